@@ -1,0 +1,1 @@
+"""Everything that consumes transitions: Monte Carlo, TD, least squares, error estimates."""

@@ -1,0 +1,1 @@
+"""Domains: signed distances, closest boundary points and samples."""

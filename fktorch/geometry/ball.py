@@ -1,0 +1,113 @@
+"""Balls and spherical shells."""
+
+from typing import Any
+
+import torch
+from torch import Generator, Tensor
+
+from fktorch.errors import InputError, check_positive
+from fktorch.geometry.domain import Domain, Projection, as_vector, length
+from fktorch.randomness import directions, uniform
+
+
+class _Round(Domain):
+    """The points whose distance from a centre lies between two radii."""
+
+    def __init__(self, center: Any, inner: float, outer: float, dim: int | None) -> None:
+        self.center = as_vector("center", center, dim)
+        self.inner, self.outer = inner, outer
+        self.low, self.high = self.center - outer, self.center + outer
+        self._at_origin = not self.center.any()
+
+    def sample(self, count: int, generator: Generator) -> Tensor:
+        hollow = (self.inner / self.outer) ** self.dim
+        volume = hollow + (1 - hollow) * uniform(generator, count)
+        return self._place(self.outer * volume ** (1 / self.dim), generator)
+
+    def _radius(self, x: Tensor) -> Tensor:
+        return length(x if self._at_origin else x - self.center.to(x))
+
+    def _outward(self, x: Tensor) -> Tensor:
+        offset = x - self.center.to(x)
+        # From the centre every direction is as close as any other.
+        offset[:, 0] += ~offset.any(1)
+        return offset / length(offset)[:, None]
+
+    def _place(self, radius: Tensor, generator: Generator) -> Tensor:
+        unit = directions(generator, len(radius), self.dim)
+        return torch.addcmul(self.center.to(unit), radius[:, None], unit)
+
+
+class Ball(_Round):
+    """The points within `radius` of `center`. With `dim`, `center` may be one number."""
+
+    def __init__(self, center: Any, radius: float, *, dim: int | None = None) -> None:
+        self.radius = self.thickness = check_positive("radius", radius)
+        super().__init__(center, 0.0, self.radius, dim)
+
+    def distance(self, x: Tensor) -> Tensor:
+        return self._radius(x) - self.radius
+
+    def project(self, x: Tensor) -> Projection:
+        normal = self._outward(x)
+        return Projection(self.center.to(x) + self.radius * normal, normal)
+
+    def sample_boundary(self, count: int, generator: Generator) -> Tensor:
+        return self._place(
+            self.center.new_full((count,), self.radius, device=generator.device), generator
+        )
+
+    def rescaled(self, center: Tensor, scale: float) -> "Ball":
+        return Ball((self.center - center) / scale, self.radius / scale)
+
+    def describe(self) -> dict[str, Any]:
+        return {"ball": {"center": self.center.tolist(), "radius": self.radius}}
+
+
+class Shell(_Round):
+    """The points further than `inner` from `center` and closer than `outer`."""
+
+    def __init__(self, center: Any, inner: float, outer: float, *, dim: int | None = None) -> None:
+        super().__init__(
+            center, check_positive("inner", inner), check_positive("outer", outer), dim
+        )
+        if inner >= outer:
+            raise InputError(f"the domain is empty: inner ({inner}) must be below outer ({outer})")
+        self.thickness = (self.outer - self.inner) / 2
+
+    def distance(self, x: Tensor) -> Tensor:
+        radius = self._radius(x)
+        return torch.maximum(self.inner - radius, radius - self.outer)
+
+    def walls(self, x: Tensor) -> Tensor:
+        radius = self._radius(x)
+        return torch.stack([self.inner - radius, radius - self.outer]).T
+
+    def project(self, x: Tensor) -> Projection:
+        return self.project_wall(x, (2 * self._radius(x) > self.inner + self.outer).long())
+
+    def project_wall(self, x: Tensor, wall: Tensor) -> Projection:
+        unit = self._outward(x)
+        radius = x.new_tensor([self.inner, self.outer])[wall]
+        return Projection(
+            self.center.to(x) + radius[:, None] * unit, (2 * wall - 1)[:, None] * unit
+        )
+
+    def sample_boundary(self, count: int, generator: Generator) -> Tensor:
+        ratio = (self.inner / self.outer) ** (self.dim - 1)
+        return self._sample_spheres(count, ratio / (1 + ratio), generator)
+
+    def sample_pieces(self, count: int, generator: Generator) -> Tensor:
+        return self._sample_spheres(count, 0.5, generator)
+
+    def _sample_spheres(self, count: int, inner_share: float, generator: Generator) -> Tensor:
+        drawn = uniform(generator, count)
+        return self._place(
+            drawn.new_tensor([self.inner, self.outer])[(drawn >= inner_share).long()], generator
+        )
+
+    def rescaled(self, center: Tensor, scale: float) -> "Shell":
+        return Shell((self.center - center) / scale, self.inner / scale, self.outer / scale)
+
+    def describe(self) -> dict[str, Any]:
+        return {"shell": {"center": self.center.tolist(), "inner": self.inner, "outer": self.outer}}

@@ -1,0 +1,152 @@
+"""What every domain provides."""
+
+from abc import ABC, abstractmethod
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Generator, Tensor
+
+from fktorch.errors import InputError
+from fktorch.randomness import make_generator, uniform
+
+MAX_DIM = 10_000
+_MAX_REJECTIONS = 4_000_000
+
+
+class Projection(NamedTuple):
+    """The closest boundary points [N, d], and the outward unit normals there [N, d]."""
+
+    point: Tensor
+    normal: Tensor
+
+
+class Domain(ABC):
+    """An open set in d dimensions.
+
+    Queries take points [N, d] and answer in their dtype and on their device. Samples are float64,
+    on the generator's device. `low` and `high` [d] bound the domain; they are float64, on the CPU,
+    and may be infinite.
+    """
+
+    low: Tensor
+    high: Tensor
+    #: False where `distance` may be smaller in size than the true distance.
+    exact_distance: bool = True
+    #: How far `project` may land from the boundary, relative to the domain's size.
+    rounding: float = 1e-12
+
+    @abstractmethod
+    def distance(self, x: Tensor) -> Tensor:
+        """[N] signed distance to the boundary: negative inside, and zero only on the boundary."""
+
+    @abstractmethod
+    def project(self, x: Tensor) -> Projection:
+        """The boundary point closest to each point, from inside or outside."""
+
+    @abstractmethod
+    def sample_boundary(self, count: int, generator: Generator) -> Tensor:
+        """[count, d] boundary points, uniform by area."""
+
+    @abstractmethod
+    def rescaled(self, center: Tensor, scale: float) -> "Domain":
+        """The same domain in the coordinates (x - center) / scale."""
+
+    @abstractmethod
+    def describe(self) -> dict[str, Any]:
+        """`{kind: arguments}` in plain data and tensors, from which `build_domain` rebuilds it."""
+
+    @property
+    def dim(self) -> int:
+        return len(self.low)
+
+    @property
+    def bounded(self) -> bool:
+        return bool((self.high - self.low).isfinite().all())
+
+    @cached_property
+    def thickness(self) -> float:
+        """About the radius of the largest ball inside: the length that steps must resolve."""
+        return -float(self.distance(self.sample(1024, make_generator(0, "thickness"))).min())
+
+    def sample(self, count: int, generator: Generator) -> Tensor:
+        """[count, d] uniform interior points; by default, by rejection from the bounds."""
+        low, size = self.low.to(generator.device), self.size().to(generator.device)
+        kept, found, tried = [low.new_empty(0, self.dim)], 0, 0
+        while found < count:
+            wanted = 1.1 * (count - found) * (tried + 1) / (found + 1) + 16
+            x = low + size * uniform(generator, int(min(wanted, 2**21 / self.dim + 1)), self.dim)
+            kept.append(x[self.distance(x) < 0])
+            found, tried = found + len(kept[-1]), tried + len(x)
+            if not found and tried * self.dim > _MAX_REJECTIONS:
+                raise InputError(
+                    f"the domain is empty, or too small a part of its bounds: none of {tried} "
+                    "points drawn within them lies inside"
+                )
+        return torch.cat(kept)[:count]
+
+    def sample_pieces(self, count: int, generator: Generator) -> Tensor:
+        """[count, d] boundary points, as many on a small separate piece as on a large one."""
+        return self.sample_boundary(count, generator)
+
+    def walls(self, x: Tensor) -> Tensor:
+        """[N, F] signed distances to F walls that a step can cross independently of each other.
+
+        Close to a wall its entry is the true distance to first order, even if `distance` is a bound.
+        """
+        return self.distance(x)[:, None]
+
+    def project_wall(self, x: Tensor, wall: Tensor) -> Projection:
+        """Like `project`, but onto the given column [N] of `walls`."""
+        return self.project(x)
+
+    def size(self) -> Tensor:
+        """[d] side lengths of the bounds."""
+        if not self.bounded:
+            raise InputError("an unbounded domain cannot be sampled; give the problem a `region`")
+        return self.high - self.low
+
+
+def as_vector(name: str, value: Any, dim: int | None = None, infinite: bool = False) -> Tensor:
+    """A checked float64 vector [d]. With `dim`, one number stands for a vector of that number."""
+    if dim is not None and not 1 <= dim <= MAX_DIM:
+        raise InputError(f"dim must be between 1 and {MAX_DIM}, not {dim}")
+    try:
+        array = np.array(value.tolist() if isinstance(value, Tensor) else value, dtype=np.float64)
+    except (TypeError, ValueError, OverflowError):
+        raise InputError(f"{name} must be a list of numbers, not {value!r}") from None
+    if array.ndim == 0:
+        if dim is None:
+            raise InputError(f"{name} is one number: give `dim`, or a number for each coordinate")
+        array = np.full(dim, array)
+    if array.ndim != 1 or not 1 <= len(array) <= MAX_DIM:
+        raise InputError(f"{name} must be a flat list of 1 to {MAX_DIM} numbers")
+    if dim is not None and len(array) != dim:
+        raise InputError(f"{name} has {len(array)} coordinates, but the dimension is {dim}")
+    if np.isnan(array).any() or (np.isinf(array).any() and not infinite):
+        raise InputError(f"{name} must hold finite numbers, not {value!r}")
+    return torch.from_numpy(array)
+
+
+def as_bounds(
+    low: Any, high: Any, dim: int | None, infinite: bool = False
+) -> tuple[Tensor, Tensor]:
+    """Checked corners [d] of a box that is not empty. Either may show the dimension."""
+    if dim is None:
+        dim = next(
+            (len(v) for v in (low, high) if getattr(v, "ndim", isinstance(v, list | tuple))), None
+        )
+    low, high = as_vector("low", low, dim, infinite), as_vector("high", high, dim, infinite)
+    if (low >= high).any():
+        axis = int((low >= high).nonzero()[0])
+        raise InputError(
+            f"the domain is empty: low ({low[axis]:g}) must be below high ({high[axis]:g}) "
+            f"in coordinate {axis + 1}"
+        )
+    return low, high
+
+
+def length(x: Tensor) -> Tensor:
+    """Euclidean length along the last axis; faster than `norm` on a few long columns."""
+    return (x * x).sum(-1).sqrt_()

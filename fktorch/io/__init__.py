@@ -1,0 +1,1 @@
+"""Problem files, points, geometry files, checkpoints, plots and exports."""

@@ -1,0 +1,1 @@
+"""Value models, and the solution that gives them the user's units."""

@@ -1,0 +1,49 @@
+"""Private random streams. Nothing in fktorch draws from torch's global generator."""
+
+import hashlib
+
+import torch
+from torch import Generator, Tensor
+
+from fktorch.errors import check_count
+
+
+def make_generator(seed: int, *stream: int | str, device: torch.device | str = "cpu") -> Generator:
+    """A generator for one `stream` (a purpose, a rank) of `seed`.
+
+    The seed is hashed, since torch's CPU generator keeps only the low 32 bits.
+    """
+    digest = hashlib.sha256(repr((check_count("seed", seed, 0), *stream)).encode()).digest()
+    return Generator(device).manual_seed(int.from_bytes(digest[:8], "little") >> 1)
+
+
+def uniform(generator: Generator, *shape: int, dtype: torch.dtype = torch.float64) -> Tensor:
+    """Uniform numbers in [0, 1) on the generator's device."""
+    return torch.rand(shape, generator=generator, dtype=dtype, device=generator.device)
+
+
+def normal(generator: Generator, *shape: int, dtype: torch.dtype = torch.float64) -> Tensor:
+    """Standard normal numbers, drawn in float32 (several times cheaper) and cast to `dtype`."""
+    drawn = torch.randn(shape, generator=generator, dtype=torch.float32, device=generator.device)
+    return drawn.to(dtype)
+
+
+def integers(generator: Generator, high: int, count: int) -> Tensor:
+    """[count] whole numbers in [0, high)."""
+    return torch.randint(high, (count,), generator=generator, device=generator.device)
+
+
+def choose(generator: Generator, weights: Tensor, count: int) -> Tensor:
+    """[count] indices into `weights` [M], each drawn in proportion to its weight."""
+    total = weights.to(generator.device, torch.float64).cumsum(0)
+    drawn = torch.searchsorted(total, uniform(generator, count) * total[-1], right=True)
+    return drawn.clamp_max(len(total) - 1)
+
+
+def directions(
+    generator: Generator, count: int, dim: int, dtype: torch.dtype = torch.float64
+) -> Tensor:
+    """[count, dim] uniform points on the unit sphere."""
+    # The offset keeps a draw of exactly zero, which float32 does produce, from becoming NaN.
+    drawn = normal(generator, count, dim, dtype=dtype).add_(1e-15)
+    return drawn.div_(torch.linalg.vector_norm(drawn, dim=1, keepdim=True))

@@ -1,0 +1,1 @@
+"""The Lightning parts, and `solve` with its defaults."""

@@ -1,0 +1,1 @@
+"""Steppers, exit and hit rules, and the walker pool."""
