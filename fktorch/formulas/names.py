@@ -1,0 +1,126 @@
+"""What the names in a formula mean: variables, constants and functions."""
+
+import difflib
+import functools
+import math
+import re
+from collections.abc import Callable, Collection, Sequence
+
+import torch
+from torch import Tensor
+
+from fktorch.errors import InputError
+from fktorch.formulas import conditions
+from fktorch.formulas.terms import Term, constant, derive, elementwise, select, variable
+
+_ELEMENTWISE = {
+    name: getattr(torch, name)
+    for name in (
+        *("sin", "cos", "tan", "sinh", "cosh", "tanh", "asin", "acos", "atan"),
+        *("exp", "log", "sqrt", "abs", "erf"),
+    )
+}
+_REDUCTIONS: dict[str, Callable[[Tensor], Tensor]] = {
+    "sum": lambda v: v.sum(1),
+    "mean": lambda v: v.mean(1),
+    "prod": lambda v: v.prod(1),
+    "norm": lambda v: torch.linalg.vector_norm(v, dim=1),
+    "min": lambda v: v.amin(1),
+    "max": lambda v: v.amax(1),
+}
+_ARGUMENTS = dict.fromkeys([*_ELEMENTWISE, "sign"], 1) | {"atan2": 2, "dot": 2, "where": 3}
+_FUNCTIONS = (*_ARGUMENTS, *_REDUCTIONS)
+_UNAVAILABLE = {
+    "t": "t is not available here; it needs a problem with `time`, and a key that may vary in time",
+    "u": "u is available only in the forcing",
+    "grad": "grad is available only in the forcing",
+}
+# Names from other languages and from textbooks.
+_INSTEAD = {
+    "ln": "log",
+    "log10": "log(a) / log(10)",
+    "log2": "log(a) / log(2)",
+    "arcsin": "asin",
+    "arccos": "acos",
+    "arctan": "atan",
+    "arctan2": "atan2",
+    "pow": "a**b",
+    "power": "a**b",
+    "hypot": "norm([a, b])",
+    "if": "where(condition, a, b)",
+    "heaviside": "(a > 0)",
+    "maximum": "max",
+    "minimum": "min",
+    "r": "norm(X)",
+    "theta": "atan2(y, x)",
+    "true": "1",
+    "false": "0",
+}
+
+
+def lookup(name: str, dim: int, variables: Collection[str]) -> Term:
+    """The variable or constant called `name`."""
+    if name == "X" or name in variables:
+        return variable(name, dim if name in ("X", "grad") else None)
+    if name == "e" or name.lower() == "pi":
+        return constant(math.e if name == "e" else math.pi)
+    if re.fullmatch(r"[xyz]|x[0-9]{1,9}", name):
+        axis = int(name[1:]) - 1 if name[1:] else "xyz".index(name)
+        if not 0 <= axis < dim:
+            known = ", ".join("xyz"[:dim]) if dim <= 3 and not name[1:] else f"x1 to x{dim}"
+            raise InputError(f"there is no {name} in {dim}-D; the coordinates are {known}")
+        return select(variable("X", dim), axis)
+    if name in _UNAVAILABLE:
+        raise InputError(_UNAVAILABLE[name])
+    if name.lower() in _FUNCTIONS:
+        raise InputError(f"{name} is a function; write {name}(...)")
+    numbered = [f"x{axis + 1}" for axis in range(min(dim, 100))]
+    known_names = [*"xyz"[:dim], *numbered, "pi", "e", *variables]
+    listed = ", ".join([*"xyz"[:dim], f"x1 to x{dim}", "X", *sorted(variables), "pi and e"])
+    if len(name) > 1 and set(name) <= set("xyzt"):
+        raise InputError(f"unknown name {name!r}; did you mean {'*'.join(name[:8])}?")
+    raise _unknown("name", name, known_names, f"the names here are {listed}")
+
+
+def function_name(name: str) -> str:
+    """The function that `name` spells in any letter case."""
+    if name.lower() in _FUNCTIONS:
+        return name.lower()
+    if re.fullmatch(r"[xyzXtue]|x[0-9]+|pi|grad", name):
+        raise InputError(f"{name} is not a function; to multiply, write {name}*(...)")
+    raise _unknown("function", name, _FUNCTIONS, f"the functions are {' '.join(_FUNCTIONS)}")
+
+
+def call(name: str, parts: Sequence[Term], tolerances: list[float]) -> Term:
+    """Apply the function `name` to `parts`."""
+    if name in _REDUCTIONS:
+        return _reduce(name, parts)
+    if len(parts) != (count := _ARGUMENTS[name]):
+        raise InputError(f"{name} takes {count} argument{'s' * (count > 1)}, not {len(parts)}")
+    if name == "where":
+        return conditions.where(*parts)
+    if name == "sign":
+        return conditions.sign(parts[0], tolerances)
+    if name == "dot":
+        if any(part.size is None for part in parts):
+            raise InputError("dot takes two vectors, such as dot(X, [1, 2])")
+        return _reduce("sum", [elementwise(torch.mul, *parts)])
+    return elementwise(torch.atan2 if name == "atan2" else _ELEMENTWISE[name], *parts)
+
+
+def _reduce(name: str, parts: Sequence[Term]) -> Term:
+    if name in ("min", "max") and len(parts) > 1:
+        pick = torch.minimum if name == "min" else torch.maximum
+        return elementwise(lambda *values: functools.reduce(pick, values), *parts)
+    if len(parts) > 1 or parts[0].size is None:
+        several = ", or several values" if name in ("min", "max") else ""
+        raise InputError(f"{name} takes one vector, as in {name}(X) or {name}([a, b]){several}")
+    reduction, inner = _REDUCTIONS[name], parts[0].run
+    return derive(lambda scope: reduction(inner(scope)), None, parts)
+
+
+def _unknown(kind: str, name: str, known: Sequence[str], fallback: str) -> InputError:
+    close = difflib.get_close_matches(name.lower()[:40], known, 1, 0.65)
+    guess = _INSTEAD.get(name.lower()) or (close[0] if close else None)
+    remedy = f"did you mean {guess}?" if guess else fallback
+    return InputError(f"unknown {kind} {name[:40]!r}; {remedy}")
