@@ -1,0 +1,98 @@
+"""Reads problem files, and the built-in problems, which are problem files too."""
+
+import difflib
+import os
+import re
+from pathlib import Path
+from typing import Any
+
+from fktorch.errors import InputError
+from fktorch.io.problem_domains import build_domains, spell
+from fktorch.io.problem_schema import check
+from fktorch.io.problem_values import Fault
+from fktorch.io.text import decode
+from fktorch.io.yaml_data import MAX_BYTES, line_of, read_data
+from fktorch.problems.problem import Problem
+
+_BUILTIN = Path(__file__).parents[1] / "problems" / "builtin"
+_SUFFIXES = (".yaml", ".yml", ".json")
+
+
+def load_problem(path_or_name: str | os.PathLike[str]) -> Problem:
+    """Read a YAML or JSON problem file or, if there is no such file, a built-in problem."""
+    if not isinstance(path_or_name, str | os.PathLike):
+        raise InputError(f"expected a problem file or a built-in name, not {path_or_name!r:.60}")
+    name = os.fspath(path_or_name)
+    path = _find(name)
+    data = read_data(decode(_read(path, name), name), name)
+    if not data:
+        raise InputError(f"{name} is empty; a problem file needs at least a `domain`")
+    try:
+        spec = check(data)
+        arguments = spec.given() | build_domains(spec, path.parent)
+        arguments.pop("dim", None)
+        if spec.time is not None:
+            arguments["time"] = spec.time.given()
+        return Problem(**arguments, name=path.stem)
+    except InputError as error:
+        raise _located(error, name, data) from None
+
+
+def builtin_names() -> list[str]:
+    """The names of the built-in problems, in order."""
+    return sorted(path.stem for path in _BUILTIN.glob("*.yaml"))
+
+
+def builtin_text(name: str) -> str:
+    """A built-in problem as a problem file. Its first line is a comment that describes it."""
+    if name not in builtin_names():
+        raise InputError(f"there is no built-in problem {name!r}; {_suggest(name, [])}")
+    return (_BUILTIN / f"{name}.yaml").read_text(encoding="utf-8")
+
+
+def _find(name: str) -> Path:
+    path = Path(os.path.expanduser(name))
+    # A folder does not hide a built-in problem: a run's output is often named after it.
+    if os.path.exists(path) and not os.path.isdir(path):
+        return path
+    if name in builtin_names():
+        return _BUILTIN / f"{name}.yaml"
+    if os.path.isdir(path):
+        raise InputError(f"{name or '.'} is a folder; give a problem file or a built-in name")
+    try:
+        nearby = [str(other) for other in path.parent.iterdir() if other.suffix in _SUFFIXES]
+    except (OSError, ValueError):
+        nearby = []
+    raise InputError(f"{name} is not a file or a built-in problem; {_suggest(name, nearby)}")
+
+
+def _suggest(name: str, files: list[str]) -> str:
+    # Compared without their folders, which would make any two neighbours look alike.
+    choices = {Path(choice).stem.lower(): choice for choice in builtin_names() + files}
+    if close := difflib.get_close_matches(Path(name).stem.lower()[:100], choices, 1):
+        return f"did you mean {choices[close[0]]}?"
+    return f"the built-in problems are {', '.join(builtin_names())}"
+
+
+def _read(path: Path, name: str) -> bytes:
+    try:
+        with path.open("rb") as file:
+            data = file.read(MAX_BYTES + 1)
+    except OSError as error:
+        raise InputError(f"{name} cannot be read: {error.strerror}") from None
+    if len(data) > MAX_BYTES:
+        raise InputError(
+            f"{name} is larger than the limit of {MAX_BYTES:,} bytes for a problem file; "
+            "put a large outline in a geometry file, and name it with `file: {path: ...}`"
+        )
+    return data
+
+
+def _located(error: InputError, name: str, data: Any) -> InputError:
+    """`error` with the file, line and key in front."""
+    if isinstance(error, Fault):
+        line, key = line_of(data, error.place), spell(error.place)
+    else:
+        # Problem knows nothing of files, but starts its messages with the key at fault.
+        line, key = line_of(data, re.findall(r"\w+", str(error))[:1]), ""
+    return InputError(name + f", line {line}" * bool(line) + f": {key}" * bool(key) + f": {error}")
