@@ -109,8 +109,8 @@ def _reserve(names: frozenset[str], tolerances: list[float]) -> int | None:
 
 def _link(sign: str, left: Tensor, right: Tensor, slot: int | None, scope: Scope) -> Tensor:
     if slot is not None:
-        if scope.observe is not None:
-            scope.observe(slot, left - right)
+        if scope.gaps is not None:
+            scope.gaps[slot] = left - right
         if scope.tolerances[slot]:
             return _TOLERANT[sign](left - right, scope.tolerances[slot])
     return COMPARISONS[sign](left, right)

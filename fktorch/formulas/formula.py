@@ -8,6 +8,7 @@ from torch import Tensor
 
 from fktorch.errors import InputError, check_choice, check_count
 from fktorch.formulas.parser import parse
+from fktorch.formulas.spread import nudge, spread
 from fktorch.formulas.terms import Scope
 
 
@@ -48,17 +49,19 @@ class Formula:
 
         X [N, d] and t [N] are points spread over the domain.
         """
-        tolerances = [0.0] * len(self.tolerances)
+        if not self.tolerances:
+            return
+        t = X.new_zeros(len(X)) if t is None else t
+        here, there = self._gaps(X, t), self._gaps(nudge(X), nudge(t))
+        self.tolerances = [rounding * spread(here[slot], there[slot]) for slot in sorted(here)]
 
-        def observe(slot: int, gap: Tensor) -> None:
-            tolerances[slot] = rounding * _spread(gap)
-
-        if tolerances:
-            zeros = X.new_zeros(len(X))
-            values = self._values(X, zeros if t is None else t, zeros, torch.zeros_like(X))
-            with torch.no_grad():
-                self._term.run(Scope(values, tolerances, observe))
-        self.tolerances = tolerances
+    def _gaps(self, X: Tensor, t: Tensor) -> dict[int, Tensor]:
+        """Left − right for each entry of `tolerances`."""
+        gaps: dict[int, Tensor] = {}
+        values = self._values(X, t, torch.zeros_like(t), torch.zeros_like(X))
+        with torch.no_grad():
+            self._term.run(Scope(values, [0.0] * len(self.tolerances), gaps))
+        return gaps
 
     def _values(
         self, X: Tensor, t: Tensor | None, u: Tensor | None, grad: Tensor | None
@@ -80,14 +83,3 @@ class Formula:
 
     def __repr__(self) -> str:
         return f"Formula({self.text!r}, dim={self.dim})"
-
-
-def _spread(gap: Tensor) -> float:
-    """Twice the interquartile range of the distinct finite values: a uniform sample's width."""
-    widest = 0.0
-    for column in gap.reshape(len(gap), -1).T:
-        values = column[column.isfinite()].unique()
-        if len(values):
-            quarter = len(values) // 4
-            widest = max(widest, 2 * float(values[-1 - quarter] - values[quarter]))
-    return widest

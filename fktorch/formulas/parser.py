@@ -162,7 +162,7 @@ class _Parser:
 
     def whole(self) -> int | None:
         token = self.next
-        if token.text in (":", "]"):
+        if token.text in (":", "]", ","):
             return None
         value = self.nested(_OR).value
         if not isinstance(value, float) or not value.is_integer() or abs(value) > 1e9:

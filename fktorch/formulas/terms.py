@@ -19,7 +19,7 @@ class Scope(NamedTuple):
 
     values: dict[str, Tensor]  # X and whichever of t, u and grad the formula names
     tolerances: Sequence[float] = ()
-    observe: Callable[[int, Tensor], None] | None = None  # sees each comparison's left − right
+    gaps: dict[int, Tensor] | None = None  # collects each comparison's left − right
 
 
 Run = Callable[[Scope], Tensor]
