@@ -20,7 +20,7 @@ _BINARY_KINDS = {
     b"\x89HDF": "an HDF5 file",
     b"%PDF-": "a PDF document",
 }
-_CONTROL = re.compile(r"[\x00-\x08\x0e-\x1f]")
+_CONTROL = re.compile(r"[\x00-\x08\x0e-\x1a\x1c-\x1f]")
 _SNIFFED = 4096
 
 

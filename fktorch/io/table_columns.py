@@ -1,0 +1,76 @@
+"""Recognise the coordinates among the names in a table's header."""
+
+import re
+import unicodedata
+
+from fktorch.errors import InputError
+
+_NAME = re.compile(
+    r"(?P<name>x[ _]?\d{1,6}|[xyzt]|time)(?:[ _-]?coord(?:inate)?)?"
+    r"(?:\s*[(\[](?P<bracketed>.*)[)\]]|(?:\s*/\s*|_| in )(?P<plain>[nμmck]?m|in|ft|m?s|min|h))?",
+    re.IGNORECASE,
+)
+_ALIASES = {"x": "x1", "y": "x2", "z": "x3", "time": "t"}
+
+
+def parse_name(cell: str) -> tuple[str, str]:
+    """The coordinate that a header cell names ("x1"… or "t", else ""), and its unit."""
+    match = _NAME.fullmatch(unicodedata.normalize("NFKC", cell).strip().strip("'\"\ufeff\u200b"))
+    if not match:
+        return "", ""
+    name = re.sub("[ _]", "", match["name"].lower())
+    if name[1:].isdigit():
+        name = f"x{int(name[1:])}"
+    return _ALIASES.get(name, name), (match["bracketed"] or match["plain"] or "").strip()
+
+
+class Columns:
+    """The columns that a problem needs: x1…xd and, with time, t."""
+
+    def __init__(self, dim: int, time: bool) -> None:
+        self.dim, self.time = dim, time
+        self.names = [f"x{axis + 1}" for axis in range(dim)] + ["t"] * time
+
+    def __str__(self) -> str:
+        space = list("xyz"[: self.dim]) if self.dim <= 3 else [f"x1…x{self.dim}"]
+        return ", ".join(space + ["t"] * self.time)
+
+    def named_in(self, header: list[str]) -> bool:
+        return {parse_name(cell)[0] for cell in header}.issuperset(self.names)
+
+    def locate(self, header: list[str]) -> list[int]:
+        """The position in `header` of each needed column."""
+        found: dict[str, list[int]] = {}
+        for index, cell in enumerate(header):
+            found.setdefault(parse_name(cell)[0], []).append(index)
+        if len(found.get("t", [])) > 1:  # Beside t or time, T is a temperature.
+            times = [i for i in found["t"] if not re.match(r"\s*T(?![iI])", header[i])]
+            found["t"] = times or found["t"]
+        for axis, name in enumerate(self.names):
+            shown = "xyz"[axis] if axis < self.dim <= 3 else name
+            if name not in found:
+                raise InputError(
+                    f"there is no column {shown} in {', '.join(header)[:60]!r}; "
+                    f"name the columns {self}"
+                )
+            if len(found[name]) > 1:
+                both = " and ".join(repr(header[index]) for index in found[name][:2])
+                raise InputError(f"columns {both} could both be {shown}; rename one")
+        picked = [found[name][0] for name in self.names]
+        check_units([parse_name(header[index])[1] for index in picked[: self.dim]])
+        return picked
+
+    def surplus(self, header: list[str]) -> list[int]:
+        """The positions of coordinates that the problem does not have, such as z in 2-D."""
+        known = {"", "t", *self.names}
+        return [index for index, cell in enumerate(header) if parse_name(cell)[0] not in known]
+
+
+def check_units(units: list[str]) -> None:
+    """Refuse coordinates in different units, since nothing converts them."""
+    distinct = sorted({unit.casefold() for unit in units if unit})
+    if len(distinct) > 1 and set(distinct) <= {"nm", "μm", "um", "mm", "cm", "m", "km", "in", "ft"}:
+        raise InputError(
+            f"the coordinates are in different units ({', '.join(distinct)}); "
+            "convert them all to the unit of the problem"
+        )
