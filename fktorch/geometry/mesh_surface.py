@@ -1,0 +1,231 @@
+"""Closest points and signs on a closed triangle surface of about unit size, in NumPy.
+
+fcpw's tree names the closest face in float32. The point and its sign are then worked out in
+float64, moving on to a neighbouring face where float32 chose wrongly, as it does among slivers.
+
+Edge 3f + k runs from corner k of face f to the next corner.
+"""
+
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from fktorch.geometry.extra import require
+
+# fcpw's ray test ignores triangles below an absolute area, so its copy is enlarged.
+_ZOOM = 4096.0
+_CHUNK = 2**15
+# A bulk query starts a thread for each core, which costs more than this many single queries.
+_FEW = 48
+_MAX_MOVES = 256
+_NOISE = 1e-13
+
+
+def dot(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    return np.einsum("...i,...i->...", a, b)
+
+
+def norm(a: np.ndarray) -> np.ndarray:
+    return np.sqrt(dot(a, a))
+
+
+def unit(a: np.ndarray) -> np.ndarray:
+    return a / np.maximum(norm(a), 1e-300)[..., None]
+
+
+def face_vectors(vertices: np.ndarray, faces: np.ndarray) -> np.ndarray:
+    """[F, 3] along each face's normal, with the length of twice its area."""
+    first = vertices[faces[:, 0]]
+    return np.cross(vertices[faces[:, 1]] - first, vertices[faces[:, 2]] - first)
+
+
+def edge_ends(faces: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The vertices [3F] at which each edge starts, and those at which it ends."""
+    return faces.ravel(), faces[:, [1, 2, 0]].ravel()
+
+
+def edge_keys(faces: np.ndarray) -> np.ndarray:
+    """[3F] numbers that are equal for edges between the same two vertices."""
+    tail, head = edge_ends(faces)
+    return np.minimum(tail, head) << 32 | np.maximum(tail, head)
+
+
+def twin_edges(faces: np.ndarray) -> np.ndarray:
+    """[3F] for each edge of a closed surface, the same edge in the neighbouring face."""
+    pairs = np.argsort(edge_keys(faces)).reshape(-1, 2)
+    twin = np.empty(faces.size, dtype=np.int64)
+    twin[pairs] = pairs[:, ::-1]
+    return twin
+
+
+def chunks(count: int) -> Iterator[slice]:
+    return (slice(start, start + _CHUNK) for start in range(0, count, _CHUNK))
+
+
+class Surface:
+    """`vertices` [V, 3] and `faces` [F, 3], closed and with normals that point outwards."""
+
+    def __init__(self, vertices: np.ndarray, faces: np.ndarray) -> None:
+        self.vertices, self.faces = vertices, faces
+        self.tail, self.head = edge_ends(faces)
+        self.twin = twin_edges(faces)
+        self.low, self.high = vertices.min(0), vertices.max(0)
+        # For each face four planes (normal, offset): one through each edge, facing in, and its own.
+        self._planes = np.empty((len(faces), 4, 4))
+        for part in chunks(len(faces)):
+            corners, planes = vertices[faces[part]], self._planes[part]
+            planes[:, 3, :3] = unit(face_vectors(vertices, faces[part]))
+            planes[:, :3, :3] = unit(np.cross(planes[:, 3:, :3], corners[:, [1, 2, 0]] - corners))
+            planes[:, :, 3] = -dot(planes[:, :, :3], corners[:, [0, 1, 2, 0]])
+        self._by_tail = np.argsort(self.tail)
+        self._degree = np.bincount(self.tail, minlength=len(vertices))
+        self._first = self._degree.cumsum() - self._degree
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Surface, (self.vertices, self.faces)  # The tree does not pickle.
+
+    def normal(self, face: np.ndarray) -> np.ndarray:
+        return self._planes[face, 3, :3]
+
+    def edge_normal(self, edge: np.ndarray) -> np.ndarray:
+        """[N, 3] the sum of the normals on either side, which tells inside from outside there."""
+        return self.normal(edge // 3) + self.normal(self.twin[edge] // 3)
+
+    def closest(self, x: np.ndarray, normals: np.ndarray | None = None) -> np.ndarray:
+        """[N] signed distances from x [N, 3]. Outward normals go into `normals` [N, 3], if given.
+
+        The closest point is x - distance * normal.
+        """
+        distance = np.empty(len(x))
+        for part in chunks(len(x)):
+            self._descend(x[part], distance[part], None if normals is None else normals[part])
+        return distance
+
+    def gap(self, x: np.ndarray, face: np.ndarray) -> np.ndarray:
+        """[N] unsigned distance from each point to its own face."""
+        heights = self._heights(x, face)
+        edges = 3 * face[:, None] + np.arange(3)
+        to_edge = norm(self._from_edge(x[:, None], edges)[0]).min(1)
+        return np.where(heights[:, :3].min(1) >= 0, np.abs(heights[:, 3]), to_edge)
+
+    def cast(
+        self, origin: np.ndarray, direction: np.ndarray, reach: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The rays that hit within `reach`, the first face each hits, and how far along."""
+        hits = require("fcpw").interaction_3D_list()
+        self._tree.intersect(
+            np.asfortranarray(origin * _ZOOM, dtype=np.float32),
+            np.asfortranarray(direction, dtype=np.float32),
+            (reach * _ZOOM).astype(np.float32),
+            hits,
+            False,
+        )
+        face = _faces_of(hits)
+        rays = np.flatnonzero(face >= 0)
+        return rays, face[rays], np.array([hits[ray].d for ray in rays.tolist()]) / _ZOOM
+
+    @cached_property
+    def _tree(self) -> Any:
+        fcpw = require("fcpw")
+        tree = fcpw.scene_3D()
+        tree.set_object_count(1)
+        tree.set_object_vertices(np.asfortranarray(self.vertices * _ZOOM, dtype=np.float32), 0)
+        tree.set_object_triangles(np.asfortranarray(self.faces, dtype=np.int32), 0)
+        tree.build(fcpw.aggregate_type.bvh_surface_area, True, False, True)
+        return tree
+
+    def _search(self, x: np.ndarray) -> np.ndarray:
+        """[N] the closest faces by the tree. All of the library's query time is spent here."""
+        fcpw = require("fcpw")
+        if len(x) <= _FEW:
+            hit, find = fcpw.interaction_3D(), self._tree.find_closest_point
+            return np.array([hit.primitive_index if find(point, hit) else -1 for point in x])
+        hits = fcpw.interaction_3D_list()
+        reach = np.full(len(x), np.inf, dtype=np.float32)
+        self._tree.find_closest_points(np.asfortranarray(x), reach, hits, False)
+        return _faces_of(hits)
+
+    def _descend(self, x: np.ndarray, distance: np.ndarray, normals: np.ndarray | None) -> None:
+        # fmin and fmax keep NaN and float32 overflow from the tree.
+        face = self._search((np.fmax(np.fmin(x, 1e4), -1e4) * _ZOOM).astype(np.float32, order="C"))
+        rows, points = np.arange(len(x)), x
+        for _ in range(_MAX_MOVES):
+            heights = self._heights(points, face)
+            distance[rows] = heights[:, 3]
+            if normals is not None:
+                normals[rows] = self.normal(face)
+            lowest = np.minimum(np.minimum(heights[:, 0], heights[:, 1]), heights[:, 2])
+            beside = np.flatnonzero(lowest < -_NOISE)
+            if not len(beside):
+                break
+            rows, points = rows[beside], points.take(beside, 0)
+            offset, edge, face = self._on_rim(points, face[beside])
+            size = norm(offset)
+            distance[rows] = np.copysign(size, dot(offset, self.edge_normal(edge)))
+            if normals is not None:
+                normals[rows] = offset / distance[rows, None]
+            moving = np.flatnonzero(face >= 0)
+            if not len(moving):
+                break
+            rows, points, face = rows[moving], points[moving], face[moving]
+        # From far away float32 cannot tell the near side of a thin part from the far side.
+        far = np.flatnonzero(distance < -1)
+        distance[far] *= -1
+        if normals is not None:
+            normals[far] *= -1
+
+    def _heights(self, x: np.ndarray, face: np.ndarray) -> np.ndarray:
+        planes = self._planes.take(face, 0)
+        return np.einsum("nki,ni->nk", planes[:, :, :3], x) + planes[:, :, 3]
+
+    def _from_edge(self, x: np.ndarray, edge: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The offset of x from the closest point of `edge`, and that point's place in [0, 1]."""
+        start = self.vertices.take(self.tail.take(edge), 0)
+        side, offset = self.vertices.take(self.head.take(edge), 0) - start, x - start
+        along = np.minimum(np.maximum(dot(offset, side) / dot(side, side), 0), 1)
+        return offset - along[..., None] * side, along
+
+    def _on_rim(self, x: np.ndarray, face: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """For points beside their face: the offset from its rim, the edge that gives the sign,
+        and a closer face, or -1 if there is none nearby."""
+        offsets, alongs = self._from_edge(x[:, None], 3 * face[:, None] + np.arange(3))
+        side = dot(offsets, offsets).argmin(1)
+        chosen = 3 * np.arange(len(x)) + side
+        offset, along = offsets.reshape(-1, 3).take(chosen, 0), alongs.take(chosen)
+        edge = 3 * face + side
+        across, across_side = np.divmod(self.twin[edge], 3)
+        closer = np.where(dot(offset, self._planes[across, across_side, :3]) > _NOISE, across, -1)
+        corner = np.flatnonzero((along == 0) | (along == 1))
+        if len(corner):
+            vertex = self.tail[np.where(along == 0, edge, edge - side + (side + 1) % 3)[corner]]
+            edge[corner], lean = self._leaning_edge(offset[corner], vertex)
+            closer[corner] = np.where(lean > _NOISE, edge[corner] // 3, -1)
+        return offset, edge, closer
+
+    def _leaning_edge(
+        self, offset: np.ndarray, vertex: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The edge from each vertex that points most along `offset`, and how far.
+
+        Seen from the vertex no part of the surface is closer in angle to the point, so this edge
+        gives the sign, even where two bodies share the vertex.
+        """
+        degree = self._degree[vertex]
+        end = degree.cumsum()
+        if end[-1] > 2**20 and len(vertex) > 1:  # The tip of a cone may have any number of edges.
+            halves = map(self._leaning_edge, np.array_split(offset, 2), np.array_split(vertex, 2))
+            edges, leans = zip(*halves, strict=True)
+            return np.concatenate(edges), np.concatenate(leans)
+        start, slot = end - degree, np.arange(end[-1])
+        edge = self._by_tail[slot + (self._first[vertex] - start).repeat(degree)]
+        side = self.vertices.take(self.head[edge], 0) - self.vertices[vertex].repeat(degree, 0)
+        lean = dot(side, offset.repeat(degree, 0)) / norm(side)
+        most = np.maximum.reduceat(lean, start)
+        return edge[np.maximum.reduceat(slot * ~(lean < most.repeat(degree)), start)], most
+
+
+def _faces_of(hits: Any) -> np.ndarray:
+    face_of = require("fcpw").interaction_3D.primitive_index.fget
+    return np.fromiter(map(face_of, hits), np.int64, len(hits))
