@@ -1,12 +1,15 @@
 """Balls and spherical shells."""
 
+import math
 from typing import Any
 
 import torch
 from torch import Generator, Tensor
 
 from fktorch.errors import InputError, check_positive
+from fktorch.geometry.curves import circles, link
 from fktorch.geometry.domain import Domain, Projection, as_vector, length
+from fktorch.geometry.outline import Outline
 from fktorch.randomness import directions, uniform
 
 
@@ -23,6 +26,14 @@ class _Round(Domain):
         hollow = (self.inner / self.outer) ** self.dim
         volume = hollow + (1 - hollow) * uniform(generator, count)
         return self._place(self.outer * volume ** (1 / self.dim), generator)
+
+    def outline(self) -> Outline | None:
+        radii = [self.outer, -self.inner] if self.inner else [self.outer]
+        return link(circles(self.center, radii)) if self.dim == 2 else None
+
+    def log_area(self) -> float:
+        outer = math.log(self.dim / self.outer) + log_ball_volume(self.dim, self.outer)
+        return outer + math.log1p((self.inner / self.outer) ** (self.dim - 1) if self.inner else 0)
 
     def _radius(self, x: Tensor) -> Tensor:
         return length(x if self._at_origin else x - self.center.to(x))
@@ -111,3 +122,8 @@ class Shell(_Round):
 
     def describe(self) -> dict[str, Any]:
         return {"shell": {"center": self.center.tolist(), "inner": self.inner, "outer": self.outer}}
+
+
+def log_ball_volume(dim: int, radius: float) -> float:
+    """The logarithm of a ball's volume, which itself underflows in high dimensions."""
+    return dim * math.log(math.sqrt(math.pi) * radius) - math.lgamma(dim / 2 + 1)

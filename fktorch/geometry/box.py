@@ -3,10 +3,13 @@
 import math
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Generator, Tensor
 
+from fktorch.geometry.curves import link, segments
 from fktorch.geometry.domain import Domain, Projection, as_bounds, length
+from fktorch.geometry.outline import Outline
 from fktorch.randomness import choose, uniform
 
 
@@ -52,6 +55,16 @@ class Box(Domain):
         # A face's area is the volume over the side that it lacks.
         axis = choose(generator, 1 / self.size(), count)
         return self.project_wall(self.sample(count, generator), axis).point
+
+    def outline(self) -> Outline | None:
+        if self.dim != 2 or not self.bounded:
+            return None
+        (left, bottom), (right, top) = self.low.tolist(), self.high.tolist()
+        corners = np.array([left, right, right, left]) + 1j * np.array([bottom, bottom, top, top])
+        return link(segments(corners, np.roll(corners, -1)))
+
+    def log_area(self) -> float:
+        return float(self.size().log().sum() + (2 / self.size()).sum().log())
 
     def rescaled(self, center: Tensor, scale: float) -> "Box":
         return Box((self.low - center) / scale, (self.high - center) / scale)

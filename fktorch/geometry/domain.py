@@ -1,6 +1,7 @@
 """What every domain provides."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -9,6 +10,7 @@ import torch
 from torch import Generator, Tensor
 
 from fktorch.errors import InputError
+from fktorch.geometry.outline import Outline
 from fktorch.randomness import make_generator, uniform
 
 MAX_DIM = 10_000
@@ -73,18 +75,12 @@ class Domain(ABC):
     def sample(self, count: int, generator: Generator) -> Tensor:
         """[count, d] uniform interior points; by default, by rejection from the bounds."""
         low, size = self.low.to(generator.device), self.size().to(generator.device)
-        kept, found, tried = [low.new_empty(0, self.dim)], 0, 0
-        while found < count:
-            wanted = 1.1 * (count - found) * (tried + 1) / (found + 1) + 16
-            x = low + size * uniform(generator, int(min(wanted, 2**21 / self.dim + 1)), self.dim)
-            kept.append(x[self.distance(x) < 0])
-            found, tried = found + len(kept[-1]), tried + len(x)
-            if not found and tried * self.dim > _MAX_REJECTIONS:
-                raise InputError(
-                    f"the domain is empty, or too small a part of its bounds: none of {tried} "
-                    "points drawn within them lies inside"
-                )
-        return torch.cat(kept)[:count]
+
+        def propose(count: int, generator: Generator) -> Tensor:
+            x = low + size * uniform(generator, count, self.dim)
+            return x[self.distance(x) < 0]
+
+        return rejection_sample(propose, count, self.dim, generator)
 
     def sample_pieces(self, count: int, generator: Generator) -> Tensor:
         """[count, d] boundary points, as many on a small separate piece as on a large one."""
@@ -101,11 +97,42 @@ class Domain(ABC):
         """Like `project`, but onto the given column [N] of `walls`."""
         return self.project(x)
 
+    def outline(self) -> Outline | None:
+        """The exact boundary of a bounded 2-D domain, if it is made of segments and arcs."""
+        return None
+
+    def log_area(self) -> float | None:
+        """The logarithm of the boundary's area, if known; a combination samples its parts by it."""
+        return None
+
     def size(self) -> Tensor:
         """[d] side lengths of the bounds."""
         if not self.bounded:
             raise InputError("an unbounded domain cannot be sampled; give the problem a `region`")
         return self.high - self.low
+
+
+def rejection_sample(
+    propose: Callable[[int, Generator], Tensor], count: int, dim: int, generator: Generator
+) -> Tensor:
+    """[count, dim] points from `propose(tries, generator)`, which returns the tries it accepts."""
+    kept, found, tried = [uniform(generator, 0, dim)], 0, 0
+    while found < count:
+        wanted = 1.1 * (count - found) * (tried + 1) / (found + 1) + 16
+        tries = int(min(wanted, 2**21 / dim + 1))
+        kept.append(propose(tries, generator))
+        found, tried = found + len(kept[-1]), tried + tries
+        if not found and tried * dim > _MAX_REJECTIONS:
+            raise InputError(
+                f"the domain is empty, or too small a part of its bounds: none of {tried} "
+                "points drawn within them lies inside"
+            )
+    return torch.cat(kept)[:count]
+
+
+def tolerance_of(low: Tensor, high: Tensor) -> float:
+    """The gap below which two places within the finite bounds [d] differ only by rounding."""
+    return float(1e-13 * (high - low).max() + 5e-16 * torch.maximum(low.abs(), high.abs()).max())
 
 
 def as_vector(name: str, value: Any, dim: int | None = None, infinite: bool = False) -> Tensor:
