@@ -93,6 +93,9 @@ def _located(error: InputError, name: str, data: Any) -> InputError:
     if isinstance(error, Fault):
         line, key = line_of(data, error.place), spell(error.place)
     else:
-        # Problem knows nothing of files, but starts its messages with the key at fault.
-        line, key = line_of(data, re.findall(r"\w+", str(error))[:1]), ""
+        # Problem knows nothing of files, but starts its messages with the keys at fault, as in
+        # "drift[0]: ..." and "boundary part 2: flux: ...", where parts count from 1.
+        words = re.findall(r"(part )?(\w+)", str(error))[:3]
+        place = [int(word) - bool(part) if word.isdecimal() else word for part, word in words]
+        line, key = line_of(data, place), ""
     return InputError(name + f", line {line}" * bool(line) + f": {key}" * bool(key) + f": {error}")

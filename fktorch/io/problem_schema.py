@@ -32,6 +32,8 @@ _INSTEAD = {
     "r": "radius",
     "solution": "exact",
 }
+# JSON writers turn NaN into null, which must not pass for a default of 0 or 1.
+_NO_NULL = ("forcing", "diffusion", "absorption", "flux", "robin")
 _CAUSES = {
     "missing": "this key is required; add it",
     "list_type": "expected a list of domains, each starting with '- '",
@@ -56,7 +58,7 @@ class _Keys(BaseModel):
                 elif key in ProblemFile.model_fields:
                     remedy = "it belongs at the top level, so check its indentation"
                 raise Fault(f"unknown key; {remedy}", key)
-        return {key: value for key, value in data.items() if value is not None}
+        return {key: value for key, value in data.items() if value is not None or key in _NO_NULL}
 
     @classmethod
     def _longhand(cls, data: Any) -> Any:

@@ -1,5 +1,6 @@
 """Turns the text of a problem file's values into numbers, vectors and formulas."""
 
+import contextlib
 import math
 import re
 from collections.abc import Callable
@@ -82,7 +83,7 @@ def vector(value: Any) -> float | list[float]:
             raise Fault(f"{len(value):,} coordinates; the limits are 1 and {MAX_DIM:,}")
         return _each(number, value)
     written = formula(value)
-    if isinstance(written, str) and (match := re.fullmatch(r"\(([^()]*,[^()]*)\)", written)):
+    if isinstance(written, str) and (match := re.fullmatch(r"\(([^(),]*,[^()]*)\)", written)):
         written = f"[{match[1]}]"
     return _constant(written)
 
@@ -131,10 +132,12 @@ def _point(value: Any) -> list[float]:
 def _constant(written: float | str) -> float | list[float]:
     if isinstance(written, float):
         return written
-    parsed = Formula(written, MAX_DIM, ("t", "u", "grad"))
-    if parsed.names:
-        raise Fault(f"must be a constant, such as 1.5 or pi/2, not {written[:40]!r}")
-    return parsed(torch.empty(1, MAX_DIM, dtype=torch.float64, device="cpu"))[0].tolist()
+    # The parser's own advice would offer coordinates, which a constant cannot use.
+    with contextlib.suppress(InputError):
+        parsed = Formula(written, 1)
+        if not parsed.names:
+            return parsed(torch.zeros(1, 1, dtype=torch.float64, device="cpu"))[0].tolist()
+    raise Fault(f"must be a constant, such as 1.5 or pi/2, not {written[:40]!r}")
 
 
 def _each(read: Callable[[Any], Any], values: Any) -> list[Any]:

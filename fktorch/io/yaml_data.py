@@ -14,8 +14,8 @@ import yaml
 from fktorch.errors import InputError
 from fktorch.io.yaml_text import mend, restore
 
-MAX_BYTES = 2_000_000
-MAX_VALUES = 200_000
+MAX_BYTES = 1_000_000
+MAX_VALUES = 100_000
 MAX_ALIASES = 1_000
 MAX_DEPTH = 32
 
@@ -25,6 +25,7 @@ _LOADER = getattr(yaml, "CBaseLoader", yaml.BaseLoader)
 _TAGS = {f"tag:yaml.org,2002:{kind}" for kind in ("str", "int", "float", "seq", "map")}
 _DECIMAL_COMMA = "this looks like a decimal comma; write 1.5 for 1,5 and a space after each comma"
 _REMEDIES = {
+    "nesting depth": f"the limit is {MAX_DEPTH} levels",
     "escape": "write paths with / or in single quotes",
     "hexdecimal": "write paths with / or in single quotes",
     "hexadecimal": "write paths with / or in single quotes",
@@ -71,9 +72,12 @@ def read_data(text: str, name: str) -> Any:
     # YAML forbids indenting with tabs. They are read if their width makes no difference.
     readings, errors = [], []
     for width in (2, 4, 8):
+        reader = _Reader(text.expandtabs(width), name, squeeze=True)
         try:
-            readings.append(_Reader(text.expandtabs(width), name, squeeze=True).document())
+            readings.append(reader.document())
         except InputError as error:
+            if reader.values > MAX_VALUES:
+                raise
             errors.append(error)
     if not readings:
         raise errors[0]
@@ -141,7 +145,7 @@ class _Reader:
         self.characters += characters
         self.deepest = max(self.deepest, depth)
         if depth > MAX_DEPTH:
-            raise self.refuse(event, f"nested deeper than the limit of {MAX_DEPTH} levels")
+            raise self.refuse(event, f"nested too deeply; the limit is {MAX_DEPTH} levels")
         if self.values > MAX_VALUES or self.characters > MAX_BYTES:
             raise self.refuse(
                 event,
@@ -157,7 +161,8 @@ class _Reader:
         values, characters, deepest = self.values, self.characters, self.deepest
         self.deepest = 0
         self.count(event, 1, len(getattr(event, "value", "")), depth)
-        last, value = event, None
+        last = event
+        value: Any
         if isinstance(event, yaml.ScalarEvent):
             value = self.scalar(event)
         else:
@@ -227,7 +232,8 @@ class _Reader:
         )
 
     def mapping(self, items: list[_Item]) -> _Mapping:
-        result, merged = _Mapping(), []
+        result = _Mapping()
+        merged: list[_Mapping] = []
         result.lines = {}
         for index in range(0, len(items), 2):
             key, value = items[index], items[index + 1].value
@@ -237,9 +243,10 @@ class _Reader:
                 raise self.refuse(key.first, _DECIMAL_COMMA)
             name = re.sub(r"[ -]", "_", key.value.strip().lower())
             if name == "<<":
-                merged += value if isinstance(value, list) else [value]
-                if not all(isinstance(other, _Mapping) for other in merged):
-                    raise self.refuse(key.first, "<< needs a mapping to merge")
+                others = value if isinstance(value, list) else [value]
+                if merged or not all(isinstance(other, _Mapping) for other in others):
+                    raise self.refuse(key.first, "give << once, with the mappings to merge")
+                merged = others
             elif name in result:
                 cause = f"the key {name[:40]!r} is repeated from line {result.lines[name]}"
                 raise self.refuse(key.first, f"{cause}; keep one")
