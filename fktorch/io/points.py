@@ -15,9 +15,9 @@ from torch import Tensor
 from fktorch.errors import InputError
 from fktorch.io.contents import read_bytes
 from fktorch.io.table_columns import Columns
-from fktorch.io.table_layout import Layout, find_layout, is_comment, is_rule, lines_of, split
+from fktorch.io.table_layout import Layout, find_layout, is_comment, is_rule, split
 from fktorch.io.table_numbers import NumberReader, is_number
-from fktorch.io.text import decode
+from fktorch.io.text import decode, lines_of
 
 MAX_BYTES = 2**31
 _CHUNK_CELLS = 2**16

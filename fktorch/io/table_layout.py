@@ -2,13 +2,13 @@
 
 import csv
 import re
-from collections.abc import Iterator
 from itertools import islice
 from typing import NamedTuple
 
 from fktorch.errors import InputError
 from fktorch.io.table_columns import Columns, check_units, parse_name
 from fktorch.io.table_numbers import is_number
+from fktorch.io.text import lines_of
 
 _DELIMITERS = ("\t", ";", ",", "|", " ")
 _HEAD_LINES = 200
@@ -29,16 +29,6 @@ class Layout(NamedTuple):
     picked: list[int]  # the cells that hold x1…xd and t
     surplus: list[int]  # cells named as further coordinates, which must be 0
     header: list[str]
-
-
-def lines_of(text: str) -> Iterator[str]:
-    """The lines of `text`, without ever holding all of them."""
-    start = 0
-    while start < len(text):
-        end = text.find("\n", start + 2**20)
-        end = len(text) if end < 0 else end
-        yield from text[start:end].split("\n")
-        start = end + 1
 
 
 def is_comment(line: str) -> bool:
@@ -112,7 +102,8 @@ def _named(lines: list[_Line], delimiters: tuple[str, ...], columns: Columns) ->
             if not found or found[1] == " " or delimiter != " ":
                 found = position, delimiter
         elif found and any(map(is_number, split(line, found[1]))):
-            if found[1] != " " or not re.match(r"\s*[^\W\d]", line):
+            words = found[1] == " " and re.match(r"\s*[^\W\d]", line)  # Perhaps "Run 3 of 5".
+            if not words:
                 break
     if not found:
         return None

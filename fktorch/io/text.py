@@ -2,6 +2,7 @@
 
 import codecs
 import re
+from collections.abc import Iterator
 
 from fktorch.errors import InputError
 
@@ -47,6 +48,16 @@ def decode(data: bytes, name: str) -> str:
         raise InputError(f"{name} holds binary data, not text; save it as plain text")
     # Python's csv module writes "\r\r\n" on Windows when a file is opened without newline="".
     return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def lines_of(text: str) -> Iterator[str]:
+    """The lines of `text`, without ever holding all of them."""
+    start = 0
+    while start < len(text):
+        end = text.find("\n", start + 2**20)
+        end = len(text) if end < 0 else end
+        yield from text[start:end].split("\n")
+        start = end + 1
 
 
 def _wide_encoding(data: bytes) -> str | None:

@@ -109,7 +109,7 @@ def test_doubtful_tables_are_refused_with_the_line(read, text, message):
 
 @pytest.mark.parametrize("text", ['x\n""\n1', "NaN\n1", "#N/A\n1", "about 5\n1", "(5)\n1", "0,5"])
 def test_a_bad_row_in_a_single_column_is_not_taken_for_a_title(read, text):
-    with pytest.raises(InputError, match="line [12]"):
+    with pytest.raises(InputError, match=r"line [12]"):
         read(text, 1)
 
 
