@@ -86,7 +86,8 @@ def join_lines(lines: list[np.ndarray], tolerance: float = TOLERANCE) -> list[np
         )
     for start in leaving:
         while leaving[start]:
-            node, pieces = start, []
+            node = start
+            pieces: list[np.ndarray] = []
             while node != start or not pieces:
                 index, _ = leaving[node].popitem()
                 forward = nodes[index][0] == node

@@ -125,17 +125,20 @@ def _named(lines: list[_Line], delimiters: tuple[str, ...], columns: Columns) ->
         rows = [line for _, line in lines[position + 1 :]]
         if any(len(split(row, "\t")) != len(header) for row in rows):  # Lined up by eye.
             layout = _under([cell for cell in header if cell], number, " ", columns)
-    for number, line in islice(lines, position + 1, position + 2):
-        cells = dict(enumerate(split(line, layout.delimiter)))
-        units = [cells.get(index, "").strip() for index in layout.picked]
-        # A dash means "no unit", unless a label beside it makes this a point with no values.
-        labelled = "-" in units and any(
-            not _UNIT.fullmatch(c.strip() or "-") for c in cells.values()
-        )
-        if all(map(_UNIT.fullmatch, units)) and not labelled:
-            check_units([unit.strip("()[]") for unit in units[: columns.dim]])
+    for number, line in lines[position + 1 : position + 2]:
+        if units := _units(split(line, layout.delimiter), layout.picked):
+            check_units(units[: columns.dim])
             layout = layout._replace(start=number + 1)
     return layout
+
+
+def _units(cells: list[str], picked: list[int]) -> list[str]:
+    """The units of the picked columns if this is a row of units, or else nothing."""
+    cells = [cell.strip() for cell in cells]
+    units = [cells[index] if index < len(cells) else "" for index in picked]
+    # A dash means "no unit", unless a label beside it makes this a point with no values.
+    checked = units + [cell for cell in cells if cell and "-" in units]
+    return [unit.strip("()[]") for unit in units] if all(map(_UNIT.fullmatch, checked)) else []
 
 
 def _under(header: list[str], number: int, delimiter: str, columns: Columns) -> Layout:
