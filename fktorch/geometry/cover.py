@@ -38,11 +38,8 @@ class Cover:
         self._size = torch.cat([*sizes, size.expand_as(corner)])
         self._sure = len(self._corner) - len(corner)
         self._total = (self._size / (high - low)).prod(1).cumsum(0)
-
-    @property
-    def share(self) -> float:
-        """The boxes' volume over that of [low, high]."""
-        return float(self._total[-1]) if len(self._total) else 0.0
+        #: The logarithm of the boxes' total volume.
+        self.log_volume = float(self._total[-1:].sum().log() + (high - low).log().sum())
 
     def bounds(self) -> tuple[Tensor, Tensor]:
         """The corners [d] of a box that holds all the boxes."""

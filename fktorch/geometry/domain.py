@@ -70,7 +70,12 @@ class Domain(ABC):
     @cached_property
     def thickness(self) -> float:
         """About the radius of the largest ball inside: the length that steps must resolve."""
-        return -float(self.distance(self.sample(1024, make_generator(0, "thickness"))).min())
+        x = self.sample(1024, make_generator(0, "thickness"))
+        depth = -self.distance(x)
+        if not self.exact_distance:
+            x = x[depth.argsort(stable=True)[-16:]]
+            depth = length(self.project(x).point - x)
+        return float(depth.max())
 
     def sample(self, count: int, generator: Generator) -> Tensor:
         """[count, d] uniform interior points; by default, by rejection from the bounds."""
@@ -89,7 +94,7 @@ class Domain(ABC):
     def walls(self, x: Tensor) -> Tensor:
         """[N, F] signed distances to F walls that a step can cross independently of each other.
 
-        Close to a wall its entry is the true distance to first order, even if `distance` is a bound.
+        Close to a wall its entry is the true distance to first order, even if `distance` is not.
         """
         return self.distance(x)[:, None]
 
@@ -110,6 +115,22 @@ class Domain(ABC):
         if not self.bounded:
             raise InputError("an unbounded domain cannot be sampled; give the problem a `region`")
         return self.high - self.low
+
+    # The combinations are themselves domains, so they can only be imported late.
+    def __or__(self, other: "Domain") -> "Domain":
+        from fktorch.geometry.csg import Union
+
+        return Union(self, other)
+
+    def __and__(self, other: "Domain") -> "Domain":
+        from fktorch.geometry.csg import Intersection
+
+        return Intersection(self, other)
+
+    def __sub__(self, other: "Domain") -> "Domain":
+        from fktorch.geometry.csg import Difference
+
+        return Difference(self, other)
 
 
 def rejection_sample(
@@ -177,3 +198,16 @@ def as_bounds(
 def length(x: Tensor) -> Tensor:
     """Euclidean length along the last axis; faster than `norm` on a few long columns."""
     return (x * x).sum(-1).sqrt_()
+
+
+def nearest_of(points: Tensor, x: Tensor) -> Tensor:
+    """[N, d] the nearest of a few `points` [K, d] to each x [N, d]."""
+    origin = points[0]  # cdist squares the coordinates
+    gaps = (torch.cdist(batch - origin, points - origin) for batch in x.split(512))
+    return points[torch.cat([batch.argmin(1) for batch in gaps])]
+
+
+def format_point(point: Tensor) -> str:
+    """A point [d] as messages show it."""
+    shown = [f"{value + 0:.10g}" for value in point[:6].tolist()]
+    return f"({', '.join(shown + ['…'] * (len(point) > 6))})"

@@ -12,7 +12,7 @@ from fktorch.errors import InputError
 from fktorch.geometry.capsules import BRANCHES, descend, grouped
 from fktorch.geometry.crossings import coincident, cut, segment_cuts
 from fktorch.geometry.curves import Curves, Tangled, as_points, link, segments, signed_areas
-from fktorch.geometry.domain import tolerance_of
+from fktorch.geometry.domain import format_point, tolerance_of
 from fktorch.geometry.outline import Outline
 from fktorch.geometry.region import Region
 
@@ -179,4 +179,4 @@ def _refusal(fault: str, places: ndarray, bound: str = "") -> InputError:
 
 
 def _place(z: complex) -> str:
-    return f"({z.real + 0:.10g}, {z.imag + 0:.10g})"
+    return format_point(as_points(np.asarray(z)))

@@ -13,6 +13,7 @@ from fktorch.geometry.cover import Cover
 from fktorch.geometry.curves import as_complex
 from fktorch.geometry.domain import Domain, Projection, length
 from fktorch.geometry.outline import Outline
+from fktorch.geometry.rescaled import describe_rescaled
 from fktorch.randomness import uniform
 
 _CORNER = 1e-3  # a joint that turns by less is as good as flat when a sign is wanted
@@ -53,8 +54,7 @@ class Region(Domain):
         return math.log(self._by_length[-1])
 
     def rescaled(self, center: Tensor, scale: float) -> Domain:
-        moved = {"domain": self.describe(), "center": center.tolist(), "scale": float(scale)}
-        return Region(self._outline.rescaled(center, scale), {"rescaled": moved})
+        return Region(self._outline.rescaled(center, scale), describe_rescaled(self, center, scale))
 
     def describe(self) -> dict[str, Any]:
         return self._description
@@ -165,7 +165,7 @@ class _Finder:
 
 
 def _corner_signs(outline: Outline) -> Tensor:
-    """[2M] for each start and end: 2 if the points nearest to it are outside, -2 if inside, or 0."""
+    """[2M] for each start and end: 2 if points nearest to it are outside, -2 if inside, or 0."""
     joint = np.unique(as_complex(outline.end), return_inverse=True)[1]
     widest = np.zeros(len(joint))
     np.maximum.at(widest, joint, outline.angle.numpy())

@@ -3,12 +3,21 @@
 from collections.abc import Callable
 from typing import Any
 
-from fktorch.errors import check_choice, check_positive
+from fktorch.errors import InputError, check_choice, check_positive
 from fktorch.geometry.ball import Ball, Shell
 from fktorch.geometry.box import Box, Space
+from fktorch.geometry.csg import Difference, Intersection, Union
 from fktorch.geometry.domain import Domain, as_vector
 from fktorch.geometry.mesh import Mesh
 from fktorch.geometry.polygon import Polygon
+from fktorch.geometry.sdf import Sdf
+
+
+def _sdf(formula: str | None, low: Any, high: Any) -> Sdf:
+    if formula is None:
+        raise InputError("the domain was a Python function, which is not saved; give it again")
+    return Sdf(formula, low, high)
+
 
 _KINDS: dict[str, Callable[..., Domain]] = {
     "ball": Ball,
@@ -18,6 +27,10 @@ _KINDS: dict[str, Callable[..., Domain]] = {
     "mesh": Mesh,
     "polygon": Polygon,
     "loops": Polygon.from_loops,
+    "sdf": _sdf,
+    "union": lambda parts: Union(*map(build_domain, parts)),
+    "intersection": lambda parts: Intersection(*map(build_domain, parts)),
+    "difference": lambda parts: Difference(*map(build_domain, parts)),
     "rescaled": lambda domain, center, scale: build_domain(domain).rescaled(
         as_vector("center", center), check_positive("scale", scale)
     ),
