@@ -1,0 +1,149 @@
+"""A model's relative L2 error, measured without the exact solution.
+
+The TD errors along a walk from x add up, on average, to u(x) − û(x). So the square of their mean
+over a few walks, less its variance, is an unbiased estimate of the squared error there.
+"""
+
+import math
+import time
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Generator, Tensor
+
+from fktorch.estimators.walking import run_walks
+from fktorch.models.value import Value
+from fktorch.problems.scaled import ScaledProblem
+from fktorch.randomness import choose
+from fktorch.walks.euler import Euler
+from fktorch.walks.spheres import Spheres
+from fktorch.walks.stepper import Stepper
+
+#: Euler steps are checked by walks with a step this many times finer.
+FINER = 4
+_ROUNDING = 1e-13
+
+
+@dataclass(frozen=True)
+class ErrorEstimate:
+    """The estimate, and an interval of two standard errors around it.
+
+    Where the walks' own noise hides the error, `low` is 0 and `value` is the level of that noise.
+    """
+
+    value: float
+    low: float
+    high: float
+
+
+def finer_stepper(scaled: ScaledProblem, stepper: Stepper) -> Stepper:
+    """The stepper whose walks judge a model that was trained with `stepper`."""
+    if isinstance(stepper, Euler):
+        assert stepper.dt is not None
+        # Always the best rules, so that the bias of a worse one shows as error.
+        return Euler(stepper.dt / FINER, successors="antithetic")
+    assert isinstance(stepper, Spheres)
+    # Stopping early costs a share of the error, not of u, so a thick shell is enough.
+    depth = -float(scaled.domain.distance(scaled.probes).median())
+    epsilon = min(0.2, 0.004 * scaled.dim) * depth / scaled.thickness
+    order = stepper.order if stepper.successors == "high-order" else 12
+    return replace(stepper, epsilon=epsilon).quiet(scaled.dim, order)
+
+
+def estimate_error(
+    scaled: ScaledProblem,
+    value: Value,
+    stepper: Stepper,
+    generator: Generator,
+    *,
+    rounds: int = 8,
+    seconds: float = math.inf,
+) -> ErrorEstimate:
+    """Walk in rounds until the estimate is good to about 10%, or `rounds` or `seconds` run out.
+
+    `value` should compute in float64. The equation must be linear.
+    """
+    started, stepper = time.perf_counter(), finer_stepper(scaled, stepper)
+    if isinstance(scaled.region, Tensor):
+        return _at_point(scaled, value, stepper, generator, rounds, seconds)
+    pool = scaled.sample(min(8192, 2**18 // scaled.dim), generator)
+    values, chance = _suspicion(scaled, value, pool)
+    points, walks = (256, 4) if scaled.dim <= 24 else (128, 2)
+    sums = pool.new_zeros(4)
+    for done in range(1, rounds + 1):
+        lap = time.perf_counter()
+        rows = choose(generator, chance, points)
+        tally, _ = run_walks(
+            scaled, stepper, pool[rows], walks, generator, control=value, max_steps=50_000
+        )
+        weight, noise = 1 / chance[rows], tally.variance_of_mean
+        squared = weight * (tally.mean.square() - noise)
+        size = weight * ((values[rows] + tally.mean).square() - noise)
+        # Rounds count by their walks, which is how their variances go while noise dominates.
+        sums += walks * torch.stack(
+            [sums.new_ones(()), squared.mean(), walks * squared.var() / points, size.mean()]
+        )
+        count, total, variance, norm = sums.tolist()
+        estimate = _from_squares(total / count, variance**0.5 / count, norm / count)
+        now = time.perf_counter()
+        settled = estimate.high < _ROUNDING or (done > 1 and estimate.high < 1.2 * estimate.value)
+        if (
+            settled
+            or not math.isfinite(estimate.value)
+            or now - started + 1.5 * (now - lap) > seconds
+        ):
+            break
+        if (weight * noise).mean() > squared.mean():
+            walks = min(2 * walks, 256)
+    return estimate
+
+
+def _suspicion(scaled: ScaledProblem, value: Value, states: Tensor) -> tuple[Tensor, Tensor]:
+    """û [N], and sampling chances [N] of mean 1 that favour where its error tends to gather.
+
+    That is where it is steep, and near where it misses the boundary value. Uniform points alone
+    would often miss an error that sits in a thousandth of the volume.
+    """
+    values, slope = value.with_slope(states)
+    signs = [torch.ones_like(values), slope.square().sum(1)]
+    if scaled.has_walls:
+        wall = states.clone()
+        wall[:, : scaled.dim] = scaled.domain.project(states[:, : scaled.dim]).point
+        absorbing, data, _ = scaled.condition(wall)
+        with torch.no_grad():
+            signs.append((absorbing * (value(wall) - data)).square())
+    chance = torch.stack([(sign / sign.mean()).nan_to_num(1, 1, 1) for sign in signs]).mean(0)
+    return values, chance / chance.mean()
+
+
+def _from_squares(squared: float, stderr: float, norm: float) -> ErrorEstimate:
+    if norm <= 0:  # u is 0, or lost in the error: relative to the error itself, the error is 1
+        norm = max(squared, stderr) or 1.0
+    middle, low, high = max(squared, stderr), squared - 2 * stderr, max(squared, 0) + 2 * stderr
+    return ErrorEstimate(*(math.sqrt(max(part, 0) / norm) for part in (middle, low, high)))
+
+
+def _at_point(
+    scaled: ScaledProblem,
+    value: Value,
+    stepper: Stepper,
+    generator: Generator,
+    rounds: int,
+    seconds: float,
+) -> ErrorEstimate:
+    """For a region of one point: |u − û| / |u| there."""
+    started, state, walks = time.perf_counter(), scaled.sample(1, generator), 1024
+    total = None
+    for _ in range(rounds):
+        tally, _ = run_walks(scaled, stepper, state, walks, generator, control=value)
+        total = tally if total is None else total.merged(tally)
+        gap, stderr = abs(float(total.mean)), float(total.variance_of_mean.sqrt())
+        if stderr < 0.1 * gap or 2 * (time.perf_counter() - started) > seconds:
+            break
+        walks = int(total.count)
+    assert total is not None
+    with torch.no_grad():
+        size = abs(float(value(state) + total.mean)) or 1.0
+    return ErrorEstimate(
+        max(gap, stderr) / size, max(gap - 2 * stderr, 0) / size, (gap + 2 * stderr) / size
+    )

@@ -1,0 +1,57 @@
+"""When and where walks leave the domain."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from fktorch.errors import InputError, check_count, check_positive
+from fktorch.problems.extent import as_points
+from fktorch.problems.problem import Problem
+from fktorch.randomness import make_generator
+from fktorch.walks.euler import Euler
+
+
+@dataclass(frozen=True)
+class Exits:
+    """The `time` [walks] and `place` [walks, d] of each exit; infinity and NaN if there was none."""
+
+    time: Tensor
+    place: Tensor
+
+
+def sample_exits(
+    problem: Problem,
+    point: Any,
+    walks: int,
+    *,
+    time_limit: float,
+    stepper: Euler | None = None,
+    seed: int = 0,
+) -> Exits:
+    """Walk from one `point` of a steady problem until a `value` wall absorbs, or until `time_limit`.
+
+    Times are in Δτ, the time of a standard Brownian motion. Discounts end no walk.
+    """
+    start = as_points(point, problem.dim, timed=False)
+    stepper = stepper or Euler()
+    if problem.horizon is not None or not isinstance(stepper, Euler) or len(start) != 1:
+        raise InputError("sample_exits takes a steady problem, one point and Euler steps")
+    scaled = problem.scaled_around(start)
+    stepper = stepper.resolved(scaled)
+    if problem.domain.distance(start) > 0:
+        raise InputError("the point is outside the domain")
+    limit = check_positive("time_limit", time_limit) / scaled.dt_unit
+    generator = make_generator(seed, "exits", device=start.device)
+    state = scaled.frame.to_state(start).repeat(check_count("walks", walks), 1)
+    time, place = torch.full_like(state[:, 0], torch.inf), torch.full_like(state, torch.nan)
+    rows, clock = torch.arange(walks, device=start.device), torch.zeros_like(time)
+    while len(rows):
+        move = stepper.step(scaled, state, generator)
+        state, clock = move.next_state[:, 0], clock + move.elapsed
+        left = (move.survival == 0) & (clock <= limit * (1 + 1e-12))
+        time[rows[left]], place[rows[left]] = clock[left], state[left]
+        going = (move.survival > 0) & (clock < limit)
+        rows, state, clock = rows[going], state[going], clock[going]
+    return Exits(time * scaled.dt_unit, scaled.frame.to_user(place))

@@ -1,0 +1,111 @@
+"""Least-squares TD: the closed-form fit of a linear model."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from fktorch import parallel
+from fktorch.errors import TrainingError
+from fktorch.models.chebyshev import Chebyshev
+from fktorch.walks.transition import Transition
+
+_CHUNK = 2**22  # numbers in one block of intermediate results
+
+
+def td_rows(model: Chebyshev, transition: Transition) -> tuple[Tensor, Tensor]:
+    """φ [B, n], and [φ − Σₖ wₖφ′ₖ, reward] [B, n + 1], whose product with (−c, 1) is the TD error."""
+    terms = len(model.coefficients)
+    size = max(16, _CHUNK // (terms + transition.next_state[0].numel() * 64))
+    features, rows = [], []
+    with torch.no_grad():
+        for start in range(0, len(transition.state), size):
+            part = transition.map(lambda values, start=start: values[start : start + size])  # type: ignore[misc]
+            features.append(model.features(part.state))
+            change = features[-1]
+            if len(live := part.weight.any(1).nonzero()[:, 0]):
+                change = change.index_add(
+                    0, live, model.mean_features(part.next_state[live], part.weight[live]), alpha=-1
+                )
+            rows.append(torch.cat([change, part.reward[:, None]], 1))
+    whole = torch.cat(rows)
+    return torch.cat(
+        features
+    ), whole if transition.importance is None else whole * transition.importance[:, None]
+
+
+class NormalEquations:
+    """What all transitions so far say about the coefficients, in memory that does not grow.
+
+    With `noise_free` successors it minimises the squared TD error, by a running QR factorisation,
+    which keeps every digit of an ill-conditioned basis. With noise in the successors that minimum
+    would be the wrong function, so it finds the TD fixed point Σ φ·error = 0 instead.
+    """
+
+    def __init__(self, noise_free: bool) -> None:
+        self.noise_free = noise_free
+        self.matrix: Tensor | None = None
+        self.whitening: Tensor | None = None
+
+    def add(self, model: Chebyshev, transition: Transition) -> Tensor:
+        """Take in a batch, and return its TD errors [B] under the model as it stands."""
+        features, rows = td_rows(model, transition)
+        if self.noise_free:
+            stacked = rows if self.matrix is None else torch.cat([self.matrix.to(rows), rows])
+            self.matrix = torch.linalg.qr(stacked, mode="r").R
+        else:
+            if self.whitening is None:
+                self.whitening = parallel.broadcast(_whitening(features).cpu())
+            update = (features @ self.whitening.to(rows)).T @ rows
+            self.matrix = update if self.matrix is None else self.matrix.to(rows) + update
+        return rows[:, -1] - rows[:, :-1] @ model.coefficients.detach()
+
+    def solve(self, together: bool = True) -> Tensor:
+        """[n] coefficients; with `together`, from the transitions of every rank."""
+        assert self.matrix is not None
+        parts = parallel.gather(self.matrix.cpu()) if together else [self.matrix]
+        matrix = (torch.cat(parts) if self.noise_free else torch.stack(parts).sum(0)).to(
+            self.matrix
+        )
+        if not matrix.isfinite().all():
+            raise TrainingError("training diverged: the features or rewards overflow")
+        left, right = matrix[:, :-1], matrix[:, -1]
+        if self.whitening is None:
+            return _ridge_solve(left, right)
+        whitening = self.whitening.to(left)
+        return whitening @ _ridge_solve(left @ whitening, right)
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"matrix": self.matrix, "whitening": self.whitening}
+
+    def load_state_dict(self, saved: dict[str, Any]) -> None:
+        self.matrix, self.whitening = saved["matrix"], saved["whitening"]
+
+
+def _whitening(features: Tensor) -> Tensor:
+    """[n, r] combinations of the features that are orthonormal on these states.
+
+    Chebyshev products are nearly dependent on anything but a box.
+    """
+    norms = features.norm(dim=0).clamp_min(1e-300)
+    _, values, vectors = torch.linalg.svd(
+        torch.linalg.qr(features / norms, mode="r").R, full_matrices=False
+    )
+    keep = values > 1e-7 * values[0]
+    return vectors[keep].T / values[keep] / norms[:, None]
+
+
+def _ridge_solve(left: Tensor, right: Tensor) -> Tensor:
+    """Least squares, damped at rounding level so that dependent columns do no harm."""
+    count = left.shape[1]
+    norms = left.norm(dim=0).clamp_min(1e-300)
+    damping = 1e-14 * torch.eye(count, count + 1, dtype=left.dtype, device=left.device)
+    factor = torch.linalg.qr(
+        torch.cat([torch.cat([left / norms, right[:, None]], 1), damping]), mode="r"
+    ).R
+    return (
+        torch.linalg.solve_triangular(factor[:count, :count], factor[:count, count:], upper=True)[
+            :, 0
+        ]
+        / norms
+    )

@@ -1,0 +1,45 @@
+"""The temporal-difference target (Martin, Zhang, Costacurta, Nica and Stinchcombe)."""
+
+import torch
+from torch import Tensor
+
+from fktorch.models.value import Value
+from fktorch.problems.scaled import ScaledProblem
+from fktorch.walks.transition import Transition
+
+_CHUNK = 16384
+
+
+def td_target(value: Value, transition: Transition, scaled: ScaledProblem) -> Tensor:
+    """[B] reward + Σₖ weight[k]·û(next_state[k]), detached.
+
+    Differentiating through a noisy target would converge to the wrong function.
+    """
+    if transition.forcing_weight is not None:
+        return _nonlinear_target(value, transition, transition.forcing_weight, scaled)
+    weight, states = transition.weight.flatten(), transition.next_state.flatten(0, 1)
+    # The model is not asked where a walker was absorbed: it may be singular there.
+    live = weight.nonzero()[:, 0]
+    values = torch.zeros_like(weight, dtype=torch.float64)
+    with torch.no_grad():
+        for rows in live.split(_CHUNK) if len(live) else ():
+            values.index_copy_(0, rows, value(states.index_select(0, rows)))
+    return transition.reward + (values * weight).view_as(transition.weight).sum(1)
+
+
+def _nonlinear_target(
+    value: Value, transition: Transition, forcing_weight: Tensor, scaled: ScaledProblem
+) -> Tensor:
+    """The same, with the forcing evaluated by the model at both ends of each step."""
+    states = torch.cat([transition.state[:, None], transition.next_state], 1).flatten(0, 1)
+    if "grad" in scaled.problem.forcing.reads:
+        values, slope = value.with_slope(states)
+        income = scaled.income(states, values, slope[:, : scaled.dim])
+    else:
+        with torch.no_grad():
+            values = value(states)
+        income = scaled.income(states, values)
+    future = values.view_as(forcing_weight)[:, 1:] * transition.weight
+    return (
+        transition.reward + future.sum(1) + (income.view_as(forcing_weight) * forcing_weight).sum(1)
+    )

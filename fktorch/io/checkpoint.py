@@ -1,0 +1,140 @@
+"""Checkpoints: plain data and tensors under the key "fktorch", beside whatever a trainer adds."""
+
+import io
+import os
+import pickle
+import warnings
+import zipfile
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import nn
+
+from fktorch import __version__
+from fktorch.errors import AccuracyWarning, InputError
+from fktorch.geometry.box import Box
+from fktorch.geometry.domain import Domain
+from fktorch.geometry.registry import build_domain
+from fktorch.io.files import replacing
+from fktorch.models.registry import build_model, describe_model
+from fktorch.models.solution import Solution
+from fktorch.models.value import Value
+from fktorch.problems.frame import Frame
+
+FORMAT = 1
+KEY = "fktorch"
+
+
+def describe_solution(solution: Solution) -> dict[str, Any]:
+    """The entry that `load` reads."""
+    return {
+        "format": FORMAT,
+        "version": __version__,
+        "problem": solution.problem,
+        "frame": solution.frame.describe(),
+        "model": describe_model(solution.model),
+        "weights": dict(solution.model.state_dict()),
+        "level": solution.value.level,
+        "spread": solution.value.spread,
+        "summary": solution.summary,
+    }
+
+
+def save_solution(solution: Solution, path: str | os.PathLike) -> None:
+    write_checkpoint({KEY: describe_solution(solution)}, path)
+
+
+def write_checkpoint(content: dict[str, Any], path: str | os.PathLike) -> None:
+    """Replace `path` atomically; on any failure the earlier file stays."""
+    # Through memory, so that a full disk is an OSError and not an assertion inside torch.
+    buffer = io.BytesIO()
+    torch.save(content, buffer)
+    with replacing(path) as partial:
+        partial.write_bytes(buffer.getbuffer())
+
+
+def read_checkpoint(path: str | os.PathLike) -> dict[str, Any]:
+    """The whole checkpoint, checked and with no code run. A run's folder stands for its last.ckpt."""
+    path = Path(path) / "last.ckpt" if Path(path).is_dir() else Path(path)
+    damaged = InputError(
+        f"{path} is truncated, damaged or not a checkpoint; copy it or train again"
+    )
+    try:
+        file = path.open("rb")
+    except OSError as error:
+        raise InputError(f"cannot read the checkpoint {path}: {error.strerror}") from None
+    with file:
+        try:
+            # torch does not check the archive's checksums, and a flipped bit is a wrong number.
+            if zipfile.ZipFile(file).testzip() is not None:
+                raise damaged
+            file.seek(0)
+            content = torch.load(file, map_location="cpu", weights_only=True)
+        except pickle.UnpicklingError:
+            raise InputError(
+                f"{path} holds code or objects, not just data; it was refused, and nothing was run"
+            ) from None
+        except Exception:  # each kind of damage raises something else
+            raise damaged from None
+    entry = content.get(KEY) if isinstance(content, dict) else None
+    if not isinstance(entry, dict) or not isinstance(entry.get("format"), int):
+        raise InputError(f"{path} is not a checkpoint of fktorch")
+    if entry["format"] > FORMAT:
+        raise InputError(
+            f"{path} has checkpoint format {entry['format']}, newer than the format {FORMAT} that "
+            f"fktorch {__version__} reads; upgrade fktorch"
+        )
+    return content
+
+
+def load(
+    path: str | os.PathLike,
+    *,
+    model: nn.Module | None = None,
+    features: Sequence[Any] = (),
+    domain: Domain | None = None,
+) -> Solution:
+    """Open a checkpoint as a `Solution` on the CPU. It needs no Lightning and runs no code.
+
+    A checkpoint holds data only, so whatever was your own Python must be passed again:
+
+    Args:
+        model: A new instance of your own nn.Module, into which the weights are loaded.
+        features: The Chebyshev layer's callable features, in order.
+        domain: A domain whose signed distance was a callable; without it, only its bounds tell
+            inside from outside.
+    """
+    entry = read_checkpoint(path)[KEY]
+    try:
+        frame = Frame(**entry["frame"])
+        model = build_model(entry["model"], frame, features) if model is None else model
+        model.double().load_state_dict(entry["weights"])
+        if not all(weights.isfinite().all() for weights in model.parameters()):
+            raise InputError("its weights are not finite, so its training had diverged")
+        value = Value(model.eval(), float(entry["level"]), float(entry["spread"]))
+        domain = domain or _domain(entry["problem"]["domain"], frame)
+        return Solution(value, frame, domain, entry["problem"], entry["summary"])
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    except (KeyError, TypeError, ValueError, RuntimeError, AttributeError, IndexError) as error:
+        raise InputError(f"{path} is damaged or does not fit the model: {error!r:.300}") from None
+
+
+def _domain(description: dict[str, Any], frame: Frame) -> Domain:
+    if not _holds_code(description):
+        return build_domain(description)
+    warnings.warn(
+        "the domain was a Python callable, so points outside it but within its bounds get "
+        "meaningless values; pass it again, as fk.load(path, domain=...)",
+        AccuracyWarning,
+        stacklevel=3,
+    )
+    return Box(frame.low, frame.high)
+
+
+def _holds_code(item: Any) -> bool:
+    if isinstance(item, dict):
+        return item.get("formula", "") is None or any(map(_holds_code, item.values()))
+    return isinstance(item, list) and any(map(_holds_code, item))

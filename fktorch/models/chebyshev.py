@@ -1,0 +1,130 @@
+"""A linear layer on products of Chebyshev polynomials and extra features."""
+
+import itertools
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from fktorch.errors import InputError, check_count
+from fktorch.models.features import FeatureSet, UserFeatures
+from fktorch.models.polynomials import Polynomials
+from fktorch.problems.frame import Frame
+from fktorch.problems.problem import Problem
+
+MAX_TERMS = 6000
+
+
+def count_terms(dim: int, degree: int) -> int:
+    """How many products have at most this total degree."""
+    return math.comb(dim + degree, degree)
+
+
+class Chebyshev(nn.Module):
+    """û = Σ cₖ·φₖ in float64, with `coefficients` c in the units of u.
+
+    The φₖ are products T_i(x₁)·T_j(x₂)·…, with each coordinate mapped from the domain's bounds to
+    [−1, 1], and then the extra features. Like every model it takes the walkers' scaled states;
+    call the `Solution` that wraps it.
+
+    Args:
+        problem: Gives the dimension and the bounds.
+        degree: Take every product up to this total degree, lowest first.
+        indices: Or take just these, such as `[(0, 0), (2, 0), (0, 2)]`.
+        features: Formulas or callables in the user's coordinates. A checkpoint keeps formulas;
+            callables must be passed to `load` again.
+    """
+
+    def __init__(
+        self,
+        problem: Problem | Frame,
+        degree: int | None = None,
+        *,
+        indices: Sequence[Sequence[int]] | None = None,
+        features: Sequence[Any] = (),
+    ) -> None:
+        super().__init__()
+        frame = problem if isinstance(problem, Frame) else problem.scaled.frame
+        width = len(frame.reach)
+        if (degree is None) == (indices is None):
+            raise InputError("give Chebyshev either a degree or indices")
+        if degree is not None:
+            if count_terms(width, check_count("degree", degree, 0)) > MAX_TERMS:
+                raise InputError(
+                    f"degree {degree} in {width} dimensions has {count_terms(width, degree):,} terms, "
+                    f"and the limit is {MAX_TERMS:,}; lower the degree or use the MLP"
+                )
+            indices = _total_degree(width, degree)
+        assert indices is not None
+        self.indices = _checked(indices, width)
+        self.degree = max(map(sum, self.indices))
+        self._total = degree
+        if isinstance(features, str) or callable(features):
+            features = [features]
+        built = [f for f in features if isinstance(f, FeatureSet)]
+        given = [f for f in features if not isinstance(f, FeatureSet)]
+        self.sets: list[FeatureSet] = [Polynomials(frame, self.indices)]
+        self.sets += [UserFeatures(frame, given), *built] if given else built
+        self._registered = nn.ModuleList(self.sets)  # so that their buffers follow `.to`
+        terms = sum(part.count for part in self.sets)
+        self.coefficients = nn.Parameter(torch.zeros(terms, dtype=torch.float64, device="cpu"))
+
+    def forward(self, state: Tensor) -> Tensor:
+        """[B] values at states [B, D]."""
+        state = state.double()
+        shares = self.coefficients.split([part.count for part in self.sets])
+        values = [part.combine(state, share) for part, share in zip(self.sets, shares, strict=True)]
+        return sum(values[1:], values[0])
+
+    def features(self, state: Tensor) -> Tensor:
+        """[B, terms] values of every φ at states [B, D]."""
+        return torch.cat([part(state.double()) for part in self.sets], 1)
+
+    def mean_features(self, states: Tensor, weight: Tensor) -> Tensor:
+        """[B, terms] Σₖ weight[k]·φ(states[k]), for states [B, K, D] and weights [B, K]."""
+        return torch.cat([part.mean(states.double(), weight.double()) for part in self.sets], 1)
+
+    def is_averaged_exactly(self, exact_degree: int) -> bool:
+        """Whether successors that are exact up to this degree leave no noise in any feature."""
+        return self.degree <= exact_degree and all(part.noise_free for part in self.sets)
+
+    def names(self) -> list[str]:
+        """A label for each coefficient."""
+        labels = ["c" + "_".join(map(str, index)) for index in self.indices]
+        return labels + [f"feature{n}" for n in range(len(self.coefficients) - len(labels))]
+
+    def describe(self) -> dict[str, Any]:
+        return {
+            "kind": "chebyshev",
+            "degree": self._total,
+            "indices": self.indices if self._total is None else None,
+            "features": [part.describe() for part in self.sets[1:]],
+        }
+
+
+def _total_degree(width: int, degree: int) -> list[list[int]]:
+    indices = []
+    for total in range(degree + 1):
+        for axes in itertools.combinations_with_replacement(range(width), total):
+            index = [0] * width
+            for axis in axes:
+                index[axis] += 1
+            indices.append(index)
+    return indices
+
+
+def _checked(indices: Sequence[Sequence[int]], width: int) -> list[list[int]]:
+    try:
+        rows = [
+            [i if type(i) is int and i >= 0 else check_count("an index", i, 0) for i in row]
+            for row in indices
+        ]
+    except TypeError:
+        rows = []
+    if not 1 <= len(rows) <= MAX_TERMS or any(len(row) != width for row in rows):
+        raise InputError(f"indices must be 1 to {MAX_TERMS:,} lists of {width} degrees each")
+    if len(set(map(tuple, rows))) < len(rows):
+        raise InputError("indices holds the same term twice")
+    return rows

@@ -1,0 +1,71 @@
+"""Products of Chebyshev polynomials, evaluated by matrix products."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from fktorch.models.features import FeatureSet
+from fktorch.problems.frame import Frame
+
+
+class Polynomials(FeatureSet):
+    """The products T_i(x₁)·T_j(x₂)·… for the given indices.
+
+    Each is split into a head, all its factors but the last, and that last factor. There are far
+    fewer of either than of products, so sums over successors or over coefficients become small
+    matrix products, and the [B, K, count] table of all values is never built.
+    """
+
+    middle: Tensor
+    reach: Tensor
+    head_factors: Tensor
+    head: Tensor
+    tail: Tensor
+
+    def __init__(self, frame: Frame, indices: Sequence[Sequence[int]]) -> None:
+        super().__init__()
+        width = len(frame.reach)
+        self.count, self.top = len(indices), max(1, max(map(max, indices)))
+        heads: dict[tuple[int, ...], int] = {}
+        head, tail = [], []
+        for index in indices:
+            # Row 0 of the table is the constant; T_n of an axis is row 1 + (n − 1)·width + axis.
+            rows = [1 + (n - 1) * width + axis for axis, n in enumerate(index) if n] or [0]
+            head.append(heads.setdefault(tuple(rows[:-1]), len(heads)))
+            tail.append(rows[-1])
+        longest = max(1, max(map(len, heads)))
+        factors = [[*rows, *[0] * (longest - len(rows))] for rows in heads]
+        for name, value in (("head_factors", factors), ("head", head), ("tail", tail)):
+            self.register_buffer(name, torch.tensor(value, device="cpu"), persistent=False)
+        self.register_buffer("middle", frame.middle.clone(), persistent=False)
+        self.register_buffer("reach", frame.reach.clone(), persistent=False)
+
+    def forward(self, state: Tensor) -> Tensor:
+        heads, table = self._tables(state)
+        return (heads[self.head] * table[self.tail]).T
+
+    def mean(self, states: Tensor, weight: Tensor) -> Tensor:
+        if states.shape[1] <= 2:
+            return super().mean(states, weight)
+        heads, table = (t.T.unflatten(0, weight.shape) for t in self._tables(states.flatten(0, 1)))
+        return ((heads * weight[..., None]).mT @ table)[:, self.head, self.tail]
+
+    def combine(self, state: Tensor, coefficients: Tensor) -> Tensor:
+        heads, table = self._tables(state)
+        matrix = coefficients.new_zeros(heads.shape[0], table.shape[0])
+        matrix = matrix.index_put((self.head, self.tail), coefficients)
+        return (heads * (matrix @ table)).sum(0)
+
+    def _tables(self, state: Tensor) -> tuple[Tensor, Tensor]:
+        """The heads [H, B], and every single polynomial [1 + top·D, B]."""
+        x = ((state - self.middle) / self.reach).T.contiguous()
+        twice = 2 * x
+        rows = [torch.ones_like(x[:1]), x]
+        for _ in range(1, self.top):
+            rows.append(twice * rows[-1] - rows[-2])
+        table = torch.cat(rows)
+        heads = table[self.head_factors[:, 0]]
+        for column in range(1, self.head_factors.shape[1]):
+            heads = heads * table[self.head_factors[:, column]]
+        return heads, table

@@ -1,0 +1,103 @@
+"""A trained model in the user's coordinates and units."""
+
+import os
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from fktorch.errors import AccuracyWarning
+from fktorch.geometry.domain import Domain
+from fktorch.geometry.registry import build_domain
+from fktorch.models.value import Value
+from fktorch.problems.extent import as_points, contains, warn_outside
+from fktorch.problems.frame import Frame
+
+_CHUNK = 8192
+
+
+class Solution(nn.Module):
+    """The solution of a problem, as `solve` and `load` return it.
+
+    Points are a list, array or tensor [N, D] (position, then t if there is time), or one point.
+    Results are float64. A point outside the domain gives NaN, and one warning counts them.
+
+    Attributes:
+        summary: What `summary.json` holds, such as `estimated_error`.
+        problem: The description of the problem that it solves, as plain data.
+    """
+
+    def __init__(
+        self,
+        value: Value,
+        frame: Frame,
+        domain: Domain,
+        problem: dict[str, Any],
+        summary: dict[str, Any] | None = None,
+    ) -> None:
+        super().__init__()
+        self.value, self.frame, self.domain = value, frame, domain
+        self.problem, self.summary = problem, summary or {}
+
+    @property
+    def model(self) -> nn.Module:
+        """The value model, which takes the walkers' scaled states."""
+        return self.value.model
+
+    def forward(self, points: Any) -> Tensor:
+        """[N] values of u, differentiable in `points` if those require a gradient."""
+        return self._evaluate(points, self.value, ())
+
+    def gradient(self, points: Any) -> Tensor:
+        """[N, d] gradient of u in space."""
+        dim = self.frame.dim
+        return self._evaluate(
+            points, lambda s: self.value.with_slope(s)[1][:, :dim] / self.frame.scale, (dim,)
+        )
+
+    def contains(self, points: Any) -> Tensor:
+        """[N] whether each point is in the domain, or on its boundary to rounding."""
+        return torch.cat(
+            [contains(self.domain, self.frame, part) for part in self._points(points).split(_CHUNK)]
+        )
+
+    def save(self, path: str | os.PathLike) -> None:
+        """Write a checkpoint that `load` opens."""
+        from fktorch.io.checkpoint import save_solution
+
+        save_solution(self, path)
+
+    def _points(self, given: Any) -> Tensor:
+        points = as_points(given, self.frame.dim, self.frame.horizon is not None)
+        return points.to(next(self.parameters(), points).device)
+
+    def _evaluate(
+        self, given: Any, function: Callable[[Tensor], Tensor], shape: tuple[int, ...]
+    ) -> Tensor:
+        points = self._points(given)
+        inside = self.contains(points)
+        result = points.new_full((len(points), *shape), torch.nan)
+        with torch.set_grad_enabled(points.requires_grad and torch.is_grad_enabled()):
+            for rows in inside.nonzero()[:, 0].split(_CHUNK):
+                if len(rows):
+                    result[rows] = function(self.frame.to_state(points[rows]))
+        warn_outside(inside, self.frame)
+        if not self.domain.bounded and (
+            count := int(self._beyond_region(points.detach()[inside]).sum())
+        ):
+            warnings.warn(
+                f"{count} of {len(points)} points lie outside the problem's region: their values "
+                "may be far less accurate than the error estimate says",
+                AccuracyWarning,
+                stacklevel=4,
+            )
+        return result
+
+    def _beyond_region(self, points: Tensor) -> Tensor:
+        region = self.problem["region"]
+        if "point" not in region:
+            return ~contains(build_domain(region), self.frame, points)
+        wanted = points.new_tensor([*region["point"], self.frame.horizon or 0][: points.shape[1]])
+        return ((points - wanted).abs() > 1e-6 * self.frame.unit.to(points)).any(1)

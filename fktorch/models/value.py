@@ -1,0 +1,33 @@
+"""A model with its output in the units of u."""
+
+import torch
+from torch import Tensor, nn
+
+from fktorch.errors import InputError
+
+
+class Value(nn.Module):
+    """û = level + spread · model(state): float64 values [B] at the walkers' states [B, D]."""
+
+    def __init__(self, model: nn.Module, level: float = 0.0, spread: float = 1.0) -> None:
+        super().__init__()
+        self.model, self.level, self.spread = model, level, spread
+        self._dtype = next((p.dtype for p in model.parameters()), torch.float64)
+
+    def forward(self, state: Tensor) -> Tensor:
+        output = self.model(state.to(self._dtype))
+        if output.shape[1:] not in ((), (1,)) or output.shape[:1] != state.shape[:1]:
+            raise InputError(
+                f"the model must map [B, D] to [B], but gave {list(output.shape)} for {list(state.shape)}"
+            )
+        return output.reshape(-1).double() * self.spread + self.level
+
+    def with_slope(self, state: Tensor) -> tuple[Tensor, Tensor]:
+        """Detached values [B], and their gradients [B, D] in the state."""
+        with torch.inference_mode(False), torch.enable_grad():
+            state = state.detach().clone().requires_grad_()
+            values = self(state)
+            if not values.requires_grad:
+                return values, torch.zeros_like(state)
+            (slope,) = torch.autograd.grad(values.sum(), state, materialize_grads=True)
+        return values.detach(), slope

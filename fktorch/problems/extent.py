@@ -1,0 +1,132 @@
+"""Where a solution is wanted and defined: query points, and the reach of unbounded problems."""
+
+import warnings
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import torch
+from torch import Generator, Tensor
+
+from fktorch.errors import AccuracyWarning, InputError
+from fktorch.geometry.domain import Domain
+from fktorch.problems.fields import format_point
+from fktorch.problems.frame import Frame
+from fktorch.randomness import integers, make_generator
+
+if TYPE_CHECKING:
+    from fktorch.problems.problem import Problem
+
+#: Walkers on an unbounded domain are taken to stay within this many standard deviations.
+DEVIATIONS = 3.0
+#: Points written with seven digits, or in float32, count as on the boundary.
+_TYPED_ROUNDING = 2e-7
+
+
+def as_points(given: Any, dim: int, timed: bool) -> Tensor:
+    """A list, array or tensor of points, or one point, as float64 [N, D]."""
+    width = dim + timed
+    try:
+        points = (
+            given if isinstance(given, Tensor) else torch.from_numpy(np.array(given, np.float64))
+        )
+    except (TypeError, ValueError):
+        raise InputError("points must be numbers, with as many in each row") from None
+    if points.ndim < 2 and (width == 1 or points.numel() in (0, width)):
+        points = points.reshape(-1, width)
+    if points.ndim != 2 or points.shape[1] != width:
+        columns = f"{dim} coordinates" + " and then t" * timed
+        raise InputError(
+            f"points must have shape [N, {width}] ({columns}), not {list(points.shape)}"
+        )
+    return points.double()
+
+
+def margin(domain: Domain, frame: Frame) -> float:
+    """How far outside the domain, in the user's units, a point still counts as on its boundary."""
+    shortest = float((frame.high - frame.low).min()) / 2
+    return max(_TYPED_ROUNDING * shortest, 2 * rounding(domain, frame) * frame.scale)
+
+
+def rounding(domain: Domain, frame: Frame) -> float:
+    """The relative error of a boundary point's coordinates; large offsets cost digits."""
+    return domain.rounding + 2e-15 * float(frame.center.abs().max()) / frame.scale
+
+
+def contains(domain: Domain, frame: Frame, points: Tensor) -> Tensor:
+    """[N] whether each of the user's points [N, D] is in the domain, and in the span of time."""
+    inside = points.isfinite().all(1)
+    x, t = frame.split(points.detach()[inside])
+    valid = domain.distance(x) <= margin(domain, frame)
+    if t is not None and frame.horizon is not None:
+        valid &= (t / frame.horizon - 0.5).abs() <= 0.5 + _TYPED_ROUNDING
+    return inside.masked_scatter(inside, valid)
+
+
+def warn_outside(inside: Tensor, frame: Frame) -> None:
+    """One warning that counts the points that get NaN."""
+    if count := int((~inside).sum()):
+        span = "" if frame.horizon is None else f" or the times 0 to {frame.horizon:g}"
+        message = f"{count} of {len(inside)} points lie outside the domain{span}, and get nan"
+        warnings.warn(message, AccuracyWarning, stacklevel=4)
+
+
+def sample_region(
+    region: Domain | Tensor, domain: Domain, count: int, generator: Generator
+) -> Tensor:
+    """[count, d] points of a region (a domain, or points [M, d]) that lie in the domain."""
+    if isinstance(region, Tensor):
+        return region.to(generator.device)[integers(generator, len(region), count)]
+    found = []
+    for _ in range(200):
+        x = region.sample(max(count, 64), generator)
+        found.append(x[domain.distance(x) < 0])
+        if sum(map(len, found)) >= count:
+            return torch.cat(found)[:count]
+    raise InputError("region lies outside the domain, or nearly all of it does")
+
+
+def find_frame(problem: "Problem", region: Domain | Tensor | None) -> Frame:
+    """The domain's bounds or, where it has none, as far as walkers get from the region."""
+    domain = problem.domain
+    if region is None or domain.bounded:
+        return Frame(domain.low, domain.high, problem.horizon)
+    x = sample_region(region, domain, 257, make_generator(0, "frame"))
+    depth = -domain.distance(x)
+    if depth.min() < -_TYPED_ROUNDING * x.abs().max():
+        raise InputError(
+            f"region: the point {format_point(x[depth.argmin()])} is outside the domain"
+        )
+    low, high = (
+        (region.amin(0), region.amax(0))
+        if isinstance(region, Tensor)
+        else (region.low, region.high)
+    )
+    t = (
+        None
+        if problem.horizon is None
+        else torch.linspace(0, problem.horizon, len(x), dtype=x.dtype, device="cpu")
+    )
+    variance = problem.diffusion(x, t).deviation.square().mean(0).expand(problem.dim)
+    if problem.horizon is not None:
+        duration = 2 * problem.horizon
+    else:
+        # A steady walk lasts until it is absorbed, or until it finds a wall.
+        length = max(float(depth.max()), float((high - low).max()) / 2) or 1.0
+        rate = float(problem.absorption(x).mean())
+        duration = min(
+            length**2 / max(float(variance.max()), 1e-300), 2 / rate if rate > 0 else np.inf
+        )
+        if not np.isfinite(duration):
+            raise InputError(
+                "the problem is ill-posed: with no boundary, no absorption and no time, "
+                "nothing fixes the solution"
+            )
+    shift = problem.drift(x, t=t).mean(0) * duration / 2
+    spread = DEVIATIONS * (variance * duration).sqrt()
+    low, high = low - spread + shift.clamp_max(0), high + spread + shift.clamp_min(0)
+    still = (high <= low) * (1e-3 * high.abs()).clamp_min(1e-3)  # axes along which nothing moves
+    return Frame(
+        torch.maximum(low - still, domain.low),
+        torch.minimum(high + still, domain.high),
+        problem.horizon,
+    )

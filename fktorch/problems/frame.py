@@ -1,0 +1,48 @@
+"""The map between users' coordinates and the centred, scaled ones in which walkers move."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+
+class Frame:
+    """A state is ((x − center) / scale, t / horizon): D = d numbers, and one more with time.
+
+    `low` and `high` [d] bound, in the user's coordinates, the part of the domain that matters.
+    The states there lie within `middle` ± `reach` [D].
+    """
+
+    def __init__(self, low: Tensor, high: Tensor, horizon: float | None = None) -> None:
+        self.low, self.high, self.horizon = low, high, horizon
+        self.dim = len(low)
+        self.center, half = (low + high) / 2, (high - low) / 2
+        self.scale = float(half.max())
+
+        def with_time(space: Tensor, time: float | None) -> Tensor:
+            return space if horizon is None else torch.cat([space, space.new_tensor([time])])
+
+        self.origin = with_time(self.center, 0)
+        self.unit = with_time(torch.full_like(half, self.scale), horizon)
+        self.middle = with_time(torch.zeros_like(half), 0.5)
+        self.reach = with_time(half / self.scale, 0.5)
+
+    @property
+    def columns(self) -> list[str]:
+        """The names of a point's D coordinates."""
+        return [f"x{axis + 1}" for axis in range(self.dim)] + ["t"] * (self.horizon is not None)
+
+    def to_user(self, state: Tensor) -> Tensor:
+        """States [..., D] as float64 points in the user's coordinates."""
+        return torch.addcmul(self.origin.to(state.device), state, self.unit.to(state.device))
+
+    def to_state(self, points: Tensor) -> Tensor:
+        """Float64 points [..., D] in the user's coordinates as states."""
+        return (points - self.origin.to(points.device)) / self.unit.to(points.device)
+
+    def split(self, points: Tensor) -> tuple[Tensor, Tensor | None]:
+        """Points or states [N, D] as positions [N, d] and times [N] or None."""
+        return (points, None) if self.horizon is None else (points[:, :-1], points[:, -1])
+
+    def describe(self) -> dict[str, Any]:
+        return {"low": self.low, "high": self.high, "horizon": self.horizon}

@@ -1,0 +1,101 @@
+"""A problem's own scales of time and value, to which every default is relative."""
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from fktorch.geometry.box import Box
+from fktorch.problems.scaled import ScaledProblem
+from fktorch.randomness import make_generator, normal
+
+
+def crossing_time(scaled: ScaledProblem) -> float:
+    """The clock time in which diffusion covers the domain's thickness, along one axis."""
+    variance = scaled.volatility(scaled.probes[:256]).deviation.square().mean(0).clamp_min(1e-300)
+    domain = scaled.domain
+    if not isinstance(domain, Box):
+        return scaled.thickness**2 / float(variance.max())
+    # Axis by axis, since the coordinates may be in unrelated units.
+    half = (domain.high - domain.low) / 2 if scaled.timed else scaled.frame.reach
+    return float((half.square() / variance).min())
+
+
+def default_step(scaled: ScaledProblem) -> float:
+    """A step of the clock whose bias is a few parts in a thousand of the solution, or less."""
+    state = scaled.probes[:512]
+    reach = scaled.frame.reach[: scaled.dim]
+    crossing = crossing_time(scaled)
+    moved = _nudged(scaled, state)
+    nudge = _rms(((moved - state)[:, : scaled.dim] / reach).norm(dim=1)) or 1.0
+
+    def steepness(function: Callable[[Tensor], Tensor]) -> float:
+        change = (function(moved) - function(state)) / reach
+        return _rms(change.reshape(-1, scaled.dim).norm(dim=1)) / nudge
+
+    # Each entry is a rate; the step is a fixed share of the time in which that term acts.
+    rates = [
+        max(scaled.dim, 2) / crossing / 0.004,
+        100.0 * scaled.timed,
+        steepness(scaled.velocity) / 0.006,
+        steepness(lambda s: scaled.volatility(s).deviation) ** 2 / 0.001,
+        _rms(scaled.velocity(state) / reach) / 0.01,
+        _rms(scaled.discount(state)) / 0.02,
+    ]
+    variance = _rms(scaled.volatility(state).deviation / reach) ** 2
+    for term in [scaled.discount] + [scaled.income] * (not scaled.problem.nonlinear):
+        values = term(state)
+        if values.ndim and values.any():
+            waves = _rms(term(moved) - values) / nudge / _rms(values)
+            rates.append(waves**2 * scaled.dim * variance / 0.1)
+    if scaled.problem.boundary.reflects:
+        robin = scaled.condition(scaled.sample_walls(512, make_generator(0, "scales"))).robin
+        # Past a strong Robin wall's own length, it acts as a value, which needs no finer step.
+        rates.append(min(float(robin.max()) * scaled.thickness, 10.0) ** 2 / crossing / 0.05)
+    return 1 / max(rates)
+
+
+def value_scale(scaled: ScaledProblem) -> tuple[float, float]:
+    """A rough level and spread of u, from the data alone."""
+    state = scaled.probes
+    duration = min(crossing_time(scaled) / scaled.dim, 1.0 if scaled.timed else math.inf)
+    duration = 1 / (1 / duration + _rms(scaled.discount(state)))
+    values, spread = [state[:0, 0]], 0.0
+    if scaled.timed:
+        values.append(scaled.initial(state))
+    walls = scaled.sample_walls(1024, make_generator(0, "scales"))
+    if len(walls):
+        absorbing, data, robin = scaled.condition(walls)
+        length = robin + 1 / scaled.thickness
+        values += [data[absorbing], (data / robin)[robin * scaled.thickness > 0.1]]
+        spread = _rms(
+            (data / length)[robin * scaled.thickness <= 0.1]
+            * ~absorbing[robin * scaled.thickness <= 0.1]
+        )
+    known = torch.cat(values)
+    level = float(known.mean()) if len(known) else 0.0
+    spread = max(spread, _rms(known - level))
+    if scaled.problem.nonlinear:
+        income = scaled.income(
+            state, state.new_full((len(state),), level), 0 * state[:, : scaled.dim]
+        ).nan_to_num(0, 0, 0)
+    else:
+        income = scaled.income(state)
+    spread = max(spread, _rms(income - level * scaled.discount(state)) * duration / 2)
+    # With constant data the spread is rounding, which no model should be asked to resolve.
+    return level, max(spread, 1e-9 * abs(level)) or 1.0
+
+
+def _nudged(scaled: ScaledProblem, state: Tensor) -> Tensor:
+    """The states moved a little, each in a random direction, and still inside."""
+    moved = state.clone()
+    noise = normal(make_generator(0, "nudge"), len(state), scaled.dim)
+    moved[:, : scaled.dim] += (
+        0.02 * scaled.thickness * noise * scaled.frame.reach[: scaled.dim] / scaled.dim
+    )
+    return torch.where(scaled.domain.distance(moved[:, : scaled.dim])[:, None] < 0, moved, state)
+
+
+def _rms(values: Tensor) -> float:
+    return float(values.double().square().mean().sqrt()) if values.numel() else 0.0

@@ -1,0 +1,143 @@
+"""The Dataset that streams transitions from a walker pool, and its DataModule."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+from lightning import LightningDataModule
+from torch.utils.data import DataLoader, IterableDataset, get_worker_info
+
+from fktorch import parallel
+from fktorch.errors import InputError, check_count
+from fktorch.problems.problem import Problem
+from fktorch.walks.euler import Euler
+from fktorch.walks.placement import Placement
+from fktorch.walks.pool import WalkerPool
+from fktorch.walks.spheres import Spheres
+from fktorch.walks.stepper import Stepper
+from fktorch.walks.transition import Transition, interleave
+
+
+class TransitionDataset(IterableDataset[Transition]):
+    """An endless stream of whole batches; load it with `DataLoader(dataset, batch_size=None)`.
+
+    Args:
+        pool: Where the transitions come from.
+        batch: Walkers in a batch; by default all. One step of a larger pool serves several
+            batches, which is cheaper and leaves them less alike.
+        boundary: Boundary transitions added to each batch. Sphere steps need them, and by default
+            get half as many as `batch`.
+        epoch: Batches in one pass. The next pass goes on from there.
+    """
+
+    def __init__(
+        self,
+        pool: WalkerPool,
+        batch: int | None = None,
+        boundary: int | None = None,
+        epoch: int = 1000,
+    ) -> None:
+        self.pool, self.epoch = pool, check_count("epoch", epoch)
+        self.batch = pool.walkers if batch is None else check_count("batch", batch)
+        if pool.walkers % self.batch:
+            raise InputError(f"walkers ({pool.walkers}) must be a multiple of batch ({self.batch})")
+        spheres = isinstance(pool.stepper, Spheres)
+        usual = (self.batch + 1) // 2 * spheres
+        self.boundary = (
+            usual if boundary is None else check_count("boundary", boundary, int(spheres))
+        )
+        self._batches = pool.walkers // self.batch
+        self._block: Transition | None = None
+        self._before, self._served = pool.state_dict(), 0
+
+    def __len__(self) -> int:
+        # Without a length Lightning fetches ahead, and a resumed run would skip a batch.
+        return self.epoch
+
+    def __iter__(self) -> Iterator[Transition]:
+        if get_worker_info() is not None:
+            raise InputError(
+                "use num_workers=0: each worker would copy the pool and serve the same batches, "
+                "and checkpoints would save a pool that never moved"
+            )
+        return (self._next() for _ in range(self.epoch))
+
+    def _next(self) -> Transition:
+        if self._served == self._batches:
+            self._block, self._served = None, 0
+        if self._block is None:
+            self._before = self.pool.state_dict()
+            self._block = self.pool.step()
+            if self.boundary:
+                walls = self.pool.boundary_transitions(self.boundary * self._batches)
+                self._block = interleave(self._block, walls, self._batches)
+        size = self.batch + self.boundary
+        start, self._served = self._served * size, self._served + 1
+        return self._block.map(lambda values: values[start : start + size])
+
+    def state_dict(self) -> dict[str, Any]:
+        """The pool before its current step, which is taken again on loading, and the place in it."""
+        return {"pool": self._before, "served": self._served}
+
+    def load_state_dict(self, saved: dict[str, Any]) -> None:
+        self.pool.load_state_dict(saved["pool"])
+        self._before, self._served, self._block = saved["pool"], 0, None
+        for _ in range(saved["served"]):
+            self._next()
+
+
+class WalkerData(LightningDataModule):
+    """Gives each rank a pool of its own on its device, and keeps the pools in checkpoints.
+
+    The arguments are those of `WalkerPool` and `TransitionDataset`.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        stepper: Stepper | None = None,
+        walkers: int = 512,
+        *,
+        batch: int | None = None,
+        boundary: int | None = None,
+        lifetime: int | None = None,
+        epoch: int = 1000,
+        seed: int = 0,
+        placement: Placement | None = None,
+    ) -> None:
+        super().__init__()
+        self.problem, self.stepper = problem, (stepper or Euler()).resolved(problem.scaled)
+        self._pool = {
+            "walkers": walkers,
+            "lifetime": lifetime,
+            "seed": seed,
+            "placement": placement,
+        }
+        self._batches = (batch, boundary, epoch)
+        self._dataset: TransitionDataset | None = None
+
+    @property
+    def dataset(self) -> TransitionDataset:
+        if self._dataset is None:
+            device = self.trainer.strategy.root_device if self.trainer else "cpu"
+            options: dict[str, Any] = {"rank": parallel.rank(), "device": device, **self._pool}
+            self._dataset = TransitionDataset(
+                WalkerPool(self.problem, self.stepper, **options), *self._batches
+            )
+        return self._dataset
+
+    def train_dataloader(self) -> DataLoader[Transition]:
+        # Without a generator of its own the loader would draw a seed from torch's global one.
+        return DataLoader(
+            self.dataset, batch_size=None, collate_fn=_unchanged, generator=torch.Generator("cpu")
+        )
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"ranks": parallel.gather(self.dataset.state_dict())}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        self.dataset.load_state_dict(parallel.own_share(state_dict["ranks"]))
+
+
+def _unchanged(batch: Any) -> Any:
+    return batch

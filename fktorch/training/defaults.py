@@ -1,0 +1,110 @@
+"""Choose a plan from the problem's dimension, scales and smoothness. `exact` plays no part."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+from torch import nn
+
+from fktorch.errors import InputError, check_choice
+from fktorch.models.chebyshev import Chebyshev, count_terms
+from fktorch.models.mlp import MLP
+from fktorch.problems.problem import Problem
+from fktorch.problems.scales import default_step
+from fktorch.training.plan import Plan
+from fktorch.training.trials import best_linear
+from fktorch.walks.euler import Euler
+from fktorch.walks.spheres import Spheres, sphere_obstacle
+
+#: A linear fit stops growing here unless a tolerance says otherwise.
+_ROUNDING = 1e-12
+
+
+def choose_plan(
+    problem: Problem,
+    model: str | nn.Module | None,
+    degree: int | None,
+    stepper: Euler | Spheres | None,
+    *,
+    tol: float | None,
+    seconds: float,
+    seed: int,
+    say: Callable[[str], None],
+) -> Plan:
+    """Fill in whatever the user left open. Trial fits may use a part of `seconds`."""
+    if model is not None and not isinstance(model, nn.Module):
+        check_choice("model", model, ("chebyshev", "mlp"))
+    if degree is not None:
+        if model not in (None, "chebyshev"):
+            raise InputError("degree is for the chebyshev model; leave out one of the two")
+        model = Chebyshev(problem, degree)
+    if stepper is not None and not isinstance(stepper, Euler | Spheres):
+        raise InputError(f"stepper must be fk.Euler(...) or fk.Spheres(...), not {stepper!r}")
+    if model == "mlp":
+        model = MLP(problem, seed=seed)
+    if isinstance(model, nn.Module):
+        return _plan(problem, model, stepper)
+
+    # Only sphere steps give the noise-free fits that make trials quick and telling.
+    reason = ""
+    if isinstance(_plan_stepper(problem, True, stepper), Spheres):
+        plan, error = best_linear(
+            problem, lambda m: _plan(problem, m, stepper), tol or _ROUNDING, seconds, seed, say
+        )
+        # What a network reaches in the same time, on the problems that polynomials find hard.
+        rival = 2e-3 if problem.dim <= 3 else 1e-5
+        if plan is not None and (model == "chebyshev" or error <= max(rival, tol or 0)):
+            return plan
+        if plan is not None:
+            reason = f"the linear model's best trial had an error of {error:.1e}"
+    if model == "chebyshev" or (not reason and _suits_linear(problem)):
+        width = len(problem.scaled.frame.reach)
+        fitting = [n for n in range(1, 25) if count_terms(width, n) <= 240]
+        return _plan(problem, Chebyshev(problem, max(fitting, default=1)), stepper)
+    return _plan(problem, MLP(problem, seed=seed), stepper).because(reason)
+
+
+def _suits_linear(problem: Problem) -> bool:
+    """Whether least squares on noisy steps is the better default."""
+    return False
+
+
+def _plan_stepper(problem: Problem, linear: bool, given: Euler | Spheres | None) -> Euler | Spheres:
+    if given is not None:
+        return given
+    stencils = linear and problem.dim <= 3
+    if (
+        sphere_obstacle(problem)
+        or not problem.domain.bounded
+        or (problem.scaled.reflects and not stencils)
+    ):
+        return Euler()
+    return Spheres()
+
+
+def _plan(problem: Problem, model: nn.Module, given: Euler | Spheres | None) -> Plan:
+    """The stepper and batch that suit a model."""
+    scaled, linear = problem.scaled, isinstance(model, Chebyshev)
+    stepper = _plan_stepper(problem, linear, given)
+    terms = len(model.coefficients) if isinstance(model, Chebyshev) else 0
+    if isinstance(stepper, Euler):
+        # Coarser than for Monte Carlo: each step carries the boundary's news only √dt further.
+        dt = stepper.dt or float(f"{4 * default_step(scaled) * scaled.dt_unit:.2g}")
+        stepper = replace(stepper, dt=dt, successors=stepper.successors or "antithetic").resolved(
+            scaled
+        )
+        return (
+            Plan(model, stepper, max(4096, 4 * terms), blocks=2)
+            if linear
+            else Plan(model, stepper, 512, blocks=32)
+        )
+    if not problem.domain.bounded:
+        raise InputError("training with sphere steps needs a bounded domain; use Euler steps")
+    if not isinstance(model, Chebyshev):
+        stepper = replace(stepper, successors=stepper.successors or "antithetic").resolved(scaled)
+        return Plan(model, stepper, 512, 256, blocks=max(1, min(32, 512 // problem.dim)))
+    if stepper.successors is None:
+        stepper = stepper.quiet(problem.dim, max(model.degree + 2, 24 if problem.dim < 3 else 10))
+    stepper = stepper.resolved(scaled)
+    steps = 1 if model.is_averaged_exactly(stepper.exact_degree()) else None
+    rows = max(512, (2 if problem.dim <= 3 else 1) * terms)
+    return Plan(model, stepper, rows, max(rows // 2, 2 * terms * (problem.dim > 3)), steps=steps)

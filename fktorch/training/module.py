@@ -1,0 +1,246 @@
+"""The LightningModule that minimises the TD loss."""
+
+import copy
+import math
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from lightning import Callback, LightningModule
+from lightning.pytorch.callbacks import Timer
+from torch import Tensor, nn
+
+from fktorch import parallel
+from fktorch.errors import InputError, TrainingError, check_choice, check_count, check_positive
+from fktorch.estimators.least_squares import NormalEquations
+from fktorch.estimators.td import td_target
+from fktorch.io.checkpoint import KEY, describe_solution
+from fktorch.models.chebyshev import Chebyshev
+from fktorch.models.solution import Solution
+from fktorch.models.value import Value
+from fktorch.problems.problem import Problem, differences
+from fktorch.problems.scales import value_scale
+from fktorch.training import updates
+from fktorch.training.budget import Budget
+from fktorch.training.progress import Progress
+from fktorch.training.validation import Validation
+from fktorch.walks.stepper import Stepper
+from fktorch.walks.transition import Transition
+
+TRAINING_KEY = "fktorch_training"
+#: A root-mean-square TD error this many times the size of the data means divergence.
+_DIVERGED = 1e4
+
+
+class TDModule(LightningModule):
+    """Trains `model` on the transitions of a `WalkerData`, and validates it as it goes.
+
+    Args:
+        problem: The same problem as the data's.
+        model: Any nn.Module from [B, D] to [B]. It sees states centred and scaled to about
+            [−1, 1], and its output is scaled to the data; `solution()` undoes both.
+        update: "least-squares" (the default for `Chebyshev`), "soap" (for others), a
+            `GeometricDescent`, or a function from parameters to any torch optimiser, whose rate
+            then falls to 0 over the run. If it returns a scheduler too, as `configure_optimizers`
+            may, that is used instead.
+        steps: Stop after this many steps. Without `steps`, `seconds` or `exits` the rate follows
+            the Trainer's own limits.
+        seconds: Stop after this much training time.
+        exits: Stop after this many walkers have exited.
+        tol: Stop once the estimated error is below this.
+        validate: Measure errors during the run and at its end, and draw pictures.
+        log_every: Steps between logged losses.
+        seed: Fixes the validation's walks.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        model: nn.Module,
+        update: str | updates.GeometricDescent | Callable[..., Any] | None = None,
+        *,
+        steps: int | None = None,
+        seconds: float | None = None,
+        exits: int | None = None,
+        tol: float | None = None,
+        validate: bool = True,
+        log_every: int = 50,
+        seed: int = 0,
+    ) -> None:
+        super().__init__()
+        linear = isinstance(model, Chebyshev)
+        self.problem, self.update = problem, _checked_update(update, linear, problem)
+        self.budget = Budget(steps, seconds, exits)
+        self.tol = None if tol is None else check_positive("tol", tol)
+        if tol is not None and (problem.nonlinear or not validate):
+            raise InputError(
+                "tol needs the error estimate, which a forcing that depends on u or grad does not "
+                "have, nor a run without validation; give steps or seconds instead"
+            )
+        self.log_every = check_count("log_every", log_every)
+        self.cycles = (1.0,) if tol is None else updates.CYCLES
+        level, spread = value_scale(problem.scaled)
+        self.size = spread + abs(level) * linear
+        # A linear model's coefficients stay in the units of u.
+        self.value = Value(model) if linear else Value(model, level, spread)
+        self.validation = Validation(seed) if validate else None
+        self.automatic_optimization = self.update != "least-squares"
+        #: The last step's mean squared TD error, in the units of u.
+        self.loss = math.nan
+        #: Facts about the run that `summary` passes on.
+        self.notes: dict[str, Any] = {}
+        self._equations = NormalEquations(noise_free=False)
+        self._solved_at = 0
+        self._scheduled = False
+        self._description = problem.describe()
+
+    @property
+    def stepper(self) -> Stepper:
+        """The stepper of the data being trained on."""
+        loader: Any = self.trainer.train_dataloader
+        return loader.dataset.pool.stepper
+
+    @property
+    def summary(self) -> dict[str, Any]:
+        """Steps and seconds, and the errors if they were measured on the weights as they are now."""
+        spent = self.budget.state_dict()
+        fresh = self.validation is not None and self.validation.step == spent["steps"]
+        errors = self.validation.report if self.validation is not None and fresh else {}
+        return {**spent, "estimated_error": None, **errors, **self.notes}
+
+    def solution(self) -> Solution:
+        """A float64 copy of the model as it stands, in the user's coordinates and units."""
+        model = copy.deepcopy(self.value.model).double().eval()
+        return self._wrap(Value(model, self.value.level, self.value.spread))
+
+    def ranks_meet(self, step: int) -> bool:
+        """Whether ranks compare clocks and signals after `step`; every step would cost too much."""
+        return parallel.world_size() == 1 or not self.automatic_optimization or step % 16 == 0
+
+    def settle(self) -> None:
+        """Bring least-squares coefficients up to date. Every rank must call it."""
+        if not self.automatic_optimization and self._solved_at != self.budget.steps:
+            self._linear.coefficients.data.copy_(self._equations.solve())
+            self._solved_at = self.budget.steps
+
+    def configure_callbacks(self) -> list[Callback]:
+        return [Progress()] if self.validation is None else [Progress(), self.validation]
+
+    def configure_optimizers(self) -> Any:
+        if self.update == "least-squares":
+            # It never gets a gradient: Lightning counts steps by an optimiser's.
+            return torch.optim.SGD(self.parameters(), lr=0.0)
+        if isinstance(self.update, updates.GeometricDescent):
+            return updates.PaperOptimizer(self._linear, self.update)
+        made = (updates.soap if isinstance(self.update, str) else self.update)(self.parameters())
+        if isinstance(made, torch.optim.Optimizer):
+            self._scheduled = True
+            for group in made.param_groups:
+                group["initial_lr"] = group["lr"]
+        return made
+
+    def transfer_batch_to_device(
+        self, batch: Any, device: torch.device, dataloader_idx: int
+    ) -> Any:
+        return (
+            batch if batch.state.device == device else batch.map(lambda values: values.to(device))
+        )
+
+    def on_train_start(self) -> None:
+        trainer, limits = self.trainer, self.budget.limits
+        if not str(trainer.precision).startswith(("32", "64")):
+            raise InputError(
+                "use precision 32 or 64: in half precision u(y) − u(x) is all rounding"
+            )
+        loader: Any = trainer.train_dataloader
+        if differences(self._description, loader.dataset.pool.scaled.problem.describe()):
+            raise InputError("the data and the TDModule were made for different problems")
+        if not self.budget.limited:
+            timer = next((c for c in trainer.callbacks if isinstance(c, Timer)), None)  # type: ignore[attr-defined]
+            limits["seconds"] = timer and timer.time_remaining()
+            batches = trainer.estimated_stepping_batches * trainer.accumulate_grad_batches
+            limits["steps"] = batches if 0 < batches < math.inf else None
+        if not self.automatic_optimization:
+            self._equations.noise_free = self._linear.is_averaged_exactly(
+                self.stepper.exact_degree()
+            )
+        trainer.should_stop |= self.budget.progress >= 1
+        self.budget.start()
+
+    def training_step(self, batch: Transition) -> Tensor | None:
+        optimizer = self.trainer.optimizers[0]
+        if not self.automatic_optimization:
+            error = self._equations.add(self._linear, batch)
+            self.optimizers().step()  # type: ignore[union-attr]
+            self.loss = float(error.square().mean())
+            return None
+        if isinstance(optimizer, updates.PaperOptimizer):
+            optimizer.calibrate(self._linear, batch)
+            optimizer.param_groups[0]["progress"] = self.budget.progress
+        elif self._scheduled:
+            factor = updates.rate_factor(self.budget.steps, self.budget.progress, self.cycles)
+            for group in optimizer.param_groups:
+                group["lr"] = group["initial_lr"] * factor
+        error = self.value(batch.state) - td_target(self.value, batch, self.problem.scaled)
+        squared = (error if batch.importance is None else error * batch.importance).square().mean()
+        self.loss = float(squared.detach())
+        if not self.loss < (_DIVERGED * self.size) ** 2:
+            raise TrainingError(
+                f"training diverged at step {self.budget.steps + 1}: the TD loss is {self.loss:.3g}. "
+                "Lower the rate or the step, or check that the solution stays finite"
+            )
+        return squared / (2 * self.value.spread**2)
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        self.settle()
+        if not all(weights.isfinite().all() for weights in self.parameters()):
+            raise TrainingError(
+                f"training diverged at step {self.budget.steps}: the weights are not finite"
+            )
+        checkpoint[KEY] = describe_solution(self._wrap(self.value))
+        checkpoint[TRAINING_KEY] = {
+            "budget": self.budget.state_dict(),
+            "equations": parallel.gather(self._equations.state_dict()),
+            "notes": self.notes,
+        }
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        check_same_problem(checkpoint, self.problem)
+        saved = checkpoint[TRAINING_KEY]
+        self.budget.load_state_dict(saved["budget"])
+        self._equations.load_state_dict(parallel.own_share(saved["equations"]))
+        self._solved_at = self.budget.steps
+        self.value.level, self.value.spread = checkpoint[KEY]["level"], checkpoint[KEY]["spread"]
+
+    @property
+    def _linear(self) -> Chebyshev:
+        assert isinstance(self.value.model, Chebyshev)
+        return self.value.model
+
+    def _wrap(self, value: Value) -> Solution:
+        return Solution(
+            value, self.problem.scaled.frame, self.problem.domain, self._description, self.summary
+        )
+
+
+def check_same_problem(checkpoint: dict[str, Any], problem: Problem) -> None:
+    if changed := differences(problem.describe(), checkpoint[KEY]["problem"]):
+        raise InputError(
+            f"the problem has changed since the checkpoint (in {', '.join(changed)}), so the run "
+            "cannot be resumed; train into a new folder"
+        )
+
+
+def _checked_update(update: Any, linear: bool, problem: Problem) -> Any:
+    if update is None:
+        update = "least-squares" if linear else "soap"
+    if not isinstance(update, updates.GeometricDescent) and not callable(update):
+        check_choice("update", update, ("least-squares", "soap"))
+    if not linear and (update == "least-squares" or isinstance(update, updates.GeometricDescent)):
+        raise InputError("least squares and the paper's update need a Chebyshev model")
+    if update == "least-squares" and problem.nonlinear:
+        raise InputError(
+            "least-squares TD cannot do a forcing that depends on u or grad; "
+            "use the MLP (--model mlp), or a gradient update"
+        )
+    return update

@@ -1,0 +1,79 @@
+"""Everything that was chosen for a run, in a form that a checkpoint can hold."""
+
+from dataclasses import dataclass, fields, replace
+from typing import Any
+
+from torch import nn
+
+from fktorch.models.chebyshev import Chebyshev
+from fktorch.models.mlp import MLP
+from fktorch.problems.problem import Problem
+from fktorch.training.data import WalkerData
+from fktorch.training.updates import SOAP_RATE
+from fktorch.walks.euler import Euler
+from fktorch.walks.spheres import Spheres
+
+
+@dataclass(frozen=True)
+class Plan:
+    """A model with the data that trains it."""
+
+    model: nn.Module
+    stepper: Euler | Spheres
+    batch: int
+    boundary: int = 0
+    #: Batches served by one step of the pool.
+    blocks: int = 1
+    lifetime: int | None = None
+    #: The steps that finish a noise-free fit; None where training gains from all its time.
+    steps: int | None = None
+    reason: str = ""
+
+    def data(self, problem: Problem, seed: int) -> WalkerData:
+        return WalkerData(
+            problem,
+            self.stepper,
+            self.batch * self.blocks,
+            batch=self.batch,
+            boundary=self.boundary,
+            lifetime=self.lifetime,
+            seed=seed,
+        )
+
+    def describe(self) -> dict[str, Any]:
+        """All but the model, which a checkpoint describes anyway."""
+        stepper = {f.name: getattr(self.stepper, f.name) for f in fields(self.stepper) if f.repr}
+        plain = {f.name: getattr(self, f.name) for f in fields(self) if f.name != "model"}
+        return plain | {"stepper": {"kind": type(self.stepper).__name__.lower(), **stepper}}
+
+    @classmethod
+    def rebuild(cls, description: dict[str, Any], model: nn.Module) -> "Plan":
+        """The inverse of `describe`."""
+        arguments = dict(description["stepper"])
+        stepper = {"euler": Euler, "spheres": Spheres}[arguments.pop("kind")](**arguments)
+        return cls(model, **description | {"stepper": stepper})
+
+    def because(self, reason: str) -> "Plan":
+        return replace(self, reason=reason)
+
+    def lines(self) -> dict[str, str]:
+        """The choices in words."""
+        model, stepper = self.model, self.stepper
+        name, update = type(model).__name__, f"SOAP, rate {SOAP_RATE:g} falling to 0"
+        if isinstance(model, Chebyshev):
+            name, update = (
+                f"chebyshev, degree {model.degree}, {len(model.coefficients)} terms",
+                "least-squares TD",
+            )
+        elif isinstance(model, MLP):
+            name = f"mlp, {model.depth} × {model.width}" + ", gated" * model.gated
+        rules = "spheres"
+        if isinstance(stepper, Euler):
+            rules = f"euler, dt {stepper.dt:g}, {stepper.exit} exit, {stepper.hit} hit, {stepper.source} source"
+        return {
+            "model": name + (f" ({self.reason})" if self.reason else ""),
+            "stepper": f"{rules}, {stepper.successors} successors",
+            "update": update,
+            "batch": f"{self.batch} walkers"
+            + f" and {self.boundary} boundary points" * bool(self.boundary),
+        }

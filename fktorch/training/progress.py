@@ -1,0 +1,43 @@
+"""Count steps against the budget, and log the training curves."""
+
+from typing import Any
+
+from lightning import Callback, Trainer
+
+from fktorch import parallel
+from fktorch.models.chebyshev import Chebyshev
+from fktorch.walks.transition import Transition
+
+_MOST_COEFFICIENTS = 16
+
+
+class Progress(Callback):
+    """A callback, since a module's own hook would run after those that save checkpoints."""
+
+    def on_train_batch_end(
+        self, trainer: Trainer, module: Any, outputs: Any, batch: Transition, batch_idx: int
+    ) -> None:
+        budget = module.budget
+        exits = int(((batch.survival == 0) & (batch.elapsed > 0)).sum())
+        budget.count(exits, share=module.ranks_meet(budget.steps + 1))
+        trainer.should_stop |= budget.progress >= 1
+        # Logging costs as much as a small step.
+        if budget.steps % module.log_every and budget.steps > 1 and not trainer.should_stop:
+            return
+        module.settle()
+        module.log("td_loss", module.loss, prog_bar=True, logger=False, batch_size=1)
+        metrics = {"train/td_loss": module.loss, "train/exits": budget.exits}
+        if budget.seconds:
+            transitions = budget.steps * len(batch.state) * parallel.world_size()
+            metrics["train/transitions_per_second"] = transitions / budget.seconds
+        if rate := trainer.optimizers[0].param_groups[0].get("lr"):
+            metrics["train/rate"] = rate
+        model = module.value.model
+        if isinstance(model, Chebyshev) and len(model.coefficients) <= _MOST_COEFFICIENTS:
+            pairs = zip(model.names(), model.coefficients.tolist(), strict=True)
+            metrics |= {f"coefficients/{name}": value for name, value in pairs}
+        for logger in trainer.loggers:
+            logger.log_metrics(metrics, budget.steps)
+
+    def on_train_end(self, trainer: Trainer, module: Any) -> None:
+        module.settle()

@@ -1,0 +1,118 @@
+"""Gradient update rules, and the schedule of their rates."""
+
+import bisect
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from fktorch import parallel
+from fktorch.errors import InputError, check_positive
+from fktorch.estimators.least_squares import td_rows
+from fktorch.models.chebyshev import Chebyshev
+from fktorch.walks.transition import Transition
+
+SOAP_RATE = 1e-2
+#: With a tolerance the rate falls to 0 at each of these shares of the budget, to be checked there.
+CYCLES = (1 / 243, 1 / 81, 1 / 27, 1 / 9, 1 / 3, 1.0)
+_WARM_UP = 50
+_CALIBRATION = 2048
+
+
+def soap(parameters: Iterable[nn.Parameter]) -> torch.optim.Optimizer:
+    """SOAP (Vyas et al.), with an eps that does not swamp the tiny gradients of a good fit."""
+    from pytorch_optimizer import SOAP
+
+    return SOAP(
+        list(parameters),
+        lr=SOAP_RATE,
+        betas=(0.95, 0.99),
+        weight_decay=0.0,
+        eps=1e-15,
+        precondition_frequency=20,
+    )
+
+
+def cycle_of(progress: float, ends: Sequence[float]) -> int:
+    """How many cycles are complete."""
+    return bisect.bisect_right(ends, progress)
+
+
+def rate_factor(step: int, progress: float, ends: Sequence[float]) -> float:
+    """A short warm-up, then in each cycle a quadratic fall to 0."""
+    cycle = min(cycle_of(progress, ends), len(ends) - 1)
+    begin = ends[cycle - 1] if cycle else 0.0
+    left = (ends[cycle] - progress) / (ends[cycle] - begin)
+    # A run of very few steps must not spend them all warming up.
+    return min(1.0, max((step + 1) / _WARM_UP, 10 * progress)) * left**2
+
+
+class GeometricDescent:
+    """The paper's update for linear models: c_k += α_k · mean(TD error × φ_k).
+
+    Args:
+        rate: The first α, one number or one for each coefficient. By default they are set from
+            the first 2,048 transitions, so that all coefficients settle about equally fast.
+        decay: The factor, one or one for each coefficient, by which α falls geometrically over
+            the whole run; 1 keeps it constant.
+    """
+
+    def __init__(
+        self, rate: float | Sequence[float] | None = None, decay: float | Sequence[float] = 0.01
+    ) -> None:
+        self.rate, self.decay = (
+            None if rate is None else _positive("rate", rate),
+            _positive("decay", decay),
+        )
+
+
+class PaperOptimizer(torch.optim.Optimizer):
+    """Carries out a `GeometricDescent`. Its group's "progress" is the share of the run spent."""
+
+    def __init__(self, model: Chebyshev, rule: GeometricDescent) -> None:
+        for given in (rule.rate, rule.decay):
+            if given is not None and len(given) not in (1, len(model.coefficients)):
+                raise InputError(f"give one rate and decay, or {len(model.coefficients)} of each")
+        defaults = {
+            "rate": rule.rate,
+            "decay": rule.decay,
+            "progress": 0.0,
+            "moments": 0.0,
+            "seen": 0,
+        }
+        super().__init__([model.coefficients], defaults)
+
+    def calibrate(self, model: Chebyshev, batch: Transition) -> None:
+        """Until the rates are known, gather E[aaᵀ] for a = φ − φ′, which bounds the update's stiffness."""
+        group = self.param_groups[0]
+        if group["rate"] is not None:
+            return
+        # Several successors cancel most of a, while the stiffness stays; so look at one.
+        one = batch._replace(next_state=batch.next_state[:, :1], weight=batch.survival[:, None])
+        change = td_rows(model, one)[1][:, :-1]
+        group["moments"] = group["moments"] + change.T @ change
+        group["seen"] += len(change)
+        if group["seen"] >= _CALIBRATION:
+            moments, seen = map(
+                sum, zip(*parallel.gather((group["moments"].cpu(), group["seen"])), strict=True)
+            )
+            size = moments.diagonal().clamp_min(1e-300).sqrt()
+            stiffest = torch.linalg.eigvalsh(moments / size / size[:, None])[-1]
+            group["rate"] = seen / (stiffest * size.square())
+
+    def step(self, closure: Any = None) -> Any:
+        loss = None if closure is None else closure()
+        group = self.param_groups[0]
+        (coefficients,) = group["params"]
+        if group["rate"] is not None and coefficients.grad is not None:
+            rate = group["rate"] * group["decay"] ** group["progress"]
+            coefficients.data.addcmul_(rate.to(coefficients), coefficients.grad, value=-1)
+        return loss
+
+
+def _positive(name: str, given: Any) -> Tensor:
+    values = given if isinstance(given, Iterable) else [given]
+    return torch.tensor(
+        [check_positive(name, value) for value in values], dtype=torch.float64, device="cpu"
+    )

@@ -1,0 +1,139 @@
+"""Measure a model's errors during a run and at its end, and draw it in TensorBoard."""
+
+import time
+from typing import Any
+
+from lightning import Callback, Trainer
+from lightning.pytorch.loggers import TensorBoardLogger
+
+from fktorch import parallel
+from fktorch.estimators.error import FINER, estimate_error
+from fktorch.estimators.references import Reference, exact_reference, monte_carlo_reference
+from fktorch.models.solution import Solution
+from fktorch.randomness import make_generator
+from fktorch.training.updates import cycle_of
+from fktorch.walks.euler import Euler
+
+_MILESTONES = 10
+#: Estimates along the way, and the last one, may each take this share of the training time.
+_SHARE = 0.07
+
+
+class Validation(Callback):
+    """Rank 0 measures, with random streams of its own, so training is the same with and without."""
+
+    def __init__(self, seed: int) -> None:
+        self.seed = seed
+        #: The last full measurement, and the step at which it was taken.
+        self.report: dict[str, Any] = {}
+        self.step = -1
+        self._references: dict[str, Reference | None] = {}
+        self._milestone = self._cycle = 0
+        self._spent = self._last_cost = 0.0
+
+    def on_train_start(self, trainer: Trainer, module: Any) -> None:
+        self._milestone, self._cycle = self._position(module)
+
+    def on_train_batch_end(self, trainer: Trainer, module: Any, *_: Any) -> None:
+        passed, (self._milestone, self._cycle) = (
+            (self._milestone, self._cycle),
+            self._position(module),
+        )
+        if trainer.should_stop or passed == (self._milestone, self._cycle):
+            return
+        with module.budget.paused():
+            module.settle()
+            if module.tol is not None and self._cycle > passed[1]:
+                self._conclude(trainer, module)
+                trainer.should_stop = self.report["tol_met"]
+            elif trainer.is_global_zero and trainer.loggers:
+                affordable = self._spent + self._last_cost < _SHARE * module.budget.seconds
+                solution = module.solution()
+                self._measure(trainer, module, solution, rounds=int(affordable))
+                if self._milestone == _MILESTONES // 2 and module.budget.seconds > 5:
+                    _draw(trainer, module, solution)
+
+    def on_train_end(self, trainer: Trainer, module: Any) -> None:
+        if self.step != module.budget.steps:
+            self._conclude(trainer, module)
+        if trainer.is_global_zero:
+            _draw(trainer, module, module.solution())
+
+    def _position(self, module: Any) -> tuple[int, int]:
+        budget = module.budget
+        milestone = int(budget.progress * _MILESTONES) if budget.limited else budget.steps // 1000
+        return milestone, cycle_of(budget.progress, module.cycles)
+
+    def _conclude(self, trainer: Trainer, module: Any) -> None:
+        report = (
+            self._measure(trainer, module, module.solution(), rounds=12)
+            if trainer.is_global_zero
+            else {}
+        )
+        self.report, self.step = parallel.broadcast(report), module.budget.steps
+        if module.tol is not None:
+            met = self.report["estimated_error_interval"][1] <= module.tol
+            self.report |= {"tol": module.tol, "tol_met": met}
+
+    def _measure(
+        self, trainer: Trainer, module: Any, solution: Solution, rounds: int
+    ) -> dict[str, Any]:
+        scaled, stepper, value = module.problem.scaled, module.stepper, solution.value
+        report: dict[str, Any] = {}
+        if not self._references:
+            generator = make_generator(self.seed, "references", device=module.device)
+            self._references["error"] = exact_reference(scaled, generator)
+            if trainer.loggers:
+                self._references["monte_carlo_error"] = monte_carlo_reference(
+                    scaled, stepper, generator
+                )
+        for name, reference in self._references.items():
+            if reference is not None:
+                report[name] = reference.error(value)
+                if reference.noise:
+                    report["monte_carlo_noise"] = reference.noise
+        metrics = dict(report)
+        if module.problem.nonlinear:
+            report["estimate_note"] = (
+                "no error estimate is possible when the forcing depends on u or grad"
+            )
+        elif rounds:
+            started, steps = time.perf_counter(), module.budget.steps
+            generator = make_generator(self.seed, "error", steps, device=module.device)
+            limit = max(1.0, _SHARE * module.budget.seconds)
+            if module.tol is not None and not module.budget.limits["seconds"]:
+                # The result decides when to stop, so it must not depend on the machine's speed.
+                rounds, limit = 4, float("inf")
+            estimate = estimate_error(
+                scaled, value, stepper, generator, rounds=rounds, seconds=limit
+            )
+            self._last_cost = time.perf_counter() - started
+            self._spent += self._last_cost
+            metrics |= {
+                "estimated_error": estimate.value,
+                "estimated_error_low": estimate.low,
+                "estimated_error_high": estimate.high,
+            }
+            report |= {
+                "estimated_error": estimate.value,
+                "estimated_error_interval": [estimate.low, estimate.high],
+                "estimate_seconds": self._spent,
+            }
+            if isinstance(stepper, Euler):
+                report["estimate_note"] = (
+                    f"measured at dt/{FINER}, so it includes about {1 - 1 / FINER:.0%} of the time step's bias"
+                )
+        for logger in trainer.loggers:
+            logger.log_metrics(
+                {f"validation/{k}": v for k, v in metrics.items()}, module.budget.steps
+            )
+        return report
+
+
+def _draw(trainer: Trainer, module: Any, solution: Solution) -> None:
+    for logger in trainer.loggers:
+        if isinstance(logger, TensorBoardLogger):
+            from fktorch.io.plot import picture
+
+            pixels = picture(solution, module.problem.exact)
+            logger.experiment.add_image("solution", pixels, module.budget.steps, dataformats="HWC")

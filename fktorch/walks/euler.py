@@ -1,0 +1,299 @@
+"""Time steps, with the exit, hit and source rules of Martin et al. and the exact exit time."""
+
+from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass, field, replace
+from typing import NamedTuple, Self
+
+import torch
+from torch import Generator, Tensor
+
+from fktorch.errors import InputError, check_choice, check_positive
+from fktorch.geometry.domain import length
+from fktorch.problems.boundary import Condition
+from fktorch.problems.diffusion import Volatility
+from fktorch.problems.scaled import ScaledProblem
+from fktorch.problems.scales import crossing_time, default_step
+from fktorch.randomness import normal
+from fktorch.walks import hits
+from fktorch.walks.contact import Reflection, earliest, reflect, wall_variance
+from fktorch.walks.directions import SUCCESSORS, draw_directions
+from fktorch.walks.exits import BUBBLE, EXITS, find_crossings
+from fktorch.walks.stepper import Stepper
+from fktorch.walks.transition import Transition
+
+SOURCES = ("left", "trapezoid")
+
+
+class _Absorption(NamedTuple):
+    rows: Tensor
+    fraction: Tensor
+    place: Tensor
+    value: Tensor
+
+
+@dataclass(frozen=True)
+class Euler(Stepper):
+    """Gaussian steps of length `dt`. They can do every equation, with a bias of order `dt`.
+
+    Args:
+        dt: Δτ for a steady problem, and in the problem's own time otherwise. By default it
+            follows from the sizes of the domain and of the coefficients.
+        exit: "naive", "bubble-wrap" or "max-sampling".
+        hit: "naive", "midpoint", "corrected", "root-finding" or "exact".
+        source: "left" or "trapezoid".
+        successors: "single", "antithetic" or "cross-polytope"; by default what suits the use.
+        bubble: The bubble-wrap radius, in units of √dt.
+        theta: Where root-finding splits its bracket.
+        epsilon: Root-finding stops this close to the wall, in the user's units; by default a
+            hundredth of √dt.
+        observer: Called for each round of root-finding with the brackets' two ends and the new
+            samples, each [M, d] in the user's coordinates.
+    """
+
+    dt: float | None = None
+    _: KW_ONLY
+    exit: str = "max-sampling"
+    hit: str = "exact"
+    source: str = "trapezoid"
+    successors: str | None = None
+    bubble: float = BUBBLE
+    theta: float = 0.5
+    epsilon: float | None = None
+    observer: Callable[[Tensor, Tensor, Tensor], None] | None = field(default=None, repr=False)
+
+    def __post_init__(self) -> None:
+        check_choice("exit", self.exit, EXITS)
+        check_choice("hit", self.hit, hits.HITS)
+        check_choice("source", self.source, SOURCES)
+        check_choice("successors", self.successors or "single", SUCCESSORS[:3])
+        for name, value in (
+            ("dt", self.dt),
+            ("epsilon", self.epsilon),
+            ("bubble", self.bubble or None),
+        ):
+            if value is not None:
+                check_positive(name, value)
+        if check_positive("theta", self.theta) >= 1:
+            raise InputError(f"theta must be between 0 and 1, not {self.theta}")
+
+    def resolved(self, scaled: ScaledProblem) -> Self:
+        if scaled.problem.boundary.reflects and self.exit != "max-sampling":
+            raise InputError(f"the {self.exit} exit cannot do flux conditions; use max-sampling")
+        if self.dt is None:
+            return replace(self, dt=float(f"{default_step(scaled) * scaled.dt_unit:.2g}"))
+        limit = crossing_time(scaled) * scaled.dt_unit
+        if scaled.domain.bounded and self.dt >= limit:
+            raise InputError(
+                f"dt = {self.dt:g} is as large as the domain, which one step of {limit:.3g} "
+                "crosses; use a far smaller one, or leave it to its default"
+            )
+        if scaled.timed and self.dt > scaled.dt_unit:
+            raise InputError(f"dt = {self.dt:g} is longer than the horizon, {scaled.dt_unit:g}")
+        return self
+
+    def step(self, scaled: ScaledProblem, state: Tensor, generator: Generator) -> Transition:
+        noise = self._noise(len(state), scaled.dim, generator, state.dtype)
+        count = len(noise) // len(state)
+        if count == 1:
+            return self._advance(scaled, state, noise, generator)
+        each = self._advance(scaled, state.repeat_interleave(count, 0), noise, generator)
+        each = each.map(lambda values: values.unflatten(0, (len(state), count)))
+        forcing = each.forcing_weight
+        if forcing is not None:
+            forcing = torch.cat([forcing[:, :, :1].sum(1), forcing[:, :, 1]], 1) / count
+        return Transition(
+            state=state,
+            next_state=each.next_state[:, :, 0],
+            weight=each.weight[:, :, 0] / count,
+            reward=each.reward.mean(1),
+            survival=each.survival[:, 0],
+            elapsed=each.elapsed[:, 0],
+            forcing_weight=forcing,
+        )
+
+    def _noise(self, count: int, dim: int, generator: Generator, dtype: torch.dtype) -> Tensor:
+        """[count × K, d] standard normals, those of one state next to each other."""
+        if self.successors == "cross-polytope":
+            unit, _ = draw_directions(self.successors, 0, count, dim, generator, dtype)
+            return (
+                unit * length(normal(generator, count, 1, dim, dtype=dtype))[..., None]
+            ).flatten(0, 1)
+        # With few coordinates, each must be contiguous for the arithmetic to vectorise.
+        noise = (
+            normal(generator, dim, count, dtype=dtype).T
+            if dim <= 32
+            else normal(generator, count, dim, dtype=dtype)
+        )
+        return (
+            torch.stack([noise, -noise], 1).flatten(0, 1)
+            if self.successors == "antithetic"
+            else noise
+        )
+
+    def _advance(
+        self, scaled: ScaledProblem, state: Tensor, noise: Tensor, generator: Generator
+    ) -> Transition:
+        """The transition with one successor for each row of `noise`, which it overwrites."""
+        problem, x = scaled.problem, state[:, : scaled.dim]
+        span = self._span(scaled, state)
+        volatility = scaled.volatility(state)
+        volatility = volatility._replace(deviation=volatility.deviation * span.sqrt()[:, None])
+        end = (
+            noise.mul_(volatility.deviation)
+            if volatility.mixing is None
+            else volatility.apply(noise)
+        ).add_(x)
+        if not problem.drift.is_zero:
+            end.addcmul_(scaled.velocity(state), span[:, None])
+        absorbed, reflected = self._touch(scaled, state, end, span, volatility, generator)
+
+        elapsed = span.expand(len(state)).clone()
+        if reflected is not None:
+            end[reflected.rows] = reflected.end.to(end)
+        if absorbed is not None:
+            end[absorbed.rows] = absorbed.place.to(end)
+            elapsed[absorbed.rows] *= absorbed.fraction.to(end)
+        if scaled.timed:
+            end = torch.cat([end, (state[:, -1] - elapsed)[:, None]], 1)
+
+        kept = torch.ones_like(elapsed)
+        if not problem.absorption.is_zero:
+            rate = scaled.discount(state)
+            if self.source == "trapezoid":
+                rate = (rate + scaled.discount(end)) / 2
+            kept = (-rate * elapsed).exp().to(elapsed)
+        reward, forcing_weight = self._forcing(scaled, state, end, elapsed, kept, reflected)
+        if reflected is not None:
+            reward.index_add_(0, reflected.rows, reflected.earned * kept[reflected.rows].sqrt())
+            kept[reflected.rows] *= reflected.kept.to(kept)
+        if absorbed is not None:
+            reward.index_add_(0, absorbed.rows, absorbed.value * kept[absorbed.rows])
+            kept.index_fill_(0, absorbed.rows, 0)
+        if scaled.timed and len(rows := ((end[:, -1] <= 0) & (kept > 0)).nonzero()[:, 0]):
+            reward.index_add_(0, rows, scaled.initial(end[rows]) * kept[rows])
+            kept.index_fill_(0, rows, 0)
+        return Transition(
+            state=state,
+            next_state=end[:, None],
+            weight=kept[:, None],
+            reward=reward,
+            survival=kept,
+            elapsed=elapsed,
+            forcing_weight=forcing_weight,
+        )
+
+    def _span(self, scaled: ScaledProblem, state: Tensor) -> Tensor:
+        """[N] or [1]: how much of the clock each step takes."""
+        assert self.dt is not None
+        span = state.new_full((1,), self.dt / scaled.dt_unit)
+        if len(scaled.junctions):
+            # A step sees one condition on one flat wall, so it shrinks where that is untrue.
+            gap = torch.cdist(state[:, : scaled.dim], scaled.junctions.to(state)).amin(1)
+            variance = scaled.volatility(state).deviation.amax(1).square().clamp_min(1e-30)
+            span = (gap.square() / (9 * variance)).clamp(span / 256, span)
+        if scaled.timed:
+            span = torch.where(state[:, -1] < 1.001 * span, state[:, -1].clamp_min(0), span)
+        return span
+
+    def _forcing(
+        self,
+        scaled: ScaledProblem,
+        state: Tensor,
+        end: Tensor,
+        elapsed: Tensor,
+        kept: Tensor,
+        reflected: Reflection | None,
+    ) -> tuple[Tensor, Tensor | None]:
+        """The forcing's reward [N] or, if it needs the model, its weights [N, 2]."""
+        problem = scaled.problem
+        undiscounted = problem.absorption.is_zero and reflected is None
+        if (
+            problem.forcing.constant is not None
+            and undiscounted
+            or self.source == "left"
+            and not problem.nonlinear
+        ):
+            return elapsed.double() * scaled.income(state), None
+        first = elapsed if self.source == "left" else elapsed / 2
+        last = (elapsed - first) * kept
+        if reflected is not None:
+            last[reflected.rows] *= reflected.kept.to(last)
+        if problem.nonlinear:
+            return torch.zeros_like(elapsed, dtype=torch.float64), torch.stack([first, last], 1)
+        return first.double() * scaled.income(state) + last.double() * scaled.income(end), None
+
+    def _touch(
+        self,
+        scaled: ScaledProblem,
+        state: Tensor,
+        end: Tensor,
+        span: Tensor,
+        volatility: Volatility,
+        generator: Generator,
+    ) -> tuple[_Absorption | None, Reflection | None]:
+        """Which steps the walls absorb and which they push back."""
+        domain, x = scaled.domain, state[:, : scaled.dim]
+        if not scaled.has_walls:
+            return None, None
+        before, after = domain.walls(x), domain.walls(end)
+        variance = wall_variance(domain, x, volatility, before.shape[1])
+        row, wall = find_crossings(self.exit, self.bubble, before, after, variance, generator)
+        if not len(row):
+            return None, None
+        picked = [v.expand_as(before)[row, wall].double() for v in (before, after, variance)]
+        crossing = hits.Crossing(
+            x[row].double(),
+            end[row].double(),
+            picked[0],
+            picked[1],
+            picked[2],
+            wall,
+            volatility.take(row).double(),
+        )
+        fraction, place = self._hit(scaled, crossing, generator)
+        on_wall = domain.project_wall(place, wall).point
+        # The naive rule, as in the paper, reads g wherever the step ended.
+        if self.hit != "naive" or len(scaled.problem.boundary.parts) > 1 or scaled.reflects:
+            place = on_wall
+        where = place
+        if scaled.timed:
+            where = torch.cat([place, (state[row, -1] - fraction * span[row])[:, None]], 1)
+        condition = scaled.condition(where)
+        if not scaled.reflects:
+            first = earliest(row, fraction) if before.shape[1] > 1 else slice(None)
+            return _Absorption(
+                row[first], fraction[first], place[first], condition.data[first]
+            ), None
+
+        ending = condition.absorbing.nonzero()[:, 0]
+        first = ending[earliest(row[ending], fraction[ending])]
+        absorbed = _Absorption(row[first], fraction[first], place[first], condition.data[first])
+        going = (~torch.isin(row, absorbed.rows)).nonzero()[:, 0]
+        if not len(going):
+            return absorbed, None
+        crossing = hits.Crossing._make(
+            [*(v[going] for v in crossing[:6]), crossing.volatility.take(going)]
+        )
+        condition = Condition._make(v[going] for v in condition)
+        return absorbed, reflect(domain, row[going], crossing, condition, generator)
+
+    def _hit(
+        self, scaled: ScaledProblem, crossing: hits.Crossing, generator: Generator
+    ) -> hits.Hit:
+        if self.hit == "exact":
+            return hits.exact_hit(crossing, scaled.domain, generator)
+        if self.hit == "corrected":
+            return hits.corrected_hit(crossing)
+        if self.hit != "root-finding":
+            return hits.fixed_hit(crossing, 1.0 if self.hit == "naive" else 0.5)
+        frame, observer = scaled.frame, self.observer
+        step = float(crossing.variance.max()) ** 0.5
+        epsilon = 0.01 * step if self.epsilon is None else self.epsilon / frame.scale
+
+        def observe(*points: Tensor) -> None:
+            assert observer is not None
+            observer(*(frame.center.to(p) + frame.scale * p for p in points))
+
+        return hits.root_finding_hit(
+            crossing, scaled.domain, generator, self.theta, epsilon, observer and observe
+        )

@@ -1,0 +1,39 @@
+"""Where training walkers start, and where boundary transitions are taken."""
+
+import torch
+from torch import Generator, Tensor
+
+from fktorch.problems.scaled import ScaledProblem
+from fktorch.randomness import uniform
+
+
+class Placement:
+    """Uniform starts, of which a share `near_walls` is moved to just inside the boundary.
+
+    Those are spread evenly over the boundary's pieces. Without them a small piece, such as the
+    inner sphere of a shell in ten dimensions, has almost no states around it.
+    """
+
+    def __init__(self, scaled: ScaledProblem, near_walls: float = 0.0) -> None:
+        self.scaled, self.near_walls = scaled, near_walls if scaled.region is None else 0.0
+
+    def starts(self, count: int, generator: Generator) -> Tensor:
+        """[count, D] float64 interior states."""
+        state, domain = self.scaled.sample_starts(count, generator), self.scaled.domain
+        if not self.near_walls:
+            return state
+        rows = (uniform(generator, count) < self.near_walls).nonzero()[:, 0]
+        if len(rows):
+            point, outward = domain.project(domain.sample_pieces(len(rows), generator))
+            x = point - uniform(generator, len(rows), 1) * self.scaled.thickness * outward
+            inside = domain.distance(x)[:, None] < 0
+            state[rows, : domain.dim] = torch.where(inside, x, state[rows, : domain.dim])
+        return state
+
+    def walls(self, count: int, generator: Generator) -> Tensor:
+        """[count, D] float64 boundary states."""
+        return self.scaled.sample_walls(count, generator)
+
+    def importance(self, state: Tensor, on_wall: bool) -> Tensor | None:
+        """[N] factors on the TD errors at these states, or None if all count alike."""
+        return None

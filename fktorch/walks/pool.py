@@ -1,0 +1,106 @@
+"""A pool of walkers that never runs dry."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from fktorch.errors import InputError, check_count
+from fktorch.problems.problem import Problem
+from fktorch.randomness import make_generator, uniform
+from fktorch.walks.euler import Euler
+from fktorch.walks.placement import Placement
+from fktorch.walks.spheres import Spheres
+from fktorch.walks.stepper import Stepper
+from fktorch.walks.transition import Transition
+from fktorch.walks.wall_steps import wall_transition
+
+
+class WalkerPool:
+    """Steps all its walkers at once, and respawns those that exit.
+
+    Args:
+        problem: What the walkers earn, and where they may go.
+        stepper: How they move; by default `Euler()`.
+        walkers: How many there are.
+        lifetime: Respawn a walker after this many steps. By default Euler walkers go on until
+            they exit, and sphere walkers, which would crowd the boundary, take one step.
+        seed: With `rank`, it fixes the pool's own random stream.
+        rank: Pools of different ranks are independent.
+        device: Where the walkers live.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        stepper: Stepper | None = None,
+        walkers: int = 4096,
+        *,
+        lifetime: int | None = None,
+        seed: int = 0,
+        rank: int = 0,
+        device: torch.device | str = "cpu",
+        placement: Placement | None = None,
+    ) -> None:
+        self.scaled = problem.scaled
+        self.stepper = (stepper or Euler()).resolved(self.scaled)
+        self.walkers = check_count("walkers", walkers)
+        spheres = isinstance(self.stepper, Spheres)
+        self.lifetime = (
+            (1 if spheres else None) if lifetime is None else check_count("lifetime", lifetime)
+        )
+        self.placement = placement or Placement(self.scaled, near_walls=0.25 * spheres)
+        self.generator = make_generator(seed, "pool", rank, device=device)
+        self.steps = 0
+        self._discounts = problem.boundary.reflects or not problem.absorption.is_zero
+        self.state = self.placement.starts(self.walkers, self.generator).to(
+            self.stepper.dtype(self.scaled)
+        )
+
+    def step(self) -> Transition:
+        """Move every walker once. Later steps leave the returned tensors alone."""
+        transition = self.stepper.step(self.scaled, self.state, self.generator)
+        self.steps += 1
+        survival = transition.survival
+        if self._discounts:
+            # Ending walks at the discount rate keeps the states where they matter to u.
+            ended = uniform(self.generator, self.walkers, dtype=survival.dtype) >= survival
+        else:
+            ended = survival == 0
+        if self.lifetime is not None:
+            ended[self.steps % self.lifetime :: self.lifetime] = True
+        elif self.scaled.timed and self.steps <= 100:
+            # Walkers that set out together would stay at one time; stagger their first lives.
+            ended |= uniform(self.generator, self.walkers) < transition.elapsed
+        self.state = transition.next_state[:, 0].clone()
+        rows = ended.nonzero()[:, 0]
+        if len(rows):
+            self.state[rows] = self.placement.starts(len(rows), self.generator).to(self.state)
+        return transition._replace(importance=self.placement.importance(transition.state, False))
+
+    def boundary_transitions(self, count: int) -> Transition:
+        """`count` transitions from fresh states on the boundary."""
+        if self.scaled.reflects and not isinstance(self.stepper, Spheres):
+            raise InputError("Euler steps take no boundary transitions where there are flux walls")
+        state = self.placement.walls(count, self.generator)
+        if not len(state):
+            raise InputError("the domain has no boundary to take transitions from")
+        return wall_transition(self.scaled, state)._replace(
+            importance=self.placement.importance(state, True)
+        )
+
+    def to_user(self, state: Tensor) -> Tensor:
+        """States [..., D] of a transition, as float64 points in the user's coordinates."""
+        return self.scaled.frame.to_user(state)
+
+    def state_dict(self) -> dict[str, Any]:
+        """All that later steps depend on."""
+        return {"state": self.state, "steps": self.steps, "generator": self.generator.get_state()}
+
+    def load_state_dict(self, saved: dict[str, Any]) -> None:
+        if saved["state"].shape != self.state.shape:
+            raise InputError(
+                f"the saved pool has {len(saved['state'])} walkers, not {self.walkers}"
+            )
+        self.state, self.steps = saved["state"].to(self.state), saved["steps"]
+        self.generator.set_state(saved["generator"].cpu())

@@ -1,0 +1,175 @@
+"""Sphere steps: jump to the surface of the largest ball inside, with no time step at all."""
+
+import math
+from dataclasses import KW_ONLY, dataclass, replace
+from typing import Self
+
+import torch
+from torch import Generator, Tensor
+
+from fktorch.errors import InputError, check_choice, check_count, check_positive
+from fktorch.problems.problem import Problem
+from fktorch.problems.scaled import ScaledProblem
+from fktorch.randomness import uniform
+from fktorch.walks.directions import SUCCESSORS, draw_directions
+from fktorch.walks.stepper import Audit, Stepper
+from fktorch.walks.transition import Transition
+from fktorch.walks.wall_steps import wall_transition
+
+#: A walk across the domain's thickness has its TD error measured about this many times.
+_AUDITS = 8
+
+
+def sphere_obstacle(problem: Problem) -> str | None:
+    """The term that keeps sphere steps from doing the equation, if there is one."""
+    volatility = problem.diffusion.constant
+    obstacles = {
+        "time": problem.horizon is not None,
+        "a drift": not problem.drift.is_zero,
+        "absorption": not problem.absorption.is_zero,
+        "a forcing that depends on u": problem.nonlinear,
+        "a diffusion that varies": volatility is None,
+        "a singular diffusion": volatility is not None
+        and (
+            not volatility.deviation.all()
+            or (volatility.mixing is not None and volatility.mixing.det().abs() < 1e-6)
+        ),
+    }
+    return next((term for term, present in obstacles.items() if present), None)
+
+
+@dataclass(frozen=True)
+class Spheres(Stepper):
+    """Walk on spheres, for steady problems with constant diffusion and no drift or absorption.
+
+    Args:
+        successors: "single", "antithetic", "cross-polytope", or "high-order" in 1 to 3 dimensions;
+            by default what suits the use.
+        order: The high-order rule averages polynomials of lower degree with no noise.
+        epsilon: A walker this close to the boundary, relative to the domain's thickness, is on it.
+        radius: The share of the distance to the boundary that a step covers.
+    """
+
+    _: KW_ONLY
+    successors: str | None = None
+    order: int = 24
+    epsilon: float = 2e-5
+    radius: float = 1.0
+
+    def __post_init__(self) -> None:
+        check_choice("successors", self.successors or "single", SUCCESSORS)
+        check_count("order", self.order, 2)
+        if (
+            check_positive("epsilon", self.epsilon) >= 1
+            or check_positive("radius", self.radius) > 1
+        ):
+            raise InputError("epsilon must be below 1, and radius at most 1")
+
+    def resolved(self, scaled: ScaledProblem) -> Self:
+        obstacle = sphere_obstacle(scaled.problem)
+        if scaled.reflects and self.successors != "high-order":
+            obstacle = obstacle or "flux conditions"
+        if obstacle:
+            raise InputError(f"sphere steps cannot do an equation with {obstacle}; use Euler steps")
+        if self.successors == "high-order" and scaled.dim > 3:
+            raise InputError("high-order successors exist in 1 to 3 dimensions; use cross-polytope")
+        return self
+
+    def quiet(self, dim: int, order: int) -> Self:
+        """A copy with the least noisy successors that this dimension has."""
+        return replace(self, successors="high-order" if dim <= 3 else "cross-polytope", order=order)
+
+    def exact_degree(self) -> int:
+        return {"single": 0, "antithetic": 1, "cross-polytope": 3}.get(
+            self.successors or "single", self.order - 1
+        )
+
+    def dtype(self, scaled: ScaledProblem) -> torch.dtype:
+        fine = self.exact_degree() >= 3 or self.epsilon * scaled.thickness < 1e-6
+        return torch.float64 if fine else torch.float32
+
+    def step(self, scaled: ScaledProblem, state: Tensor, generator: Generator) -> Transition:
+        depth = -scaled.domain.distance(state)
+        transition = self._jump(scaled, state, depth.clamp_min(0), generator)
+        shell = max(self.epsilon * scaled.thickness, 2 * scaled.domain.rounding)
+        rows = (depth < shell).nonzero()[:, 0]
+        if not len(rows):
+            return transition
+        wall = wall_transition(scaled, scaled.domain.project(state[rows].double()).point, 4 * shell)
+        successors = max(transition.weight.shape[1], wall.weight.shape[1])
+        transition = transition.widened(successors)._replace(state=state.clone())
+        for whole, part in zip(transition, wall.widened(successors), strict=True):
+            if whole is not None and part is not None:
+                whole[rows] = part.to(whole)
+        return transition
+
+    def audit(self, scaled: ScaledProblem, state: Tensor, generator: Generator) -> Audit:
+        """Walk with one successor, and measure a step's TD error with a chance that follows its time.
+
+        Most steps are tiny ones near the boundary, whose errors are not worth K evaluations.
+        """
+        move = replace(self, successors="single").step(scaled, state, generator)
+        chance = (move.elapsed * (_AUDITS * scaled.dim / scaled.thickness**2)).clamp_max(1)
+        walls = (move.elapsed == 0).nonzero()[:, 0]
+        rows = (uniform(generator, len(state), dtype=state.dtype) < chance).nonzero()[:, 0]
+        audit = Audit(move, [])
+        if len(walls):
+            audit.checks.append((walls, 1.0, move.map(lambda values: values[walls])))
+        if len(rows):
+            inner = state[rows]
+            check = self._jump(scaled, inner, -scaled.domain.distance(inner), generator)
+            audit.checks.append((rows, 1 / chance[rows], check))
+        return audit
+
+    def _jump(
+        self, scaled: ScaledProblem, state: Tensor, depth: Tensor, generator: Generator
+    ) -> Transition:
+        """u(x) = E[u(x + Rξ)] + R²/d · E[income(x + sRξ)], per unit of variance."""
+        unit, weight = draw_directions(
+            self.successors or "single", self.order, len(state), scaled.dim, generator, state.dtype
+        )
+        radius = depth * self.radius if self.radius < 1 else depth
+        # An anisotropic diffusion turns the ball into an ellipsoid, whose long axis must fit.
+        shape, variance = scaled.ellipsoid
+        offset = (unit if shape is None else unit @ shape.to(unit).T).mul_(radius[:, None, None])
+        elapsed = radius.square().div_(scaled.dim * variance)
+        income = self._mean_income(scaled, state, offset, weight, generator)
+        return Transition(
+            state=state,
+            next_state=offset.add_(state[:, None]),
+            weight=weight.repeat(len(state), 1),
+            reward=elapsed.double() * income,
+            survival=torch.ones_like(elapsed),
+            elapsed=elapsed,
+        )
+
+    def _mean_income(
+        self,
+        scaled: ScaledProblem,
+        state: Tensor,
+        offset: Tensor,
+        weight: Tensor,
+        generator: Generator,
+    ) -> Tensor:
+        """[B] income averaged over each ball by its Green's function, or [] if it is constant."""
+        if scaled.problem.forcing.constant is not None:
+            return scaled.income(state)
+
+        def ring(share: Tensor) -> Tensor:
+            points = torch.addcmul(state[:, None], offset, share.sqrt().to(state).view(-1, 1, 1))
+            return scaled.income(points.flatten(0, 1)).view(len(state), -1) @ weight.double()
+
+        # s², for s = U₁^(1/2) · U₂^(1/d).
+        share = uniform(generator, len(state)) * uniform(generator, len(state)) ** (2 / scaled.dim)
+        income = ring(share)
+        if self.successors != "high-order":
+            return income
+        # A ring's mean is smooth in s². Integrate its interpolant exactly and leave only the
+        # remainder to chance: that is free of noise for smooth f, and unbiased for any f.
+        power = torch.arange(min(self.order // 2, 12), device=state.device, dtype=torch.float64)
+        nodes = (1 - torch.cos(math.pi * (power + 0.5) / len(power))) / 2
+        moments = scaled.dim / ((power + 1) * (scaled.dim + 2 * power))
+        factors = torch.linalg.solve(nodes ** power[:, None], (moments - share[:, None] ** power).T)
+        for node, factor in zip(nodes, factors, strict=True):
+            income = income + factor * ring(node)
+        return income

@@ -1,0 +1,46 @@
+"""What every stepper provides."""
+
+from abc import ABC, abstractmethod
+from typing import NamedTuple, Self
+
+import torch
+from torch import Generator, Tensor
+
+from fktorch.problems.scaled import ScaledProblem
+from fktorch.walks.transition import Transition
+
+
+class Audit(NamedTuple):
+    """One step of walks that add up TD errors: they follow `move`, and add factor × error."""
+
+    move: Transition
+    #: Transitions from the states in `rows`, whose TD errors count `factor` times.
+    checks: list[tuple[Tensor | slice, Tensor | float, Transition]]
+
+
+class Stepper(ABC):
+    """An immutable rule that turns states into transitions."""
+
+    #: None leaves the choice to whoever uses the stepper; on its own, it takes one successor.
+    successors: str | None
+
+    @abstractmethod
+    def resolved(self, scaled: ScaledProblem) -> Self:
+        """A copy with its defaults filled in; an error if it cannot do this problem."""
+
+    @abstractmethod
+    def step(self, scaled: ScaledProblem, state: Tensor, generator: Generator) -> Transition:
+        """One transition from each of `state` [B, D]. Call it on a resolved stepper."""
+
+    def audit(self, scaled: ScaledProblem, state: Tensor, generator: Generator) -> Audit:
+        """One step of walks that add up a model's TD errors."""
+        transition = self.step(scaled, state, generator)
+        return Audit(transition, [(slice(None), 1.0, transition)])
+
+    def exact_degree(self) -> int:
+        """Polynomials up to this degree are averaged over the successors with no noise."""
+        return 0
+
+    def dtype(self, scaled: ScaledProblem) -> torch.dtype:
+        """The cheapest precision in which walkers resolve the domain."""
+        return torch.float32 if scaled.thickness > 0.05 else torch.float64
