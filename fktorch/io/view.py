@@ -1,0 +1,153 @@
+"""The part of a solution that pictures and exports show, and the grids that cut through it."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from fktorch.geometry.registry import build_domain
+from fktorch.models.solution import Solution
+from fktorch.problems.extent import margin, sample_region
+from fktorch.randomness import make_generator
+
+#: Around a point region, this share of the walkers' reach is shown: about a standard deviation.
+_NEAR = 0.25
+_CHUNK_NUMBERS = 2**19
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Nodes at `ticks` along `axes`, with every other coordinate as in the point `base` [D]."""
+
+    axes: tuple[int, ...]
+    ticks: tuple[Tensor, ...]
+    base: Tensor
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(map(len, self.ticks))
+
+    def map(self, function: Callable[[Tensor], Tensor], where: Tensor | None = None) -> Tensor:
+        """[*shape, ...] values of a function of points [N, D] at the nodes `where`; else NaN."""
+        where = self.base.new_ones(self.shape, dtype=torch.bool) if where is None else where
+        nodes, result = where.nonzero(), None
+        for part in nodes.split(min(8192, _CHUNK_NUMBERS // len(self.base))):
+            points = self.base.repeat(len(part), 1)
+            for column, axis in enumerate(self.axes):
+                points[:, axis] = self.ticks[column][part[:, column]]
+            # With no nodes at all, one value still tells the shape.
+            values = function(points if len(part) else self.base[None])
+            if result is None:
+                result = values.new_full((*self.shape, *values.shape[1:]), torch.nan)
+            result[tuple(part.T)] = values[: len(part)]
+        assert result is not None
+        return result
+
+
+class View:
+    """The domain or, where that is unbounded, its part in the region.
+
+    Attributes:
+        low, high: [D] the bounds of what is shown, in the user's coordinates and with time last.
+        point: [d] the region, if that is a point.
+    """
+
+    def __init__(self, solution: Solution) -> None:
+        self.solution, self.domain, frame = solution, solution.domain, solution.frame
+        self.dim, self.horizon = frame.dim, frame.horizon
+        self.margin = margin(self.domain, frame)
+        self.point = self.region = None
+        low, high, region = frame.low, frame.high, solution.problem.get("region")
+        if region and "point" in region:
+            self.point = point = low.new_tensor(region["point"])
+            reach = _NEAR * (high - low) / 2
+            low, high = torch.maximum(point - reach, low), torch.minimum(point + reach, high)
+        elif region and not self.domain.bounded:
+            self.region = build_domain(region)
+            low, high = torch.maximum(self.region.low, low), torch.minimum(self.region.high, high)
+        self.low, self.high = self._at(low, 0), self._at(high, self.horizon)
+        self._device = next(solution.parameters(), low).device
+
+    def name(self, axis: int) -> str:
+        """What a coordinate is called."""
+        return "t" if axis == self.dim else "xyz"[axis] if self.dim <= 3 else f"x{axis + 1}"
+
+    def distance(self, points: Tensor) -> Tensor:
+        """[N] at most 0 at the points [N, D] that are shown, and positive at the others."""
+        distance = self.domain.distance(points[:, : self.dim])
+        if self.region is not None:
+            distance = torch.maximum(distance, self.region.distance(points[:, : self.dim]))
+        return distance - self.margin
+
+    def value(self, points: Tensor) -> Tensor:
+        """[N] u at points [N, D], with none of the solution's checks and warnings."""
+        with torch.no_grad():
+            return self.solution.value(self._states(points)).to(points.device)
+
+    def gradient(self, points: Tensor) -> Tensor:
+        """[N, d] the gradient in space, likewise."""
+        slope = self.solution.value.with_slope(self._states(points))[1]
+        return slope[:, : self.dim].to(points.device) / self.solution.frame.scale
+
+    def grid(self, axes: Sequence[int], counts: Sequence[int], base: Tensor) -> Grid:
+        """A grid over the whole view along `axes`, through `base` [D]."""
+        ticks = (
+            torch.linspace(self.low[axis], self.high[axis], n, dtype=base.dtype, device=base.device)
+            for axis, n in zip(axes, counts, strict=True)
+        )
+        return Grid(tuple(axes), tuple(ticks), base)
+
+    def base(self, axes: Sequence[int]) -> Tensor:
+        """[D] a point at the horizon, through which a slice along `axes` shows much of the domain.
+
+        That is the middle of the bounds, unless it misses most of what a slice through a deep
+        point finds, as between two bodies or beside a bent plate.
+        """
+        middle = (self.low + self.high)[: self.dim] / 2 if self.point is None else self.point
+        middle = self._at(middle, self.horizon)
+        if self.point is not None or set(axes) >= set(range(self.dim)):
+            return middle
+        counts = [25 if len(axes) < 3 else 9] * len(axes)
+
+        def cover(base: Tensor) -> float:
+            # Nodes on the boundary do not count: a slice must not run along a wall.
+            distance = self.grid(axes, counts, base).map(self.distance)
+            return float((distance < -2 * self.margin).double().mean())
+
+        if (central := cover(middle)) > 0.4:
+            return middle
+        covers = [cover(point) for point in self._deep]
+        if central > 0.6 * max(covers):
+            return middle
+        return next(p for p, c in zip(self._deep, covers, strict=True) if c >= 0.8 * max(covers))
+
+    def place(self, grid: Grid) -> str:
+        """Where a slice lies in space; empty if the grid spans all of it."""
+        others = [axis for axis in range(self.dim) if axis not in grid.axes]
+        size = (self.high - self.low).tolist()
+        shown = [_rounded(float(grid.base[axis]), size[axis]) for axis in others]
+        if len(others) > 2 and len(set(shown)) == 1:
+            return f"other coordinates = {shown[0]}"
+        named = [f"{self.name(axis)} = {text}" for axis, text in zip(others, shown, strict=True)]
+        return ", ".join(named[:3] + ["…"] * (len(named) > 3))
+
+    @cached_property
+    def _deep(self) -> Tensor:
+        """[8, D] sampled points at the horizon, the deepest first."""
+        x = sample_region(self.region or self.domain, self.domain, 256, make_generator(0, "view"))
+        deepest = x[self.distance(x).argsort(stable=True)[:8]]
+        return torch.stack([self._at(point, self.horizon) for point in deepest])
+
+    def _at(self, x: Tensor, time: float | None) -> Tensor:
+        return x if self.horizon is None else torch.cat([x, x.new_tensor([time])])
+
+    def _states(self, points: Tensor) -> Tensor:
+        return self.solution.frame.to_state(points.to(self._device))
+
+
+def _rounded(value: float, size: float) -> str:
+    """`value` to about a ten-thousandth of `size`, however far from 0 it lies."""
+    digits = 4 - int(f"{size:e}".partition("e")[2])
+    return f"{round(value, digits) + 0:.15g}"
