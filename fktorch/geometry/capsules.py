@@ -41,7 +41,7 @@ def build_levels(start: ndarray, end: ndarray) -> list[Capsules]:
         other = points[rows, np.abs(points - one[:, None]).argmax(1)]
         local = (points - one[:, None]) * np.exp(-1j * np.angle(other - one))[:, None]
         radius = np.abs(local - local.real.clip(0, np.abs(other - one)[:, None])).max(1)
-        levels.insert(0, _capsules(one, other, radius, grouped(gap, run)[:, :-1].any(1)))
+        levels.insert(0, _capsules(one, other, radius, grouped(gap, run)[:, :-1].max(1)))
     return levels
 
 

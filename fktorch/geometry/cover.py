@@ -52,6 +52,8 @@ class Cover:
     def propose(self, count: int, generator: Generator) -> Tensor:
         """Those of `count` uniform points in the boxes that lie in the domain."""
         total = self._total.to(generator.device)
+        if not len(total):
+            return self._corner.to(total)
         box = torch.searchsorted(total, uniform(generator, count) * total[-1])
         corner, size = (t.to(total).index_select(0, box) for t in (self._corner, self._size))
         x = corner.addcmul_(size, uniform(generator, *size.shape))

@@ -11,7 +11,7 @@ from fktorch.geometry.domain import Projection, length
 from fktorch.geometry.mesh import Mesh
 from fktorch.randomness import directions, make_generator
 
-_BATCH = 2**19
+_BATCH = 2**22
 _NEWTON_STEPS = 14
 
 
@@ -32,7 +32,8 @@ class Cells:
         self._limit, self._wall = limits.max(1)
         self._boxes = (limits.isfinite().sum(1) > 1).nonzero()[:, 0]
         self._axes = limits[self._boxes].isfinite().view(-1, 2, dim).any(1).any(0).nonzero()[:, 0]
-        self._step = _BATCH // (len(self.cells) + sum(map(len, self._conditions)) + 1) + 1
+        rows = len(self.cells) + 2 * dim + len({atom for c in self._conditions for atom, _ in c})
+        self._step = _BATCH // rows + 1
 
     def distance(self, x: Tensor, sharp: bool = False) -> Tensor:
         """[N] lower bounds, 0 within a cell. If `sharp`, estimates that are good near a wall."""
@@ -66,11 +67,18 @@ class Cells:
         return Projection(point, normal), doubt
 
     def _project(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        point, normal, bounds = torch.full_like(x, math.inf), torch.zeros_like(x), self.each(x)
-        best, missed = torch.full_like(x[:, 0], math.inf), torch.full_like(x[:, 0], math.inf)
+        bounds = self.each(x)
+        bound, nearest = bounds.min(0)
+        point, normal = _onto_box(x, self._low.to(x)[nearest], self._high.to(x)[nearest])
+        best, missed = length(point - x), torch.full_like(bound, math.inf)
+        if self.exact:
+            return point, normal, missed < best
+        # Most points are settled already, by the box of their nearest cell.
+        settled = (best > 0) & (self.each(point).gather(0, nearest[None])[0] == 0)
+        point[~settled], best[~settled] = math.inf, math.inf
         for _ in self.cells:
             bound, nearest = bounds.min(0)
-            rows = (bound < best).nonzero()[:, 0]
+            rows = (bound < best - self._tolerance).nonzero()[:, 0]
             if not len(rows):
                 break
             bounds[nearest[rows], rows] = math.inf
@@ -86,7 +94,7 @@ class Cells:
                 closer = away < best[own]
                 own = own[closer]
                 point[own], normal[own], best[own] = there[closer], unit[closer], away[closer]
-        return point, normal, missed < best
+        return point, normal, missed < best - self._tolerance
 
     def _onto(self, cell: int, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Points [N, d] on one cell's boundary, normals out of it, and which were found [N].
@@ -99,15 +107,14 @@ class Cells:
             self._high[cell].to(x),
             self._conditions[cell],
         )
-        gap, wall = torch.cat([low - x, x - high], 1).max(1, keepdim=True)
-        dim = x.shape[1]
-        normal = torch.zeros_like(x).scatter_(1, wall % dim, 2 * (wall >= dim).to(x) - 1)
-        point, found = x.clamp(low, high), torch.ones_like(x[:, 0], dtype=torch.bool)
+        point, normal = _onto_box(x, low, high)
+        found, dim = torch.ones_like(x[:, 0], dtype=torch.bool), x.shape[1]
+        gap = torch.maximum(low - x, x - high).amax(1)
         if not conditions:
             return point, normal, found
         values = torch.stack([sign * atom.distance(x) for atom, sign in conditions], 1)
         worst, first = values.max(1)
-        curved = worst > torch.where(gap[:, 0] > 0, length(point - x), gap[:, 0])
+        curved = worst > torch.where(gap > 0, length(point - x), gap)
         active = torch.zeros_like(values, dtype=torch.bool).scatter_(
             1, first[:, None], curved[:, None]
         )
@@ -141,6 +148,13 @@ class Cells:
                 break
         found[rows] = False
         return point, normal, found
+
+
+def _onto_box(x: Tensor, low: Tensor, high: Tensor) -> tuple[Tensor, Tensor]:
+    """The closest points [N, d] in a box, and the normals of the walls that x is furthest past."""
+    wall, dim = torch.cat([low - x, x - high], 1).argmax(1, keepdim=True), x.shape[1]
+    normal = torch.zeros_like(x).scatter_(1, wall % dim, 2 * (wall >= dim).to(x) - 1)
+    return x.clamp(low, high), normal
 
 
 def _least_step(normals: Tensor, errors: Tensor) -> Tensor:

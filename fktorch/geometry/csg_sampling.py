@@ -49,7 +49,8 @@ class Interior:
     """Draws from the smallest box or ball around each cell, within `frame`."""
 
     def __init__(self, cells: Cells, frame: Box) -> None:
-        self._cells, self._frame, self._draws, volumes = cells, frame, [], []
+        self._cells, self._frame, volumes = cells, frame, []
+        self._draws: list[Draw] = []
         for cell in cells.cells:
             low, high = cell_bounds(cell)
             low, high = low.maximum(frame.low), high.minimum(frame.high)
@@ -142,7 +143,8 @@ class Boundary:
     ) -> None:
         self._sources, self._exposed, self._tolerance = sources, exposed, tolerance
         self._dim = trials[0].shape[1]
-        seen = [x[exposed(x)] for x in trials]
+        shown = exposed(torch.cat(trials)).split([len(x) for x in trials])
+        seen = [x[kept] for x, kept in zip(trials, shown, strict=True)]
         self.points = torch.cat([x[: 2048 // len(seen) + 8] for x in seen])
         # Where sources coincide, only the first of them counts.
         self._rivals = [

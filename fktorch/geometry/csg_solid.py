@@ -65,8 +65,17 @@ class Solid(Domain):
         sources = sources_of(leaves, frame)
         trials = [source.by_piece(max(2**13 // len(sources), 128), generator) for source in sources]
         if not self.exact_distance:
-            for source, x in zip(sources, trials, strict=True):
-                self._check_seams(source, torch.cat([x, *_contacts(source, leaves, generator)]))
+            self._check_seams(
+                sources,
+                [
+                    torch.cat([x, *_contacts(source, leaves, generator)])
+                    for source, x in zip(sources, trials, strict=True)
+                ],
+            )
+        if not all(map(_plain, leaves)):
+            # A ball that only touches a mesh leaves a cell that is a single point.
+            (point, _), _ = self._inside.project(frame.sample_boundary(64, generator))
+            self._ghosts |= bool(self._stranded(point[point.isfinite().all(1)]).any())
         self._boundary = Boundary(sources, trials, self._exposed, 2 * self._tolerance)
         deepest = inside[self.distance(inside).argsort(stable=True)[:16]]
         self.thickness = math.inf
@@ -171,28 +180,30 @@ class Solid(Domain):
         best[rows[closer]] = point[closer]
         return best
 
-    def _check_seams(self, source: Source, x: Tensor) -> None:
-        """Refuse a part whose boundary points x would stop walkers deep inside the whole."""
-        size = float((source.shape.high - source.shape.low).minimum(self.high - self.low).max())
-        thin = (
-            max(_THIN * size, 2 * self._tolerance) if math.isfinite(size) else 2 * self._tolerance
-        )
+    def _check_seams(self, sources: list[Source], points: list[Tensor]) -> None:
+        """Refuse parts whose boundaries, sampled at `points`, would stop walkers deep inside."""
+        limits, normals = [], []
+        for source, x in zip(sources, points, strict=True):
+            size = (source.shape.high - source.shape.low).minimum(self.high - self.low)
+            limits.append((_THIN * size.nan_to_num(posinf=0).max()).expand(len(x)))
+            normals.append(source.shape.project(x).normal)
+        x, thin = torch.cat(points), torch.cat(limits).clamp_min(2 * self._tolerance)
         depth = self._outside.distance(x, self._rough)
         close = (depth <= thin) & (self._inside.distance(x, self._rough) <= 2 * self._tolerance)
-        x, flush = x[close], depth[close] <= 2 * self._tolerance
-        step = 16 * self._tolerance * source.shape.project(x).normal
+        x, thin, flush = x[close], thin[close], depth[close] <= 2 * self._tolerance
+        step = 16 * self._tolerance * torch.cat(normals)[close]
         front, back = (self._outside.distance(x + side, self._rough) > 0 for side in (step, -step))
         self._ghosts |= int((~front & ~back).sum()) > 2
         seam = front & back
         # Near a crease the depth is small because the true boundary is near.
         doubtful = (seam & ~flush).nonzero()[:, 0]
-        around = (x[doubtful, None] + 30 * thin * self._probes).flatten(0, 1)
+        around = (x[doubtful, None] + 30 * thin[doubtful, None, None] * self._probes).flatten(0, 1)
         seam[doubtful] = (self._outside.distance(around) > 0).view(-1, len(self._probes)).all(1)
         if seam.sum() > 2:
             raise InputError(
                 f"parts of the {self._whole.kind} touch, or barely overlap, at "
                 f"{format_point(x[seam][0])}, which would leave a false wall; "
-                f"let them overlap by {100 * thin:.1g} or more"
+                f"let them overlap by {100 * thin[seam][0]:.1g} or more"
             )
 
 

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Generator, Tensor
 
-from fktorch.errors import InputError
+from fktorch.errors import InputError, check_count
 from fktorch.geometry.outline import Outline
 from fktorch.randomness import make_generator, uniform
 
@@ -158,7 +158,7 @@ def tolerance_of(low: Tensor, high: Tensor) -> float:
 
 def as_vector(name: str, value: Any, dim: int | None = None, infinite: bool = False) -> Tensor:
     """A checked float64 vector [d]. With `dim`, one number stands for a vector of that number."""
-    if dim is not None and not 1 <= dim <= MAX_DIM:
+    if dim is not None and (dim := check_count("dim", dim)) > MAX_DIM:
         raise InputError(f"dim must be between 1 and {MAX_DIM}, not {dim}")
     try:
         array = np.array(value.tolist() if isinstance(value, Tensor) else value, dtype=np.float64)

@@ -23,7 +23,7 @@ class LevelSet:
             raise InputError(f"an sdf needs a formula or a function, not {formula!r}")
         self._function = Formula(formula, len(low)) if isinstance(formula, str) else formula
         self.low, self.high = low, high
-        self.tolerance, self._step = 4 * tolerance_of(low, high), 1e-6 * float((high - low).max())
+        self.tolerance, self.step = 4 * tolerance_of(low, high), 1e-6 * float((high - low).max())
         self._autograd = True
 
     def clamp(self, x: Tensor) -> Tensor:
@@ -32,7 +32,7 @@ class LevelSet:
     def narrow(self, low: Tensor, high: Tensor, inside: Tensor) -> None:
         """Fit the precision to the domain's true bounds, and test autograd at points `inside`."""
         self.tolerance = 4 * tolerance_of(low, high)
-        self._step = max(1e-6 * float((high - low).max()), 1e3 * self.tolerance)
+        self.step = max(1e-6 * float((high - low).max()), 1e3 * self.tolerance)
         # A function that detaches part of its work has a gradient, but a wrong one.
         exact, rough = self.gradient(inside)[1], self._differences(inside)
         self._autograd &= bool(
@@ -113,7 +113,7 @@ class LevelSet:
     def _differences(self, x: Tensor) -> Tensor:
         gradient = torch.empty_like(x)
         for axis, step in enumerate(
-            self._step * torch.eye(x.shape[1], dtype=x.dtype, device=x.device)
+            self.step * torch.eye(x.shape[1], dtype=x.dtype, device=x.device)
         ):
             ahead, behind = self.clamp(x + step), self.clamp(x - step)
             gradient[:, axis] = (self(ahead) - self(behind)) / (ahead - behind)[:, axis]
@@ -132,7 +132,7 @@ class DistanceBound:
 
     def __init__(self, value: Tensor, slope: Tensor, on_boundary: float) -> None:
         # A true distance has the same slope everywhere, and sampling it leaves no doubt.
-        even = max(slope.max(), on_boundary) < (1 + 1e-9) * slope.median()
+        even = max(float(slope.max()), on_boundary) < (1 + 1e-9) * slope.median()
         self._margin = 1 + 1e-9 if even else self._MARGIN
         (below, depth), (above, height) = (
             self._side(sign * value[sign * value > 0], slope[sign * value > 0], on_boundary)

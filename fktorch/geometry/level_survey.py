@@ -9,7 +9,7 @@ from torch import Generator, Tensor
 
 from fktorch.errors import InputError
 from fktorch.geometry.cover import Cover
-from fktorch.geometry.domain import format_point, length
+from fktorch.geometry.domain import format_point, length, nearest_of
 from fktorch.geometry.level_set import DistanceBound, LevelSet
 from fktorch.randomness import directions, integers, make_generator, uniform
 
@@ -47,7 +47,7 @@ class Survey:
         self.low, self.high = level.low, level.high
         self._tighten(generator)
         self._check_enclosed(generator)
-        self._check_inside()
+        self._check_seams()
 
     def sample(self, count: int, generator: Generator) -> Tensor:
         """[count, d] uniform interior points."""
@@ -125,7 +125,8 @@ class Survey:
         generator: Generator,
     ) -> "Surface":
         """Where short steps in random directions leave the domain, which is uniform by area."""
-        starts, ends, batch = [], [], 2**17 // self._dim
+        starts: list[Tensor] = []
+        ends, batch = [], 2**17 // self._dim
         while sum(map(len, starts)) < count and len(starts) < 64:
             x = propose(batch, generator)
             ahead = x + step * directions(generator, len(x), self._dim)
@@ -151,10 +152,15 @@ class Survey:
         value, gradient = self._level.gradient(boundary)
         slope = length(gradient)
         jumps = (value.abs() > 1e4 * self._level.tolerance * slope) | (slope == 0)
-        if jumps.double().mean() > 0.002:
+        # Just inside, φ must be what its slope foretells; a cube of a distance, say, is not.
+        step = self._level.step
+        behind = boundary - step * gradient / slope.clamp_min(1e-300)[:, None]
+        foretold = -self._level(self._level.clamp(behind)) / (step * slope)
+        bent = ~((foretold > 0.5) & (foretold < 2))
+        if jumps.double().mean() > 0.002 or bent.double().mean() > 0.02:
             raise InputError(
                 f"the sdf jumps or is flat where it changes sign, as at "
-                f"{format_point(boundary[jumps][0])}; "
+                f"{format_point(boundary[jumps | bent][0])}; "
                 "it must pass through 0 with a slope, like a distance"
             )
         steepest = self._steepest(boundary, slope, generator)
@@ -168,6 +174,14 @@ class Survey:
                 )
         value, gradient = self._level.gradient(x)
         self.bound = DistanceBound(value, length(gradient).clamp_max(1e150), steepest)
+        x = self._pool[:1024]
+        nearest = length(nearest_of(boundary[:2048], x) - x)
+        unsafe = -self._distance(x) > 1.001 * nearest + self._level.step
+        if unsafe.any():
+            raise InputError(
+                f"the sdf jumps, or is very steep, between {format_point(x[unsafe][0])} and the "
+                "boundary; give a continuous function"
+            )
 
     def _steepest(self, boundary: Tensor, slope: Tensor, generator: Generator) -> float:
         """Climb along the boundary: in many dimensions, no random point is near the steepest."""
@@ -199,28 +213,18 @@ class Survey:
                 f"{format_point(lowest)}; widen them, or close the shape in the formula with max"
             )
 
-    def _check_inside(self) -> None:
-        x = self._pool[:4096]
-        zero, gradient, found = self._level.newton(x)
-        beyond = self._level.clamp(
-            zero + 1e3 * self._level.tolerance * gradient / length(gradient)[:, None]
-        )
-        seam = (self._level(beyond[found]) < 0) & (
-            length(beyond - zero) > 999 * self._level.tolerance
-        )[found]
-        if seam.sum() > 4:
+    def _check_seams(self) -> None:
+        """Look for zeros that are no boundary, as the minimum of two touching shapes has."""
+        level, x = self._level, self._pool[:4096]
+        zero, gradient = level.newton(x)[0], level.gradient(x)[1]
+        across = 1e3 * level.tolerance * gradient / length(gradient).clamp_min(1e-300)[:, None]
+        seam = self._distance(zero) > -2 * level.tolerance
+        for side in (across, -across):
+            seam &= self._distance(level.clamp(zero + side)) < -10 * level.tolerance
+        if seam.sum() > 2:
             raise InputError(
-                f"the sdf is 0 with the domain on both sides, as at "
-                f"{format_point(zero[found][seam][0])}, which would be a false wall; "
-                "let the shapes overlap, or join them with a union"
-            )
-        x, origin = x[:1024], self._pool.mean(0)
-        nearest = torch.cdist(x - origin, self.surface.points[:4096] - origin).amin(1)
-        unsafe = -self._distance(x) > 1.001 * nearest + self.surface.step
-        if unsafe.any():
-            raise InputError(
-                f"the sdf jumps, or is very steep, between {format_point(x[unsafe][0])} and the "
-                "boundary; give a continuous function"
+                f"the sdf is 0 with the domain on both sides, as at {format_point(zero[seam][0])}, "
+                "which would be a false wall; let the shapes overlap, or join them with a union"
             )
 
 
