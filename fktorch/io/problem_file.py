@@ -1,12 +1,12 @@
 """Reads problem files, and the built-in problems, which are problem files too."""
 
-import difflib
 import os
 import re
 from pathlib import Path
 from typing import Any
 
 from fktorch.errors import InputError
+from fktorch.io.builtin import BUILTIN, builtin_names, suggest
 from fktorch.io.problem_domains import build_domains, spell
 from fktorch.io.problem_schema import check
 from fktorch.io.problem_values import Fault
@@ -14,7 +14,6 @@ from fktorch.io.text import decode
 from fktorch.io.yaml_data import MAX_BYTES, line_of, read_data
 from fktorch.problems.problem import Problem
 
-_BUILTIN = Path(__file__).parents[1] / "problems" / "builtin"
 _SUFFIXES = (".yaml", ".yml", ".json")
 
 
@@ -38,40 +37,20 @@ def load_problem(path_or_name: str | os.PathLike[str]) -> Problem:
         raise _located(error, name, data) from None
 
 
-def builtin_names() -> list[str]:
-    """The names of the built-in problems, in order."""
-    return sorted(path.stem for path in _BUILTIN.glob("*.yaml"))
-
-
-def builtin_text(name: str) -> str:
-    """A built-in problem as a problem file. Its first line is a comment that describes it."""
-    if name not in builtin_names():
-        raise InputError(f"there is no built-in problem {name!r}; {_suggest(name, [])}")
-    return (_BUILTIN / f"{name}.yaml").read_text(encoding="utf-8")
-
-
 def _find(name: str) -> Path:
     path = Path(os.path.expanduser(name))
     # A folder does not hide a built-in problem: a run's output is often named after it.
     if os.path.exists(path) and not os.path.isdir(path):
         return path
     if name in builtin_names():
-        return _BUILTIN / f"{name}.yaml"
+        return BUILTIN / f"{name}.yaml"
     if os.path.isdir(path):
         raise InputError(f"{name or '.'} is a folder; give a problem file or a built-in name")
     try:
         nearby = [str(other) for other in path.parent.iterdir() if other.suffix in _SUFFIXES]
     except (OSError, ValueError):
         nearby = []
-    raise InputError(f"{name} is not a file or a built-in problem; {_suggest(name, nearby)}")
-
-
-def _suggest(name: str, files: list[str]) -> str:
-    # Compared without their folders, which would make any two neighbours look alike.
-    choices = {Path(choice).stem.lower(): choice for choice in builtin_names() + files}
-    if close := difflib.get_close_matches(Path(name).stem.lower()[:100], choices, 1):
-        return f"did you mean {choices[close[0]]}?"
-    return f"the built-in problems are {', '.join(builtin_names())}"
+    raise InputError(f"{name} is not a file or a built-in problem; {suggest(name, nearby)}")
 
 
 def _read(path: Path, name: str) -> bytes:

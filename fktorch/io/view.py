@@ -109,7 +109,7 @@ class View:
         middle = self._at(middle, self.horizon)
         if self.point is not None or set(axes) >= set(range(self.dim)):
             return middle
-        counts = [25 if len(axes) < 3 else 9] * len(axes)
+        counts = [32 if len(axes) < 3 else 10] * len(axes)
 
         def cover(base: Tensor) -> float:
             # Nodes on the boundary do not count: a slice must not run along a wall.
@@ -119,7 +119,7 @@ class View:
         if (central := cover(middle)) > 0.4:
             return middle
         covers = [cover(point) for point in self._deep]
-        if central > 0.6 * max(covers):
+        if central > 0.4 * max(covers):
             return middle
         return next(p for p, c in zip(self._deep, covers, strict=True) if c >= 0.8 * max(covers))
 

@@ -1,0 +1,89 @@
+"""Messages on standard error, and the exit code for each way that a command can end."""
+
+import functools
+import os
+import signal
+import sys
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from fktorch.errors import AccuracyWarning, InputError, TrainingError
+
+BAD_INPUT, INTERRUPTED, CLOSED_PIPE = 2, 128 + signal.SIGINT, 141
+
+
+def rank() -> int:
+    """This process's rank as its launcher gave it, which is known before the ranks have met."""
+    given = os.environ.get("RANK") or os.environ.get("LOCAL_RANK", "")
+    return int(given) if given.isdecimal() and "WORLD_SIZE" in os.environ else 0
+
+
+def say(line: str) -> None:
+    """Print a message, once however many processes there are."""
+    if rank() == 0:
+        _print(line)
+
+
+def reporting(command: Callable[..., None]) -> Callable[..., None]:
+    """`command`, with its warnings and expected failures as plain lines."""
+
+    @functools.wraps(command)
+    def run(**options: Any) -> None:
+        try:
+            with _plain_warnings():
+                command(**options)
+            sys.stdout.flush()
+        except KeyboardInterrupt:
+            raise SystemExit(INTERRUPTED) from None
+        except BrokenPipeError:
+            _drop_unwritable_output()
+            raise SystemExit(CLOSED_PIPE) from None
+        except (InputError, TrainingError, OSError) as error:
+            _drop_unwritable_output()
+            # Every rank speaks, as only one of them may have met the fault.
+            _print("error" + f" on rank {rank()}" * bool(rank()) + f": {_explained(error)}")
+            raise SystemExit(BAD_INPUT) from None
+
+    return run
+
+
+def _explained(error: Exception) -> str:
+    if not isinstance(error, OSError) or not error.strerror:
+        return str(error)
+    name = error.filename2 or error.filename
+    return f"{name}: {error.strerror}" if name else error.strerror
+
+
+def _print(line: str) -> None:
+    # Messages quote users' files, whose control characters must not reach the terminal.
+    shown = (c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in line)
+    print("".join(shown), file=sys.stderr, flush=True)
+
+
+@contextmanager
+def _plain_warnings() -> Iterator[None]:
+    seen: set[str] = set()
+    usual = warnings.showwarning
+
+    def show(message: Any, category: type[Warning], *where: Any, **more: Any) -> None:
+        if not issubclass(category, AccuracyWarning):
+            usual(message, category, *where, **more)
+        elif str(message) not in seen:
+            seen.add(str(message))
+            say(f"warning: {message}")
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", AccuracyWarning)
+        warnings.showwarning = show
+        yield
+
+
+def _drop_unwritable_output() -> None:
+    """Otherwise Python tries to write it again on exit, and complains."""
+    for stream in (sys.stdout, sys.stderr):
+        try:
+            stream.flush()
+        except OSError:
+            os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())

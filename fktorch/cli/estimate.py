@@ -1,0 +1,119 @@
+"""`fktorch estimate`."""
+
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from fktorch.cli import options
+from fktorch.cli.console import rank, say
+from fktorch.cli.options import flag, option
+
+if TYPE_CHECKING:
+    from fktorch.estimators.monte_carlo import Estimate
+
+
+def estimate(
+    problem: options.ProblemName,
+    points: options.Points,
+    walks: Annotated[int, option("N", "Walks from each point.")] = 10_000,
+    control: Annotated[
+        Path | None, option("CHECKPOINT", "A trained solution that cuts the variance.")
+    ] = None,
+    max_steps: Annotated[int | None, option("N", "Cut a walk off after this many steps.")] = None,
+    no_bias_check: Annotated[
+        bool, flag("--no-bias-check", "Euler: do not walk again at twice the step.")
+    ] = False,
+    devices: options.Devices = None,
+    stepper: options.StepperName = None,
+    dt: options.Dt = None,
+    exit: options.Exit = None,
+    hit: options.Hit = None,
+    source: options.Source = None,
+    bubble: options.Bubble = None,
+    theta: options.Theta = None,
+    epsilon: options.Epsilon = None,
+    seed: options.Seed = 0,
+    threads: options.Threads = None,
+) -> None:
+    """Print Monte Carlo estimates at points, as CSV."""
+    options.check_counts(max_steps=max_steps, devices=devices, threads=threads)
+    options.check_counts(2, walks=walks)
+    options.check_counts(0, seed=seed)
+    rule = options.choose_stepper(
+        stepper,
+        dt=dt,
+        exit=exit,
+        hit=hit,
+        source=source,
+        bubble=bubble,
+        theta=theta,
+        epsilon=epsilon,
+    )
+    options.use_threads(threads, devices)
+    import torch
+
+    from fktorch.estimators.monte_carlo import monte_carlo
+    from fktorch.estimators.walking import MAX_STEPS
+    from fktorch.io.checkpoint import load
+    from fktorch.io.points import read_points, write_table
+    from fktorch.io.problem_file import load_problem
+    from fktorch.io.table_columns import Columns
+
+    stated = load_problem(problem)
+    guide = None if control is None else load(control)
+    shape = stated.dim, stated.horizon is not None
+    if distributed := options.several_processes(devices):
+        from fktorch.training.launch import join, on_first_rank
+
+        join(devices)
+        where = on_first_rank(lambda: read_points(points, *shape))
+    else:
+        where = read_points(points, *shape)
+    result = monte_carlo(
+        stated,
+        where,
+        walks,
+        stepper=rule,
+        control=guide,
+        seed=seed,
+        max_steps=max_steps or MAX_STEPS,
+        check_bias=not no_bias_check,
+        progress=sys.stderr.isatty(),
+        distributed=distributed,
+    )
+    if rank() == 0:
+        # Before the table, so that a reader who stops early still hears of the bias.
+        for line in account(result):
+            say(line)
+        table = torch.column_stack([where, result.mean, result.stderr])
+        write_table(sys.stdout, [*Columns(*shape).names, "u", "stderr"], table)
+
+
+def account(result: "Estimate") -> list[str]:
+    """Lines that say how the walks were taken, and what their time step does to the result."""
+    from fktorch.io.bias_summary import summarise_bias
+    from fktorch.walks.euler import Euler
+
+    rule = result.stepper
+    if not isinstance(rule, Euler):
+        return ["stepper: spheres, which have no time step"]
+    lines = [
+        f"stepper: euler, dt {rule.dt:g}, {rule.exit} exit, {rule.hit} hit, {rule.source} source"
+    ]
+    if result.bias is None:
+        return [*lines, "bias: not checked, and stderr leaves it out"]
+    if (bias := summarise_bias(result)) is None:
+        return lines
+    seen = f"{bias.mean:.1e} ± {bias.mean_stderr:.1e}"
+    if bias.points > 1:
+        seen += f" on average, and {bias.largest:.1e} ± {bias.largest_stderr:.1e} "
+        seen += f"where it is largest (point {bias.row + 1})"
+    lines.append(f"bias, as u at 2·dt less u at dt: {seen}")
+    if bias.significant:
+        remedy = "lower --dt"
+        if rule.exit == "naive":
+            remedy = (
+                "with the naive exit it is about 2.4 times that seen, so use --exit max-sampling"
+            )
+        lines.append(f"warning: the time step's bias is significant, and not in stderr; {remedy}")
+    return lines

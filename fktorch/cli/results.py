@@ -1,0 +1,54 @@
+"""The commands that read a checkpoint: `predict`, `plot` and `export`."""
+
+import sys
+from pathlib import Path
+from typing import Annotated
+
+from fktorch.cli.console import say
+from fktorch.cli.options import Checkpoint, Points, check_counts, flag, option
+
+
+def predict(
+    checkpoint: Checkpoint,
+    points: Points,
+    gradient: Annotated[bool, flag("--gradient", "Add the columns du_dx1, du_dx2, ...")] = False,
+) -> None:
+    """Print a trained solution's values at points, as CSV."""
+    import torch
+
+    from fktorch.io.checkpoint import load
+    from fktorch.io.points import read_points, write_table
+
+    solution = load(checkpoint)
+    frame = solution.frame
+    where = read_points(points, frame.dim, frame.horizon is not None)
+    names, columns = [*frame.columns, "u"], [where, solution(where)]
+    if gradient:
+        names += [f"du_d{name}" for name in frame.columns[: frame.dim]]
+        columns.append(solution.gradient(where))
+    write_table(sys.stdout, names, torch.column_stack(columns))
+
+
+def plot(
+    checkpoint: Checkpoint, out: Annotated[Path, option("FILE.png", "The picture to write.")]
+) -> None:
+    """Draw a trained solution, and its error if that is known."""
+    from fktorch.io.checkpoint import load
+    from fktorch.io.plot import save_plot
+
+    save_plot(load(checkpoint), out)
+    say(f"wrote {out}")
+
+
+def export(
+    checkpoint: Checkpoint,
+    out: Annotated[Path, option("FILE", "The file to write: .vtu, .npz or .pt2.")],
+    resolution: Annotated[int | None, option("N", "Grid points along the longest side.")] = None,
+) -> None:
+    """Write a trained solution for ParaView, NumPy or plain PyTorch."""
+    check_counts(2, resolution=resolution)
+    from fktorch.io.checkpoint import load
+    from fktorch.io.export import export
+
+    contents = export(load(checkpoint), out, resolution)
+    say(f"wrote {out}: {contents}")

@@ -1,0 +1,123 @@
+"""`fktorch train`."""
+
+import shlex
+import signal
+from pathlib import Path
+from typing import Annotated, Any
+
+from fktorch.cli import options
+from fktorch.cli.console import INTERRUPTED, rank, say
+from fktorch.cli.options import flag, option
+from fktorch.errors import InputError, check_choice
+
+
+def train(
+    problem: options.ProblemName,
+    out: Annotated[Path, option("DIR", "The folder for the checkpoint, logs and picture.")],
+    model: Annotated[str | None, option("NAME", "chebyshev or mlp.")] = None,
+    degree: Annotated[int | None, option("N", "The Chebyshev model's total degree.")] = None,
+    steps: Annotated[int | None, option("N", "Stop after this many steps.")] = None,
+    seconds: Annotated[float | None, option("S", "Train for at most this long.")] = None,
+    exits: Annotated[int | None, option("N", "Stop after this many walkers have exited.")] = None,
+    tol: Annotated[float | None, option("E", "Stop at this estimated relative L2 error.")] = None,
+    resume: Annotated[bool, flag("--resume", "Continue the run in DIR, if there is one.")] = False,
+    overwrite: Annotated[bool, flag("--overwrite", "Replace the run in DIR.")] = False,
+    save_every: Annotated[float, option("S", "Seconds between checkpoints.")] = 5.0,
+    devices: options.Devices = None,
+    stepper: options.StepperName = None,
+    dt: options.Dt = None,
+    exit: options.Exit = None,
+    hit: options.Hit = None,
+    source: options.Source = None,
+    bubble: options.Bubble = None,
+    theta: options.Theta = None,
+    epsilon: options.Epsilon = None,
+    seed: options.Seed = 0,
+    threads: options.Threads = 1,
+) -> None:
+    """Train a solution, and estimate its error.
+
+    Whatever is left out is chosen from the problem, and printed.
+    """
+    options.check_counts(steps=steps, exits=exits, devices=devices, threads=threads)
+    options.check_counts(0, degree=degree, seed=seed)
+    options.check_positives(seconds=seconds, tol=tol, save_every=save_every or None)
+    if model is not None:
+        check_choice("--model", model, ("chebyshev", "mlp"))
+    if model == "mlp" and degree is not None:
+        raise InputError("--degree is for the chebyshev model; leave out either it or --model mlp")
+    rule = options.choose_stepper(
+        stepper,
+        dt=dt,
+        exit=exit,
+        hit=hit,
+        source=source,
+        bubble=bubble,
+        theta=theta,
+        epsilon=epsilon,
+    )
+    options.use_threads(threads, devices)
+    from fktorch.io.problem_file import load_problem
+    from fktorch.training.folder import RunFolder
+
+    # `solve` checks these too, but importing it takes seconds.
+    stated, folder = load_problem(problem), RunFolder(out)
+    scaled = stated.scaled
+    if rule is not None and stepper != "spheres":
+        rule.resolved(scaled)
+    if rank() == 0:
+        folder.open(resume, overwrite)
+    say(f"to watch: tensorboard --logdir {shlex.quote(str(out))}")
+    from fktorch.training.solve import solve
+
+    try:
+        solution = solve(
+            stated,
+            model=model,
+            degree=degree,
+            stepper=rule,
+            steps=steps,
+            seconds=seconds,
+            exits=exits,
+            tol=tol,
+            seed=seed,
+            out=out,
+            resume=resume,
+            overwrite=overwrite,
+            save_every=save_every,
+            devices=devices,
+            verbose=True,
+        )
+    except SystemExit as stop:
+        if folder.checkpoint.exists():
+            say(f"stopped early; continue from {folder.checkpoint} with --resume")
+        # For a signal just before or after training, Lightning exits with 1 or even with 0.
+        interrupted = isinstance(stop.__context__, KeyboardInterrupt)
+        raise SystemExit(
+            INTERRUPTED if interrupted else stop.code or 128 + signal.SIGTERM
+        ) from None
+    summary = solution.summary
+    plural = "s" * (summary["steps"] != 1)
+    say(f"trained {summary['steps']} step{plural} in {summary['seconds']:.1f} s")
+    say(f"wrote {folder.checkpoint}, {folder.summary} and {folder.picture}")
+    say(verdict(summary))
+
+
+def verdict(summary: dict[str, Any]) -> str:
+    """The run's last line: how good the solution is, and how well that is known."""
+    estimate, note = summary["estimated_error"], summary.get("estimate_note")
+    if estimate is None:
+        parts = [note or "no error estimate is possible"]
+    else:
+        low, high = summary["estimated_error_interval"]
+        spread = (
+            f"95% interval {low:.1e} to {high:.1e}"
+            if low
+            else f"at the noise level of the estimate, so an upper bound: at most {high:.1e}"
+        )
+        parts = [f"estimated error {estimate:.1e} (relative L2; {spread})", *filter(None, [note])]
+    if summary.get("error") is not None:
+        parts.append(f"true error {summary['error']:.1e}")
+    if "tol_met" in summary:
+        parts.append(f"--tol {summary['tol']:g} was {'met' if summary['tol_met'] else 'NOT met'}")
+    return "; ".join(parts)
