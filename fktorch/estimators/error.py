@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Generator, Tensor
 
+from fktorch.estimators.harmonic import split_control
 from fktorch.estimators.walking import run_walks
 from fktorch.models.value import Value
 from fktorch.problems.scaled import ScaledProblem
@@ -69,12 +70,13 @@ def estimate_error(
     pool = scaled.sample(min(8192, 2**18 // scaled.dim), generator)
     values, chance = _suspicion(scaled, value, pool)
     points, walks = (256, 4) if scaled.dim <= 24 else (128, 2)
+    control, stepper = split_control(scaled, value, stepper)
     sums = pool.new_zeros(4)
     for done in range(1, rounds + 1):
         lap = time.perf_counter()
         rows = choose(generator, chance, points)
         tally, _ = run_walks(
-            scaled, stepper, pool[rows], walks, generator, control=value, max_steps=50_000
+            scaled, stepper, pool[rows], walks, generator, control=control, max_steps=50_000
         )
         weight, noise = 1 / chance[rows], tally.variance_of_mean
         squared = weight * (tally.mean.square() - noise)

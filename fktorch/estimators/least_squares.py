@@ -13,25 +13,39 @@ from fktorch.walks.transition import Transition
 _CHUNK = 2**22  # numbers in one block of intermediate results
 
 
-def td_rows(model: Chebyshev, transition: Transition) -> tuple[Tensor, Tensor]:
-    """φ [B, n], and [φ − Σₖ wₖφ′ₖ, reward] [B, n + 1], whose product with (−c, 1) is the TD error."""
-    terms = len(model.coefficients)
-    size = max(16, _CHUNK // (terms + transition.next_state[0].numel() * 64))
-    features, rows = [], []
+def td_rows(
+    model: Chebyshev, transition: Transition, noise_free: bool = False
+) -> tuple[Tensor, Tensor]:
+    """φ [B, n], and [φ − Σₖ wₖφ′ₖ, reward] [B, n + 1], whose product with (−c, 1) is the TD error.
+
+    `noise_free` says that the steps are high-order sphere steps. Harmonic features then get their
+    exact TD error inside the domain, which is zero, and φ is left empty, as no fit needs it.
+    """
+    terms, count = len(model.coefficients), len(transition.state)
+    size = max(16, _CHUNK // (4 * terms + transition.next_state[0].numel() * 64))
+    rows = transition.reward.new_empty(count, terms + 1)
+    features = rows.new_empty(0 if noise_free else count, terms)
+    rows[:, -1] = transition.reward
     with torch.no_grad():
-        for start in range(0, len(transition.state), size):
-            part = transition.map(lambda values, start=start: values[start : start + size])  # type: ignore[misc]
-            features.append(model.features(part.state))
-            change = features[-1]
-            if len(live := part.weight.any(1).nonzero()[:, 0]):
-                change = change.index_add(
-                    0, live, model.mean_features(part.next_state[live], part.weight[live]), alpha=-1
-                )
-            rows.append(torch.cat([change, part.reward[:, None]], 1))
-    whole = torch.cat(rows)
-    return torch.cat(
-        features
-    ), whole if transition.importance is None else whole * transition.importance[:, None]
+        for start in range(0, count, size):
+            block = slice(start, start + size)
+            here = model.features(transition.state[block])
+            rows[block, :-1] = here
+            if not noise_free:
+                features[block] = here
+            states, weight = transition.next_state[block], transition.weight[block]
+            columns = rows[block, :-1].split([part.count for part in model.sets], 1)
+            for part, change in zip(model.sets, columns, strict=True):
+                live = weight.any(1)
+                if noise_free and part.harmonic:
+                    inside = transition.elapsed[block] > 0
+                    change[inside] = 0
+                    live &= ~inside
+                if live.any():
+                    change[live] -= part.mean(states[live].double(), weight[live].double())
+    if transition.importance is not None:
+        rows *= transition.importance[:, None]
+    return features, rows
 
 
 class NormalEquations:
@@ -49,7 +63,7 @@ class NormalEquations:
 
     def add(self, model: Chebyshev, transition: Transition) -> Tensor:
         """Take in a batch, and return its TD errors [B] under the model as it stands."""
-        features, rows = td_rows(model, transition)
+        features, rows = td_rows(model, transition, self.noise_free)
         if self.noise_free:
             stacked = rows if self.matrix is None else torch.cat([self.matrix.to(rows), rows])
             self.matrix = torch.linalg.qr(stacked, mode="r").R

@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from fktorch.errors import InputError, check_count
 from fktorch.models.features import FeatureSet, UserFeatures
 from fktorch.models.polynomials import Polynomials
+from fktorch.models.singular import Singular
 from fktorch.problems.frame import Frame
 from fktorch.problems.problem import Problem
 
@@ -82,9 +83,10 @@ class Chebyshev(nn.Module):
         """[B, terms] values of every φ at states [B, D]."""
         return torch.cat([part(state.double()) for part in self.sets], 1)
 
-    def mean_features(self, states: Tensor, weight: Tensor) -> Tensor:
-        """[B, terms] Σₖ weight[k]·φ(states[k]), for states [B, K, D] and weights [B, K]."""
-        return torch.cat([part.mean(states.double(), weight.double()) for part in self.sets], 1)
+    @property
+    def singular(self) -> Singular | None:
+        """The features for corners, jumps and holes, if there are any."""
+        return next((part for part in self.sets if isinstance(part, Singular)), None)
 
     def is_averaged_exactly(self, exact_degree: int) -> bool:
         """Whether successors that are exact up to this degree leave no noise in any feature."""

@@ -16,6 +16,8 @@ class FeatureSet(nn.Module):
     count: int
     #: Whether a noise-free rule for polynomials is also noise-free for these.
     noise_free = True
+    #: Whether each equals its own mean over any sphere step, so that it has no TD error inside.
+    harmonic = False
 
     def mean(self, states: Tensor, weight: Tensor) -> Tensor:
         """[B, count] Σₖ weight[k]·φ(states[k]), for states [B, K, D] and weights [B, K]."""

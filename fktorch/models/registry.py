@@ -8,6 +8,7 @@ from torch import nn
 from fktorch.errors import InputError, check_choice
 from fktorch.models.chebyshev import Chebyshev
 from fktorch.models.mlp import MLP
+from fktorch.models.singular import Singular
 from fktorch.problems.frame import Frame
 
 
@@ -38,7 +39,8 @@ def build_model(
 
 
 def _features(description: dict[str, Any], frame: Frame, callables: Sequence[Any]) -> list[Any]:
-    check_choice("the kind of feature", description["kind"], ("user",))
+    if check_choice("the kind of feature", description["kind"], ("user", "singular")) == "singular":
+        return [Singular(**{key: value for key, value in description.items() if key != "kind"})]
     given = description["given"]
     missing = sum(isinstance(item, dict) for item in given)
     if missing != len(callables):

@@ -6,12 +6,15 @@ import torch
 from torch import Tensor
 
 from fktorch.geometry.box import Box
+from fktorch.problems.trace import find_trace
 from fktorch.randomness import make_generator
 
 if TYPE_CHECKING:
     from fktorch.problems.scaled import ScaledProblem
 
 _MOST = 256
+#: A wall that turns by fewer radians is as good as flat, like those of a finely drawn curve.
+_BLUNT = 0.1
 
 
 def find_junctions(scaled: "ScaledProblem") -> Tensor:
@@ -49,4 +52,10 @@ def find_junctions(scaled: "ScaledProblem") -> Tensor:
 
 
 def _corners(scaled: "ScaledProblem") -> Tensor:
-    return scaled.probes[:0, :2]
+    """[M, 2] the sharpest corners of the outline."""
+    trace = find_trace(scaled.domain) if scaled.domain.bounded else None
+    if trace is None:
+        return scaled.probes[:0, :2]
+    turn = (trace.outline.angle - torch.pi).abs()
+    rows = (trace.corner & (turn > _BLUNT)).nonzero()[:, 0]
+    return trace.outline.end[rows[turn[rows].argsort(descending=True, stable=True)[:_MOST]]]

@@ -13,6 +13,7 @@ from fktorch.problems.diffusion import Volatility
 from fktorch.problems.extent import DEVIATIONS, find_frame, sample_region
 from fktorch.problems.fields import Field
 from fktorch.problems.junctions import find_junctions
+from fktorch.problems.singularities import Singularities, find_singularities, named_points
 from fktorch.randomness import make_generator, normal, uniform
 
 if TYPE_CHECKING:
@@ -45,6 +46,7 @@ class ScaledProblem:
         )
         self.has_walls = bool(self.domain.distance(self.probes[:1, : self.dim]).isfinite())
         check_problem(self)
+        named_points(self)  # refuses any that are off the boundary
         if frame.horizon is not None:
             self._tau = frame.horizon / _HALF
         else:
@@ -61,7 +63,12 @@ class ScaledProblem:
     @cached_property
     def singular_points(self) -> Tensor:
         """[M, d] boundary points at which u may not be smooth."""
-        return self.junctions
+        return self.junctions if self.singularities is None else self.singularities.point
+
+    @cached_property
+    def singularities(self) -> Singularities | None:
+        """What is known of those points, if the problem is steady, bounded and 2-D."""
+        return find_singularities(self)
 
     @cached_property
     def ellipsoid(self) -> tuple[Tensor | None, float]:

@@ -106,5 +106,9 @@ def _plan(problem: Problem, model: nn.Module, given: Euler | Spheres | None) -> 
         stepper = stepper.quiet(problem.dim, max(model.degree + 2, 24 if problem.dim < 3 else 10))
     stepper = stepper.resolved(scaled)
     steps = 1 if model.is_averaged_exactly(stepper.exact_degree()) else None
+    if model.singular is not None:
+        # Singular features are fitted on the boundary alone.
+        inside = max(256, 3 * (terms - model.singular.count))
+        return Plan(model, stepper, inside, 3 * terms + 512, steps=steps)
     rows = max(512, (2 if problem.dim <= 3 else 1) * terms)
     return Plan(model, stepper, rows, max(rows // 2, 2 * terms * (problem.dim > 3)), steps=steps)

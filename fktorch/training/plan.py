@@ -3,13 +3,16 @@
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
+import torch
 from torch import nn
 
+from fktorch.errors import InputError
 from fktorch.models.chebyshev import Chebyshev
 from fktorch.models.mlp import MLP
 from fktorch.problems.problem import Problem
 from fktorch.training.data import WalkerData
 from fktorch.training.updates import SOAP_RATE
+from fktorch.walks.clustered import Clustered
 from fktorch.walks.euler import Euler
 from fktorch.walks.spheres import Spheres
 
@@ -38,7 +41,21 @@ class Plan:
             boundary=self.boundary,
             lifetime=self.lifetime,
             seed=seed,
+            placement=self._placement(problem),
         )
+
+    def _placement(self, problem: Problem) -> Clustered | None:
+        """It follows from the model's poles, so a description need not hold it."""
+        singular = self.model.singular if isinstance(self.model, Chebyshev) else None
+        if singular is None or not self.boundary:
+            return None
+        if problem.scaled.singularities is None or not singular.solves(problem.scaled):
+            raise InputError("the model's singular features were made for another problem")
+        places = torch.cat([singular.poles, singular.holes])[:, :2]
+        shares = torch.ones_like(places[:, 0])
+        shares[len(singular.poles) :] = singular.order
+        interior = (self.boundary / self.batch) ** 0.5
+        return Clustered(problem.scaled, singular.plane, places, shares, interior)
 
     def describe(self) -> dict[str, Any]:
         """All but the model, which a checkpoint describes anyway."""
@@ -65,6 +82,8 @@ class Plan:
                 f"chebyshev, degree {model.degree}, {len(model.coefficients)} terms",
                 "least-squares TD",
             )
+            if model.singular is not None:
+                name += f", {model.singular.count} of them singular"
         elif isinstance(model, MLP):
             name = f"mlp, {model.depth} × {model.width}" + ", gated" * model.gated
         rules = "spheres"

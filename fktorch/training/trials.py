@@ -1,32 +1,155 @@
 """Find the resolution of a linear model by quick, noise-free trial fits."""
 
-import itertools
 import math
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
+from functools import cached_property
 
+import torch
 from torch import nn
 
 from fktorch.estimators.error import estimate_error
-from fktorch.estimators.least_squares import NormalEquations
+from fktorch.estimators.least_squares import NormalEquations, td_rows
 from fktorch.models.chebyshev import Chebyshev, count_terms
 from fktorch.models.value import Value
 from fktorch.problems.problem import Problem
 from fktorch.randomness import make_generator
 from fktorch.training.plan import Plan
+from fktorch.training.refinement import Layout
 
 _DEGREES = {1: (2, 8, 16, 32, 64, 128), 2: (2, 8, 14, 22, 32, 44), 3: (2, 6, 10, 14, 18)}
 _MOST_TERMS = 1500
+#: With singular features and a time limit, which then decides.
+_MOST_TIMED_TERMS = 4000
+#: The trials and the run's own fit may take this share of the time.
+_SHARE = 0.6
 
 
-def _linear_plans(problem: Problem, plan_for: Callable[[nn.Module], Plan]) -> Iterator[Plan]:
-    """Noise-free linear fits, each larger than the last."""
-    degrees = _DEGREES.get(problem.dim, (2, 3))
-    for degree in degrees:
-        if count_terms(problem.dim, degree) <= _MOST_TERMS:
-            plan = plan_for(Chebyshev(problem, degree))
-            if plan.steps is not None:
-                yield plan
+class _Trial:
+    """The fit that a plan's run would make."""
+
+    def __init__(self, problem: Problem, plan: Plan, seed: int) -> None:
+        assert isinstance(plan.model, Chebyshev) and plan.steps is not None
+        self.problem, self.plan, self.model, self.seed = problem, plan, plan.model, seed
+        started, equations = time.perf_counter(), NormalEquations(noise_free=True)
+        self._batches = iter(plan.data(problem, seed).dataset)
+        for _ in range(plan.steps):
+            equations.add(self.model, next(self._batches))
+        self.model.coefficients.data.copy_(equations.solve(together=False))
+        self.terms, self.seconds = len(self.model.coefficients), time.perf_counter() - started
+
+    @cached_property
+    def error(self) -> float:
+        """The estimated relative error."""
+        value, generator = Value(self.model), make_generator(self.seed, "trial")
+        estimate = estimate_error(
+            self.problem.scaled, value, self.plan.stepper, generator, rounds=1
+        )
+        return estimate.value if math.isfinite(estimate.value) else math.inf
+
+    def check(self) -> float:
+        """The relative TD error on a fresh batch: a rough guide to `error`, at far less cost."""
+        batch = next(self._batches)
+        _, rows = td_rows(self.model, batch, noise_free=True)
+        errors = rows[:, -1] - rows[:, :-1] @ self.model.coefficients.detach()
+        walls = batch.elapsed == 0
+        self.walls, self.wall_errors = batch.state[walls], errors[walls]
+        self._inside = rows[~walls][:, [*range(len(self.model.indices)), -1]]
+        with torch.no_grad():
+            size = float(self.model(self.problem.scaled.probes[:512]).square().mean().sqrt())
+        misfit = float(errors.square().mean().sqrt()) / (size or 1.0)
+        self.misfit = misfit if math.isfinite(misfit) else math.inf
+        return self.misfit
+
+    def lacks_degree(self) -> bool:
+        """Whether the polynomials' failure to match the forcing is a real part of the TD error."""
+        if self.problem.forcing.constant is not None:
+            return False
+        left, right = self._inside[:, :-1], self._inside[:, -1:]
+        best = torch.linalg.lstsq(left, right, rcond=1e-14, driver="gelsd").solution
+        return bool((left @ best - right).norm() > 0.02 * self.wall_errors.norm())
+
+
+class _Search:
+    """The ladders of ever larger fits, and the time that they share."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        plan_for: Callable[[nn.Module], Plan],
+        goal: float,
+        seconds: float,
+        seed: int,
+        say: Callable[[str], None],
+    ) -> None:
+        self.problem, self.plan_for, self.goal = problem, plan_for, goal / 1.5
+        self.seed, self.say, self.timed = seed, say, math.isfinite(seconds)
+        self.deadline = time.perf_counter() + _SHARE * seconds
+        degrees = _DEGREES.get(problem.dim, (2, 3))
+        self.degrees = [n for n in degrees if count_terms(problem.dim, n) <= _MOST_TERMS]
+
+    def polynomials(self, alone: bool) -> _Trial | None:
+        """The best fit by polynomials. Unless they are `alone`, they must gain fast to go on."""
+        best, lowest, stalls = None, math.inf, 0
+        for degree in self.degrees:
+            lap, plan = time.perf_counter(), self.plan_for(Chebyshev(self.problem, degree))
+            if plan.steps is None:
+                continue
+            trial = _Trial(self.problem, plan, self.seed)
+            score, met = self._judge(trial, alone)
+            slow = not alone and degree > 8 and score > max(lowest / 20, 1e-11)
+            stalls = stalls + 1 if score > 0.7 * lowest else 0
+            if score < lowest or met:
+                best, lowest = trial, score
+            now = time.perf_counter()
+            # The next trial takes about three times as long as this one, and the run as long again.
+            if met or slow or stalls == 2 or now + 6 * (now - lap) > self.deadline:
+                break
+        return best
+
+    def singular(self) -> _Trial | None:
+        """The best fit with singular features, each round adding them where the last one missed."""
+        layout, best, stalls = Layout(self.problem.scaled), None, 0
+        most = _MOST_TIMED_TERMS if self.timed else _MOST_TERMS
+        rung = int(self.problem.forcing.constant is None)
+        while stalls < 3:
+            lap = time.perf_counter()
+            model = Chebyshev(self.problem, self.degrees[rung], features=[layout.features()])
+            plan = self.plan_for(model).because(layout.summary())
+            if plan.steps is None or len(model.coefficients) > 1.25 * most:
+                break
+            trial = _Trial(self.problem, plan, self.seed)
+            score, met = self._judge(trial, False)
+            stalls = stalls + 1 if best and score > 0.8 * best.misfit else 0
+            # Near rounding, more features only cost time.
+            stalls += 2 * bool(best and 1e-10 > score > 0.5 * best.misfit)
+            if best is None or score < best.misfit or met:
+                best = trial
+            # A fit's time grows about as its terms to the power 2.5, and the run repeats the last.
+            now = time.perf_counter()
+            spare = max(0.0, self.deadline - now) / (now - lap + trial.seconds)
+            room = min(
+                max(160, 0.5 * trial.terms), min(most, trial.terms * spare**0.4) - trial.terms
+            )
+            if met or room < 0.1 * trial.terms or not math.isfinite(score):
+                break
+            if rung + 1 < len(self.degrees) and trial.lacks_degree():
+                rung += 1
+            layout.refine(trial.walls, trial.wall_errors, int(room))
+        return best
+
+    def met(self, trial: _Trial) -> bool:
+        """Whether a checked trial meets the goal. Walks are spared where it plainly does not."""
+        return trial.misfit < 30 * self.goal and trial.error <= self.goal
+
+    def _judge(self, trial: _Trial, by_walks: bool) -> tuple[float, bool]:
+        """A score by which to compare trials, and whether this one meets the goal."""
+        name = trial.plan.lines()["model"]
+        if by_walks:
+            self.say(f"trial: {name}: error about {trial.error:.1e}")
+            return trial.error, trial.error <= self.goal
+        self.say(f"trial: {name}: TD error {trial.check():.1e}")
+        return trial.misfit, self.met(trial)
 
 
 def best_linear(
@@ -37,31 +160,17 @@ def best_linear(
     seed: int,
     say: Callable[[str], None],
 ) -> tuple[Plan | None, float]:
-    """Grow the linear model until it meets `goal`, stops gaining, or has used its share of time."""
-    started, best, lowest, stalls = time.perf_counter(), None, math.inf, 0
-    for plan in _linear_plans(problem, plan_for):
-        lap = time.perf_counter()
-        error = _try(problem, plan, seed)
-        say(f"trial: {plan.lines()['model']}: error about {error:.1e}")
-        stalls = stalls + 1 if error > 0.7 * lowest else 0
-        if error < lowest:
-            best, lowest = plan, error
-        now = time.perf_counter()
-        # The next trial takes about three times as long as this one, and the run itself as long again.
-        if lowest <= goal / 1.5 or stalls == 2 or now - started + 6 * (now - lap) > 0.6 * seconds:
-            break
-    return best, lowest
+    """Grow the linear model until it meets `goal`, stops gaining, or has used its share of time.
 
-
-def _try(problem: Problem, plan: Plan, seed: int) -> float:
-    """The estimated error of the fit that the plan's run would make."""
-    model = plan.model
-    assert isinstance(model, Chebyshev)
-    equations = NormalEquations(noise_free=True)
-    for batch in itertools.islice(plan.data(problem, seed).dataset, plan.steps):
-        equations.add(model, batch)
-    model.coefficients.data.copy_(equations.solve(together=False))
-    estimate = estimate_error(
-        problem.scaled, Value(model), plan.stepper, make_generator(seed, "trial"), rounds=1
-    )
-    return estimate.value if math.isfinite(estimate.value) else math.inf
+    Returns the best plan and its estimated error. With infinite `seconds` no clock plays a part.
+    """
+    search = _Search(problem, plan_for, goal, seconds, seed, say)
+    alone = problem.scaled.singularities is None
+    best = search.polynomials(alone)
+    if best is None:
+        return None, math.inf
+    if not alone and best.misfit > 1e-12 and not search.met(best):
+        other = search.singular()
+        if other and (other.misfit < best.misfit / 10 or other.error < best.error):
+            best = other
+    return (best.plan, best.error) if math.isfinite(best.error) else (None, math.inf)

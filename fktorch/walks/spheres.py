@@ -91,11 +91,12 @@ class Spheres(Stepper):
     def step(self, scaled: ScaledProblem, state: Tensor, generator: Generator) -> Transition:
         depth = -scaled.domain.distance(state)
         transition = self._jump(scaled, state, depth.clamp_min(0), generator)
-        shell = max(self.epsilon * scaled.thickness, 2 * scaled.domain.rounding)
+        shell = self._shell(scaled, state, depth)
         rows = (depth < shell).nonzero()[:, 0]
         if not len(rows):
             return transition
-        wall = wall_transition(scaled, scaled.domain.project(state[rows].double()).point, 4 * shell)
+        landing = scaled.domain.project(state[rows].double()).point
+        wall = wall_transition(scaled, landing, 4 * shell[rows])
         successors = max(transition.weight.shape[1], wall.weight.shape[1])
         transition = transition.widened(successors)._replace(state=state.clone())
         for whole, part in zip(transition, wall.widened(successors), strict=True):
@@ -120,6 +121,11 @@ class Spheres(Stepper):
             check = self._jump(scaled, inner, -scaled.domain.distance(inner), generator)
             audit.checks.append((rows, 1 / chance[rows], check))
         return audit
+
+    def _shell(self, scaled: ScaledProblem, state: Tensor, depth: Tensor) -> Tensor:
+        """[B] the depth below which each walker is on the boundary."""
+        shell = max(self.epsilon * scaled.thickness, 2 * scaled.domain.rounding)
+        return torch.full_like(depth, shell)
 
     def _jump(
         self, scaled: ScaledProblem, state: Tensor, depth: Tensor, generator: Generator

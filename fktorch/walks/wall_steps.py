@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from fktorch.problems.scaled import ScaledProblem
+from fktorch.problems.trace import nearest
 from fktorch.walks.transition import Transition
 
 #: The fourth-order one-sided difference: ∂u/∂n ≈ Σ STENCIL[k] · u(x − kηn) / η.
@@ -11,7 +12,9 @@ _STENCIL = (25 / 12, -4.0, 3.0, -4 / 3, 1 / 4)
 _JUMP = 0.1  # of the domain's thickness
 
 
-def wall_transition(scaled: ScaledProblem, state: Tensor, least_jump: float = 0.0) -> Transition:
+def wall_transition(
+    scaled: ScaledProblem, state: Tensor, least_jump: Tensor | float = 0.0
+) -> Transition:
     """The boundary condition at float64 states [B, D] on the boundary, as a transition.
 
     A value has no successor and the reward g. On a flux wall the TD error is the condition's
@@ -25,13 +28,11 @@ def wall_transition(scaled: ScaledProblem, state: Tensor, least_jump: float = 0.
         return Transition(state, state[:, None], zero[:, None], data, survival=zero, elapsed=zero)
     outward = scaled.domain.project(state).normal
     jump = torch.full_like(data, _JUMP * scaled.thickness)
-    if len(scaled.singular_points):
-        exact = "donot_use_mm_for_euclid_dist"
-        jump = jump.minimum(
-            torch.cdist(state, scaled.singular_points.to(state), compute_mode=exact).amin(1) / 2
-        )
+    jump = jump.minimum(nearest(state, scaled.singular_points)[0] / 2)
     spacing = (jump / 200).clamp_min(1e-14)
-    jump = jump.clamp_min(least_jump)
+    # At a corner itself there is no normal, and a stencil that fine would be all rounding.
+    longest = jump if scaled.dim == 2 else jump + torch.inf
+    jump = jump.maximum(torch.as_tensor(least_jump, dtype=jump.dtype, device=jump.device))
     for _ in range(12):  # in a thin part the jump must not reach the other side
         cramped = ~absorbing & (scaled.domain.distance(state - jump[:, None] * outward) > -jump / 3)
         if not cramped.any():
@@ -40,7 +41,7 @@ def wall_transition(scaled: ScaledProblem, state: Tensor, least_jump: float = 0.
 
     stencil = state.new_tensor(_STENCIL)
     depth = torch.cat([jump[:, None], spacing[:, None] * torch.arange(5, device=state.device)], 1)
-    local = jump / (1 + robin * jump)
+    local = jump.minimum(longest) / (1 + robin * jump)
     weight = torch.cat([zero[:, None], -(local / spacing)[:, None] * stencil], 1)
     weight[:, 1] += 1 - local * robin
     return Transition(

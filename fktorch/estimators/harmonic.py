@@ -1,0 +1,82 @@
+"""Walks that measure a linear model's error where the problem has singular points."""
+
+from dataclasses import dataclass, fields
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Generator, Tensor
+
+from fktorch.estimators.td import td_target
+from fktorch.models.chebyshev import Chebyshev
+from fktorch.models.value import Value
+from fktorch.problems.scaled import ScaledProblem
+from fktorch.problems.trace import nearest
+from fktorch.walks.spheres import Spheres, sphere_obstacle
+from fktorch.walks.stepper import Audit, Stepper
+
+#: A walker is on the wall only if it is this much nearer to it than to any singular point.
+_GRADE = 0.05
+
+
+@dataclass(frozen=True)
+class _Graded(Spheres):
+    """Sphere steps whose shell thins towards singular points, and that audit `harmonic` on walls."""
+
+    harmonic: Any = None
+
+    def _shell(self, scaled: ScaledProblem, state: Tensor, depth: Tensor) -> Tensor:
+        # In an even shell, a fixed share of the walks would end exactly on a re-entrant corner,
+        # where the model misses by far more than anywhere else.
+        shell = super()._shell(scaled, state, depth)
+        rows = (depth < shell).nonzero()[:, 0]
+        gap = nearest(state[rows], scaled.singular_points)[0]
+        # Between two flux walls nothing ends a walk that has strayed deep into the corner.
+        least = 1e-5 * scaled.thickness if scaled.reflects else 1e-10
+        shell[rows] = shell[rows].minimum(
+            (_GRADE * gap).clamp_min(max(least, 2 * scaled.domain.rounding))
+        )
+        return shell
+
+    def audit(self, scaled: ScaledProblem, state: Tensor, generator: Generator) -> Audit:
+        audit = super().audit(scaled, state, generator)
+        for number, (rows, factor, check) in enumerate(audit.checks):
+            if self.harmonic is not None and not check.elapsed.any():
+                with torch.no_grad():
+                    reward = td_target(self.harmonic, check, scaled) - self.harmonic(check.state)
+                audit.checks[number] = (rows, factor, check._replace(reward=reward))
+        return audit
+
+
+def split_control(scaled: ScaledProblem, value: Value, stepper: Stepper) -> tuple[Value, Stepper]:
+    """A control and a stepper whose TD errors add up to u − `value`, with less noise and work.
+
+    A harmonic feature's mean over a sphere is its value at the centre, so it has no TD error
+    inside. It is taken out of the control, and counted with the boundary data instead.
+    """
+    model = value.model
+    if (
+        not isinstance(stepper, Spheres)
+        or not isinstance(model, Chebyshev)
+        or sphere_obstacle(scaled.problem)
+        or scaled.singularities is None
+    ):
+        return value, stepper
+    graded = partial(_Graded, **{f.name: getattr(stepper, f.name) for f in fields(Spheres)})
+    if model.singular is None or not model.singular.solves(scaled):
+        return value, graded()
+    rest, harmonic = (_Part(model, harmonic) for harmonic in (False, True))
+    return Value(rest, value.level, value.spread), graded(harmonic=Value(harmonic, 0, value.spread))
+
+
+class _Part(torch.nn.Module):
+    """The terms of a linear model that are harmonic, or the others."""
+
+    def __init__(self, model: Chebyshev, harmonic: bool) -> None:
+        super().__init__()
+        shares = model.coefficients.detach().split([part.count for part in model.sets])
+        pairs = zip(model.sets, shares, strict=True)
+        self._pairs = [(part, share) for part, share in pairs if part.harmonic == harmonic]
+
+    def forward(self, state: Tensor) -> Tensor:
+        return torch.stack([part.combine(state, share) for part, share in self._pairs]).sum(0)

@@ -1,0 +1,143 @@
+"""Find the boundary points of a steady 2-D problem at which u may not be smooth."""
+
+from typing import TYPE_CHECKING, NamedTuple
+
+import torch
+from torch import Tensor
+
+from fktorch.errors import InputError
+from fktorch.geometry.domain import format_point
+from fktorch.problems.extent import rounding
+from fktorch.problems.trace import Trace, find_trace, nearest
+
+if TYPE_CHECKING:
+    from fktorch.problems.scaled import ScaledProblem
+
+#: Only this many of the strongest are kept.
+MOST = 1024
+#: A named point may be this far off the boundary, in scaled lengths: it is typed in a few digits.
+_TYPED = 2e-4
+_WINDOWS, _SAMPLES, _ORDER = 2048, 33, 6
+#: Data that is still rough in a window this narrow has a break there.
+_NARROW = 3e-5
+
+
+class Singularities(NamedTuple):
+    """M points in scaled coordinates, the strongest first."""
+
+    trace: Trace
+    point: Tensor  # [M, 2]
+    tangent: Tensor  # [M, 2] of the wall that arrives, with the domain on its left
+    angle: Tensor  # [M] interior
+    #: [M] the angle that the wall turns through, or π where the data breaks or the user says so.
+    strength: Tensor
+    jump: Tensor  # [M] whether the value of u jumps
+    mixed: Tensor  # [M] whether a value meets a flux
+
+
+def named_points(scaled: "ScaledProblem") -> Tensor:
+    """[M, 2] the user's `singular_points`, scaled and put exactly on the boundary."""
+    given = scaled.problem.singular_points
+    if not len(given):
+        return given
+    x = (given - scaled.frame.center) / scaled.frame.scale
+    point = scaled.domain.project(x).point if scaled.has_walls else x + torch.inf
+    gap = (point - x).norm(dim=1)
+    if not gap.max() <= _TYPED:
+        raise InputError(
+            f"singular_points: {format_point(given[gap.argmax()])} is not on the boundary, but "
+            f"{float(gap.max()) * scaled.frame.scale:.3g} from it; move it there or leave it out"
+        )
+    return point
+
+
+def find_singularities(scaled: "ScaledProblem") -> Singularities | None:
+    """Corners, breaks in the data and named points; None unless steady, bounded and 2-D."""
+    if scaled.dim != 2 or scaled.timed or not scaled.domain.bounded:
+        return None
+    if (trace := find_trace(scaled.domain)) is None:
+        return None
+    outline, noise = trace.outline, rounding(scaled.problem.domain, scaled.frame)
+    piece = trace.corner.nonzero()[:, 0]
+    point, angle = outline.end[piece], outline.angle[piece]
+    tangent = outline.tangent(piece, torch.ones_like(angle))
+    strength = (angle - torch.pi).abs()
+    jump, mixed = (torch.zeros_like(piece, dtype=torch.bool) for _ in range(2))
+
+    breaks, blur, jumps, changes = _breaks(scaled, trace, noise)
+    named = named_points(scaled)
+    never = named.new_zeros(len(named), dtype=torch.bool)
+    for x, slack, is_jump, is_mixed, is_named in zip(
+        torch.cat([breaks, named]),
+        blur.tolist() + [_TYPED] * len(named),
+        torch.cat([jumps, never]).tolist(),
+        torch.cat([changes, never]).tolist(),
+        [False] * len(breaks) + [True] * len(named),
+        strict=True,
+    ):
+        gap, row = nearest(x[None], point)
+        if gap > slack:
+            normal = scaled.domain.project(x[None]).normal
+            point = torch.cat([point, x[None]])
+            tangent = torch.cat([tangent, normal.flip(1) * normal.new_tensor([-1, 1])])
+            angle, strength = (torch.cat([v, v.new_tensor([torch.pi])]) for v in (angle, strength))
+            jump, mixed = (torch.cat([v, v.new_zeros(1)]) for v in (jump, mixed))
+            row = row.new_tensor([len(point) - 1])
+        jump[row] |= is_jump
+        mixed[row] |= is_mixed
+        # Smooth data has a kink at every corner, which says nothing new.
+        if is_jump or is_mixed or is_named:
+            strength[row] = torch.pi
+    rows = strength.argsort(descending=True, stable=True)[:MOST]
+    return Singularities(trace, *(v[rows] for v in (point, tangent, angle, strength, jump, mixed)))
+
+
+def _breaks(
+    scaled: "ScaledProblem", trace: Trace, noise: float
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """Where the data is not smooth [N, 2], to within what [N], and if u jumps or changes kind [N].
+
+    Overlapping windows each close in on their largest sixth difference. On smooth data that falls
+    to rounding at once; at a kink it falls only with the window's width, and at a jump not at all.
+    """
+    loop, start, width = trace.panels(_WINDOWS, 16)
+    # The odd shift keeps samples off round-numbered points, where a formula may be 0/0.
+    start, width = start + 0.318309886 * width, 2 * width
+    steps = torch.linspace(0, 1, _SAMPLES, dtype=torch.float64, device="cpu")
+
+    def read(loop: Tensor, start: Tensor, width: Tensor) -> Tensor:
+        along = start[:, None] + width[:, None] * steps
+        state = trace.at(loop.repeat_interleave(_SAMPLES), along.flatten())
+        return torch.stack([v.double() for v in scaled.condition(state)], 1).view(-1, _SAMPLES, 3)
+
+    values = read(loop, start, width)
+    size = values.abs().amax((0, 1)).clamp_min(1e-300)
+    # Data computed in float32, or far from the origin, is rough everywhere.
+    grain = (read(loop[::8], start[::8], width[::8] * 0 + _NARROW) / size).diff(n=_ORDER, dim=1)
+    floor = max(3e-13, 30 * float(grain.abs().amax((1, 2)).quantile(0.8)))
+    rows = torch.arange(len(loop), device="cpu")
+    first, step = torch.zeros_like(start), values[:, 0] * 0
+    for level in range(16):
+        rough, place = (values / size).diff(n=_ORDER, dim=1).abs().amax(2).max(1)
+        first = first if level else rough
+        step[rows] = (values[:, -1] - values[:, 0]).abs() / size * (rough > floor)[:, None]
+        step[rows, 1] *= values[:, 0, 0]
+        going = (rough > floor) & (width[rows] > 1e-12)
+        rows, place = rows[going], place[going]
+        if not len(rows):
+            break
+        # A sample to spare on each side keeps the break away from the window's ends.
+        start[rows] += width[rows] * (place - 1) / (_SAMPLES - 1)
+        width[rows] *= (_ORDER + 2) / (_SAMPLES - 1)
+        try:
+            values = read(loop[rows], start[rows], width[rows])
+        except InputError:  # a sample met the very point at which the data has no value
+            if width[rows].max() > _NARROW:
+                raise
+            break
+    rows = (width < _NARROW).nonzero()[:, 0]
+    rows = rows[first[rows].argsort(descending=True, stable=True)[:MOST]]
+    mixed = step[rows, 0] > 0
+    jump = (step[rows, 1] > max(1e-5, floor)) & ~mixed
+    point = trace.at(loop[rows], start[rows] + width[rows] / 2)
+    return point, (8 * width[rows]).clamp_min(max(1e-9, 100 * noise)), jump, mixed

@@ -1,0 +1,90 @@
+"""Boundary states that crowd where a model's poles come close to the boundary."""
+
+import torch
+from torch import Generator, Tensor
+
+from fktorch.problems.scaled import ScaledProblem
+from fktorch.problems.trace import nearest
+from fktorch.randomness import uniform
+from fktorch.walks.placement import Placement
+
+#: The share of the states that is spread evenly.
+_EVEN = 0.25
+
+
+class Clustered(Placement):
+    """Gives each pole an equal share of the boundary states, spread as widely as it is felt.
+
+    Interior states stay as they were: a pole's TD error there is zero.
+
+    Args:
+        scaled: A problem that has `singularities`.
+        plane: [2, 2] maps states to the poles' coordinates.
+        poles: [P, 2] in those coordinates.
+        shares: [P] how many poles each stands for.
+        interior: The importance of an interior state. That of boundary states is about 1.
+    """
+
+    def __init__(
+        self, scaled: ScaledProblem, plane: Tensor, poles: Tensor, shares: Tensor, interior: float
+    ) -> None:
+        super().__init__(scaled, near_walls=0.25)
+        assert scaled.singularities is not None
+        self._trace, self._interior = scaled.singularities.trace, interior
+        self._plane, self._poles = plane.cpu(), poles.cpu()
+        self._loop, self._start, self._width, middle, span = self._panels()
+        self._pull = shares.cpu() * nearest(self._poles, middle)[0]
+        self._even = 0.0
+        crowd = self._density(middle)
+        self._even = _EVEN / (1 - _EVEN) * (float(crowd @ span) or 1.0) / float(span.sum())
+        self._mass = (crowd + self._even) * span
+
+    def walls(self, count: int, generator: Generator) -> Tensor:
+        # One state to a stratum: independent draws would leave gaps in which a pole goes unseen.
+        place = torch.arange(count, device="cpu") + 0.25 + uniform(generator, count).cpu() / 2
+        ends = self._mass.cumsum(0)
+        place *= ends[-1] / count
+        rows = torch.searchsorted(ends, place).clamp_max(len(ends) - 1)
+        share = 1 - (ends[rows] - place) / self._mass[rows]
+        state = self._trace.at(self._loop[rows], self._start[rows] + share * self._width[rows])
+        # Any run of them must cover the whole boundary, as batches are cut from it.
+        order = uniform(generator, count).argsort()
+        return state.to(generator.device)[order]
+
+    def importance(self, state: Tensor, on_wall: bool) -> Tensor:
+        """The root of the length that a state stands for, so that the fit is in the L2 norm."""
+        if not on_wall:
+            return torch.full_like(state[:, 0], self._interior)
+        factor = (self._even / _EVEN / self._density(state.cpu() @ self._plane)).sqrt().to(state)
+        if not self.scaled.reflects:
+            return factor
+        # A flux's TD error carries the length of a jump, which shrinks towards a singular point.
+        gap = nearest(state, self.scaled.singular_points)[0] / self.scaled.thickness
+        boost = gap.clamp(1e-12, 0.2).rsqrt()
+        return torch.where(self.scaled.condition(state).absorbing, factor, factor * boost)
+
+    def _density(self, z: Tensor) -> Tensor:
+        """[N] a sum of Poisson kernels, one a pole."""
+        mode = "donot_use_mm_for_euclid_dist"
+        gaps = (torch.cdist(part, self._poles, compute_mode=mode) for part in z.split(512))
+        return torch.cat([gap.pow_(-2) @ self._pull for gap in gaps]) + self._even
+
+    def _panels(self) -> list[Tensor]:
+        """Stretches, each short beside its distance to any pole, in order along the boundary.
+
+        Returns their loops, starts and lengths, and their middles and lengths in the plane.
+        """
+        loop, start, width = self._trace.panels(512, 16)
+        stretch = float(torch.linalg.matrix_norm(self._plane, 2))
+        done = []
+        while len(loop):
+            middle = self._trace.at(loop, start + width / 2) @ self._plane
+            fine = (stretch * width < 0.4 * nearest(middle, self._poles)[0]) | (width < 1e-13)
+            done.append([v[fine] for v in (loop, start, width, middle)])
+            loop, start, width = loop[~fine], start[~fine], width[~fine] / 2
+            loop, start, width = loop.repeat(2), torch.cat([start, start + width]), width.repeat(2)
+        loop, start, width, middle = map(torch.cat, zip(*done, strict=True))
+        chord = (self._trace.at(loop, start + width) - self._trace.at(loop, start)) @ self._plane
+        order = (self._trace.starts[loop] + start).argsort(stable=True)
+        span = chord.norm(dim=1).clamp(width, stretch * width)
+        return [v[order] for v in (loop, start, width, middle, span)]
