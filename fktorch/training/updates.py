@@ -61,10 +61,10 @@ class GeometricDescent:
     def __init__(
         self, rate: float | Sequence[float] | None = None, decay: float | Sequence[float] = 0.01
     ) -> None:
-        self.rate, self.decay = (
-            None if rate is None else _positive("rate", rate),
-            _positive("decay", decay),
-        )
+        self.rate = None if rate is None else _positive("rate", rate)
+        self.decay = _positive("decay", decay)
+        if (self.decay > 1).any():
+            raise InputError(f"decay must be at most 1, or the rate would grow; it is {decay}")
 
 
 class PaperOptimizer(torch.optim.Optimizer):
@@ -79,27 +79,35 @@ class PaperOptimizer(torch.optim.Optimizer):
             "decay": rule.decay,
             "progress": 0.0,
             "moments": 0.0,
-            "seen": 0,
+            "squares": 0.0,
+            "seen": 0 if rule.rate is None else _CALIBRATION,
         }
         super().__init__([model.coefficients], defaults)
 
     def calibrate(self, model: Chebyshev, batch: Transition) -> None:
-        """Until the rates are known, gather E[aaᵀ] for a = φ − φ′, which bounds the update's stiffness."""
+        """Set the default rates from the transitions so far, until there have been enough.
+
+        Two things bound a stable rate: the stiffness of the mean update, about E[aaᵀ] for
+        a = φ − φ′, and the noise of a small batch, about Σₖ αₖ·E[φₖ²] / batch size.
+        """
         group = self.param_groups[0]
-        if group["rate"] is not None:
+        if group["seen"] >= _CALIBRATION:
             return
         # Several successors cancel most of a, while the stiffness stays; so look at one.
         one = batch._replace(next_state=batch.next_state[:, :1], weight=batch.survival[:, None])
-        change = td_rows(model, one)[1][:, :-1]
-        group["moments"] = group["moments"] + change.T @ change
-        group["seen"] += len(change)
-        if group["seen"] >= _CALIBRATION:
-            moments, seen = map(
-                sum, zip(*parallel.gather((group["moments"].cpu(), group["seen"])), strict=True)
-            )
-            size = moments.diagonal().clamp_min(1e-300).sqrt()
-            stiffest = torch.linalg.eigvalsh(moments / size / size[:, None])[-1]
-            group["rate"] = seen / (stiffest * size.square())
+        features, rows = td_rows(model, one)
+        if batch.importance is not None:
+            features = features * batch.importance[:, None]
+        own = (rows[:, :-1].T @ rows[:, :-1]).cpu(), features.square().sum(0).cpu(), len(rows)
+        moments, squares, count = map(sum, zip(*parallel.gather(own), strict=True))
+        moments = group["moments"] = group["moments"] + moments
+        squares = group["squares"] = group["squares"] + squares
+        group["seen"] += count
+        size = moments.diagonal().clamp_min(1e-300).sqrt()
+        stiffness = torch.linalg.eigvalsh(moments / size / size[:, None])[-1] * size.square()
+        # A feature that has been zero so far is taken to be of size 1.
+        noise = 2 * len(size) * squares.where(squares > 0, group["seen"]) / count
+        group["rate"] = group["seen"] / (stiffness + noise)
 
     def step(self, closure: Any = None) -> Any:
         loss = None if closure is None else closure()
