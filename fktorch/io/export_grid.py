@@ -75,9 +75,11 @@ def write_vtu(view: View, path: Path, resolution: int | None) -> str:
 
     numbers = used.flatten().cumsum(0) - 1
     count, size = cells.corners.shape
-    fields = {} if view.horizon is None else {"TimeValue": np.array([view.horizon], float)}
-    if view.dim > span:
-        fields["slice"] = grid.base[span : view.dim].numpy()
+    # The slice and the time go in as point data: pyevtk puts field data where readers refuse it.
+    fixed = {
+        view.name(axis): np.full(int(used.sum()), float(grid.base[axis]))
+        for axis in range(span, len(grid.base))
+    }
     # pyevtk chooses the suffix itself.
     with tempfile.TemporaryDirectory(dir=path.parent, prefix=".partial") as folder:
         written = write(
@@ -89,8 +91,8 @@ def write_vtu(view: View, path: Path, resolution: int | None) -> str:
             pointData={
                 "u": grid.map(view.value, used)[used].numpy(),
                 "gradient": components(grid.map(lambda p: view.gradient(p)[:, :span], used)),
+                **fixed,
             },
-            fieldData=fields or None,
         )
         Path(written).replace(path)
     return _contents(view, grid, used)

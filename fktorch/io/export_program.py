@@ -31,11 +31,7 @@ class _Program(nn.Module):
 def write_program(view: View, path: Path) -> str:
     points = _probes(view)
     try:
-        program = torch.export.export(
-            _Program(view.solution),
-            (points[:37].clone(),),
-            dynamic_shapes=({0: torch.export.Dim("points")},),
-        )
+        program = _traced(_Program(view.solution), points[:37].clone())
         found = torch.cat([program.module()(part) for part in (points[:1], points[1:])])
     except Exception as error:  # tracing a user's own model can raise anything
         raise InputError(
@@ -56,6 +52,15 @@ def write_program(view: View, path: Path) -> str:
         f"a torch.export program from float64 points [N, {points.shape[1]}] to u; "
         "it does not mask points outside the domain, where its values mean nothing"
     )
+
+
+def _traced(module: nn.Module, example: Tensor) -> torch.export.ExportedProgram:
+    shapes = ({0: torch.export.Dim("points")},)
+    try:
+        return torch.export.export(module, (example,), dynamic_shapes=shapes, strict=False)
+    except Exception:
+        # Plain tracing fixes N wherever the model calls len(); the slower strict mode does not.
+        return torch.export.export(module, (example,), dynamic_shapes=shapes, strict=True)
 
 
 def _probes(view: View) -> Tensor:
