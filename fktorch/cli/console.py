@@ -15,9 +15,12 @@ BAD_INPUT, INTERRUPTED, CLOSED_PIPE = 2, 128 + signal.SIGINT, 141
 
 
 def rank() -> int:
-    """This process's rank as its launcher gave it, which is known before the ranks have met."""
+    """This process's rank; before the ranks have met, the one that its launcher gave it."""
+    parallel = sys.modules.get("fktorch.parallel")  # not imported here, as it needs torch
+    if parallel is not None and parallel.world_size() > 1:
+        return parallel.rank()
     given = os.environ.get("RANK") or os.environ.get("LOCAL_RANK", "")
-    return int(given) if given.isdecimal() and "WORLD_SIZE" in os.environ else 0
+    return int(given) if given.isdecimal() and "LOCAL_RANK" in os.environ else 0
 
 
 def say(line: str) -> None:

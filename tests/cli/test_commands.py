@@ -184,3 +184,10 @@ def test_bad_input_exits_with_2_and_one_line(
     assert line.startswith("error: ")
     assert message in line
     assert [path.name for path in points.parent.iterdir()] == ["points.csv"]
+
+
+def test_only_the_first_rank_speaks_but_for_errors(fktorch, trained, tmp_path, monkeypatch):
+    # Lightning removes WORLD_SIZE from the environment before the last lines are printed.
+    monkeypatch.setenv("LOCAL_RANK", "1")
+    assert fktorch("export", trained[0], "--out", tmp_path / "u.npz", "--resolution", 5).err == ""
+    assert fktorch("problems", "none").err.startswith("error on rank 1: ")
