@@ -16,13 +16,17 @@ from fktorch.walks.spheres import Spheres, sphere_obstacle
 from fktorch.walks.stepper import Audit, Stepper
 
 #: A walker is on the wall only if it is this much nearer to it than to any singular point.
-_GRADE = 0.05
+_GRADE = 0.1
+#: With flux walls, the shell as a share of the thickness. Every bounce must come down to it again.
+_BOUNCING = 0.03
 
 
 @dataclass(frozen=True)
 class _Graded(Spheres):
-    """Sphere steps whose shell thins towards singular points, and that audit `harmonic` on walls."""
+    """Sphere steps whose shell thins towards singular points; they audit `harmonic` on walls."""
 
+    #: [M + 1] the thinnest shell at each singular point.
+    least: Any = None
     harmonic: Any = None
 
     def _shell(self, scaled: ScaledProblem, state: Tensor, depth: Tensor) -> Tensor:
@@ -30,12 +34,8 @@ class _Graded(Spheres):
         # where the model misses by far more than anywhere else.
         shell = super()._shell(scaled, state, depth)
         rows = (depth < shell).nonzero()[:, 0]
-        gap = nearest(state[rows], scaled.singular_points)[0]
-        # Between two flux walls nothing ends a walk that has strayed deep into the corner.
-        least = 1e-5 * scaled.thickness if scaled.reflects else 1e-10
-        shell[rows] = shell[rows].minimum(
-            (_GRADE * gap).clamp_min(max(least, 2 * scaled.domain.rounding))
-        )
+        gap, site = nearest(state[rows], scaled.singular_points)
+        shell[rows] = shell[rows].minimum((_GRADE * gap).maximum(self.least.to(gap)[site]))
         return shell
 
     def audit(self, scaled: ScaledProblem, state: Tensor, generator: Generator) -> Audit:
@@ -62,7 +62,14 @@ def split_control(scaled: ScaledProblem, value: Value, stepper: Stepper) -> tupl
         or scaled.singularities is None
     ):
         return value, stepper
-    graded = partial(_Graded, **{f.name: getattr(stepper, f.name) for f in fields(Spheres)})
+    sites = scaled.singularities
+    least = sites.point.new_full((len(sites.point) + 1,), max(1e-10, 2 * scaled.domain.rounding))
+    settings = {f.name: getattr(stepper, f.name) for f in fields(Spheres)}
+    if scaled.reflects:
+        settings["epsilon"] = max(stepper.epsilon, _BOUNCING)
+        # Between two flux walls nothing would end a walk that has strayed deep into the corner.
+        least[:-1][sites.reflecting] = 1e-3 * scaled.thickness
+    graded = partial(_Graded, least=least, **settings)
     if model.singular is None or not model.singular.solves(scaled):
         return value, graded()
     rest, harmonic = (_Part(model, harmonic) for harmonic in (False, True))

@@ -54,8 +54,8 @@ class Chebyshev(nn.Module):
         if degree is not None:
             if count_terms(width, check_count("degree", degree, 0)) > MAX_TERMS:
                 raise InputError(
-                    f"degree {degree} in {width} dimensions has {count_terms(width, degree):,} terms, "
-                    f"and the limit is {MAX_TERMS:,}; lower the degree or use the MLP"
+                    f"degree {degree} in {width} dimensions has {count_terms(width, degree):,} "
+                    f"terms, and the limit is {MAX_TERMS:,}; lower the degree or use the MLP"
                 )
             indices = _total_degree(width, degree)
         assert indices is not None

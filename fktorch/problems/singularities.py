@@ -33,6 +33,7 @@ class Singularities(NamedTuple):
     strength: Tensor
     jump: Tensor  # [M] whether the value of u jumps
     mixed: Tensor  # [M] whether a value meets a flux
+    reflecting: Tensor  # [M] whether there is a flux on both sides
 
 
 def named_points(scaled: "ScaledProblem") -> Tensor:
@@ -88,8 +89,12 @@ def find_singularities(scaled: "ScaledProblem") -> Singularities | None:
         # Smooth data has a kink at every corner, which says nothing new.
         if is_jump or is_mixed or is_named:
             strength[row] = torch.pi
+    reflecting = ~mixed & scaled.reflects
+    if reflecting.any():
+        reflecting &= ~scaled.condition(scaled.domain.project(point - 1e-6 * tangent).point)[0]
     rows = strength.argsort(descending=True, stable=True)[:MOST]
-    return Singularities(trace, *(v[rows] for v in (point, tangent, angle, strength, jump, mixed)))
+    facts = (point, tangent, angle, strength, jump, mixed, reflecting)
+    return Singularities(trace, *(values[rows] for values in facts))
 
 
 def _breaks(

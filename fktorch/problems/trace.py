@@ -16,7 +16,7 @@ _STRAIGHT = 1e-7
 class Trace:
     """Places on the boundary, numbered by their length from the start of the first loop.
 
-    A domain with no exact outline gets a fine polygon, whose points are projected onto the boundary.
+    A domain with no exact outline gets a fine polygon, whose points are projected onto it.
     """
 
     def __init__(self, domain: Domain, outline: Outline, corners: Tensor | None = None) -> None:

@@ -15,9 +15,6 @@ from fktorch.training.trials import best_linear
 from fktorch.walks.euler import Euler
 from fktorch.walks.spheres import Spheres, sphere_obstacle
 
-#: A linear fit stops growing here unless a tolerance says otherwise.
-_ROUNDING = 1e-12
-
 
 def choose_plan(
     problem: Problem,
@@ -48,10 +45,12 @@ def choose_plan(
     reason = ""
     if isinstance(_plan_stepper(problem, True, stepper), Spheres):
         plan, error = best_linear(
-            problem, lambda m: _plan(problem, m, stepper), tol or _ROUNDING, seconds, seed, say
+            problem, lambda m: _plan(problem, m, stepper), tol, seconds, seed, say
         )
         # What a network reaches in the same time, on the problems that polynomials find hard.
         rival = 2e-3 if problem.dim <= 3 else 1e-5
+        if problem.scaled.singularities is not None and len(problem.scaled.singular_points):
+            rival = 3e-2  # corners and jumps are as hard for a network
         if plan is not None and (model == "chebyshev" or error <= max(rival, tol or 0)):
             return plan
         if plan is not None:

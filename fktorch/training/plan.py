@@ -54,7 +54,10 @@ class Plan:
         places = torch.cat([singular.poles, singular.holes])[:, :2]
         shares = torch.ones_like(places[:, 0])
         shares[len(singular.poles) :] = singular.order
-        interior = (self.boundary / self.batch) ** 0.5
+        # A walk adds up many TD errors inside, and only one on the boundary. Weighed alike, a hard
+        # boundary would be met by giving up the forcing.
+        factor = 10 if problem.forcing.constant is None else 100
+        interior = factor * (self.boundary / self.batch) ** 0.5
         return Clustered(problem.scaled, singular.plane, places, shares, interior)
 
     def describe(self) -> dict[str, Any]:
@@ -88,7 +91,8 @@ class Plan:
             name = f"mlp, {model.depth} × {model.width}" + ", gated" * model.gated
         rules = "spheres"
         if isinstance(stepper, Euler):
-            rules = f"euler, dt {stepper.dt:g}, {stepper.exit} exit, {stepper.hit} hit, {stepper.source} source"
+            rules = f"euler, dt {stepper.dt:g}, {stepper.exit} exit, {stepper.hit} hit"
+            rules += f", {stepper.source} source"
         return {
             "model": name + (f" ({self.reason})" if self.reason else ""),
             "stepper": f"{rules}, {stepper.successors} successors",

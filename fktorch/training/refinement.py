@@ -79,20 +79,19 @@ class Layout:
             return f"poles at {found} singular point{'s' * (found > 1)}" if found else ""
         return f"poles at the {served} of {found} singular points that matter most"
 
-    def refine(self, state: Tensor, error: Tensor, room: int) -> None:
-        """Add about `room` features at most, where the errors [N] at wall states [N, 2] are largest."""
+    def refine(self, state: Tensor, error: Tensor, room: int, stalled: bool = False) -> None:
+        """Add up to about `room` features, where the errors [N] at wall states [N, 2] are worst.
+
+        If the last ones were little help (`stalled`), more of these are single poles.
+        """
         squares, order = error.square().sort(descending=True, stable=True)
         state = state[order[: int((squares.cumsum(0) < 0.98 * squares.sum()).sum()) + 1]]
         z, poles = state @ self._plane, self._poles()
         # The distance to the nearest pole is the finest scale that the model has there.
         scale = nearest(z, poles[:, :2])[0].clamp_max(self._radius)
-        owner = torch.full_like(order[: len(z)], -1)
-        if len(self._tips):
-            gap, site = nearest(z, self._tips)
-            reach = self._reach[site]
-            owner = torch.where(
-                (gap < 0.5 * reach) & (scale < 2 * reach) & self._usable[site], site, -1
-            )
+        outward = self._normals(state)
+        free = self._clearance(z, outward, 0.8)[0]
+        owner = self._owners(z, scale, free, 0.05 if stalled else 0.5)
         gap, hole = nearest(z, self._holes[:, :2])
         if len(self._holes):
             if self._order < _MOST_ORDER and (gap < 1.3 * self._holes[hole, 2]).any():
@@ -101,8 +100,7 @@ class Layout:
             scale = scale.minimum(gap)
         self._degree = min(self._degree + 6, _MOST_DEGREE)
 
-        outward = self._normals(state)
-        depth = self._clearance(z, outward, 0.8)[0].minimum(0.6 * scale)
+        depth = free.minimum(0.6 * scale)
         singles = torch.cat([z + depth[:, None] * outward, depth[:, None]], 1)
         places, gaps = (
             torch.view_as_complex(singles[:, :2].contiguous()).numpy(),
@@ -122,6 +120,17 @@ class Layout:
                 chosen.append(row)
                 room -= 2
         self._singles = torch.cat([self._singles, singles[chosen]])
+
+    def _owners(self, z: Tensor, scale: Tensor, free: Tensor, share: float) -> Tensor:
+        """[N] the singular point whose row of poles serves each wall point best, or -1."""
+        gap, site = nearest(z, self._tips)
+        if not len(self._tips):
+            return site - 1
+        reach, way, offset = self._reach[site], self._outward[site], z - self._tips[site]
+        to_row = (offset - (offset * way).sum(1, keepdim=True).clamp_min(0) * way).norm(dim=1)
+        # The walls of an inlet or a hole need poles between them, however near a corner is.
+        served = (gap < share * reach) & (scale < 2 * reach) & (free + 1e-5 > 0.3 * to_row)
+        return torch.where(served & self._usable[site], site, -1)
 
     def _poles(self) -> Tensor:
         """[P, 3] every pole, with its distance from where it belongs."""

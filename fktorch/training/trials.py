@@ -23,6 +23,8 @@ _MOST_TERMS = 1500
 _MOST_TIMED_TERMS = 4000
 #: The trials and the run's own fit may take this share of the time.
 _SHARE = 0.6
+#: With no tolerance, polynomials stop growing at this error, and singular features at this TD error.
+_ROUNDING, _ENOUGH = 1e-12, 1e-8
 
 
 class _Trial:
@@ -59,6 +61,8 @@ class _Trial:
             size = float(self.model(self.problem.scaled.probes[:512]).square().mean().sqrt())
         misfit = float(errors.square().mean().sqrt()) / (size or 1.0)
         self.misfit = misfit if math.isfinite(misfit) else math.inf
+        on_walls = float(self.wall_errors.norm() / errors.norm())
+        self.rough = self.misfit > 1e-3 and on_walls > 0.7
         return self.misfit
 
     def lacks_degree(self) -> bool:
@@ -77,12 +81,13 @@ class _Search:
         self,
         problem: Problem,
         plan_for: Callable[[nn.Module], Plan],
-        goal: float,
+        tol: float | None,
         seconds: float,
         seed: int,
         say: Callable[[str], None],
     ) -> None:
-        self.problem, self.plan_for, self.goal = problem, plan_for, goal / 1.5
+        self.problem, self.plan_for, self.tol = problem, plan_for, tol
+        self.goal = (tol or _ROUNDING) / 1.5
         self.seed, self.say, self.timed = seed, say, math.isfinite(seconds)
         self.deadline = time.perf_counter() + _SHARE * seconds
         degrees = _DEGREES.get(problem.dim, (2, 3))
@@ -120,7 +125,9 @@ class _Search:
                 break
             trial = _Trial(self.problem, plan, self.seed)
             score, met = self._judge(trial, False)
-            stalls = stalls + 1 if best and score > 0.8 * best.misfit else 0
+            slow = best is not None and score > 0.5 * best.misfit
+            # A long inlet gains nothing until poles fill it, so a poor boundary fit is no stall.
+            stalls = stalls + 1 if best and score > 0.8 * best.misfit and not trial.rough else 0
             # Near rounding, more features only cost time.
             stalls += 2 * bool(best and 1e-10 > score > 0.5 * best.misfit)
             if best is None or score < best.misfit or met:
@@ -135,11 +142,13 @@ class _Search:
                 break
             if rung + 1 < len(self.degrees) and trial.lacks_degree():
                 rung += 1
-            layout.refine(trial.walls, trial.wall_errors, int(room))
+            layout.refine(trial.walls, trial.wall_errors, int(room), slow)
         return best
 
     def met(self, trial: _Trial) -> bool:
         """Whether a checked trial meets the goal. Walks are spared where it plainly does not."""
+        if self.tol is None:
+            return trial.misfit < (_ROUNDING if trial.model.singular is None else _ENOUGH)
         return trial.misfit < 30 * self.goal and trial.error <= self.goal
 
     def _judge(self, trial: _Trial, by_walks: bool) -> tuple[float, bool]:
@@ -155,22 +164,24 @@ class _Search:
 def best_linear(
     problem: Problem,
     plan_for: Callable[[nn.Module], Plan],
-    goal: float,
+    tol: float | None,
     seconds: float,
     seed: int,
     say: Callable[[str], None],
 ) -> tuple[Plan | None, float]:
-    """Grow the linear model until it meets `goal`, stops gaining, or has used its share of time.
+    """Grow the linear model until it meets `tol`, stops gaining, or has used its share of time.
 
-    Returns the best plan and its estimated error. With infinite `seconds` no clock plays a part.
+    Returns the best plan and about what its error is. With infinite `seconds` no clock is read.
     """
-    search = _Search(problem, plan_for, goal, seconds, seed, say)
+    search = _Search(problem, plan_for, tol, seconds, seed, say)
     alone = problem.scaled.singularities is None
     best = search.polynomials(alone)
     if best is None:
         return None, math.inf
-    if not alone and best.misfit > 1e-12 and not search.met(best):
+    if not alone and best.misfit > (_ROUNDING if tol else 1e-10) and not search.met(best):
         other = search.singular()
         if other and (other.misfit < best.misfit / 10 or other.error < best.error):
             best = other
+    if not alone and best.misfit < 1e-6:
+        return best.plan, best.misfit  # far beyond a network, so no walks are needed to choose
     return (best.plan, best.error) if math.isfinite(best.error) else (None, math.inf)

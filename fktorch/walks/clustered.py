@@ -60,7 +60,7 @@ class Clustered(Placement):
             return factor
         # A flux's TD error carries the length of a jump, which shrinks towards a singular point.
         gap = nearest(state, self.scaled.singular_points)[0] / self.scaled.thickness
-        boost = gap.clamp(1e-12, 0.2).rsqrt()
+        boost = gap.clamp(1e-12, 0.4).rsqrt()
         return torch.where(self.scaled.condition(state).absorbing, factor, factor * boost)
 
     def _density(self, z: Tensor) -> Tensor:

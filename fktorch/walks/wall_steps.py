@@ -9,7 +9,7 @@ from fktorch.walks.transition import Transition
 
 #: The fourth-order one-sided difference: ∂u/∂n ≈ Σ STENCIL[k] · u(x − kηn) / η.
 _STENCIL = (25 / 12, -4.0, 3.0, -4 / 3, 1 / 4)
-_JUMP = 0.1  # of the domain's thickness
+_JUMP = 0.2  # of the domain's thickness
 
 
 def wall_transition(
@@ -29,7 +29,7 @@ def wall_transition(
     outward = scaled.domain.project(state).normal
     jump = torch.full_like(data, _JUMP * scaled.thickness)
     jump = jump.minimum(nearest(state, scaled.singular_points)[0] / 2)
-    spacing = (jump / 200).clamp_min(1e-14)
+    spacing = (jump / 400).clamp_min(1e-14)
     # At a corner itself there is no normal, and a stencil that fine would be all rounding.
     longest = jump if scaled.dim == 2 else jump + torch.inf
     jump = jump.maximum(torch.as_tensor(least_jump, dtype=jump.dtype, device=jump.device))
