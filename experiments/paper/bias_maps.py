@@ -47,7 +47,7 @@ def run(out: Path, quick: bool) -> list[Claim]:
         for name, (mean, stderr) in zip(disk.PROBLEMS, both, strict=True):
             maps[name, exit, hit] = mean - disk.exact(name, grid), stderr
 
-    figure, axes = drawing.panels(3, 6, 13, 7.2, sharex=True, sharey=True)
+    figure, axes = drawing.panels(3, 6, 12, 7.4, sharex=True, sharey=True)
     scale = SymLogNorm(0.01, vmin=-0.2, vmax=0.2)
     cases = itertools.product(disk.HITS, disk.PROBLEMS, disk.EXITS)
     for panel, (hit, name, exit) in zip(axes.flat, cases, strict=True):
@@ -58,8 +58,9 @@ def run(out: Path, quick: bool) -> list[Claim]:
             panel.add_patch(Circle((0, 0), inner, fill=False, linestyle="--", linewidth=0.6))
     ticks = [-0.2, -0.1, -0.03, -0.01, -0.005, 0, 0.005, 0.01, 0.03, 0.1, 0.2]
     label = "estimate − solution at Δτ = 0.1 (logarithmic beyond ±0.01)"
-    figure.colorbar(mesh, ax=axes, ticks=ticks, format="%g", label=label, aspect=35, pad=0.01)
-    drawing.save(figure, out, "bias-maps")
+    style = {"format": "%g", "extend": "both", "aspect": 35, "pad": 0.01}
+    figure.colorbar(mesh, ax=axes, ticks=ticks, label=label, **style)
+    drawing.save(figure, out, "bias-maps", colours=96)
     return claims(maps)
 
 

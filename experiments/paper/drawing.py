@@ -28,9 +28,9 @@ def draw_disk(axes: Any, values: np.ndarray, **options: Any) -> Any:
     return mesh
 
 
-def save(figure: Figure, out: Path, name: str) -> None:
+def save(figure: Figure, out: Path, name: str, colours: int = 255) -> None:
     """Write paper-NAME.png with a palette, which makes it about three times smaller."""
     buffer = io.BytesIO()
     figure.savefig(buffer, format="png", dpi=90)
-    image = Image.open(buffer).convert("RGB").quantize(255, Image.Quantize.MEDIANCUT)
+    image = Image.open(buffer).convert("RGB").quantize(colours, Image.Quantize.MEDIANCUT)
     image.save(out / f"paper-{name}.png", optimize=True)

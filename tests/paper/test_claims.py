@@ -18,7 +18,8 @@ from experiments.paper.claims import Measured, above, below, near, table
 REFUTED = {"corollary", "theta low", "theta high"}
 #: Too close to their bounds for the quick mode's sample to settle.
 CLOSE = {"Poisson low", "max-sampling Dirichlet", "max-sampling Poisson"}
-UNCHECKED = {"fitted Dirichlet", "fitted Poisson"}
+#: The verdict depends on the size of the sample, so the tests bound the number instead.
+OPEN = {"alike", "fitted Dirichlet", "fitted Poisson"}
 
 
 def run(name, out):
@@ -27,7 +28,7 @@ def run(name, out):
     for claim in claims:
         if claim.key in CLOSE:
             assert claim.holds is not False, claim
-        elif claim.key not in UNCHECKED:
+        elif claim.key not in OPEN:
             assert claim.holds is (claim.key not in REFUTED), claim
     if name != "bias_table":
         path = out / f"paper-{name.replace('_', '-')}.png"
@@ -69,13 +70,18 @@ def test_root_finding_for_each_theta(tmp_path):
 
 
 def test_first_passage_times_against_the_levy_law(tmp_path):
-    run("first_passage", tmp_path)
+    found = run("first_passage", tmp_path)
+    assert abs(found["alike"].value) < abs(found["beats corrected"].value) / 3
 
 
 def test_td_finds_the_coefficients_from_fewer_samples(tmp_path):
     naive = run("td_learning", tmp_path)["Poisson naive"]
     assert naive.value == pytest.approx(-0.03, abs=0.005)
-    run("td_samples", tmp_path)  # shares its runs with td_learning
+    found = run("td_samples", tmp_path)  # shares its runs with td_learning
+    for name in disk.PROBLEMS:
+        # Fitting 3 terms to 1,024 points divides the variance by about 1,024 / 3.
+        gain = found[f"fitted {name}"].value / found[f"samples {name}"].value
+        assert gain == pytest.approx(1024 / 3, rel=0.5)
 
 
 @pytest.mark.parametrize(("hit", "accepted"), [("exact", True), ("corrected", False)])
