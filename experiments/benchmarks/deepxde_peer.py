@@ -19,6 +19,8 @@ import deepxde as dde
 ADAM_SHARE, ADAM_RATE = 0.05, 3e-3
 #: torch's L-BFGS drops curvature pairs below an absolute size, so it stalls on a small loss.
 LOSS_SCALE = 1e4
+#: Callbacks run only between rounds of this many L-BFGS iterations; the history carries over.
+ROUND = 40
 #: The shares of the time at which the run is scored.
 MARKS = (1 / 64, 1 / 32, 1 / 16, 1 / 8, 1 / 4, 1 / 2, 3 / 4, 1)
 
@@ -91,6 +93,9 @@ class Clock(dde.callbacks.Callback):
             self.scored_at, self.origin = now, time.process_time() - now
         if now >= self.limit:
             self.model.stop_training = True
+        elif self.model.opt_name == "L-BFGS":  # Size the next round to end on time.
+            left = int((self.limit - now) / now * self.model.train_state.step)
+            self.model.opt.param_groups[0]["max_iter"] = max(2, min(ROUND, left))
 
 
 def run(
@@ -119,8 +124,7 @@ def run(
 
     clock.limit = seconds
     dde.optimizers.set_LBFGS_options(gtol=0, maxiter=10**9)
-    # Callbacks run only between rounds of iterations; the history carries over.
-    dde.optimizers.LBFGS_options.update(iter_per_step=40, fun_per_step=400)
+    dde.optimizers.LBFGS_options.update(iter_per_step=2, fun_per_step=10 * ROUND)
     weights = [LOSS_SCALE, LOSS_SCALE * recipe.boundary_weight]
     while clock.scored_at < seconds:  # If the line search gives up early, start it afresh.
         model.compile("L-BFGS", loss_weights=weights, verbose=0)
