@@ -71,6 +71,9 @@ def estimate_error(
     values, chance = _suspicion(scaled, value, pool)
     points, walks = (256, 4) if scaled.dim <= 24 else (128, 2)
     control, stepper = split_control(scaled, value, stepper)
+    if control is not value:
+        # What is left is cheap to audit, and its TD errors on the walls mostly cancel.
+        walks = 8 if scaled.reflects else 32
     sums = pool.new_zeros(4)
     for done in range(1, rounds + 1):
         lap = time.perf_counter()

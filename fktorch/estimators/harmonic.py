@@ -6,6 +6,7 @@ from typing import Any
 
 import torch
 from torch import Generator, Tensor
+from torch.nn.functional import pad
 
 from fktorch.estimators.td import td_target
 from fktorch.models.chebyshev import Chebyshev
@@ -42,8 +43,12 @@ class _Graded(Spheres):
         audit = super().audit(scaled, state, generator)
         for number, (rows, factor, check) in enumerate(audit.checks):
             if self.harmonic is not None and not check.elapsed.any():
-                with torch.no_grad():
-                    reward = td_target(self.harmonic, check, scaled) - self.harmonic(check.state)
+                # One call for the state and its successors: late in a run, calls are the cost.
+                both = check._replace(
+                    next_state=torch.cat([check.state[:, None], check.next_state], 1),
+                    weight=pad(check.weight, (1, 0), value=-1.0),
+                )
+                reward = td_target(self.harmonic, both, scaled)
                 audit.checks[number] = (rows, factor, check._replace(reward=reward))
         return audit
 

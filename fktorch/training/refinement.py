@@ -46,7 +46,7 @@ class Layout:
         # u goes like r^power. This grading balances the error at the tip against that further out.
         inner = (1 - turn / math.pi).clamp(1e-3, 1.99)
         power = (torch.where(sites.mixed, 0.5, 1.0) / inner).clamp_max(2)
-        self._grading = math.pi * ((2 - inner) / (power + 0.5)).sqrt()
+        self._grading = math.pi * ((2 - inner) / (power + 0.25)).sqrt()
         self._usable = self._reach > 10 * self._least
         self._counts = 4 * ((sites.strength >= _SHARP) & self._usable)
         self._counts[_FIRST:] = 0

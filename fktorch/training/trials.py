@@ -23,8 +23,8 @@ _MOST_TERMS = 1500
 _MOST_TIMED_TERMS = 4000
 #: The trials and the run's own fit may take this share of the time.
 _SHARE = 0.6
-#: With no tolerance, polynomials stop growing at this error, and singular features at this TD error.
-_ROUNDING, _ENOUGH = 1e-12, 1e-8
+#: With no tolerance, polynomials stop at this error, and singular features at this TD error.
+_ROUNDING, _ENOUGH = 1e-12, 2e-7
 
 
 class _Trial:
@@ -149,7 +149,7 @@ class _Search:
         """Whether a checked trial meets the goal. Walks are spared where it plainly does not."""
         if self.tol is None:
             return trial.misfit < (_ROUNDING if trial.model.singular is None else _ENOUGH)
-        return trial.misfit < 30 * self.goal and trial.error <= self.goal
+        return trial.misfit < 100 * self.goal and trial.error <= self.goal
 
     def _judge(self, trial: _Trial, by_walks: bool) -> tuple[float, bool]:
         """A score by which to compare trials, and whether this one meets the goal."""

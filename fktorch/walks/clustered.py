@@ -10,6 +10,9 @@ from fktorch.walks.placement import Placement
 
 #: The share of the states that is spread evenly.
 _EVEN = 0.25
+#: With 1/2 the fit would be in the L2 norm. Much of its error would then come from so near the
+#: corners that the error estimate's walks never go there.
+_POWER = 0.3
 
 
 class Clustered(Placement):
@@ -52,10 +55,12 @@ class Clustered(Placement):
         return state.to(generator.device)[order]
 
     def importance(self, state: Tensor, on_wall: bool) -> Tensor:
-        """The root of the length that a state stands for, so that the fit is in the L2 norm."""
+        """On the boundary, a power of the length that each state stands for."""
         if not on_wall:
             return torch.full_like(state[:, 0], self._interior)
-        factor = (self._even / _EVEN / self._density(state.cpu() @ self._plane)).sqrt().to(state)
+        factor = (
+            (self._even / _EVEN / self._density(state.cpu() @ self._plane)).pow(_POWER).to(state)
+        )
         if not self.scaled.reflects:
             return factor
         # A flux's TD error carries the length of a jump, which shrinks towards a singular point.
