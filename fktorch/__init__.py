@@ -25,6 +25,7 @@ _MODULES = {
     "estimators.monte_carlo": ["monte_carlo"],
     "estimators.exits": ["sample_exits"],
     "io.checkpoint": ["load"],
+    "io.export": ["export"],
     "io.geometry_file": ["load_geometry"],
     "io.problem_file": ["load_problem"],
     "training.data": ["TransitionDataset", "WalkerData"],
@@ -33,6 +34,72 @@ _MODULES = {
     "training.solve": ["solve"],
 }
 _HOME = {name: module for module, names in _MODULES.items() for name in names}
+
+__all__ = [
+    "MLP",
+    "AccuracyWarning",
+    "Ball",
+    "Box",
+    "Chebyshev",
+    "Difference",
+    "Euler",
+    "GeometricDescent",
+    "InputError",
+    "Intersection",
+    "Mesh",
+    "Polygon",
+    "Problem",
+    "Sdf",
+    "Shell",
+    "Solution",
+    "Space",
+    "Spheres",
+    "TDModule",
+    "TrainingError",
+    "Transition",
+    "TransitionDataset",
+    "Union",
+    "WalkerData",
+    "WalkerPool",
+    "export",
+    "load",
+    "load_geometry",
+    "load_problem",
+    "monte_carlo",
+    "sample_exits",
+    "solve",
+]
+
+if TYPE_CHECKING:
+    from fktorch.errors import AccuracyWarning, InputError, TrainingError
+    from fktorch.estimators.exits import sample_exits
+    from fktorch.estimators.monte_carlo import monte_carlo
+    from fktorch.geometry.ball import Ball, Shell
+    from fktorch.geometry.box import Box, Space
+    from fktorch.geometry.csg import Difference, Intersection, Union
+    from fktorch.geometry.mesh import Mesh
+    from fktorch.geometry.polygon import Polygon
+    from fktorch.geometry.sdf import Sdf
+    from fktorch.io.checkpoint import load
+    from fktorch.io.export import export
+    from fktorch.io.geometry_file import load_geometry
+    from fktorch.io.problem_file import load_problem
+    from fktorch.models.chebyshev import Chebyshev
+    from fktorch.models.mlp import MLP
+    from fktorch.models.solution import Solution
+    from fktorch.problems.problem import Problem
+    from fktorch.training.data import TransitionDataset, WalkerData
+    from fktorch.training.module import TDModule
+    from fktorch.training.solve import solve
+    from fktorch.training.updates import GeometricDescent
+    from fktorch.walks.euler import Euler
+    from fktorch.walks.pool import WalkerPool
+    from fktorch.walks.spheres import Spheres
+    from fktorch.walks.transition import Transition
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]
 
 
 def __getattr__(name: str) -> Any:

@@ -78,8 +78,15 @@ def estimate_error(
     for done in range(1, rounds + 1):
         lap = time.perf_counter()
         rows = choose(generator, chance, points)
+        # The longest walks take most of the time; cutting them loses that share of the error.
         tally, _ = run_walks(
-            scaled, stepper, pool[rows], walks, generator, control=control, max_steps=50_000
+            scaled,
+            stepper,
+            pool[rows],
+            walks,
+            generator,
+            control=control,
+            stragglers=points * walks // 40,
         )
         weight, noise = 1 / chance[rows], tally.variance_of_mean
         squared = weight * (tally.mean.square() - noise)

@@ -27,6 +27,22 @@ def td_target(value: Value, transition: Transition, scaled: ScaledProblem) -> Te
     return transition.reward + (values * weight).view_as(transition.weight).sum(1)
 
 
+def sphere_weights(transition: Transition, dim: int) -> Tensor:
+    """[B] weights on the squared TD errors of sphere steps, for a gradient update.
+
+    A step's TD error goes as R², so evenly drawn states barely see the equation near the
+    boundary, and the semi-gradient can even be unstable. Weights of 1/R restore the balance that
+    walkers left to themselves would have. Those put 1/2d as much weight on the boundary; with
+    much more, its rows drown the equation's.
+    """
+    elapsed = transition.elapsed
+    inner = elapsed > 0
+    inside = inner.sum().clamp_min(1)
+    weight = (elapsed + 0.1 * elapsed.sum() / inside + 1e-30).rsqrt() * inner
+    wall = 0.6 / dim * inside / (len(inner) - inside).clamp_min(1)
+    return torch.where(inner, weight * (inside / weight.sum().clamp_min(1e-30)), wall)
+
+
 def _nonlinear_target(
     value: Value, transition: Transition, forcing_weight: Tensor, scaled: ScaledProblem
 ) -> Tensor:

@@ -46,12 +46,14 @@ def run_walks(
     *,
     control: Value | None = None,
     max_steps: int = MAX_STEPS,
+    stragglers: int = 0,
     progress: Callable[[int], None] | None = None,
 ) -> tuple[Tally, int]:
     """Walk `walks` times from each of `starts` [P, D]; also count the steps taken.
 
     A walk adds up its rewards or, with a `control` û, its TD errors, whose mean is u − û at the
-    start whatever û is. `progress` is told how many walks have just ended.
+    start whatever û is. The last `stragglers` walks are cut off, as are those that reach
+    `max_steps`. `progress` is told how many walks have just ended.
     """
     dtype, device = stepper.dtype(scaled), starts.device
     tally = Tally(*starts.new_zeros(4, len(starts)))
@@ -94,6 +96,8 @@ def run_walks(
         done = discount == 0
         if clock >= max_steps:
             done |= born <= clock - max_steps
+        if launched == len(starts) * walks and len(state) <= stragglers:
+            done[:] = True
         if done.any():
             going = (~done).nonzero()[:, 0]
             ended.append(ledger[:, done])

@@ -41,7 +41,7 @@ class _Round(Domain):
     def _outward(self, x: Tensor) -> Tensor:
         offset = x - self.center.to(x)
         # From the centre every direction is as close as any other.
-        offset[:, 0] += ~offset.any(1)
+        offset[:, 0] += length(offset) == 0
         return offset / length(offset)[:, None]
 
     def _place(self, radius: Tensor, generator: Generator) -> Tensor:

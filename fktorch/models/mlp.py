@@ -15,18 +15,21 @@ from fktorch.randomness import make_generator, uniform
 class MLP(nn.Module):
     """`depth` residual layers of `width` units, in float32.
 
-    Like every model it takes the walkers' scaled states; call the `Solution` that wraps it.
+    Its inputs are the coordinates, standardised over the domain, and their mean square, which
+    would otherwise take a unit for each dimension. Like every model it takes the walkers' scaled
+    states; call the `Solution` that wraps it.
 
     Args:
-        problem: Gives the dimension and the bounds.
+        problem: Gives the dimension and the inputs' scales.
         width: Units in a layer; by default it follows the dimension.
         depth: Layers; by default it follows the dimension.
-        gated: Use silu(Wx)·(Vx), which holds products of its inputs, rather than gelu(Wx).
+        gated: Use silu(Wx)·(Vx), which holds products of its inputs, rather than gelu(Wx). By default
+            not on an unbounded domain, where those products blow up on the odd far walker.
         seed: Fixes the initial weights.
     """
 
-    middle: Tensor
-    reach: Tensor
+    mean: Tensor
+    deviation: Tensor
 
     def __init__(
         self,
@@ -34,47 +37,65 @@ class MLP(nn.Module):
         width: int | None = None,
         depth: int | None = None,
         *,
-        gated: bool = True,
+        gated: bool | None = None,
         seed: int = 0,
     ) -> None:
         super().__init__()
         frame = problem if isinstance(problem, Frame) else problem.scaled.frame
-        inputs = len(frame.reach)
-        usual = (32, 4) if inputs <= 4 else (48, 2) if inputs <= 24 else (128, 1)
+        self.dim, inputs = frame.dim, len(frame.reach) + 1
+        usual = (32, 3) if frame.dim <= 24 else (64, 2)
         self.width = check_count("width", usual[0] if width is None else width)
         self.depth = check_count("depth", usual[1] if depth is None else depth)
-        self.gated = gated
-        self.register_buffer("middle", frame.middle.float(), persistent=False)
-        self.register_buffer("reach", frame.reach.float(), persistent=False)
-        generator = make_generator(seed, "weights")
-        sizes = [inputs] + [self.width] * self.depth
-        self.layers = nn.ParameterList(
-            _affine(size, self.width * (2 if gated else 1), generator) for size in sizes[:-1]
+        bounded = isinstance(problem, Frame) or problem.domain.bounded
+        self.gated = bounded if gated is None else gated
+        # From a frame alone the scales are placeholders, for a checkpoint to fill in.
+        states = torch.stack([frame.middle - frame.reach, frame.middle + frame.reach])
+        states = states if isinstance(problem, Frame) else problem.scaled.probes
+        mean, deviation = states.mean(0), states.std(0).clamp_min(1e-12)
+        square = ((states - mean) / deviation)[:, : self.dim].square().mean(1, keepdim=True)
+        self.register_buffer("mean", torch.cat([mean, square.mean(0)]).float()[:, None])
+        self.register_buffer(
+            "deviation", torch.cat([deviation, square.std(0).clamp_min(0.2)]).float()[:, None]
         )
+        generator = make_generator(seed, "weights")
+        sizes = [inputs] + [self.width] * (self.depth - 1)
+        self.layers = nn.ParameterList(
+            _affine(size, self.width * (2 if self.gated else 1), generator) for size in sizes
+        )
+        # What the first layer makes of coordinates that do not matter must all be unlearned.
+        self.layers[0].data[:, : self.dim] *= min(1.0, 16 / self.dim)
         self.output = _affine(self.width, 1, generator, gain=0.1)
 
     def forward(self, state: Tensor) -> Tensor:
         """[B] values at states [B, D]."""
-        hidden = (state.to(self.reach.dtype) - self.middle) / self.reach
-        for number, layer in enumerate(self.layers):
-            mixed = torch.addmm(layer[-1], hidden, layer[:-1])
+        # Units run down the rows, so that the gate and the value are each contiguous.
+        x = (state.to(self.mean.dtype).T - self.mean[:-1]) / self.deviation[:-1]
+        square = x[: self.dim].square().mean(0, keepdim=True)
+        hidden = torch.cat([x, (square - self.mean[-1]) / self.deviation[-1]])
+        for number, layer in enumerate(self.layers.parameters()):
+            mixed = _apply(layer, hidden)
             if self.gated:
-                gate, value = mixed.chunk(2, 1)
+                gate, value = mixed.chunk(2)
                 change = silu(gate) * value
             else:
                 change = gelu(mixed)
             hidden = hidden + change if number else change
-        return torch.addmm(self.output[-1], hidden, self.output[:-1])[:, 0]
+        return _apply(self.output, hidden)[0]
 
     def describe(self) -> dict[str, Any]:
         return {"kind": "mlp", "width": self.width, "depth": self.depth, "gated": self.gated}
 
 
 def _affine(inputs: int, outputs: int, generator: Generator, gain: float = 1.0) -> nn.Parameter:
-    """[inputs + 1, outputs] weights whose last row is the bias.
+    """[outputs, inputs + 1] weights whose last column is the bias.
 
     As one matrix they share a preconditioner in SOAP, which also then has half as many tensors
     to step.
     """
-    drawn = 2 * uniform(generator, inputs + 1, outputs, dtype=torch.float32) - 1
+    drawn = 2 * uniform(generator, outputs, inputs + 1, dtype=torch.float32) - 1
     return nn.Parameter(drawn * gain / inputs**0.5)
+
+
+def _apply(layer: Tensor, hidden: Tensor) -> Tensor:
+    weight, bias = layer.split([layer.shape[1] - 1, 1], 1)
+    return torch.addmm(bias, weight, hidden)

@@ -47,7 +47,7 @@ class Field:
     def __call__(self, x: Tensor, *, check: bool = True, **variables: Tensor | None) -> Tensor:
         """[N, *shape] values at `x` [N, d]. With `check`, NaN and infinity are errors."""
         if self.constant is not None:
-            return self.constant.to(x.device).expand(len(x), *self.constant.shape)
+            return self.constant.to(x.device).expand(x.shape[0], *self.constant.shape)
         values = self._shaped(self._evaluate(x, variables), x)
         if check and not math.isfinite(values.detach().sum()):
             row = int((~values.reshape(len(x), -1).isfinite().all(1)).int().argmax())
@@ -146,16 +146,16 @@ class Field:
         except (TypeError, ValueError, RuntimeError):
             raise InputError(f"{self.name} must return real numbers, not {result!r:.60}") from None
         shape = tuple(values.shape[1:])
-        if values.ndim == 0 or len(values) == len(x):
+        if values.ndim == 0 or values.shape[0] == x.shape[0]:
             if values.ndim and shape in self.shapes:
                 return values
             if shape in ((), (1,)):
-                column = values.reshape(-1).expand(len(x))
+                column = values.reshape(-1).expand(x.shape[0])
                 if () in self.shapes:
                     return column
                 # One number stands for a vector only where nothing else can be meant.
                 if self.dim == 1 or not self.reads:
-                    return column[:, None].expand(len(x), self.dim)
+                    return column[:, None].expand(-1, self.dim)
         allowed = " or ".join(str([len(x), *shape]) for shape in self.shapes)
         raise InputError(
             f"{self.name} has the wrong shape: {list(values.shape)} for {len(x)} points, "

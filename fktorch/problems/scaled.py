@@ -14,7 +14,7 @@ from fktorch.problems.extent import DEVIATIONS, find_frame, sample_region
 from fktorch.problems.fields import Field
 from fktorch.problems.junctions import find_junctions
 from fktorch.problems.singularities import Singularities, find_singularities, named_points
-from fktorch.randomness import make_generator, normal, uniform
+from fktorch.randomness import integers, make_generator, normal, uniform
 
 if TYPE_CHECKING:
     from fktorch.problems.problem import Problem
@@ -140,34 +140,24 @@ class ScaledProblem:
     def sample_starts(self, count: int, generator: Generator) -> Tensor:
         """[count, D] float64 states from which training walks set out."""
         state = self.sample(count, generator)
-        if self.timed:
-            # Walkers only move back in time, so the horizon needs starts of its own.
-            state[:, -1] = (
-                (1.25 * (1 - state[:, -1])).clamp_max(1)
-                if not isinstance(self.region, Tensor)
-                else 1
-            )
+        if self.timed and self.region is not None:
+            # Walkers only move back in time, so half of them start at the horizon.
+            state[:, -1] = (2 * state[:, -1]).clamp(1e-3, 1)
         if isinstance(self.region, Tensor):
             # A cloud around the point, dense at its centre, pins down the gradient there too.
-            x = state[:, : self.dim]
-            size = (
-                uniform(generator, count, 1).square()
-                * self.frame.reach[: self.dim].to(x)
-                / DEVIATIONS
-            )
-            moved = x + size * normal(generator, count, self.dim) / max(1.0, self.dim / 4) ** 0.5
-            x.copy_(torch.where(self.domain.distance(moved)[:, None] < 0, moved, x))
+            size = uniform(generator, count, 1).square() / max(1.0, self.dim / 4) ** 0.5
+            state = self._scattered(state, size, generator)
         return state
 
     def sample_reach(self, count: int, generator: Generator) -> Tensor:
-        """[count, D] float64 interior states, over all that walkers can be expected to reach."""
+        """[count, D] float64 interior states, spread about as training walkers are."""
+        state = self.sample(count, generator)
         if self.region is None:
-            return self.sample(count, generator)
-        near = self.sample(count, generator)[:, : self.dim]
-        far = self.frame.reach[: self.dim].to(near) * (2 * uniform(generator, count, self.dim) - 1)
-        return self._with_time(
-            torch.where(self.domain.distance(far)[:, None] < 0, far, near), generator
-        )
+            return state
+        age = uniform(generator, count, 1)
+        if self.timed:
+            state[:, -1:] = 1 - age
+        return self._scattered(state, age.sqrt(), generator)
 
     def sample_walls(self, count: int, generator: Generator) -> Tensor:
         """[count, D] float64 boundary states: most by area, the rest evenly by piece.
@@ -179,9 +169,24 @@ class ScaledProblem:
             by_area = self.domain.sample_boundary(count - few, generator)
             x = torch.cat([by_area, self.domain.sample_pieces(few, generator)]) if few else by_area
         else:
-            x = self.sample_reach(count, generator)[:, : self.dim]
-            x = self.domain.project(x[self.domain.distance(x).isfinite()]).point
+            x = self._sample_open_walls(count, generator)
         return self._with_time(x, generator)
+
+    def _sample_open_walls(self, count: int, generator: Generator) -> Tensor:
+        """[count, d] points of an unbounded boundary within reach, and of its far sides too."""
+        reach = self.frame.reach[: self.dim].to(generator.device)
+        x = reach * (2 * uniform(generator, count if self.has_walls else 0, self.dim) - 1)
+        side = integers(generator, 2 * self.dim, len(x))
+        bound = torch.cat([self.domain.low, self.domain.high]).to(x)[side]
+        rows = (bound.isfinite() & (uniform(generator, len(x)) < 0.5)).nonzero()[:, 0]
+        x[rows, side[rows] % self.dim] = bound[rows]
+        return self.domain.project(x).point
+
+    def _scattered(self, state: Tensor, size: Tensor, generator: Generator) -> Tensor:
+        """The states moved by `size` [N, 1] of a whole walk's deviation, if that stays inside."""
+        moved, deviation = state.clone(), self.frame.reach[: self.dim].to(state) / DEVIATIONS
+        moved[:, : self.dim] += size * deviation * normal(generator, len(state), self.dim)
+        return torch.where(self.domain.distance(moved[:, : self.dim])[:, None] < 0, moved, state)
 
     def _with_time(self, x: Tensor, generator: Generator) -> Tensor:
         return torch.cat([x, uniform(generator, len(x), 1)], 1) if self.timed else x

@@ -38,7 +38,7 @@ def default_step(scaled: ScaledProblem) -> float:
     rates = [
         max(scaled.dim, 2) / crossing / 0.004,
         100.0 * scaled.timed,
-        steepness(scaled.velocity) / 0.006,
+        steepness(scaled.velocity) / (0.006 if scaled.problem.diffusion.constant is None else 0.02),
         steepness(lambda s: scaled.volatility(s).deviation) ** 2 / 0.001,
         _rms(scaled.velocity(state) / reach) / 0.01,
         _rms(scaled.discount(state)) / 0.02,
@@ -63,7 +63,7 @@ def value_scale(scaled: ScaledProblem) -> tuple[float, float]:
     duration = 1 / (1 / duration + _rms(scaled.discount(state)))
     values, spread = [state[:0, 0]], 0.0
     if scaled.timed:
-        values.append(scaled.initial(state))
+        values.append(scaled.initial(state[state[:, -1] < 0.25]))
     walls = scaled.sample_walls(1024, make_generator(0, "scales"))
     if len(walls):
         absorbing, data, robin = scaled.condition(walls)

@@ -1,6 +1,7 @@
 """The Dataset that streams transitions from a walker pool, and its DataModule."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -10,10 +11,11 @@ from torch.utils.data import DataLoader, IterableDataset, get_worker_info
 from fktorch import parallel
 from fktorch.errors import InputError, check_count
 from fktorch.problems.problem import Problem
+from fktorch.problems.scales import default_step
 from fktorch.walks.euler import Euler
 from fktorch.walks.placement import Placement
 from fktorch.walks.pool import WalkerPool
-from fktorch.walks.spheres import Spheres
+from fktorch.walks.spheres import Spheres, sphere_obstacle
 from fktorch.walks.stepper import Stepper
 from fktorch.walks.transition import Transition, interleave
 
@@ -89,7 +91,8 @@ class TransitionDataset(IterableDataset[Transition]):
 class WalkerData(LightningDataModule):
     """Gives each rank a pool of its own on its device, and keeps the pools in checkpoints.
 
-    The arguments are those of `WalkerPool` and `TransitionDataset`.
+    The arguments are those of `WalkerPool` and `TransitionDataset`. The stepper is by default
+    spheres where the equation allows and Euler steps elsewhere, with antithetic successors.
     """
 
     def __init__(
@@ -106,7 +109,15 @@ class WalkerData(LightningDataModule):
         placement: Placement | None = None,
     ) -> None:
         super().__init__()
-        self.problem, self.stepper = problem, (stepper or Euler()).resolved(problem.scaled)
+        if stepper is None:
+            stepper = (
+                Spheres()
+                if takes_spheres(problem)
+                else Euler(training_dt(problem), successors="antithetic")
+            )
+        if isinstance(stepper, Spheres) and stepper.successors is None:
+            stepper = replace(stepper, successors="antithetic")
+        self.problem, self.stepper = problem, stepper.resolved(problem.scaled)
         self._pool = {
             "walkers": walkers,
             "lifetime": lifetime,
@@ -137,6 +148,17 @@ class WalkerData(LightningDataModule):
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         self.dataset.load_state_dict(parallel.own_share(state_dict["ranks"]))
+
+
+def takes_spheres(problem: Problem, stencils: bool = False) -> bool:
+    """Whether sphere steps can train on it. Flux walls need the `stencils` of a noise-free fit."""
+    possible = problem.domain.bounded and not sphere_obstacle(problem)
+    return possible and (stencils or not problem.scaled.reflects)
+
+
+def training_dt(problem: Problem) -> float:
+    """Coarser than for Monte Carlo, since each update carries the boundary's news only √dt."""
+    return float(f"{4 * default_step(problem.scaled) * problem.scaled.dt_unit:.2g}")
 
 
 def _unchanged(batch: Any) -> Any:

@@ -9,11 +9,11 @@ from fktorch.errors import InputError, check_choice
 from fktorch.models.chebyshev import Chebyshev, count_terms
 from fktorch.models.mlp import MLP
 from fktorch.problems.problem import Problem
-from fktorch.problems.scales import default_step
+from fktorch.training.data import takes_spheres, training_dt
 from fktorch.training.plan import Plan
 from fktorch.training.trials import best_linear
 from fktorch.walks.euler import Euler
-from fktorch.walks.spheres import Spheres, sphere_obstacle
+from fktorch.walks.spheres import Spheres
 
 
 def choose_plan(
@@ -63,21 +63,19 @@ def choose_plan(
 
 
 def _suits_linear(problem: Problem) -> bool:
-    """Whether least squares on noisy steps is the better default."""
-    return False
+    """On a line, least squares takes in many times more noisy steps a second than a network."""
+    return (
+        problem.dim == 1
+        and problem.domain.bounded
+        and problem.horizon is None
+        and not problem.nonlinear
+    )
 
 
 def _plan_stepper(problem: Problem, linear: bool, given: Euler | Spheres | None) -> Euler | Spheres:
     if given is not None:
         return given
-    stencils = linear and problem.dim <= 3
-    if (
-        sphere_obstacle(problem)
-        or not problem.domain.bounded
-        or (problem.scaled.reflects and not stencils)
-    ):
-        return Euler()
-    return Spheres()
+    return Spheres() if takes_spheres(problem, stencils=linear and problem.dim <= 3) else Euler()
 
 
 def _plan(problem: Problem, model: nn.Module, given: Euler | Spheres | None) -> Plan:
@@ -86,8 +84,7 @@ def _plan(problem: Problem, model: nn.Module, given: Euler | Spheres | None) -> 
     stepper = _plan_stepper(problem, linear, given)
     terms = len(model.coefficients) if isinstance(model, Chebyshev) else 0
     if isinstance(stepper, Euler):
-        # Coarser than for Monte Carlo: each step carries the boundary's news only √dt further.
-        dt = stepper.dt or float(f"{4 * default_step(scaled) * scaled.dt_unit:.2g}")
+        dt = stepper.dt or training_dt(problem)
         stepper = replace(stepper, dt=dt, successors=stepper.successors or "antithetic").resolved(
             scaled
         )

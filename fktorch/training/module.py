@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from fktorch import parallel
 from fktorch.errors import InputError, TrainingError, check_choice, check_count, check_positive
 from fktorch.estimators.least_squares import NormalEquations
-from fktorch.estimators.td import td_target
+from fktorch.estimators.td import sphere_weights, td_target
 from fktorch.io.checkpoint import KEY, describe_solution
 from fktorch.models.chebyshev import Chebyshev
 from fktorch.models.solution import Solution
@@ -24,6 +24,7 @@ from fktorch.training import updates
 from fktorch.training.budget import Budget
 from fktorch.training.progress import Progress
 from fktorch.training.validation import Validation
+from fktorch.walks.spheres import Spheres
 from fktorch.walks.stepper import Stepper
 from fktorch.walks.transition import Transition
 
@@ -91,7 +92,7 @@ class TDModule(LightningModule):
         self.notes: dict[str, Any] = {}
         self._equations = NormalEquations(noise_free=False)
         self._solved_at = 0
-        self._scheduled = False
+        self._scheduled = self._balanced = False
         self._description = problem.describe()
 
     @property
@@ -164,6 +165,8 @@ class TDModule(LightningModule):
             self._equations.noise_free = self._linear.is_averaged_exactly(
                 self.stepper.exact_degree()
             )
+        paper = isinstance(self.update, updates.GeometricDescent)
+        self._balanced = isinstance(self.stepper, Spheres) and not paper
         trainer.should_stop |= self.budget.progress >= 1
         self.budget.start()
 
@@ -182,7 +185,10 @@ class TDModule(LightningModule):
             for group in optimizer.param_groups:
                 group["lr"] = group["initial_lr"] * factor
         error = self.value(batch.state) - td_target(self.value, batch, self.problem.scaled)
-        squared = (error if batch.importance is None else error * batch.importance).square().mean()
+        squares = (error if batch.importance is None else error * batch.importance).square()
+        if self._balanced:
+            squares = squares * sphere_weights(batch, self.problem.dim)
+        squared = squares.mean()
         self.loss = float(squared.detach())
         if not self.loss < (_DIVERGED * self.size) ** 2:
             raise TrainingError(

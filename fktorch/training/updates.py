@@ -13,7 +13,7 @@ from fktorch.estimators.least_squares import td_rows
 from fktorch.models.chebyshev import Chebyshev
 from fktorch.walks.transition import Transition
 
-SOAP_RATE = 1e-2
+SOAP_RATE = 1.5e-2
 #: With a tolerance the rate falls to 0 at each of these shares of the budget, to be checked there.
 CYCLES = (1 / 243, 1 / 81, 1 / 27, 1 / 9, 1 / 3, 1.0)
 _WARM_UP = 50
@@ -30,7 +30,8 @@ def soap(parameters: Iterable[nn.Parameter]) -> torch.optim.Optimizer:
         betas=(0.95, 0.99),
         weight_decay=0.0,
         eps=1e-15,
-        precondition_frequency=20,
+        precondition_frequency=30,
+        max_precondition_dim=256,  # keeps a step linear in the dimension
     )
 
 

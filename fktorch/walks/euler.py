@@ -40,7 +40,7 @@ class Euler(Stepper):
             follows from the sizes of the domain and of the coefficients.
         exit: "naive", "bubble-wrap" or "max-sampling".
         hit: "naive", "midpoint", "corrected", "root-finding" or "exact".
-        source: "left" or "trapezoid".
+        source: "left" or "trapezoid": the rule for the forcing, the absorption and the drift.
         successors: "single", "antithetic" or "cross-polytope"; by default what suits the use.
         bubble: The bubble-wrap radius, in units of √dt.
         theta: Where root-finding splits its bracket.
@@ -144,14 +144,14 @@ class Euler(Stepper):
             else volatility.apply(noise)
         ).add_(x)
         if not problem.drift.is_zero:
-            end.addcmul_(scaled.velocity(state), span[:, None])
+            self._drift(scaled, state, end, span)
         absorbed, reflected = self._touch(scaled, state, end, span, volatility, generator)
 
         elapsed = span.expand(len(state)).clone()
         if reflected is not None:
             end[reflected.rows] = reflected.end.to(end)
         if absorbed is not None:
-            end[absorbed.rows] = absorbed.place.to(end)
+            end.index_copy_(0, absorbed.rows, absorbed.place.to(end))
             elapsed[absorbed.rows] *= absorbed.fraction.to(end)
         if scaled.timed:
             end = torch.cat([end, (state[:, -1] - elapsed)[:, None]], 1)
@@ -182,6 +182,18 @@ class Euler(Stepper):
             forcing_weight=forcing_weight,
         )
 
+    def _drift(self, scaled: ScaledProblem, state: Tensor, end: Tensor, span: Tensor) -> None:
+        """Add the drift to `end`. The trapezoid rule, Heun's, is of second order if A is constant."""
+        velocity = scaled.velocity(state)
+        end.addcmul_(velocity, span[:, None])
+        if self.source == "left" or scaled.problem.drift.constant is not None:
+            return
+        # The drift need not be defined outside the domain.
+        ahead = torch.where(scaled.domain.distance(end)[:, None] < 0, end, state[:, : scaled.dim])
+        if scaled.timed:
+            ahead = torch.cat([ahead, (state[:, -1] - span)[:, None]], 1)
+        end.addcmul_(scaled.velocity(ahead) - velocity, span[:, None], value=0.5)
+
     def _span(self, scaled: ScaledProblem, state: Tensor) -> Tensor:
         """[N] or [1]: how much of the clock each step takes."""
         assert self.dt is not None
@@ -207,13 +219,10 @@ class Euler(Stepper):
         """The forcing's reward [N] or, if it needs the model, its weights [N, 2]."""
         problem = scaled.problem
         undiscounted = problem.absorption.is_zero and reflected is None
-        if (
-            problem.forcing.constant is not None
-            and undiscounted
-            or self.source == "left"
-            and not problem.nonlinear
+        if (problem.forcing.constant is not None and undiscounted) or (
+            self.source == "left" and not problem.nonlinear
         ):
-            return elapsed.double() * scaled.income(state), None
+            return elapsed.to(torch.float64, copy=True).mul_(scaled.income(state)), None
         first = elapsed if self.source == "left" else elapsed / 2
         last = (elapsed - first) * kept
         if reflected is not None:
@@ -242,8 +251,8 @@ class Euler(Stepper):
             return None, None
         picked = [v.expand_as(before)[row, wall].double() for v in (before, after, variance)]
         crossing = hits.Crossing(
-            x[row].double(),
-            end[row].double(),
+            x.index_select(0, row).double(),
+            end.index_select(0, row).double(),
             picked[0],
             picked[1],
             picked[2],

@@ -8,6 +8,8 @@ from fktorch.randomness import uniform
 EXITS = ("naive", "bubble-wrap", "max-sampling")
 #: |ζ(½)| / √(2π): the mean overshoot of a Gaussian walk over a wall, in steps.
 BUBBLE = 0.5825971579390107
+#: Beyond this closeness the chance to cross is below what a float32 random number resolves.
+_FAR = 9.0
 
 
 def find_crossings(
@@ -19,17 +21,22 @@ def find_crossings(
     broadcasts against them, is the step's variance along each wall's normal.
     """
     if rule == "max-sampling":
-        return _sample_crossings(stay_chance(before, after, variance), generator)
+        # Most walkers are too far away to cross, and need no exponential or random number.
+        closeness = (before * after).div_(variance)
+        near = ((closeness[:, 0] if before.shape[1] == 1 else closeness.amin(1)) < _FAR).nonzero()[
+            :, 0
+        ]
+        row, wall = _sample_crossings(stay_chance(closeness.index_select(0, near)), generator)
+        return near[row], wall
     limit = -bubble * variance.sqrt() if rule == "bubble-wrap" else 0.0
     row, wall = (after >= limit).nonzero().unbind(1)
     return row, wall
 
 
-def stay_chance(before: Tensor, after: Tensor, variance: Tensor) -> Tensor:
-    """The chance that a Brownian bridge between two signed distances never touches the wall."""
-    exponent = (before * after).mul_(-2 / variance)
+def stay_chance(closeness: Tensor) -> Tensor:
+    """The chance that a Brownian bridge never touches a wall, given before × after / variance."""
     # An exp that underflows is over ten times slower.
-    return exponent.clamp_(-80, 0).exp_().neg_().add_(1)
+    return (closeness * -2).clamp_(-80, 0).exp_().neg_().add_(1)
 
 
 def _sample_crossings(stay: Tensor, generator: Generator) -> tuple[Tensor, Tensor]:

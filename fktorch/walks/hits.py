@@ -92,7 +92,7 @@ def root_finding_hit(
         if observe is not None:
             observe(low, high, point)
         signed = domain.walls(point).gather(1, crossing.wall[rows, None])[:, 0]
-        stay = stay_chance(inside, signed, crossing.variance[rows] * span * theta)
+        stay = stay_chance(inside * signed / (crossing.variance[rows] * span * theta))
         earlier = uniform(generator, len(rows)) >= stay
         when = begin + theta * span
         low, high = (

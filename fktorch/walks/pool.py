@@ -6,6 +6,8 @@ import torch
 from torch import Tensor
 
 from fktorch.errors import InputError, check_count
+from fktorch.geometry.ball import Ball
+from fktorch.geometry.box import Box
 from fktorch.problems.problem import Problem
 from fktorch.randomness import make_generator, uniform
 from fktorch.walks.euler import Euler
@@ -14,6 +16,8 @@ from fktorch.walks.spheres import Spheres
 from fktorch.walks.stepper import Stepper
 from fktorch.walks.transition import Transition
 from fktorch.walks.wall_steps import wall_transition
+
+_AGES = 25
 
 
 class WalkerPool:
@@ -49,33 +53,25 @@ class WalkerPool:
         self.lifetime = (
             (1 if spheres else None) if lifetime is None else check_count("lifetime", lifetime)
         )
-        self.placement = placement or Placement(self.scaled, near_walls=0.25 * spheres)
+        # Uniform starts cover all the boundary of a convex domain.
+        hidden = spheres and not isinstance(problem.domain, Ball | Box)
+        self.placement = placement or Placement(self.scaled, near_walls=0.25 * hidden)
         self.generator = make_generator(seed, "pool", rank, device=device)
         self.steps = 0
         self._discounts = problem.boundary.reflects or not problem.absorption.is_zero
         self.state = self.placement.starts(self.walkers, self.generator).to(
             self.stepper.dtype(self.scaled)
         )
+        if self.scaled.timed and self.scaled.region is not None:
+            # TD is stable only on the walkers' steady stream, in which all ages are present.
+            coarse = Euler(self.scaled.dt_unit / _AGES)
+            for age in range(_AGES):
+                self._move(coarse, age, _AGES)
 
     def step(self) -> Transition:
         """Move every walker once. Later steps leave the returned tensors alone."""
-        transition = self.stepper.step(self.scaled, self.state, self.generator)
         self.steps += 1
-        survival = transition.survival
-        if self._discounts:
-            # Ending walks at the discount rate keeps the states where they matter to u.
-            ended = uniform(self.generator, self.walkers, dtype=survival.dtype) >= survival
-        else:
-            ended = survival == 0
-        if self.lifetime is not None:
-            ended[self.steps % self.lifetime :: self.lifetime] = True
-        elif self.scaled.timed and self.steps <= 100:
-            # Walkers that set out together would stay at one time; stagger their first lives.
-            ended |= uniform(self.generator, self.walkers) < transition.elapsed
-        self.state = transition.next_state[:, 0].clone()
-        rows = ended.nonzero()[:, 0]
-        if len(rows):
-            self.state[rows] = self.placement.starts(len(rows), self.generator).to(self.state)
+        transition = self._move(self.stepper, self.steps, self.lifetime)
         return transition._replace(importance=self.placement.importance(transition.state, False))
 
     def boundary_transitions(self, count: int) -> Transition:
@@ -104,3 +100,24 @@ class WalkerPool:
             )
         self.state, self.steps = saved["state"].to(self.state), saved["steps"]
         self.generator.set_state(saved["generator"].cpu())
+
+    def _move(self, stepper: Stepper, clock: int, lifetime: int | None) -> Transition:
+        transition = stepper.step(self.scaled, self.state, self.generator)
+        survival = transition.survival
+        if self._discounts:
+            # Ending walks at the discount rate keeps the states where they matter to u.
+            ended = uniform(self.generator, self.walkers, dtype=survival.dtype) >= survival
+        else:
+            ended = survival.logical_not()
+        if lifetime is not None:
+            ended[clock % lifetime :: lifetime] = True
+        self.state = transition.next_state[:, 0].clone()
+        rows = ended.nonzero()[:, 0]
+        if len(rows):
+            fresh = self.placement.starts(len(rows), self.generator).to(self.state)
+            if self.scaled.timed and self.scaled.region is None:
+                # Going on from the same time, and from 0 round to the horizon, keeps times uniform.
+                time = self.state[rows, -1]
+                fresh[:, -1] = torch.where(time > 0, time, 1)
+            self.state.index_copy_(0, rows, fresh)
+        return transition

@@ -1,0 +1,6 @@
+# NAFEMS T4: a 0.6 m by 1 m plate, held at 100 °C below, insulated on the left, cooled elsewhere.
+domain: {box: {low: [0, 0], high: [0.6, 1]}}
+boundary:
+  - {where: y == 0, value: 100}
+  - {where: x == 0, flux: 0}
+  - {robin: 750 / 52, flux: 0}   # heat transfer coefficient over conductivity; the air is at 0 °C
