@@ -182,6 +182,6 @@ def best_linear(
         other = search.singular()
         if other and (other.misfit < best.misfit / 10 or other.error < best.error):
             best = other
-    if not alone and best.misfit < 1e-6:
+    if not alone and best.misfit < 1e-5:
         return best.plan, best.misfit  # far beyond a network, so no walks are needed to choose
     return (best.plan, best.error) if math.isfinite(best.error) else (None, math.inf)
