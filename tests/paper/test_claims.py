@@ -66,7 +66,8 @@ def test_the_naive_exit_is_of_order_one_half_and_the_bubble_mends_it(tmp_path):
 
 
 def test_root_finding_for_each_theta(tmp_path):
-    run("theta", tmp_path)
+    late = run("theta", tmp_path)["late"]
+    assert late.value + 3 * late.stderr < 1.5 / 4  # max-sampling finds the right step
 
 
 def test_first_passage_times_against_the_levy_law(tmp_path):
