@@ -35,6 +35,15 @@ class Singularities(NamedTuple):
     mixed: Tensor  # [M] whether a value meets a flux
     reflecting: Tensor  # [M] whether there is a flux on both sides
 
+    def beside(self, turn: Tensor | float) -> Tensor:
+        """[M, 2] places a third of the way to the nearest other point, at an angle to `tangent`."""
+        gap = torch.ones_like(self.angle)
+        if len(gap) > 1:
+            mode = "donot_use_mm_for_euclid_dist"
+            gap = torch.cdist(self.point, self.point, compute_mode=mode).kthvalue(2).values
+        way = torch.complex(*self.tangent.T) * (1j * (turn + 0 * gap)).exp()
+        return self.point + torch.view_as_real(way * gap.clamp(1e-6, 1) / 3)
+
 
 def named_points(scaled: "ScaledProblem") -> Tensor:
     """[M, 2] the user's `singular_points`, scaled and put exactly on the boundary."""
@@ -70,7 +79,7 @@ def find_singularities(scaled: "ScaledProblem") -> Singularities | None:
     never = named.new_zeros(len(named), dtype=torch.bool)
     for x, slack, is_jump, is_mixed, is_named in zip(
         torch.cat([breaks, named]),
-        blur.tolist() + [_TYPED] * len(named),
+        blur.tolist() + [1e-7] * len(named),
         torch.cat([jumps, never]).tolist(),
         torch.cat([changes, never]).tolist(),
         [False] * len(breaks) + [True] * len(named),
@@ -120,29 +129,44 @@ def _breaks(
     # Data computed in float32, or far from the origin, is rough everywhere.
     grain = (read(loop[::8], start[::8], width[::8] * 0 + _NARROW) / size).diff(n=_ORDER, dim=1)
     floor = max(3e-13, 30 * float(grain.abs().amax((1, 2)).quantile(0.8)))
-    rows = torch.arange(len(loop), device="cpu")
-    first, step = torch.zeros_like(start), values[:, 0] * 0
-    for level in range(16):
-        rough, place = (values / size).diff(n=_ORDER, dim=1).abs().amax(2).max(1)
-        first = first if level else rough
-        step[rows] = (values[:, -1] - values[:, 0]).abs() / size * (rough > floor)[:, None]
-        step[rows, 1] *= values[:, 0, 0]
-        going = (rough > floor) & (width[rows] > 1e-12)
-        rows, place = rows[going], place[going]
-        if not len(rows):
-            break
-        # A sample to spare on each side keeps the break away from the window's ends.
-        start[rows] += width[rows] * (place - 1) / (_SAMPLES - 1)
-        width[rows] *= (_ORDER + 2) / (_SAMPLES - 1)
-        try:
-            values = read(loop[rows], start[rows], width[rows])
-        except InputError:  # a sample met the very point at which the data has no value
-            if width[rows].max() > _NARROW:
-                raise
-            break
-    rows = (width < _NARROW).nonzero()[:, 0]
-    rows = rows[first[rows].argsort(descending=True, stable=True)[:MOST]]
-    mixed = step[rows, 0] > 0
-    jump = (step[rows, 1] > max(1e-5, floor)) & ~mixed
-    point = trace.at(loop[rows], start[rows] + width[rows] / 2)
-    return point, (8 * width[rows]).clamp_min(max(1e-9, 100 * noise)), jump, mixed
+
+    def close_in(loop: Tensor, start: Tensor, width: Tensor, values: Tensor) -> list[Tensor]:
+        low, high, start, width = start, start + width, start.clone(), width.clone()
+        rows = torch.arange(len(loop), device="cpu")
+        first, step = torch.zeros_like(start), values[:, 0] * 0
+        for level in range(16):
+            rough, place = (values / size).diff(n=_ORDER, dim=1).abs().amax(2).max(1)
+            first = first if level else rough
+            step[rows] = (values[:, -1] - values[:, 0]).abs() / size * (rough > floor)[:, None]
+            step[rows, 1] *= values[:, 0, 0]
+            going = (rough > floor) & (width[rows] > 1e-12)
+            rows, place = rows[going], place[going]
+            if not len(rows):
+                break
+            # A sample to spare on each side keeps the break away from the window's ends.
+            start[rows] += width[rows] * (place - 1) / (_SAMPLES - 1)
+            width[rows] *= (_ORDER + 2) / (_SAMPLES - 1)
+            start = start.clamp(low, high - width)
+            try:
+                values = read(loop[rows], start[rows], width[rows])
+            except InputError:  # a sample met the very point at which the data has no value
+                if width[rows].max() > _NARROW:
+                    raise
+                break
+        rows = (width < _NARROW).nonzero()[:, 0]
+        rows = rows[first[rows].argsort(descending=True, stable=True)[:MOST]]
+        return [v[rows] for v in (loop, start + width / 2, width, step)]
+
+    found, span = close_in(loop, start, width, values), float(width.max())
+    if len(found[0]):
+        # One break hides another in the same window, so look again on both sides of each.
+        loop, known = found[0].repeat(2), found[1].repeat(2)
+        start = torch.cat([found[1] + _NARROW, found[1] - _NARROW - span])
+        width = torch.full_like(start, span)
+        more = close_in(loop, start, width, read(loop, start, width))
+        new = nearest(trace.at(*more[:2]), trace.at(loop, known))[0] > 2 * _NARROW
+        found = [torch.cat([old, part[new]]) for old, part in zip(found, more, strict=True)]
+    loop, place, width, step = found
+    mixed = step[:, 0] > 0
+    jump = (step[:, 1] > max(1e-5, floor)) & ~mixed
+    return trace.at(loop, place), (8 * width).clamp_min(max(1e-9, 100 * noise)), jump, mixed

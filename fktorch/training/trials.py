@@ -16,6 +16,7 @@ from fktorch.problems.problem import Problem
 from fktorch.randomness import make_generator
 from fktorch.training.plan import Plan
 from fktorch.training.refinement import Layout
+from fktorch.walks.wall_steps import wall_transition
 
 _DEGREES = {1: (2, 8, 16, 32, 64, 128), 2: (2, 8, 14, 22, 32, 44), 3: (2, 6, 10, 14, 18)}
 _MOST_TERMS = 1500
@@ -59,11 +60,24 @@ class _Trial:
         self._inside = rows[~walls][:, [*range(len(self.model.indices)), -1]]
         with torch.no_grad():
             size = float(self.model(self.problem.scaled.probes[:512]).square().mean().sqrt())
-        misfit = float(errors.square().mean().sqrt()) / (size or 1.0)
+        size = size or 1e-100  # a model that is 0 is either exact or has missed everything
+        misfit = float(errors.square().mean().sqrt()) / size
+        if self.model.singular is None:
+            misfit = max(misfit, self._miss_between_points() / size)
         self.misfit = misfit if math.isfinite(misfit) else math.inf
         on_walls = float(self.wall_errors.norm() / errors.norm())
         self.rough = self.misfit > 1e-3 and on_walls > 0.7
         return self.misfit
+
+    def _miss_between_points(self) -> float:
+        """The TD error on each stretch between singular points; even samples miss short ones."""
+        scaled = self.problem.scaled
+        if scaled.singularities is None or not len(scaled.singular_points):
+            return 0.0
+        state = scaled.domain.project(scaled.singularities.beside(math.pi)).point
+        _, rows = td_rows(self.model, wall_transition(scaled, state), noise_free=True)
+        errors = rows[:, -1] - rows[:, :-1] @ self.model.coefficients.detach()
+        return float(errors.square().mean().sqrt())
 
     def lacks_degree(self) -> bool:
         """Whether the polynomials' failure to match the forcing is a real part of the TD error."""
@@ -149,7 +163,7 @@ class _Search:
         """Whether a checked trial meets the goal. Walks are spared where it plainly does not."""
         if self.tol is None:
             return trial.misfit < (_ROUNDING if trial.model.singular is None else _ENOUGH)
-        return trial.misfit < 100 * self.goal and trial.error <= self.goal
+        return trial.misfit < min(100 * self.goal, 0.1) and trial.error <= self.goal
 
     def _judge(self, trial: _Trial, by_walks: bool) -> tuple[float, bool]:
         """A score by which to compare trials, and whether this one meets the goal."""

@@ -34,9 +34,13 @@ class Clustered(Placement):
         super().__init__(scaled, near_walls=0.25)
         assert scaled.singularities is not None
         self._trace, self._interior = scaled.singularities.trace, interior
-        self._plane, self._poles = plane.cpu(), poles.cpu()
+        # However short the stretch between two breaks in the data, it must have states.
+        sites = scaled.singularities
+        marks = sites.beside(-sites.angle / 2)[sites.strength >= torch.pi]
+        shares = torch.cat([shares.cpu(), torch.ones_like(marks[:, 0])])
+        self._plane, self._poles = plane.cpu(), torch.cat([poles.cpu(), marks @ plane.cpu()])
         self._loop, self._start, self._width, middle, span = self._panels()
-        self._pull = shares.cpu() * nearest(self._poles, middle)[0]
+        self._pull = shares * nearest(self._poles, middle)[0]
         self._even = 0.0
         crowd = self._density(middle)
         self._even = _EVEN / (1 - _EVEN) * (float(crowd @ span) or 1.0) / float(span.sum())

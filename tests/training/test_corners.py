@@ -144,3 +144,15 @@ def test_a_plan_is_rebuilt_exactly_and_exports():
 def test_features_made_for_another_domain_are_refused(l_shape):
     with pytest.raises(fk.InputError, match="another problem"):
         fk.solve(fk.Problem(SQUARE, 0, 1), model=l_shape[1].model, steps=1)
+
+
+def test_a_short_stretch_with_its_own_value_is_not_overlooked():
+    problem = fk.Problem(fk.Ball([0, 0], 1), 0, "x > 0 and abs(y) < 0.0005")
+    assert problem.scaled.singularities.jump.tolist() == [True, True]
+    assert at(problem, fit(problem), 0, 0) == pytest.approx(math.asin(0.0005) / math.pi, rel=1e-5)
+
+
+def test_named_points_reveal_a_stretch_that_no_sample_meets():
+    ends = [[1, 2e-5], [1, -2e-5]]
+    problem = fk.Problem(fk.Ball([0, 0], 1), 0, "x > 0 and abs(y) < 2e-5", singular_points=ends)
+    assert at(problem, fit(problem), 0, 0) == pytest.approx(2e-5 / math.pi, rel=1e-2)
