@@ -66,9 +66,7 @@ def rates(steppers: list[Callable[[], object]], count: int) -> list[float]:
 
 
 def main() -> None:
-    print(
-        "| d | Walkers | Threads | Pool | NumPy | Random numbers | Pool / NumPy | Random / pool |"
-    )
+    print("| d | Walkers | Threads | Pool | NumPy | Random | Pool / NumPy | Random / pool |")
     print("|---|---|---|---|---|---|---|---|")
     for dim, count in ((2, 2**17), (10, 2**15), (100, 2**13)):
         problem = fk.Problem(fk.Ball(0, 1, dim=dim), forcing=-1, boundary=0)

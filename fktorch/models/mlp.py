@@ -23,8 +23,8 @@ class MLP(nn.Module):
         problem: Gives the dimension and the inputs' scales.
         width: Units in a layer; by default it follows the dimension.
         depth: Layers; by default it follows the dimension.
-        gated: Use silu(Wx)·(Vx), which holds products of its inputs, rather than gelu(Wx). By default
-            not on an unbounded domain, where those products blow up on the odd far walker.
+        gated: Use silu(Wx)·(Vx), which holds products of its inputs, rather than gelu(Wx).
+            By default not on an unbounded domain, where they blow up on the odd far walker.
         seed: Fixes the initial weights.
     """
 

@@ -115,7 +115,7 @@ class ScaledProblem:
         return -self._rate(self.problem.forcing, state, check=False, u=u, grad=grad)
 
     def condition(self, state: Tensor) -> Condition:
-        """The condition at states on the boundary, with flux and robin per unit of scaled length."""
+        """The condition at boundary states, with flux and robin per unit of scaled length."""
         absorbing, data, robin = self.problem.boundary(*self.user(state))
         if not self.problem.boundary.reflects:
             return Condition(absorbing, data, robin)

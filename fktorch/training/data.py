@@ -78,7 +78,7 @@ class TransitionDataset(IterableDataset[Transition]):
         return self._block.map(lambda values: values[start : start + size])
 
     def state_dict(self) -> dict[str, Any]:
-        """The pool before its current step, which is taken again on loading, and the place in it."""
+        """The pool before its current step, which loading takes again, and the place in it."""
         return {"pool": self._before, "served": self._served}
 
     def load_state_dict(self, saved: dict[str, Any]) -> None:

@@ -103,7 +103,7 @@ class TDModule(LightningModule):
 
     @property
     def summary(self) -> dict[str, Any]:
-        """Steps and seconds, and the errors if they were measured on the weights as they are now."""
+        """Steps and seconds, and the errors if they were measured on the present weights."""
         spent = self.budget.state_dict()
         fresh = self.validation is not None and self.validation.step == spent["steps"]
         errors = self.validation.report if self.validation is not None and fresh else {}
@@ -192,8 +192,8 @@ class TDModule(LightningModule):
         self.loss = float(squared.detach())
         if not self.loss < (_DIVERGED * self.size) ** 2:
             raise TrainingError(
-                f"training diverged at step {self.budget.steps + 1}: the TD loss is {self.loss:.3g}. "
-                "Lower the rate or the step, or check that the solution stays finite"
+                f"training diverged at step {self.budget.steps + 1}: the TD loss is "
+                f"{self.loss:.3g}. Lower the rate or the step, or check that the solution stays finite"
             )
         return squared / (2 * self.value.spread**2)
 

@@ -9,8 +9,18 @@ from fktorch.geometry.box import Box
 from fktorch.geometry.domain import Domain
 from fktorch.problems.boundary import Condition
 from fktorch.problems.diffusion import Volatility
+from fktorch.problems.scaled import ScaledProblem
 from fktorch.randomness import uniform
-from fktorch.walks.hits import Crossing
+from fktorch.walks.hits import Crossing, Hit
+
+
+class Absorption(NamedTuple):
+    """For A walkers that reached a wall with a value."""
+
+    rows: Tensor  # [A]
+    fraction: Tensor  # [A]  of the step
+    place: Tensor  # [A, d]
+    value: Tensor  # [A]
 
 
 class Reflection(NamedTuple):
@@ -34,7 +44,30 @@ def wall_variance(domain: Domain, x: Tensor, volatility: Volatility, walls: int)
     return variance.clamp_min(1e-30)
 
 
-def earliest(row: Tensor, fraction: Tensor) -> Tensor:
+def meet_walls(
+    scaled: ScaledProblem, row: Tensor, crossing: Crossing, hit: Hit, generator: Generator
+) -> tuple[Absorption, Reflection | None]:
+    """Settle M crossings by the walkers `row` [M]. Each hit's place is a whole state [M, D].
+
+    The earliest wall with a value takes a walker; those that meet none are reflected.
+    """
+    condition = scaled.condition(hit.place)
+    ending = condition.absorbing.nonzero()[:, 0]
+    first = ending[_earliest(row[ending], hit.fraction[ending])]
+    place = hit.place[:, : scaled.dim]
+    absorbed = Absorption(
+        row[first], hit.fraction[first], place.index_select(0, first), condition.data[first]
+    )
+    if len(ending) == len(row) or not len(
+        going := (~torch.isin(row, absorbed.rows)).nonzero()[:, 0]
+    ):
+        return absorbed, None
+    crossing = Crossing._make([*(v[going] for v in crossing[:-1]), crossing.volatility.take(going)])
+    condition = Condition._make(v[going] for v in condition)
+    return absorbed, _reflect(scaled, row[going], crossing, hit.place[going], condition, generator)
+
+
+def _earliest(row: Tensor, fraction: Tensor) -> Tensor:
     """Indices of the first crossing of each walker, given crossings [M] in order of walker."""
     walkers, group = row.unique_consecutive(return_inverse=True)
     index = torch.arange(len(row), device=row.device)
@@ -45,16 +78,32 @@ def earliest(row: Tensor, fraction: Tensor) -> Tensor:
     return torch.zeros_like(walkers).scatter_reduce_(0, group, winner, "amax")
 
 
-def reflect(
-    domain: Domain, row: Tensor, crossing: Crossing, condition: Condition, generator: Generator
+def _reflect(
+    scaled: ScaledProblem,
+    row: Tensor,
+    crossing: Crossing,
+    place: Tensor,
+    condition: Condition,
+    generator: Generator,
 ) -> Reflection:
     """Push walkers back by their local time: how far the bridge's maximum lies past the wall."""
-    before, after = crossing.before.clamp_max(0), crossing.after
+    domain, before, after = scaled.domain, crossing.before.clamp_max(0), crossing.after
     # Given a crossing, the maximum's exponential variable starts from where the wall is reached.
     exponential = -torch.log1p(-uniform(generator, len(row)))
     root = ((after.abs() - before).square() + 2 * crossing.variance * exponential).sqrt()
     local = ((before + after + root) / 2).clamp_min(0)
-    push = local[:, None] * domain.project_wall(crossing.end, crossing.wall).normal
+    outward = domain.project_wall(crossing.end, crossing.wall).normal
+    push = local[:, None] * outward
+    if not crossing.volatility.isotropic:
+        # Pressing on the wall then also carries a walker along it. Reading the condition where
+        # the contact began, and not half-way, would cost half an order.
+        x = place[:, : scaled.dim]
+        along = (crossing.volatility.conormal(outward) - outward) * local[:, None] / 2
+        x.copy_(domain.project_wall(x + along, crossing.wall).point)
+        later = scaled.condition(place)
+        condition = Condition._make(
+            torch.where(later.absorbing, *pair) for pair in zip(condition, later, strict=True)
+        )
 
     rows, group = row.unique_consecutive(return_inverse=True)
     end = push.new_empty(len(rows), push.shape[1]).index_copy_(0, group, crossing.end)

@@ -2,33 +2,25 @@
 
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass, field, replace
-from typing import NamedTuple, Self
+from typing import Self
 
 import torch
 from torch import Generator, Tensor
 
 from fktorch.errors import InputError, check_choice, check_positive
 from fktorch.geometry.domain import length
-from fktorch.problems.boundary import Condition
 from fktorch.problems.diffusion import Volatility
 from fktorch.problems.scaled import ScaledProblem
 from fktorch.problems.scales import crossing_time, default_step
 from fktorch.randomness import normal
 from fktorch.walks import hits
-from fktorch.walks.contact import Reflection, earliest, reflect, wall_variance
+from fktorch.walks.contact import Absorption, Reflection, meet_walls, wall_variance
 from fktorch.walks.directions import SUCCESSORS, draw_directions
 from fktorch.walks.exits import BUBBLE, EXITS, find_crossings
 from fktorch.walks.stepper import Stepper
 from fktorch.walks.transition import Transition
 
 SOURCES = ("left", "trapezoid")
-
-
-class _Absorption(NamedTuple):
-    rows: Tensor
-    fraction: Tensor
-    place: Tensor
-    value: Tensor
 
 
 @dataclass(frozen=True)
@@ -183,7 +175,7 @@ class Euler(Stepper):
         )
 
     def _drift(self, scaled: ScaledProblem, state: Tensor, end: Tensor, span: Tensor) -> None:
-        """Add the drift to `end`. The trapezoid rule, Heun's, is of second order if A is constant."""
+        """Add the drift to `end`. The trapezoid rule is Heun's: second order if A is constant."""
         velocity = scaled.velocity(state)
         end.addcmul_(velocity, span[:, None])
         if self.source == "left" or scaled.problem.drift.constant is not None:
@@ -239,7 +231,7 @@ class Euler(Stepper):
         span: Tensor,
         volatility: Volatility,
         generator: Generator,
-    ) -> tuple[_Absorption | None, Reflection | None]:
+    ) -> tuple[Absorption | None, Reflection | None]:
         """Which steps the walls absorb and which they push back."""
         domain, x = scaled.domain, state[:, : scaled.dim]
         if not scaled.has_walls:
@@ -249,42 +241,20 @@ class Euler(Stepper):
         row, wall = find_crossings(self.exit, self.bubble, before, after, variance, generator)
         if not len(row):
             return None, None
-        picked = [v.expand_as(before)[row, wall].double() for v in (before, after, variance)]
+        signed, ending, spread = (
+            v.expand_as(before)[row, wall].double() for v in (before, after, variance)
+        )
+        first, last = (points.index_select(0, row).double() for points in (x, end))
         crossing = hits.Crossing(
-            x.index_select(0, row).double(),
-            end.index_select(0, row).double(),
-            picked[0],
-            picked[1],
-            picked[2],
-            wall,
-            volatility.take(row).double(),
+            first, last, signed, ending, spread, wall, volatility.take(row).double()
         )
         fraction, place = self._hit(scaled, crossing, generator)
-        on_wall = domain.project_wall(place, wall).point
-        # The naive rule, as in the paper, reads g wherever the step ended.
+        # The naive rule, as in the paper, reads g wherever the step ended; parts need the wall.
         if self.hit != "naive" or len(scaled.problem.boundary.parts) > 1 or scaled.reflects:
-            place = on_wall
-        where = place
+            place = domain.project_wall(place, wall).point
         if scaled.timed:
-            where = torch.cat([place, (state[row, -1] - fraction * span[row])[:, None]], 1)
-        condition = scaled.condition(where)
-        if not scaled.reflects:
-            first = earliest(row, fraction) if before.shape[1] > 1 else slice(None)
-            return _Absorption(
-                row[first], fraction[first], place[first], condition.data[first]
-            ), None
-
-        ending = condition.absorbing.nonzero()[:, 0]
-        first = ending[earliest(row[ending], fraction[ending])]
-        absorbed = _Absorption(row[first], fraction[first], place[first], condition.data[first])
-        going = (~torch.isin(row, absorbed.rows)).nonzero()[:, 0]
-        if not len(going):
-            return absorbed, None
-        crossing = hits.Crossing._make(
-            [*(v[going] for v in crossing[:6]), crossing.volatility.take(going)]
-        )
-        condition = Condition._make(v[going] for v in condition)
-        return absorbed, reflect(domain, row[going], crossing, condition, generator)
+            place = torch.cat([place, (state[row, -1] - fraction * span[row])[:, None]], 1)
+        return meet_walls(scaled, row, crossing, hits.Hit(fraction, place), generator)
 
     def _hit(
         self, scaled: ScaledProblem, crossing: hits.Crossing, generator: Generator

@@ -1,4 +1,4 @@
-"""Hit rules: when in the step, and where, did it cross? One rule gives both, for f and g to share."""
+"""Hit rules: when and where did a step cross? One rule gives both, for f and g to share."""
 
 from collections.abc import Callable
 from typing import NamedTuple
