@@ -1,12 +1,18 @@
 """Collective operations that also work in a single process."""
 
+from collections.abc import Callable
 from typing import Any, TypeVar
 
+import torch
 import torch.distributed as dist
+from torch import Tensor
 
 from fktorch.errors import InputError
 
 T = TypeVar("T")
+
+#: Up to this many numbers in all, the time goes into round trips, of which gathering takes fewest.
+_SMALL = 2**18
 
 
 def world_size() -> int:
@@ -22,15 +28,32 @@ def gather(value: T) -> list[T]:
     if world_size() == 1:
         return [value]
     values: list[Any] = [None] * world_size()
-    dist.all_gather_object(values, value)
+    _exchange(dist.all_gather_object, values, value)
     return values
+
+
+def gather_numbers(*numbers: float) -> list[list[float]]:
+    """For each of `numbers`, every rank's value. It takes half the messages of `gather`."""
+    if world_size() == 1:
+        return [[number] for number in numbers]
+    device = "cuda" if dist.get_backend() == "nccl" else "cpu"
+    return _stacked(torch.tensor(numbers, dtype=torch.float64, device=device)).T.tolist()
+
+
+def mean(values: Tensor) -> Tensor:
+    """The mean over the ranks, the same to the last bit on each."""
+    if values.numel() * world_size() <= _SMALL:
+        return _stacked(values).mean(0)
+    total = values.clone()
+    _exchange(dist.all_reduce, total)
+    return total / world_size()
 
 
 def broadcast(value: T) -> T:
     """Rank 0's value, on every rank."""
     box = [value]
     if world_size() > 1:
-        dist.broadcast_object_list(box)
+        _exchange(dist.broadcast_object_list, box)
     return box[0]
 
 
@@ -41,3 +64,22 @@ def own_share(saved: list[T]) -> T:
             f"the run had {len(saved)} processes, so resume it with as many, not {world_size()}"
         )
     return saved[rank()]
+
+
+def _stacked(values: Tensor) -> Tensor:
+    if world_size() == 1:
+        return values[None]
+    stacked = values.new_empty(world_size(), *values.shape)
+    _exchange(dist.all_gather, list(stacked), values)
+    return stacked
+
+
+def _exchange(collective: Callable[..., Any], *arguments: Any) -> None:
+    try:
+        collective(*arguments)
+    except RuntimeError as error:
+        if "gloo" not in str(error).lower():
+            raise
+        raise ConnectionError(
+            "lost contact with another rank, which failed or was killed"
+        ) from error

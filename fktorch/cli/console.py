@@ -46,7 +46,8 @@ def reporting(command: Callable[..., None]) -> Callable[..., None]:
         except (InputError, TrainingError, OSError) as error:
             _drop_unwritable_output()
             # Every rank speaks, as only one of them may have met the fault.
-            _print("error" + f" on rank {rank()}" * bool(rank()) + f": {_explained(error)}")
+            if not getattr(error, "relayed", False):
+                _print("error" + f" on rank {rank()}" * bool(rank()) + f": {_explained(error)}")
             raise SystemExit(BAD_INPUT) from None
 
     return run

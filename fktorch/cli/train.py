@@ -6,9 +6,10 @@ from pathlib import Path
 from typing import Annotated, Any
 
 from fktorch.cli import options
-from fktorch.cli.console import INTERRUPTED, rank, say
+from fktorch.cli.console import say
 from fktorch.cli.options import flag, option
 from fktorch.errors import InputError, check_choice
+from fktorch.training.signals import Signals
 
 
 def train(
@@ -32,7 +33,7 @@ def train(
     bubble: options.Bubble = None,
     theta: options.Theta = None,
     epsilon: options.Epsilon = None,
-    seed: options.Seed = 0,
+    seed: Annotated[int | None, option("N", "Fixes the random numbers; 0 by default.")] = None,
     threads: options.Threads = 1,
 ) -> None:
     """Train a solution, and estimate its error.
@@ -56,19 +57,20 @@ def train(
         theta=theta,
         epsilon=epsilon,
     )
-    options.use_threads(threads, devices)
-    from fktorch.io.problem_file import load_problem
-    from fktorch.training.folder import RunFolder
+    with Signals():
+        options.use_threads(threads, devices)
+        from fktorch.io.problem_file import load_problem
+        from fktorch.training.folder import RunFolder
 
-    # `solve` checks these too, but importing it takes seconds.
-    stated, folder = load_problem(problem), RunFolder(out)
-    scaled = stated.scaled
-    if rule is not None and stepper != "spheres":
-        rule.resolved(scaled)
-    if rank() == 0:
-        folder.open(resume, overwrite)
-    say(f"to watch: tensorboard --logdir {shlex.quote(str(out))}")
-    from fktorch.training.solve import solve
+        # `solve` checks these too, but importing it takes seconds.
+        stated, folder = load_problem(problem), RunFolder(out)
+        scaled = stated.scaled
+        if rule is not None and stepper != "spheres":
+            rule.resolved(scaled)
+        if not options.several_processes(None):  # or the other ranks would wait for this one
+            folder.check(resume, overwrite)
+        say(f"to watch: tensorboard --logdir {shlex.quote(str(out))}")
+        from fktorch.training.solve import solve
 
     try:
         solution = solve(
@@ -91,11 +93,7 @@ def train(
     except SystemExit as stop:
         if folder.checkpoint.exists():
             say(f"stopped early; continue from {folder.checkpoint} with --resume")
-        # For a signal just before or after training, Lightning exits with 1 or even with 0.
-        interrupted = isinstance(stop.__context__, KeyboardInterrupt)
-        raise SystemExit(
-            INTERRUPTED if interrupted else stop.code or 128 + signal.SIGTERM
-        ) from None
+        raise SystemExit(stop.code or 128 + signal.SIGTERM) from None
     summary = solution.summary
     plural = "s" * (summary["steps"] != 1)
     say(f"trained {summary['steps']} step{plural} in {summary['seconds']:.1f} s")

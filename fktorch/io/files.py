@@ -3,7 +3,7 @@
 import os
 import tempfile
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from fktorch.errors import InputError
@@ -20,9 +20,25 @@ def replacing(path: str | os.PathLike) -> Iterator[Path]:
         with partial.open("rb+") as file:
             os.fsync(file.fileno())
         partial.replace(target)
+        _sync(target.parent)
+    except OSError as error:
+        # A failed write names no file, and the others name the sibling.
+        if error.strerror and error.filename in (None, str(partial)):
+            error.filename = str(target)
+        raise
     finally:
         if os.path.lexists(partial):
             partial.unlink()
+
+
+def _sync(folder: Path) -> None:
+    """Make a rename outlast a power cut, where the system allows."""
+    with suppress(OSError):
+        handle = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(handle)
+        finally:
+            os.close(handle)
 
 
 def check_writable(folder: Path) -> None:
@@ -32,6 +48,5 @@ def check_writable(folder: Path) -> None:
         with tempfile.TemporaryFile(dir=folder, buffering=0) as file:
             file.write(b"fktorch")
     except OSError as error:
-        raise InputError(
-            f"cannot write to {folder}: {error.strerror}; choose another folder"
-        ) from None
+        cause = "it is a file" if isinstance(error, FileExistsError) else error.strerror
+        raise InputError(f"cannot write to {folder}: {cause}; choose another folder") from None

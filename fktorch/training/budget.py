@@ -8,9 +8,18 @@ from typing import Any
 from fktorch import parallel
 from fktorch.errors import check_count, check_positive
 
+#: Ranks compare clocks about this often, in seconds, since that costs as much as a small step.
+_MEETING = 0.1
+
 
 class Budget:
-    """Limits, of which the first that is reached ends the run. Every rank sees the same figures."""
+    """Limits, of which the first that is reached ends the run. Every rank sees the same figures.
+
+    Attributes:
+        prelude: The part of `seconds` that trial fits took before the first step.
+        shared: Whether the ranks met after the last step. Clock and exits move on only then.
+        shared_steps: The steps taken when they last met.
+    """
 
     def __init__(self, steps: int | None, seconds: float | None, exits: int | None) -> None:
         self.limits: dict[str, float | None] = {
@@ -19,7 +28,9 @@ class Budget:
             "exits": None if exits is None else check_count("exits", exits),
         }
         self.steps, self.seconds, self.exits = 0, 0.0, 0
+        self.prelude, self.shared = 0.0, False
         self._origin, self._unshared_exits = 0.0, 0
+        self.shared_steps = self._meeting = 0
 
     @property
     def limited(self) -> bool:
@@ -27,23 +38,38 @@ class Budget:
 
     @property
     def progress(self) -> float:
-        """The share spent, from 0 to 1; always 0 without a limit."""
-        shares = [getattr(self, name) / limit for name, limit in self.limits.items() if limit]
-        return min(1.0, max(shares, default=0.0))
+        """The share spent, from 0 to 1. It is 0 before the first step, and without a limit."""
+        if not self.steps:
+            return 0.0
+        shares = [0.0]
+        for name, limit in self.limits.items():
+            # The rate's schedule must fit into the time that the trials left.
+            start = self.prelude if name == "seconds" else 0
+            if limit:
+                spent = getattr(self, name)
+                shares.append(1.0 if spent >= limit else (spent - start) / (limit - start))
+        return max(shares)
 
     def start(self) -> None:
-        self._origin = time.perf_counter() - self.seconds
+        self.seconds = max(self.seconds, self.prelude)
+        self._origin, self.shared_steps = time.perf_counter() - self.seconds, self.steps
 
-    def count(self, exits: int, share: bool) -> None:
-        """Record one step. Clock and exits move on only with `share`, when the ranks compare them."""
+    def count(self, exits: int) -> None:
+        """Record one step."""
         self.steps += 1
         self._unshared_exits += exits
-        if share:
-            clocks, counts = zip(
-                *parallel.gather((time.perf_counter() - self._origin, self._unshared_exits)),
-                strict=True,
-            )
-            self.seconds, self.exits, self._unshared_exits = clocks[0], self.exits + sum(counts), 0
+        self.shared = self.steps >= self._meeting or self.steps == self.limits["steps"]
+        if not self.shared:
+            return
+        clock = time.perf_counter() - self._origin
+        clocks, counts = parallel.gather_numbers(clock, self._unshared_exits)
+        taken, lap = self.steps - self.shared_steps, max(clocks[0] - self.seconds, 1e-9)
+        self.seconds, self.exits, self._unshared_exits = clocks[0], self.exits + int(sum(counts)), 0
+        self.shared_steps = self._meeting = self.steps
+        # Exits set the rate, which must not depend on the machine's speed.
+        if parallel.world_size() > 1 and not self.limits["exits"]:
+            wait = min(_MEETING, (self.limits["seconds"] or 60) / 100)
+            self._meeting += min(2 * taken, int(taken * wait / lap))
 
     @contextmanager
     def paused(self) -> Iterator[None]:

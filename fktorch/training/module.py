@@ -114,10 +114,6 @@ class TDModule(LightningModule):
         model = copy.deepcopy(self.value.model).double().eval()
         return self._wrap(Value(model, self.value.level, self.value.spread))
 
-    def ranks_meet(self, step: int) -> bool:
-        """Whether ranks compare clocks and signals after `step`; every step would cost too much."""
-        return parallel.world_size() == 1 or not self.automatic_optimization or step % 16 == 0
-
     def settle(self) -> None:
         """Bring least-squares coefficients up to date. Every rank must call it."""
         if not self.automatic_optimization and self._solved_at != self.budget.steps:

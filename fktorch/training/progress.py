@@ -19,7 +19,7 @@ class Progress(Callback):
     ) -> None:
         budget = module.budget
         exits = int(((batch.survival == 0) & (batch.elapsed > 0)).sum())
-        budget.count(exits, share=module.ranks_meet(budget.steps + 1))
+        budget.count(exits)
         trainer.should_stop |= budget.progress >= 1
         # Logging costs as much as a small step.
         if budget.steps % module.log_every and budget.steps > 1 and not trainer.should_stop:
@@ -27,9 +27,11 @@ class Progress(Callback):
         module.settle()
         module.log("td_loss", module.loss, prog_bar=True, logger=False, batch_size=1)
         metrics = {"train/td_loss": module.loss, "train/exits": budget.exits}
-        if budget.seconds:
-            transitions = budget.steps * len(batch.state) * parallel.world_size()
-            metrics["train/transitions_per_second"] = transitions / budget.seconds
+        if budget.seconds > budget.prelude and budget.shared_steps:
+            transitions = budget.shared_steps * len(batch.state) * parallel.world_size()
+            metrics["train/transitions_per_second"] = transitions / (
+                budget.seconds - budget.prelude
+            )
         if rate := trainer.optimizers[0].param_groups[0].get("lr"):
             metrics["train/rate"] = rate
         model = module.value.model

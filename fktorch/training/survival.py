@@ -1,7 +1,5 @@
 """Keep a run's work through kills, signals and full disks."""
 
-import signal
-import threading
 import time
 from pathlib import Path
 from typing import Any
@@ -12,81 +10,100 @@ from lightning.pytorch.plugins.io import CheckpointIO
 
 from fktorch import parallel
 from fktorch.errors import TrainingError
-from fktorch.io.checkpoint import read_checkpoint, write_checkpoint
+from fktorch.io.checkpoint import write_checkpoint
+from fktorch.training.events import EventFile
+from fktorch.training.folder import RunFolder
+from fktorch.training.launch import on_first_rank
+from fktorch.training.signals import Signals
 
-_SIGNALS = (signal.SIGTERM, signal.SIGINT)
+EVENTS_KEY = "fktorch_events"
 
 
-class AtomicIO(CheckpointIO):
-    """Lightning's own saves are not atomic across file systems, and can fail without a word."""
+class SaveError(TrainingError):
+    """The run was sound, but could not be written."""
 
-    failure: str | None = None
+
+class RunIO(CheckpointIO):
+    """Lightning's own saves are not atomic across file systems, and can fail without a word.
+
+    Args:
+        saved: The checkpoint to resume from. Rank 0 has read it for all, so that the other
+            machines need not see the folder.
+    """
+
+    def __init__(self, folder: RunFolder, saved: dict[str, Any] | None) -> None:
+        super().__init__()
+        self.folder, self._saved = folder, saved
+        sizes, step = (saved.get(EVENTS_KEY, {}), saved["global_step"]) if saved else ({}, 0)
+        self.events = EventFile(folder.path, sizes, step)
+        self._failure: OSError | None = None
+        self._first = True
+
+    def save(self, trainer: Trainer) -> None:
+        """Every rank must call it, and every rank hears of a failure."""
+        trainer.save_checkpoint(self.folder.checkpoint, weights_only=False)
+        on_first_rank(self._check)
 
     def save_checkpoint(
         self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None
     ) -> None:
         try:
-            write_checkpoint(checkpoint, path)
+            # Only now, when the new run has shown that it works, does an earlier one make room.
+            if self._first:
+                self.folder.make_room(resumed=self._saved is not None)
+            write_checkpoint(checkpoint | {EVENTS_KEY: self.events.sizes}, path)
+            if self._first:
+                self.events.drop_others()
+            self._first = False
         except OSError as error:
-            # Raised later, on every rank: here the others would be left waiting.
-            self.failure = f"cannot save {path}: {error.strerror}. Any earlier checkpoint is intact"
+            # Raised by `save`: from here the other ranks would be left waiting.
+            self._failure = error
 
     def load_checkpoint(
         self, path: Any, map_location: Any = None, weights_only: Any = None
     ) -> dict[str, Any]:
-        return read_checkpoint(path)
+        assert self._saved is not None
+        return self._saved
 
     def remove_checkpoint(self, path: Any) -> None:
         Path(path).unlink(missing_ok=True)
 
+    def _check(self) -> None:
+        if failure := self._failure or self.events.failure:
+            path = self.folder.checkpoint if self._failure else self.events.path
+            raise SaveError(
+                f"cannot write {path}: {failure.strerror}. Any earlier checkpoint is intact; "
+                "mend that, and continue with --resume"
+            )
+
 
 class Survival(Checkpoint):
-    """Saves after the first step, every so many seconds and at the end.
+    """Saves after the first step, every so many seconds and at the end, if there is a `store`.
 
-    On SIGTERM or SIGINT to any rank, all finish their step, save, and exit with 128 + signal.
+    After a signal to any rank, all finish their step, save, and exit with 128 + signal.
     """
 
-    def __init__(self, path: Path, every: float) -> None:
-        self.path, self.every = path, every
-        self._due, self._signal = 0.0, 0
-        self._handlers: dict[int, Any] = {}
-
-    def on_train_start(self, trainer: Trainer, module: Any) -> None:
-        # By now Lightning has set its own handler, which exits with 0 and saves nothing.
-        if threading.current_thread() is threading.main_thread():
-            self._handlers = {number: signal.signal(number, self._note) for number in _SIGNALS}
+    def __init__(self, signals: Signals, store: RunIO | None, every: float) -> None:
+        self.signals, self.store, self.every = signals, store, every
+        self._due = 0.0
 
     def on_train_batch_end(self, trainer: Trainer, module: Any, *_: Any) -> None:
-        steps = module.budget.steps
-        if not (module.ranks_meet(steps) or steps == 1 or trainer.should_stop):
-            return
-        signals, due = zip(
-            *parallel.gather((self._signal, time.perf_counter() >= self._due)), strict=True
-        )
-        if any(signals) or due[0] or trainer.should_stop:
-            with module.budget.paused():
-                self._save(trainer)
-        if any(signals):
-            raise SystemExit(128 + max(signals))
+        if module.budget.shared or trainer.should_stop:
+            self._meet(trainer, module, trainer.should_stop or time.perf_counter() >= self._due)
 
     def on_train_end(self, trainer: Trainer, module: Any) -> None:
-        self._save(trainer)
-        if received := max(parallel.gather(self._signal)):
-            raise SystemExit(128 + received)
+        # Again, now with the error estimate.
+        self._meet(trainer, module, due=True)
 
-    def restore_signals(self) -> None:
-        for number, handler in self._handlers.items():
-            if signal.getsignal(number) == self._note:
-                signal.signal(number, handler)
-
-    def _note(self, number: int, frame: Any) -> None:
-        self._signal = number
-
-    def _save(self, trainer: Trainer) -> None:
-        started = time.perf_counter()
-        trainer.save_checkpoint(self.path, weights_only=False)
-        if failure := parallel.broadcast(getattr(trainer.strategy.checkpoint_io, "failure", None)):
-            raise TrainingError(failure)
-        now = time.perf_counter()
-        # A large checkpoint is saved less often, so that saving stays a small share of the time.
-        self._due = now + self.every * max(1.0, 4 * (now - started))
+    def _meet(self, trainer: Trainer, module: Any, due: bool) -> None:
+        numbers, dues = parallel.gather_numbers(self.signals.received, due)
+        number = int(max(numbers))
+        if self.store is not None and (number or dues[0]):
+            started = time.perf_counter()
+            with module.budget.paused():
+                self.store.save(trainer)
+            now = time.perf_counter()
+            # A large checkpoint is saved less often, to keep saving a small share of the time.
+            self._due = now + self.every * max(1.0, 4 * (now - started))
+        if number:
+            raise SystemExit(128 + number)
