@@ -7,7 +7,7 @@ import warnings
 import zipfile
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import torch
 from torch import nn
@@ -67,11 +67,7 @@ def read_checkpoint(path: str | os.PathLike) -> dict[str, Any]:
         raise InputError(f"cannot read the checkpoint {path}: {error.strerror}") from None
     with file:
         try:
-            # torch does not check the archive's checksums, and a flipped bit is a wrong number.
-            if zipfile.ZipFile(file).testzip() is not None:
-                raise damaged
-            file.seek(0)
-            content = torch.load(file, map_location="cpu", weights_only=True)
+            content = torch.load(_verified(file), map_location="cpu", weights_only=True)
         except pickle.UnpicklingError:
             raise InputError(
                 f"{path} holds code or objects, not just data; it was refused, and nothing was run"
@@ -87,6 +83,22 @@ def read_checkpoint(path: str | os.PathLike) -> dict[str, Any]:
             f"fktorch {__version__} reads; upgrade fktorch"
         )
     return content
+
+
+def _verified(file: BinaryIO) -> io.BytesIO:
+    """A new archive of the entries, each of which has passed its checksum.
+
+    torch checks none, and one flipped bit in an entry's attributes makes it return stale memory.
+    """
+    copy = io.BytesIO()
+    with zipfile.ZipFile(file) as archive, zipfile.ZipFile(copy, "w") as clean:
+        # torch does not compress, so more than this is damage, or would flood the memory.
+        if sum(entry.file_size for entry in archive.infolist()) > os.fstat(file.fileno()).st_size:
+            raise zipfile.BadZipFile
+        for entry in archive.infolist():
+            clean.writestr(entry.filename, archive.read(entry))
+    copy.seek(0)
+    return copy
 
 
 def load(
@@ -109,6 +121,8 @@ def load(
     entry = read_checkpoint(path)[KEY]
     try:
         frame = Frame(**entry["frame"])
+        if domain is not None and domain.dim != frame.dim:
+            raise InputError(f"the domain has {domain.dim} dimensions, and it needs {frame.dim}")
         model = build_model(entry["model"], frame, features) if model is None else model
         model.double().load_state_dict(entry["weights"])
         if not all(weights.isfinite().all() for weights in model.parameters()):

@@ -1,0 +1,158 @@
+"""Two gloo ranks on the loopback interface."""
+
+import io
+import json
+import os
+import subprocess
+import sys
+import time
+from pathlib import Path
+from signal import SIGINT, SIGKILL, SIGTERM
+
+import numpy as np
+import pytest
+import torch
+
+import fktorch as fk
+from fktorch.io.checkpoint import read_checkpoint
+from fktorch.training import defaults
+from tests.training import runs
+from tests.training.runs import MLP, train
+
+pytestmark = runs.needs_fork
+NOISY = ["disk-smooth", "--degree", 6, "--dt", 0.002]
+
+
+def train_on_two(folder, *arguments, codes=(0, 0), prepare=(None, None)):
+    started = runs.ranks("train", *arguments, "--out", folder, prepare=prepare)
+    return [run.wait(code) for run, code in zip(started, codes, strict=True)]
+
+
+def error_of(folder):
+    return json.loads((folder / "summary.json").read_text())["error"]
+
+
+@pytest.mark.parametrize("arguments", [[*MLP, "--steps", 200], [*NOISY, "--steps", 40]])
+def test_two_ranks_match_one_and_survive_signals(arguments, tmp_path):
+    one, two, broken = (tmp_path / name for name in ("one", "two", "broken"))
+    train(one, *arguments)
+    first, second = train_on_two(two, *arguments)
+    assert first.err.count("estimated error") == 1
+    assert second.err == second.out == ""
+    assert len(runs.contents(two)) == len(runs.contents(one)) == 4
+    assert error_of(two) < 1.3 * error_of(one) < 0.1
+    pools = [rank["pool"]["state"] for rank in read_checkpoint(two)["WalkerData"]["ranks"]]
+    assert (pools[0] != pools[1]).any(1).all()
+    assert not runs.same_predictions(one, two)
+
+    # Each rank alone gets a signal. The saves, at which the ranks meet, depend on the clock.
+    again = [*arguments, "--resume"]
+    _, lost = train_on_two(
+        broken, *again, codes=(-SIGKILL, 2), prepare=(runs.signal_at(3, SIGKILL), None)
+    )
+    assert "lost contact" in lost.err
+    for rank, number in ((0, SIGTERM), (1, SIGTERM), (1, SIGINT)):
+        step = runs.steps_saved(broken) + 2
+        prepare = [runs.signal_at(step, number) if rank == own else None for own in (0, 1)]
+        train_on_two(broken, *again, codes=[128 + number] * 2, prepare=prepare)
+        assert step <= runs.steps_saved(broken) < arguments[-1]
+    assert "had 2 processes" in train(broken, *again, code=2).err
+    train_on_two(broken, *again)
+    assert runs.same_predictions(two, broken)
+
+
+def test_the_first_rank_chooses_and_refuses_for_both(tmp_path):
+    train_on_two(tmp_path, "disk-dirichlet", "--tol", 1e-5)
+    assert error_of(tmp_path) < 1e-5
+    first, second = train_on_two(tmp_path, "disk-dirichlet", codes=(2, 2))
+    assert "already holds a run" in first.err
+    assert second.err == ""
+
+
+def test_a_signal_in_the_trials_ends_both(tmp_path):
+    def prepare(patch):
+        patch.setattr(defaults, "best_linear", lambda *_: os.kill(os.getpid(), SIGTERM))
+
+    train_on_two(tmp_path, "disk-smooth", codes=(143, 143), prepare=(prepare, None))
+
+
+def test_monte_carlo_shares_its_walks(tmp_path):
+    np.save(tmp_path / "points.npy", np.array([[0.3, 0.4]]))
+
+    def estimate(run):
+        return np.loadtxt(io.StringIO(run.wait().out), delimiter=",", skiprows=1)[2:]
+
+    command = ["estimate", "disk-poisson", tmp_path / "points.npy", "--walks"]
+    first, second = runs.ranks(*command, 8000)
+    (mean, stderr), half = estimate(first), estimate(runs.Process(*command, 4000))
+    assert second.wait().out == ""
+    assert abs(mean + 0.1875) < 4 * stderr
+    assert stderr == pytest.approx(half[1] / 2**0.5, rel=0.1)
+    assert mean != half[0]  # as it would be if both took the same walks
+
+
+def test_a_prompt_cannot_start_ranks(monkeypatch):
+    monkeypatch.setattr(sys, "ps1", ">>> ", raising=False)
+    with pytest.raises(fk.InputError, match="need a script"):
+        fk.solve(fk.load_problem("disk-poisson"), devices=2)
+
+
+def running(pid):
+    try:
+        return Path(f"/proc/{pid}/stat").read_text().rpartition(") ")[2][0] != "Z"
+    except OSError:
+        return False
+
+
+BUSY_RANKS = """
+import os, time
+from fktorch import parallel
+from fktorch.training.launch import join
+join(2)
+pids = parallel.gather(os.getpid())
+if parallel.rank() == 0:
+    print(pids[1], flush=True)
+time.sleep(600)
+"""
+
+
+def test_a_busy_rank_does_not_outlive_the_one_that_started_it():
+    with subprocess.Popen([sys.executable, "-c", BUSY_RANKS], stdout=subprocess.PIPE) as first:
+        second = int(first.stdout.readline())
+        assert running(second)
+        first.kill()
+    deadline = time.monotonic() + 60
+    while running(second) and time.monotonic() < deadline:
+        time.sleep(0.1)
+    assert not running(second)
+
+
+def test_torchrun_on_two_nodes_that_share_no_folder(tmp_path):
+    arguments = ["disk-poisson", "--model", "mlp", "--steps", "20"]
+    whole, nodes = tmp_path / "whole", [tmp_path / "node0", tmp_path / "node1"]
+    train_on_two(whole, *arguments)
+    stop = (runs.signal_at(3, SIGTERM), None)
+    train_on_two(nodes[0] / "run", *arguments, codes=(143, 143), prepare=stop)
+    nodes[1].mkdir()
+    torchrun = [sys.executable, "-m", "torch.distributed.run", "--nnodes=2", "--nproc-per-node=1"]
+    torchrun += ["--master-addr=127.0.0.1", f"--master-port={runs.free_port()}"]
+    command = ["-m", "fktorch", "train", *arguments, "--out", "run", "--resume"]
+    started = [
+        subprocess.Popen(
+            [*torchrun, f"--node-rank={number}", *command],
+            cwd=folder,
+            env=os.environ | {"GLOO_SOCKET_IFNAME": "lo"},
+            stderr=subprocess.PIPE,
+            text=True,
+        )
+        for number, folder in enumerate(nodes)
+    ]
+    try:
+        said = "".join(process.communicate(timeout=600)[1] for process in started)
+    finally:
+        for process in started:
+            process.terminate()
+    assert [process.returncode for process in started] == [0, 0], said
+    assert said.count("resuming at step") == said.count("true error") == 1
+    assert not runs.contents(nodes[1])
+    assert torch.equal(fk.load(nodes[0] / "run")(runs.POINTS), fk.load(whole)(runs.POINTS))
