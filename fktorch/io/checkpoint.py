@@ -56,7 +56,7 @@ def write_checkpoint(content: dict[str, Any], path: str | os.PathLike) -> None:
 
 
 def read_checkpoint(path: str | os.PathLike) -> dict[str, Any]:
-    """The whole checkpoint, checked and with no code run. A run's folder stands for its last.ckpt."""
+    """The whole checkpoint, checked, with no code run. A folder stands for its last.ckpt."""
     path = Path(path) / "last.ckpt" if Path(path).is_dir() else Path(path)
     damaged = InputError(
         f"{path} is truncated, damaged or not a checkpoint; copy it or train again"

@@ -154,7 +154,7 @@ class TDModule(LightningModule):
             raise InputError("the data and the TDModule were made for different problems")
         if not self.budget.limited:
             timer = next((c for c in trainer.callbacks if isinstance(c, Timer)), None)  # type: ignore[attr-defined]
-            limits["seconds"] = timer and timer.time_remaining()
+            limits["seconds"] = timer.time_remaining() if timer else None
             batches = trainer.estimated_stepping_batches * trainer.accumulate_grad_batches
             limits["steps"] = batches if 0 < batches < math.inf else None
         if not self.automatic_optimization:
