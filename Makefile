@@ -25,3 +25,10 @@ $(VENV)/.run: pyproject.toml constraints.txt
 $(VENV)/.dev: $(VENV)/.run
 	$(INSTALL) --editable ".[dev]"
 	touch $@
+
+paper: $(VENV)/.run
+	$(BIN)/python -m experiments.paper
+
+bench: $(VENV)/.run
+	$(INSTALL) --editable ".[bench]"
+	$(BIN)/python -m experiments.benchmarks.accuracy

@@ -84,7 +84,7 @@ def main() -> None:
             ours, plain, floor = rates(steppers, count)
             print(
                 f"| {dim} | {count:,} | {threads} | {ours / 1e6:.3g} M | {plain / 1e6:.3g} M "
-                f"| {floor / 1e6:.3g} M | {ours / plain:.1f} | {floor / ours:.1f} |",
+                f"| {floor / 1e6:.3g} M | {ours / plain:.2f} | {floor / ours:.2f} |",
                 flush=True,
             )
 

@@ -17,11 +17,13 @@ from fktorch.models.value import Value
 from fktorch.problems.scaled import ScaledProblem
 from fktorch.randomness import choose
 from fktorch.walks.euler import Euler
-from fktorch.walks.spheres import Spheres
+from fktorch.walks.spheres import Spheres, takes_spheres
 from fktorch.walks.stepper import Stepper
 
 #: Euler steps are checked by walks with a step this many times finer.
 FINER = 4
+#: Unless training's walks already take more steps than this: that would outlast the training.
+LONG_WALK = 300
 _ROUNDING = 1e-13
 
 
@@ -37,12 +39,17 @@ class ErrorEstimate:
     high: float
 
 
-def finer_stepper(scaled: ScaledProblem, stepper: Stepper) -> Stepper:
-    """The stepper whose walks judge a model that was trained with `stepper`."""
+def judging_stepper(scaled: ScaledProblem, stepper: Stepper, walk: float = 0.0) -> Stepper:
+    """The stepper whose walks judge a model trained with `stepper`, whose walks took `walk` steps.
+
+    Spheres have no time step, so they see all of its bias. Finer Euler steps see most of it.
+    """
     if isinstance(stepper, Euler):
         assert stepper.dt is not None
-        # Always the best rules, so that the bias of a worse one shows as error.
-        return Euler(stepper.dt / FINER, successors="antithetic")
+        if not takes_spheres(scaled.problem, stencils=scaled.dim <= 3):
+            # Always the best rules, so that the bias of a worse one shows as error.
+            return Euler(stepper.dt / (FINER if walk <= LONG_WALK else 1), successors="antithetic")
+        stepper = Spheres()
     assert isinstance(stepper, Spheres)
     # Stopping early costs a share of the error, not of u, so a thick shell is enough.
     depth = -float(scaled.domain.distance(scaled.probes).median())
@@ -59,12 +66,14 @@ def estimate_error(
     *,
     rounds: int = 8,
     seconds: float = math.inf,
+    walk: float = 0.0,
 ) -> ErrorEstimate:
     """Walk in rounds until the estimate is good to about 10%, or `rounds` or `seconds` run out.
 
-    `value` should compute in float64. The equation must be linear.
+    `value` should compute in float64. The equation must be linear. For `walk` see
+    `judging_stepper`.
     """
-    started, stepper = time.perf_counter(), finer_stepper(scaled, stepper)
+    started, stepper = time.perf_counter(), judging_stepper(scaled, stepper, walk)
     if isinstance(scaled.region, Tensor):
         return _at_point(scaled, value, stepper, generator, rounds, seconds)
     pool = scaled.sample(min(8192, 2**18 // scaled.dim), generator)
@@ -152,7 +161,7 @@ def _at_point(
         gap, stderr = abs(float(total.mean)), float(total.variance_of_mean.sqrt())
         if stderr < 0.1 * gap or 2 * (time.perf_counter() - started) > seconds:
             break
-        walks = int(total.count)
+        walks = int(total.walks)
     assert total is not None
     with torch.no_grad():
         size = abs(float(value(state) + total.mean)) or 1.0

@@ -15,7 +15,7 @@ from fktorch.walks.euler import Euler
 
 @dataclass(frozen=True)
 class Exits:
-    """The `time` [walks] and `place` [walks, d] of each exit; infinity and NaN if there was none."""
+    """Each exit's `time` [walks] and `place` [walks, d]; infinity and NaN if there was none."""
 
     time: Tensor
     place: Tensor
@@ -30,7 +30,7 @@ def sample_exits(
     stepper: Euler | None = None,
     seed: int = 0,
 ) -> Exits:
-    """Walk from one `point` of a steady problem until a `value` wall absorbs, or until `time_limit`.
+    """Walk from one `point` of a steady problem until a `value` wall absorbs, or `time_limit`.
 
     Times are in Δτ, the time of a standard Brownian motion. Discounts end no walk.
     """

@@ -117,9 +117,7 @@ def monte_carlo(
             tallies, counts = zip(*parallel.gather((tally, steps)), strict=True)
             tally, steps = functools.reduce(Tally.merged, tallies), sum(counts)
         if not tally.mean.isfinite().all():
-            raise InputError(
-                "the walks gave NaN or infinity: the control or a negative absorption overflows"
-            )
+            raise InputError("the walks overflowed: check the control, or a negative absorption")
         table = base.new_zeros(3, len(base))
         table[:, walking] = torch.stack([tally.mean, tally.variance_of_mean, tally.cut])
         table[0] += base

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Generator, Tensor
 
-from fktorch.estimators.error import finer_stepper
+from fktorch.estimators.error import LONG_WALK, judging_stepper
 from fktorch.estimators.walking import run_walks
 from fktorch.models.value import Value
 from fktorch.problems.scaled import ScaledProblem
@@ -14,6 +14,8 @@ from fktorch.problems.scales import default_step
 from fktorch.walks.euler import Euler
 from fktorch.walks.spheres import Spheres
 from fktorch.walks.stepper import Stepper
+
+_MOST_STEPS = 4000
 
 
 class Reference(NamedTuple):
@@ -40,18 +42,33 @@ def exact_reference(scaled: ScaledProblem, generator: Generator) -> Reference | 
 
 
 def monte_carlo_reference(
-    scaled: ScaledProblem, stepper: Stepper, generator: Generator
+    scaled: ScaledProblem, stepper: Stepper, generator: Generator, walk: float
 ) -> Reference | None:
-    """A small plain Monte Carlo baseline, at a finer step than `stepper`'s, if the equation has one."""
-    if scaled.problem.nonlinear:
+    """A small plain Monte Carlo baseline, with no time step or a finer one than `stepper`'s.
+
+    There is none for a nonlinear equation, or where the walks are too long to wait for.
+    """
+    rule = judging_stepper(scaled, stepper)
+    if scaled.problem.nonlinear or (isinstance(rule, Euler) and walk > LONG_WALK):
         return None
-    rule: Stepper = replace(finer_stepper(scaled, stepper), successors="single")  # type: ignore[type-var]
+    assert isinstance(rule, Euler | Spheres)
     if isinstance(rule, Spheres) and scaled.reflects:
-        rule = Euler(4 * default_step(scaled) * scaled.dt_unit)
-    elif isinstance(rule, Spheres):
-        rule = replace(rule, radius=1.0)
+        # Plain sphere walks cannot reflect. This step's bias is below the baseline's noise.
+        dt = 16 * default_step(scaled) * scaled.dt_unit
+        rule = Euler(min(dt, stepper.dt / 2) if isinstance(stepper, Euler) and stepper.dt else dt)
+    rule = replace(rule, radius=1.0) if isinstance(rule, Spheres) else rule
     states = scaled.sample(1 if isinstance(scaled.region, Tensor) else 32, generator)
     walks = 2**15 // max(scaled.dim, 2 if isinstance(rule, Spheres) else 16)
-    tally, _ = run_walks(scaled, rule, states, max(4, walks // len(states)), generator)
+    tally, _ = run_walks(
+        scaled,
+        replace(rule, successors="single"),
+        states,
+        max(4, walks // len(states)),
+        generator,
+        max_steps=_MOST_STEPS,
+        stragglers=walks // 200,
+    )
+    if tally.cut.sum() > 0.02 * tally.walks.sum():
+        return None
     noise = float(tally.variance_of_mean.sum().sqrt()) / (float(tally.mean.norm()) or 1.0)
     return Reference(states, tally.mean, noise)

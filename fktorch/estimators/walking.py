@@ -20,20 +20,20 @@ _ROULETTE = 0.05
 class Tally(NamedTuple):
     """For each of P points, in float64."""
 
-    count: Tensor  # walks
+    walks: Tensor
     mean: Tensor
     squares: Tensor  # Σ (result − mean)²
     cut: Tensor  # walks that met the step limit
 
     @property
     def variance_of_mean(self) -> Tensor:
-        return self.squares / (self.count * (self.count - 1))
+        return self.squares / (self.walks * (self.walks - 1))
 
     def merged(self, other: "Tally") -> "Tally":
         """Both tallies' walks together (Chan, Golub and LeVeque's update, which is stable)."""
-        count = self.count + other.count
-        share, gap = other.count / count.clamp_min(1), other.mean - self.mean
-        squares = self.squares + other.squares + gap.square() * self.count * share
+        count = self.walks + other.walks
+        share, gap = other.walks / count.clamp_min(1), other.mean - self.mean
+        squares = self.squares + other.squares + gap.square() * self.walks * share
         return Tally(count, self.mean + gap * share, squares, self.cut + other.cut)
 
 

@@ -41,8 +41,9 @@ class _Round(Domain):
     def _outward(self, x: Tensor) -> Tensor:
         offset = x - self.center.to(x)
         # From the centre every direction is as close as any other.
-        offset[:, 0] += length(offset) == 0
-        return offset / length(offset)[:, None]
+        radius = length(offset)
+        offset[:, 0] += radius == 0
+        return offset.div_((radius + (radius == 0))[:, None])
 
     def _place(self, radius: Tensor, generator: Generator) -> Tensor:
         unit = directions(generator, len(radius), self.dim)
@@ -61,7 +62,7 @@ class Ball(_Round):
 
     def project(self, x: Tensor) -> Projection:
         normal = self._outward(x)
-        return Projection(self.center.to(x) + self.radius * normal, normal)
+        return Projection(self.center.to(x).add(normal, alpha=self.radius), normal)
 
     def sample_boundary(self, count: int, generator: Generator) -> Tensor:
         return self._place(

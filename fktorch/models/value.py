@@ -18,7 +18,8 @@ class Value(nn.Module):
         output = self.model(state.to(self._dtype))
         if output.shape[1:] not in ((), (1,)) or output.shape[:1] != state.shape[:1]:
             raise InputError(
-                f"the model must map [B, D] to [B], but gave {list(output.shape)} for {list(state.shape)}"
+                f"the model must map [B, D] to [B], but gave {list(output.shape)} "
+                f"for {list(state.shape)}"
             )
         return output.reshape(-1).double() * self.spread + self.level
 

@@ -92,6 +92,10 @@ class Diffusion:
         deviation = diagonal.sqrt()
         if values.ndim < 3:
             return Volatility(deviation, None if self._mixing is None else self._mixing.to(values))
+        # An axis with no diffusion can share none, which the correlation below would not show.
+        excess = (values.abs() - 2 * deviation[:, :, None] * deviation[:, None]).flatten(1).amax(1)
+        if (excess > _ROUNDING * diagonal.amax(1)).any():
+            raise _indefinite("diffusion", -excess, x)
         # Factor the correlation, not A, so that axes in very different units keep their digits.
         divisor = torch.where(deviation > 0, deviation, 1.0)
         scaled = values / (divisor[:, :, None] * divisor[:, None, :])

@@ -15,7 +15,7 @@ from fktorch.problems.scales import default_step
 from fktorch.walks.euler import Euler
 from fktorch.walks.placement import Placement
 from fktorch.walks.pool import WalkerPool
-from fktorch.walks.spheres import Spheres, sphere_obstacle
+from fktorch.walks.spheres import Spheres, takes_spheres
 from fktorch.walks.stepper import Stepper
 from fktorch.walks.transition import Transition, interleave
 
@@ -148,12 +148,6 @@ class WalkerData(LightningDataModule):
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         self.dataset.load_state_dict(parallel.own_share(state_dict["ranks"]))
-
-
-def takes_spheres(problem: Problem, stencils: bool = False) -> bool:
-    """Whether sphere steps can train on it. Flux walls need the `stencils` of a noise-free fit."""
-    possible = problem.domain.bounded and not sphere_obstacle(problem)
-    return possible and (stencils or not problem.scaled.reflects)
 
 
 def training_dt(problem: Problem) -> float:

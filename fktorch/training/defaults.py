@@ -9,11 +9,11 @@ from fktorch.errors import InputError, check_choice
 from fktorch.models.chebyshev import Chebyshev, count_terms
 from fktorch.models.mlp import MLP
 from fktorch.problems.problem import Problem
-from fktorch.training.data import takes_spheres, training_dt
+from fktorch.training.data import training_dt
 from fktorch.training.plan import Plan
 from fktorch.training.trials import best_linear
 from fktorch.walks.euler import Euler
-from fktorch.walks.spheres import Spheres
+from fktorch.walks.spheres import Spheres, takes_spheres
 
 
 def choose_plan(

@@ -189,7 +189,7 @@ class TDModule(LightningModule):
         if not self.loss < (_DIVERGED * self.size) ** 2:
             raise TrainingError(
                 f"training diverged at step {self.budget.steps + 1}: the TD loss is "
-                f"{self.loss:.3g}. Lower the rate or the step, or check that the solution stays finite"
+                f"{self.loss:.3g}. Lower the rate or the step, or check that u stays finite"
             )
         return squared / (2 * self.value.spread**2)
 

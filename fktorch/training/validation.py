@@ -7,12 +7,13 @@ from lightning import Callback, Trainer
 from lightning.pytorch.loggers import TensorBoardLogger
 
 from fktorch import parallel
-from fktorch.estimators.error import FINER, estimate_error
+from fktorch.estimators.error import FINER, LONG_WALK, estimate_error, judging_stepper
 from fktorch.estimators.references import Reference, exact_reference, monte_carlo_reference
 from fktorch.models.solution import Solution
 from fktorch.randomness import make_generator
 from fktorch.training.updates import cycle_of
 from fktorch.walks.euler import Euler
+from fktorch.walks.stepper import Stepper
 
 _MILESTONES = 10
 #: Estimates along the way, and the last one, may each take this share of the training time.
@@ -48,6 +49,7 @@ class Validation(Callback):
                 trainer.should_stop = self.report["tol_met"]
             elif trainer.is_global_zero and trainer.loggers:
                 affordable = self._spent + self._last_cost < _SHARE * module.budget.seconds
+                affordable &= _walk_length(trainer, module) <= LONG_WALK / FINER
                 solution = module.solution()
                 self._measure(trainer, module, solution, rounds=int(affordable))
                 if self._milestone == _MILESTONES // 2 and module.budget.seconds > 5:
@@ -80,12 +82,13 @@ class Validation(Callback):
     ) -> dict[str, Any]:
         scaled, stepper, value = module.problem.scaled, module.stepper, solution.value
         report: dict[str, Any] = {}
+        walk = _walk_length(trainer, module)
         if not self._references:
             generator = make_generator(self.seed, "references", device=module.device)
             self._references["error"] = exact_reference(scaled, generator)
             if trainer.loggers:
                 self._references["monte_carlo_error"] = monte_carlo_reference(
-                    scaled, stepper, generator
+                    scaled, stepper, generator, walk
                 )
         for name, reference in self._references.items():
             if reference is not None:
@@ -105,7 +108,7 @@ class Validation(Callback):
                 # The result decides when to stop, so it must not depend on the machine's speed.
                 rounds, limit = 4, float("inf")
             estimate = estimate_error(
-                scaled, value, stepper, generator, rounds=rounds, seconds=limit
+                scaled, value, stepper, generator, rounds=rounds, seconds=limit, walk=walk
             )
             self._last_cost = time.perf_counter() - started
             self._spent += self._last_cost
@@ -119,15 +122,35 @@ class Validation(Callback):
                 "estimated_error_interval": [estimate.low, estimate.high],
                 "estimate_seconds": self._spent,
             }
-            if isinstance(stepper, Euler):
-                report["estimate_note"] = (
-                    f"measured at dt/{FINER}, so it includes about {1 - 1 / FINER:.0%} of the time step's bias"
-                )
+            if note := _bias_note(stepper, judging_stepper(scaled, stepper, walk)):
+                report["estimate_note"] = note
         for logger in trainer.loggers:
             logger.log_metrics(
                 {f"validation/{k}": v for k, v in metrics.items()}, module.budget.steps
             )
         return report
+
+
+def _walk_length(trainer: Trainer, module: Any) -> float:
+    """The mean number of Euler steps in training's walks, or 0 with sphere steps."""
+    if not isinstance(module.stepper, Euler):
+        return 0.0
+    loader: Any = trainer.train_dataloader
+    taken = module.budget.steps * loader.dataset.batch * parallel.world_size()
+    return taken / max(module.budget.exits, 1)
+
+
+def _bias_note(trained: Stepper, judge: Stepper) -> str | None:
+    """How much of the time step's bias the estimate sees."""
+    if not isinstance(trained, Euler):
+        return None
+    if not isinstance(judge, Euler):
+        return "measured by sphere walks, so it includes the time step's bias"
+    if judge.dt == trained.dt:
+        return "measured at the same dt, so it does not include the time step's bias"
+    return (
+        f"measured at dt/{FINER}, so it includes about {1 - 1 / FINER:.0%} of the time step's bias"
+    )
 
 
 def _draw(trainer: Trainer, module: Any, solution: Solution) -> None:

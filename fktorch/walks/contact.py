@@ -51,7 +51,7 @@ def meet_walls(
 
     The earliest wall with a value takes a walker; those that meet none are reflected.
     """
-    condition = scaled.condition(hit.place)
+    condition = _condition(scaled, hit.place, crossing.wall)
     ending = condition.absorbing.nonzero()[:, 0]
     first = ending[_earliest(row[ending], hit.fraction[ending])]
     place = hit.place[:, : scaled.dim]
@@ -65,6 +65,18 @@ def meet_walls(
     crossing = Crossing._make([*(v[going] for v in crossing[:-1]), crossing.volatility.take(going)])
     condition = Condition._make(v[going] for v in condition)
     return absorbed, _reflect(scaled, row[going], crossing, hit.place[going], condition, generator)
+
+
+def _condition(scaled: ScaledProblem, place: Tensor, wall: Tensor) -> Condition:
+    """The condition at states [M, D] on the given walls [M]."""
+    domain = scaled.domain
+    if scaled.reflects and isinstance(domain, Box):
+        # A place beyond a second face was moved onto the edge, where `where` would fit both.
+        x, inset = place[:, : scaled.dim], 1e-6 * scaled.frame.reach[: scaled.dim]
+        inside = x.clamp((domain.low + inset).to(x), (domain.high - inset).to(x))
+        inside.scatter_(1, wall[:, None], x.gather(1, wall[:, None]))
+        place = torch.cat([inside, place[:, scaled.dim :]], 1)
+    return scaled.condition(place)
 
 
 def _earliest(row: Tensor, fraction: Tensor) -> Tensor:
@@ -100,7 +112,7 @@ def _reflect(
         x = place[:, : scaled.dim]
         along = (crossing.volatility.conormal(outward) - outward) * local[:, None] / 2
         x.copy_(domain.project_wall(x + along, crossing.wall).point)
-        later = scaled.condition(place)
+        later = _condition(scaled, place, crossing.wall)
         condition = Condition._make(
             torch.where(later.absorbing, *pair) for pair in zip(condition, later, strict=True)
         )

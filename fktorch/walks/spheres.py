@@ -38,6 +38,12 @@ def sphere_obstacle(problem: Problem) -> str | None:
     return next((term for term, present in obstacles.items() if present), None)
 
 
+def takes_spheres(problem: Problem, stencils: bool = False) -> bool:
+    """Whether sphere steps can train on it. Flux walls need the `stencils` of a noise-free fit."""
+    possible = problem.domain.bounded and not sphere_obstacle(problem)
+    return possible and (stencils or not problem.scaled.reflects)
+
+
 @dataclass(frozen=True)
 class Spheres(Stepper):
     """Walk on spheres, for steady problems with constant diffusion and no drift or absorption.
@@ -105,7 +111,7 @@ class Spheres(Stepper):
         return transition
 
     def audit(self, scaled: ScaledProblem, state: Tensor, generator: Generator) -> Audit:
-        """Walk with one successor, and measure a step's TD error with a chance that follows its time.
+        """Walk with one successor, and measure a step's TD error by a chance in its duration.
 
         Most steps are tiny ones near the boundary, whose errors are not worth K evaluations.
         """

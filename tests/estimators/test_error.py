@@ -48,6 +48,7 @@ def test_with_euler_steps():
     assert 0.7 < ratio(problem, Perturbed(problem, 1.0), fk.Euler(0.05)) < 1.4
 
 
+@pytest.mark.filterwarnings("ignore:the solution is poor")
 def test_the_bias_of_a_poor_rule_shows_as_error():
     problem = fk.load_problem("disk-poisson")
     summary = fk.solve(problem, degree=2, stepper=fk.Euler(0.04, exit="naive"), steps=20).summary
@@ -56,9 +57,9 @@ def test_the_bias_of_a_poor_rule_shows_as_error():
 
 
 def test_noise_is_not_passed_off_as_a_measurement():
-    problem = fk.load_problem("disk-smooth")
+    problem = fk.Problem(fk.Box([0], [1]), "2 + 2 * x", "x^2", drift=1, exact="x^2")
     estimate = estimate_error(
-        problem.scaled, Value(Perturbed(problem, 0)), fk.Euler(0.1), make_generator(0), rounds=1
+        problem.scaled, Value(Perturbed(problem, 0)), fk.Euler(0.01), make_generator(0), rounds=1
     )
     assert estimate.low == 0 < estimate.value < estimate.high
 

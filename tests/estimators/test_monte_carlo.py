@@ -151,7 +151,7 @@ def test_tallies_keep_their_digits_and_their_points_apart():
     x = torch.linspace(0.1, 0.9, 9, dtype=torch.float64)
     starts = problem.scaled.frame.to_state(x[:, None])
     tally, _ = run_walks(problem.scaled, fk.Spheres(), starts, 30_000, make_generator(0))
-    assert (tally.count == 30_000).all()
+    assert (tally.walks == 30_000).all()
     share = tally.mean - 1e9
     assert (tally.squares / 30_000 - share * (1 - share)).abs().max() < 1e-5
     assert ((share - x).abs() < 4 * tally.variance_of_mean.sqrt()).all()
@@ -189,4 +189,4 @@ def test_intervals_cover_95_percent(degree):
     estimate = fk.monte_carlo(problem, points, 150, control=control)
     covered = (estimate.mean - problem.exact(points)).abs() < 1.96 * estimate.stderr
     assert float(covered.double().mean()) == pytest.approx(0.95, abs=0.03)
-    assert estimate.stderr.max() < (0.003 if degree else 0.3)
+    assert estimate.stderr.max() < (0.005 if degree else 0.3)

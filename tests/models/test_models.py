@@ -29,7 +29,8 @@ def test_chebyshev_products_match_their_definition(dim, degree):
     torch.testing.assert_close(model(states), expected @ model.coefficients)
     weight = uniform(generator, 8, 5)
     mean = (expected.view(8, 5, -1) * weight[..., None]).sum(1)
-    torch.testing.assert_close(model.mean_features(states.view(8, 5, dim), weight), mean)
+    means = [part.mean(states.view(8, 5, dim), weight) for part in model.sets]
+    torch.testing.assert_close(torch.cat(means, 1), mean)
 
 
 @pytest.mark.parametrize(

@@ -98,17 +98,17 @@ def test_an_option_and_its_delta():
 
 
 @pytest.mark.parametrize(
-    ("forcing", "initial", "expected"),
+    ("forcing", "initial", "steps", "expected"),
     [
-        ("u^2", "2 + 0 * x", 1.0),  # u′ = −u²
-        ("dot(grad, grad)", "x^2", math.log(3) / 2),  # Cole-Hopf; without the forcing, 1
+        ("u^2", "2", 200, 1.0),  # u′ = −u²
+        ("dot(grad, grad)", "x^2", 1000, math.log(3) / 2),  # Cole-Hopf; without the forcing, 1
     ],
 )
-def test_nonlinear_forcing(forcing, initial, expected):
+def test_nonlinear_forcing(forcing, initial, steps, expected):
     problem = fk.Problem(
         fk.Space(1), forcing, time={"horizon": 0.5, "initial": initial}, region={"point": 0}
     )
-    solution = fk.solve(problem, steps=400)
+    solution = fk.solve(problem, steps=steps)
     assert float(solution([0, 0.5])) == pytest.approx(expected, rel=0.04)
     assert solution.summary["estimated_error"] is None
     assert "no error estimate" in solution.summary["estimate_note"]
