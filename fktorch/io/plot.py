@@ -15,7 +15,7 @@ from torch import Tensor
 
 from fktorch.errors import InputError
 from fktorch.io.files import replacing
-from fktorch.io.plot_panels import Cut, draw_curves, draw_map, levels_for
+from fktorch.io.plot_panels import Cut, draw_curves, draw_map, levels_for, true_shape
 from fktorch.io.view import View
 from fktorch.models.solution import Solution
 from fktorch.problems.fields import Field
@@ -23,6 +23,8 @@ from fktorch.problems.fields import Field
 _LABELS, _COLOURS = ("u", "u − exact"), ("viridis", "RdBu_r")
 #: Inches: a panel's side, the room left of it and below it, a colour bar's room, and the title's.
 _SIDE, _LEFT, _BELOW, _BAR, _TITLE = 3.0, 0.95, 0.85, 1.25, 0.75
+#: Inches: the shortest colour bar that has room for its labels.
+_SHORTEST = 0.9
 
 
 def save_plot(solution: Solution, path: str | os.PathLike, exact: Field | None = None) -> None:
@@ -53,13 +55,14 @@ def draw(solution: Solution, exact: Field | None = None) -> Figure:
     # One panel has its error beside it; several have theirs below.
     rows, groups = (1, kinds) if len(panels) == 1 else (kinds, 1)
     side = _SIDE * (1.25 if len(panels) == 1 else 1)
+    tall = max(_SHORTEST, side * max(min(true_shape(view, cut) or 1, 1) for cut in cuts))
     group_width = len(panels) * (_LEFT + side) + (_BAR if len(cuts[0].grid.axes) == 2 else 0.3)
-    width, height = max(groups * group_width, 6), _TITLE + rows * (side + _BELOW)
+    width, height = max(groups * group_width, 6), _TITLE + rows * (tall + _BELOW)
     figure = Figure((width, height), dpi=90, facecolor="white")
 
     def box(left: float, row: int, across: float) -> tuple[float, float, float, float]:
-        bottom = (rows - 1 - row) * (side + _BELOW) + 0.6
-        return left / width, bottom / height, across / width, side / height
+        bottom = (rows - 1 - row) * (tall + _BELOW) + 0.6
+        return left / width, bottom / height, across / width, tall / height
 
     for kind in range(kinds):
         row, left = (0, kind * group_width) if groups > 1 else (kind, 0.0)
@@ -75,7 +78,9 @@ def draw(solution: Solution, exact: Field | None = None) -> Figure:
             axes.set_title(view.place(cut.grid), fontsize="medium")
             if number == len(cuts):
                 bar = figure.add_axes(box(left + 0.15, row, 0.15))
-                ticks = MaxNLocator(6, steps=[1, 2, 5, 10], symmetric=kind == 1)
+                ticks = MaxNLocator(
+                    6 if tall > 1.6 else 4, steps=[1, 2, 5, 10], symmetric=kind == 1
+                )
                 figure.colorbar(filled, bar, label=_LABELS[kind], ticks=ticks)
                 bar.ticklabel_format(axis="y", scilimits=(-3, 4))
                 bar.yaxis.set_offset_position("left")

@@ -34,10 +34,19 @@ def levels_for(arrays: list[np.ndarray], centred: bool) -> np.ndarray:
     if high - low <= 1e-11 * size or size <= 1e-250:
         # A constant sits in the middle of a band, where its rounding errors draw no contours.
         return low + np.linspace(-1, 1, 22) * (1e-3 * size if size > 1e-250 else 1)
-    slack = 1e-9 * (high - low)
+    # A fit overshoots a round value a little, which widens the end band rather than adding one.
+    slack, rounding = 0.01 * (high - low), 1e-9 * (high - low)
     levels = np.array(MaxNLocator(20).tick_values(low + slack, high - slack))
-    levels[[0, -1]] = min(levels[0], low - slack), max(levels[-1], high + slack)
+    levels[[0, -1]] = min(levels[0], low - rounding), max(levels[-1], high + rounding)
     return levels
+
+
+def true_shape(view: View, cut: Cut) -> float | None:
+    """A map's height over its width; None for a panel that is stretched to fill its room."""
+    if len(cut.grid.axes) != 2 or max(cut.grid.axes) >= view.dim:
+        return None
+    width, height = (float(ticks[-1] - ticks[0]) for ticks in cut.grid.ticks)
+    return height / width if 1 / _EXTREME <= height / width <= _EXTREME else None
 
 
 def draw_map(
@@ -46,7 +55,6 @@ def draw_map(
     """Filled contours of `values` on a 2-D grid, cut off at the boundary, which is drawn."""
     x, y = (ticks.numpy() for ticks in cut.grid.ticks)
     filled = axes.contourf(x, y, np.ma.masked_invalid(_bled(values)).T, levels, cmap=colours)
-    spatial = max(cut.grid.axes) < view.dim
     outline = view.domain.outline() if view.dim == 2 and view.domain.bounded else None
     if outline is not None:
         loops = [Path(line.numpy(), closed=True) for line in outline.polylines()]
@@ -67,7 +75,7 @@ def draw_map(
     pad = 0.02 * (outline is not None)
     axes.set_xlim(x[0] - pad * width, x[-1] + pad * width)
     axes.set_ylim(y[0] - pad * height, y[-1] + pad * height)
-    if spatial and 1 / _EXTREME <= width / height <= _EXTREME:
+    if true_shape(view, cut) is not None:
         axes.set_aspect("equal")
     axes.set(xlabel=view.name(cut.grid.axes[0]), ylabel=view.name(cut.grid.axes[1]))
     axes.locator_params(nbins=4)

@@ -10,6 +10,7 @@ from PIL import Image
 
 import fktorch as fk
 from fktorch.io.plot import draw, picture, save_plot
+from fktorch.io.plot_panels import levels_for
 from fktorch.io.view import View
 from fktorch.models.value import Value
 
@@ -130,3 +131,19 @@ def test_a_callable_exact_is_drawn_only_when_it_is_passed():
     exact = fk.Problem(domain, 1, 0, exact=lambda x: x[:, 0]).exact
     solution = solved(domain, exact=lambda x: x[:, 0])
     assert (len(maps(draw(solution))), len(maps(draw(solution, exact)))) == (1, 2)
+
+
+@pytest.mark.parametrize("overshoot", [0, 1e-6, 5e-3])
+def test_an_overshoot_adds_no_band(overshoot):
+    levels = levels_for([np.array([-overshoot, 1 + overshoot])], centred=False)
+    np.testing.assert_allclose(levels[1:-1], np.arange(1, 20) / 20)
+    assert -overshoot - 1e-8 < levels[0] < -overshoot
+    assert 1 + overshoot < levels[-1] < 1 + overshoot + 1e-8
+
+
+@pytest.mark.parametrize("width", [0.5, 1, 4, 20])
+def test_a_colour_bar_is_as_tall_as_its_map(width):
+    figure = draw(solved(fk.Box([0, 0], [width, 1])))
+    FigureCanvasAgg(figure).draw()
+    panel, bar = (axes.get_window_extent() for axes in figure.axes)
+    assert (bar.y0, bar.y1) == pytest.approx((panel.y0, panel.y1), abs=1)
