@@ -77,7 +77,10 @@ class Layout:
         served, found = int((self._counts > 0).sum()), len(self._counts)
         if served == found:
             return f"poles at {found} singular point{'s' * (found > 1)}" if found else ""
-        return f"poles at the {served} of {found} singular points that matter most"
+        if not served:
+            return f"{found} singular point{'s' * (found > 1)}, none with poles of its own"
+        verb = "matters" if served == 1 else "matter"
+        return f"poles at the {served} of {found} singular points that {verb} most"
 
     def refine(self, state: Tensor, error: Tensor, room: int, stalled: bool = False) -> None:
         """Add up to about `room` features, where the errors [N] at wall states [N, 2] are worst.

@@ -156,3 +156,13 @@ def test_named_points_reveal_a_stretch_that_no_sample_meets():
     ends = [[1, 2e-5], [1, -2e-5]]
     problem = fk.Problem(fk.Ball([0, 0], 1), 0, "x > 0 and abs(y) < 2e-5", singular_points=ends)
     assert at(problem, fit(problem), 0, 0) == pytest.approx(2e-5 / math.pi, rel=1e-2)
+
+
+def test_the_plan_says_when_no_corner_is_sharp_enough_for_poles():
+    turns = [2 * math.pi * n / 40 for n in range(40)]
+    blunt = fk.Polygon([[math.cos(turn), math.sin(turn)] for turn in turns])
+    summaries = [Layout(fk.Problem(domain, 1, 0).scaled).summary() for domain in (blunt, SQUARE)]
+    assert summaries == [
+        "40 singular points, none with poles of its own",
+        "poles at 4 singular points",
+    ]
