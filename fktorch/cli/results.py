@@ -14,8 +14,6 @@ def predict(
     gradient: Annotated[bool, flag("--gradient", "Add the columns du_dx1, du_dx2, ...")] = False,
 ) -> None:
     """Print a trained solution's values at points, as CSV."""
-    import torch
-
     from fktorch.io.checkpoint import load
     from fktorch.io.points import read_points, write_table
 
@@ -26,7 +24,7 @@ def predict(
     if gradient:
         names += [f"du_d{name}" for name in frame.columns[: frame.dim]]
         columns.append(solution.gradient(where))
-    write_table(sys.stdout, names, torch.column_stack(columns))
+    write_table(sys.stdout, names, *columns)
 
 
 def plot(

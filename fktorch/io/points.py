@@ -21,21 +21,23 @@ from fktorch.io.text import decode, lines_of
 
 MAX_BYTES = 2**31
 _CHUNK_CELLS = 2**16
+_NUMPY = b"\x93NUMPY"
 _SUMMARIES = {"total", "totals", "subtotal", "grand total", "sum", "average"}
 
 
 def read_points(source: str | PathLike[str], dim: int, time: bool) -> Tensor:
     """float64 [N, dim + time] from a text table, a .npy file, or "-" for standard input."""
     name = os.fspath(source)
+    data: bytes | None
     if name == "-":
         name, data = "standard input", _read_standard_input()
     else:
-        data = read_bytes(name, MAX_BYTES)
+        data = None if _is_array_file(name) else read_bytes(name, MAX_BYTES)
     columns = Columns(dim, time)
-    text = None if data.startswith(b"\x93NUMPY") else decode(data, name)
+    text = None if data is None or data.startswith(_NUMPY) else decode(data, name)
     try:
         if text is None:
-            points = _read_array(data, columns)
+            points = _read_array(name if data is None else io.BytesIO(data), columns)
         else:
             del data
             points = _read_table(text, columns)
@@ -46,12 +48,15 @@ def read_points(source: str | PathLike[str], dim: int, time: bool) -> Tensor:
     return torch.from_numpy(points)
 
 
-def write_table(stream: TextIO, columns: list[str], values: Tensor) -> None:
-    """Write `values` [N, len(columns)] as CSV with a header. Every number reads back exactly."""
-    if values.ndim != 2 or values.shape[1] != len(columns):
-        raise ValueError(f"{len(columns)} names for values of shape {list(values.shape)}")
+def write_table(stream: TextIO, columns: list[str], *blocks: Tensor) -> None:
+    """Write blocks [N] or [N, k] side by side as CSV with a header. Numbers read back exactly."""
+    width = sum(block.shape[1:].numel() for block in blocks)
+    if width != len(columns):
+        raise ValueError(f"{len(columns)} names for {width} columns")
     csv.writer(stream, lineterminator="\n").writerow(columns)
-    for chunk in values.detach().split(_CHUNK_CELLS // len(columns) + 1):
+    rows = _CHUNK_CELLS // width + 1
+    for parts in zip(*(block.detach().split(rows) for block in blocks), strict=True):
+        chunk = torch.column_stack(parts)
         stream.write("".join(",".join(map(repr, row)) + "\n" for row in chunk.tolist()))
 
 
@@ -64,9 +69,20 @@ def _read_standard_input() -> bytes:
     return data
 
 
-def _read_array(data: bytes, columns: Columns) -> np.ndarray:
+def _is_array_file(name: str) -> bool:
+    """Whether NumPy can read it straight from disk, which spares a second copy in memory."""
     try:
-        array = np.load(io.BytesIO(data), allow_pickle=False)
+        if not os.path.isfile(name) or os.path.getsize(name) > MAX_BYTES:
+            return False
+        with open(name, "rb") as file:
+            return file.read(len(_NUMPY)) == _NUMPY
+    except OSError:  # `read_bytes` says why
+        return False
+
+
+def _read_array(source: str | io.BytesIO, columns: Columns) -> np.ndarray:
+    try:
+        array = np.load(source, allow_pickle=False)
     except Exception as error:  # A damaged header raises whatever NumPy's parser meets first.
         raise InputError(
             f"the array is damaged or holds Python objects ({error}); save an array of floats"

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from fktorch.errors import InputError, check_count
-from fktorch.models.features import FeatureSet, UserFeatures
+from fktorch.models.features import FeatureSet, UserFeatures, frame_of
 from fktorch.models.polynomials import Polynomials
 from fktorch.models.singular import Singular
 from fktorch.problems.frame import Frame
@@ -47,7 +47,7 @@ class Chebyshev(nn.Module):
         features: Sequence[Any] = (),
     ) -> None:
         super().__init__()
-        frame = problem if isinstance(problem, Frame) else problem.scaled.frame
+        frame = frame_of(problem)
         width = len(frame.reach)
         if (degree is None) == (indices is None):
             raise InputError("give Chebyshev either a degree or indices")

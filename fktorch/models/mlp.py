@@ -7,6 +7,7 @@ from torch import Generator, Tensor, nn
 from torch.nn.functional import gelu, silu
 
 from fktorch.errors import check_count
+from fktorch.models.features import frame_of
 from fktorch.problems.frame import Frame
 from fktorch.problems.problem import Problem
 from fktorch.randomness import make_generator, uniform
@@ -41,13 +42,13 @@ class MLP(nn.Module):
         seed: int = 0,
     ) -> None:
         super().__init__()
-        frame = problem if isinstance(problem, Frame) else problem.scaled.frame
+        frame = frame_of(problem)
         self.dim, inputs = frame.dim, len(frame.reach) + 1
         usual = (32, 3) if frame.dim <= 24 else (64, 2)
         self.width = check_count("width", usual[0] if width is None else width)
         self.depth = check_count("depth", usual[1] if depth is None else depth)
         bounded = isinstance(problem, Frame) or problem.domain.bounded
-        self.gated = bounded if gated is None else gated
+        self.gated = bounded if gated is None else bool(gated)
         # From a frame alone the scales are placeholders, for a checkpoint to fill in.
         states = torch.stack([frame.middle - frame.reach, frame.middle + frame.reach])
         states = states if isinstance(problem, Frame) else problem.scaled.probes

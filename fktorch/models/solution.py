@@ -84,9 +84,7 @@ class Solution(nn.Module):
                 if len(rows):
                     result[rows] = function(self.frame.to_state(points[rows]))
         warn_outside(inside, self.frame)
-        if not self.domain.bounded and (
-            count := int(self._beyond_region(points.detach()[inside]).sum())
-        ):
+        if not self.domain.bounded and (count := int((inside & self._beyond_region(points)).sum())):
             warnings.warn(
                 f"{count} of {len(points)} points lie outside the problem's region: their values "
                 "may be far less accurate than the error estimate says",
@@ -96,8 +94,10 @@ class Solution(nn.Module):
         return result
 
     def _beyond_region(self, points: Tensor) -> Tensor:
-        region = self.problem["region"]
+        region, parts = self.problem["region"], points.detach().split(_CHUNK)
         if "point" not in region:
-            return ~contains(build_domain(region), self.frame, points)
+            domain = build_domain(region)
+            return torch.cat([~contains(domain, self.frame, part) for part in parts])
         wanted = points.new_tensor([*region["point"], self.frame.horizon or 0][: points.shape[1]])
-        return ((points - wanted).abs() > 1e-6 * self.frame.unit.to(points)).any(1)
+        near = 1e-6 * self.frame.unit.to(points)
+        return torch.cat([((part - wanted).abs() > near).any(1) for part in parts])

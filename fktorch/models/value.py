@@ -4,6 +4,10 @@ import torch
 from torch import Tensor, nn
 
 from fktorch.errors import InputError
+from fktorch.models.chebyshev import Chebyshev
+
+#: Autograd keeps several numbers for each state and term; this many pairs take about 60 MB.
+_PAIRS = 2**21
 
 
 class Value(nn.Module):
@@ -12,10 +16,11 @@ class Value(nn.Module):
     def __init__(self, model: nn.Module, level: float = 0.0, spread: float = 1.0) -> None:
         super().__init__()
         self.model, self.level, self.spread = model, level, spread
-        self._dtype = next((p.dtype for p in model.parameters()), torch.float64)
 
     def forward(self, state: Tensor) -> Tensor:
-        output = self.model(state.to(self._dtype))
+        # Read each time, since `.double()` may have changed it.
+        dtype = next((p.dtype for p in self.model.parameters()), torch.float64)
+        output = self.model(state.to(dtype))
         if output.shape[1:] not in ((), (1,)) or output.shape[:1] != state.shape[:1]:
             raise InputError(
                 f"the model must map [B, D] to [B], but gave {list(output.shape)} "
@@ -25,6 +30,13 @@ class Value(nn.Module):
 
     def with_slope(self, state: Tensor) -> tuple[Tensor, Tensor]:
         """Detached values [B], and their gradients [B, D] in the state."""
+        terms = len(self.model.coefficients) if isinstance(self.model, Chebyshev) else 0
+        if terms * len(state) <= _PAIRS:
+            return self._with_slope(state)
+        values, slopes = zip(*map(self._with_slope, state.split(_PAIRS // terms)), strict=True)
+        return torch.cat(values), torch.cat(slopes)
+
+    def _with_slope(self, state: Tensor) -> tuple[Tensor, Tensor]:
         with torch.inference_mode(False), torch.enable_grad():
             state = state.detach().clone().requires_grad_()
             values = self(state)

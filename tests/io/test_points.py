@@ -165,3 +165,10 @@ def test_any_text_gives_points_or_a_message(read, text):
         assert all(len(row) == 2 and all(map(math.isfinite, row)) for row in read(text))
     except InputError as error:
         assert "p.csv" in str(error)
+
+
+def test_blocks_are_written_side_by_side_across_chunks():
+    table = torch.arange(90_000, dtype=torch.float64).view(-1, 3)
+    write_table(stream := io.StringIO(), ["x1", "x2", "u"], table[:, :2], table[:, 2])
+    stream.seek(0)
+    np.testing.assert_array_equal(np.loadtxt(stream, delimiter=",", skiprows=1), table)
