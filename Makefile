@@ -6,7 +6,7 @@ INSTALL := $(BIN)/pip install --quiet --constraint constraints.txt
 .PHONY: demo test paper bench
 
 demo: $(VENV)/.run
-	$(BIN)/fktorch train disk-smooth --out runs/demo --overwrite
+	$(BIN)/fktorch train disk-dirichlet --out runs/demo --overwrite
 
 test: $(VENV)/.dev
 	$(BIN)/ruff check .

@@ -35,16 +35,14 @@ def main() -> None:
             )
             summary = json.loads((out / "summary.json").read_text())
             step = 1e3 * summary["seconds"] / STEPS
-            print(
-                f"| {dim} | {step:.1f} | {1e3 * step / dim:.0f} | {peak:.0f} | {summary['error']:.1e} |"
-            )
+            cells = f"{step:.1f} | {1e3 * step / dim:.0f} | {peak:.0f} | {summary['error']:.1e}"
+            print(f"| {dim} | {cells} |")
         points = folder / "points.csv"
         points.write_text("0.3,0.4\n")
         print("\n| Walks | Peak MB |\n|---|---|")
         for walks in (10**5, 10**6, 5 * 10**6):
-            print(
-                f"| {walks:,} | {peak_megabytes('estimate', 'disk-poisson', points, '--walks', walks):.0f} |"
-            )
+            peak = peak_megabytes("estimate", "disk-poisson", points, "--walks", walks)
+            print(f"| {walks:,} | {peak:.0f} |")
 
 
 if __name__ == "__main__":

@@ -20,10 +20,13 @@ from fktorch.problems.extent import as_points, contains, margin, warn_outside
 from fktorch.problems.frame import Frame
 from fktorch.problems.problem import Problem
 from fktorch.problems.scaled import ScaledProblem
+from fktorch.problems.scales import value_scale
 from fktorch.randomness import make_generator
 from fktorch.walks.euler import Euler
 from fktorch.walks.spheres import Spheres, sphere_obstacle
 from fktorch.walks.stepper import Stepper
+
+_ROUNDING = 1e-14
 
 
 @dataclass(frozen=True)
@@ -91,6 +94,8 @@ def monte_carlo(
     if value is not None and walking.any():
         with torch.no_grad():
             base[walking] = torch.cat([value(part) for part in state[walking].split(8192)])
+    # With a control that is all but exact, rounding is left, and more walks do not remove it.
+    floor = 0.0 if value is None else _ROUNDING * sum(map(abs, value_scale(scaled)))
     rank, ranks = (parallel.rank(), parallel.world_size()) if distributed else (0, 1)
     share = (walks + ranks - 1 - rank) // ranks
     coarse = (
@@ -119,7 +124,7 @@ def monte_carlo(
         if not tally.mean.isfinite().all():
             raise InputError("the walks overflowed: check the control, or a negative absorption")
         table = base.new_zeros(3, len(base))
-        table[:, walking] = torch.stack([tally.mean, tally.variance_of_mean, tally.cut])
+        table[:, walking] = torch.stack([tally.mean, tally.variance_of_mean + floor**2, tally.cut])
         table[0] += base
         whole = base.new_tensor([torch.nan, torch.nan, 0])[:, None].repeat(1, len(points))
         whole[:, inside] = table
@@ -143,8 +148,8 @@ def monte_carlo(
             estimate = replace(estimate, bias=other - mean, bias_stderr=(variance + spread).sqrt())
     if cut.any():
         warnings.warn(
-            f"{int(cut.sum())} walks from {int(cut.count_nonzero())} points were cut off at the limit of "
-            f"{max_steps} steps, which biases those estimates; raise the limit or the step",
+            f"{int(cut.sum())} walks from {int(cut.count_nonzero())} points were cut off at the "
+            f"limit of {max_steps} steps, which biases those estimates; raise the limit or dt",
             AccuracyWarning,
             stacklevel=2,
         )

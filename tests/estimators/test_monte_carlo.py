@@ -157,6 +157,14 @@ def test_tallies_keep_their_digits_and_their_points_apart():
     assert ((share - x).abs() < 4 * tally.variance_of_mean.sqrt()).all()
 
 
+def test_an_exact_control_leaves_a_standard_error_that_covers_rounding():
+    problem = fk.load_problem("disk-poisson")
+    points = torch.linspace(-0.6, 0.6, 40, dtype=torch.float64).view(20, 2)
+    estimate = fk.monte_carlo(problem, points, 1000, control=fk.solve(problem, degree=2))
+    assert ((estimate.mean - problem.exact(points)).abs() < 2 * estimate.stderr).all()
+    assert estimate.stderr.max() < 1e-12
+
+
 def test_nonlinear_forcing_is_refused():
     with pytest.raises(fk.InputError, match=r"use `fktorch train`"):
         fk.monte_carlo(fk.Problem(SQUARE, "u^2", 0), [0.5, 0.5])
