@@ -16,7 +16,7 @@ from fktorch.errors import AccuracyWarning, InputError, check_count
 from fktorch.estimators.walking import MAX_STEPS, Tally, run_walks
 from fktorch.models.solution import Solution
 from fktorch.models.value import Value
-from fktorch.problems.extent import as_points, contains, margin, warn_outside
+from fktorch.problems.extent import as_points, contains, rounding, warn_outside
 from fktorch.problems.frame import Frame
 from fktorch.problems.problem import Problem
 from fktorch.problems.scaled import ScaledProblem
@@ -24,7 +24,7 @@ from fktorch.problems.scales import value_scale
 from fktorch.randomness import make_generator
 from fktorch.walks.euler import Euler
 from fktorch.walks.spheres import Spheres, sphere_obstacle
-from fktorch.walks.stepper import Stepper
+from fktorch.walks.stepper import Stepper, checked
 
 _ROUNDING = 1e-14
 
@@ -77,6 +77,8 @@ def monte_carlo(
         progress: Show a progress bar on standard error.
         distributed: Share the walks among the ranks of torch.distributed, which all must call.
     """
+    if not isinstance(problem, Problem):
+        raise InputError("monte_carlo takes an fk.Problem; read one with fk.load_problem")
     if problem.nonlinear:
         raise InputError(
             "Monte Carlo cannot do a forcing that depends on u or grad; "
@@ -122,7 +124,10 @@ def monte_carlo(
             tallies, counts = zip(*parallel.gather((tally, steps)), strict=True)
             tally, steps = functools.reduce(Tally.merged, tallies), sum(counts)
         if not tally.mean.isfinite().all():
-            raise InputError("the walks overflowed: check the control, or a negative absorption")
+            cause = "the control, or a negative absorption, is too large"
+            if not (problem.domain.bounded or scaled.timed):
+                cause = "walkers escape to infinity; bound the domain far away, with a value there"
+            raise InputError(f"the walks overflowed: {cause}")
         table = base.new_zeros(3, len(base))
         table[:, walking] = torch.stack([tally.mean, tally.variance_of_mean + floor**2, tally.cut])
         table[0] += base
@@ -161,7 +166,7 @@ def _for_walks(scaled: ScaledProblem, stepper: Stepper | None, controlled: bool)
     if stepper is None:
         stepper = Euler() if scaled.reflects or sphere_obstacle(scaled.problem) else Spheres()
     if not isinstance(stepper, Euler | Spheres):
-        return stepper.resolved(scaled)
+        return checked(stepper).resolved(scaled)
     # Checked with one successor, which refuses the sphere steps that only approximate flux walls.
     single = replace(stepper, successors="single").resolved(scaled)
     if not controlled:
@@ -178,9 +183,7 @@ def _known_values(scaled: ScaledProblem, state: Tensor) -> tuple[Tensor, Tensor]
     values, dim = state.new_zeros(len(state)), scaled.dim
     walking = torch.ones_like(values, dtype=torch.bool)
     depth = -scaled.domain.distance(state[:, :dim])
-    rows = (depth <= margin(scaled.problem.domain, scaled.frame) / scaled.frame.scale).nonzero()[
-        :, 0
-    ]
+    rows = (depth <= 2 * rounding(scaled.problem.domain, scaled.frame)).nonzero()[:, 0]
     if len(rows):
         state[rows, :dim] = scaled.domain.project(state[rows, :dim]).point
         absorbing, data, _ = scaled.condition(state[rows])

@@ -30,6 +30,9 @@ def levels_for(arrays: list[np.ndarray], centred: bool) -> np.ndarray:
     low, high = (values.min(), values.max()) if len(values) else (0.0, 0.0)
     size = max(abs(low), abs(high))
     if centred:
+        # A few grid points right on a jump must not wash out the rest; `draw_map` clips them.
+        bulk = np.quantile(np.abs(values), 0.998) if len(values) else 0.0
+        size = bulk if size > 30 * bulk > 0 else size
         return np.linspace(-1, 1, 22) * (1.001 * size if size > 1e-250 else 1e-16)
     if high - low <= 1e-11 * size or size <= 1e-250:
         # A constant sits in the middle of a band, where its rounding errors draw no contours.
@@ -54,6 +57,7 @@ def draw_map(
 ) -> QuadContourSet:
     """Filled contours of `values` on a 2-D grid, cut off at the boundary, which is drawn."""
     x, y = (ticks.numpy() for ticks in cut.grid.ticks)
+    values = values.clip(levels[0], levels[-1])
     filled = axes.contourf(x, y, np.ma.masked_invalid(_bled(values)).T, levels, cmap=colours)
     outline = view.domain.outline() if view.dim == 2 and view.domain.bounded else None
     if outline is not None:

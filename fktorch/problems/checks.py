@@ -1,11 +1,13 @@
 """Refuse a problem that is ill-posed or badly stated, before any time is spent on it."""
 
+import math
+import warnings
 from typing import TYPE_CHECKING
 
 import torch
-from torch import Tensor
 
-from fktorch.errors import InputError
+from fktorch.errors import AccuracyWarning, InputError
+from fktorch.geometry.box import Box
 from fktorch.problems.extent import rounding
 from fktorch.randomness import make_generator
 
@@ -29,28 +31,39 @@ def check_problem(scaled: "ScaledProblem") -> None:
     if not volatility.deviation.any() and problem.drift.is_zero:
         raise InputError("diffusion is 0 everywhere and there is no drift, so nothing moves")
     absorption = problem.absorption(x, t=t)
-    for field in filter(
-        None,
-        [
-            problem.forcing,
-            problem.diffusion.field,
-            problem.drift,
-            problem.absorption,
-            problem.initial,
-        ],
-    ):
+    for field in set(problem.fields()) - set(problem.boundary.fields()):
         field.remember(x, **known)
 
-    anchored = _check_boundary(scaled, float(volatility.deviation.max()) ** 2)
+    speed = float(problem.drift(x, t=t).abs().max())
+    anchored = _check_boundary(scaled, float(volatility.deviation.max()) ** 2, speed)
     if not scaled.timed and not anchored and not (absorption > 0).any():
         raise InputError(
             "the problem is ill-posed: with only flux conditions, no absorption and no time, u is "
             "fixed only up to a constant, if at all. Give a `value` or `robin` on some part"
         )
+    if not scaled.timed and (absorption < 0).any():
+        _warn("absorption is negative", "it is weak enough")
+    elif not (
+        scaled.timed or problem.domain.bounded or absorption.any() or problem.forcing.is_zero
+    ):
+        if not isinstance(problem.domain, Box) or problem.domain.thickness == math.inf:
+            _warn("the domain is unbounded and nothing absorbs", "the forcing fades fast enough")
 
 
-def _check_boundary(scaled: "ScaledProblem", variance: float) -> bool:
-    """Whether any part of the boundary fixes the level of u."""
+def _warn(cause: str, condition: str) -> None:
+    warnings.warn(
+        f"{cause}, so walks have a finite mean and variance only if {condition}. That is not "
+        "checked; otherwise values and standard errors mean nothing",
+        AccuracyWarning,
+        stacklevel=2,
+    )
+
+
+def _check_boundary(scaled: "ScaledProblem", variance: float, speed: float) -> bool:
+    """Whether any part of the boundary fixes the level of u.
+
+    `variance` and `speed` are the sizes of the diffusion and the drift inside.
+    """
     problem, boundary = scaled.problem, scaled.problem.boundary
     many = len(boundary.parts) > 1
     state = scaled.sample_walls(
@@ -74,15 +87,13 @@ def _check_boundary(scaled: "ScaledProblem", variance: float) -> bool:
         for field in part.fields.values():
             field.remember(x[rows], t=None if t is None else t[rows])
     if (index < 0).any():
+        # A wall needs no condition if neither diffusion nor drift carries walkers through it.
         bare = state[index < 0][:1024]
-        reached = _normal_variance(scaled, bare) > 1e-9 * variance
+        normal, (at, when) = scaled.domain.project(bare[:, : scaled.dim]).normal, scaled.user(bare)
+        reached = problem.diffusion(at, when).along(normal) > 1e-9 * variance
+        reached |= (problem.drift(at, t=when) * normal).sum(1) > 1e-9 * speed
         if reached.any():
-            raise boundary.uncovered(scaled.user(bare[reached])[0][0])
+            raise boundary.uncovered(at[reached][0])
         boundary.lenient = True
     condition = problem.boundary(x, t)
     return bool(condition.absorbing.any() or condition.robin.any())
-
-
-def _normal_variance(scaled: "ScaledProblem", state: Tensor) -> Tensor:
-    normal = scaled.domain.project(state[:, : scaled.dim]).normal
-    return scaled.problem.diffusion(*scaled.user(state)).along(normal)

@@ -2,7 +2,7 @@
 
 import hashlib
 import json
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from functools import cached_property
 from typing import Any
 
@@ -60,7 +60,7 @@ class Problem:
             raise InputError(
                 f"domain must be a domain, such as fk.Ball or fk.Box, not {domain!r:.60}"
             )
-        self.domain, self.name = domain, name
+        self.domain, self.name = domain, None if name is None else str(name)
         dim = self.dim = domain.dim
         self.horizon: float | None = None
         self.initial: Field | None = None
@@ -101,6 +101,8 @@ class Problem:
         the time left. Other arguments (`boundary`, `correlation`, `region`, …) are `Problem`'s.
         """
         terms = sde_terms(domain.dim, volatility, discount, running, payoff, horizon)
+        if clash := sorted(terms.keys() & others.keys()):
+            raise InputError(f"from_sde works out {clash[0]} itself; leave it out, or use Problem")
         return cls(domain, drift=drift, **terms, **others)
 
     @property
@@ -122,7 +124,7 @@ class Problem:
         if self.domain.bounded:
             return self.scaled
         x = points[points.isfinite().all(1), : self.dim].cpu()
-        x = x[self.domain.distance(x) <= 0]
+        x = x[self.domain.distance(x) <= 1e-7 * x.abs().amax(1)]
         if not len(x) and self.region is None:
             raise InputError("none of the points lies in the domain")
         return ScaledProblem(self, x) if len(x) else self.scaled
@@ -182,6 +184,8 @@ def _region(given: Any, domain: Domain) -> Domain | Tensor | None:
 
 
 def _singular_points(given: Any, dim: int) -> Tensor:
+    if given is not None and not isinstance(given, Iterable):
+        given = [given]
     points = [] if given is None else [as_vector("each of singular_points", p, None) for p in given]
     if points and (dim != 2 or any(len(point) != 2 for point in points)):
         raise InputError("singular_points is a list of [x, y] points, for 2-D problems")

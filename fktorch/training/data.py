@@ -16,7 +16,7 @@ from fktorch.walks.euler import Euler
 from fktorch.walks.placement import Placement
 from fktorch.walks.pool import WalkerPool
 from fktorch.walks.spheres import Spheres, takes_spheres
-from fktorch.walks.stepper import Stepper
+from fktorch.walks.stepper import Stepper, checked
 from fktorch.walks.transition import Transition, interleave
 
 
@@ -117,7 +117,7 @@ class WalkerData(LightningDataModule):
             )
         if isinstance(stepper, Spheres) and stepper.successors is None:
             stepper = replace(stepper, successors="antithetic")
-        self.problem, self.stepper = problem, stepper.resolved(problem.scaled)
+        self.problem, self.stepper = problem, checked(stepper).resolved(problem.scaled)
         self._pool = {
             "walkers": walkers,
             "lifetime": lifetime,

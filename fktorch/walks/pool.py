@@ -13,7 +13,7 @@ from fktorch.randomness import make_generator, uniform
 from fktorch.walks.euler import Euler
 from fktorch.walks.placement import Placement
 from fktorch.walks.spheres import Spheres
-from fktorch.walks.stepper import Stepper
+from fktorch.walks.stepper import Stepper, checked
 from fktorch.walks.transition import Transition
 from fktorch.walks.wall_steps import wall_transition
 
@@ -47,7 +47,7 @@ class WalkerPool:
         placement: Placement | None = None,
     ) -> None:
         self.scaled = problem.scaled
-        self.stepper = (stepper or Euler()).resolved(self.scaled)
+        self.stepper = checked(stepper or Euler()).resolved(self.scaled)
         self.walkers = check_count("walkers", walkers)
         spheres = isinstance(self.stepper, Spheres)
         self.lifetime = (

@@ -92,7 +92,7 @@ class Spheres(Stepper):
 
     def dtype(self, scaled: ScaledProblem) -> torch.dtype:
         fine = self.exact_degree() >= 3 or self.epsilon * scaled.thickness < 1e-6
-        return torch.float64 if fine else torch.float32
+        return torch.float64 if fine else super().dtype(scaled)
 
     def step(self, scaled: ScaledProblem, state: Tensor, generator: Generator) -> Transition:
         depth = -scaled.domain.distance(state)

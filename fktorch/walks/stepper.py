@@ -6,6 +6,7 @@ from typing import NamedTuple, Self
 import torch
 from torch import Generator, Tensor
 
+from fktorch.errors import InputError
 from fktorch.problems.scaled import ScaledProblem
 from fktorch.walks.transition import Transition
 
@@ -43,4 +44,11 @@ class Stepper(ABC):
 
     def dtype(self, scaled: ScaledProblem) -> torch.dtype:
         """The cheapest precision in which walkers resolve the domain."""
-        return torch.float32 if scaled.thickness > 0.05 else torch.float64
+        coarse = scaled.domain.bounded and scaled.thickness > 0.05
+        return torch.float32 if coarse else torch.float64
+
+
+def checked(stepper: object) -> Stepper:
+    if not isinstance(stepper, Stepper):
+        raise InputError(f"stepper must be fk.Euler(...) or fk.Spheres(...), not {stepper!r}")
+    return stepper

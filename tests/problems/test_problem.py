@@ -68,6 +68,14 @@ def test_comparisons_hold_to_rounding_on_a_wall():
         ({"diffusion": [[0, "x"], ["x", 1]]}, "not positive semi-definite"),
         ({"diffusion": [[0, 0.5], [0.5, 1]]}, "not positive semi-definite"),
         ({"diffusion": [[1, 0.5], [0, 1]]}, "symmetric"),
+        (
+            {
+                "diffusion": [1, 0],
+                "drift": [0, 5],
+                "boundary": {"where": "x == 0 or x == 1", "value": 0},
+            },
+            "left to no part",
+        ),
         ({"diffusion": 0}, "nothing moves"),
         ({"correlation": 1.5}, "correlation is not positive semi-definite"),
         ({"drift": [1, 2, 3]}, "3 entries, but the dimension is 2"),
@@ -82,6 +90,21 @@ def test_comparisons_hold_to_rounding_on_a_wall():
 def test_refusals(arguments, message):
     with pytest.raises(fk.InputError, match=message):
         fk.Problem(**{"domain": SQUARE, "boundary": 0} | arguments)
+
+
+@pytest.mark.parametrize(
+    ("high", "terms"),
+    [(1, {"absorption": -15}), (math.inf, {"forcing": -1, "region": {"point": 1}})],
+)
+def test_a_walk_that_may_have_no_mean_is_warned_of(high, terms):
+    with pytest.warns(fk.AccuracyWarning, match="finite mean and variance only if"):
+        fk.Problem(fk.Box([0], [high]), boundary=1, **terms)
+
+
+def test_a_far_point_does_not_disturb_a_near_one():
+    problem = fk.Problem(fk.Box([0], [math.inf]), 0, 1, time={"horizon": 2, "initial": 0})
+    estimate = fk.monte_carlo(problem, [[0.1, 2], [1e6, 2]], 4000, check_bias=False)
+    assert abs(estimate.mean[0] - math.erfc(0.1 / 8**0.5)) < 4 * estimate.stderr[0]
 
 
 def test_flux_alone_is_enough_with_absorption():
