@@ -43,11 +43,12 @@ def check_problem(scaled: "ScaledProblem") -> None:
         )
     if not scaled.timed and (absorption < 0).any():
         _warn("absorption is negative", "it is weak enough")
-    elif not (
-        scaled.timed or problem.domain.bounded or absorption.any() or problem.forcing.is_zero
-    ):
-        if not isinstance(problem.domain, Box) or problem.domain.thickness == math.inf:
-            _warn("the domain is unbounded and nothing absorbs", "the forcing fades fast enough")
+    # Between two faces of a box a walk ends soon, however far the box extends along them.
+    confined = problem.domain.bounded or (
+        isinstance(problem.domain, Box) and problem.domain.thickness < math.inf
+    )
+    if not (scaled.timed or confined or absorption.any() or problem.forcing.is_zero):
+        _warn("the domain is unbounded and nothing absorbs", "the forcing fades fast enough")
 
 
 def _warn(cause: str, condition: str) -> None:
