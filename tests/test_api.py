@@ -24,7 +24,7 @@ NAMES = {
     "GeometricDescent": "rate decay",
     "InputError": None,
     "Intersection": "parts",
-    "MLP": "problem width depth gated= seed=",
+    "MLP": "problem width depth gated= waves= seed=",
     "Mesh": "vertices faces",
     "Polygon": "vertices holes",
     "Problem": "domain forcing boundary exact= diffusion= correlation= drift= absorption= "

@@ -1,5 +1,6 @@
 """A small residual network."""
 
+import math
 from typing import Any
 
 import torch
@@ -10,7 +11,7 @@ from fktorch.errors import check_count
 from fktorch.models.features import frame_of
 from fktorch.problems.frame import Frame
 from fktorch.problems.problem import Problem
-from fktorch.randomness import make_generator, uniform
+from fktorch.randomness import directions, make_generator, uniform
 
 
 class MLP(nn.Module):
@@ -26,11 +27,14 @@ class MLP(nn.Module):
         depth: Layers; by default it follows the dimension.
         gated: Use silu(Wx)·(Vx), which holds products of its inputs, rather than gelu(Wx).
             By default not on an unbounded domain, where they blow up on the odd far walker.
+        waves: Further inputs: sines in random directions, with wavelengths from 6 to 50 times
+            the domain's thickness. They resolve thin or intricate shapes in few dimensions.
         seed: Fixes the initial weights.
     """
 
     mean: Tensor
     deviation: Tensor
+    wave_vectors: Tensor
 
     def __init__(
         self,
@@ -39,6 +43,7 @@ class MLP(nn.Module):
         depth: int | None = None,
         *,
         gated: bool | None = None,
+        waves: int = 0,
         seed: int = 0,
     ) -> None:
         super().__init__()
@@ -59,7 +64,14 @@ class MLP(nn.Module):
             "deviation", torch.cat([deviation, square.std(0).clamp_min(0.2)]).float()[:, None]
         )
         generator = make_generator(seed, "weights")
-        sizes = [inputs] + [self.width] * (self.depth - 1)
+        self.waves = check_count("waves", waves, 0)
+        if self.waves:
+            thickness = 1.0 if isinstance(problem, Frame) else problem.scaled.thickness
+            size = 8 ** -uniform(generator, self.waves, 1) / thickness
+            vectors = size * directions(generator, self.waves, self.dim)
+            phases = 2 * math.pi * uniform(generator, self.waves, 1)
+            self.register_buffer("wave_vectors", torch.cat([vectors, phases], 1).float())
+        sizes = [inputs + self.waves] + [self.width] * (self.depth - 1)
         self.layers = nn.ParameterList(
             _affine(size, self.width * (2 if self.gated else 1), generator) for size in sizes
         )
@@ -73,6 +85,9 @@ class MLP(nn.Module):
         x = (state.to(self.mean.dtype).T - self.mean[:-1]) / self.deviation[:-1]
         square = x[: self.dim].square().mean(0, keepdim=True)
         hidden = torch.cat([x, (square - self.mean[-1]) / self.deviation[-1]])
+        if self.waves:
+            angles = _apply(self.wave_vectors, state[:, : self.dim].to(hidden.dtype).T)
+            hidden = torch.cat([hidden, angles.sin()])
         for number, layer in enumerate(self.layers.parameters()):
             mixed = _apply(layer, hidden)
             if self.gated:
@@ -84,7 +99,13 @@ class MLP(nn.Module):
         return _apply(self.output, hidden)[0]
 
     def describe(self) -> dict[str, Any]:
-        return {"kind": "mlp", "width": self.width, "depth": self.depth, "gated": self.gated}
+        return {
+            "kind": "mlp",
+            "width": self.width,
+            "depth": self.depth,
+            "gated": self.gated,
+            "waves": self.waves,
+        }
 
 
 def _affine(inputs: int, outputs: int, generator: Generator, gain: float = 1.0) -> nn.Parameter:

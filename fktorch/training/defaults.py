@@ -6,6 +6,8 @@ from dataclasses import replace
 from torch import nn
 
 from fktorch.errors import InputError, check_choice
+from fktorch.geometry.ball import Ball, Shell
+from fktorch.geometry.box import Box
 from fktorch.models.chebyshev import Chebyshev, count_terms
 from fktorch.models.mlp import MLP
 from fktorch.problems.problem import Problem
@@ -37,7 +39,7 @@ def choose_plan(
     if stepper is not None and not isinstance(stepper, Euler | Spheres):
         raise InputError(f"stepper must be fk.Euler(...) or fk.Spheres(...), not {stepper!r}")
     if model == "mlp":
-        model = MLP(problem, seed=seed)
+        model = _network(problem, stepper, seed)
     if isinstance(model, nn.Module):
         return _plan(problem, model, stepper)
 
@@ -45,7 +47,13 @@ def choose_plan(
     reason = ""
     if isinstance(_plan_stepper(problem, True, stepper), Spheres):
         plan, error = best_linear(
-            problem, lambda m: _plan(problem, m, stepper), tol, seconds, seed, say
+            problem,
+            lambda m: _plan(problem, m, stepper),
+            tol,
+            seconds,
+            seed,
+            say,
+            impatient=model is None and _is_intricate(problem),
         )
         # What a network reaches in the same time, on the problems that polynomials find hard.
         rival = 2e-3 if problem.dim <= 3 else 1e-5
@@ -59,7 +67,17 @@ def choose_plan(
         width = len(problem.scaled.frame.reach)
         fitting = [n for n in range(1, 25) if count_terms(width, n) <= 240]
         return _plan(problem, Chebyshev(problem, max(fitting, default=1)), stepper)
-    return _plan(problem, MLP(problem, seed=seed), stepper).because(reason)
+    return _plan(problem, _network(problem, stepper, seed), stepper).because(reason)
+
+
+def _network(problem: Problem, stepper: Euler | Spheres | None, seed: int) -> MLP:
+    """Waves resolve a shape's details, but only steps with little noise can train them."""
+    quiet = isinstance(_plan_stepper(problem, False, stepper), Spheres) and problem.dim <= 3
+    return MLP(problem, waves=64 * (quiet and _is_intricate(problem)), seed=seed)
+
+
+def _is_intricate(problem: Problem) -> bool:
+    return not isinstance(problem.domain, Ball | Box | Shell)
 
 
 def _suits_linear(problem: Problem) -> bool:
@@ -96,7 +114,9 @@ def _plan(problem: Problem, model: nn.Module, given: Euler | Spheres | None) -> 
     if not problem.domain.bounded:
         raise InputError("training with sphere steps needs a bounded domain; use Euler steps")
     if not isinstance(model, Chebyshev):
-        stepper = replace(stepper, successors=stepper.successors or "antithetic").resolved(scaled)
+        # In few dimensions, cancelling the curvature's noise too is well worth 2d successors.
+        usual = "cross-polytope" if problem.dim <= 3 else "antithetic"
+        stepper = replace(stepper, successors=stepper.successors or usual).resolved(scaled)
         return Plan(model, stepper, 512, 256, blocks=max(1, min(32, 512 // problem.dim)))
     if stepper.successors is None:
         stepper = stepper.quiet(problem.dim, max(model.degree + 2, 24 if problem.dim < 3 else 10))

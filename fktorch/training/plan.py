@@ -88,7 +88,11 @@ class Plan:
             if model.singular is not None:
                 name += f", {model.singular.count} of them singular"
         elif isinstance(model, MLP):
-            name = f"mlp, {model.depth} × {model.width}" + ", gated" * model.gated
+            name = (
+                f"mlp, {model.depth} × {model.width}"
+                + ", gated" * model.gated
+                + f", {model.waves} waves" * bool(model.waves)
+            )
         rules = "spheres"
         if isinstance(stepper, Euler):
             rules = f"euler, dt {stepper.dt:g}, {stepper.exit} exit, {stepper.hit} hit"

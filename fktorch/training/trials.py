@@ -107,7 +107,7 @@ class _Search:
         degrees = _DEGREES.get(problem.dim, (2, 3))
         self.degrees = [n for n in degrees if count_terms(problem.dim, n) <= _MOST_TERMS]
 
-    def polynomials(self, alone: bool) -> _Trial | None:
+    def polynomials(self, alone: bool, impatient: bool) -> _Trial | None:
         """The best fit by polynomials. Unless they are `alone`, they must gain fast to go on."""
         best, lowest, stalls = None, math.inf, 0
         for degree in self.degrees:
@@ -117,6 +117,7 @@ class _Search:
             trial = _Trial(self.problem, plan, self.seed)
             score, met = self._judge(trial, alone)
             slow = not alone and degree > 8 and score > max(lowest / 20, 1e-11)
+            slow |= impatient and alone and score > max(0.05, lowest / 5)
             stalls = stalls + 1 if score > 0.7 * lowest else 0
             if score < lowest or met:
                 best, lowest = trial, score
@@ -182,14 +183,16 @@ def best_linear(
     seconds: float,
     seed: int,
     say: Callable[[str], None],
+    impatient: bool = False,
 ) -> tuple[Plan | None, float]:
     """Grow the linear model until it meets `tol`, stops gaining, or has used its share of time.
 
     Returns the best plan and about what its error is. With infinite `seconds` no clock is read.
+    An `impatient` search leaves the time to a network once polynomials look hopeless.
     """
     search = _Search(problem, plan_for, tol, seconds, seed, say)
     alone = problem.scaled.singularities is None
-    best = search.polynomials(alone)
+    best = search.polynomials(alone, impatient)
     if best is None:
         return None, math.inf
     if not alone and best.misfit > (_ROUNDING if tol else 1e-10) and not search.met(best):
