@@ -116,7 +116,8 @@ class Request:
         """The described model with these weights: the user's own instance, or else a new one."""
         given = self.model
         model = given if isinstance(given, nn.Module) else build_model(description, self.frame)
-        if differences(describe_model(model), description) or (
+        # By the saved keys, since a later release may describe a model with more.
+        if differences(description, describe_model(model)) or (
             _shapes(model.state_dict()) != _shapes(weights)
         ):
             raise InputError("the model cannot change on resuming: its size or features differ")

@@ -71,7 +71,7 @@ def test_the_first_rank_chooses_and_refuses_for_both(tmp_path):
 
 def test_a_signal_in_the_trials_ends_both(tmp_path):
     def prepare(patch):
-        patch.setattr(defaults, "best_linear", lambda *_: os.kill(os.getpid(), SIGTERM))
+        patch.setattr(defaults, "best_linear", lambda *_, **__: os.kill(os.getpid(), SIGTERM))
 
     train_on_two(tmp_path, "disk-smooth", codes=(143, 143), prepare=(prepare, None))
 

@@ -58,7 +58,7 @@ def test_the_default_moves_to_a_network_where_polynomials_fail():
 
 def test_a_network_with_waves_resolves_a_thin_shape_and_is_saved_whole(tmp_path):
     strip = fk.Polygon([[0, 0], [20, 0], [20, 1], [0, 1]])
-    solution = fk.solve(fk.Problem(strip, -1, 0), model="mlp", steps=300)
+    solution = fk.solve(fk.Problem(strip, -1, 0), model="mlp", steps=700)
     points = [[10, 0.5], [0.5, 0.5]]
     assert solution(points).tolist() == pytest.approx([0.125, 0.09823], rel=0.05)
     solution.save(tmp_path / "strip.ckpt")
