@@ -108,11 +108,10 @@ def estimate_error(
         estimate = _from_squares(total / count, variance**0.5 / count, norm / count)
         now = time.perf_counter()
         settled = estimate.high < _ROUNDING or (done > 1 and estimate.high < 1.2 * estimate.value)
-        if (
-            settled
-            or not math.isfinite(estimate.value)
-            or now - started + 1.5 * (now - lap) > seconds
-        ):
+        # One unlucky walk can triple a short estimate, so a doubtful one gets twice the time.
+        allowed = seconds * (2 if done == 1 or estimate.high > 1.3 * estimate.value else 1)
+        late = now - started + 1.5 * (now - lap) > allowed
+        if settled or late or not math.isfinite(estimate.value):
             break
         if (weight * noise).mean() > squared.mean():
             walks = min(2 * walks, 256)

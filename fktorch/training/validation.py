@@ -16,8 +16,8 @@ from fktorch.walks.euler import Euler
 from fktorch.walks.stepper import Stepper
 
 _MILESTONES = 10
-#: Estimates along the way, and the last one, may each take this share of the training time.
-_SHARE = 0.07
+#: The shares of the training time that estimates along the way, and the last one, may take.
+_ALONG_THE_WAY, _SHARE = 0.04, 0.07
 
 
 class Validation(Callback):
@@ -48,7 +48,7 @@ class Validation(Callback):
                 self._conclude(trainer, module)
                 trainer.should_stop = self.report["tol_met"]
             elif trainer.is_global_zero and trainer.loggers:
-                affordable = self._spent + self._last_cost < _SHARE * module.budget.seconds
+                affordable = self._spent + self._last_cost < _ALONG_THE_WAY * module.budget.seconds
                 affordable &= _walk_length(trainer, module) <= LONG_WALK / FINER
                 solution = module.solution()
                 self._measure(trainer, module, solution, rounds=int(affordable))
