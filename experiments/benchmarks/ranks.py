@@ -1,6 +1,6 @@
 """Transitions a second of two ranks over one single-threaded process, and a long run's memory.
 
-python -m experiments.benchmarks.ranks                   # about a minute, on two idle cores
+python -m experiments.benchmarks.ranks                   # about two minutes, on two idle cores
 python -m experiments.benchmarks.ranks --memory 300      # seconds; Linux only
 """
 
@@ -11,6 +11,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 CASES = {
@@ -42,8 +43,13 @@ def scaling(seconds: float) -> bool:
     ratios = []
     for name, arguments in CASES.items():
         one, two = (throughput(arguments, devices, seconds) for devices in (1, 2))
+        with ThreadPoolExecutor(2) as pool:
+            apart = sum(pool.map(throughput, [arguments] * 2, [1] * 2, [seconds] * 2))
         ratios.append(two / one)
-        print(f"{name}: {one:,.0f} and {two:,.0f} a second; {two / one:.2f} (target {TARGET})")
+        print(
+            f"{name}: {one:,.0f} and {two:,.0f} a second; {two / one:.2f} (target {TARGET}); "
+            f"two unconnected processes, the machine's ceiling: {apart / one:.2f}"
+        )
     return min(ratios) >= TARGET
 
 
