@@ -13,6 +13,8 @@ T = TypeVar("T")
 
 #: Up to this many numbers in all, the time goes into round trips, of which gathering takes fewest.
 _SMALL = 2**18
+#: Up to this many ranks, each writes to every other itself.
+_FEW = 8
 
 
 def world_size() -> int:
@@ -70,8 +72,19 @@ def _stacked(values: Tensor) -> Tensor:
     if world_size() == 1:
         return values[None]
     stacked = values.new_empty(world_size(), *values.shape)
-    _exchange(dist.all_gather, list(stacked), values)
+    direct = values.is_cpu and world_size() <= _FEW
+    _exchange(_swap if direct else dist.all_gather, list(stacked), values)
     return stacked
+
+
+def _swap(rows: list[Tensor], values: Tensor) -> None:
+    """An all-gather from this thread. gloo's own wakes a worker, which costs more than the data."""
+    rows[rank()].copy_(values)
+    others = [other for other in range(len(rows)) if other != rank()]
+    requests = [dist.irecv(rows[other], other) for other in others]
+    requests += [dist.isend(rows[rank()], other) for other in others]
+    for request in filter(None, requests):
+        request.wait()
 
 
 def _exchange(collective: Callable[..., Any], *arguments: Any) -> None:

@@ -1,6 +1,6 @@
 """Transitions a second of two ranks over one single-threaded process, and a long run's memory.
 
-python -m experiments.benchmarks.ranks                   # about two minutes, on two idle cores
+python -m experiments.benchmarks.ranks                   # about ten minutes, on two idle cores
 python -m experiments.benchmarks.ranks --memory 300      # seconds; Linux only
 """
 
@@ -13,14 +13,21 @@ import tempfile
 import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from typing import NamedTuple
 
 CASES = {
-    "network": ["disk-smooth", "--model", "mlp"],
-    "least squares": ["disk-smooth", "--degree", "8", "--dt", "0.01"],
+    "Network": ["disk-smooth", "--model", "mlp"],
+    "Least squares": ["disk-smooth", "--degree", "8", "--dt", "0.01"],
 }
 TARGET = 1.6
 #: Resident memory may grow by this factor from a run's second fifth to its last.
 FLAT = 1.05
+
+
+class Run(NamedTuple):
+    #: Transitions a second of training time. Each rank has the single process's batch.
+    speed: float
+    error: float
 
 
 def command(folder: str, arguments: list[str], seconds: float) -> list[str]:
@@ -28,27 +35,41 @@ def command(folder: str, arguments: list[str], seconds: float) -> list[str]:
     return [*train, "--out", folder, "--seconds", str(seconds), "--threads", "1"]
 
 
-def throughput(arguments: list[str], devices: int, seconds: float) -> float:
-    """Transitions a second of training time. Each rank has the single process's batch."""
+def train(arguments: list[str], devices: int, seconds: float) -> Run:
     with tempfile.TemporaryDirectory() as folder:
         line = command(folder, [*arguments, "--devices", str(devices)], seconds)
         subprocess.run(line, check=True, stderr=subprocess.DEVNULL)
         summary = json.loads(Path(folder, "summary.json").read_text())
     plan, trials = summary["settings"]["plan"], summary["settings"]["trial_seconds"]
     transitions = summary["steps"] * (plan["batch"] + plan["boundary"]) * devices
-    return transitions / (summary["seconds"] - trials)
+    return Run(transitions / (summary["seconds"] - trials), summary["error"])
 
 
-def scaling(seconds: float) -> bool:
+def one_round(arguments: list[str], seconds: float) -> tuple[Run, Run, float]:
+    """One process, two ranks, and the speed of two processes that never wait for each other."""
+    one, two = (train(arguments, devices, seconds) for devices in (1, 2))
+    with ThreadPoolExecutor(2) as pool:
+        apart = [pool.submit(train, arguments, 1, seconds) for _ in range(2)]
+    return one, two, sum(run.result().speed for run in apart)
+
+
+def scaling(seconds: float, rounds: int) -> bool:
+    """The runs take turns, since the speed of a shared machine's cores drifts."""
+    print("| Fit | One process | Two ranks | Ratio | By round | Unconnected | Error: one | two |")
+    print("|---|---|---|---|---|---|---|---|")
     ratios = []
     for name, arguments in CASES.items():
-        one, two = (throughput(arguments, devices, seconds) for devices in (1, 2))
-        with ThreadPoolExecutor(2) as pool:
-            apart = sum(pool.map(throughput, [arguments] * 2, [1] * 2, [seconds] * 2))
+        results = [one_round([*arguments, "--seed", str(n)], seconds) for n in range(rounds)]
+        ones, twos, aparts = zip(*results, strict=True)
+        one, two = (statistics.mean(run.speed for run in runs) for runs in (ones, twos))
+        each = [double.speed / single.speed for single, double, _ in results]
+        errors = [statistics.median(run.error for run in runs) for runs in (ones, twos)]
         ratios.append(two / one)
         print(
-            f"{name}: {one:,.0f} and {two:,.0f} a second; {two / one:.2f} (target {TARGET}); "
-            f"two unconnected processes, the machine's ceiling: {apart / one:.2f}"
+            f"| {name} | {one:,.0f} | {two:,.0f} | {two / one:.2f} "
+            f"| {min(each):.2f} to {max(each):.2f} | {statistics.mean(aparts) / one:.2f} "
+            f"| {errors[0]:.1e} | {errors[1]:.1e} |",
+            flush=True,
         )
     return min(ratios) >= TARGET
 
@@ -56,7 +77,7 @@ def scaling(seconds: float) -> bool:
 def memory(seconds: float) -> bool:
     sizes = []
     with tempfile.TemporaryDirectory() as folder:
-        with subprocess.Popen(command(folder, CASES["network"], seconds)) as run:
+        with subprocess.Popen(command(folder, CASES["Network"], seconds)) as run:
             while run.poll() is None:
                 if Path(folder, "last.ckpt").exists():
                     sizes.append(int(Path(f"/proc/{run.pid}/statm").read_text().split()[1]))
@@ -72,7 +93,9 @@ def memory(seconds: float) -> bool:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--seconds", type=float, default=5, help="training time of each run")
+    parser.add_argument("--seconds", type=float, default=10, help="training time of each run")
+    parser.add_argument("--rounds", type=int, default=5, help="runs of each kind")
     parser.add_argument("--memory", type=float, metavar="SECONDS", help="check memory instead")
     given = parser.parse_args()
-    sys.exit(0 if (memory(given.memory) if given.memory else scaling(given.seconds)) else 1)
+    passed = memory(given.memory) if given.memory else scaling(given.seconds, given.rounds)
+    sys.exit(0 if passed else 1)

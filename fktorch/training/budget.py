@@ -1,5 +1,6 @@
 """How much of a run's steps, seconds or exits is spent."""
 
+import math
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -8,8 +9,8 @@ from typing import Any
 from fktorch import parallel
 from fktorch.errors import check_count, check_positive
 
-#: Ranks compare clocks about this often, in seconds, since that costs as much as a small step.
-_MEETING = 0.1
+#: Ranks compare clocks about this often, in seconds, since all must wait for the slowest to do so.
+_MEETING = 0.25
 
 
 class Budget:
@@ -69,7 +70,9 @@ class Budget:
         # Exits set the rate, which must not depend on the machine's speed.
         if parallel.world_size() > 1 and not self.limits["exits"]:
             wait = min(_MEETING, (self.limits["seconds"] or 60) / 100)
-            self._meeting += min(2 * taken, int(taken * wait / lap))
+            # A round number of steps, at which the ranks are likely to meet for their weights too.
+            gap = 2 ** round(math.log2(max(1.0, taken * min(2.0, wait / lap))))
+            self._meeting += gap - self.steps % gap
 
     @contextmanager
     def paused(self) -> Iterator[None]:

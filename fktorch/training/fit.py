@@ -13,7 +13,7 @@ from fktorch import parallel
 from fktorch.training.data import WalkerData
 from fktorch.training.events import EventLogger
 from fktorch.training.module import TDModule
-from fktorch.training.strategy import Joined, OneExchange
+from fktorch.training.strategy import Joined, LocalSteps
 from fktorch.training.survival import RunIO
 
 
@@ -36,7 +36,7 @@ def fit(
             accelerator=accelerator,
             devices=devices,
             num_nodes=ranks // devices,
-            strategy=OneExchange() if ranks > 1 else "auto",
+            strategy=LocalSteps() if ranks > 1 else "auto",
             max_epochs=-1,
             logger=EventLogger(store.events) if store else False,
             callbacks=callbacks,

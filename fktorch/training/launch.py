@@ -13,7 +13,7 @@ import sys
 import threading
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from datetime import timedelta
 from typing import Any, TypeVar
 
@@ -56,7 +56,7 @@ def join(devices: int | None, accelerator: str = "cpu") -> int:
         if _PARENT in os.environ:
             _join_parent(backend)
         else:
-            dist.init_process_group(backend)
+            _connect(backend)
         atexit.register(_leave, [])
     return local
 
@@ -92,6 +92,20 @@ def on_first_rank(work: Callable[[], T]) -> T:
     return result
 
 
+def _connect(backend: str, **options: Any) -> None:
+    """Start the process group, with socket threads that wait for their turn on a core.
+
+    With every core busy, gloo's thread would displace the rank that holds a connection's lock, and
+    then spin on that lock for a whole time slice. Threads inherit the policy of their creator.
+    """
+    with ExitStack() as stack:
+        if sys.platform == "linux" and os.sched_getscheduler(0) == os.SCHED_OTHER:
+            with suppress(OSError):
+                os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
+                stack.callback(os.sched_setscheduler, 0, os.SCHED_OTHER, os.sched_param(0))
+        dist.init_process_group(backend, **options)
+
+
 def _start_others(devices: int, backend: str) -> None:
     if interactive() or sys.argv[0] in ("", "-"):
         raise InputError("several devices need a script, which each process runs from its start")
@@ -116,7 +130,7 @@ def _start_others(devices: int, backend: str) -> None:
             _check_running(others)
             time.sleep(0.02)
         store.set("all joined", "")
-        dist.init_process_group(backend, store=store, rank=0, world_size=devices)
+        _connect(backend, store=store, rank=0, world_size=devices)
     except BaseException:
         for process in others:
             process.kill()
@@ -148,7 +162,7 @@ def _join_parent(backend: str) -> None:
     store.add("joined", 1)
     store.wait(["all joined"])
     rank, ranks = int(os.environ["RANK"]), int(os.environ["WORLD_SIZE"])
-    dist.init_process_group(backend, store=store, rank=rank, world_size=ranks)
+    _connect(backend, store=store, rank=rank, world_size=ranks)
 
 
 def _leave(others: list[subprocess.Popen]) -> None:

@@ -3,11 +3,15 @@
 from typing import Any
 
 import torch
+from lightning import LightningModule
 from lightning.pytorch.plugins.environments import LightningEnvironment
 from lightning.pytorch.strategies import DDPStrategy
-from torch import Tensor
 
 from fktorch import parallel
+
+RANKS_KEY = "fktorch_ranks"
+#: A power of two, as the gaps between the budget's meetings are, so that one wait serves both.
+PERIOD = 16
 
 
 class Joined(LightningEnvironment):
@@ -31,24 +35,45 @@ class Joined(LightningEnvironment):
         """The variables are not ours to remove."""
 
 
-class OneExchange(DDPStrategy):
-    """Averages all gradients in one message a step.
+class LocalSteps(DDPStrategy):
+    """Each rank steps its own optimiser, and every `PERIOD` steps the ranks average their weights.
 
-    torch's wrapper, with its hooks and buckets, pays only for large networks. It also regroups
-    the buckets after its first step, so that a resumed run would round differently.
+    That gains as much accuracy as averaging each step's gradient, which would have every rank wait
+    for the slowest, and for the network, every few milliseconds. The ranks must start with the
+    same weights. The run's solution is that of rank 0.
     """
 
     def _configure_launcher(self) -> None:
         """The processes are running already."""
 
     def configure_ddp(self) -> None:
-        assert self.model is not None
-        self.model.load_state_dict(parallel.broadcast(self.model.state_dict()))
-        self._trained = [p for p in self.model.parameters() if p.requires_grad]
+        """No gradient is exchanged, so the model needs no wrapper."""
 
-    def post_backward(self, closure_loss: Tensor, *_: Any) -> None:
-        slopes = [torch.zeros_like(p) if p.grad is None else p.grad for p in self._trained]
-        mean = parallel.mean(torch.cat([slope.reshape(-1) for slope in slopes]))
-        parts = mean.split([slope.numel() for slope in slopes])
-        for weights, slope, part in zip(self._trained, slopes, parts, strict=True):
-            weights.grad = slope.copy_(part.view_as(slope))
+    def optimizer_step(self, *arguments: Any, **options: Any) -> Any:
+        result = super().optimizer_step(*arguments, **options)
+        module = self._module
+        if module.automatic_optimization and (module.global_step + 1) % PERIOD == 0:
+            trained = [weights.data for weights in module.parameters() if weights.requires_grad]
+            mean = parallel.mean(torch.cat([weights.reshape(-1) for weights in trained]))
+            parts = mean.split([weights.numel() for weights in trained])
+            for weights, part in zip(trained, parts, strict=True):
+                weights.copy_(part.view_as(weights))
+        return result
+
+    def on_train_end(self) -> None:
+        self._module.load_state_dict(parallel.broadcast(self._module.state_dict()))
+
+    def save_checkpoint(self, checkpoint: dict[str, Any], *arguments: Any, **options: Any) -> None:
+        own = {key: checkpoint[key] for key in ("state_dict", "optimizer_states")}
+        super().save_checkpoint(
+            checkpoint | {RANKS_KEY: parallel.gather(own)}, *arguments, **options
+        )
+
+    def load_checkpoint(self, *arguments: Any, **options: Any) -> dict[str, Any]:
+        saved = super().load_checkpoint(*arguments, **options)
+        return saved | parallel.own_share(saved[RANKS_KEY]) if RANKS_KEY in saved else saved
+
+    @property
+    def _module(self) -> LightningModule:
+        assert self.lightning_module is not None
+        return self.lightning_module
