@@ -10,10 +10,10 @@ _MODULES = {
     "errors": ["AccuracyWarning", "InputError", "TrainingError"],
     "geometry.ball": ["Ball", "Shell"],
     "geometry.box": ["Box", "Space"],
-    "geometry.csg": ["Difference", "Intersection", "Union"],
-    "geometry.mesh": ["Mesh"],
-    "geometry.polygon": ["Polygon"],
-    "geometry.sdf": ["Sdf"],
+    "geometry.csg.domain": ["Difference", "Intersection", "Union"],
+    "geometry.mesh.domain": ["Mesh"],
+    "geometry.planar.polygon": ["Polygon"],
+    "geometry.sdf.domain": ["Sdf"],
     "problems.problem": ["Problem"],
     "walks.euler": ["Euler"],
     "walks.spheres": ["Spheres"],
@@ -25,9 +25,9 @@ _MODULES = {
     "estimators.monte_carlo": ["monte_carlo"],
     "estimators.exits": ["sample_exits"],
     "io.checkpoint": ["load"],
-    "io.export": ["export"],
-    "io.geometry_file": ["load_geometry"],
-    "io.problem_file": ["load_problem"],
+    "io.results.export": ["export"],
+    "io.geometry.file": ["load_geometry"],
+    "io.problem.file": ["load_problem"],
     "training.data": ["TransitionDataset", "WalkerData"],
     "training.module": ["TDModule"],
     "training.updates": ["GeometricDescent"],
@@ -76,14 +76,14 @@ if TYPE_CHECKING:
     from fktorch.estimators.monte_carlo import monte_carlo
     from fktorch.geometry.ball import Ball, Shell
     from fktorch.geometry.box import Box, Space
-    from fktorch.geometry.csg import Difference, Intersection, Union
-    from fktorch.geometry.mesh import Mesh
-    from fktorch.geometry.polygon import Polygon
-    from fktorch.geometry.sdf import Sdf
+    from fktorch.geometry.csg.domain import Difference, Intersection, Union
+    from fktorch.geometry.mesh.domain import Mesh
+    from fktorch.geometry.planar.polygon import Polygon
+    from fktorch.geometry.sdf.domain import Sdf
     from fktorch.io.checkpoint import load
-    from fktorch.io.export import export
-    from fktorch.io.geometry_file import load_geometry
-    from fktorch.io.problem_file import load_problem
+    from fktorch.io.geometry.file import load_geometry
+    from fktorch.io.problem.file import load_problem
+    from fktorch.io.results.export import export
     from fktorch.models.chebyshev import Chebyshev
     from fktorch.models.mlp import MLP
     from fktorch.models.solution import Solution

@@ -22,7 +22,7 @@ import numpy as np
 import torch
 
 import fktorch as fk
-from fktorch.geometry import mesh_surface
+from fktorch.geometry.mesh import surface as mesh_surface
 
 STARTS = 256
 #: A process inherits its parent's peak memory, so a small one in between does the measuring.

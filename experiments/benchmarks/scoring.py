@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 import fktorch as fk
-from fktorch.io.builtin import builtin_names
+from fktorch.io.problem.builtin import builtin_names
 
 #: From float64 points [N, d] to values [N].
 Function = Callable[[Tensor], Tensor]

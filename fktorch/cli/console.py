@@ -16,7 +16,7 @@ BAD_INPUT, INTERRUPTED, CLOSED_PIPE = 2, 128 + signal.SIGINT, 141
 
 def rank() -> int:
     """This process's rank; before the ranks have met, the one that its launcher gave it."""
-    parallel = sys.modules.get("fktorch.parallel")  # not imported here, as it needs torch
+    parallel = sys.modules.get("fktorch.processes.parallel")  # not imported here, as it needs torch
     if parallel is not None and parallel.world_size() > 1:
         return parallel.rank()
     given = os.environ.get("RANK") or os.environ.get("LOCAL_RANK", "")

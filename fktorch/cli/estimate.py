@@ -55,15 +55,15 @@ def estimate(
     from fktorch.estimators.monte_carlo import monte_carlo
     from fktorch.estimators.walking import MAX_STEPS
     from fktorch.io.checkpoint import load
-    from fktorch.io.points import read_points, write_table
-    from fktorch.io.problem_file import load_problem
-    from fktorch.io.table_columns import Columns
+    from fktorch.io.points.columns import Columns
+    from fktorch.io.points.file import read_points, write_table
+    from fktorch.io.problem.file import load_problem
 
     stated = load_problem(problem)
     guide = None if control is None else load(control)
     shape = stated.dim, stated.horizon is not None
     if distributed := options.several_processes(devices):
-        from fktorch.training.launch import join, on_first_rank
+        from fktorch.processes.launch import join, on_first_rank
 
         join(devices)
         where = on_first_rank(lambda: read_points(points, *shape))
@@ -91,7 +91,7 @@ def estimate(
 
 def account(result: "Estimate") -> list[str]:
     """Lines that say how the walks were taken, and what their time step does to the result."""
-    from fktorch.io.bias_summary import summarise_bias
+    from fktorch.estimators.bias import summarise_bias
     from fktorch.walks.euler import Euler
 
     rule = result.stepper

@@ -4,7 +4,7 @@ from typing import Annotated
 
 from typer import Argument
 
-from fktorch.io.builtin import builtin_names, builtin_text
+from fktorch.io.problem.builtin import builtin_names, builtin_text
 
 
 def problems(

@@ -15,7 +15,7 @@ def predict(
 ) -> None:
     """Print a trained solution's values at points, as CSV."""
     from fktorch.io.checkpoint import load
-    from fktorch.io.points import read_points, write_table
+    from fktorch.io.points.file import read_points, write_table
 
     solution = load(checkpoint)
     frame = solution.frame
@@ -32,7 +32,7 @@ def plot(
 ) -> None:
     """Draw a trained solution, and its error if that is known."""
     from fktorch.io.checkpoint import load
-    from fktorch.io.plot import save_plot
+    from fktorch.io.results.plot import save_plot
 
     save_plot(load(checkpoint), out)
     say(f"wrote {out}")
@@ -46,7 +46,7 @@ def export(
     """Write a trained solution for ParaView, NumPy or plain PyTorch."""
     check_counts(2, resolution=resolution)
     from fktorch.io.checkpoint import load
-    from fktorch.io.export import export
+    from fktorch.io.results.export import export
 
     contents = export(load(checkpoint), out, resolution)
     say(f"wrote {out}: {contents}")

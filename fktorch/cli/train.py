@@ -9,7 +9,7 @@ from fktorch.cli import options
 from fktorch.cli.console import say
 from fktorch.cli.options import flag, option
 from fktorch.errors import InputError, check_choice
-from fktorch.training.signals import Signals
+from fktorch.processes.signals import Signals
 
 
 def train(
@@ -59,8 +59,8 @@ def train(
     )
     with Signals():
         options.use_threads(threads, devices)
-        from fktorch.io.problem_file import load_problem
-        from fktorch.training.folder import RunFolder
+        from fktorch.io.problem.file import load_problem
+        from fktorch.training.running.folder import RunFolder
 
         # `solve` checks these too, but importing it takes seconds.
         stated, folder = load_problem(problem), RunFolder(out)

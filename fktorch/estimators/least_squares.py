@@ -5,9 +5,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from fktorch import parallel
 from fktorch.errors import TrainingError
 from fktorch.models.chebyshev import Chebyshev
+from fktorch.processes import parallel
 from fktorch.walks.transition import Transition
 
 _CHUNK = 2**22  # numbers in one block of intermediate results

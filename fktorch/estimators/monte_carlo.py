@@ -11,7 +11,6 @@ from rich.console import Console
 from rich.progress import Progress
 from torch import Generator, Tensor, nn
 
-from fktorch import parallel
 from fktorch.errors import AccuracyWarning, InputError, check_count
 from fktorch.estimators.walking import MAX_STEPS, Tally, run_walks
 from fktorch.models.solution import Solution
@@ -21,6 +20,7 @@ from fktorch.problems.frame import Frame
 from fktorch.problems.problem import Problem
 from fktorch.problems.scaled import ScaledProblem
 from fktorch.problems.scales import value_scale
+from fktorch.processes import parallel
 from fktorch.randomness import make_generator
 from fktorch.walks.euler import Euler
 from fktorch.walks.spheres import Spheres, sphere_obstacle

@@ -7,9 +7,9 @@ import numpy as np
 import torch
 from torch import Generator, Tensor
 
-from fktorch.geometry.curves import link, segments
 from fktorch.geometry.domain import Domain, Projection, as_bounds, length
-from fktorch.geometry.outline import Outline
+from fktorch.geometry.planar.curves import link, segments
+from fktorch.geometry.planar.outline import Outline
 from fktorch.randomness import choose, uniform
 
 

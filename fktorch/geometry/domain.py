@@ -10,7 +10,7 @@ import torch
 from torch import Generator, Tensor
 
 from fktorch.errors import InputError, check_count
-from fktorch.geometry.outline import Outline
+from fktorch.geometry.planar.outline import Outline
 from fktorch.randomness import make_generator, uniform
 
 MAX_DIM = 10_000
@@ -118,17 +118,17 @@ class Domain(ABC):
 
     # The combinations are themselves domains, so they can only be imported late.
     def __or__(self, other: "Domain") -> "Domain":
-        from fktorch.geometry.csg import Union
+        from fktorch.geometry.csg.domain import Union
 
         return Union(self, other)
 
     def __and__(self, other: "Domain") -> "Domain":
-        from fktorch.geometry.csg import Intersection
+        from fktorch.geometry.csg.domain import Intersection
 
         return Intersection(self, other)
 
     def __sub__(self, other: "Domain") -> "Domain":
-        from fktorch.geometry.csg import Difference
+        from fktorch.geometry.csg.domain import Difference
 
         return Difference(self, other)
 

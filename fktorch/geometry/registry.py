@@ -6,11 +6,11 @@ from typing import Any
 from fktorch.errors import InputError, check_choice, check_positive
 from fktorch.geometry.ball import Ball, Shell
 from fktorch.geometry.box import Box, Space
-from fktorch.geometry.csg import Difference, Intersection, Union
+from fktorch.geometry.csg.domain import Difference, Intersection, Union
 from fktorch.geometry.domain import Domain, as_vector
-from fktorch.geometry.mesh import Mesh
-from fktorch.geometry.polygon import Polygon
-from fktorch.geometry.sdf import Sdf
+from fktorch.geometry.mesh.domain import Mesh
+from fktorch.geometry.planar.polygon import Polygon
+from fktorch.geometry.sdf.domain import Sdf
 
 
 def _sdf(formula: str | None, low: Any, high: Any) -> Sdf:

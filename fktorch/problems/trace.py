@@ -5,8 +5,8 @@ from torch import Tensor
 
 from fktorch.errors import InputError
 from fktorch.geometry.domain import Domain, length
-from fktorch.geometry.outline import Outline
-from fktorch.geometry.polygon import Polygon
+from fktorch.geometry.planar.outline import Outline
+from fktorch.geometry.planar.polygon import Polygon
 
 _GRID = 384
 #: A joint that turns by less than this many radians is straight.

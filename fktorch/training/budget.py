@@ -6,8 +6,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from fktorch import parallel
 from fktorch.errors import check_count, check_positive
+from fktorch.processes import parallel
 
 #: Ranks compare clocks about this often, in seconds, since all must wait for the slowest to do so.
 _MEETING = 0.25

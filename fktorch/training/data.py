@@ -8,10 +8,10 @@ import torch
 from lightning import LightningDataModule
 from torch.utils.data import DataLoader, IterableDataset, get_worker_info
 
-from fktorch import parallel
 from fktorch.errors import InputError, check_count
 from fktorch.problems.problem import Problem
 from fktorch.problems.scales import default_step
+from fktorch.processes import parallel
 from fktorch.walks.euler import Euler
 from fktorch.walks.placement import Placement
 from fktorch.walks.pool import WalkerPool

@@ -10,7 +10,6 @@ from lightning import Callback, LightningModule
 from lightning.pytorch.callbacks import Timer
 from torch import Tensor, nn
 
-from fktorch import parallel
 from fktorch.errors import InputError, TrainingError, check_choice, check_count, check_positive
 from fktorch.estimators.least_squares import NormalEquations
 from fktorch.estimators.td import sphere_weights, td_target
@@ -20,6 +19,7 @@ from fktorch.models.solution import Solution
 from fktorch.models.value import Value
 from fktorch.problems.problem import Problem, differences
 from fktorch.problems.scales import value_scale
+from fktorch.processes import parallel
 from fktorch.training import updates
 from fktorch.training.budget import Budget
 from fktorch.training.progress import Progress

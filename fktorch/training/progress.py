@@ -4,8 +4,8 @@ from typing import Any
 
 from lightning import Callback, Trainer
 
-from fktorch import parallel
 from fktorch.models.chebyshev import Chebyshev
+from fktorch.processes import parallel
 from fktorch.walks.transition import Transition
 
 _MOST_COEFFICIENTS = 16

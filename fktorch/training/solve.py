@@ -10,19 +10,19 @@ from typing import Any
 from lightning import Callback
 from torch import nn
 
-from fktorch import parallel
 from fktorch.errors import AccuracyWarning, InputError, TrainingError, check_positive
 from fktorch.io.checkpoint import KEY
 from fktorch.models.solution import Solution
 from fktorch.problems.problem import Problem
-from fktorch.training.display import Display
-from fktorch.training.fit import fit
-from fktorch.training.folder import RunFolder
-from fktorch.training.launch import join, on_first_rank, shared_threads
+from fktorch.processes import parallel
+from fktorch.processes.launch import join, on_first_rank, shared_threads
+from fktorch.processes.signals import Signals
 from fktorch.training.module import TDModule
-from fktorch.training.request import Request
-from fktorch.training.signals import Signals
-from fktorch.training.survival import RunIO, SaveError, Survival
+from fktorch.training.planning.request import Request
+from fktorch.training.running.display import Display
+from fktorch.training.running.fit import fit
+from fktorch.training.running.folder import RunFolder
+from fktorch.training.running.survival import RunIO, SaveError, Survival
 from fktorch.walks.euler import Euler
 from fktorch.walks.spheres import Spheres
 

@@ -7,10 +7,10 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from fktorch import parallel
 from fktorch.errors import InputError, check_positive
 from fktorch.estimators.least_squares import td_rows
 from fktorch.models.chebyshev import Chebyshev
+from fktorch.processes import parallel
 from fktorch.walks.transition import Transition
 
 SOAP_RATE = 1.5e-2

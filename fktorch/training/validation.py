@@ -6,10 +6,10 @@ from typing import Any
 from lightning import Callback, Trainer
 from lightning.pytorch.loggers import TensorBoardLogger
 
-from fktorch import parallel
 from fktorch.estimators.error import FINER, LONG_WALK, estimate_error, judging_stepper
 from fktorch.estimators.references import Reference, exact_reference, monte_carlo_reference
 from fktorch.models.solution import Solution
+from fktorch.processes import parallel
 from fktorch.randomness import make_generator
 from fktorch.training.updates import cycle_of
 from fktorch.walks.euler import Euler
@@ -156,7 +156,7 @@ def _bias_note(trained: Stepper, judge: Stepper) -> str | None:
 def _draw(trainer: Trainer, module: Any, solution: Solution) -> None:
     for logger in trainer.loggers:
         if isinstance(logger, TensorBoardLogger):
-            from fktorch.io.plot import picture
+            from fktorch.io.results.plot import picture
 
             pixels = picture(solution, module.problem.exact)
             logger.experiment.add_image("solution", pixels, module.budget.steps, dataformats="HWC")

@@ -7,7 +7,7 @@ from torch import nn
 import fktorch as fk
 from fktorch.estimators.error import estimate_error
 from fktorch.estimators.references import exact_reference
-from fktorch.io.builtin import builtin_names
+from fktorch.io.problem.builtin import builtin_names
 from fktorch.models.value import Value
 from fktorch.randomness import make_generator
 

@@ -11,10 +11,10 @@ import torch
 
 from fktorch.geometry.ball import Ball, Shell
 from fktorch.geometry.box import Box
-from fktorch.geometry.mesh import Mesh
-from fktorch.geometry.polygon import Polygon
+from fktorch.geometry.mesh.domain import Mesh
+from fktorch.geometry.planar.polygon import Polygon
 from fktorch.geometry.registry import build_domain
-from fktorch.geometry.sdf import Sdf
+from fktorch.geometry.sdf.domain import Sdf
 from fktorch.randomness import directions, make_generator, uniform
 
 PI, INF = math.pi, math.inf

@@ -9,10 +9,10 @@ from hypothesis import strategies as st
 from fktorch.errors import InputError
 from fktorch.geometry.ball import Ball, Shell
 from fktorch.geometry.box import Box, Space
-from fktorch.geometry.csg import Difference, Intersection, Union
-from fktorch.geometry.mesh import Mesh
-from fktorch.geometry.polygon import Polygon
-from fktorch.geometry.sdf import Sdf
+from fktorch.geometry.csg.domain import Difference, Intersection, Union
+from fktorch.geometry.mesh.domain import Mesh
+from fktorch.geometry.planar.polygon import Polygon
+from fktorch.geometry.sdf.domain import Sdf
 from fktorch.randomness import directions, make_generator, uniform
 
 INF = math.inf

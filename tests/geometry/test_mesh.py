@@ -12,7 +12,7 @@ from scipy.spatial.transform import Rotation
 
 from fktorch.errors import InputError
 from fktorch.geometry.box import Box
-from fktorch.geometry.mesh import MAX_FACES, Mesh
+from fktorch.geometry.mesh.domain import MAX_FACES, Mesh
 from fktorch.geometry.registry import build_domain
 from fktorch.randomness import make_generator
 

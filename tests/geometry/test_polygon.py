@@ -8,9 +8,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from fktorch.errors import InputError
-from fktorch.geometry import capsules
 from fktorch.geometry.box import Box
-from fktorch.geometry.polygon import MAX_EDGES, Polygon
+from fktorch.geometry.planar import capsules
+from fktorch.geometry.planar.polygon import MAX_EDGES, Polygon
 from fktorch.randomness import make_generator, uniform
 
 SQUARE = [[0, 0], [4, 0], [4, 4], [0, 4]]

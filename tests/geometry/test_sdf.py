@@ -7,7 +7,7 @@ import torch
 from fktorch.errors import InputError
 from fktorch.geometry.ball import Ball
 from fktorch.geometry.registry import build_domain
-from fktorch.geometry.sdf import Sdf
+from fktorch.geometry.sdf.domain import Sdf
 from fktorch.randomness import make_generator, uniform
 
 

@@ -8,7 +8,7 @@ import pytest
 import torch
 
 import fktorch as fk
-from fktorch.io.export import export
+from fktorch.io.results.export import export
 from fktorch.models.value import Value
 from fktorch.randomness import make_generator, normal
 

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 from fktorch.errors import InputError
 from fktorch.geometry.box import Box
-from fktorch.io.geometry_file import load_geometry
+from fktorch.io.geometry.file import load_geometry
 
 CUBE = trimesh.creation.box(bounds=[[0, 0, 0], [1, 2, 3]])
 STL = b"solid, but binary".ljust(80) + CUBE.export(file_type="stl")[80:]

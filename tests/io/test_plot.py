@@ -9,9 +9,9 @@ from matplotlib.contour import ContourSet
 from PIL import Image
 
 import fktorch as fk
-from fktorch.io.plot import draw, picture, save_plot
-from fktorch.io.plot_panels import levels_for
-from fktorch.io.view import View
+from fktorch.io.results.plot import draw, picture, save_plot
+from fktorch.io.results.plot_panels import levels_for
+from fktorch.io.results.view import View
 from fktorch.models.value import Value
 
 pytestmark = pytest.mark.filterwarnings("error")

@@ -8,8 +8,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from fktorch.errors import InputError
-from fktorch.io import points as module
-from fktorch.io.points import read_points, write_table
+from fktorch.io.points import file as module
+from fktorch.io.points.file import read_points, write_table
 
 POINTS = [[0.5, -1.25], [1234.5, 3.0]]
 

@@ -8,10 +8,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from fktorch.errors import InputError
-from fktorch.io.builtin import builtin_names, builtin_text
-from fktorch.io.problem_file import load_problem
-from fktorch.io.problem_schema import check
-from fktorch.io.yaml_data import MAX_BYTES, read_data
+from fktorch.io.problem.builtin import builtin_names, builtin_text
+from fktorch.io.problem.file import load_problem
+from fktorch.io.problem.schema import check
+from fktorch.io.problem.yaml_data import MAX_BYTES, read_data
 
 CLEAN = """\
 domain:

@@ -36,8 +36,10 @@ def _warm_up():
 def lighten(patch):
     """Cut the pictures and the measurements, which take longer than these runs' training."""
     estimate = validation.estimate_error
-    patch.setattr("fktorch.io.plot.picture", lambda *_: np.zeros((2, 2, 3), np.uint8))
-    patch.setattr("fktorch.io.plot.save_plot", lambda _, path, exact: path.write_bytes(b"png"))
+    patch.setattr("fktorch.io.results.plot.picture", lambda *_: np.zeros((2, 2, 3), np.uint8))
+    patch.setattr(
+        "fktorch.io.results.plot.save_plot", lambda _, path, exact: path.write_bytes(b"png")
+    )
     patch.setattr(validation, "monte_carlo_reference", lambda *_: None)
     patch.setattr(validation, "estimate_error", lambda *given, **_: _rough(estimate, *given))
 

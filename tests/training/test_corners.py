@@ -12,9 +12,9 @@ from fktorch.estimators.references import exact_reference
 from fktorch.models.registry import build_model, describe_model
 from fktorch.models.value import Value
 from fktorch.randomness import make_generator
-from fktorch.training.defaults import choose_plan
-from fktorch.training.plan import Plan
-from fktorch.training.refinement import Layout
+from fktorch.training.planning.defaults import choose_plan
+from fktorch.training.planning.plan import Plan
+from fktorch.training.planning.refinement import Layout
 
 PROBLEMS = Path(__file__).parents[2] / "experiments" / "problems"
 SQUARE = fk.Box([-1, -1], [1, 1])

@@ -11,7 +11,7 @@ import torch
 from torch import nn
 
 import fktorch as fk
-from fktorch.training.folder import RunFolder
+from fktorch.training.running.folder import RunFolder
 from tests.training import runs
 from tests.training.runs import MLP, train
 
@@ -91,7 +91,7 @@ def test_two_runs_cannot_share_a_folder(tmp_path):
 def test_an_unwritable_folder_is_found_before_training(out, tmp_path, monkeypatch):
     (tmp_path / "file").touch()
     (tmp_path / "taken" / "summary.json").mkdir(parents=True)
-    monkeypatch.setattr("fktorch.training.request.choose_plan", None)
+    monkeypatch.setattr("fktorch.training.planning.request.choose_plan", None)
     with pytest.raises(fk.InputError, match="cannot write"):
         fk.solve(PROBLEM, out=tmp_path / out, overwrite=True)
 

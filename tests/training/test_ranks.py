@@ -15,7 +15,7 @@ import torch
 
 import fktorch as fk
 from fktorch.io.checkpoint import read_checkpoint
-from fktorch.training import defaults
+from fktorch.training.planning import defaults
 from tests.training import runs
 from tests.training.runs import MLP, train
 
@@ -106,8 +106,8 @@ def running(pid):
 
 BUSY_RANKS = """
 import os, time
-from fktorch import parallel
-from fktorch.training.launch import join
+from fktorch.processes import parallel
+from fktorch.processes.launch import join
 join(2)
 pids = parallel.gather(os.getpid())
 if parallel.rank() == 0:

@@ -15,7 +15,7 @@ import torch
 from lightning.pytorch.callbacks import ModelCheckpoint
 
 import fktorch as fk
-from fktorch.training.plan import Plan
+from fktorch.training.planning.plan import Plan
 from tests.training import runs
 from tests.training.runs import MLP, POINTS, train
 

@@ -9,8 +9,9 @@ import pytest
 import torch
 
 import fktorch as fk
-from fktorch.training import defaults, validation
-from fktorch.training.signals import Signals
+from fktorch.processes.signals import Signals
+from fktorch.training import validation
+from fktorch.training.planning import defaults
 from tests.training import runs
 from tests.training.runs import MLP, train
 

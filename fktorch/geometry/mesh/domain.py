@@ -1,0 +1,124 @@
+"""Solids bounded by triangles."""
+
+import copy
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Generator, Tensor
+
+from fktorch.errors import InputError
+from fktorch.geometry.domain import Domain, Projection
+from fktorch.geometry.mesh.crossings import check_crossings
+from fktorch.geometry.mesh.mending import Defect, close, orient
+from fktorch.geometry.mesh.sampling import Sampler
+from fktorch.geometry.mesh.surface import Surface
+
+MAX_FACES = 2_000_000
+
+
+class Mesh(Domain):
+    """The solid inside a closed surface: `vertices` [V, 3] and `faces` [F, 3] that index them.
+
+    A closed piece within another is a cavity. Orientation, repeated vertices and faces, and faces
+    of zero area are mended; a surface that is open or crosses itself is refused. Queries run on
+    the CPU, whatever the device of the points, and carry no gradient.
+    """
+
+    rounding = 1e-6
+
+    def __init__(self, vertices: Any, faces: Any) -> None:
+        vertices, faces = _compact(*_checked(vertices, faces))
+        low, high = vertices.min(0), vertices.max(0)
+        # The surface is kept in the coordinates (x - center) / scale, whatever the user's units.
+        self._center, self._scale = low / 2 + high / 2, float((high - low).max()) or 1.0
+        try:
+            vertices, faces = _compact(vertices, close(self._inward(vertices), faces))
+            faces, piece = orient(self._inward(vertices), faces)
+            self._surface = Surface(self._inward(vertices), faces)
+            check_crossings(self._surface)
+        except Defect as defect:
+            place = ", ".join(f"{x:.9g}" for x in self._center + self._scale * defect.place)
+            raise InputError(defect.message.format(f"({place})")) from None
+        self._sampler = Sampler(self._surface, piece)
+        self.vertices, self.faces = torch.from_numpy(vertices), torch.from_numpy(faces)
+        self.low, self.high = self.vertices.amin(0), self.vertices.amax(0)
+
+    def distance(self, x: Tensor) -> Tensor:
+        distance = self._surface.closest(self._inward(x.numpy(force=True)))
+        return torch.from_numpy(self._scale * distance).to(x)
+
+    def project(self, x: Tensor) -> Projection:
+        points = self._inward(x.numpy(force=True))
+        normals = np.empty(points.shape)
+        points -= self._surface.closest(points, normals)[:, None] * normals
+        return Projection(self._outward(points).to(x), torch.from_numpy(normals).to(x))
+
+    def sample(self, count: int, generator: Generator) -> Tensor:
+        return self._outward(self._sampler.interior(count, generator)).to(generator.device)
+
+    def sample_boundary(self, count: int, generator: Generator) -> Tensor:
+        return self._outward(self._sampler.boundary(count, generator, False)).to(generator.device)
+
+    def sample_pieces(self, count: int, generator: Generator) -> Tensor:
+        return self._outward(self._sampler.boundary(count, generator, True)).to(generator.device)
+
+    def rescaled(self, center: Tensor, scale: float) -> "Mesh":
+        mesh = copy.copy(self)  # Shares the tree.
+        vars(mesh).pop("thickness", None)
+        mesh._center = (self._center - center.numpy(force=True)) / scale
+        mesh._scale = self._scale / scale
+        mesh.vertices = (self.vertices - center.cpu()) / scale
+        mesh.low, mesh.high = mesh.vertices.amin(0), mesh.vertices.amax(0)
+        return mesh
+
+    def describe(self) -> dict[str, Any]:
+        return {"mesh": {"vertices": self.vertices, "faces": self.faces}}
+
+    def _inward(self, x: np.ndarray) -> np.ndarray:
+        return np.subtract(x, self._center, order="C") / self._scale
+
+    def _outward(self, x: np.ndarray) -> Tensor:
+        return torch.from_numpy(self._center + self._scale * x)
+
+
+def check_face_count(count: int) -> None:
+    if count > MAX_FACES:
+        raise InputError(
+            f"the mesh has {count:,} faces, and the limit is {MAX_FACES:,}; decimate it"
+        )
+
+
+def _checked(vertices: Any, faces: Any) -> tuple[np.ndarray, np.ndarray]:
+    """float64 [V, 3] and int64 [F, 3] that index them."""
+    vertices, faces = _rows("vertices", vertices), _rows("faces", faces)
+    check_face_count(len(faces))
+    wrong = ~((faces >= 0) & (faces < len(vertices)) & (faces == np.round(faces))).all(1)
+    if wrong.any():
+        raise InputError(
+            f"face {wrong.argmax()} is {faces[wrong.argmax()].tolist()}, but the vertices are "
+            f"numbered from 0 to {len(vertices) - 1}"
+        )
+    wrong = ~(np.abs(vertices) < 1e300).all(1)
+    if wrong.any():
+        raise InputError(
+            f"vertex {wrong.argmax()} is {vertices[wrong.argmax()].tolist()}; give finite numbers"
+        )
+    return vertices.astype(np.float64), faces.astype(np.int64)
+
+
+def _rows(name: str, value: Any) -> np.ndarray:
+    try:
+        array = value.numpy(force=True) if isinstance(value, Tensor) else np.asarray(value)
+    except (TypeError, ValueError):
+        array = np.empty(0)
+    if array.dtype.kind not in "fiu" or array.ndim != 2 or array.shape[1] != 3 or not len(array):
+        raise InputError(f"a mesh's {name} must be one or more rows of three numbers")
+    return array.astype(np.float64, copy=False) if name == "vertices" else array
+
+
+def _compact(vertices: np.ndarray, faces: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The same faces, without the vertices that none of them uses."""
+    used = np.zeros(len(vertices), dtype=bool)
+    used[faces] = True
+    return vertices[used], (used.cumsum() - 1)[faces]

@@ -1,0 +1,1 @@
+"""2-D domains bounded by segments and arcs."""

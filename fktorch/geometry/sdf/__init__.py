@@ -1,0 +1,1 @@
+"""Domains given by a function that is negative inside."""

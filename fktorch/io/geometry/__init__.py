@@ -1,0 +1,1 @@
+"""Geometry files, with a reader for each format."""

@@ -1,0 +1,206 @@
+"""Read points from tables and NumPy files, and write results as CSV."""
+
+import csv
+import io
+import os
+import sys
+from collections.abc import Iterator
+from os import PathLike
+from typing import TextIO
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from fktorch.errors import InputError
+from fktorch.io.contents import read_bytes
+from fktorch.io.points.columns import Columns
+from fktorch.io.points.layout import Layout, find_layout, is_comment, is_rule, split
+from fktorch.io.points.numbers import NumberReader, is_number
+from fktorch.io.text import decode, lines_of
+
+MAX_BYTES = 2**31
+_CHUNK_CELLS = 2**16
+_NUMPY = b"\x93NUMPY"
+_SUMMARIES = {"total", "totals", "subtotal", "grand total", "sum", "average"}
+
+
+def read_points(source: str | PathLike[str], dim: int, time: bool) -> Tensor:
+    """float64 [N, dim + time] from a text table, a .npy file, or "-" for standard input."""
+    name = os.fspath(source)
+    data: bytes | None
+    if name == "-":
+        name, data = "standard input", _read_standard_input()
+    else:
+        data = None if _is_array_file(name) else read_bytes(name, MAX_BYTES)
+    columns = Columns(dim, time)
+    text = None if data is None or data.startswith(_NUMPY) else decode(data, name)
+    try:
+        if text is None:
+            points = _read_array(name if data is None else io.BytesIO(data), columns)
+        else:
+            del data
+            points = _read_table(text, columns)
+        if not len(points):
+            raise InputError(f"there are no points; give one row of {columns} for each")
+    except InputError as error:
+        raise InputError(f"{name}: {error}") from None
+    return torch.from_numpy(points)
+
+
+def write_table(stream: TextIO, columns: list[str], *blocks: Tensor) -> None:
+    """Write blocks [N] or [N, k] side by side as CSV with a header. Numbers read back exactly."""
+    width = sum(block.shape[1:].numel() for block in blocks)
+    if width != len(columns):
+        raise ValueError(f"{len(columns)} names for {width} columns")
+    csv.writer(stream, lineterminator="\n").writerow(columns)
+    rows = _CHUNK_CELLS // width + 1
+    for parts in zip(*(block.detach().split(rows) for block in blocks), strict=True):
+        chunk = torch.column_stack(parts)
+        stream.write("".join(",".join(map(repr, row)) + "\n" for row in chunk.tolist()))
+
+
+def _read_standard_input() -> bytes:
+    # Notebooks replace standard input with a stream that has no bytes underneath.
+    binary = getattr(sys.stdin, "buffer", None)
+    data = binary.read(MAX_BYTES + 1) if binary else sys.stdin.read(MAX_BYTES + 1).encode()
+    if len(data) > MAX_BYTES:
+        raise InputError(f"standard input is over the limit of {MAX_BYTES >> 20} MB; split it")
+    return data
+
+
+def _is_array_file(name: str) -> bool:
+    """Whether NumPy can read it straight from disk, which spares a second copy in memory."""
+    try:
+        if not os.path.isfile(name) or os.path.getsize(name) > MAX_BYTES:
+            return False
+        with open(name, "rb") as file:
+            return file.read(len(_NUMPY)) == _NUMPY
+    except OSError:  # `read_bytes` says why
+        return False
+
+
+def _read_array(source: str | io.BytesIO, columns: Columns) -> np.ndarray:
+    try:
+        array = np.load(source, allow_pickle=False)
+    except Exception as error:  # A damaged header raises whatever NumPy's parser meets first.
+        raise InputError(
+            f"the array is damaged or holds Python objects ({error}); save an array of floats"
+        ) from None
+    if fields := array.dtype.names:
+        picked = [array[fields[index]].ravel() for index in columns.locate(list(fields))]
+        if any(len(column) != array.size or column.dtype.kind not in "fiu" for column in picked):
+            raise InputError(f"each of the fields {columns} must hold one real number a point")
+        array = np.stack(picked, 1)
+    if array.dtype.kind not in "fiu":
+        raise InputError(f"the array holds {array.dtype}; save an array of floats")
+    width = len(columns.names)
+    if array.ndim < 2 and width in (1, array.size):
+        array = array.reshape(-1, width)
+    if array.ndim != 2 or array.shape[1] != width:
+        raise InputError(
+            f"the array has shape {array.shape}; save one of shape (N, {width}): {columns}"
+        )
+    points = np.ascontiguousarray(array, dtype=np.float64)
+    finite = np.isfinite(points).all(1)
+    if not finite.all():
+        row = finite.argmin()
+        raise InputError(f"row {row} (from 0) is {points[row].tolist()}; give finite numbers")
+    return points
+
+
+def _read_table(text: str, columns: Columns) -> np.ndarray:
+    layout = find_layout(text, columns)
+    picked = layout.picked + layout.surplus
+    width = len(layout.picked)
+    numbers = NumberReader(layout.delimiter)
+    # Filled in place: joining chunks at the end would double the memory.
+    points, count = np.empty((text.count("\n") + 1, width)), 0
+    for cells, lines in _chunks(text, layout, picked):
+        values = numbers.read(cells, lines).reshape(-1, len(picked))
+        if values[:, width:].any():
+            row, column = np.argwhere(values[:, width:])[0]
+            raise InputError(
+                f"line {lines[row]}: {layout.header[layout.surplus[column]]!r} is "
+                f"{values[row, width + column]:g}, but the problem has only {columns}; "
+                "remove or rename that column if it is not a coordinate"
+            )
+        points[count : count + len(values)] = values[:, :width]
+        count += len(values)
+    numbers.check_marks()
+    return points[:count]
+
+
+def _chunks(text: str, layout: Layout, picked: list[int]) -> Iterator[tuple[list[str], list[int]]]:
+    """The picked cells of some rows, flat, and each row's line number."""
+    reader = csv.reader(
+        _data_lines(text, layout), delimiter=layout.delimiter, skipinitialspace=True
+    )
+    # Between spaces a missing cell shifts the others; elsewhere a row may just end early.
+    least = layout.width if layout.delimiter == " " else max(picked) + 1
+    cells: list[str] = []
+    lines: list[int] = []
+    line = 0
+    try:
+        for row in reader:
+            first, line = line + 1, reader.line_num
+            if line > first:
+                _check_quotes(row, first, layout)
+            # In a table of one column, "" is how pandas writes a missing value.
+            missing = layout.width == 1 and row == [""] and layout.delimiter != " "
+            if row == layout.header or not (missing or "".join(row).strip()):
+                continue
+            if row[0].lower() in _SUMMARIES:
+                raise InputError(f"line {first}: {row[0]!r} looks like a summary; remove the row")
+            if len(row) != layout.width:
+                row = _fit(row, first, least, layout)
+            cells += [row[index] for index in picked]
+            lines.append(first)
+            if len(cells) >= _CHUNK_CELLS:
+                yield cells, lines
+                cells, lines = [], []
+    except csv.Error:
+        raise InputError(f"line {line + 1}: a cell never ends; close its quote") from None
+    if cells:
+        yield cells, lines
+
+
+def _data_lines(text: str, layout: Layout) -> Iterator[str]:
+    """Every line, blanked if it holds no data so that the reader still counts it."""
+    for number, line in enumerate(lines_of(text), 1):
+        if number < layout.start or line.isspace() or is_rule(line):
+            line = ""
+        elif is_comment(line):
+            # A label such as "#12" in the first column does not make the row a comment.
+            labelled = 0 not in layout.picked and line[1:2] != " "
+            data = _is_point(line, layout) if layout.delimiter == " " else layout.delimiter in line
+            line = line if labelled and data else ""
+        elif " #" in line and '"' not in line:
+            before = line.partition(" #")[0]
+            line = before if _is_point(before, layout) else line
+        yield (line.replace("\t", " ").strip() if layout.delimiter == " " else line) + "\n"
+
+
+def _is_point(line: str, layout: Layout) -> bool:
+    row = split(line, layout.delimiter)
+    full = len(row) >= layout.width if layout.delimiter == " " else len(row) > max(layout.picked)
+    return full and all(is_number(row[index]) for index in layout.picked)
+
+
+def _check_quotes(row: list[str], line: int, layout: Layout) -> None:
+    """A quoted cell may span lines, but a stray quote must not swallow the points after it."""
+    if any(_is_point(inner, layout) for cell in row for inner in cell.split("\n")[1:]):
+        raise InputError(f"line {line}: a quote opens here and hides later rows; close it")
+
+
+def _fit(row: list[str], line: int, least: int, layout: Layout) -> list[str]:
+    """Accept a row that differs from the others only in empty or unused cells at its end."""
+    if len(row) >= least and not "".join(row[layout.width :]).strip():
+        return row
+    remedy = "give every row the same columns"
+    if layout.delimiter == "," and len(row) > layout.width:
+        remedy += ", and with decimal commas put semicolons between them"
+    raise InputError(
+        f"line {line}: {layout.delimiter.join(row)[:60]!r} has {len(row)} "
+        f"column{'s' * (len(row) != 1)}, not {layout.width}; {remedy}"
+    )

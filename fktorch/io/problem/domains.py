@@ -1,0 +1,129 @@
+"""Builds the domains that a problem file describes, and finds its dimension."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from fktorch.errors import InputError
+from fktorch.geometry.ball import Ball, Shell
+from fktorch.geometry.box import Box, Space
+from fktorch.geometry.csg.domain import Difference, Intersection, Union
+from fktorch.geometry.domain import Domain
+from fktorch.geometry.planar.polygon import Polygon
+from fktorch.geometry.sdf.domain import Sdf
+from fktorch.io.geometry.file import load_geometry
+from fktorch.io.problem.schema import ProblemFile, Shape
+from fktorch.io.problem.values import Fault
+from fktorch.io.problem.yaml_data import Place
+
+MAX_SHAPES = 1_000
+
+_SIMPLE: dict[str, Callable[..., Domain]] = {
+    "ball": Ball,
+    "shell": Shell,
+    "box": Box,
+    "space": Space,
+    "sdf": Sdf,
+}
+_COMBINED: dict[str, Callable[..., Domain]] = {
+    "union": Union,
+    "intersection": Intersection,
+    "difference": Difference,
+}
+
+
+def build_domains(spec: ProblemFile, folder: Path) -> dict[str, Any]:
+    """The `domain` and any `region` of `spec`, as `Problem` takes them. Paths start at `folder`."""
+    roots = {key: shape for key in ("domain", "region") if (shape := getattr(spec, key))}
+    leaves = [leaf for key, shape in roots.items() for leaf in _leaves(shape, (key,))]
+    if len(leaves) > MAX_SHAPES:
+        raise Fault(f"{len(leaves):,} shapes; the limit is {MAX_SHAPES:,}", "domain")
+
+    # A geometry file shows the dimension only once it is read.
+    loaded: dict[Place, Domain] = {}
+    for place, arguments in leaves:
+        if place[-1] == "file":
+            with _at(place):
+                loaded[place] = load_geometry(_resolve(folder, arguments.path), arguments.feature)
+    dim = _dimension(list(_clues(spec, leaves, loaded)))
+
+    def build(shape: Shape, parent: Place) -> Any:
+        ((kind, arguments),) = shape.given().items()
+        place = (*parent, kind)
+        if kind in _COMBINED:
+            parts = [build(part, (*place, index)) for index, part in enumerate(arguments)]
+            with _at(place):
+                return _COMBINED[kind](*parts)
+        if kind == "point":
+            return {"point": arguments}
+        with _at(place):
+            if kind == "polygon":
+                return Polygon(**arguments.given())
+            if kind == "file":
+                return loaded[place]
+            return _SIMPLE[kind](**arguments.given() | {"dim": dim})
+
+    return {key: build(shape, (key,)) for key, shape in roots.items()}
+
+
+def spell(place: Place) -> str:
+    """A place as messages show it, such as domain.union[1].ball."""
+    steps = (f"[{step}]" if isinstance(step, int) else f".{step[:40]}" for step in place)
+    return "".join(steps).removeprefix(".")
+
+
+@contextmanager
+def _at(place: Place) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise Fault(str(error), *place) from None
+
+
+def _resolve(folder: Path, path: str) -> Path:
+    return Path.home() / path[2:] if path.startswith("~/") else folder / path
+
+
+def _leaves(shape: Shape, parent: Place) -> Iterator[tuple[Place, Any]]:
+    ((kind, arguments),) = shape.given().items()
+    if kind not in _COMBINED:
+        yield (*parent, kind), arguments
+    elif not arguments:
+        raise Fault("the list of domains is empty", *parent, kind)
+    else:
+        for index, part in enumerate(arguments):
+            yield from _leaves(part, (*parent, kind, index))
+
+
+def _clues(
+    spec: ProblemFile, leaves: list[tuple[Place, Any]], loaded: dict[Place, Domain]
+) -> Iterator[tuple[Place, int]]:
+    """Everything that shows the dimension, with the dimension that it shows."""
+    if spec.dim:
+        yield ("dim",), spec.dim
+    vectors: list[tuple[Place, Any]] = []
+    for place, arguments in leaves:
+        if place in loaded:
+            yield place, loaded[place].dim
+        elif place[-1] == "polygon":
+            yield place, 2
+        elif place[-1] == "point":
+            vectors.append((place, arguments))
+        elif place[-1] == "space" and arguments.dim:
+            yield place, arguments.dim
+        else:
+            vectors += [((*place, key), value) for key, value in arguments]
+    vectors += [((key,), getattr(spec, key)) for key in ("drift", "diffusion", "correlation")]
+    yield from ((place, len(value)) for place, value in vectors if isinstance(value, list))
+
+
+def _dimension(clues: list[tuple[Place, int]]) -> int:
+    if not clues:
+        raise Fault("no vector shows the dimension; add `dim`, such as `dim: 2`", "domain")
+    source, dim = clues[0]
+    for place, other in clues:
+        if other != dim:
+            cause = f"this is {other}-D, but {spell(source)} makes the problem {dim}-D"
+            raise Fault(f"{cause}; give each vector one entry for each coordinate", *place)
+    return dim

@@ -1,0 +1,80 @@
+"""Reads problem files, and the built-in problems, which are problem files too."""
+
+import os
+import re
+from pathlib import Path
+from typing import Any
+
+from fktorch.errors import InputError
+from fktorch.io.problem.builtin import BUILTIN, builtin_names, suggest
+from fktorch.io.problem.domains import build_domains, spell
+from fktorch.io.problem.schema import check
+from fktorch.io.problem.values import Fault
+from fktorch.io.problem.yaml_data import MAX_BYTES, line_of, read_data
+from fktorch.io.text import decode
+from fktorch.problems.problem import Problem
+
+_SUFFIXES = (".yaml", ".yml", ".json")
+
+
+def load_problem(path_or_name: str | os.PathLike[str]) -> Problem:
+    """Read a YAML or JSON problem file or, if there is no such file, a built-in problem."""
+    if not isinstance(path_or_name, str | os.PathLike):
+        raise InputError(f"expected a problem file or a built-in name, not {path_or_name!r:.60}")
+    name = os.fspath(path_or_name)
+    path = _find(name)
+    data = read_data(decode(_read(path, name), name), name)
+    if not data:
+        raise InputError(f"{name} is empty; a problem file needs at least a `domain`")
+    try:
+        spec = check(data)
+        arguments = spec.given() | build_domains(spec, path.parent)
+        arguments.pop("dim", None)
+        if spec.time is not None:
+            arguments["time"] = spec.time.given()
+        return Problem(**arguments, name=path.stem)
+    except InputError as error:
+        raise _located(error, name, data) from None
+
+
+def _find(name: str) -> Path:
+    path = Path(os.path.expanduser(name))
+    # A folder does not hide a built-in problem: a run's output is often named after it.
+    if os.path.exists(path) and not os.path.isdir(path):
+        return path
+    if name in builtin_names():
+        return BUILTIN / f"{name}.yaml"
+    if os.path.isdir(path):
+        raise InputError(f"{name or '.'} is a folder; give a problem file or a built-in name")
+    try:
+        nearby = [str(other) for other in path.parent.iterdir() if other.suffix in _SUFFIXES]
+    except (OSError, ValueError):
+        nearby = []
+    raise InputError(f"{name} is not a file or a built-in problem; {suggest(name, nearby)}")
+
+
+def _read(path: Path, name: str) -> bytes:
+    try:
+        with path.open("rb") as file:
+            data = file.read(MAX_BYTES + 1)
+    except OSError as error:
+        raise InputError(f"{name} cannot be read: {error.strerror}") from None
+    if len(data) > MAX_BYTES:
+        raise InputError(
+            f"{name} is larger than the limit of {MAX_BYTES:,} bytes for a problem file; "
+            "put a large outline in a geometry file, and name it with `file: {path: ...}`"
+        )
+    return data
+
+
+def _located(error: InputError, name: str, data: Any) -> InputError:
+    """`error` with the file, line and key in front."""
+    if isinstance(error, Fault):
+        line, key = line_of(data, error.place), spell(error.place)
+    else:
+        # Problem knows nothing of files, but starts its messages with the keys at fault, as in
+        # "drift[0]: ..." and "boundary part 2: flux: ...", where parts count from 1.
+        words = re.findall(r"(part )?(\w+)", str(error))[:3]
+        place = [int(word) - bool(part) if word.isdecimal() else word for part, word in words]
+        line, key = line_of(data, place), ""
+    return InputError(name + f", line {line}" * bool(line) + f": {key}" * bool(key) + f": {error}")

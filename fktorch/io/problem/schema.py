@@ -1,0 +1,200 @@
+"""The keys of a problem file and the form of their values. `Problem` checks what they mean."""
+
+import difflib
+from typing import Annotated, Any, Self
+
+from pydantic import BaseModel, PlainValidator, TypeAdapter, ValidationError, model_validator
+
+from fktorch.io.problem import values
+from fktorch.io.problem.values import Fault
+
+Number = Annotated[float, PlainValidator(values.number)]
+Vector = Annotated[Any, PlainValidator(values.vector)]
+Points = Annotated[Any, PlainValidator(values.points)]
+Scalar = Annotated[Any, PlainValidator(values.formula)]
+Field = Annotated[Any, PlainValidator(values.formulas)]
+Dimension = Annotated[int | None, PlainValidator(values.dimension)]
+
+# Words that are right in other tools, and too far from our key for a match by spelling.
+_INSTEAD = {
+    **dict.fromkeys(["f", "source", "rhs"], "forcing"),
+    **dict.fromkeys(["g", "bc", "bcs", "boundary_conditions"], "boundary"),
+    **dict.fromkeys(["dimension", "dimensions", "d"], "dim"),
+    **dict.fromkeys(["circle", "disk", "disc", "sphere"], "ball"),
+    **dict.fromkeys(["rectangle", "square", "cube", "interval"], "box"),
+    **dict.fromkeys(["min", "lower"], "low"),
+    **dict.fromkeys(["max", "upper"], "high"),
+    "annulus": "shell",
+    "dirichlet": "value",
+    "neumann": "flux",
+    "geometry": "domain",
+    "points": "vertices",
+    "r": "radius",
+    "solution": "exact",
+}
+# JSON writers turn NaN into null, which must not pass for a default of 0 or 1.
+_NO_NULL = ("forcing", "diffusion", "absorption", "flux", "robin")
+_CAUSES = {
+    "missing": "this key is required; add it",
+    "list_type": "expected a list of domains, each starting with '- '",
+}
+
+
+class _Keys(BaseModel):
+    @model_validator(mode="before")
+    @classmethod
+    def _check_keys(cls, data: Any) -> Any:
+        known = list(cls.model_fields)
+        data = cls._longhand(data)
+        if not isinstance(data, dict):
+            raise Fault(f"expected `key: value` entries, with keys among {', '.join(known)}")
+        for key in data:
+            if key not in known:
+                close = [_INSTEAD.get(key), *difflib.get_close_matches(key[:40], known, 1, 0.7)]
+                guess = next((word for word in close if word in known), None)
+                remedy = f"the keys here are {', '.join(known)}"
+                if guess:
+                    remedy = f"did you mean {guess}?"
+                elif key in ProblemFile.model_fields:
+                    remedy = "it belongs at the top level, so check its indentation"
+                raise Fault(f"unknown key; {remedy}", key)
+        return {key: value for key, value in data.items() if value is not None or key in _NO_NULL}
+
+    @classmethod
+    def _longhand(cls, data: Any) -> Any:
+        """Write out the short forms that this mapping allows."""
+        return data
+
+    def given(self) -> dict[str, Any]:
+        """The keys that the file sets, with their values."""
+        return {key: value for key, value in self if value is not None}
+
+
+class _Round(_Keys):
+    center: Vector
+
+    @classmethod
+    def _longhand(cls, data: Any) -> Any:
+        if isinstance(data, dict) and "center" not in data:
+            return {"center" if key == "centre" else key: value for key, value in data.items()}
+        return data
+
+
+class _Ball(_Round):
+    radius: Number
+
+
+class _Shell(_Round):
+    inner: Number
+    outer: Number
+
+
+class _Box(_Keys):
+    low: Vector
+    high: Vector
+
+
+class _Sdf(_Box):
+    formula: Annotated[str, PlainValidator(values.text)]
+
+
+class _Space(_Keys):
+    dim: Dimension = None
+
+
+class _Polygon(_Keys):
+    vertices: Points
+    holes: Annotated[Any, PlainValidator(values.rings)] = None
+
+
+class _File(_Keys):
+    path: Annotated[str, PlainValidator(values.path)]
+    feature: Annotated[Any, PlainValidator(values.feature)] = None
+
+    @classmethod
+    def _longhand(cls, data: Any) -> Any:
+        return {"path": data} if isinstance(data, str) else data
+
+
+class Shape(_Keys):
+    """A domain: exactly one of these keys."""
+
+    ball: _Ball | None = None
+    shell: _Shell | None = None
+    box: _Box | None = None
+    space: _Space | None = None
+    polygon: _Polygon | None = None
+    file: _File | None = None
+    sdf: _Sdf | None = None
+    union: "list[Shape] | None" = None
+    intersection: "list[Shape] | None" = None
+    difference: "list[Shape] | None" = None
+
+    @classmethod
+    def _longhand(cls, data: Any) -> Any:
+        if isinstance(data, str) and data.lower() == "space":
+            return {"space": {}}
+        if isinstance(data, dict) and "space" in data and not data["space"]:
+            return data | {"space": {}}
+        return data
+
+    @model_validator(mode="after")
+    def _check_one_kind(self) -> Self:
+        kinds = list(self.given())
+        if not kinds:
+            raise Fault(f"give one of {', '.join(type(self).model_fields)}")
+        if len(kinds) > 1:
+            raise Fault(f"give one kind, not {' and '.join(kinds)}; list several under `union`")
+        return self
+
+
+class _Region(Shape):
+    point: Vector = None
+
+
+class _Part(_Keys):
+    where: Scalar = None
+    value: Scalar = None
+    flux: Scalar = None
+    robin: Scalar = None
+
+
+class _Time(_Keys):
+    horizon: Number
+    initial: Scalar
+
+
+_PARTS = TypeAdapter(list[_Part])
+
+
+def _boundary(value: Any) -> Any:
+    if isinstance(value, dict):
+        return [_Part.model_validate(value).given()]
+    if isinstance(value, list):
+        return [part.given() for part in _PARTS.validate_python(value)]
+    return values.formula(value)
+
+
+class ProblemFile(_Keys):
+    domain: Shape
+    dim: Dimension = None
+    forcing: Scalar = None
+    boundary: Annotated[Any, PlainValidator(_boundary)] = None
+    exact: Scalar = None
+    diffusion: Field = None
+    correlation: Annotated[Any, PlainValidator(values.matrix)] = None
+    drift: Field = None
+    absorption: Scalar = None
+    time: _Time | None = None
+    region: _Region | None = None
+    singular_points: Points = None
+
+
+def check(data: Any) -> ProblemFile:
+    """`data` with its values read. Raises a `Fault` for the first thing wrong with it."""
+    try:
+        return ProblemFile.model_validate(data)
+    except ValidationError as errors:
+        first = errors.errors(include_url=False, include_input=False)[0]
+        cause = first.get("ctx", {}).get("error") or _CAUSES.get(first["type"], first["msg"])
+        raise Fault(str(cause), *first["loc"], *getattr(cause, "place", ())) from None

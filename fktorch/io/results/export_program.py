@@ -1,0 +1,74 @@
+"""A solution as a torch.export program, which needs torch alone."""
+
+import copy
+import io
+from pathlib import Path
+
+import torch
+from torch import Tensor, nn
+
+from fktorch.errors import InputError
+from fktorch.io.results.view import View
+from fktorch.models.solution import Solution
+from fktorch.problems.extent import sample_region
+from fktorch.randomness import make_generator, uniform
+
+
+class _Program(nn.Module):
+    origin: Tensor
+    unit: Tensor
+
+    def __init__(self, solution: Solution) -> None:
+        super().__init__()
+        self.value = copy.deepcopy(solution.value).cpu().eval().requires_grad_(False)
+        self.register_buffer("origin", solution.frame.origin.clone())
+        self.register_buffer("unit", solution.frame.unit.clone())
+
+    def forward(self, points: Tensor) -> Tensor:
+        return self.value((points - self.origin) / self.unit)
+
+
+def write_program(view: View, path: Path) -> str:
+    points = _probes(view)
+    try:
+        program = _traced(_Program(view.solution), points[:37].clone())
+        found = torch.cat([program.module()(part) for part in (points[:1], points[1:])])
+    except Exception as error:  # tracing a user's own model can raise anything
+        raise InputError(
+            f"torch.export cannot trace this model ({str(error).strip().splitlines()[0]:.200}); "
+            "export it as .npz or .vtu instead"
+        ) from None
+    # Tracing freezes whatever a model works out in Python or NumPy, without a word.
+    wanted = view.value(points)
+    if not torch.allclose(found, wanted, rtol=0, atol=1e-7 * float(wanted.abs().max())):
+        raise InputError(
+            "the traced program gives other values than the model, which must compute in torch "
+            "alone; export it as .npz or .vtu instead"
+        )
+    buffer = io.BytesIO()  # so that a full disk is an OSError and not an assertion inside torch
+    torch.export.save(program, buffer)
+    path.write_bytes(buffer.getbuffer())
+    return (
+        f"a torch.export program from float64 points [N, {points.shape[1]}] to u; "
+        "it does not mask points outside the domain, where its values mean nothing"
+    )
+
+
+def _traced(module: nn.Module, example: Tensor) -> torch.export.ExportedProgram:
+    shapes = ({0: torch.export.Dim("points")},)
+    try:
+        return torch.export.export(module, (example,), dynamic_shapes=shapes, strict=False)
+    except Exception:
+        # Plain tracing fixes N wherever the model calls len(); the slower strict mode does not.
+        return torch.export.export(module, (example,), dynamic_shapes=shapes, strict=True)
+
+
+def _probes(view: View) -> Tensor:
+    """[100, D] points in the view, at any time."""
+    generator = make_generator(0, "export")
+    points = view.low + (view.high - view.low) * uniform(generator, 100, len(view.low))
+    if view.point is None:
+        points[:, : view.dim] = sample_region(
+            view.region or view.domain, view.domain, 100, generator
+        )
+    return points

@@ -1,0 +1,154 @@
+"""Pictures of a solution and, where the exact one is known, of its error."""
+
+import os
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import numpy as np
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+from PIL import Image
+from torch import Tensor
+
+from fktorch.errors import InputError
+from fktorch.io.files import replacing
+from fktorch.io.results.plot_panels import Cut, draw_curves, draw_map, levels_for, true_shape
+from fktorch.io.results.view import View
+from fktorch.models.solution import Solution
+from fktorch.problems.fields import Field
+
+_LABELS, _COLOURS = ("u", "u − exact"), ("viridis", "RdBu_r")
+#: Inches: a panel's side, the room left of it and below it, a colour bar's room, and the title's.
+_SIDE, _LEFT, _BELOW, _BAR, _TITLE = 3.0, 0.95, 0.85, 1.25, 0.75
+#: Inches: the shortest colour bar that has room for its labels.
+_SHORTEST = 0.9
+
+
+def save_plot(solution: Solution, path: str | os.PathLike, exact: Field | None = None) -> None:
+    """Write the picture as a PNG file, atomically. `exact` defaults to the problem's formula."""
+    if Path(path).suffix.lower() != ".png":
+        raise InputError(f"{path}: a picture is written as PNG; end its name with .png")
+    # A palette makes the file a third of the size, and contours have few colours.
+    image = Image.fromarray(picture(solution, exact)).quantize(255, Image.Quantize.MAXCOVERAGE)
+    with replacing(path) as partial:
+        image.save(partial, "PNG")
+
+
+def picture(solution: Solution, exact: Field | None = None) -> np.ndarray:
+    """The picture as uint8 pixels [H, W, 3]."""
+    canvas = FigureCanvasAgg(draw(solution, exact))
+    with _any_glyphs():
+        canvas.draw()
+    return np.asarray(canvas.buffer_rgba())[..., :3].copy()
+
+
+def draw(solution: Solution, exact: Field | None = None) -> Figure:
+    """The figure: curves in 1-D, a map in 2-D, and three slices above that."""
+    view, exact = View(solution), exact or _stated_exact(solution)
+    cuts = [_cut(view, axes, exact) for axes in _planes(view)]
+    panels = [(cut, False) for cut in cuts if len(cut.grid.axes) == 2]
+    panels += [(cuts[0], True)] * (view.dim == 1)
+    kinds = len(cuts[0].fields)
+    # One panel has its error beside it; several have theirs below.
+    rows, groups = (1, kinds) if len(panels) == 1 else (kinds, 1)
+    side = _SIDE * (1.25 if len(panels) == 1 else 1)
+    tall = max(_SHORTEST, side * max(min(true_shape(view, cut) or 1, 1) for cut in cuts))
+    group_width = len(panels) * (_LEFT + side) + (_BAR if len(cuts[0].grid.axes) == 2 else 0.3)
+    width, height = max(groups * group_width, 6), _TITLE + rows * (tall + _BELOW)
+    figure = Figure((width, height), dpi=90, facecolor="white")
+
+    def box(left: float, row: int, across: float) -> tuple[float, float, float, float]:
+        bottom = (rows - 1 - row) * (tall + _BELOW) + 0.6
+        return left / width, bottom / height, across / width, tall / height
+
+    for kind in range(kinds):
+        row, left = (0, kind * group_width) if groups > 1 else (kind, 0.0)
+        levels = levels_for([cut.fields[kind] for cut in cuts], centred=kind == 1)
+        for number, (cut, curves) in enumerate(panels, 1):
+            axes = figure.add_axes(box(left + _LEFT, row, side))
+            left += _LEFT + side
+            if curves:
+                draw_curves(axes, view, cut, cut.fields[kind], centred=kind == 1)
+                axes.set_ylabel(_LABELS[kind])
+                continue
+            filled = draw_map(axes, view, cut, cut.fields[kind], levels, _COLOURS[kind])
+            axes.set_title(view.place(cut.grid), fontsize="medium")
+            if number == len(cuts):
+                bar = figure.add_axes(box(left + 0.15, row, 0.15))
+                ticks = MaxNLocator(
+                    6 if tall > 1.6 else 4, steps=[1, 2, 5, 10], symmetric=kind == 1
+                )
+                figure.colorbar(filled, bar, label=_LABELS[kind], ticks=ticks)
+                bar.ticklabel_format(axis="y", scilimits=(-3, 4))
+                bar.yaxis.set_offset_position("left")
+                left += _BAR - 0.3
+    figure.suptitle(_title(view), y=1 - 0.12 / height, parse_math=False, usetex=False)
+    return figure
+
+
+def _planes(view: View) -> list[tuple[int, ...]]:
+    """The axes of each grid; time is the axis after those of space."""
+    if view.dim == 1:
+        return [(0,) if view.horizon is None else (0, 1)]
+    if view.dim == 2:
+        return [(0, 1)]
+    return [(0, 1), (0, 2), (view.dim - 2, view.dim - 1)]
+
+
+def _cut(view: View, axes: tuple[int, ...], exact: Field | None) -> Cut:
+    base = view.base(axes)
+    count = 801 if len(axes) == 1 else 161 if view.dim <= 2 else 81 if view.dim <= 30 else 41
+    # A thin shell or a small body needs a finer grid, on which few nodes cost a value.
+    for finer in (1, 2, 5):
+        grid = view.grid(axes, [finer * (count - 1) + 1] * len(axes), base)
+        distance = grid.map(view.distance)
+        if (distance <= 0).sum() > 0.2 * count ** len(axes):
+            break
+    fields = [grid.map(view.value, distance <= 0)]
+    if exact is not None:
+        fields.append(fields[0] - grid.map(_on_points(exact, view), distance <= 0))
+    arrays = [field.where(field.isfinite(), np.nan).numpy() for field in fields]
+    return Cut(grid, distance.numpy(), arrays)
+
+
+def _on_points(exact: Field, view: View) -> Callable[[Tensor], Tensor]:
+    def evaluate(points: Tensor) -> Tensor:
+        x, t = view.solution.frame.split(points)
+        return exact(x, t=t, check=False).detach()
+
+    return evaluate
+
+
+def _stated_exact(solution: Solution) -> Field | None:
+    given, frame = solution.problem.get("exact"), solution.frame
+    if not isinstance(given, str | int | float):  # a callable is not kept
+        return None
+    return Field("exact", given, frame.dim, () if frame.horizon is None else ("t",))
+
+
+def _title(view: View) -> str:
+    given = str(view.solution.problem.get("name") or "Solution")
+    name = "".join(letter if letter.isprintable() else " " for letter in given[:40])
+    name += "…" * (len(given) > 40)
+    if view.horizon is not None and view.dim > 1:
+        name += f" at t = {view.horizon:g}"
+    summary, facts = view.solution.summary, []
+    if (estimate := summary.get("estimated_error")) is not None:
+        low, high = summary.get("estimated_error_interval") or (estimate, estimate)
+        facts.append(f"estimated error {estimate:.1e}" if low else f"estimated error ≤ {high:.1e}")
+    if summary.get("error") is not None:
+        facts.append(f"true error {summary['error']:.1e}")
+    if not facts:
+        return f"{name}\nno error estimate"
+    return f"{name}\n{', '.join(facts)} ({'relative L2' if view.point is None else 'at the mark'})"
+
+
+@contextmanager
+def _any_glyphs() -> Iterator[None]:
+    """A name in a script that the font lacks shows as boxes, which needs no warning."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
+        yield

@@ -1,0 +1,1 @@
+"""Several processes: starting them, exchanging between them, and signals."""

@@ -1,0 +1,177 @@
+"""Start, or join, the processes of a run.
+
+Lightning's launcher comes too late for the ranks to agree on a plan, and it answers a rank's
+exit with 128 + signal by killing the first rank.
+"""
+
+import atexit
+import os
+import signal
+import socket
+import subprocess
+import sys
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from datetime import timedelta
+from typing import Any, TypeVar
+
+import torch
+import torch.distributed as dist
+
+from fktorch.errors import InputError, TrainingError, check_count
+from fktorch.processes import parallel
+from fktorch.processes.signals import Signals, interactive
+
+T = TypeVar("T")
+
+MAX_DEVICES = 256
+_HOST = "127.0.0.1"
+#: Holds the first rank's process id, in the ranks that it started.
+_PARENT = "FKTORCH_PARENT"
+#: Seconds that the first rank, at its own exit, waits for the others.
+_GRACE = 60
+
+
+def join(devices: int | None, accelerator: str = "cpu") -> int:
+    """Set up torch.distributed if need be, and return the number of processes on this machine.
+
+    Under torchrun its settings hold. Otherwise this command is started `devices` − 1 more times.
+    """
+    devices = None if devices is None else check_count("devices", devices)
+    if (devices or 1) > MAX_DEVICES:
+        raise InputError(f"devices counts processes on this machine, at most {MAX_DEVICES}")
+    gpus = accelerator in ("cuda", "gpu", "auto") and torch.cuda.is_available()
+    backend = "cpu:gloo,cuda:nccl" if gpus else "gloo"
+    local = int(os.environ.get("LOCAL_WORLD_SIZE", parallel.world_size()))
+    if local == 1 and "LOCAL_WORLD_SIZE" not in os.environ:
+        if devices not in (None, 1):
+            with Signals():
+                _start_others(devices, backend)
+        return devices or 1
+    if devices not in (None, local):
+        raise InputError(f"devices is {devices}, but {local} processes run on this machine")
+    if not dist.is_initialized() and int(os.environ["WORLD_SIZE"]) > 1:
+        if _PARENT in os.environ:
+            _join_parent(backend)
+        else:
+            _connect(backend)
+        atexit.register(_leave, [])
+    return local
+
+
+@contextmanager
+def shared_threads(devices: int) -> Iterator[None]:
+    """Divide torch's threads among the processes for a while, unless the user chose a number."""
+    usual = torch.get_num_threads()
+    if devices == 1 or "OMP_NUM_THREADS" in os.environ:
+        yield
+        return
+    torch.set_num_threads(max(1, usual // devices))
+    try:
+        yield
+    finally:
+        torch.set_num_threads(usual)
+
+
+def on_first_rank(work: Callable[[], T]) -> T:
+    """Do `work` on rank 0 alone; every rank gets its result, or its refusal or exit."""
+    result: Any = None
+    failure: Any = None
+    if parallel.rank() == 0:
+        try:
+            result = work()
+        except (InputError, TrainingError, OSError, SystemExit) as error:
+            failure = error
+    result, failure = parallel.broadcast((result, failure))
+    if failure is not None:
+        # So that the command prints it once.
+        failure.relayed = parallel.rank() > 0
+        raise failure
+    return result
+
+
+def _connect(backend: str, **options: Any) -> None:
+    """Start the process group, with socket threads that wait for their turn on a core.
+
+    With every core busy, gloo's thread would displace the rank that holds a connection's lock, and
+    then spin on that lock for a whole time slice. Threads inherit the policy of their creator.
+    """
+    with ExitStack() as stack:
+        if sys.platform == "linux" and os.sched_getscheduler(0) == os.SCHED_OTHER:
+            with suppress(OSError):
+                os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
+                stack.callback(os.sched_setscheduler, 0, os.SCHED_OTHER, os.sched_param(0))
+        dist.init_process_group(backend, **options)
+
+
+def _start_others(devices: int, backend: str) -> None:
+    if interactive() or sys.argv[0] in ("", "-"):
+        raise InputError("several devices need a script, which each process runs from its start")
+    # Left alone, the store and gloo would listen on the network.
+    for _, name in socket.if_nameindex():
+        if name in ("lo", "lo0"):
+            os.environ.setdefault("GLOO_SOCKET_IFNAME", name)
+    listener = socket.create_server((_HOST, 0))
+    port = listener.getsockname()[1]
+    store = dist.TCPStore(
+        _HOST, port, is_master=True, wait_for_workers=False, master_listen_fd=listener.detach()
+    )
+    shared = {"WORLD_SIZE": devices, "LOCAL_WORLD_SIZE": devices, "MASTER_PORT": port}
+    others: list[subprocess.Popen] = []
+    try:
+        for rank in range(1, devices):
+            own = shared | {"RANK": rank, "LOCAL_RANK": rank, _PARENT: os.getpid()}
+            variables = os.environ | {name: str(value) for name, value in own.items()}
+            command = [sys.executable, *sys.orig_argv[1:]]
+            others.append(subprocess.Popen(command, env=variables, stdin=subprocess.DEVNULL))
+        while store.add("joined", 0) < len(others):
+            _check_running(others)
+            time.sleep(0.02)
+        store.set("all joined", "")
+        _connect(backend, store=store, rank=0, world_size=devices)
+    except BaseException:
+        for process in others:
+            process.kill()
+            process.wait()
+        raise
+    atexit.register(_leave, others)
+
+
+def _check_running(others: list[subprocess.Popen]) -> None:
+    for rank, process in enumerate(others, 1):
+        if (code := process.poll()) is None:
+            continue
+        for number in (signal.SIGTERM, signal.SIGINT):
+            if code in (-number, 128 + number):
+                raise SystemExit(128 + number)
+        raise TrainingError(f"rank {rank} ended with code {code} before it joined the others")
+
+
+def _join_parent(backend: str) -> None:
+    parent = int(os.environ[_PARENT])
+
+    def follow() -> None:
+        while os.getppid() == parent:
+            time.sleep(0.5)
+        os._exit(1)
+
+    threading.Thread(target=follow, daemon=True).start()
+    store = dist.TCPStore(_HOST, int(os.environ["MASTER_PORT"]), timeout=timedelta(minutes=30))
+    store.add("joined", 1)
+    store.wait(["all joined"])
+    rank, ranks = int(os.environ["RANK"]), int(os.environ["WORLD_SIZE"])
+    _connect(backend, store=store, rank=rank, world_size=ranks)
+
+
+def _leave(others: list[subprocess.Popen]) -> None:
+    """Closing the connections ends any rank that still waits for this one."""
+    if dist.is_initialized():
+        dist.destroy_process_group()
+    deadline = time.monotonic() + _GRACE
+    for process in others:
+        try:
+            process.wait(max(0.0, deadline - time.monotonic()))
+        except subprocess.TimeoutExpired:
+            process.kill()

@@ -1,0 +1,1 @@
+"""Choose the model, stepper and batch of a run."""
