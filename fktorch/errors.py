@@ -42,3 +42,8 @@ def check_choice(name: str, value: Any, choices: Collection[str]) -> str:
     if not isinstance(value, str) or value not in choices:
         raise InputError(f"{name} must be one of {', '.join(choices)}, not {value!r}")
     return value
+
+
+def counted(count: int, thing: str) -> str:
+    """Such as "1 edge" or "3 edges", for a message."""
+    return f"{count} {thing}{'' if count == 1 else 's'}"

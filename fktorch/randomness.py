@@ -35,9 +35,13 @@ def integers(generator: Generator, high: int, count: int) -> Tensor:
 
 def choose(generator: Generator, weights: Tensor, count: int) -> Tensor:
     """[count] indices into `weights` [M], each drawn in proportion to its weight."""
-    total = weights.to(generator.device, torch.float64).cumsum(0)
-    drawn = torch.searchsorted(total, uniform(generator, count) * total[-1], right=True)
-    return drawn.clamp_max(len(total) - 1)
+    return choose_by_total(generator, weights.double().cumsum(0), count)
+
+
+def choose_by_total(generator: Generator, total: Tensor, count: int) -> Tensor:
+    """The same from the weights' float64 running `total` [M], which a caller may keep."""
+    total = total.to(generator.device)
+    return torch.searchsorted(total[:-1], uniform(generator, count) * total[-1], right=True)
 
 
 def directions(

@@ -50,25 +50,20 @@ def estimate(
         epsilon=epsilon,
     )
     options.use_threads(threads, devices)
-    import torch
-
     from fktorch.estimators.monte_carlo import monte_carlo
     from fktorch.estimators.walking import MAX_STEPS
     from fktorch.io.checkpoint import load
-    from fktorch.io.points.columns import Columns
     from fktorch.io.points.file import read_points, write_table
     from fktorch.io.problem.file import load_problem
+    from fktorch.problems.frame import column_names
+    from fktorch.processes.launch import join
+    from fktorch.processes.parallel import on_first_rank
 
     stated = load_problem(problem)
     guide = None if control is None else load(control)
     shape = stated.dim, stated.horizon is not None
-    if distributed := options.several_processes(devices):
-        from fktorch.processes.launch import join, on_first_rank
-
-        join(devices)
-        where = on_first_rank(lambda: read_points(points, *shape))
-    else:
-        where = read_points(points, *shape)
+    join(devices)
+    where = on_first_rank(lambda: read_points(points, *shape))
     result = monte_carlo(
         stated,
         where,
@@ -79,14 +74,15 @@ def estimate(
         max_steps=max_steps or MAX_STEPS,
         check_bias=not no_bias_check,
         progress=sys.stderr.isatty(),
-        distributed=distributed,
+        distributed=True,
     )
     if rank() == 0:
         # Before the table, so that a reader who stops early still hears of the bias.
         for line in account(result):
             say(line)
-        table = torch.column_stack([where, result.mean, result.stderr])
-        write_table(sys.stdout, [*Columns(*shape).names, "u", "stderr"], table)
+        write_table(
+            sys.stdout, [*column_names(*shape), "u", "stderr"], where, result.mean, result.stderr
+        )
 
 
 def account(result: "Estimate") -> list[str]:

@@ -8,7 +8,7 @@ from typing import Annotated, Any
 from fktorch.cli import options
 from fktorch.cli.console import say
 from fktorch.cli.options import flag, option
-from fktorch.errors import InputError, check_choice
+from fktorch.errors import InputError, check_choice, counted
 from fktorch.processes.signals import Signals
 
 
@@ -95,8 +95,7 @@ def train(
             say(f"stopped early; continue from {folder.checkpoint} with --resume")
         raise SystemExit(stop.code or 128 + signal.SIGTERM) from None
     summary = solution.summary
-    plural = "s" * (summary["steps"] != 1)
-    say(f"trained {summary['steps']} step{plural} in {summary['seconds']:.1f} s")
+    say(f"trained {counted(summary['steps'], 'step')} in {summary['seconds']:.1f} s")
     say(f"wrote {folder.checkpoint}, {folder.summary} and {folder.picture}")
     say(verdict(summary))
 

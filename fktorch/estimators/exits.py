@@ -8,7 +8,7 @@ from torch import Tensor
 
 from fktorch.errors import InputError, check_count, check_positive
 from fktorch.problems.extent import as_points
-from fktorch.problems.problem import Problem
+from fktorch.problems.problem import Problem, check_is_problem
 from fktorch.randomness import make_generator
 from fktorch.walks.euler import Euler
 
@@ -34,7 +34,7 @@ def sample_exits(
 
     Times are in Δτ, the time of a standard Brownian motion. Discounts end no walk.
     """
-    start = as_points(point, problem.dim, timed=False)
+    start = as_points(point, check_is_problem(problem).dim, timed=False)
     stepper = stepper or Euler()
     if problem.horizon is not None or not isinstance(stepper, Euler) or len(start) != 1:
         raise InputError("sample_exits takes a steady problem, one point and Euler steps")

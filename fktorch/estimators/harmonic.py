@@ -9,10 +9,10 @@ from torch import Generator, Tensor
 from torch.nn.functional import pad
 
 from fktorch.estimators.td import td_target
+from fktorch.geometry.vectors import nearest
 from fktorch.models.chebyshev import Chebyshev
 from fktorch.models.value import Value
 from fktorch.problems.scaled import ScaledProblem
-from fktorch.problems.trace import nearest
 from fktorch.walks.spheres import Spheres, sphere_obstacle
 from fktorch.walks.stepper import Audit, Stepper
 

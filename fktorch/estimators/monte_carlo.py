@@ -17,14 +17,14 @@ from fktorch.models.solution import Solution
 from fktorch.models.value import Value
 from fktorch.problems.extent import as_points, contains, rounding, warn_outside
 from fktorch.problems.frame import Frame
-from fktorch.problems.problem import Problem
+from fktorch.problems.problem import Problem, check_is_problem
 from fktorch.problems.scaled import ScaledProblem
 from fktorch.problems.scales import value_scale
 from fktorch.processes import parallel
 from fktorch.randomness import make_generator
 from fktorch.walks.euler import Euler
 from fktorch.walks.spheres import Spheres, sphere_obstacle
-from fktorch.walks.stepper import Stepper, checked
+from fktorch.walks.stepper import Stepper, check_stepper
 
 _ROUNDING = 1e-14
 
@@ -77,9 +77,7 @@ def monte_carlo(
         progress: Show a progress bar on standard error.
         distributed: Share the walks among the ranks of torch.distributed, which all must call.
     """
-    if not isinstance(problem, Problem):
-        raise InputError("monte_carlo takes an fk.Problem; read one with fk.load_problem")
-    if problem.nonlinear:
+    if check_is_problem(problem).nonlinear:
         raise InputError(
             "Monte Carlo cannot do a forcing that depends on u or grad; "
             "use `fktorch train` or fk.solve, which learn it by TD"
@@ -166,7 +164,7 @@ def _for_walks(scaled: ScaledProblem, stepper: Stepper | None, controlled: bool)
     if stepper is None:
         stepper = Euler() if scaled.reflects or sphere_obstacle(scaled.problem) else Spheres()
     if not isinstance(stepper, Euler | Spheres):
-        return checked(stepper).resolved(scaled)
+        return check_stepper(stepper).resolved(scaled)
     # Checked with one successor, which refuses the sphere steps that only approximate flux walls.
     single = replace(stepper, successors="single").resolved(scaled)
     if not controlled:

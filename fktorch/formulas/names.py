@@ -9,7 +9,7 @@ from collections.abc import Callable, Collection, Sequence
 import torch
 from torch import Tensor
 
-from fktorch.errors import InputError
+from fktorch.errors import InputError, counted
 from fktorch.formulas import conditions
 from fktorch.formulas.terms import Term, constant, derive, elementwise, select, variable
 
@@ -96,7 +96,7 @@ def call(name: str, parts: Sequence[Term], tolerances: list[float]) -> Term:
     if name in _REDUCTIONS:
         return _reduce(name, parts)
     if len(parts) != (count := _ARGUMENTS[name]):
-        raise InputError(f"{name} takes {count} argument{'s' * (count > 1)}, not {len(parts)}")
+        raise InputError(f"{name} takes {counted(count, 'argument')}, not {len(parts)}")
     if name == "where":
         return conditions.where(*parts)
     if name == "sign":

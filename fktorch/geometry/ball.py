@@ -7,9 +7,10 @@ import torch
 from torch import Generator, Tensor
 
 from fktorch.errors import InputError, check_positive
-from fktorch.geometry.domain import Domain, Projection, as_vector, length
+from fktorch.geometry.domain import Domain, Projection
 from fktorch.geometry.planar.curves import circles, link
 from fktorch.geometry.planar.outline import Outline
+from fktorch.geometry.vectors import as_vector, length
 from fktorch.randomness import directions, uniform
 
 

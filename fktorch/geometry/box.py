@@ -7,9 +7,10 @@ import numpy as np
 import torch
 from torch import Generator, Tensor
 
-from fktorch.geometry.domain import Domain, Projection, as_bounds, length
+from fktorch.geometry.domain import Domain, Projection
 from fktorch.geometry.planar.curves import link, segments
 from fktorch.geometry.planar.outline import Outline
+from fktorch.geometry.vectors import as_bounds, length
 from fktorch.randomness import choose, uniform
 
 

@@ -5,8 +5,9 @@ from collections.abc import Callable
 import torch
 from torch import Generator, Tensor
 
-from fktorch.geometry.domain import length, rejection_sample
-from fktorch.randomness import uniform
+from fktorch.geometry.domain import rejection_sample
+from fktorch.geometry.vectors import length
+from fktorch.randomness import choose_by_total, uniform
 
 _MAX_SPLITS = 120
 
@@ -51,11 +52,10 @@ class Cover:
 
     def propose(self, count: int, generator: Generator) -> Tensor:
         """Those of `count` uniform points in the boxes that lie in the domain."""
-        total = self._total.to(generator.device)
-        if not len(total):
-            return self._corner.to(total)
-        box = torch.searchsorted(total, uniform(generator, count) * total[-1])
-        corner, size = (t.to(total).index_select(0, box) for t in (self._corner, self._size))
+        if not len(self._total):
+            return self._corner.to(generator.device)
+        box = choose_by_total(generator, self._total, count)
+        corner, size = (t.to(box.device).index_select(0, box) for t in (self._corner, self._size))
         x = corner.addcmul_(size, uniform(generator, *size.shape))
         inside = box < self._sure
         unsure = (~inside).nonzero()[:, 0]

@@ -5,15 +5,14 @@ from collections.abc import Callable
 from functools import cached_property
 from typing import Any, NamedTuple
 
-import numpy as np
 import torch
 from torch import Generator, Tensor
 
-from fktorch.errors import InputError, check_count
+from fktorch.errors import InputError
 from fktorch.geometry.planar.outline import Outline
+from fktorch.geometry.vectors import length
 from fktorch.randomness import make_generator, uniform
 
-MAX_DIM = 10_000
 _MAX_REJECTIONS = 4_000_000
 
 
@@ -149,65 +148,3 @@ def rejection_sample(
                 "points drawn within them lies inside"
             )
     return torch.cat(kept)[:count]
-
-
-def tolerance_of(low: Tensor, high: Tensor) -> float:
-    """The gap below which two places within the finite bounds [d] differ only by rounding."""
-    return float(1e-13 * (high - low).max() + 5e-16 * torch.maximum(low.abs(), high.abs()).max())
-
-
-def as_vector(name: str, value: Any, dim: int | None = None, infinite: bool = False) -> Tensor:
-    """A checked float64 vector [d]. With `dim`, one number stands for a vector of that number."""
-    if dim is not None and (dim := check_count("dim", dim)) > MAX_DIM:
-        raise InputError(f"dim must be between 1 and {MAX_DIM}, not {dim}")
-    try:
-        array = np.array(value.tolist() if isinstance(value, Tensor) else value, dtype=np.float64)
-    except (TypeError, ValueError, OverflowError):
-        raise InputError(f"{name} must be a list of numbers, not {value!r}") from None
-    if array.ndim == 0:
-        if dim is None:
-            raise InputError(f"{name} is one number: give `dim`, or a number for each coordinate")
-        array = np.full(dim, array)
-    if array.ndim != 1 or not 1 <= len(array) <= MAX_DIM:
-        raise InputError(f"{name} must be a flat list of 1 to {MAX_DIM} numbers")
-    if dim is not None and len(array) != dim:
-        raise InputError(f"{name} has {len(array)} coordinates, but the dimension is {dim}")
-    if np.isnan(array).any() or (np.isinf(array).any() and not infinite):
-        raise InputError(f"{name} must hold finite numbers, not {value!r}")
-    return torch.from_numpy(array)
-
-
-def as_bounds(
-    low: Any, high: Any, dim: int | None, infinite: bool = False
-) -> tuple[Tensor, Tensor]:
-    """Checked corners [d] of a box that is not empty. Either may show the dimension."""
-    if dim is None:
-        dim = next(
-            (len(v) for v in (low, high) if getattr(v, "ndim", isinstance(v, list | tuple))), None
-        )
-    low, high = as_vector("low", low, dim, infinite), as_vector("high", high, dim, infinite)
-    if (low >= high).any():
-        axis = int((low >= high).nonzero()[0])
-        raise InputError(
-            f"the domain is empty: low ({low[axis]:g}) must be below high ({high[axis]:g}) "
-            f"in coordinate {axis + 1}"
-        )
-    return low, high
-
-
-def length(x: Tensor) -> Tensor:
-    """Euclidean length along the last axis; faster than `norm` on a few long columns."""
-    return (x * x).sum(-1).sqrt_()
-
-
-def nearest_of(points: Tensor, x: Tensor) -> Tensor:
-    """[N, d] the nearest of a few `points` [K, d] to each x [N, d]."""
-    origin = points[0]  # cdist squares the coordinates
-    gaps = (torch.cdist(batch - origin, points - origin) for batch in x.split(512))
-    return points[torch.cat([batch.argmin(1) for batch in gaps])]
-
-
-def format_point(point: Tensor) -> str:
-    """A point [d] as messages show it."""
-    shown = [f"{value + 0:.10g}" for value in point[:6].tolist()]
-    return f"({', '.join(shown + ['…'] * (len(point) > 6))})"

@@ -7,10 +7,11 @@ from fktorch.errors import InputError, check_choice, check_positive
 from fktorch.geometry.ball import Ball, Shell
 from fktorch.geometry.box import Box, Space
 from fktorch.geometry.csg.domain import Difference, Intersection, Union
-from fktorch.geometry.domain import Domain, as_vector
+from fktorch.geometry.domain import Domain
 from fktorch.geometry.mesh.domain import Mesh
 from fktorch.geometry.planar.polygon import Polygon
 from fktorch.geometry.sdf.domain import Sdf
+from fktorch.geometry.vectors import as_vector
 
 
 def _sdf(formula: str | None, low: Any, high: Any) -> Sdf:

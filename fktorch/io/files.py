@@ -1,4 +1,4 @@
-"""Write a file so that it is either all new or still all old."""
+"""Read a file within a limit, and write one so that it is either all new or still all old."""
 
 import os
 import tempfile
@@ -7,6 +7,20 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from fktorch.errors import InputError
+
+
+def read_bytes(path: str | os.PathLike, limit: int, remedy: str = "use a smaller file") -> bytes:
+    """The contents of a file or pipe of at most `limit` bytes."""
+    try:
+        with open(path, "rb") as file:
+            size = os.fstat(file.fileno()).st_size
+            # A pipe reports no size, so the read itself has to stop at the limit.
+            data = b"" if size > limit else file.read((size or limit) + 1)
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}; check the path") from None
+    if max(size, len(data)) > limit:
+        raise InputError(f"{path} is over the limit of {limit:,} bytes; {remedy}")
+    return data
 
 
 @contextmanager

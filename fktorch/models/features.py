@@ -6,21 +6,14 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from fktorch.errors import InputError
 from fktorch.problems.fields import Field
 from fktorch.problems.frame import Frame
-from fktorch.problems.problem import Problem
+from fktorch.problems.problem import Problem, check_is_problem
 
 
 def frame_of(problem: Problem | Frame) -> Frame:
     """The frame of whatever a model was given as its problem."""
-    if isinstance(problem, Frame):
-        return problem
-    if not isinstance(problem, Problem):
-        raise InputError(
-            "a model takes an fk.Problem; read a file or a built-in one with fk.load_problem"
-        )
-    return problem.scaled.frame
+    return problem if isinstance(problem, Frame) else check_is_problem(problem).scaled.frame
 
 
 class FeatureSet(nn.Module):

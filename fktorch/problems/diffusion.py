@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from fktorch.errors import InputError
-from fktorch.problems.fields import Field, format_point
+from fktorch.geometry.vectors import format_point
+from fktorch.problems.fields import Field
 
 _ROUNDING = 1e-7
 

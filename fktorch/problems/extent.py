@@ -9,7 +9,7 @@ from torch import Generator, Tensor
 
 from fktorch.errors import AccuracyWarning, InputError
 from fktorch.geometry.domain import Domain
-from fktorch.problems.fields import format_point
+from fktorch.geometry.vectors import format_point
 from fktorch.problems.frame import Frame
 from fktorch.randomness import integers, make_generator
 

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from fktorch.errors import InputError
 from fktorch.formulas import Formula
+from fktorch.geometry.vectors import format_point
 
 Shape = tuple[int, ...]
 _VARIABLES = ("t", "u", "grad")
@@ -176,9 +177,3 @@ def _named_arguments(function: Any) -> list[str]:
         if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)
         and (p.default is p.empty or (p.name in _VARIABLES and p.default is None))
     ]
-
-
-def format_point(x: Tensor) -> str:
-    """A point [d] for a message, cut short in high dimensions."""
-    shown = ", ".join(f"{value:.6g}" for value in x[:6].tolist())
-    return f"({shown}{', …' if len(x) > 6 else ''})"

@@ -6,6 +6,11 @@ import torch
 from torch import Tensor
 
 
+def column_names(dim: int, timed: bool) -> list[str]:
+    """x1…xd and, with time, t."""
+    return [f"x{axis + 1}" for axis in range(dim)] + ["t"] * timed
+
+
 class Frame:
     """A state is ((x − center) / scale, t / horizon): D = d numbers, and one more with time.
 
@@ -30,7 +35,7 @@ class Frame:
     @property
     def columns(self) -> list[str]:
         """The names of a point's D coordinates."""
-        return [f"x{axis + 1}" for axis in range(self.dim)] + ["t"] * (self.horizon is not None)
+        return column_names(self.dim, self.horizon is not None)
 
     def to_user(self, state: Tensor) -> Tensor:
         """States [..., D] as float64 points in the user's coordinates."""

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from fktorch.geometry.box import Box
+from fktorch.geometry.vectors import nearest
 from fktorch.problems.trace import find_trace
 from fktorch.randomness import make_generator
 
@@ -30,9 +31,9 @@ def find_junctions(scaled: "ScaledProblem") -> Tensor:
     one, other = state[absorbing], state[~absorbing]
     found = [state[:0, :dim]]
     if len(one) and len(other):
-        gap, nearest = torch.cdist(one[:, :dim], other[:, :dim]).min(1)
+        gap, partner = nearest(one[:, :dim], other[:, :dim])
         rows = gap.argsort()[:_MOST]
-        one, other = one[rows], other[nearest[rows]]
+        one, other = one[rows], other[partner[rows]]
         for _ in range(24):
             middle = (one + other) / 2
             middle[:, :dim] = domain.project(middle[:, :dim]).point

@@ -10,7 +10,8 @@ import torch
 from torch import Tensor
 
 from fktorch.errors import InputError, check_positive
-from fktorch.geometry.domain import Domain, as_vector
+from fktorch.geometry.domain import Domain
+from fktorch.geometry.vectors import as_vector
 from fktorch.problems.boundary import Boundary
 from fktorch.problems.diffusion import Diffusion
 from fktorch.problems.fields import Field
@@ -155,6 +156,16 @@ class Problem:
             "singular_points": self.singular_points.tolist(),
             "name": self.name,
         }
+
+
+def check_is_problem(given: Any) -> Problem:
+    """Return `given` if it is a problem, and not, say, the name of one."""
+    if not isinstance(given, Problem):
+        raise InputError(
+            f"expected an fk.Problem, not {given!r:.60}; "
+            "read a file or a built-in one with fk.load_problem"
+        )
+    return given
 
 
 def differences(one: Mapping[str, Any], other: Mapping[str, Any]) -> list[str]:

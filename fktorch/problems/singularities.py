@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from fktorch.errors import InputError
-from fktorch.geometry.domain import format_point
+from fktorch.geometry.vectors import distances, format_point, nearest
 from fktorch.problems.extent import rounding
-from fktorch.problems.trace import Trace, find_trace, nearest
+from fktorch.problems.trace import Trace, find_trace
 
 if TYPE_CHECKING:
     from fktorch.problems.scaled import ScaledProblem
@@ -39,8 +39,7 @@ class Singularities(NamedTuple):
         """[M, 2] places a third of the way to the nearest other point, at an angle to `tangent`."""
         gap = torch.ones_like(self.angle)
         if len(gap) > 1:
-            mode = "donot_use_mm_for_euclid_dist"
-            gap = torch.cdist(self.point, self.point, compute_mode=mode).kthvalue(2).values
+            gap = distances(self.point, self.point).kthvalue(2).values
         way = torch.complex(*self.tangent.T) * (1j * (turn + 0 * gap)).exp()
         return self.point + torch.view_as_real(way * gap.clamp(1e-6, 1) / 3)
 

@@ -4,9 +4,10 @@ import torch
 from torch import Tensor
 
 from fktorch.errors import InputError
-from fktorch.geometry.domain import Domain, length
+from fktorch.geometry.domain import Domain
 from fktorch.geometry.planar.outline import Outline
 from fktorch.geometry.planar.polygon import Polygon
+from fktorch.geometry.vectors import length, nearest
 
 _GRID = 384
 #: A joint that turns by less than this many radians is straight.
@@ -67,16 +68,6 @@ def find_trace(domain: Domain) -> Trace | None:
     except InputError:
         return None
     return Trace(domain, polygon.outline(), torch.cat([corners for _, corners in found]))
-
-
-def nearest(x: Tensor, points: Tensor) -> tuple[Tensor, Tensor]:
-    """For each x [N, d], the distance to the nearest of `points` [M, d], and its index."""
-    if not len(points) or not len(x):
-        return x.new_full((len(x),), torch.inf), x.new_zeros(len(x), dtype=torch.long)
-    # The quicker way, by a matrix product, loses distances below 1e-8.
-    mode, points = "donot_use_mm_for_euclid_dist", points.to(x)
-    parts = [torch.cdist(part, points, compute_mode=mode).min(1) for part in x.split(2048)]
-    return torch.cat([part.values for part in parts]), torch.cat([part.indices for part in parts])
 
 
 def _sharpened(domain: Domain, line: Tensor) -> tuple[Tensor, Tensor]:

@@ -12,10 +12,10 @@ import subprocess
 import sys
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from datetime import timedelta
-from typing import Any, TypeVar
+from typing import Any
 
 import torch
 import torch.distributed as dist
@@ -23,8 +23,6 @@ import torch.distributed as dist
 from fktorch.errors import InputError, TrainingError, check_count
 from fktorch.processes import parallel
 from fktorch.processes.signals import Signals, interactive
-
-T = TypeVar("T")
 
 MAX_DEVICES = 256
 _HOST = "127.0.0.1"
@@ -73,23 +71,6 @@ def shared_threads(devices: int) -> Iterator[None]:
         yield
     finally:
         torch.set_num_threads(usual)
-
-
-def on_first_rank(work: Callable[[], T]) -> T:
-    """Do `work` on rank 0 alone; every rank gets its result, or its refusal or exit."""
-    result: Any = None
-    failure: Any = None
-    if parallel.rank() == 0:
-        try:
-            result = work()
-        except (InputError, TrainingError, OSError, SystemExit) as error:
-            failure = error
-    result, failure = parallel.broadcast((result, failure))
-    if failure is not None:
-        # So that the command prints it once.
-        failure.relayed = parallel.rank() > 0
-        raise failure
-    return result
 
 
 def _connect(backend: str, **options: Any) -> None:

@@ -7,7 +7,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from fktorch.errors import InputError
+from fktorch.errors import InputError, TrainingError
 
 T = TypeVar("T")
 
@@ -57,6 +57,23 @@ def broadcast(value: T) -> T:
     if world_size() > 1:
         _exchange(dist.broadcast_object_list, box)
     return box[0]
+
+
+def on_first_rank(work: Callable[[], T]) -> T:
+    """Do `work` on rank 0 alone; every rank gets its result, or its refusal or exit."""
+    result: Any = None
+    failure: Any = None
+    if rank() == 0:
+        try:
+            result = work()
+        except (InputError, TrainingError, OSError, SystemExit) as error:
+            failure = error
+    result, failure = broadcast((result, failure))
+    if failure is not None:
+        # So that the command prints it once.
+        failure.relayed = rank() > 0
+        raise failure
+    return result
 
 
 def own_share(saved: list[T]) -> T:

@@ -9,14 +9,14 @@ from lightning import LightningDataModule
 from torch.utils.data import DataLoader, IterableDataset, get_worker_info
 
 from fktorch.errors import InputError, check_count
-from fktorch.problems.problem import Problem
+from fktorch.problems.problem import Problem, check_is_problem
 from fktorch.problems.scales import default_step
 from fktorch.processes import parallel
 from fktorch.walks.euler import Euler
 from fktorch.walks.placement import Placement
 from fktorch.walks.pool import WalkerPool
 from fktorch.walks.spheres import Spheres, takes_spheres
-from fktorch.walks.stepper import Stepper, checked
+from fktorch.walks.stepper import Stepper, check_stepper
 from fktorch.walks.transition import Transition, interleave
 
 
@@ -109,6 +109,7 @@ class WalkerData(LightningDataModule):
         placement: Placement | None = None,
     ) -> None:
         super().__init__()
+        check_is_problem(problem)
         if stepper is None:
             stepper = (
                 Spheres()
@@ -117,7 +118,7 @@ class WalkerData(LightningDataModule):
             )
         if isinstance(stepper, Spheres) and stepper.successors is None:
             stepper = replace(stepper, successors="antithetic")
-        self.problem, self.stepper = problem, checked(stepper).resolved(problem.scaled)
+        self.problem, self.stepper = problem, check_stepper(stepper).resolved(problem.scaled)
         self._pool = {
             "walkers": walkers,
             "lifetime": lifetime,

@@ -17,7 +17,7 @@ from fktorch.io.checkpoint import KEY, describe_solution
 from fktorch.models.chebyshev import Chebyshev
 from fktorch.models.solution import Solution
 from fktorch.models.value import Value
-from fktorch.problems.problem import Problem, differences
+from fktorch.problems.problem import Problem, check_is_problem, differences
 from fktorch.problems.scales import value_scale
 from fktorch.processes import parallel
 from fktorch.training import updates
@@ -69,6 +69,11 @@ class TDModule(LightningModule):
         seed: int = 0,
     ) -> None:
         super().__init__()
+        check_is_problem(problem)
+        if not isinstance(model, nn.Module):
+            raise InputError(
+                f"model must be an nn.Module, such as fk.MLP(problem), not {model!r:.60}"
+            )
         linear = isinstance(model, Chebyshev)
         self.problem, self.update = problem, _checked_update(update, linear, problem)
         self.budget = Budget(steps, seconds, exits)

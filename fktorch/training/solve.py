@@ -15,7 +15,7 @@ from fktorch.io.checkpoint import KEY
 from fktorch.models.solution import Solution
 from fktorch.problems.problem import Problem
 from fktorch.processes import parallel
-from fktorch.processes.launch import join, on_first_rank, shared_threads
+from fktorch.processes.launch import join, shared_threads
 from fktorch.processes.signals import Signals
 from fktorch.training.module import TDModule
 from fktorch.training.planning.request import Request
@@ -80,7 +80,7 @@ def solve(
             print(line, file=sys.stderr, flush=True)
 
     with Signals(deferred=True) as signals, shared_threads(devices), ExitStack() as stack:
-        saved = on_first_rank(
+        saved = parallel.on_first_rank(
             lambda: stack.enter_context(folder.open(resume, overwrite)) if folder else None
         )
         plan, settings = request.resumed(saved) if saved else request.fresh(signals, say)
@@ -125,7 +125,7 @@ def solve(
                 if folder:
                     folder.finish(solution, problem)
 
-        on_first_rank(finish)
+        parallel.on_first_rank(finish)
     if parallel.rank() == 0:
         _warn(solution.summary)
     return solution

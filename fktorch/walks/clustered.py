@@ -3,8 +3,8 @@
 import torch
 from torch import Generator, Tensor
 
+from fktorch.geometry.vectors import distances, nearest
 from fktorch.problems.scaled import ScaledProblem
-from fktorch.problems.trace import nearest
 from fktorch.randomness import uniform
 from fktorch.walks.placement import Placement
 
@@ -74,8 +74,7 @@ class Clustered(Placement):
 
     def _density(self, z: Tensor) -> Tensor:
         """[N] a sum of Poisson kernels, one a pole."""
-        mode = "donot_use_mm_for_euclid_dist"
-        gaps = (torch.cdist(part, self._poles, compute_mode=mode) for part in z.split(512))
+        gaps = (distances(part, self._poles) for part in z.split(512))
         return torch.cat([gap.pow_(-2) @ self._pull for gap in gaps]) + self._even
 
     def _panels(self) -> list[Tensor]:

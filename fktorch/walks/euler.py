@@ -8,7 +8,7 @@ import torch
 from torch import Generator, Tensor
 
 from fktorch.errors import InputError, check_choice, check_positive
-from fktorch.geometry.domain import length
+from fktorch.geometry.vectors import length
 from fktorch.problems.diffusion import Volatility
 from fktorch.problems.scaled import ScaledProblem
 from fktorch.problems.scales import crossing_time, default_step

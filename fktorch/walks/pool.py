@@ -8,12 +8,12 @@ from torch import Tensor
 from fktorch.errors import InputError, check_count
 from fktorch.geometry.ball import Ball
 from fktorch.geometry.box import Box
-from fktorch.problems.problem import Problem
+from fktorch.problems.problem import Problem, check_is_problem
 from fktorch.randomness import make_generator, uniform
 from fktorch.walks.euler import Euler
 from fktorch.walks.placement import Placement
 from fktorch.walks.spheres import Spheres
-from fktorch.walks.stepper import Stepper, checked
+from fktorch.walks.stepper import Stepper, check_stepper
 from fktorch.walks.transition import Transition
 from fktorch.walks.wall_steps import wall_transition
 
@@ -46,8 +46,8 @@ class WalkerPool:
         device: torch.device | str = "cpu",
         placement: Placement | None = None,
     ) -> None:
-        self.scaled = problem.scaled
-        self.stepper = checked(stepper or Euler()).resolved(self.scaled)
+        self.scaled = check_is_problem(problem).scaled
+        self.stepper = check_stepper(stepper or Euler()).resolved(self.scaled)
         self.walkers = check_count("walkers", walkers)
         spheres = isinstance(self.stepper, Spheres)
         self.lifetime = (

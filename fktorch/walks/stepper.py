@@ -1,7 +1,7 @@
 """What every stepper provides."""
 
 from abc import ABC, abstractmethod
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Generator, Tensor
@@ -48,7 +48,8 @@ class Stepper(ABC):
         return torch.float32 if coarse else torch.float64
 
 
-def checked(stepper: object) -> Stepper:
-    if not isinstance(stepper, Stepper):
+def check_stepper(stepper: Any, kinds: Any = Stepper) -> Any:
+    """Return `stepper` if it is of one of these `kinds`."""
+    if not isinstance(stepper, kinds):
         raise InputError(f"stepper must be fk.Euler(...) or fk.Spheres(...), not {stepper!r}")
     return stepper

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
+from fktorch.geometry.vectors import nearest
 from fktorch.problems.scaled import ScaledProblem
-from fktorch.problems.trace import nearest
 from fktorch.walks.transition import Transition
 
 #: The fourth-order one-sided difference: ∂u/∂n ≈ Σ STENCIL[k] · u(x − kηn) / η.

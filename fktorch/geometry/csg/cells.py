@@ -7,8 +7,9 @@ from torch import Tensor
 
 from fktorch.geometry.csg.algebra import Cell
 from fktorch.geometry.csg.flush import Atom, seen_from
-from fktorch.geometry.domain import Projection, length
+from fktorch.geometry.domain import Projection
 from fktorch.geometry.mesh.domain import Mesh
+from fktorch.geometry.vectors import length
 from fktorch.randomness import directions, make_generator
 
 _BATCH = 2**22

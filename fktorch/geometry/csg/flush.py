@@ -1,6 +1,5 @@
 """Meshes that lie flush against a box."""
 
-import math
 from typing import Protocol
 
 import numpy as np
@@ -9,7 +8,7 @@ from torch import Tensor
 
 from fktorch.geometry.domain import Projection
 from fktorch.geometry.mesh.domain import Mesh
-from fktorch.geometry.mesh.surface import Surface, face_vectors, norm
+from fktorch.geometry.mesh.surface import Surface
 
 
 class Atom(Protocol):
@@ -70,8 +69,3 @@ def seen_from(mesh: Mesh, low: Tensor, high: Tensor) -> Atom | int:
         return 1 if thin or mesh.distance(middle[None]) > 0 else -1
     flush = beyond & (first >= low - margin) & (last <= high + margin)
     return MeshInBox(mesh, mesh.faces[~beyond.any(1)], low, high, margin) if flush.any() else mesh
-
-
-def mesh_log_area(mesh: Mesh) -> float:
-    """The logarithm of the faces' total area."""
-    return math.log(norm(face_vectors(mesh.vertices.numpy(), mesh.faces.numpy())).sum() / 2)

@@ -6,10 +6,11 @@ from numpy import ndarray
 from fktorch.errors import InputError
 from fktorch.geometry.box import Box
 from fktorch.geometry.csg.tree import Combination, clipped, window
-from fktorch.geometry.domain import Domain, format_point, tolerance_of
+from fktorch.geometry.domain import Domain
 from fktorch.geometry.planar.crossings import arc_cuts, coincident, cut, segment_cuts
-from fktorch.geometry.planar.curves import Curves, Tangled, as_points, curves_of, joined, link
+from fktorch.geometry.planar.curves import Curves, Tangled, curves_of, from_complex, joined, link
 from fktorch.geometry.planar.outline import Outline
+from fktorch.geometry.vectors import format_point, tolerance_of
 
 
 def trimmed_outline(whole: Combination) -> Outline | None:
@@ -52,12 +53,12 @@ def trimmed_outline(whole: Combination) -> Outline | None:
     if not kept.any():
         raise whole.empty()
     curves = curves.reversed(right).take(kept)
-    if not whole.bounded and (frame.distance(as_points(curves.start)) > -4 * tolerance).any():
+    if not whole.bounded and (frame.distance(from_complex(curves.start)) > -4 * tolerance).any():
         return None
     try:
         return link(curves)
     except Tangled as tangle:
-        place = format_point(as_points(tangle.places)[0])
+        place = format_point(from_complex(tangle.places)[0])
         raise InputError(
             f"the parts of the {whole.kind} nearly coincide at {place}, "
             "too closely to tell how they meet; make them match exactly, or overlap clearly"
@@ -70,7 +71,7 @@ def _same_way(one: Curves, other: Curves) -> ndarray:
 
 
 def _inside(shape: Domain, places: ndarray) -> ndarray:
-    x = as_points(places)
+    x = from_complex(places)
     near = ((x >= shape.low) & (x <= shape.high)).all(1)
     near[near.clone()] = shape.distance(x[near]) < 0
     return near.numpy()

@@ -12,10 +12,9 @@ from fktorch.geometry.ball import Ball, Shell, log_ball_volume
 from fktorch.geometry.box import Box
 from fktorch.geometry.csg.algebra import Cell
 from fktorch.geometry.csg.cells import Cells
-from fktorch.geometry.csg.flush import mesh_log_area
 from fktorch.geometry.csg.tree import clipped
-from fktorch.geometry.domain import Domain, length, rejection_sample
-from fktorch.geometry.mesh.domain import Mesh
+from fktorch.geometry.domain import Domain, rejection_sample
+from fktorch.geometry.vectors import length
 from fktorch.randomness import choose, directions, uniform
 
 Draw = Callable[[int, Generator], Tensor]
@@ -95,8 +94,7 @@ def sources_of(leaves: list[Domain], frame: Box) -> list[Source]:
             sources += [_sphere(Ball(leaf.center, r), frame) for r in (leaf.outer, leaf.inner) if r]
             continue
         shape = (clipped(leaf, frame) if isinstance(leaf, Box) else None) or leaf
-        area = mesh_log_area(shape) if isinstance(shape, Mesh) else shape.log_area()
-        if area is None:
+        if (area := shape.log_area()) is None:
             raise InputError(f"a {type(leaf).__name__} cannot be combined: its area is not known")
         sources.append(Source(leaf, area, shape.sample_boundary, shape.sample_pieces))
     return sources

@@ -13,15 +13,9 @@ from fktorch.geometry.csg.algebra import cells_of
 from fktorch.geometry.csg.cells import Cells
 from fktorch.geometry.csg.sampling import Boundary, Interior, Source, cell_bounds, sources_of
 from fktorch.geometry.csg.tree import Combination, window
-from fktorch.geometry.domain import (
-    Domain,
-    Projection,
-    format_point,
-    length,
-    nearest_of,
-    tolerance_of,
-)
+from fktorch.geometry.domain import Domain, Projection
 from fktorch.geometry.rescaled import Rescaled
+from fktorch.geometry.vectors import format_point, length, nearest, tolerance_of
 from fktorch.randomness import directions, make_generator, uniform
 
 #: Relative to a part: a shallower overlap would stop walkers as a wall does.
@@ -159,7 +153,8 @@ class Solid(Domain):
 
     def _search(self, x: Tensor) -> Tensor:
         """[N, d] boundary points close to x, from probes at growing distances and bisection."""
-        best = nearest_of(self._boundary.points.to(x), x)
+        known = self._boundary.points.to(x)
+        best = known[nearest(x, known)[1]]
         start = self.distance(x)
         radius = start.abs().clamp_min(8 * self._tolerance)
         across, limit, probes = x.clone(), length(best - x), self._probes.to(x)

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from fktorch.geometry.mesh.mending import TOLERANCE, Defect, counted
+from fktorch.errors import counted
+from fktorch.geometry.mesh.mending import TOLERANCE, Defect
 from fktorch.geometry.mesh.surface import Surface, chunks, dot, norm, unit
 
 # Well above float32 rounding, so that a ray clears the faces that it runs along.

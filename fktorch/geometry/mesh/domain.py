@@ -1,6 +1,7 @@
 """Solids bounded by triangles."""
 
 import copy
+import math
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,8 @@ from fktorch.geometry.domain import Domain, Projection
 from fktorch.geometry.mesh.crossings import check_crossings
 from fktorch.geometry.mesh.mending import Defect, close, orient
 from fktorch.geometry.mesh.sampling import Sampler
-from fktorch.geometry.mesh.surface import Surface
+from fktorch.geometry.mesh.surface import Surface, face_vectors, norm
+from fktorch.geometry.vectors import format_point
 
 MAX_FACES = 2_000_000
 
@@ -38,8 +40,8 @@ class Mesh(Domain):
             self._surface = Surface(self._inward(vertices), faces)
             check_crossings(self._surface)
         except Defect as defect:
-            place = ", ".join(f"{x:.9g}" for x in self._center + self._scale * defect.place)
-            raise InputError(defect.message.format(f"({place})")) from None
+            place = format_point(self._outward(defect.place))
+            raise InputError(defect.message.format(place)) from None
         self._sampler = Sampler(self._surface, piece)
         self.vertices, self.faces = torch.from_numpy(vertices), torch.from_numpy(faces)
         self.low, self.high = self.vertices.amin(0), self.vertices.amax(0)
@@ -62,6 +64,9 @@ class Mesh(Domain):
 
     def sample_pieces(self, count: int, generator: Generator) -> Tensor:
         return self._outward(self._sampler.boundary(count, generator, True)).to(generator.device)
+
+    def log_area(self) -> float:
+        return math.log(norm(face_vectors(self.vertices.numpy(), self.faces.numpy())).sum() / 2)
 
     def rescaled(self, center: Tensor, scale: float) -> "Mesh":
         mesh = copy.copy(self)  # Shares the tree.

@@ -4,6 +4,7 @@ from itertools import chain
 
 import numpy as np
 
+from fktorch.errors import counted
 from fktorch.geometry.extra import require
 from fktorch.geometry.mesh.surface import (
     Surface,
@@ -27,10 +28,6 @@ class Defect(Exception):
 
     def __init__(self, message: str, place: np.ndarray) -> None:
         self.message, self.place = message, place
-
-
-def counted(count: int, thing: str) -> str:
-    return f"{count} {thing}{'' if count == 1 else 's'}"
 
 
 def components(count: int, a: np.ndarray, b: np.ndarray) -> np.ndarray:

@@ -55,7 +55,7 @@ def as_complex(points: Tensor) -> ndarray:
     return array[..., 0] + 1j * array[..., 1]
 
 
-def as_points(z: ndarray) -> Tensor:
+def from_complex(z: ndarray) -> Tensor:
     """Points [N, 2] from complex numbers [N]."""
     return torch.from_numpy(np.stack([z.real, z.imag], -1))
 
@@ -106,10 +106,10 @@ def link(curves: Curves) -> Outline:
     curves, loops = curves.take(index), np.array(loop)[index]
     following = np.argsort(index)[following[index]]
     return Outline(
-        start=as_points(curves.start),
-        end=as_points(curves.end),
+        start=from_complex(curves.start),
+        end=from_complex(curves.end),
         sweep=torch.from_numpy(curves.sweep),
-        center=as_points(curves.center),
+        center=from_complex(curves.center),
         radius=torch.from_numpy(curves.radius),
         next=torch.from_numpy(following),
         loop=torch.from_numpy(loops),

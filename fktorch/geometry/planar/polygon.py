@@ -9,12 +9,19 @@ from numpy import ndarray
 from torch import Tensor
 
 from fktorch.errors import InputError
-from fktorch.geometry.domain import format_point, tolerance_of
 from fktorch.geometry.planar.capsules import BRANCHES, descend, grouped
 from fktorch.geometry.planar.crossings import coincident, cut, segment_cuts
-from fktorch.geometry.planar.curves import Curves, Tangled, as_points, link, segments, signed_areas
+from fktorch.geometry.planar.curves import (
+    Curves,
+    Tangled,
+    from_complex,
+    link,
+    segments,
+    signed_areas,
+)
 from fktorch.geometry.planar.outline import Outline
 from fktorch.geometry.planar.region import Region
+from fktorch.geometry.vectors import format_point, tolerance_of
 
 MAX_EDGES = 1_000_000
 _MAX_COUNTED = 1000
@@ -38,7 +45,7 @@ class Polygon(Region):
                 f"{names[hole]} lies {where}, at {_place(loops[hole][0])}; "
                 "for several parts, use a union"
             )
-        points = [as_points(loop) for loop in loops]
+        points = [from_complex(loop) for loop in loops]
         super().__init__(outline, {"polygon": {"vertices": points[0], "holes": points[1:]}})
 
     @classmethod
@@ -50,7 +57,7 @@ class Polygon(Region):
         names = [f"loop {number + 1}" for number in range(len(loops))]
         loops = [_as_loop(*named) for named in zip(names, loops, strict=True)]
         polygon = cls.__new__(cls)
-        description = {"loops": {"loops": [as_points(loop) for loop in loops]}}
+        description = {"loops": {"loops": [from_complex(loop) for loop in loops]}}
         Region.__init__(polygon, _trace(loops, names)[0], description)
         return polygon
 
@@ -82,7 +89,7 @@ def _trace(loops: list[ndarray], names: list[str]) -> tuple[Outline, ndarray]:
     count = sum(map(len, loops))
     if count > MAX_EDGES:
         raise InputError(f"the polygon has {count} edges and the limit is {MAX_EDGES}; simplify it")
-    tolerance = tolerance_of(*as_points(np.concatenate(loops)).aminmax(dim=0))
+    tolerance = tolerance_of(*from_complex(np.concatenate(loops)).aminmax(dim=0))
     loops = [_mended(*named, tolerance) for named in zip(names, loops, strict=True)]
     order = _nearby_first(np.array([loop[0] for loop in loops]))
     sizes = np.array([len(loop) for loop in loops])[order]
@@ -179,4 +186,4 @@ def _refusal(fault: str, places: ndarray, bound: str = "") -> InputError:
 
 
 def _place(z: complex) -> str:
-    return format_point(as_points(np.asarray(z)))
+    return format_point(from_complex(np.asarray(z)))

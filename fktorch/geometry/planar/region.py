@@ -9,12 +9,13 @@ import torch
 from torch import Generator, Tensor
 
 from fktorch.geometry.cover import Cover
-from fktorch.geometry.domain import Domain, Projection, length
+from fktorch.geometry.domain import Domain, Projection
 from fktorch.geometry.planar.capsules import SegmentTree
 from fktorch.geometry.planar.curves import as_complex
 from fktorch.geometry.planar.outline import Outline
 from fktorch.geometry.rescaled import describe_rescaled
-from fktorch.randomness import uniform
+from fktorch.geometry.vectors import length
+from fktorch.randomness import choose_by_total, uniform
 
 _CORNER = 1e-3  # a joint that turns by less is as good as flat when a sign is wanted
 _ARC_BATCH = 2**16
@@ -76,9 +77,8 @@ class Region(Domain):
         return (lengths * share).cumsum(0)
 
     def _sample_outline(self, total: Tensor, count: int, generator: Generator) -> Tensor:
-        total = total.to(generator.device)
-        piece = torch.searchsorted(total, uniform(generator, count) * total[-1])
-        return self._finder(total.device).outline.point(piece, uniform(generator, count))
+        piece = choose_by_total(generator, total, count)
+        return self._finder(piece.device).outline.point(piece, uniform(generator, count))
 
     def _finder(self, device: torch.device) -> "_Finder":
         if device not in self._finders:

@@ -7,10 +7,11 @@ import torch
 from torch import Generator, Tensor
 
 from fktorch.errors import InputError
-from fktorch.geometry.domain import Domain, Projection, as_bounds, length, nearest_of
+from fktorch.geometry.domain import Domain, Projection
 from fktorch.geometry.rescaled import Rescaled
 from fktorch.geometry.sdf.level_set import LevelSet
 from fktorch.geometry.sdf.survey import MAX_DIM, Survey
+from fktorch.geometry.vectors import as_bounds, length, nearest
 from fktorch.randomness import integers, normal
 
 _SLIDES = 8
@@ -59,9 +60,10 @@ class Sdf(Domain):
         away = torch.where(found, length(point - target), torch.inf)
         far = (away > 8 * self._survey.surface.step).nonzero()[:, 0]
         if len(far):
-            known = nearest_of(self._survey.surface.points[:1024].to(target), target[far])
-            closer = length(known - target[far]) < away[far]
-            point[far[closer]], gradient[far[closer]], _ = self._level.newton(known[closer])
+            known = self._survey.surface.points[:1024].to(target)
+            gap, index = nearest(target[far], known)
+            closer = gap < away[far]
+            point[far[closer]], gradient[far[closer]], _ = self._level.newton(known[index[closer]])
         unit = gradient / length(gradient).clamp_min_(1e-150)[:, None]
         self._slide(target, point, unit)
         return Projection(point.to(x.dtype), unit.to(x.dtype))

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from fktorch.errors import InputError
 from fktorch.formulas import Formula
-from fktorch.geometry.domain import format_point, length, tolerance_of
+from fktorch.geometry.vectors import format_point, length, tolerance_of
 
 _NEWTON_STEPS = 16
 _BISECTIONS = 46

@@ -9,8 +9,8 @@ from torch import Generator, Tensor
 
 from fktorch.errors import InputError
 from fktorch.geometry.cover import Cover
-from fktorch.geometry.domain import format_point, length, nearest_of
 from fktorch.geometry.sdf.level_set import DistanceBound, LevelSet
+from fktorch.geometry.vectors import format_point, length, nearest
 from fktorch.randomness import directions, integers, make_generator, uniform
 
 MAX_DIM = 100
@@ -175,8 +175,7 @@ class Survey:
         value, gradient = self._level.gradient(x)
         self.bound = DistanceBound(value, length(gradient).clamp_max(1e150), steepest)
         x = self._pool[:1024]
-        nearest = length(nearest_of(boundary[:2048], x) - x)
-        unsafe = -self._distance(x) > 1.001 * nearest + self._level.step
+        unsafe = -self._distance(x) > 1.001 * nearest(x, boundary[:2048])[0] + self._level.step
         if unsafe.any():
             raise InputError(
                 f"the sdf jumps, or is very steep, between {format_point(x[unsafe][0])} and the "

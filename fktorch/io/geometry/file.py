@@ -6,7 +6,7 @@ from os import PathLike
 
 from fktorch.errors import InputError
 from fktorch.geometry.domain import Domain
-from fktorch.io.contents import read_bytes
+from fktorch.io.files import read_bytes
 from fktorch.io.geometry.geojson import read_geojson
 from fktorch.io.geometry.obj import read_obj
 from fktorch.io.geometry.ply import read_ply

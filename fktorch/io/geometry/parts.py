@@ -7,11 +7,12 @@ from collections import defaultdict
 
 import numpy as np
 
-from fktorch.errors import InputError
+from fktorch.errors import InputError, counted
 from fktorch.geometry.extra import require
 from fktorch.geometry.mesh.domain import check_face_count
-from fktorch.geometry.mesh.mending import TOLERANCE, counted, weld
+from fktorch.geometry.mesh.mending import TOLERANCE, weld
 from fktorch.geometry.planar.polygon import MAX_EDGES
+from fktorch.geometry.vectors import format_point
 
 _MAX_LISTED = 12
 
@@ -79,10 +80,9 @@ def join_lines(lines: list[np.ndarray], tolerance: float = TOLERANCE) -> list[np
             if len(line) == 2:
                 seen.add((min(a, b), max(a, b)))
     if loose := [node for node, at in leaving.items() if len(at) % 2]:
-        x, y = ends[loose[0]]
         raise InputError(
             f"the outline is not closed: it has {counted(len(loose), 'open end')}, one at "
-            f"({x:.9g}, {y:.9g}); join them, or remove stray lines"
+            f"{format_point(ends[loose[0]])}; join them, or remove stray lines"
         )
     for start in leaving:
         while leaving[start]:
@@ -123,8 +123,8 @@ def _concave(vertices: np.ndarray, face: np.ndarray, normal: np.ndarray) -> np.n
     flat = np.delete(vertices[face], np.abs(normal).argmax(), axis=1)
     polygon = shapely.Polygon(flat)
     if not polygon.is_valid:
-        place = ", ".join(f"{x:.9g}" for x in vertices[face[0]])
-        raise InputError(f"the face at ({place}) crosses or touches itself; export triangles")
+        place = format_point(vertices[face[0]])
+        raise InputError(f"the face at {place} crosses or touches itself; export triangles")
     index = dict(zip(map(tuple, flat), face, strict=True))
     rings = shapely.get_coordinates(shapely.constrained_delaunay_triangles(polygon))
     return np.array([index[tuple(point)] for point in rings]).reshape(-1, 4)[:, :3]

@@ -4,6 +4,7 @@ import re
 import unicodedata
 
 from fktorch.errors import InputError
+from fktorch.problems.frame import column_names
 
 _NAME = re.compile(
     r"(?P<name>x[ _]?\d{1,6}|[xyzt]|time)(?:[ _-]?coord(?:inate)?)?"
@@ -29,7 +30,7 @@ class Columns:
 
     def __init__(self, dim: int, time: bool) -> None:
         self.dim, self.time = dim, time
-        self.names = [f"x{axis + 1}" for axis in range(dim)] + ["t"] * time
+        self.names = column_names(dim, time)
 
     def __str__(self) -> str:
         space = list("xyz"[: self.dim]) if self.dim <= 3 else [f"x1…x{self.dim}"]

@@ -12,8 +12,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from fktorch.errors import InputError
-from fktorch.io.contents import read_bytes
+from fktorch.errors import InputError, counted
+from fktorch.io.files import read_bytes
 from fktorch.io.points.columns import Columns
 from fktorch.io.points.layout import Layout, find_layout, is_comment, is_rule, split
 from fktorch.io.points.numbers import NumberReader, is_number
@@ -65,7 +65,7 @@ def _read_standard_input() -> bytes:
     binary = getattr(sys.stdin, "buffer", None)
     data = binary.read(MAX_BYTES + 1) if binary else sys.stdin.read(MAX_BYTES + 1).encode()
     if len(data) > MAX_BYTES:
-        raise InputError(f"standard input is over the limit of {MAX_BYTES >> 20} MB; split it")
+        raise InputError(f"standard input is over the limit of {MAX_BYTES:,} bytes; split it")
     return data
 
 
@@ -201,6 +201,6 @@ def _fit(row: list[str], line: int, least: int, layout: Layout) -> list[str]:
     if layout.delimiter == "," and len(row) > layout.width:
         remedy += ", and with decimal commas put semicolons between them"
     raise InputError(
-        f"line {line}: {layout.delimiter.join(row)[:60]!r} has {len(row)} "
-        f"column{'s' * (len(row) != 1)}, not {layout.width}; {remedy}"
+        f"line {line}: {layout.delimiter.join(row)[:60]!r} has {counted(len(row), 'column')}, "
+        f"not {layout.width}; {remedy}"
     )

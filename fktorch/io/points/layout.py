@@ -5,7 +5,7 @@ import re
 from itertools import islice
 from typing import NamedTuple
 
-from fktorch.errors import InputError
+from fktorch.errors import InputError, counted
 from fktorch.io.points.columns import Columns, check_units, parse_name
 from fktorch.io.points.numbers import is_number
 from fktorch.io.text import lines_of
@@ -173,7 +173,7 @@ def _unnamed(
         return layout._replace(start=start)
     if len(cells) != width:
         raise InputError(
-            f"line {start}: {line[:60]!r} has {len(cells)} column{'s' * (len(cells) != 1)}, but "
+            f"line {start}: {line[:60]!r} has {counted(len(cells), 'column')}, but "
             f"the problem has {columns}; give just those, or add a header that names them"
         )
     if delimiter == "\t" and width > 1:

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from fktorch.errors import InputError
+from fktorch.io.files import read_bytes
 from fktorch.io.problem.builtin import BUILTIN, builtin_names, suggest
 from fktorch.io.problem.domains import build_domains, spell
 from fktorch.io.problem.schema import check
@@ -23,7 +24,8 @@ def load_problem(path_or_name: str | os.PathLike[str]) -> Problem:
         raise InputError(f"expected a problem file or a built-in name, not {path_or_name!r:.60}")
     name = os.fspath(path_or_name)
     path = _find(name)
-    data = read_data(decode(_read(path, name), name), name)
+    remedy = "put a large outline in a geometry file, and name it with `file: {path: ...}`"
+    data = read_data(decode(read_bytes(path, MAX_BYTES, remedy), name), name)
     if not data:
         raise InputError(f"{name} is empty; a problem file needs at least a `domain`")
     try:
@@ -51,20 +53,6 @@ def _find(name: str) -> Path:
     except (OSError, ValueError):
         nearby = []
     raise InputError(f"{name} is not a file or a built-in problem; {suggest(name, nearby)}")
-
-
-def _read(path: Path, name: str) -> bytes:
-    try:
-        with path.open("rb") as file:
-            data = file.read(MAX_BYTES + 1)
-    except OSError as error:
-        raise InputError(f"{name} cannot be read: {error.strerror}") from None
-    if len(data) > MAX_BYTES:
-        raise InputError(
-            f"{name} is larger than the limit of {MAX_BYTES:,} bytes for a problem file; "
-            "put a large outline in a geometry file, and name it with `file: {path: ...}`"
-        )
-    return data
 
 
 def _located(error: InputError, name: str, data: Any) -> InputError:

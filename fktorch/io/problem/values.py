@@ -10,7 +10,7 @@ import torch
 
 from fktorch.errors import InputError
 from fktorch.formulas import Formula
-from fktorch.geometry.domain import MAX_DIM
+from fktorch.geometry.vectors import MAX_DIM
 from fktorch.io.problem.yaml_data import Quoted
 
 _UNSIGNED = r"(?:[0-9]++(?:\.[0-9]*+)?|\.[0-9]++)(?:[eE][-+]?[0-9]++)?"

@@ -36,8 +36,6 @@ def choose_plan(
         if model not in (None, "chebyshev"):
             raise InputError("degree is for the chebyshev model; leave out one of the two")
         model = Chebyshev(problem, degree)
-    if stepper is not None and not isinstance(stepper, Euler | Spheres):
-        raise InputError(f"stepper must be fk.Euler(...) or fk.Spheres(...), not {stepper!r}")
     if model == "mlp":
         model = _network(problem, stepper, seed)
     if isinstance(model, nn.Module):

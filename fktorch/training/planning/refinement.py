@@ -6,10 +6,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from fktorch.errors import counted
+from fktorch.geometry.vectors import nearest
 from fktorch.models.singular import Singular, plane_map
 from fktorch.problems.extent import rounding
 from fktorch.problems.scaled import ScaledProblem
-from fktorch.problems.trace import nearest
 
 #: At most this many points, which turn by this many radians or more, have poles from the start.
 _FIRST, _SHARP = 48, 0.4
@@ -76,9 +77,9 @@ class Layout:
         """Which singular points have poles of their own, in words."""
         served, found = int((self._counts > 0).sum()), len(self._counts)
         if served == found:
-            return f"poles at {found} singular point{'s' * (found > 1)}" if found else ""
+            return f"poles at {counted(found, 'singular point')}" if found else ""
         if not served:
-            return f"{found} singular point{'s' * (found > 1)}, none with poles of its own"
+            return f"{counted(found, 'singular point')}, none with poles of its own"
         verb = "matters" if served == 1 else "matter"
         return f"poles at the {served} of {found} singular points that {verb} most"
 

@@ -10,14 +10,15 @@ from torch import nn
 from fktorch.errors import InputError, check_count, check_positive
 from fktorch.io.checkpoint import KEY
 from fktorch.models.registry import build_model, describe_model
-from fktorch.problems.problem import Problem, differences
-from fktorch.processes.launch import on_first_rank
+from fktorch.problems.problem import Problem, check_is_problem, differences
+from fktorch.processes import parallel
 from fktorch.processes.signals import Signals
 from fktorch.training.module import TRAINING_KEY, check_same_problem
 from fktorch.training.planning.defaults import choose_plan
 from fktorch.training.planning.plan import Plan
 from fktorch.walks.euler import Euler
 from fktorch.walks.spheres import Spheres
+from fktorch.walks.stepper import check_stepper
 
 SECONDS = 30.0
 SECONDS_WITH_TOL = 300.0
@@ -38,11 +39,8 @@ class Request:
         seed: int | None,
         **limits: float | None,
     ) -> None:
-        if not isinstance(problem, Problem):
-            raise InputError(
-                "solve takes an fk.Problem; read a file or a built-in one with fk.load_problem"
-            )
-        self.problem, self.model, self.stepper = problem, model, stepper
+        self.problem, self.model = check_is_problem(problem), model
+        self.stepper = None if stepper is None else check_stepper(stepper, Euler | Spheres)
         self.frame = problem.scaled.frame
         # The checks also turn NumPy's numbers, which no checkpoint may hold, into plain ones.
         self.limits: dict[str, Any] = dict(limits)
@@ -80,7 +78,7 @@ class Request:
             model, spent = plan.model, time.perf_counter() - started
             return plan.describe(), describe_model(model), dict(model.state_dict()), spent
 
-        described, model, weights, spent = on_first_rank(choose)
+        described, model, weights, spent = parallel.on_first_rank(choose)
         # Built from the description, as on resuming, so that the two cannot differ.
         plan = Plan.rebuild(described, self._model(model, weights))
         limits["steps"] = limits["steps"] or plan.steps

@@ -11,7 +11,6 @@ from lightning.pytorch.plugins.io import CheckpointIO
 from fktorch.errors import TrainingError
 from fktorch.io.checkpoint import write_checkpoint
 from fktorch.processes import parallel
-from fktorch.processes.launch import on_first_rank
 from fktorch.processes.signals import Signals
 from fktorch.training.running.events import EventFile
 from fktorch.training.running.folder import RunFolder
@@ -42,7 +41,7 @@ class RunIO(CheckpointIO):
     def save(self, trainer: Trainer) -> None:
         """Every rank must call it, and every rank hears of a failure."""
         trainer.save_checkpoint(self.folder.checkpoint, weights_only=False)
-        on_first_rank(self._check)
+        parallel.on_first_rank(self._check)
 
     def save_checkpoint(
         self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None

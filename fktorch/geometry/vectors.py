@@ -1,0 +1,80 @@
+"""Check, measure and show points."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from fktorch.errors import InputError, check_count
+
+MAX_DIM = 10_000
+
+
+def as_vector(name: str, value: Any, dim: int | None = None, infinite: bool = False) -> Tensor:
+    """A checked float64 vector [d]. With `dim`, one number stands for a vector of that number."""
+    if dim is not None and (dim := check_count("dim", dim)) > MAX_DIM:
+        raise InputError(f"dim must be between 1 and {MAX_DIM}, not {dim}")
+    try:
+        array = np.array(value.tolist() if isinstance(value, Tensor) else value, dtype=np.float64)
+    except (TypeError, ValueError, OverflowError):
+        raise InputError(f"{name} must be a list of numbers, not {value!r}") from None
+    if array.ndim == 0:
+        if dim is None:
+            raise InputError(f"{name} is one number: give `dim`, or a number for each coordinate")
+        array = np.full(dim, array)
+    if array.ndim != 1 or not 1 <= len(array) <= MAX_DIM:
+        raise InputError(f"{name} must be a flat list of 1 to {MAX_DIM} numbers")
+    if dim is not None and len(array) != dim:
+        raise InputError(f"{name} has {len(array)} coordinates, but the dimension is {dim}")
+    if np.isnan(array).any() or (np.isinf(array).any() and not infinite):
+        raise InputError(f"{name} must hold finite numbers, not {value!r}")
+    return torch.from_numpy(array)
+
+
+def as_bounds(
+    low: Any, high: Any, dim: int | None, infinite: bool = False
+) -> tuple[Tensor, Tensor]:
+    """Checked corners [d] of a box that is not empty. Either may show the dimension."""
+    if dim is None:
+        dim = next(
+            (len(v) for v in (low, high) if getattr(v, "ndim", isinstance(v, list | tuple))), None
+        )
+    low, high = as_vector("low", low, dim, infinite), as_vector("high", high, dim, infinite)
+    if (low >= high).any():
+        axis = int((low >= high).nonzero()[0])
+        raise InputError(
+            f"the domain is empty: low ({low[axis]:g}) must be below high ({high[axis]:g}) "
+            f"in coordinate {axis + 1}"
+        )
+    return low, high
+
+
+def tolerance_of(low: Tensor, high: Tensor) -> float:
+    """The gap below which two places within the finite bounds [d] differ only by rounding."""
+    return float(1e-13 * (high - low).max() + 5e-16 * torch.maximum(low.abs(), high.abs()).max())
+
+
+def length(x: Tensor) -> Tensor:
+    """Euclidean length along the last axis; faster than `norm` on a few long columns."""
+    return (x * x).sum(-1).sqrt_()
+
+
+def distances(x: Tensor, points: Tensor) -> Tensor:
+    """[N, M] from each x [N, d] to each of `points` [M, d]."""
+    # The quicker way, by a matrix product, loses distances below 1e-8 of the coordinates.
+    return torch.cdist(x, points.to(x), compute_mode="donot_use_mm_for_euclid_dist")
+
+
+def nearest(x: Tensor, points: Tensor) -> tuple[Tensor, Tensor]:
+    """For each x [N, d], the distance to the nearest of `points` [M, d], and its index."""
+    if not len(points) or not len(x):
+        return x.new_full((len(x),), torch.inf), x.new_zeros(len(x), dtype=torch.long)
+    parts = [distances(part, points).min(1) for part in x.split(1024)]
+    return torch.cat([part.values for part in parts]), torch.cat([part.indices for part in parts])
+
+
+def format_point(point: Tensor | np.ndarray) -> str:
+    """A point [d] as messages show it, cut short in high dimensions."""
+    shown = [f"{value + 0:.9g}" for value in point[:6].tolist()]
+    return f"({', '.join(shown + ['…'] * (len(point) > 6))})"
