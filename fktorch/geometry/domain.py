@@ -87,7 +87,10 @@ class Domain(ABC):
         return rejection_sample(propose, count, self.dim, generator)
 
     def sample_pieces(self, count: int, generator: Generator) -> Tensor:
-        """[count, d] boundary points, as many on a small separate piece as on a large one."""
+        """[count, d] boundary points, as many on a small separate piece as on a large one.
+
+        A domain that does not know its pieces, such as an `Sdf`, draws them by area.
+        """
         return self.sample_boundary(count, generator)
 
     def walls(self, x: Tensor) -> Tensor:

@@ -14,7 +14,7 @@ from fktorch.geometry.sdf.domain import Sdf
 from fktorch.geometry.vectors import as_vector
 
 
-def _sdf(formula: str | None, low: Any, high: Any) -> Sdf:
+def _sdf(formula: str | None, low: Any, high: Any, callable: Any = None) -> Sdf:
     if formula is None:
         raise InputError("the domain was a Python function, which is not saved; give it again")
     return Sdf(formula, low, high)

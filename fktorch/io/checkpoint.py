@@ -13,11 +13,13 @@ import torch
 from torch import nn
 
 from fktorch import __version__
+from fktorch.descriptions import holds_code
 from fktorch.errors import AccuracyWarning, InputError
 from fktorch.geometry.box import Box
 from fktorch.geometry.domain import Domain
 from fktorch.geometry.registry import build_domain
 from fktorch.io.files import replacing
+from fktorch.models.features import as_features
 from fktorch.models.registry import build_model, describe_model
 from fktorch.models.solution import Solution
 from fktorch.models.value import Value
@@ -123,7 +125,9 @@ def load(
         frame = Frame(**entry["frame"])
         if domain is not None and domain.dim != frame.dim:
             raise InputError(f"the domain has {domain.dim} dimensions, and it needs {frame.dim}")
-        model = build_model(entry["model"], frame, features) if model is None else model
+        model = (
+            build_model(entry["model"], frame, as_features(features)) if model is None else model
+        )
         model.double().load_state_dict(entry["weights"])
         if not all(weights.isfinite().all() for weights in model.parameters()):
             raise InputError("its weights are not finite, so its training had diverged")
@@ -137,7 +141,7 @@ def load(
 
 
 def _domain(description: dict[str, Any], frame: Frame) -> Domain:
-    if not _holds_code(description):
+    if not holds_code(description):
         return build_domain(description)
     warnings.warn(
         "the domain was a Python callable, so points outside it but within its bounds get "
@@ -146,9 +150,3 @@ def _domain(description: dict[str, Any], frame: Frame) -> Domain:
         stacklevel=3,
     )
     return Box(frame.low, frame.high)
-
-
-def _holds_code(item: Any) -> bool:
-    if isinstance(item, dict):
-        return item.get("formula", "") is None or any(map(_holds_code, item.values()))
-    return isinstance(item, list) and any(map(_holds_code, item))

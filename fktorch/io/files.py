@@ -1,6 +1,7 @@
 """Read a file within a limit, and write one so that it is either all new or still all old."""
 
 import os
+import secrets
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -27,7 +28,8 @@ def read_bytes(path: str | os.PathLike, limit: int, remedy: str = "use a smaller
 def replacing(path: str | os.PathLike) -> Iterator[Path]:
     """Yield a sibling path to write to, which takes the place of `path` once it is on disk."""
     target = Path(path)
-    partial = target.with_name(f".{target.stem}.partial{target.suffix}")
+    # A name of its own, since each rank of a script may save to the same path at once.
+    partial = target.with_name(_partial_name(target, secrets.token_hex(4)))
     try:
         target.parent.mkdir(parents=True, exist_ok=True)
         yield partial
@@ -43,6 +45,16 @@ def replacing(path: str | os.PathLike) -> Iterator[Path]:
     finally:
         if os.path.lexists(partial):
             partial.unlink()
+
+
+def remove_partials(target: Path) -> None:
+    """Remove what killed writers of `target` left. No other process may be writing it."""
+    for partial in target.parent.glob(_partial_name(target, "*")):
+        partial.unlink()
+
+
+def _partial_name(target: Path, mark: str) -> str:
+    return f".{target.stem}.partial-{mark}{target.suffix}"
 
 
 def _sync(folder: Path) -> None:

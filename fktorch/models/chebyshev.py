@@ -2,14 +2,14 @@
 
 import itertools
 import math
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 
 from fktorch.errors import InputError, check_count
-from fktorch.models.features import FeatureSet, UserFeatures, frame_of
+from fktorch.models.features import FeatureSet, UserFeatures, as_features, frame_of
 from fktorch.models.polynomials import Polynomials
 from fktorch.models.singular import Singular
 from fktorch.problems.frame import Frame
@@ -62,8 +62,7 @@ class Chebyshev(nn.Module):
         self.indices = _checked(indices, width)
         self.degree = max(map(sum, self.indices))
         self._total = degree
-        if isinstance(features, str) or callable(features):
-            features = [features]
+        features = as_features(features)
         built = [f for f in features if isinstance(f, FeatureSet)]
         given = [f for f in features if not isinstance(f, FeatureSet)]
         self.sets: list[FeatureSet] = [Polynomials(frame, self.indices)]
@@ -78,6 +77,15 @@ class Chebyshev(nn.Module):
         shares = self.coefficients.split([part.count for part in self.sets])
         values = [part.combine(state, share) for part, share in zip(self.sets, shares, strict=True)]
         return sum(values[1:], values[0])
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        """Follow `.to(device)`, but stay in float64: a good fit's terms cancel to many digits."""
+
+        def moved(values: Tensor) -> Tensor:
+            changed = fn(values)
+            return changed if changed.dtype == values.dtype else values.to(changed.device)
+
+        return super()._apply(moved, recurse)
 
     def features(self, state: Tensor) -> Tensor:
         """[B, terms] values of every φ at states [B, D]."""

@@ -1,6 +1,6 @@
 """Sets of features for the linear model."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import torch
@@ -14,6 +14,17 @@ from fktorch.problems.problem import Problem, check_is_problem
 def frame_of(problem: Problem | Frame) -> Frame:
     """The frame of whatever a model was given as its problem."""
     return problem if isinstance(problem, Frame) else check_is_problem(problem).scaled.frame
+
+
+def as_features(given: Any) -> list[Any]:
+    """A list of features, from none, one or several."""
+    if given is None:
+        return []
+    return (
+        list(given)
+        if isinstance(given, Iterable) and not isinstance(given, str | nn.Module)
+        else [given]
+    )
 
 
 class FeatureSet(nn.Module):

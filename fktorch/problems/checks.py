@@ -31,8 +31,6 @@ def check_problem(scaled: "ScaledProblem") -> None:
     if not volatility.deviation.any() and problem.drift.is_zero:
         raise InputError("diffusion is 0 everywhere and there is no drift, so nothing moves")
     absorption = problem.absorption(x, t=t)
-    for field in set(problem.fields()) - set(problem.boundary.fields()):
-        field.remember(x, **known)
 
     speed = float(problem.drift(x, t=t).abs().max())
     anchored = _check_boundary(scaled, float(volatility.deviation.max()) ** 2, speed)
@@ -84,9 +82,6 @@ def _check_boundary(scaled: "ScaledProblem", variance: float, speed: float) -> b
                 f"{part.name} applies nowhere: at none of {len(x)} boundary points does its "
                 "`where` hold before an earlier part's does"
             )
-        rows = (index == number).nonzero()[:16, 0]
-        for field in part.fields.values():
-            field.remember(x[rows], t=None if t is None else t[rows])
     if (index < 0).any():
         # A wall needs no condition if neither diffusion nor drift carries walkers through it.
         bare = state[index < 0][:1024]

@@ -1,21 +1,22 @@
 """A coefficient or datum of the equation, given as a number, a formula, a list or a callable."""
 
+import functools
 import inspect
 import math
 import numbers
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from fktorch.descriptions import fingerprint
 from fktorch.errors import InputError
 from fktorch.formulas import Formula
 from fktorch.geometry.vectors import format_point
 
 Shape = tuple[int, ...]
-_VARIABLES = ("t", "u", "grad")
 
 
 class Field:
@@ -37,11 +38,11 @@ class Field:
         #: Which of X, t, u and grad it reads.
         self.reads: frozenset[str] = frozenset()
         self.constant: Tensor | None = None
-        self._given = given.tolist() if isinstance(given, Tensor | np.ndarray) else given
+        self._given: Any = given.tolist() if isinstance(given, Tensor | np.ndarray) else given
         self._formula: Formula | None = None
         self._entries: list[Field] = []
-        self._fingerprint: list[str] = []
-        self._evaluate = self._compile(self._given, variables)
+        self._fingerprint: Tensor | None = None
+        self._read(self._given, variables)
         if not self.reads:
             self.constant = self(torch.zeros(1, dim, dtype=torch.float64, device="cpu"))[0]
 
@@ -60,52 +61,50 @@ class Field:
     def is_zero(self) -> bool:
         return self.constant is not None and not self.constant.any()
 
+    @property
+    def is_callable(self) -> bool:
+        return callable(self._given)
+
+    def leaves(self) -> list["Field"]:
+        """The numbers, formulas and callables that it is made of."""
+        return [leaf for entry in self._entries for leaf in entry.leaves()] or [self]
+
     def calibrate(self, rounding: float, x: Tensor, t: Tensor | None) -> None:
         """Let the comparisons in its formulas hold to rounding, on a domain spanned by `x`."""
-        for formula in self.formulas():
-            formula.calibrate(rounding, x, t)
+        for leaf in self.leaves():
+            if leaf._formula is not None:
+                leaf._formula.calibrate(rounding, x, t)
 
     def remember(self, x: Tensor, **variables: Tensor | None) -> None:
-        """Note a callable's values at a few points, which stand for it in `describe`."""
-        for entry in self._entries:
-            entry.remember(x, **variables)
-        if callable(self._given):
-            values = self(x, check=False, **variables).reshape(len(x), -1).sum(1)
-            self._fingerprint = [f"{value:.6g}" for value in values[:16].tolist()]
-
-    def formulas(self) -> Iterator[Formula]:
-        if self._formula is not None:
-            yield self._formula
-        for entry in self._entries:
-            yield from entry.formulas()
+        """Note a callable's values at these points, which stand for it in `describe`."""
+        self._fingerprint = fingerprint(self(x, check=False, **variables))
 
     def describe(self) -> Any:
         """Plain data. A callable is code, so only some of its values are kept."""
         if self._entries:
             return [entry.describe() for entry in self._entries]
-        if callable(self._given):
+        if self.is_callable:
             return {"callable": self._fingerprint}
         return self._given if self.constant is None else self.constant.tolist()
 
-    def _compile(self, given: Any, variables: Collection[str]) -> Callable[[Tensor, dict], Any]:
-        if isinstance(given, numbers.Real) and not isinstance(given, bool):
-            return lambda x, _: float(given)
+    def _read(self, given: Any, variables: Collection[str]) -> None:
         if isinstance(given, str):
             try:
-                formula = self._formula = Formula(given, self.dim, variables)
+                self._formula = Formula(given, self.dim, variables)
             except InputError as error:
                 raise InputError(f"{self.name}: {error}") from None
-            self.reads = formula.names
-            return lambda x, known: formula(x, **known)
-        if isinstance(given, list | tuple):
-            return self._compile_list(given, variables)
-        if callable(given):
-            return self._compile_callable(given, variables)
-        raise InputError(f"{self.name} must be a number, a formula or a callable, not {given!r}")
+            self.reads = self._formula.names
+        elif isinstance(given, list | tuple):
+            self._entries = self._read_list(given, variables)
+            self.reads = frozenset().union(*(entry.reads for entry in self._entries))
+        elif callable(given):
+            self.reads = frozenset(["X", *_named_arguments(self.name, given, variables)])
+        elif isinstance(given, bool) or not isinstance(given, numbers.Real):
+            raise InputError(
+                f"{self.name} must be a number, a formula or a callable, not {given!r}"
+            )
 
-    def _compile_list(
-        self, given: Any, variables: Collection[str]
-    ) -> Callable[[Tensor, dict], Any]:
+    def _read_list(self, given: Any, variables: Collection[str]) -> list["Field"]:
         inner = [shape[1:] for shape in self.shapes if shape]
         if not inner:
             raise InputError(f"{self.name} must be one number or formula, not a list")
@@ -113,31 +112,23 @@ class Field:
             raise InputError(
                 f"{self.name} has {len(given)} entries, but the dimension is {self.dim}"
             )
-        self._entries = [
+        return [
             Field(f"{self.name}[{index}]", entry, self.dim, variables, inner)
             for index, entry in enumerate(given)
         ]
-        self.reads = frozenset().union(*(entry.reads for entry in self._entries))
 
-        def evaluate(x: Tensor, known: dict) -> Tensor:
+    def _evaluate(self, x: Tensor, known: dict[str, Any]) -> Any:
+        if self._formula is not None:
+            return self._formula(x, **known)
+        if self._entries:
             values = [entry(x, check=False, **known) for entry in self._entries]
             if len({value.shape for value in values}) > 1:
                 raise InputError(f"{self.name} mixes numbers and rows")
             return torch.stack(values, 1)
-
-        return evaluate
-
-    def _compile_callable(
-        self, given: Any, variables: Collection[str]
-    ) -> Callable[[Tensor, dict], Any]:
-        wanted = _named_arguments(given)
-        for argument in wanted:
-            if argument not in variables:
-                allowed = ", ".join(["the positions", *variables])
-                raise InputError(f"{self.name} asks for `{argument}`, but can take only {allowed}")
-        self.reads = frozenset(["X", *wanted])
-        # A copy, since a callable that works in place would otherwise move the walkers.
-        return lambda x, known: given(x.clone(), **{name: known[name] for name in wanted})
+        if self.is_callable:
+            # A copy, since a callable that works in place would otherwise move the walkers.
+            return self._given(x.clone(), **{name: known[name] for name in self.reads - {"X"}})
+        return float(self._given)
 
     def _shaped(self, result: Any, x: Tensor) -> Tensor:
         try:
@@ -164,16 +155,26 @@ class Field:
         )
 
 
-def _named_arguments(function: Any) -> list[str]:
-    """What a callable needs after its first argument."""
+def _named_arguments(name: str, function: Any, variables: Collection[str]) -> list[str]:
+    """Which of the `variables` a callable takes after its first argument."""
     try:
         target = function.forward if isinstance(function, torch.nn.Module) else function
         parameters = list(inspect.signature(target).parameters.values())[1:]
     except (TypeError, ValueError):  # torch's built-in functions have no signature
         return []
-    return [
-        p.name
-        for p in parameters
-        if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)
-        and (p.default is p.empty or (p.name in _VARIABLES and p.default is None))
-    ]
+    fixed = function.keywords if isinstance(function, functools.partial) else ()
+    wanted = []
+    for p in parameters:
+        if p.kind in (p.VAR_POSITIONAL, p.VAR_KEYWORD) or p.name in fixed:
+            continue
+        if p.name in variables:
+            if p.default is not p.empty and p.default is not None:
+                raise InputError(
+                    f"{name} has a default for `{p.name}`, so it is unclear whether that is the "
+                    f"equation's {p.name}; remove the default if it is, or else rename it"
+                )
+            wanted.append(p.name)
+        elif p.default is p.empty:
+            allowed = ", ".join(["the positions", *variables])
+            raise InputError(f"{name} asks for `{p.name}`, but can take only {allowed}")
+    return wanted

@@ -49,5 +49,10 @@ class Frame:
         """Points or states [N, D] as positions [N, d] and times [N] or None."""
         return (points, None) if self.horizon is None else (points[:, :-1], points[:, -1])
 
+    def matches(self, other: "Frame") -> bool:
+        """Whether it maps points alike, to the rounding of the samples that it was found from."""
+        pairs = (self.low, other.low), (self.high, other.high)
+        return all(torch.allclose(*pair, rtol=0, atol=1e-6 * self.scale) for pair in pairs)
+
     def describe(self) -> dict[str, Any]:
         return {"low": self.low, "high": self.high, "horizon": self.horizon}

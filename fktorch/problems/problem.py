@@ -1,7 +1,5 @@
 """The problem as its user states it."""
 
-import hashlib
-import json
 from collections.abc import Iterable, Iterator, Mapping
 from functools import cached_property
 from typing import Any
@@ -15,6 +13,7 @@ from fktorch.geometry.vectors import as_vector
 from fktorch.problems.boundary import Boundary
 from fktorch.problems.diffusion import Diffusion
 from fktorch.problems.fields import Field
+from fktorch.problems.fingerprints import remember_callables
 from fktorch.problems.scaled import ScaledProblem
 from fktorch.problems.sde import sde_terms
 
@@ -118,7 +117,9 @@ class Problem:
                 "the domain is unbounded, so say where the solution is wanted: "
                 "add `region`, as a bounded domain or a point"
             )
-        return ScaledProblem(self, self.region)
+        scaled = ScaledProblem(self, self.region)
+        remember_callables(scaled)
+        return scaled
 
     def scaled_around(self, points: Tensor) -> ScaledProblem:
         """Like `scaled`, but an unbounded domain takes its scales from these points [N, D]."""
@@ -166,19 +167,6 @@ def check_is_problem(given: Any) -> Problem:
             "read a file or a built-in one with fk.load_problem"
         )
     return given
-
-
-def differences(one: Mapping[str, Any], other: Mapping[str, Any]) -> list[str]:
-    """The keys in which two descriptions state different problems."""
-
-    def digest(value: Any) -> str:
-        def plain(tensor: Tensor) -> str:
-            return hashlib.sha256(tensor.contiguous().numpy().tobytes()).hexdigest()
-
-        return json.dumps(value, sort_keys=True, default=plain).replace(" ", "")
-
-    keys = [key for key in one if key not in ("exact", "name")]
-    return [key for key in keys if digest(one[key]) != digest(other.get(key))]
 
 
 def _region(given: Any, domain: Domain) -> Domain | Tensor | None:

@@ -106,7 +106,7 @@ class WalkerData(LightningDataModule):
         lifetime: int | None = None,
         epoch: int = 1000,
         seed: int = 0,
-        placement: Placement | None = None,
+        _placement: Placement | None = None,
     ) -> None:
         super().__init__()
         check_is_problem(problem)
@@ -119,23 +119,24 @@ class WalkerData(LightningDataModule):
         if isinstance(stepper, Spheres) and stepper.successors is None:
             stepper = replace(stepper, successors="antithetic")
         self.problem, self.stepper = problem, check_stepper(stepper).resolved(problem.scaled)
-        self._pool = {
+        self._pool: dict[str, Any] = {
             "walkers": walkers,
             "lifetime": lifetime,
             "seed": seed,
-            "placement": placement,
+            "_placement": _placement,
         }
         self._batches = (batch, boundary, epoch)
         self._dataset: TransitionDataset | None = None
+        self._place: dict[str, Any] = {}
 
     @property
     def dataset(self) -> TransitionDataset:
-        if self._dataset is None:
-            device = self.trainer.strategy.root_device if self.trainer else "cpu"
-            options: dict[str, Any] = {"rank": parallel.rank(), "device": device, **self._pool}
-            self._dataset = TransitionDataset(
-                WalkerPool(self.problem, self.stepper, **options), *self._batches
-            )
+        """This rank's. One that a script looked at before the ranks had met is rank 0's on all."""
+        device = self.trainer.strategy.root_device if self.trainer else torch.device("cpu")
+        place: dict[str, Any] = {"rank": parallel.rank(), "device": device}
+        if self._dataset is None or place != self._place:
+            pool = WalkerPool(self.problem, self.stepper, **place | self._pool)
+            self._dataset, self._place = TransitionDataset(pool, *self._batches), place
         return self._dataset
 
     def train_dataloader(self) -> DataLoader[Transition]:

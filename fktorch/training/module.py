@@ -10,6 +10,7 @@ from lightning import Callback, LightningModule
 from lightning.pytorch.callbacks import Timer
 from torch import Tensor, nn
 
+from fktorch.descriptions import differences
 from fktorch.errors import InputError, TrainingError, check_choice, check_count, check_positive
 from fktorch.estimators.least_squares import NormalEquations
 from fktorch.estimators.td import sphere_weights, td_target
@@ -17,11 +18,13 @@ from fktorch.io.checkpoint import KEY, describe_solution
 from fktorch.models.chebyshev import Chebyshev
 from fktorch.models.solution import Solution
 from fktorch.models.value import Value
-from fktorch.problems.problem import Problem, check_is_problem, differences
+from fktorch.problems.frame import Frame
+from fktorch.problems.problem import Problem, check_is_problem
 from fktorch.problems.scales import value_scale
 from fktorch.processes import parallel
 from fktorch.training import updates
 from fktorch.training.budget import Budget
+from fktorch.training.data import TransitionDataset
 from fktorch.training.progress import Progress
 from fktorch.training.validation import Validation
 from fktorch.walks.spheres import Spheres
@@ -101,10 +104,18 @@ class TDModule(LightningModule):
         self._description = problem.describe()
 
     @property
+    def dataset(self) -> TransitionDataset:
+        """The data being trained on."""
+        dataset = getattr(self.trainer.train_dataloader, "dataset", None)
+        if not isinstance(dataset, TransitionDataset):
+            raise InputError(
+                "a TDModule trains on an fk.WalkerData, or on a loader of an fk.TransitionDataset"
+            )
+        return dataset
+
+    @property
     def stepper(self) -> Stepper:
-        """The stepper of the data being trained on."""
-        loader: Any = self.trainer.train_dataloader
-        return loader.dataset.pool.stepper
+        return self.dataset.pool.stepper
 
     @property
     def summary(self) -> dict[str, Any]:
@@ -154,8 +165,7 @@ class TDModule(LightningModule):
             raise InputError(
                 "use precision 32 or 64: in half precision u(y) − u(x) is all rounding"
             )
-        loader: Any = trainer.train_dataloader
-        if differences(self._description, loader.dataset.pool.scaled.problem.describe()):
+        if differences(self._description, self.dataset.pool.scaled.problem.describe()):
             raise InputError("the data and the TDModule were made for different problems")
         if not self.budget.limited:
             timer = next((c for c in trainer.callbacks if isinstance(c, Timer)), None)  # type: ignore[attr-defined]
@@ -231,7 +241,11 @@ class TDModule(LightningModule):
 
 
 def check_same_problem(checkpoint: dict[str, Any], problem: Problem) -> None:
-    if changed := differences(problem.describe(), checkpoint[KEY]["problem"]):
+    changed = differences(problem.describe(), checkpoint[KEY]["problem"])
+    # The weights mean something only in the coordinates in which they were trained.
+    if not changed and not problem.scaled.frame.matches(Frame(**checkpoint[KEY]["frame"])):
+        changed = ["the bounds found for it"]
+    if changed:
         raise InputError(
             f"the problem has changed since the checkpoint (in {', '.join(changed)}), so the run "
             "cannot be resumed; train into a new folder"

@@ -10,7 +10,7 @@ from typing import Any
 from lightning import Callback
 from torch import nn
 
-from fktorch.errors import AccuracyWarning, InputError, TrainingError, check_positive
+from fktorch.errors import AccuracyWarning, InputError, check_positive
 from fktorch.io.checkpoint import KEY
 from fktorch.models.solution import Solution
 from fktorch.problems.problem import Problem
@@ -22,7 +22,7 @@ from fktorch.training.planning.request import Request
 from fktorch.training.running.display import Display
 from fktorch.training.running.fit import fit
 from fktorch.training.running.folder import RunFolder
-from fktorch.training.running.survival import RunIO, SaveError, Survival
+from fktorch.training.running.survival import RunIO, Survival
 from fktorch.walks.euler import Euler
 from fktorch.walks.spheres import Spheres
 
@@ -98,26 +98,10 @@ def solve(
         else:
             if saved:
                 say(f"resuming at step {module.budget.steps}")
-            store = RunIO(folder, saved) if folder else None
-            if store:
-                store.events.add_choices(plan.lines())
+            store = RunIO(folder, saved, plan.lines()) if folder else None
             callbacks: list[Callback] = [Display()] if verbose else []
             callbacks.append(Survival(signals, store, save_every))
-            data = plan.data(problem, seed)
-            try:
-                fit(
-                    module,
-                    data,
-                    callbacks,
-                    store,
-                    resume=bool(saved),
-                    devices=devices,
-                    accelerator=accelerator,
-                )
-            except (InputError, TrainingError) as error:
-                if folder and not isinstance(error, SaveError):
-                    folder.restore()
-                raise
+            fit(module, plan.data(problem, seed), callbacks, store, devices, accelerator)
             solution = module.solution()
 
         def finish() -> None:

@@ -49,7 +49,7 @@ class Validation(Callback):
                 trainer.should_stop = self.report["tol_met"]
             elif trainer.is_global_zero and trainer.loggers:
                 affordable = self._spent + self._last_cost < _ALONG_THE_WAY * module.budget.seconds
-                affordable &= _walk_length(trainer, module) <= LONG_WALK / FINER
+                affordable &= _walk_length(module) <= LONG_WALK / FINER
                 solution = module.solution()
                 self._measure(trainer, module, solution, rounds=int(affordable))
                 if self._milestone == _MILESTONES // 2 and module.budget.seconds > 5:
@@ -82,7 +82,7 @@ class Validation(Callback):
     ) -> dict[str, Any]:
         scaled, stepper, value = module.problem.scaled, module.stepper, solution.value
         report: dict[str, Any] = {}
-        walk = _walk_length(trainer, module)
+        walk = _walk_length(module)
         if not self._references:
             generator = make_generator(self.seed, "references", device=module.device)
             self._references["error"] = exact_reference(scaled, generator)
@@ -131,12 +131,11 @@ class Validation(Callback):
         return report
 
 
-def _walk_length(trainer: Trainer, module: Any) -> float:
+def _walk_length(module: Any) -> float:
     """The mean number of Euler steps in training's walks, or 0 with sphere steps."""
     if not isinstance(module.stepper, Euler):
         return 0.0
-    loader: Any = trainer.train_dataloader
-    taken = module.budget.steps * loader.dataset.batch * parallel.world_size()
+    taken = module.budget.steps * module.dataset.batch * parallel.world_size()
     return taken / max(module.budget.exits, 1)
 
 

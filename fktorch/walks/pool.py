@@ -44,7 +44,7 @@ class WalkerPool:
         seed: int = 0,
         rank: int = 0,
         device: torch.device | str = "cpu",
-        placement: Placement | None = None,
+        _placement: Placement | None = None,
     ) -> None:
         self.scaled = check_is_problem(problem).scaled
         self.stepper = check_stepper(stepper or Euler()).resolved(self.scaled)
@@ -55,7 +55,7 @@ class WalkerPool:
         )
         # Uniform starts cover all the boundary of a convex domain.
         hidden = spheres and not isinstance(problem.domain, Ball | Box)
-        self.placement = placement or Placement(self.scaled, near_walls=0.25 * hidden)
+        self.placement = _placement or Placement(self.scaled, near_walls=0.25 * hidden)
         self.generator = make_generator(seed, "pool", rank, device=device)
         self.steps = 0
         self._discounts = problem.boundary.reflects or not problem.absorption.is_zero

@@ -69,7 +69,9 @@ def test_an_ellipsoid_in_twenty_dimensions():
 
 def test_a_function_is_not_saved():
     domain = Sdf(lambda x: x.norm(dim=1) - 1, [-2, -2], [2, 2])
-    assert domain.describe() == {"sdf": {"formula": None, "low": [-2, -2], "high": [2, 2]}}
+    described = domain.describe()["sdf"]
+    assert isinstance(described.pop("callable"), torch.Tensor)
+    assert described == {"formula": None, "low": [-2, -2], "high": [2, 2]}
     with pytest.raises(InputError, match="not saved"):
         build_domain({"union": {"parts": [domain.describe()]}})
 

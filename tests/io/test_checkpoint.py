@@ -14,6 +14,7 @@ from torch import nn
 
 import fktorch as fk
 from fktorch.io.checkpoint import FORMAT, KEY, read_checkpoint
+from fktorch.io.files import replacing
 
 POINTS = [[0.3, 0.4], [-0.7, 0.1]]
 DISK = fk.load_problem("disk-poisson")
@@ -67,6 +68,15 @@ def test_a_flipped_bit_never_gives_other_numbers(saved):
         except fk.InputError:
             refused += 1
     assert refused > 100
+
+
+def test_two_writers_of_one_path_do_not_share_a_file(saved):
+    expected = fk.load(saved)(POINTS)
+    with replacing(saved) as slower:
+        slower.write_bytes(saved.read_bytes())
+        untrained(DISK, fk.MLP(DISK)).save(saved)
+    assert torch.equal(fk.load(saved)(POINTS), expected)
+    assert list(saved.parent.iterdir()) == [saved]
 
 
 def test_foreign_files_are_refused(saved):

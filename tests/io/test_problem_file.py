@@ -276,3 +276,12 @@ def test_a_damaged_file_is_read_or_refused(start, cut, inserted):
     except InputError:
         return
     assert isinstance(spec.domain.ball.radius, float)
+
+
+def test_a_newer_format_is_refused_before_its_keys_are(tmp_path):
+    path = tmp_path / "problem.yaml"
+    path.write_text(DISK + "boundary: 0\nformat: 1\n")
+    assert load_problem(path).dim == 2
+    path.write_text(DISK + "obstacle: x\nformat: 2\n")
+    with pytest.raises(InputError, match=r"line 3: format: .*format 1, not '2'.*upgrade"):
+        load_problem(path)

@@ -41,3 +41,12 @@ def test_a_numpy_flag_does_not_spoil_the_checkpoint(tmp_path):
 def test_a_model_needs_a_problem(model, given):
     with pytest.raises(fk.InputError, match="load_problem"):
         model(given, 3)
+
+
+def test_a_linear_solution_keeps_its_digits_in_a_float32_model():
+    model = fk.Chebyshev(DISK, 2, features=None)
+    model.coefficients.data += 1 / 3
+    solution = solution_of(model)
+    before = solution([0.3, 0.4])
+    assert torch.equal(torch.nn.Sequential(solution).float()([0.3, 0.4]), before)
+    assert solution.to("meta", torch.float32).model.coefficients.is_meta

@@ -1,13 +1,16 @@
+import functools
 import math
+import pickle
 
 import numpy as np
 import pytest
 import torch
 
 import fktorch as fk
-from fktorch.problems.problem import differences
+from fktorch.descriptions import differences
 
 DISK, SQUARE = fk.Ball([0, 0], 1), fk.Box([0, 0], [1, 1])
+FLUX = {"flux": 0}
 
 
 @pytest.mark.parametrize("count", [1, 2, 5])
@@ -126,3 +129,79 @@ def test_descriptions_tell_problems_apart():
     assert not differences(described(lambda x: x[:, 0]), described(lambda p: 1 * p[:, 0]))
     assert differences(described(lambda x: x[:, 0]), described(lambda x: x[:, 1])) == ["forcing"]
     assert differences(described(1), described(1, absorption=1)) == ["absorption"]
+
+
+def test_a_callable_that_changes_in_a_small_part_is_another_problem():
+    def spot(size):
+        return lambda x: 1.0 * ((x - 0.5).norm(dim=1) < size)
+
+    def changed(make):
+        return differences(make(0.1).describe(), make(0.12).describe())
+
+    assert changed(lambda size: fk.Problem(SQUARE, spot(size), 0)) == ["forcing"]
+    assert changed(lambda size: fk.Problem(SQUARE, 0, lambda x: x[:, 0] < size)) == ["boundary"]
+    assert changed(
+        lambda size: fk.Problem(SQUARE, 0, [{"where": lambda x: x[:, 0] < size, "value": 1}, FLUX])
+    ) == ["boundary"]
+
+    def holed(size):
+        def distance(x):
+            return torch.maximum(x.norm(dim=1) - 1, size - x.norm(dim=1))
+
+        return fk.Problem(fk.Sdf(distance, -2, 2, dim=2), 1, 0)
+
+    assert changed(holed) == ["domain"]
+    assert not differences(holed(0.1).describe(), holed(0.1).describe())
+
+
+def test_rounding_in_a_callable_is_the_same_problem():
+    exact, rounded = (
+        fk.Problem(DISK, lambda x, dtype=dtype: x[:, 0].to(dtype).exp(), 0).describe()
+        for dtype in (torch.float64, torch.float32)
+    )
+    assert not differences(exact, rounded)
+
+
+def test_monte_carlo_leaves_a_description_alone():
+    problem = fk.Problem(fk.Space(1), lambda x: x.sin(), absorption=1, region={"point": [0]})
+    before = problem.describe()
+    fk.monte_carlo(problem, [3.0], 2, stepper=fk.Euler(0.5), check_bias=False)
+    assert not differences(before, problem.describe())
+
+
+def test_a_default_for_the_equations_variable_is_refused():
+    def wave(x, t=0.25):
+        return x[:, 0] + t
+
+    time, x = {"horizon": 1, "initial": wave}, torch.zeros(1, 2, dtype=torch.float64)
+    with pytest.raises(fk.InputError, match="boundary has a default for `t`"):
+        fk.Problem(DISK, 0, wave, time=time)
+    problem = fk.Problem(DISK, functools.partial(wave, t=0.5), 0, time=time)
+    assert problem.initial(x).item() == 0.25
+    assert problem.forcing(x, t=x[:, 0]).item() == 0.5
+
+
+def test_a_problem_survives_pickling():
+    problem = fk.Problem(DISK, "x * y", [{"where": "y > 0", "value": 1}, FLUX], drift=["y", 1])
+    one, other = (
+        fk.monte_carlo(p, [0, 0.5], 20, stepper=fk.Euler(0.02)).mean
+        for p in (problem, pickle.loads(pickle.dumps(problem)))
+    )
+    assert torch.equal(one, other)
+
+
+@pytest.mark.parametrize(
+    "use",
+    [
+        fk.solve,
+        fk.MLP,
+        fk.WalkerPool,
+        fk.WalkerData,
+        lambda name: fk.TDModule(name, torch.nn.Linear(2, 1)),
+        lambda name: fk.monte_carlo(name, [0, 0]),
+        lambda name: fk.sample_exits(name, [0, 0], 2, time_limit=1),
+    ],
+)
+def test_a_name_is_not_taken_for_a_problem(use):
+    with pytest.raises(fk.InputError, match="load_problem"):
+        use("disk-poisson")

@@ -16,6 +16,7 @@ import torch
 import fktorch as fk
 from fktorch.io.checkpoint import read_checkpoint
 from fktorch.training.planning import defaults
+from fktorch.training.running import strategy
 from tests.training import runs
 from tests.training.runs import MLP, train
 
@@ -59,6 +60,49 @@ def test_two_ranks_match_one_and_survive_signals(arguments, tmp_path):
     assert "had 2 processes" in train(broken, *again, code=2).err
     train_on_two(broken, *again)
     assert runs.same_predictions(two, broken)
+
+
+def test_networks_step_apart_and_meet_at_their_mean(tmp_path):
+    def weights(steps, folder):
+        train_on_two(tmp_path / folder, *MLP, "--steps", steps)
+        ranks = read_checkpoint(tmp_path / folder)[strategy.RANKS_KEY]
+        return [rank["state_dict"]["value.model.output"] for rank in ranks]
+
+    assert torch.equal(*weights(strategy.PERIOD, "met"))
+    assert not torch.equal(*weights(strategy.PERIOD + 3, "apart"))
+
+
+SCRIPT = """
+import lightning, torch
+import fktorch as fk
+from fktorch.processes.parallel import gather
+
+problem = fk.load_problem("disk-poisson")
+early = [fk.WalkerData(problem, fk.Euler(0.01)) for _ in range(2)]
+assert all(data.dataset for data in early)  # before the ranks have met
+solutions = [fk.solve(problem, model="mlp", steps=20, devices=2)]
+for model in (fk.MLP(problem, 8), fk.Chebyshev(problem, 2)):
+    module, data = fk.TDModule(problem, model, validate=False), early.pop()
+    lightning.Trainer(
+        accelerator="cpu", devices=2, strategy="ddp", max_steps=100, logger=False,
+        enable_checkpointing=False,
+    ).fit(module, data)
+    assert not torch.equal(*gather(data.dataset.pool.state))
+    solutions.append(module.solution())
+assert abs(solutions[-1]([0.3, 0.4]) + 0.1875) < 0.01
+for solution in solutions:
+    assert torch.equal(*gather(solution([0.3, 0.4])))
+    solution.save("u.ckpt")
+"""
+
+
+def test_a_script_ends_with_one_solution_from_different_walkers(tmp_path):
+    (tmp_path / "script.py").write_text(SCRIPT)
+    command = [sys.executable, "script.py"]
+    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=300)
+    assert done.returncode == 0, done.stderr
+    assert "Traceback" not in done.stderr
+    assert fk.load(tmp_path / "u.ckpt").model.degree == 2
 
 
 def test_the_first_rank_chooses_and_refuses_for_both(tmp_path):

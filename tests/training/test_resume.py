@@ -15,6 +15,7 @@ import torch
 from lightning.pytorch.callbacks import ModelCheckpoint
 
 import fktorch as fk
+from fktorch.io.checkpoint import read_checkpoint, write_checkpoint
 from fktorch.training.planning.plan import Plan
 from tests.training import runs
 from tests.training.runs import MLP, POINTS, train
@@ -101,7 +102,7 @@ def test_twenty_kills_leave_a_readable_checkpoint(tmp_path):
         command = ["train", *arguments, "--out", folder, "--resume", "--save-every", 0]
         if kill % 4 == 0:
             runs.Process(*command, prepare=die_while_writing).wait(-SIGKILL)
-            assert (folder / ".last.partial.ckpt").exists()
+            assert len(list(folder.glob(".last.partial-*.ckpt"))) == 1
         else:
             saved = (folder / "last.ckpt").stat().st_mtime_ns
             run = runs.Process(*command, prepare=runs.at_step(reached + 12, signal.pause))
@@ -175,6 +176,17 @@ def test_a_changed_problem_or_option_is_refused(tmp_path, monkeypatch):
         with pytest.raises(fk.InputError, match=message):
             fk.solve(other, **given | change, out=tmp_path, resume=True)
         assert runs.contents(tmp_path) == before
+
+
+def test_weights_are_not_resumed_in_other_coordinates(tmp_path, monkeypatch):
+    runs.lighten(monkeypatch)
+    problem = fk.load_problem("disk-poisson")
+    fk.solve(problem, degree=2, out=tmp_path)
+    saved = read_checkpoint(tmp_path)
+    saved["fktorch"]["frame"]["high"] += 0.01
+    write_checkpoint(saved, tmp_path / "last.ckpt")
+    with pytest.raises(fk.InputError, match="bounds"):
+        fk.solve(problem, out=tmp_path, resume=True)
 
 
 @pytest.mark.parametrize("linear", [False, True])

@@ -6,13 +6,14 @@ Where two parts touch, the outside has a cell with no volume; dropping it remove
 """
 
 from functools import reduce
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from numpy import ndarray
 from torch import Tensor
 
+from fktorch.descriptions import holds_code, same
 from fktorch.errors import InputError
 from fktorch.geometry.ball import Ball, Shell
 from fktorch.geometry.box import Box
@@ -167,15 +168,8 @@ def _same(one: Domain, other: Domain, tolerance: float) -> bool:
     if isinstance(one, Ball) and isinstance(other, Ball):
         close = abs(one.radius - other.radius) <= tolerance
         return close and np.abs(one.center.numpy() - other.center.numpy()).max() <= tolerance
-    return one.low.equal(other.low) and _equal(one.describe(), other.describe())
-
-
-def _equal(one: Any, other: Any) -> bool:
-    """Whether two descriptions are the same. One that lacks a formula says too little."""
-    if type(one) is not type(other) or one is None:
-        return False
-    if isinstance(one, dict):
-        return one.keys() == other.keys() and all(_equal(one[key], other[key]) for key in one)
-    if isinstance(one, list):
-        return len(one) == len(other) and all(map(_equal, one, other))
-    return one.equal(other) if isinstance(one, Tensor) else one == other
+    # Some values of a callable do not prove that it is the same.
+    described = one.describe()
+    return (
+        one.low.equal(other.low) and not holds_code(described) and same(described, other.describe())
+    )

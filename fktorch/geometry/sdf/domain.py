@@ -6,13 +6,14 @@ from typing import Any
 import torch
 from torch import Generator, Tensor
 
+from fktorch.descriptions import fingerprint
 from fktorch.errors import InputError
 from fktorch.geometry.domain import Domain, Projection
 from fktorch.geometry.rescaled import Rescaled
 from fktorch.geometry.sdf.level_set import LevelSet
 from fktorch.geometry.sdf.survey import MAX_DIM, Survey
 from fktorch.geometry.vectors import as_bounds, length, nearest
-from fktorch.randomness import integers, normal
+from fktorch.randomness import integers, make_generator, normal, uniform
 
 _SLIDES = 8
 
@@ -85,9 +86,12 @@ class Sdf(Domain):
         return Rescaled(self, center, scale)
 
     def describe(self) -> dict[str, Any]:
-        formula = self.formula if isinstance(self.formula, str) else None
-        low, high = self._level.low.tolist(), self._level.high.tolist()
-        return {"sdf": {"formula": formula, "low": low, "high": high}}
+        low, high = self._level.low, self._level.high
+        arguments: dict[str, Any] = {"formula": self.formula}
+        if not isinstance(self.formula, str):
+            x = low + (high - low) * uniform(make_generator(0, "callables"), 2048, self.dim)
+            arguments = {"formula": None, "callable": fingerprint(self._level(x))}
+        return {"sdf": arguments | {"low": low.tolist(), "high": high.tolist()}}
 
     def _within(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """The closest points where the function is defined, and how far away they are."""

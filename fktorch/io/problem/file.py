@@ -31,7 +31,8 @@ def load_problem(path_or_name: str | os.PathLike[str]) -> Problem:
     try:
         spec = check(data)
         arguments = spec.given() | build_domains(spec, path.parent)
-        arguments.pop("dim", None)
+        for key in ("dim", "format"):
+            arguments.pop(key, None)
         if spec.time is not None:
             arguments["time"] = spec.time.given()
         return Problem(**arguments, name=path.stem)

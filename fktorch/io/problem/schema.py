@@ -8,6 +8,8 @@ from pydantic import BaseModel, PlainValidator, TypeAdapter, ValidationError, mo
 from fktorch.io.problem import values
 from fktorch.io.problem.values import Fault
 
+FORMAT = 1
+
 Number = Annotated[float, PlainValidator(values.number)]
 Vector = Annotated[Any, PlainValidator(values.vector)]
 Points = Annotated[Any, PlainValidator(values.points)]
@@ -176,6 +178,7 @@ def _boundary(value: Any) -> Any:
 
 
 class ProblemFile(_Keys):
+    format: Any = None
     domain: Shape
     dim: Dimension = None
     forcing: Scalar = None
@@ -188,6 +191,17 @@ class ProblemFile(_Keys):
     time: _Time | None = None
     region: _Region | None = None
     singular_points: Points = None
+
+    @classmethod
+    def _longhand(cls, data: Any) -> Any:
+        # First of all, since a newer file's keys would only be called unknown.
+        if isinstance(data, dict) and (given := data.get("format", str(FORMAT))) != str(FORMAT):
+            raise Fault(
+                f"this fktorch reads problem files of format {FORMAT}, not {str(given)[:20]!r}; "
+                "for a newer one, upgrade fktorch",
+                "format",
+            )
+        return data
 
 
 def check(data: Any) -> ProblemFile:

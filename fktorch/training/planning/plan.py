@@ -41,7 +41,7 @@ class Plan:
             boundary=self.boundary,
             lifetime=self.lifetime,
             seed=seed,
-            placement=self._placement(problem),
+            _placement=self._placement(problem),
         )
 
     def _placement(self, problem: Problem) -> Clustered | None:

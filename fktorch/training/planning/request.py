@@ -7,10 +7,11 @@ from typing import Any
 
 from torch import nn
 
+from fktorch.descriptions import differences
 from fktorch.errors import InputError, check_count, check_positive
 from fktorch.io.checkpoint import KEY
 from fktorch.models.registry import build_model, describe_model
-from fktorch.problems.problem import Problem, check_is_problem, differences
+from fktorch.problems.problem import Problem, check_is_problem
 from fktorch.processes import parallel
 from fktorch.processes.signals import Signals
 from fktorch.training.module import TRAINING_KEY, check_same_problem

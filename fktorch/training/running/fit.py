@@ -9,12 +9,13 @@ from typing import Any
 import torch
 from lightning import Callback, Trainer
 
+from fktorch.errors import InputError, TrainingError
 from fktorch.processes import parallel
 from fktorch.training.data import WalkerData
 from fktorch.training.module import TDModule
 from fktorch.training.running.events import EventLogger
 from fktorch.training.running.strategy import Joined, LocalSteps
-from fktorch.training.running.survival import RunIO
+from fktorch.training.running.survival import RunIO, SaveError
 
 
 def fit(
@@ -22,8 +23,6 @@ def fit(
     data: WalkerData,
     callbacks: list[Callback],
     store: RunIO | None,
-    *,
-    resume: bool,
     devices: int,
     accelerator: str,
 ) -> None:
@@ -45,9 +44,12 @@ def fit(
             enable_model_summary=False,
         )
         _leave_signals_alone(trainer)
-        trainer.fit(
-            module, datamodule=data, ckpt_path=store.folder.checkpoint if store and resume else None
-        )
+        try:
+            trainer.fit(module, datamodule=data, ckpt_path=store.resume_path if store else None)
+        except (InputError, TrainingError) as error:
+            if store and not isinstance(error, SaveError):
+                store.folder.restore()
+            raise
 
 
 def _leave_signals_alone(trainer: Any) -> None:

@@ -11,7 +11,7 @@ from typing import Any
 
 from fktorch.errors import InputError
 from fktorch.io.checkpoint import read_checkpoint
-from fktorch.io.files import check_writable, replacing
+from fktorch.io.files import check_writable, remove_partials, replacing
 from fktorch.models.solution import Solution
 from fktorch.problems.problem import Problem
 
@@ -45,6 +45,8 @@ class RunFolder:
         check_writable(self.path)
         with _locked(self.path):
             self.check(resume, overwrite)
+            for path in (self.checkpoint, self.previous, self.summary, self.picture):
+                remove_partials(path)
             yield read_checkpoint(self.checkpoint) if resume and self.checkpoint.exists() else None
 
     def make_room(self, resumed: bool) -> None:

@@ -28,15 +28,23 @@ class RunIO(CheckpointIO):
     Args:
         saved: The checkpoint to resume from. Rank 0 has read it for all, so that the other
             machines need not see the folder.
+        choices: The plan in words, for TensorBoard.
     """
 
-    def __init__(self, folder: RunFolder, saved: dict[str, Any] | None) -> None:
+    def __init__(
+        self, folder: RunFolder, saved: dict[str, Any] | None, choices: dict[str, str]
+    ) -> None:
         super().__init__()
         self.folder, self._saved = folder, saved
         sizes, step = (saved.get(EVENTS_KEY, {}), saved["global_step"]) if saved else ({}, 0)
         self.events = EventFile(folder.path, sizes, step)
+        self.events.add_choices(choices)
         self._failure: OSError | None = None
         self._first = True
+
+    @property
+    def resume_path(self) -> Path | None:
+        return self.folder.checkpoint if self._saved else None
 
     def save(self, trainer: Trainer) -> None:
         """Every rank must call it, and every rank hears of a failure."""
