@@ -1,8 +1,11 @@
 """What programs written against a release rely on. These may grow, but never shrink or change."""
 
 import inspect
+import shutil
 import subprocess
 import sys
+import zipfile
+from operator import attrgetter
 from pathlib import Path
 
 import pytest
@@ -13,43 +16,61 @@ import fktorch as fk
 from fktorch.cli.main import app
 
 ROOT = Path(__file__).parents[1]
-#: Arguments in order, with "=" after those that are keyword-only.
-NAMES = {
-    "AccuracyWarning": None,
-    "Ball": "center radius dim=",
-    "Box": "low high dim=",
-    "Chebyshev": "problem degree indices= features=",
-    "Difference": "parts",
-    "Euler": "dt exit= hit= source= successors= bubble= theta= epsilon= observer=",
-    "GeometricDescent": "rate decay",
-    "InputError": None,
-    "Intersection": "parts",
-    "MLP": "problem width depth gated= waves= seed=",
-    "Mesh": "vertices faces",
-    "Polygon": "vertices holes",
-    "Problem": "domain forcing boundary exact= diffusion= correlation= drift= absorption= "
-    "time= region= singular_points= name=",
-    "Sdf": "formula low high dim=",
-    "Shell": "center inner outer dim=",
-    "Solution": None,
-    "Space": "dim",
-    "Spheres": "successors= order= epsilon= radius=",
-    "TDModule": "problem model update steps= seconds= exits= tol= validate= log_every= seed=",
-    "TrainingError": None,
-    "Transition": "state next_state weight reward survival elapsed forcing_weight importance",
-    "TransitionDataset": "pool batch boundary epoch",
-    "Union": "parts",
-    "WalkerData": "problem stepper walkers batch= boundary= lifetime= epoch= seed= placement=",
-    "WalkerPool": "problem stepper walkers lifetime= seed= rank= device= placement=",
-    "export": "solution path resolution",
-    "load": "path model= features= domain=",
-    "load_geometry": "path feature",
-    "load_problem": "path_or_name",
-    "monte_carlo": "problem points walks stepper= control= seed= max_steps= check_bias= "
-    "progress= distributed=",
-    "sample_exits": "problem point walks time_limit= stepper= seed=",
-    "solve": "problem model= degree= stepper= steps= seconds= exits= tol= seed= out= "
-    "resume= overwrite= save_every= devices= accelerator= verbose=",
+REFERENCE = (ROOT / "docs" / "api.md").read_text("utf-8")
+CALLS = [
+    "Ball(center, radius, *, dim=None)",
+    "Box(low, high, *, dim=None)",
+    "Chebyshev(problem, degree=None, *, indices=None, features=())",
+    "Difference(*parts)",
+    "Euler(dt=None, *, exit='max-sampling', hit='exact', source='trapezoid', successors=None, "
+    "bubble=0.5825971579390107, theta=0.5, epsilon=None, observer=None)",
+    "GeometricDescent(rate=None, decay=0.01)",
+    "Intersection(*parts)",
+    "MLP(problem, width=None, depth=None, *, gated=None, waves=0, seed=0)",
+    "Mesh(vertices, faces)",
+    "Polygon(vertices, holes=())",
+    "Polygon.from_loops(loops)",
+    "Problem(domain, forcing=0.0, boundary=None, *, exact=None, diffusion=1.0, correlation=None, "
+    "drift=None, absorption=0.0, time=None, region=None, singular_points=None, name=None)",
+    "Problem.from_sde(domain, *, volatility, drift=None, discount=0.0, running=0.0, payoff=None, "
+    "horizon=None, **others)",
+    "Sdf(formula, low, high, *, dim=None)",
+    "Shell(center, inner, outer, *, dim=None)",
+    "Space(dim)",
+    "Spheres(*, successors=None, order=24, epsilon=2e-05, radius=1.0)",
+    "TDModule(problem, model, update=None, *, steps=None, seconds=None, exits=None, tol=None, "
+    "validate=True, log_every=50, seed=0)",
+    "Transition(state, next_state, weight, reward, survival, elapsed, forcing_weight=None, "
+    "importance=None)",
+    "TransitionDataset(pool, batch=None, boundary=None, epoch=1000)",
+    "Union(*parts)",
+    "WalkerData(problem, stepper=None, walkers=512, *, batch=None, boundary=None, lifetime=None, "
+    "epoch=1000, seed=0)",
+    "WalkerPool(problem, stepper=None, walkers=4096, *, lifetime=None, seed=0, rank=0, "
+    "device='cpu')",
+    "export(solution, path, resolution=None)",
+    "load(path, *, model=None, features=(), domain=None)",
+    "load_geometry(path, feature=None)",
+    "load_problem(path_or_name)",
+    "monte_carlo(problem, points, walks=10000, *, stepper=None, control=None, seed=0, "
+    "max_steps=200000, check_bias=True, progress=False, distributed=False)",
+    "sample_exits(problem, point, walks, *, time_limit, stepper=None, seed=0)",
+    "solve(problem, *, model=None, degree=None, stepper=None, steps=None, seconds=None, "
+    "exits=None, tol=None, seed=None, out=None, resume=False, overwrite=False, save_every=5.0, "
+    "devices=None, accelerator='cpu', verbose=False)",
+]
+OTHER_NAMES = ["AccuracyWarning", "InputError", "Solution", "TrainingError"]
+MEMBERS = {
+    "domain": "distance(x); project(x); sample(count, generator); "
+    "sample_boundary(count, generator); exact_distance; dim; low; high; bounded",
+    "problem": "domain; dim; name",
+    "solution": "gradient(points); contains(points); save(path); summary; domain; model",
+    "estimate": "mean; stderr; bias; bias_stderr; truncated; stepper; steps",
+    "exits": "time; place",
+    "pool": "step(); to_user(state); state_dict(); load_state_dict(saved)",
+    "data": "dataset",
+    "module": "solution(); summary",
+    "linear": "coefficients",
 }
 FLAGS = {
     "train": "--out --model --degree --steps --seconds --exits --tol --resume --overwrite "
@@ -64,13 +85,55 @@ FLAGS = {
 }
 
 
-def test_public_names_and_arguments():
-    assert sorted(fk.__all__) == sorted(NAMES)
-    for name, pinned in NAMES.items():
-        public = getattr(fk, name)
-        if pinned is not None:
-            arguments = inspect.signature(public).parameters.values()
-            assert [p.name + "=" * (p.kind is p.KEYWORD_ONLY) for p in arguments] == pinned.split()
+def spelled(owner, name):
+    """A member as the reference shows it: a call with its defaults, or else just the name."""
+    member = attrgetter(name)(owner)
+    if not inspect.isroutine(member) and not inspect.isclass(member):
+        return name
+    arguments = inspect.signature(member).parameters.values()
+    bare = [p.replace(annotation=p.empty) for p in arguments if not p.name.startswith("_")]
+    return f"{name}{inspect.Signature(bare)}"
+
+
+def test_public_names_arguments_and_defaults():
+    names = [call.partition("(")[0] for call in CALLS]
+    assert set(fk.__all__) == {name.partition(".")[0] for name in names + OTHER_NAMES}
+    assert [spelled(fk, name) for name in names] == CALLS
+    assert all(inspect.isclass(getattr(fk, name)) for name in OTHER_NAMES)
+    assert [entry for entry in CALLS + OTHER_NAMES if f"`{entry}`" not in REFERENCE] == []
+
+
+def test_public_members():
+    problem = fk.load_problem("disk-poisson")
+    module = fk.TDModule(problem, linear := fk.Chebyshev(problem, 2))
+    owners = {
+        "domain": problem.domain,
+        "problem": problem,
+        "solution": module.solution(),
+        "estimate": fk.monte_carlo(problem, [0, 0], 2),
+        "exits": fk.sample_exits(problem, [0, 0], 2, time_limit=0.01),
+        "pool": fk.WalkerPool(problem),
+        "data": fk.WalkerData(problem),
+        "module": module,
+        "linear": linear,
+    }
+    for kind, members in MEMBERS.items():
+        for member in members.split("; "):
+            assert spelled(owners[kind], member.partition("(")[0]) == member
+            assert f"`.{member}`" in REFERENCE
+
+
+def test_the_wheel_holds_the_whole_package(tmp_path):
+    for name in ("pyproject.toml", "README.md"):
+        shutil.copy(ROOT / name, tmp_path)
+    package = tmp_path / "fktorch"
+    shutil.copytree(ROOT / "fktorch", package, ignore=shutil.ignore_patterns("__pycache__"))
+    wanted = {path.relative_to(tmp_path).as_posix() for path in package.rglob("*.*")}
+    build = "from setuptools import build_meta; build_meta.build_wheel('dist')"
+    subprocess.run([sys.executable, "-c", build], cwd=tmp_path, check=True, capture_output=True)
+    with zipfile.ZipFile(next(tmp_path.glob("dist/*.whl"))) as wheel:
+        assert {name for name in wheel.namelist() if name.startswith("fktorch/")} == wanted
+    assert {"fktorch/py.typed", "fktorch/problems/builtin/disk-poisson.yaml"} <= wanted
 
 
 def test_commands_and_flags():
