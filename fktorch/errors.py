@@ -20,6 +20,7 @@ class AccuracyWarning(UserWarning):
 
 def check_positive(name: str, value: Any) -> float:
     """Return `value` as a float if it is a finite number above zero."""
+    value = plain(value)
     if (
         isinstance(value, bool)
         or not isinstance(value, numbers.Real)
@@ -31,6 +32,7 @@ def check_positive(name: str, value: Any) -> float:
 
 def check_count(name: str, value: Any, least: int = 1) -> int:
     """Return `value` as an int if it is a whole number of at least `least`."""
+    value = plain(value)
     whole = isinstance(value, numbers.Real) and float(value).is_integer()
     if isinstance(value, bool) or not whole or value < least:
         raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}")
@@ -41,9 +43,14 @@ def check_choice(name: str, value: Any, choices: Collection[str]) -> str:
     """Return `value` if it is one of `choices`."""
     if not isinstance(value, str) or value not in choices:
         raise InputError(f"{name} must be one of {', '.join(choices)}, not {value!r}")
-    return value
+    return str(value)
 
 
 def counted(count: int, thing: str) -> str:
     """Such as "1 edge" or "3 edges", for a message."""
     return f"{count} {thing}{'' if count == 1 else 's'}"
+
+
+def plain(value: Any) -> Any:
+    """A number of NumPy's or torch's as one of Python's."""
+    return value.item() if getattr(value, "ndim", None) == 0 else value

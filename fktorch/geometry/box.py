@@ -54,7 +54,13 @@ class Box(Domain):
 
     def sample_boundary(self, count: int, generator: Generator) -> Tensor:
         # A face's area is the volume over the side that it lacks.
-        axis = choose(generator, 1 / self.size(), count)
+        return self._sample_faces(1 / self.size(), count, generator)
+
+    def sample_pieces(self, count: int, generator: Generator) -> Tensor:
+        return self._sample_faces(torch.ones_like(self.low), count, generator)
+
+    def _sample_faces(self, weights: Tensor, count: int, generator: Generator) -> Tensor:
+        axis = choose(generator, weights, count)
         return self.project_wall(self.sample(count, generator), axis).point
 
     def outline(self) -> Outline | None:

@@ -37,6 +37,8 @@ class Domain(ABC):
     exact_distance: bool = True
     #: How far `project` may land from the boundary, relative to the domain's size.
     rounding: float = 1e-12
+    #: How far a file's float32 moved the walls from where they were drawn, relative to each side.
+    grain: float = 0.0
 
     @abstractmethod
     def distance(self, x: Tensor) -> Tensor:

@@ -11,12 +11,30 @@ from fktorch.errors import InputError, check_count
 MAX_DIM = 10_000
 
 
+def as_typed(values: np.ndarray) -> np.ndarray:
+    """Float32 `values` in float64, each as the decimal of six digits that it is, if it is one."""
+    wide = values.astype(np.float64)
+    with np.errstate(all="ignore"):
+        digits = 5 - np.floor(np.log10(np.abs(wide)))
+        up, down = 10 ** digits.clip(0), 10 ** (-digits).clip(0)
+        decimal = np.round(wide * up / down) * down / up
+        return np.where(decimal.astype(np.float32) == values, decimal, wide)
+
+
+def as_array(value: Any) -> np.ndarray:
+    """Numbers in float64. A float32 tensor's 0.1 must give the wall at which `x == 0.1` holds."""
+    if isinstance(value, Tensor):
+        value = value.numpy(force=True) if value.dtype == torch.float32 else value.tolist()
+    narrow = getattr(value, "dtype", None) == np.float32
+    return as_typed(np.asarray(value)) if narrow else np.array(value, dtype=np.float64)
+
+
 def as_vector(name: str, value: Any, dim: int | None = None, infinite: bool = False) -> Tensor:
     """A checked float64 vector [d]. With `dim`, one number stands for a vector of that number."""
     if dim is not None and (dim := check_count("dim", dim)) > MAX_DIM:
         raise InputError(f"dim must be between 1 and {MAX_DIM}, not {dim}")
     try:
-        array = np.array(value.tolist() if isinstance(value, Tensor) else value, dtype=np.float64)
+        array = as_array(value)
     except (TypeError, ValueError, OverflowError):
         raise InputError(f"{name} must be a list of numbers, not {value!r}") from None
     if array.ndim == 0:

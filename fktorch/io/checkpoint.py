@@ -53,6 +53,12 @@ def write_checkpoint(content: dict[str, Any], path: str | os.PathLike) -> None:
     # Through memory, so that a full disk is an OSError and not an assertion inside torch.
     buffer = io.BytesIO()
     torch.save(content, buffer)
+    buffer.seek(0)
+    if objects := torch.serialization.get_unsafe_globals_in_checkpoint(buffer):
+        raise InputError(
+            f"{path} was not written, since `load` would refuse its {min(objects)}; "
+            "keep only tensors and plain Python data in a model's state and in the summary"
+        )
     with replacing(path) as partial:
         partial.write_bytes(buffer.getbuffer())
 

@@ -52,7 +52,8 @@ class Chebyshev(nn.Module):
         if (degree is None) == (indices is None):
             raise InputError("give Chebyshev either a degree or indices")
         if degree is not None:
-            if count_terms(width, check_count("degree", degree, 0)) > MAX_TERMS:
+            degree = check_count("degree", degree, 0)
+            if count_terms(width, degree) > MAX_TERMS:
                 raise InputError(
                     f"degree {degree} in {width} dimensions has {count_terms(width, degree):,} "
                     f"terms, and the limit is {MAX_TERMS:,}; lower the degree or use the MLP"

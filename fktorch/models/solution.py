@@ -3,12 +3,15 @@
 import os
 import warnings
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from fktorch.descriptions import holds_code
 from fktorch.errors import AccuracyWarning
+from fktorch.geometry.box import Box
 from fktorch.geometry.domain import Domain
 from fktorch.geometry.registry import build_domain
 from fktorch.models.value import Value
@@ -45,6 +48,14 @@ class Solution(nn.Module):
     def model(self) -> nn.Module:
         """The value model, which takes the walkers' scaled states."""
         return self.value.model
+
+    @cached_property
+    def region(self) -> Domain | list[float] | None:
+        """Where u was wanted on an unbounded domain; for a callable, as far as walkers got."""
+        region = self.problem.get("region")
+        if not region or "point" in region:
+            return region["point"] if region else None
+        return Box(self.frame.low, self.frame.high) if holds_code(region) else build_domain(region)
 
     def forward(self, points: Any) -> Tensor:
         """[N] values of u, differentiable in `points` if those require a gradient."""
@@ -94,10 +105,9 @@ class Solution(nn.Module):
         return result
 
     def _beyond_region(self, points: Tensor) -> Tensor:
-        region, parts = self.problem["region"], points.detach().split(_CHUNK)
-        if "point" not in region:
-            domain = build_domain(region)
-            return torch.cat([~contains(domain, self.frame, part) for part in parts])
-        wanted = points.new_tensor([*region["point"], self.frame.horizon or 0][: points.shape[1]])
+        region, parts = self.region, points.detach().split(_CHUNK)
+        if isinstance(region, Domain):
+            return torch.cat([~contains(region, self.frame, part) for part in parts])
+        wanted = points.new_tensor([*(region or ()), self.frame.horizon or 0][: points.shape[1]])
         near = 1e-6 * self.frame.unit.to(points)
         return torch.cat([((part - wanted).abs() > near).any(1) for part in parts])

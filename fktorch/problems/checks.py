@@ -5,10 +5,12 @@ import warnings
 from typing import TYPE_CHECKING
 
 import torch
+from torch import Tensor
 
 from fktorch.errors import AccuracyWarning, InputError
 from fktorch.geometry.box import Box
 from fktorch.problems.extent import rounding
+from fktorch.problems.far_search import far_walls, has_far_walls
 from fktorch.randomness import make_generator
 
 if TYPE_CHECKING:
@@ -20,7 +22,7 @@ def check_problem(scaled: "ScaledProblem") -> None:
     problem = scaled.problem
     # More points than d, so that a callable's [d] cannot pass for [N].
     x, t = scaled.user(scaled.probes[: 258 if scaled.dim == 257 else 257])
-    tolerance = rounding(problem.domain, scaled.frame)
+    tolerance = rounding(problem.domain, scaled.frame) + 3 * problem.domain.grain
     for field in [*problem.fields(), *filter(None, [problem.exact])]:
         field.calibrate(tolerance, x, t)
     known = {"t": t, "u": x.new_ones(len(x)), "grad": torch.ones_like(x)}
@@ -41,6 +43,11 @@ def check_problem(scaled: "ScaledProblem") -> None:
         )
     if not scaled.timed and (absorption < 0).any():
         _warn("absorption is negative", "it is weak enough")
+    if _escapes(scaled):
+        raise InputError(
+            "the problem is ill-posed: walkers escape to infinity, where u has no value; "
+            "bound the domain far away, with a value there"
+        )
     # Between two faces of a box a walk ends soon, however far the box extends along them.
     confined = problem.domain.bounded or (
         isinstance(problem.domain, Box) and problem.domain.thickness < math.inf
@@ -74,22 +81,48 @@ def _check_boundary(scaled: "ScaledProblem", variance: float, speed: float) -> b
                 "the domain has no boundary, so `boundary` would be ignored; remove it"
             )
         return False
-    x, t = scaled.user(state)
-    index = boundary.which(x, t)
-    for number, part in enumerate(boundary.parts):
-        if not (index == number).any():
-            raise InputError(
-                f"{part.name} applies nowhere: at none of {len(x)} boundary points does its "
-                "`where` hold before an earlier part's does"
-            )
+    index = boundary.which(*scaled.user_on_walls(state))
+    anchored = _find_parts(scaled, state, set(range(len(boundary.parts))) - set(index.tolist()))
     if (index < 0).any():
         # A wall needs no condition if neither diffusion nor drift carries walkers through it.
         bare = state[index < 0][:1024]
-        normal, (at, when) = scaled.domain.project(bare[:, : scaled.dim]).normal, scaled.user(bare)
-        reached = problem.diffusion(at, when).along(normal) > 1e-9 * variance
-        reached |= (problem.drift(at, t=when) * normal).sum(1) > 1e-9 * speed
+        outward = scaled.domain.project(bare[:, : scaled.dim]).normal
+        at, when = scaled.user_on_walls(bare)
+        reached = problem.diffusion(at, when).along(outward) > 1e-9 * variance
+        reached |= (problem.drift(at, t=when) * outward).sum(1) > 1e-9 * speed
         if reached.any():
             raise boundary.uncovered(at[reached][0])
         boundary.lenient = True
-    condition = problem.boundary(x, t)
-    return bool(condition.absorbing.any() or condition.robin.any())
+    condition = scaled.condition(state)
+    return anchored or bool(condition.absorbing.any() or condition.robin.any())
+
+
+def _find_parts(scaled: "ScaledProblem", state: Tensor, missing: set[int]) -> bool:
+    """Look further for the parts that apply at none of `state`; whether one fixes u's level."""
+    domain, boundary = scaled.problem.domain, scaled.problem.boundary
+    parts, tried = [boundary.parts[number] for number in missing], len(state)
+    for found in far_walls(scaled, state) if missing else ():
+        missing = missing - set(boundary.which(*scaled.user_on_walls(found)).tolist())
+        tried += len(found)
+        if not missing:
+            break
+    for number in sorted(missing):
+        message = (
+            f"{boundary.parts[number].name} applies nowhere: at none of {tried} boundary points "
+            "does its `where` hold before an earlier part's does"
+        )
+        if domain.bounded or isinstance(domain, Box):
+            raise InputError(message)
+        # No search covers all of an unbounded combination.
+        warnings.warn(message, AccuracyWarning, stacklevel=2)
+    return any(part.absorbing or "robin" in part.fields for part in parts)
+
+
+def _escapes(scaled: "ScaledProblem") -> bool:
+    """Whether steady walks can go on for ever, as they can around an obstacle from 3-D on."""
+    problem, volatility = scaled.problem, scaled.problem.diffusion.constant
+    if scaled.dim < 3 or scaled.timed or problem.domain.bounded or problem.nonlinear:
+        return False
+    free = problem.drift.is_zero and problem.absorption.is_zero
+    spreads = volatility is not None and bool(volatility.deviation.all())
+    return free and spreads and not has_far_walls(scaled)

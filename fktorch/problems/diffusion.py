@@ -1,5 +1,6 @@
 """The diffusion matrix A, and its square root."""
 
+import functools
 from collections.abc import Collection
 from typing import Any, NamedTuple
 
@@ -58,13 +59,17 @@ class Volatility(NamedTuple):
         return vector if self.mixing is None else (vector[:, None] @ self.mixing)[:, 0]
 
 
+class Signed(functools.partial[Tensor]):
+    """A callable diagonal of A whose entries carry the signs of their square roots."""
+
+
 class Diffusion:
     """A as a scalar, a diagonal (with an optional correlation) or a full matrix."""
 
     def __init__(self, given: Any, correlation: Any, dim: int, variables: Collection[str]) -> None:
         self.field = Field("diffusion", given, dim, variables, [(), (dim,), (dim, dim)])
-        self.correlation = None if correlation is None else _correlation_matrix(correlation, dim)
-        self._mixing = None
+        self.correlation = None if correlation is None else correlation_matrix(correlation, dim)
+        self._mixing, self._signed = None, isinstance(given, Signed)
         if self.correlation is not None:
             self._mixing = _root(self.correlation[None], "correlation")[0]
         self.constant: Volatility | None = None
@@ -84,6 +89,9 @@ class Diffusion:
         diagonal = (
             values.diagonal(dim1=1, dim2=2) if values.ndim == 3 else values.reshape(len(values), -1)
         )
+        if self._signed and self._mixing is not None and (diagonal < 0).any():
+            sign = 1 - 2 * (diagonal < 0)
+            return Volatility(diagonal.abs().sqrt(), sign[..., None] * self._mixing.to(values))
         lowest = diagonal.amin(1)
         if (lowest < 0).any():
             # A diffusion that vanishes on a wall may dip below zero there by rounding.
@@ -116,7 +124,8 @@ def _simplest(volatility: Volatility) -> Volatility:
     )
 
 
-def _correlation_matrix(given: Any, dim: int) -> Tensor:
+def correlation_matrix(given: Any, dim: int) -> Tensor:
+    """[d, d] from a number or a matrix."""
     matrix = Field("correlation", given, dim, (), [(), (dim, dim)]).constant
     if matrix is None:
         raise InputError("correlation must be constant; give a full diffusion matrix instead")

@@ -1,5 +1,6 @@
 """Where a solution is wanted and defined: query points, and the reach of unbounded problems."""
 
+import math
 import warnings
 from typing import TYPE_CHECKING, Any
 
@@ -8,6 +9,7 @@ import torch
 from torch import Generator, Tensor
 
 from fktorch.errors import AccuracyWarning, InputError
+from fktorch.geometry.csg.tree import Combination
 from fktorch.geometry.domain import Domain
 from fktorch.geometry.vectors import format_point
 from fktorch.problems.frame import Frame
@@ -50,6 +52,18 @@ def margin(domain: Domain, frame: Frame) -> float:
 def rounding(domain: Domain, frame: Frame) -> float:
     """The relative error of a boundary point's coordinates; large offsets cost digits."""
     return domain.rounding + 2e-15 * float(frame.center.abs().max()) / frame.scale
+
+
+def snapped(domain: Domain, frame: Frame, x: Tensor) -> Tensor:
+    """Positions [N, d], with each coordinate that is a bound or a short decimal made exactly so.
+
+    Scaling a wall at y = 0 and back can leave −1e-17, for which `y >= 0` and atan2 go wrong.
+    """
+    tolerance = 2e-15 * (frame.scale + float(frame.center.abs().max()))
+    decimal = x.round(decimals=7 - math.floor(math.log10(frame.scale)))
+    for exact in (decimal, domain.low.to(x), domain.high.to(x)):
+        x = torch.where((x - exact).abs() <= tolerance, exact, x)
+    return x + 0.0  # not −0
 
 
 def contains(domain: Domain, frame: Frame, points: Tensor) -> Tensor:
@@ -112,10 +126,14 @@ def find_frame(problem: "Problem", region: Domain | Tensor | None) -> Frame:
     else:
         # A steady walk lasts until it is absorbed, or until it finds a wall.
         length = max(float(depth.max()), float((high - low).max()) / 2) or 1.0
-        rate = float(problem.absorption(x).mean())
-        duration = min(
-            length**2 / max(float(variance.max()), 1e-300), 2 / rate if rate > 0 else np.inf
-        )
+        rate, spreading = float(problem.absorption(x).mean()), max(float(variance.max()), 1e-300)
+        lifetime = 2 / rate if rate > 0 else np.inf
+        terms = (problem.forcing, problem.diffusion.field, problem.drift, problem.absorption)
+        if all(term.constant is not None for term in terms):
+            # Nothing varies on the scale of a point's depth, however near a wall it lies.
+            floor = min(_thinnest(domain), (spreading * lifetime) ** 0.5)
+            length = max(length, floor if floor < np.inf else 0.0)
+        duration = min(length**2 / spreading, lifetime)
         if not np.isfinite(duration):
             raise InputError(
                 "the problem is ill-posed: with no boundary, no absorption and no time, "
@@ -129,4 +147,11 @@ def find_frame(problem: "Problem", region: Domain | Tensor | None) -> Frame:
         torch.maximum(low - still, domain.low),
         torch.minimum(high + still, domain.high),
         problem.horizon,
+    )
+
+
+def _thinnest(domain: Domain) -> float:
+    """The least thickness of the shapes that a domain is made of."""
+    return (
+        min(map(_thinnest, domain.parts)) if isinstance(domain, Combination) else domain.thickness
     )

@@ -126,9 +126,27 @@ class Field:
                 raise InputError(f"{self.name} mixes numbers and rows")
             return torch.stack(values, 1)
         if self.is_callable:
-            # A copy, since a callable that works in place would otherwise move the walkers.
-            return self._given(x.clone(), **{name: known[name] for name in self.reads - {"X"}})
+            result = self._call(x, known, slice(None))
+            if _is_number(result) and x.shape[0] > 1:
+                first = self._call(x, known, slice(1))
+                if abs(float(first) - float(result)) > 1e-6 * abs(float(first)):
+                    raise InputError(
+                        f"{self.name} returns one number that depends on all the points; "
+                        "give one for each, as x.sum(dim=1) does and x.sum() does not"
+                    )
+            return result
         return float(self._given)
+
+    def _call(self, x: Tensor, known: dict[str, Any], rows: slice) -> Any:
+        arguments = {name: known[name][rows] for name in self.reads - {"X"}}
+        try:
+            # A copy, since a callable that works in place would otherwise move the walkers.
+            result = self._given(x[rows].clone(), **arguments)
+        except Exception as error:
+            error.add_note(f"in {self.name}, which is given float64 positions [N, {self.dim}]")
+            raise
+        # A network that serves as data must not be trained along.
+        return result.detach() if isinstance(result, Tensor) and not x.requires_grad else result
 
     def _shaped(self, result: Any, x: Tensor) -> Tensor:
         try:
@@ -153,6 +171,12 @@ class Field:
             f"{self.name} has the wrong shape: {list(values.shape)} for {len(x)} points, "
             f"where {allowed} is needed"
         )
+
+
+def _is_number(result: Any) -> bool:
+    if isinstance(result, Tensor):
+        return not result.ndim and not result.is_complex()
+    return isinstance(result, numbers.Real)
 
 
 def _named_arguments(name: str, function: Any, variables: Collection[str]) -> list[str]:

@@ -16,24 +16,24 @@ def remember_callables(scaled: ScaledProblem) -> None:
     """Each is asked only where it applies."""
     problem, boundary = scaled.problem, scaled.problem.boundary
     on_walls = set(boundary.fields())
-    _remember(set(problem.fields()) - on_walls, scaled, scaled.probes)
+    _remember(set(problem.fields()) - on_walls, *scaled.user(scaled.probes))
     if not _callables(on_walls):
         return
     # Enough to meet a small part.
     state = scaled.sample_walls(max(512, 2**17 // scaled.dim), make_generator(0, "callables"))
-    index = boundary.which(*scaled.user(state))
+    index = boundary.which(*scaled.user_on_walls(state))
     for number, part in enumerate(boundary.parts):
         left = (index >= number) | (index < 0)
         for key, field in part.fields.items():
-            _remember([field], scaled, state[left if key == "where" else index == number])
+            asked = state[left if key == "where" else index == number]
+            _remember([field], *scaled.user_on_walls(asked[:_POINTS]))
 
 
 def _callables(fields: Iterable[Field]) -> list[Field]:
     return [leaf for field in fields for leaf in field.leaves() if leaf.is_callable]
 
 
-def _remember(fields: Iterable[Field], scaled: ScaledProblem, state: Tensor) -> None:
-    x, t = scaled.user(state[:_POINTS])
+def _remember(fields: Iterable[Field], x: Tensor, t: Tensor | None) -> None:
     for field in _callables(fields) if len(x) else ():
         # Not 0 or 1, at which the powers of u agree.
         field.remember(x, t=t, u=torch.full_like(x[:, 0], 0.7), grad=torch.full_like(x, 0.3))

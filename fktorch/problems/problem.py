@@ -100,7 +100,8 @@ class Problem:
         `horizon`. `volatility` is a scalar, a diagonal or a d × d matrix. As everywhere, `t` is
         the time left. Other arguments (`boundary`, `correlation`, `region`, …) are `Problem`'s.
         """
-        terms = sde_terms(domain.dim, volatility, discount, running, payoff, horizon)
+        correlation = others.pop("correlation", None)
+        terms = sde_terms(domain.dim, volatility, correlation, discount, running, payoff, horizon)
         if clash := sorted(terms.keys() & others.keys()):
             raise InputError(f"from_sde works out {clash[0]} itself; leave it out, or use Problem")
         return cls(domain, drift=drift, **terms, **others)

@@ -10,7 +10,7 @@ from fktorch.geometry.domain import Domain
 from fktorch.problems.boundary import Condition
 from fktorch.problems.checks import check_problem
 from fktorch.problems.diffusion import Volatility
-from fktorch.problems.extent import DEVIATIONS, find_frame, sample_region
+from fktorch.problems.extent import DEVIATIONS, find_frame, sample_region, snapped
 from fktorch.problems.fields import Field
 from fktorch.problems.junctions import find_junctions
 from fktorch.problems.singularities import Singularities, find_singularities, named_points
@@ -88,8 +88,21 @@ class ScaledProblem:
         return self.problem.boundary.reflects or self.problem.boundary.lenient
 
     def user(self, state: Tensor) -> tuple[Tensor, Tensor | None]:
-        """The user's positions [N, d], and times [N] or None."""
-        return self.frame.split(self.frame.to_user(state))
+        """The user's positions [N, d], and times [N] or None.
+
+        Rounding must not carry them past the bounds, where a term such as √x has no value.
+        """
+        x, t = self.frame.split(self.frame.to_user(state))
+        if self.has_walls:
+            x = x.clamp(self.problem.domain.low.to(x), self.problem.domain.high.to(x))
+        return x, t
+
+    def user_on_walls(self, state: Tensor) -> tuple[Tensor, Tensor | None]:
+        """The same for boundary states, with a flat wall's coordinate just as the user gave it."""
+        x, t = self.frame.split(self.frame.to_user(state))
+        if any(field.reads for field in self.problem.boundary.fields()):
+            x = snapped(self.problem.domain, self.frame, x)
+        return x, t
 
     def volatility(self, state: Tensor) -> Volatility:
         """The square root of a walker's covariance per unit of clock."""
@@ -116,7 +129,7 @@ class ScaledProblem:
 
     def condition(self, state: Tensor) -> Condition:
         """The condition at boundary states, with flux and robin per unit of scaled length."""
-        absorbing, data, robin = self.problem.boundary(*self.user(state))
+        absorbing, data, robin = self.problem.boundary(*self.user_on_walls(state))
         if not self.problem.boundary.reflects:
             return Condition(absorbing, data, robin)
         scale = self.frame.scale

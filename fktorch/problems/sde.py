@@ -1,34 +1,63 @@
 """From a stochastic differential equation to the terms of its Feynman-Kac equation."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from fktorch.errors import InputError
+from fktorch.problems.diffusion import Signed, correlation_matrix
 from fktorch.problems.fields import Field
 
 
 def sde_terms(
-    dim: int, volatility: Any, discount: Any, running: Any, payoff: Any, horizon: float | None
+    dim: int,
+    volatility: Any,
+    correlation: Any,
+    discount: Any,
+    running: Any,
+    payoff: Any,
+    horizon: float | None,
 ) -> dict[str, Any]:
-    """`Problem` arguments for ½σσᵀ:∇²u + μ·∇u − r·u − ∂u/∂t = −running."""
+    """`Problem` arguments for ½σρσᵀ:∇²u + μ·∇u − r·u − ∂u/∂t = −running."""
     if (payoff is None) != (horizon is None):
         raise InputError("payoff and horizon go together: give both or neither")
     timed = () if horizon is None else ("t",)
     sigma = Field("volatility", volatility, dim, timed, [(), (dim,), (dim, dim)])
+    diffusion = _derived(sigma, _half_square)
+    # A negative volatility turns its correlations round, which its square no longer shows.
+    if correlation is not None and sigma.constant is None:
+        diffusion = _derived(sigma, _signed_half_square, Signed)
+    elif correlation is not None and sigma.constant is not None and sigma.constant.ndim == 1:
+        sign = 1 - 2 * (sigma.constant < 0)
+        correlation = correlation_matrix(correlation, dim) * sign * sign[:, None]
     return {
-        "diffusion": _derived(sigma, lambda s: (s @ s.mT if s.ndim == 3 else s * s) / 2),
-        "forcing": _derived(Field("running", running, dim, timed), lambda pay: -pay),
+        "diffusion": diffusion,
+        "correlation": correlation,
+        "forcing": _derived(Field("running", running, dim, timed), torch.neg),
         "absorption": discount,
         "time": None if horizon is None else {"horizon": horizon, "initial": payoff},
     }
 
 
-def _derived(field: Field, change: Callable[[Tensor], Tensor]) -> Any:
+def _half_square(sigma: Tensor) -> Tensor:
+    return (sigma @ sigma.mT if sigma.ndim == 3 else sigma * sigma) / 2
+
+
+def _signed_half_square(sigma: Tensor) -> Tensor:
+    return sigma * sigma.abs() / 2
+
+
+def _derived(field: Field, change: Callable[[Tensor], Tensor], kind: Any = partial) -> Any:
     """`change` of a field, still a constant if the field is one."""
     if field.constant is not None:
         return change(field.constant[None])[0]
-    if "t" in field.reads:
-        return lambda x, t: change(field(x, t=t))
-    return lambda x: change(field(x))
+    return kind(_changed, field, change)
+
+
+def _changed(
+    field: Field, change: Callable[[Tensor], Tensor], x: Tensor, t: Tensor | None = None
+) -> Tensor:
+    return change(field(x, t=t))

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Self
 import torch
 from torch import Generator, Tensor
 
-from fktorch.errors import InputError
+from fktorch.errors import InputError, plain
 from fktorch.problems.scaled import ScaledProblem
 from fktorch.walks.transition import Transition
 
@@ -37,6 +37,11 @@ class Stepper(ABC):
         """One step of walks that add up a model's TD errors."""
         transition = self.step(scaled, state, generator)
         return Audit(transition, [(slice(None), 1.0, transition)])
+
+    def __post_init__(self) -> None:
+        # NumPy's numbers, as from a sweep over dt, would make a checkpoint unreadable.
+        for name, value in list(vars(self).items()):
+            object.__setattr__(self, name, plain(value))
 
     def exact_degree(self) -> int:
         """Polynomials up to this degree are averaged over the successors with no noise."""

@@ -8,6 +8,7 @@ import subprocess
 import sys
 import zipfile
 
+import numpy as np
 import pytest
 import torch
 from torch import nn
@@ -15,6 +16,7 @@ from torch import nn
 import fktorch as fk
 from fktorch.io.checkpoint import FORMAT, KEY, read_checkpoint
 from fktorch.io.files import replacing
+from tests.training import runs
 
 POINTS = [[0.3, 0.4], [-0.7, 0.1]]
 DISK = fk.load_problem("disk-poisson")
@@ -77,6 +79,23 @@ def test_two_writers_of_one_path_do_not_share_a_file(saved):
         untrained(DISK, fk.MLP(DISK)).save(saved)
     assert torch.equal(fk.load(saved)(POINTS), expected)
     assert list(saved.parent.iterdir()) == [saved]
+
+
+def test_what_load_would_refuse_is_not_written(saved):
+    before, solution = saved.read_bytes(), linear()
+    solution.summary["mine"] = np.float64(1)
+    with pytest.raises(fk.InputError, match=r"not written.*numpy"):
+        solution.save(saved)
+    assert saved.read_bytes() == before
+
+
+@pytest.mark.parametrize(
+    "stepper", [fk.Euler(np.float64(0.05), hit=np.str_("exact")), fk.Spheres(order=np.int64(8))]
+)
+def test_numpys_numbers_make_a_readable_checkpoint(stepper, tmp_path, monkeypatch):
+    runs.lighten(monkeypatch)
+    fk.solve(DISK, model=fk.Chebyshev(DISK, np.int64(2)), stepper=stepper, steps=2, out=tmp_path)
+    assert fk.load(tmp_path)(POINTS)[0].item() == pytest.approx(-0.1875, abs=0.02)
 
 
 def test_foreign_files_are_refused(saved):

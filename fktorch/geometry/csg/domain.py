@@ -41,6 +41,7 @@ class _Combined(Combination):
         self._shape = shape = Solid(self) if outline is None else Region(outline, self.describe())
         self.low, self.high, self.thickness = shape.low, shape.high, shape.thickness
         self.exact_distance, self.rounding = shape.exact_distance, shape.rounding
+        self.grain = max(part.grain for part in parts)
 
     def distance(self, x: Tensor) -> Tensor:
         return self._shape.distance(x)

@@ -14,7 +14,7 @@ from fktorch.geometry.mesh.crossings import check_crossings
 from fktorch.geometry.mesh.mending import Defect, close, orient
 from fktorch.geometry.mesh.sampling import Sampler
 from fktorch.geometry.mesh.surface import Surface, face_vectors, norm
-from fktorch.geometry.vectors import format_point
+from fktorch.geometry.vectors import as_typed, format_point
 
 MAX_FACES = 2_000_000
 
@@ -45,6 +45,8 @@ class Mesh(Domain):
         self._sampler = Sampler(self._surface, piece)
         self.vertices, self.faces = torch.from_numpy(vertices), torch.from_numpy(faces)
         self.low, self.high = self.vertices.amin(0), self.vertices.amax(0)
+        if np.array_equal(narrow := vertices.clip(-1e38, 1e38).astype(np.float32), vertices):
+            self.grain = float((np.abs(as_typed(narrow) - vertices) / self.size().numpy()).max())
 
     def distance(self, x: Tensor) -> Tensor:
         distance = self._surface.closest(self._inward(x.numpy(force=True)))

@@ -4,9 +4,7 @@ from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
-import torch
 from numpy import ndarray
-from torch import Tensor
 
 from fktorch.errors import InputError
 from fktorch.geometry.planar.capsules import BRANCHES, descend, grouped
@@ -21,7 +19,7 @@ from fktorch.geometry.planar.curves import (
 )
 from fktorch.geometry.planar.outline import Outline
 from fktorch.geometry.planar.region import Region
-from fktorch.geometry.vectors import format_point, tolerance_of
+from fktorch.geometry.vectors import as_array, format_point, tolerance_of
 
 MAX_EDGES = 1_000_000
 _MAX_COUNTED = 1000
@@ -70,10 +68,8 @@ def _as_list(name: str, value: Any) -> list[Any]:
 
 def _as_loop(name: str, value: Any) -> ndarray:
     """[n] complex vertices."""
-    if isinstance(value, Tensor):
-        value = value.detach().to("cpu", torch.float64).numpy()
     try:
-        array = np.asarray(value, dtype=np.float64)
+        array = as_array(value)
     except (TypeError, ValueError, OverflowError):
         array = np.empty(0)
     if array.ndim != 2 or array.shape[1] != 2 or not len(array):

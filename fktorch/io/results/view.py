@@ -7,7 +7,6 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from fktorch.geometry.registry import build_domain
 from fktorch.models.solution import Solution
 from fktorch.problems.extent import margin, sample_region
 from fktorch.randomness import make_generator
@@ -59,13 +58,13 @@ class View:
         self.dim, self.horizon = frame.dim, frame.horizon
         self.margin = margin(self.domain, frame)
         self.point = self.region = None
-        low, high, region = frame.low, frame.high, solution.problem.get("region")
-        if region and "point" in region:
-            self.point = point = low.new_tensor(region["point"])
+        low, high, region = frame.low, frame.high, solution.region
+        if isinstance(region, list):
+            self.point = point = low.new_tensor(region)
             reach = _NEAR * (high - low) / 2
             low, high = torch.maximum(point - reach, low), torch.minimum(point + reach, high)
-        elif region and not self.domain.bounded:
-            self.region = build_domain(region)
+        elif region is not None and not self.domain.bounded:
+            self.region = region
             low, high = torch.maximum(self.region.low, low), torch.minimum(self.region.high, high)
         self.low, self.high = self._at(low, 0), self._at(high, self.horizon)
         self._device = next(solution.parameters(), low).device
