@@ -35,7 +35,7 @@ def sample_exits(
     Times are in Δτ, the time of a standard Brownian motion. Discounts end no walk.
     """
     start = as_points(point, check_is_problem(problem).dim, timed=False)
-    stepper = stepper or Euler()
+    stepper, walks = stepper or Euler(), check_count("walks", walks)
     if problem.horizon is not None or not isinstance(stepper, Euler) or len(start) != 1:
         raise InputError("sample_exits takes a steady problem, one point and Euler steps")
     scaled = problem.scaled_around(start)
@@ -44,7 +44,7 @@ def sample_exits(
         raise InputError("the point is outside the domain")
     limit = check_positive("time_limit", time_limit) / scaled.dt_unit
     generator = make_generator(seed, "exits", device=start.device)
-    state = scaled.frame.to_state(start).repeat(check_count("walks", walks), 1)
+    state = scaled.frame.to_state(start).repeat(walks, 1)
     time, place = torch.full_like(state[:, 0], torch.inf), torch.full_like(state, torch.nan)
     rows, clock = torch.arange(walks, device=start.device), torch.zeros_like(time)
     while len(rows):

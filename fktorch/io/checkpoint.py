@@ -23,6 +23,7 @@ from fktorch.models.features import as_features
 from fktorch.models.registry import build_model, describe_model
 from fktorch.models.solution import Solution
 from fktorch.models.value import Value
+from fktorch.models.witness import check_witness, witness
 from fktorch.problems.frame import Frame
 
 FORMAT = 1
@@ -41,6 +42,7 @@ def describe_solution(solution: Solution) -> dict[str, Any]:
         "level": solution.value.level,
         "spread": solution.value.spread,
         "summary": solution.summary,
+        "witness": witness(solution.value, solution.probes),
     }
 
 
@@ -109,6 +111,7 @@ def _verified(file: BinaryIO) -> io.BytesIO:
     return copy
 
 
+@torch.inference_mode(False)  # or its gradient could not be taken
 def load(
     path: str | os.PathLike,
     *,
@@ -121,7 +124,7 @@ def load(
     A checkpoint holds data only, so whatever was your own Python must be passed again:
 
     Args:
-        model: A new instance of your own nn.Module, into which the weights are loaded.
+        model: A new instance of your own nn.Module, of which a copy gets the weights.
         features: The Chebyshev layer's callable features, in order.
         domain: A domain whose signed distance was a callable; without it, only its bounds tell
             inside from outside.
@@ -134,12 +137,15 @@ def load(
         model = (
             build_model(entry["model"], frame, as_features(features)) if model is None else model
         )
-        model.double().load_state_dict(entry["weights"])
-        if not all(weights.isfinite().all() for weights in model.parameters()):
+        value = Value(model, float(entry["level"]), float(entry["spread"])).frozen()
+        value.model.load_state_dict(entry["weights"])
+        if not all(weights.isfinite().all() for weights in value.parameters()):
             raise InputError("its weights are not finite, so its training had diverged")
-        value = Value(model.eval(), float(entry["level"]), float(entry["spread"]))
+        check_witness(value, seen := entry.get("witness"))
         domain = domain or _domain(entry["problem"]["domain"], frame)
-        return Solution(value, frame, domain, entry["problem"], entry["summary"])
+        return Solution(
+            value, frame, domain, entry["problem"], entry["summary"], seen and seen["states"]
+        )
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     except (KeyError, TypeError, ValueError, RuntimeError, AttributeError, IndexError) as error:

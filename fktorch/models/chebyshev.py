@@ -47,7 +47,7 @@ class Chebyshev(nn.Module):
         features: Sequence[Any] = (),
     ) -> None:
         super().__init__()
-        frame = frame_of(problem)
+        self.frame = frame = frame_of(problem)
         width = len(frame.reach)
         if (degree is None) == (indices is None):
             raise InputError("give Chebyshev either a degree or indices")
@@ -67,7 +67,11 @@ class Chebyshev(nn.Module):
         built = [f for f in features if isinstance(f, FeatureSet)]
         given = [f for f in features if not isinstance(f, FeatureSet)]
         self.sets: list[FeatureSet] = [Polynomials(frame, self.indices)]
-        self.sets += [UserFeatures(frame, given), *built] if given else built
+        if given:
+            self.sets.append(own := UserFeatures(frame, given))
+            if isinstance(problem, Problem):
+                own.check_slopes(problem.scaled.probes[:256])
+        self.sets += built
         self._registered = nn.ModuleList(self.sets)  # so that their buffers follow `.to`
         terms = sum(part.count for part in self.sets)
         self.coefficients = nn.Parameter(torch.zeros(terms, dtype=torch.float64, device="cpu"))

@@ -6,9 +6,11 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from fktorch.errors import InputError
 from fktorch.problems.fields import Field
 from fktorch.problems.frame import Frame
 from fktorch.problems.problem import Problem, check_is_problem
+from fktorch.randomness import directions, make_generator
 
 
 def frame_of(problem: Problem | Frame) -> Frame:
@@ -69,9 +71,31 @@ class UserFeatures(FeatureSet):
         ]
 
     def forward(self, state: Tensor) -> Tensor:
-        x, t = self.frame.split(self.frame.to_user(state))
         check = not torch.compiler.is_compiling()
-        return torch.stack([field(x, t=t, check=check) for field in self.fields], 1)
+        return torch.stack([self._read(field, state, check) for field in self.fields], 1)
+
+    @torch.inference_mode(False)
+    def check_slopes(self, state: Tensor) -> None:
+        """Refuse a callable that leaves torch, whose gradient at states [B, D] would be wrong."""
+        way = 1e-4 * directions(make_generator(0, "features"), *state.shape) * self.frame.reach
+        for field in (field for field in self.fields if field.is_callable):
+            ahead, behind = (self._read(field, state + side, False) for side in (way, -way))
+            try:
+                here = self._read(field, leaf := state.clone().requires_grad_(), False)
+                slope = torch.autograd.grad(here.sum() + 0 * leaf.sum(), leaf)[0]
+            except RuntimeError:  # NumPy takes no tensor that needs a gradient
+                slope = torch.full_like(state, torch.inf)
+            change = (ahead - behind) / 2
+            # A step or a kink may lie between a few of the pairs, and float32 blurs them all.
+            wrong = ~(
+                (change - (slope * way).sum(1)).abs() <= 0.1 * change.abs() + 2e-7 * ahead.abs()
+            )
+            if wrong.double().mean() > 0.1:
+                raise InputError(f"{field.name} must compute in torch alone, to have a gradient")
+
+    def _read(self, field: Field, state: Tensor, check: bool) -> Tensor:
+        x, t = self.frame.split(self.frame.to_user(state))
+        return field(x, t=t, check=check)
 
     def describe(self) -> dict[str, Any]:
         return {"kind": "user", "given": [field.describe() for field in self.fields]}

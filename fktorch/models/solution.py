@@ -4,7 +4,7 @@ import os
 import warnings
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
@@ -39,10 +39,13 @@ class Solution(nn.Module):
         domain: Domain,
         problem: dict[str, Any],
         summary: dict[str, Any] | None = None,
+        probes: Tensor | None = None,
     ) -> None:
         super().__init__()
         self.value, self.frame, self.domain = value, frame, domain
         self.problem, self.summary = problem, summary or {}
+        #: A few interior states [N, D], at which a checkpoint notes the model's values.
+        self.probes = probes
 
     @property
     def model(self) -> nn.Module:
@@ -56,6 +59,10 @@ class Solution(nn.Module):
         if not region or "point" in region:
             return region["point"] if region else None
         return Box(self.frame.low, self.frame.high) if holds_code(region) else build_domain(region)
+
+    def train(self, mode: bool = True) -> Self:
+        """It stays as it is within a module that trains, even if it has dropout or batch norm."""
+        return super().train(False)
 
     def forward(self, points: Any) -> Tensor:
         """[N] values of u, differentiable in `points` if those require a gradient."""

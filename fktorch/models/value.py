@@ -1,5 +1,7 @@
 """A model with its output in the units of u."""
 
+import copy
+
 import torch
 from torch import Tensor, nn
 
@@ -27,6 +29,10 @@ class Value(nn.Module):
                 f"for {list(state.shape)}"
             )
         return output.reshape(-1).double() * self.spread + self.level
+
+    def frozen(self) -> "Value":
+        """A float64 copy for inference, which later training leaves alone."""
+        return Value(copy.deepcopy(self.model).double().eval(), self.level, self.spread)
 
     def with_slope(self, state: Tensor) -> tuple[Tensor, Tensor]:
         """Detached values [B], and their gradients [B, D] in the state."""

@@ -138,9 +138,9 @@ class Field:
         return float(self._given)
 
     def _call(self, x: Tensor, known: dict[str, Any], rows: slice) -> Any:
-        arguments = {name: known[name][rows] for name in self.reads - {"X"}}
+        # Copies, since a callable that works in place would otherwise move the walkers, or u.
+        arguments = {name: known[name][rows].clone() for name in self.reads - {"X"}}
         try:
-            # A copy, since a callable that works in place would otherwise move the walkers.
             result = self._given(x[rows].clone(), **arguments)
         except Exception as error:
             error.add_note(f"in {self.name}, which is given float64 positions [N, {self.dim}]")

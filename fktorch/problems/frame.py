@@ -51,6 +51,8 @@ class Frame:
 
     def matches(self, other: "Frame") -> bool:
         """Whether it maps points alike, to the rounding of the samples that it was found from."""
+        if (self.dim, self.horizon) != (other.dim, other.horizon):
+            return False
         pairs = (self.low, other.low), (self.high, other.high)
         return all(torch.allclose(*pair, rtol=0, atol=1e-6 * self.scale) for pair in pairs)
 

@@ -1,6 +1,5 @@
 """The LightningModule that minimises the TD loss."""
 
-import copy
 import math
 from collections.abc import Callable
 from typing import Any
@@ -11,19 +10,19 @@ from lightning.pytorch.callbacks import Timer
 from torch import Tensor, nn
 
 from fktorch.descriptions import differences
-from fktorch.errors import InputError, TrainingError, check_choice, check_count, check_positive
+from fktorch.errors import InputError, TrainingError, check_count, check_positive
 from fktorch.estimators.least_squares import NormalEquations
 from fktorch.estimators.td import sphere_weights, td_target
 from fktorch.io.checkpoint import KEY, describe_solution
 from fktorch.models.chebyshev import Chebyshev
 from fktorch.models.solution import Solution
 from fktorch.models.value import Value
-from fktorch.problems.frame import Frame
 from fktorch.problems.problem import Problem, check_is_problem
 from fktorch.problems.scales import value_scale
 from fktorch.processes import parallel
 from fktorch.training import updates
 from fktorch.training.budget import Budget
+from fktorch.training.checks import check_exits, check_model, check_same_problem, checked_update
 from fktorch.training.data import TransitionDataset
 from fktorch.training.progress import Progress
 from fktorch.training.validation import Validation
@@ -72,14 +71,11 @@ class TDModule(LightningModule):
         seed: int = 0,
     ) -> None:
         super().__init__()
-        check_is_problem(problem)
-        if not isinstance(model, nn.Module):
-            raise InputError(
-                f"model must be an nn.Module, such as fk.MLP(problem), not {model!r:.60}"
-            )
+        check_model(model, check_is_problem(problem))
         linear = isinstance(model, Chebyshev)
-        self.problem, self.update = problem, _checked_update(update, linear, problem)
+        self.problem, self.update = problem, checked_update(update, linear, problem)
         self.budget = Budget(steps, seconds, exits)
+        self._follows_trainer = not self.budget.limited
         self.tol = None if tol is None else check_positive("tol", tol)
         if tol is not None and (problem.nonlinear or not validate):
             raise InputError(
@@ -120,15 +116,16 @@ class TDModule(LightningModule):
     @property
     def summary(self) -> dict[str, Any]:
         """Steps and seconds, and the errors if they were measured on the present weights."""
-        spent = self.budget.state_dict()
-        fresh = self.validation is not None and self.validation.step == spent["steps"]
-        errors = self.validation.report if self.validation is not None and fresh else {}
-        return {**spent, "estimated_error": None, **errors, **self.notes}
+        errors = self.validation.report_on(self) if self.validation else {}
+        return {**self.budget.state_dict(), "estimated_error": None, **errors, **self.notes}
 
     def solution(self) -> Solution:
         """A float64 copy of the model as it stands, in the user's coordinates and units."""
-        model = copy.deepcopy(self.value.model).double().eval()
-        return self._wrap(Value(model, self.value.level, self.value.spread))
+        scaled, described = self.problem.scaled, self._description
+        probes = scaled.probes[:32].clone()
+        return Solution(
+            self.value.frozen(), scaled.frame, self.problem.domain, described, self.summary, probes
+        )
 
     def settle(self) -> None:
         """Bring least-squares coefficients up to date. Every rank must call it."""
@@ -160,18 +157,18 @@ class TDModule(LightningModule):
         )
 
     def on_train_start(self) -> None:
-        trainer, limits = self.trainer, self.budget.limits
+        trainer = self.trainer
         if not str(trainer.precision).startswith(("32", "64")):
             raise InputError(
                 "use precision 32 or 64: in half precision u(y) − u(x) is all rounding"
             )
         if differences(self._description, self.dataset.pool.scaled.problem.describe()):
             raise InputError("the data and the TDModule were made for different problems")
-        if not self.budget.limited:
-            timer = next((c for c in trainer.callbacks if isinstance(c, Timer)), None)  # type: ignore[attr-defined]
-            limits["seconds"] = timer.time_remaining() if timer else None
-            batches = trainer.estimated_stepping_batches * trainer.accumulate_grad_batches
-            limits["steps"] = batches if 0 < batches < math.inf else None
+        if self._follows_trainer:
+            self._take_trainers_limits()
+        check_exits(self.budget.limits["exits"], self.stepper)
+        if self.tol is not None and not self.budget.limited:
+            raise InputError("tol is checked at shares of a budget, so give steps or seconds too")
         if not self.automatic_optimization:
             self._equations.noise_free = self._linear.is_averaged_exactly(
                 self.stepper.exact_degree()
@@ -214,7 +211,7 @@ class TDModule(LightningModule):
             raise TrainingError(
                 f"training diverged at step {self.budget.steps}: the weights are not finite"
             )
-        checkpoint[KEY] = describe_solution(self._wrap(self.value))
+        checkpoint[KEY] = describe_solution(self.solution())
         checkpoint[TRAINING_KEY] = {
             "budget": self.budget.state_dict(),
             "equations": parallel.gather(self._equations.state_dict()),
@@ -234,34 +231,15 @@ class TDModule(LightningModule):
         assert isinstance(self.value.model, Chebyshev)
         return self.value.model
 
-    def _wrap(self, value: Value) -> Solution:
-        return Solution(
-            value, self.problem.scaled.frame, self.problem.domain, self._description, self.summary
+    def _take_trainers_limits(self) -> None:
+        """The budget counts over all fits, while a new Trainer counts from 0."""
+        trainer, budget = self.trainer, self.budget
+        timer = next((c for c in trainer.callbacks if isinstance(c, Timer)), None)  # type: ignore[attr-defined]
+        left = timer.time_remaining() if timer else None
+        budget.limits["seconds"] = None if left is None else budget.seconds + max(left, 1e-9)
+        each = trainer.accumulate_grad_batches
+        batches, earlier = (
+            trainer.estimated_stepping_batches * each,
+            budget.steps - trainer.global_step * each,
         )
-
-
-def check_same_problem(checkpoint: dict[str, Any], problem: Problem) -> None:
-    changed = differences(problem.describe(), checkpoint[KEY]["problem"])
-    # The weights mean something only in the coordinates in which they were trained.
-    if not changed and not problem.scaled.frame.matches(Frame(**checkpoint[KEY]["frame"])):
-        changed = ["the bounds found for it"]
-    if changed:
-        raise InputError(
-            f"the problem has changed since the checkpoint (in {', '.join(changed)}), so the run "
-            "cannot be resumed; train into a new folder"
-        )
-
-
-def _checked_update(update: Any, linear: bool, problem: Problem) -> Any:
-    if update is None:
-        update = "least-squares" if linear else "soap"
-    if not isinstance(update, updates.GeometricDescent) and not callable(update):
-        check_choice("update", update, ("least-squares", "soap"))
-    if not linear and (update == "least-squares" or isinstance(update, updates.GeometricDescent)):
-        raise InputError("least squares and the paper's update need a Chebyshev model")
-    if update == "least-squares" and problem.nonlinear:
-        raise InputError(
-            "least-squares TD cannot do a forcing that depends on u or grad; "
-            "use the MLP (--model mlp), or a gradient update"
-        )
-    return update
+        budget.limits["steps"] = max(earlier, 0) + batches if 0 < batches < math.inf else None

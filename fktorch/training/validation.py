@@ -1,11 +1,14 @@
 """Measure a model's errors during a run and at its end, and draw it in TensorBoard."""
 
+import copy
 import time
 from typing import Any
 
 from lightning import Callback, Trainer
 from lightning.pytorch.loggers import TensorBoardLogger
+from lightning.pytorch.utilities import move_data_to_device
 
+from fktorch.descriptions import same
 from fktorch.estimators.error import FINER, LONG_WALK, estimate_error, judging_stepper
 from fktorch.estimators.references import Reference, exact_reference, monte_carlo_reference
 from fktorch.models.solution import Solution
@@ -25,12 +28,17 @@ class Validation(Callback):
 
     def __init__(self, seed: int) -> None:
         self.seed = seed
-        #: The last full measurement, and the step at which it was taken.
-        self.report: dict[str, Any] = {}
-        self.step = -1
+        #: The last full measurement, and the step and weights on which it was taken.
+        self._report: dict[str, Any] = {}
+        self._step, self._weights = -1, None
         self._references: dict[str, Reference | None] = {}
         self._milestone = self._cycle = 0
         self._spent = self._last_cost = 0.0
+
+    def report_on(self, module: Any) -> dict[str, Any]:
+        """The errors, if they were measured on the weights that the module has now."""
+        fresh = self._step == module.budget.steps and same(self._weights, _weights(module))
+        return self._report if fresh else {}
 
     def on_train_start(self, trainer: Trainer, module: Any) -> None:
         self._milestone, self._cycle = self._position(module)
@@ -46,7 +54,7 @@ class Validation(Callback):
             module.settle()
             if module.tol is not None and self._cycle > passed[1]:
                 self._conclude(trainer, module)
-                trainer.should_stop = self.report["tol_met"]
+                trainer.should_stop = self._report["tol_met"]
             elif trainer.is_global_zero and trainer.loggers:
                 affordable = self._spent + self._last_cost < _ALONG_THE_WAY * module.budget.seconds
                 affordable &= _walk_length(module) <= LONG_WALK / FINER
@@ -55,8 +63,13 @@ class Validation(Callback):
                 if self._milestone == _MILESTONES // 2 and module.budget.seconds > 5:
                     _draw(trainer, module, solution)
 
+    def on_train_epoch_end(self, trainer: Trainer, module: Any) -> None:
+        # Lightning's ModelCheckpoint saves now, and should have the estimate.
+        if trainer.should_stop and self._step != module.budget.steps:
+            self._conclude(trainer, module)
+
     def on_train_end(self, trainer: Trainer, module: Any) -> None:
-        if self.step != module.budget.steps:
+        if self._step != module.budget.steps:
             self._conclude(trainer, module)
         if trainer.is_global_zero:
             _draw(trainer, module, module.solution())
@@ -67,15 +80,17 @@ class Validation(Callback):
         return milestone, cycle_of(budget.progress, module.cycles)
 
     def _conclude(self, trainer: Trainer, module: Any) -> None:
+        module.settle()
         report = (
             self._measure(trainer, module, module.solution(), rounds=12)
             if trainer.is_global_zero
             else {}
         )
-        self.report, self.step = parallel.broadcast(report), module.budget.steps
+        self._report, self._weights = parallel.broadcast((report, _weights(module)))
+        self._step = module.budget.steps
         if module.tol is not None:
-            met = self.report["estimated_error_interval"][1] <= module.tol
-            self.report |= {"tol": module.tol, "tol_met": met}
+            met = self._report["estimated_error_interval"][1] <= module.tol
+            self._report |= {"tol": module.tol, "tol_met": met}
 
     def _measure(
         self, trainer: Trainer, module: Any, solution: Solution, rounds: int
@@ -129,6 +144,10 @@ class Validation(Callback):
                 {f"validation/{k}": v for k, v in metrics.items()}, module.budget.steps
             )
         return report
+
+
+def _weights(module: Any) -> Any:
+    return copy.deepcopy(move_data_to_device(module.value.state_dict(), "cpu"))
 
 
 def _walk_length(module: Any) -> float:

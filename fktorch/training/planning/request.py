@@ -1,5 +1,6 @@
 """What the user asked of a run, and the plan and settings that follow from it."""
 
+import copy
 import math
 import time
 from collections.abc import Callable
@@ -11,10 +12,13 @@ from fktorch.descriptions import differences
 from fktorch.errors import InputError, check_count, check_positive
 from fktorch.io.checkpoint import KEY
 from fktorch.models.registry import build_model, describe_model
+from fktorch.models.value import Value
+from fktorch.models.witness import check_witness
 from fktorch.problems.problem import Problem, check_is_problem
 from fktorch.processes import parallel
 from fktorch.processes.signals import Signals
-from fktorch.training.module import TRAINING_KEY, check_same_problem
+from fktorch.training.checks import check_exits, check_model, check_same_problem
+from fktorch.training.module import TRAINING_KEY
 from fktorch.training.planning.defaults import choose_plan
 from fktorch.training.planning.plan import Plan
 from fktorch.walks.euler import Euler
@@ -40,16 +44,18 @@ class Request:
         seed: int | None,
         **limits: float | None,
     ) -> None:
-        self.problem, self.model = check_is_problem(problem), model
+        # A copy, since the model may be that of an earlier solution.
+        self.problem, self.model = check_is_problem(problem), copy.deepcopy(model)
         self.stepper = None if stepper is None else check_stepper(stepper, Euler | Spheres)
         self.frame = problem.scaled.frame
+        if isinstance(model, nn.Module):
+            check_model(model, problem)
         # The checks also turn NumPy's numbers, which no checkpoint may hold, into plain ones.
         self.limits: dict[str, Any] = dict(limits)
         for name, limit in limits.items():
             check = check_positive if name in ("seconds", "tol") else check_count
             self.limits[name] = None if limit is None else check(name, limit)
-        if limits["exits"] and isinstance(stepper, Spheres):
-            raise InputError("sphere walkers are respawned before they exit; give steps or seconds")
+        check_exits(limits["exits"], stepper)
         self.asked: dict[str, Any] = {
             "model": type(model).__name__ if isinstance(model, nn.Module) else model and str(model),
             "degree": None if degree is None else check_count("degree", degree, 0),
@@ -102,9 +108,9 @@ class Request:
         plan = Plan.rebuild(
             settings["plan"], self._model(saved[KEY]["model"], saved[KEY]["weights"])
         )
+        check_witness(Value(plan.model).frozen(), saved[KEY].get("witness"))
         limits = self.limits
-        if limits["exits"] and isinstance(plan.stepper, Spheres):
-            raise InputError("this run takes sphere steps, with no exits; give steps or seconds")
+        check_exits(limits["exits"], plan.stepper)
         if limits["steps"] or limits["seconds"] or limits["exits"]:
             limits = limits | {"steps": limits["steps"] or plan.steps}
         else:
@@ -112,7 +118,7 @@ class Request:
         return plan, settings | {"limits": limits}
 
     def _model(self, description: dict[str, Any], weights: dict[str, Any]) -> nn.Module:
-        """The described model with these weights: the user's own instance, or else a new one."""
+        """The described model with these weights: the user's own, or else a new one."""
         given = self.model
         model = given if isinstance(given, nn.Module) else build_model(description, self.frame)
         # By the saved keys, since a later release may describe a model with more.
