@@ -56,7 +56,7 @@ def estimate(
     from fktorch.io.points.file import read_points, write_table
     from fktorch.io.problem.file import load_problem
     from fktorch.problems.frame import column_names
-    from fktorch.processes.launch import join
+    from fktorch.processes.launch import abandoning, join
     from fktorch.processes.parallel import on_first_rank
 
     stated = load_problem(problem)
@@ -64,18 +64,19 @@ def estimate(
     shape = stated.dim, stated.horizon is not None
     join(devices)
     where = on_first_rank(lambda: read_points(points, *shape))
-    result = monte_carlo(
-        stated,
-        where,
-        walks,
-        stepper=rule,
-        control=guide,
-        seed=seed,
-        max_steps=max_steps or MAX_STEPS,
-        check_bias=not no_bias_check,
-        progress=sys.stderr.isatty(),
-        distributed=True,
-    )
+    with abandoning():
+        result = monte_carlo(
+            stated,
+            where,
+            walks,
+            stepper=rule,
+            control=guide,
+            seed=seed,
+            max_steps=max_steps or MAX_STEPS,
+            check_bias=not no_bias_check,
+            progress=sys.stderr.isatty(),
+            distributed=True,
+        )
     if rank() == 0:
         # Before the table, so that a reader who stops early still hears of the bias.
         for line in account(result):

@@ -72,6 +72,7 @@ def train(
         say(f"to watch: tensorboard --logdir {shlex.quote(str(out))}")
         from fktorch.training.solve import solve
 
+    replaced = _stamp(folder.checkpoint) if overwrite else None
     try:
         solution = solve(
             stated,
@@ -91,13 +92,17 @@ def train(
             verbose=True,
         )
     except SystemExit as stop:
-        if folder.checkpoint.exists():
+        if _stamp(folder.checkpoint) not in (None, replaced):
             say(f"stopped early; continue from {folder.checkpoint} with --resume")
         raise SystemExit(stop.code or 128 + signal.SIGTERM) from None
     summary = solution.summary
     say(f"trained {counted(summary['steps'], 'step')} in {summary['seconds']:.1f} s")
     say(f"wrote {folder.checkpoint}, {folder.summary} and {folder.picture}")
     say(verdict(summary))
+
+
+def _stamp(path: Path) -> int | None:
+    return path.stat().st_mtime_ns if path.exists() else None
 
 
 def verdict(summary: dict[str, Any]) -> str:

@@ -86,6 +86,9 @@ def monte_carlo(
     points = as_points(points, problem.dim, problem.horizon is not None).detach()
     scaled = problem.scaled_around(points)
     stepper = _for_walks(scaled, stepper, control is not None)
+    if distributed:
+        asked = {"points": points.cpu().nan_to_num(), "walks": walks, "stepper": repr(stepper)}
+        parallel.check_agreement(problem.describe() | asked | {"check_bias": check_bias})
     inside = contains(problem.domain, scaled.frame, points)
     warn_outside(inside, scaled.frame)
     state = scaled.frame.to_state(points[inside])

@@ -15,7 +15,7 @@ import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from datetime import timedelta
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
 import torch.distributed as dist
@@ -32,6 +32,13 @@ _PARENT = "FKTORCH_PARENT"
 _GRACE = 60
 
 
+class _Family:
+    """What this process has done about other ranks."""
+
+    others: ClassVar[list[subprocess.Popen]] = []
+    worked_alone = False
+
+
 def join(devices: int | None, accelerator: str = "cpu") -> int:
     """Set up torch.distributed if need be, and return the number of processes on this machine.
 
@@ -44,10 +51,12 @@ def join(devices: int | None, accelerator: str = "cpu") -> int:
     backend = "cpu:gloo,cuda:nccl" if gpus else "gloo"
     local = int(os.environ.get("LOCAL_WORLD_SIZE", parallel.world_size()))
     if local == 1 and "LOCAL_WORLD_SIZE" not in os.environ:
-        if devices not in (None, 1):
-            with Signals():
-                _start_others(devices, backend)
-        return devices or 1
+        if devices is None or devices == 1:
+            _Family.worked_alone = True
+            return 1
+        with Signals():
+            _start_others(devices, backend)
+        return devices
     if devices not in (None, local):
         raise InputError(f"devices is {devices}, but {local} processes run on this machine")
     if not dist.is_initialized() and int(os.environ["WORLD_SIZE"]) > 1:
@@ -55,7 +64,7 @@ def join(devices: int | None, accelerator: str = "cpu") -> int:
             _join_parent(backend)
         else:
             _connect(backend)
-        atexit.register(_leave, [])
+        atexit.register(_leave)
     return local
 
 
@@ -71,6 +80,17 @@ def shared_threads(devices: int) -> Iterator[None]:
         yield
     finally:
         torch.set_num_threads(usual)
+
+
+@contextmanager
+def abandoning() -> Iterator[None]:
+    """For work with nothing to save: if it fails here, end the ranks that this one started."""
+    try:
+        yield
+    except BaseException:
+        for process in _Family.others:
+            process.terminate()
+        raise
 
 
 def _connect(backend: str, **options: Any) -> None:
@@ -90,6 +110,11 @@ def _connect(backend: str, **options: Any) -> None:
 def _start_others(devices: int, backend: str) -> None:
     if interactive() or sys.argv[0] in ("", "-"):
         raise InputError("several devices need a script, which each process runs from its start")
+    if _Family.worked_alone:
+        raise InputError(
+            "each process would run this script from its start, and so repeat its earlier solve; "
+            "give `devices` to the first solve, or put that one in a script of its own"
+        )
     # Left alone, the store and gloo would listen on the network.
     for _, name in socket.if_nameindex():
         if name in ("lo", "lo0"):
@@ -117,7 +142,8 @@ def _start_others(devices: int, backend: str) -> None:
             process.kill()
             process.wait()
         raise
-    atexit.register(_leave, others)
+    _Family.others = others
+    atexit.register(_leave)
 
 
 def _check_running(others: list[subprocess.Popen]) -> None:
@@ -146,12 +172,12 @@ def _join_parent(backend: str) -> None:
     _connect(backend, store=store, rank=rank, world_size=ranks)
 
 
-def _leave(others: list[subprocess.Popen]) -> None:
+def _leave() -> None:
     """Closing the connections ends any rank that still waits for this one."""
     if dist.is_initialized():
         dist.destroy_process_group()
     deadline = time.monotonic() + _GRACE
-    for process in others:
+    for process in _Family.others:
         try:
             process.wait(max(0.0, deadline - time.monotonic()))
         except subprocess.TimeoutExpired:

@@ -7,6 +7,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from fktorch.descriptions import differences
 from fktorch.errors import InputError, TrainingError
 
 T = TypeVar("T")
@@ -74,6 +75,18 @@ def on_first_rank(work: Callable[[], T]) -> T:
         failure.relayed = rank() > 0
         raise failure
     return result
+
+
+def check_agreement(task: dict[str, Any]) -> None:
+    """Refuse, on every rank, a `task` that is not rank 0's on one: their results would be mixed."""
+    if world_size() == 1:
+        return
+    for number, changed in enumerate(gather(differences(task, broadcast(task)))):
+        if changed:
+            raise InputError(
+                f"rank {number} differs from rank 0 in {', '.join(changed)}; give every process "
+                "the same files and arguments, and seed whatever a script draws at random"
+            )
 
 
 def own_share(saved: list[T]) -> T:

@@ -164,6 +164,7 @@ class TDModule(LightningModule):
             )
         if differences(self._description, self.dataset.pool.scaled.problem.describe()):
             raise InputError("the data and the TDModule were made for different problems")
+        parallel.check_agreement(self._description)
         if self._follows_trainer:
             self._take_trainers_limits()
         check_exits(self.budget.limits["exits"], self.stepper)
@@ -198,7 +199,8 @@ class TDModule(LightningModule):
             squares = squares * sphere_weights(batch, self.problem.dim)
         squared = squares.mean()
         self.loss = float(squared.detach())
-        if not self.loss < (_DIVERGED * self.size) ** 2:
+        # Rank 0 must be the one to fail, to put an earlier run back. The others soon infect it.
+        if not self.loss < (_DIVERGED * self.size) ** 2 and parallel.rank() == 0:
             raise TrainingError(
                 f"training diverged at step {self.budget.steps + 1}: the TD loss is "
                 f"{self.loss:.3g}. Lower the rate or the step, or check that u stays finite"
@@ -207,7 +209,8 @@ class TDModule(LightningModule):
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         self.settle()
-        if not all(weights.isfinite().all() for weights in self.parameters()):
+        finite = all(weights.isfinite().all() for weights in self.parameters())
+        if not all(parallel.gather_numbers(finite)[0]):
             raise TrainingError(
                 f"training diverged at step {self.budget.steps}: the weights are not finite"
             )

@@ -74,6 +74,8 @@ def solve(
         check_positive("save_every", save_every)
     folder = None if out is None else RunFolder(Path(out))
     devices = join(devices, accelerator)
+    task = problem.describe() | request.asked | request.limits
+    parallel.check_agreement(task | {"out": out is None})
 
     def say(line: str) -> None:
         if verbose and parallel.rank() == 0:

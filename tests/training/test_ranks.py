@@ -1,7 +1,9 @@
 """Two gloo ranks on the loopback interface."""
 
 import io
+import itertools
 import json
+import math
 import os
 import subprocess
 import sys
@@ -113,6 +115,35 @@ def test_the_first_rank_chooses_and_refuses_for_both(tmp_path):
     assert second.err == ""
 
 
+@pytest.mark.parametrize("command", [["train", "--out", "run"], ["estimate", "points.csv"]])
+def test_ranks_with_different_problems_are_refused(command, tmp_path):
+    def machine(forcing):
+        folder = tmp_path / str(forcing)
+        folder.mkdir()
+        (folder / "points.csv").write_text("0,0")
+        (folder / "disk.yaml").write_text(
+            f"domain: {{ball: {{center: [0, 0], radius: 1}}}}\nboundary: 0\nforcing: {forcing}"
+        )
+        return lambda patch: patch.chdir(folder)
+
+    for run in runs.ranks(command[0], "disk.yaml", *command[1:], prepare=(machine(1), machine(2))):
+        assert "rank 1 differs from rank 0 in forcing" in run.wait(2).err
+
+
+@pytest.mark.parametrize("saves", [0, 1000])
+def test_divergence_on_the_second_rank_brings_the_earlier_run_back(saves, tmp_path):
+    def spoil(patch):
+        usual, calls = fk.MLP.forward, itertools.count()
+        patch.setattr(fk.MLP, "forward", lambda *x: usual(*x) * (1, math.nan)[next(calls) > 12])
+
+    train(tmp_path, "disk-poisson", "--degree", 2)
+    earlier = (tmp_path / "last.ckpt").read_bytes()
+    arguments = [*MLP, "--steps", 200, "--overwrite", "--save-every", saves]
+    first, _ = train_on_two(tmp_path, *arguments, codes=(2, 2), prepare=(None, spoil))
+    assert "diverged" in first.err
+    assert (tmp_path / "last.ckpt").read_bytes() == earlier
+
+
 def test_a_signal_in_the_trials_ends_both(tmp_path):
     def prepare(patch):
         patch.setattr(defaults, "best_linear", lambda *_, **__: os.kill(os.getpid(), SIGTERM))
@@ -139,6 +170,15 @@ def test_a_prompt_cannot_start_ranks(monkeypatch):
     monkeypatch.setattr(sys, "ps1", ">>> ", raising=False)
     with pytest.raises(fk.InputError, match="need a script"):
         fk.solve(fk.load_problem("disk-poisson"), devices=2)
+
+
+def test_a_script_that_has_solved_alone_cannot_start_ranks(monkeypatch):
+    runs.lighten(monkeypatch)
+    monkeypatch.setattr(sys, "argv", ["script.py"])
+    monkeypatch.setattr(subprocess, "Popen", None)
+    fk.solve(problem := fk.load_problem("disk-poisson"), degree=2)
+    with pytest.raises(fk.InputError, match="repeat its earlier solve"):
+        fk.solve(problem, devices=2)
 
 
 def running(pid):

@@ -39,6 +39,13 @@ def test_a_signal_in_the_trials_ends_the_run_at_once(number, tmp_path):
     assert not runs.contents(tmp_path)
 
 
+def test_a_run_that_was_to_be_replaced_is_not_offered_for_resuming(tmp_path):
+    train(tmp_path, "disk-poisson", "--degree", 2)
+    prepare = signal_in(defaults, "best_linear", SIGTERM)
+    run = train(tmp_path, "disk-smooth", "--overwrite", code=143, prepare=prepare)
+    assert "--resume" not in run.err
+
+
 @pytest.mark.parametrize("number", [SIGTERM, SIGINT, SIGKILL])
 def test_a_signal_in_the_last_estimate_loses_nothing(number, tmp_path):
     arguments = ["disk-poisson", "--degree", 2]
