@@ -20,14 +20,14 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
-from tensorboard.backend.event_processing.event_file_loader import EventFileLoader
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 CASES = {
     "Network": ["disk-smooth", "--model", "mlp"],
     "Least squares": ["disk-smooth", "--degree", "8", "--dt", "0.01"],
 }
-#: The ranks of each run in a team. The last never wait for each other: the machine's ceiling.
-TEAMS = {"one": [1], "two": [2], "apart": [1, 1]}
+#: The ranks and the limit of each run in a team. The last two are unconnected: the ceiling.
+TEAMS = [[(1, "--seconds")], [(2, "--seconds")], [(2, "--steps")], [(1, "--seconds")] * 2]
 TARGET = 1.6
 #: The steps after which errors are compared.
 STEPS = 1000
@@ -47,19 +47,21 @@ def summary_of(arguments: list[str], devices: int) -> dict:
         return json.loads(Path(folder, "summary.json").read_text())
 
 
-def logged_steps(folder: str) -> int:
-    files = Path(folder).glob("events.*")
-    return max((e.step for path in files for e in EventFileLoader(str(path)).Load()), default=0)
+def transitions(folder: str) -> float:
+    """So far, by the run's own log."""
+    events = EventAccumulator(folder).Reload()
+    logged = "train/transitions" in events.Tags()["scalars"]
+    return events.Scalars("train/transitions")[-1].value if logged else 0.0
 
 
 @contextmanager
-def waiting_run(arguments: list[str], devices: int) -> Iterator[tuple[int, str]]:
+def waiting_run(arguments: list[str], devices: int, limit: str) -> Iterator[tuple[int, str]]:
     """The process group and the folder of an endless run that is under way, but stopped."""
     with tempfile.TemporaryDirectory() as folder:
-        line = command(folder, arguments, devices, "--steps", 10**9, "--save-every", 10**9)
+        line = command(folder, arguments, devices, limit, 10**9, "--save-every", 10**9)
         with subprocess.Popen(line, stderr=subprocess.DEVNULL, start_new_session=True) as run:
             try:
-                while logged_steps(folder) < 100:
+                while transitions(folder) < 10**5:
                     if run.poll() is not None:
                         raise SystemExit(f"{' '.join(line)} ended with code {run.returncode}")
                     time.sleep(0.2)
@@ -70,41 +72,37 @@ def waiting_run(arguments: list[str], devices: int) -> Iterator[tuple[int, str]]
                     os.killpg(run.pid, signal.SIGKILL)
 
 
-def batches_a_second(arguments: list[str], turns: int) -> dict[str, float]:
-    """For each team. Every rank has the single process's batch."""
+def speeds(arguments: list[str], turns: int) -> list[float]:
+    """Each team's transitions a second. Every rank has the single process's batch."""
     with ExitStack() as stack:
-        teams = {
-            team: [stack.enter_context(waiting_run(arguments, devices)) for devices in sizes]
-            for team, sizes in TEAMS.items()
-        }
+        teams = [
+            [stack.enter_context(waiting_run(arguments, *run)) for run in team] for team in TEAMS
+        ]
 
-        def batches(team: str) -> int:
-            pairs = zip(TEAMS[team], teams[team], strict=True)
-            return sum(devices * logged_steps(folder) for devices, (_, folder) in pairs)
+        def totals() -> list[float]:
+            return [sum(transitions(folder) for _, folder in team) for team in teams]
 
-        before, seconds = {team: batches(team) for team in teams}, dict.fromkeys(teams, 0.0)
-        for team in [*teams] * turns:
+        before, seconds = totals(), [0.0] * len(teams)
+        for number, team in [*enumerate(teams)] * turns:
             started = time.perf_counter()
-            for number, pause in ((signal.SIGCONT, 1), (signal.SIGSTOP, 0)):
-                for group, _ in teams[team]:
-                    os.killpg(group, number)
+            for order, pause in ((signal.SIGCONT, 1), (signal.SIGSTOP, 0)):
+                for group, _ in team:
+                    os.killpg(group, order)
                 time.sleep(pause)
-            seconds[team] += time.perf_counter() - started
-        return {team: (batches(team) - before[team]) / seconds[team] for team in teams}
+            seconds[number] += time.perf_counter() - started
+        return [(b - a) / spent for a, b, spent in zip(before, totals(), seconds, strict=True)]
 
 
 def scaling(turns: int) -> bool:
-    print("| Fit | One process | Two ranks | Ratio | Ceiling | Error of one | Error of two |")
+    print("| Fit | One process | Two ranks | With `--steps` | Ceiling | Error of one | Of two |")
     print("|---|---|---|---|---|---|---|")
     ratios = []
     for name, arguments in CASES.items():
-        summaries = [summary_of(arguments, devices) for devices in (1, 2)]
-        plan, speeds = summaries[0]["settings"]["plan"], batches_a_second(arguments, turns)
-        one, two, apart = (speeds[team] * (plan["batch"] + plan["boundary"]) for team in TEAMS)
-        errors = " | ".join(f"{summary['error']:.1e}" for summary in summaries)
-        ratios.append(two / one)
-        speed = f"{one:,.0f} | {two:,.0f} | {two / one:.2f} | {apart / one:.2f}"
-        print(f"| {name} | {speed} | {errors} |", flush=True)
+        errors = [f"{summary_of(arguments, devices)['error']:.1e}" for devices in (1, 2)]
+        one, *others = speeds(arguments, turns)
+        cells = [name, f"{one:,.0f}", *(f"{speed / one:.2f}" for speed in others), *errors]
+        print(f"| {' | '.join(cells)} |", flush=True)
+        ratios.append(others[0] / one)
     return min(ratios) >= TARGET
 
 
@@ -127,7 +125,7 @@ def memory(seconds: float) -> bool:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--turns", type=int, default=60, help="seconds that each run gets")
+    parser.add_argument("--turns", type=int, default=50, help="seconds that each run gets")
     parser.add_argument("--memory", type=float, metavar="SECONDS", help="check memory instead")
     given = parser.parse_args()
     passed = memory(given.memory) if given.memory else scaling(given.turns)

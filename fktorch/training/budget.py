@@ -19,7 +19,8 @@ class Budget:
     Attributes:
         prelude: The part of `seconds` that trial fits took before the first step.
         shared: Whether the ranks met after the last step. Clock and exits move on only then.
-        shared_steps: The steps taken when they last met.
+        batches: The steps of all ranks together when they last met. `steps` is then rank 0's.
+        uncoupled: Whether there are several ranks, whose steps need no exchange.
     """
 
     def __init__(self, steps: int | None, seconds: float | None, exits: int | None) -> None:
@@ -28,10 +29,10 @@ class Budget:
             "seconds": None if seconds is None else check_positive("seconds", seconds),
             "exits": None if exits is None else check_count("exits", exits),
         }
-        self.steps, self.seconds, self.exits = 0, 0.0, 0
-        self.prelude, self.shared = 0.0, False
+        self.steps, self.seconds, self.exits, self.batches = 0, 0.0, 0, 0
+        self.prelude, self.shared, self.uncoupled = 0.0, False, False
         self._origin, self._unshared_exits = 0.0, 0
-        self.shared_steps = self._meeting = 0
+        self._before, self._met_at, self._meeting = 0, 0, 0.0
 
     @property
     def limited(self) -> bool:
@@ -51,28 +52,49 @@ class Budget:
                 shares.append(1.0 if spent >= limit else (spent - start) / (limit - start))
         return max(shares)
 
+    @property
+    def own_pace(self) -> bool:
+        """Whether ranks step as fast as each can. With only the clock to go by, none need wait."""
+        return self.uncoupled and not (self.limits["steps"] or self.limits["exits"])
+
     def start(self) -> None:
         self.seconds = max(self.seconds, self.prelude)
-        self._origin, self.shared_steps = time.perf_counter() - self.seconds, self.steps
+        self._origin, self._met_at = time.perf_counter() - self.seconds, self.steps
+        self._meeting = 0.0
 
     def count(self, exits: int) -> None:
         """Record one step."""
-        self.steps += 1
+        self._before, self.steps = self.steps, self.steps + 1
         self._unshared_exits += exits
-        self.shared = self.steps >= self._meeting or self.steps == self.limits["steps"]
-        if not self.shared:
-            return
         clock = time.perf_counter() - self._origin
-        clocks, counts = parallel.gather_numbers(clock, self._unshared_exits)
-        taken, lap = self.steps - self.shared_steps, max(clocks[0] - self.seconds, 1e-9)
-        self.seconds, self.exits, self._unshared_exits = clocks[0], self.exits + int(sum(counts)), 0
-        self.shared_steps = self._meeting = self.steps
+        self.shared = (clock if self.own_pace else self.steps) >= self._meeting
+        self.shared |= self.steps == self.limits["steps"]
+        if self.shared:
+            self._meet(clock)
+
+    def passed(self, period: int) -> bool:
+        """Whether the last step was the first or ended a `period`; the same on every rank."""
+        if self.own_pace and not self.shared:
+            return False
+        return not self._before or self.steps // period > self._before // period
+
+    def _meet(self, clock: float) -> None:
+        own = self.steps - self._met_at
+        clocks, taken, exits = parallel.gather_numbers(clock, own, self._unshared_exits)
+        lap, self.seconds = max(clocks[0] - self.seconds, 1e-9), clocks[0]
+        self.exits, self._unshared_exits = self.exits + int(sum(exits)), 0
+        self.batches += int(sum(taken))
+        if self.own_pace:
+            self._before = self._met_at
+        self.steps = self._met_at = self._met_at + int(taken[0])
+        wait = min(_MEETING, (self.limits["seconds"] or 60) / 100)
+        if self.own_pace:
+            self._meeting = time.perf_counter() - self._origin + wait
         # Exits set the rate, which must not depend on the machine's speed.
-        if parallel.world_size() > 1 and not self.limits["exits"]:
-            wait = min(_MEETING, (self.limits["seconds"] or 60) / 100)
+        elif parallel.world_size() > 1 and not self.limits["exits"]:
             # A round number of steps, at which the ranks are likely to meet for their weights too.
-            gap = 2 ** round(math.log2(max(1.0, taken * min(2.0, wait / lap))))
-            self._meeting += gap - self.steps % gap
+            gap = 2 ** round(math.log2(max(1.0, own * min(2.0, wait / lap))))
+            self._meeting = self.steps + gap - self.steps % gap
 
     @contextmanager
     def paused(self) -> Iterator[None]:
@@ -84,7 +106,8 @@ class Budget:
             self._origin += time.perf_counter() - started
 
     def state_dict(self) -> dict[str, Any]:
-        return {"steps": self.steps, "seconds": self.seconds, "exits": self.exits}
+        return {name: getattr(self, name) for name in ("steps", "seconds", "exits", "batches")}
 
     def load_state_dict(self, saved: dict[str, Any]) -> None:
         self.steps, self.seconds, self.exits = saved["steps"], saved["seconds"], saved["exits"]
+        self.batches = saved.get("batches", self.steps * parallel.world_size())

@@ -5,7 +5,6 @@ from typing import Any
 from lightning import Callback, Trainer
 
 from fktorch.models.chebyshev import Chebyshev
-from fktorch.processes import parallel
 from fktorch.walks.transition import Transition
 
 _MOST_COEFFICIENTS = 16
@@ -22,13 +21,13 @@ class Progress(Callback):
         budget.count(exits)
         trainer.should_stop |= budget.progress >= 1
         # Logging costs as much as a small step.
-        if budget.steps % module.log_every and budget.steps > 1 and not trainer.should_stop:
+        if not budget.passed(module.log_every) and not trainer.should_stop:
             return
         module.settle()
         module.log("td_loss", module.loss, prog_bar=True, logger=False, batch_size=1)
         metrics = {"train/td_loss": module.loss, "train/exits": budget.exits}
-        if budget.seconds > budget.prelude and budget.shared_steps:
-            transitions = budget.shared_steps * len(batch.state) * parallel.world_size()
+        metrics["train/transitions"] = transitions = budget.batches * len(batch.state)
+        if budget.seconds > budget.prelude:
             metrics["train/transitions_per_second"] = transitions / (
                 budget.seconds - budget.prelude
             )

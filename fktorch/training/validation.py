@@ -154,8 +154,7 @@ def _walk_length(module: Any) -> float:
     """The mean number of Euler steps in training's walks, or 0 with sphere steps."""
     if not isinstance(module.stepper, Euler):
         return 0.0
-    taken = module.budget.steps * module.dataset.batch * parallel.world_size()
-    return taken / max(module.budget.exits, 1)
+    return module.budget.batches * module.dataset.batch / max(module.budget.exits, 1)
 
 
 def _bias_note(trained: Stepper, judge: Stepper) -> str | None:

@@ -10,6 +10,7 @@ import sys
 import time
 from pathlib import Path
 from signal import SIGINT, SIGKILL, SIGTERM
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -17,6 +18,8 @@ import torch
 
 import fktorch as fk
 from fktorch.io.checkpoint import read_checkpoint
+from fktorch.training import budget
+from fktorch.training.budget import Budget
 from fktorch.training.planning import defaults
 from fktorch.training.running import strategy
 from tests.training import runs
@@ -62,6 +65,32 @@ def test_two_ranks_match_one_and_survive_signals(arguments, tmp_path):
     assert "had 2 processes" in train(broken, *again, code=2).err
     train_on_two(broken, *again)
     assert runs.same_predictions(two, broken)
+
+
+@pytest.mark.parametrize("arguments", [MLP, NOISY])
+def test_with_a_time_limit_a_slow_rank_holds_no_other_back(arguments, tmp_path):
+    def by_the_step(patch):
+        """The first rank's clock ticks 5 ms a step, whatever the machine does."""
+        steps, count = [], Budget.count
+        patch.setattr(budget, "time", SimpleNamespace(perf_counter=lambda: len(steps) / 200))
+        patch.setattr(Budget, "count", lambda *given: steps.append(1) or count(*given))
+
+    def slow(patch):
+        ticks = itertools.count()
+        patch.setattr(budget, "time", SimpleNamespace(perf_counter=lambda: next(ticks)))
+
+    def stopped(patch):
+        by_the_step(patch)
+        runs.signal_at(30, SIGTERM)(patch)
+
+    arguments = [*arguments, "--seconds", 1.5, "--resume"]
+    train_on_two(tmp_path, *arguments, codes=(143, 143), prepare=(stopped, slow))
+    train_on_two(tmp_path, *arguments, prepare=(by_the_step, slow))
+    summary = json.loads((tmp_path / "summary.json").read_text())
+    assert 300 <= summary["steps"] < summary["batches"] < 1.5 * summary["steps"]
+    assert summary["error"] < 0.1
+    logged = runs.logged(tmp_path)["train/td_loss"]
+    assert [step // 50 for step in logged[:7]] == [*range(7)]
 
 
 def test_networks_step_apart_and_meet_at_their_mean(tmp_path):

@@ -22,8 +22,8 @@ class Display(Callback):
             self._bar.start()
 
     def on_train_batch_end(self, trainer: Trainer, module: Any, *_: Any) -> None:
-        if (steps := module.budget.steps) % module.log_every == 0:
-            label = f"Step {steps}, TD loss {module.loss:.1e}"
+        if module.budget.passed(module.log_every):
+            label = f"Step {module.budget.steps}, TD loss {module.loss:.1e}"
             self._bar.update(self._task, completed=module.budget.progress, description=label)
 
     def on_train_end(self, trainer: Trainer, module: Any) -> None:

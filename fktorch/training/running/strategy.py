@@ -3,14 +3,15 @@
 from typing import Any
 
 import torch
-from lightning import LightningModule
 from lightning.pytorch.plugins.environments import LightningEnvironment
 from lightning.pytorch.strategies import DDPStrategy
 
 from fktorch.processes import parallel
+from fktorch.training.module import TDModule
 
 RANKS_KEY = "fktorch_ranks"
-#: A power of two, as the gaps between the budget's meetings are, so that one wait serves both.
+#: Much more lets the networks of a short run drift apart. It is a power of two, as the gaps between
+#: the budget's meetings are, so that one wait serves both.
 PERIOD = 16
 
 
@@ -36,11 +37,12 @@ class Joined(LightningEnvironment):
 
 
 class LocalSteps(DDPStrategy):
-    """Each rank steps its own optimiser, and every `PERIOD` steps the ranks average their weights.
+    """Each rank steps its own optimiser, and now and then the ranks average their weights.
 
     That gains as much accuracy as averaging each step's gradient, which would have every rank wait
-    for the slowest, and for the network, every few milliseconds. The ranks must start with the
-    same weights. The run's solution is that of rank 0.
+    for the slowest, and for the network, every few milliseconds. They average every `PERIOD`
+    steps or, at their own pace, after each meeting. They must start with the same weights.
+    The run's solution is that of rank 0.
     """
 
     def _configure_launcher(self) -> None:
@@ -48,11 +50,17 @@ class LocalSteps(DDPStrategy):
 
     def configure_ddp(self) -> None:
         """No gradient is exchanged, so the model needs no wrapper."""
+        self._module.budget.uncoupled = True
 
     def optimizer_step(self, *arguments: Any, **options: Any) -> Any:
         result = super().optimizer_step(*arguments, **options)
         module = self._module
-        if module.automatic_optimization and (module.global_step + 1) % PERIOD == 0:
+        due = (
+            module.budget.shared
+            if module.budget.own_pace
+            else (module.global_step + 1) % PERIOD == 0
+        )
+        if module.automatic_optimization and due:
             trained = [weights.data for weights in module.parameters() if weights.requires_grad]
             mean = parallel.mean(torch.cat([weights.reshape(-1) for weights in trained]))
             parts = mean.split([weights.numel() for weights in trained])
@@ -74,6 +82,6 @@ class LocalSteps(DDPStrategy):
         return saved | parallel.own_share(saved[RANKS_KEY]) if RANKS_KEY in saved else saved
 
     @property
-    def _module(self) -> LightningModule:
-        assert self.lightning_module is not None
+    def _module(self) -> TDModule:
+        assert isinstance(self.lightning_module, TDModule)
         return self.lightning_module
