@@ -26,7 +26,7 @@ CASES = {
     "Network": ["disk-smooth", "--model", "mlp"],
     "Least squares": ["disk-smooth", "--degree", "8", "--dt", "0.01"],
 }
-#: The ranks and the limit of each run in a team. The last two are unconnected: the ceiling.
+#: The ranks and the limit of each run in a team. The last two never wait for each other.
 TEAMS = [[(1, "--seconds")], [(2, "--seconds")], [(2, "--steps")], [(1, "--seconds")] * 2]
 TARGET = 1.6
 #: The steps after which errors are compared.
@@ -94,7 +94,9 @@ def speeds(arguments: list[str], turns: int) -> list[float]:
 
 
 def scaling(turns: int) -> bool:
-    print("| Fit | One process | Two ranks | With `--steps` | Ceiling | Error of one | Of two |")
+    print(
+        "| Fit | One process | Two ranks | With `--steps` | Unconnected | Error of one | Of two |"
+    )
     print("|---|---|---|---|---|---|---|")
     ratios = []
     for name, arguments in CASES.items():

@@ -1,6 +1,7 @@
 """Measure a model's errors during a run and at its end, and draw it in TensorBoard."""
 
 import copy
+import gc
 import time
 from typing import Any
 
@@ -19,6 +20,8 @@ from fktorch.walks.euler import Euler
 from fktorch.walks.stepper import Stepper
 
 _MILESTONES = 10
+#: Seconds of training. A picture takes about half of one.
+_BETWEEN_PICTURES = 14.0
 #: The shares of the training time that estimates along the way, and the last one, may take.
 _ALONG_THE_WAY, _SHARE = 0.04, 0.07
 
@@ -34,6 +37,7 @@ class Validation(Callback):
         self._references: dict[str, Reference | None] = {}
         self._milestone = self._cycle = 0
         self._spent = self._last_cost = 0.0
+        self._next_picture = _BETWEEN_PICTURES
 
     def report_on(self, module: Any) -> dict[str, Any]:
         """The errors, if they were measured on the weights that the module has now."""
@@ -60,8 +64,10 @@ class Validation(Callback):
                 affordable &= _walk_length(module) <= LONG_WALK / FINER
                 solution = module.solution()
                 self._measure(trainer, module, solution, rounds=int(affordable))
-                if self._milestone == _MILESTONES // 2 and module.budget.seconds > 5:
+                if module.budget.seconds >= self._next_picture:
+                    self._next_picture = module.budget.seconds + _BETWEEN_PICTURES
                     _draw(trainer, module, solution)
+                    gc.collect()  # a figure is full of cycles, which training would leave for long
 
     def on_train_epoch_end(self, trainer: Trainer, module: Any) -> None:
         # Lightning's ModelCheckpoint saves now, and should have the estimate.
