@@ -68,6 +68,7 @@ class Validation(Callback):
                     self._next_picture = module.budget.seconds + _BETWEEN_PICTURES
                     _draw(trainer, module, solution)
                     gc.collect()  # a figure is full of cycles, which training would leave for long
+            parallel.gather_numbers(0)  # The others' clocks stop until rank 0 is done.
 
     def on_train_epoch_end(self, trainer: Trainer, module: Any) -> None:
         # Lightning's ModelCheckpoint saves now, and should have the estimate.
