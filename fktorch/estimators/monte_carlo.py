@@ -86,7 +86,8 @@ def monte_carlo(
     points = as_points(points, problem.dim, problem.horizon is not None).detach()
     scaled = problem.scaled_around(points)
     stepper = _for_walks(scaled, stepper, control is not None)
-    if distributed:
+    rank, ranks = (parallel.rank(), parallel.world_size()) if distributed else (0, 1)
+    if ranks > 1:
         asked = {"points": points.cpu().nan_to_num(), "walks": walks, "stepper": repr(stepper)}
         parallel.check_agreement(problem.describe() | asked | {"check_bias": check_bias})
     inside = contains(problem.domain, scaled.frame, points)
@@ -99,7 +100,6 @@ def monte_carlo(
             base[walking] = torch.cat([value(part) for part in state[walking].split(8192)])
     # With a control that is all but exact, rounding is left, and more walks do not remove it.
     floor = 0.0 if value is None else _ROUNDING * sum(map(abs, value_scale(scaled)))
-    rank, ranks = (parallel.rank(), parallel.world_size()) if distributed else (0, 1)
     share = (walks + ranks - 1 - rank) // ranks
     coarse = (
         replace(stepper, dt=2 * stepper.dt)

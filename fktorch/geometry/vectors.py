@@ -24,7 +24,8 @@ def as_typed(values: np.ndarray) -> np.ndarray:
 def as_array(value: Any) -> np.ndarray:
     """Numbers in float64. A float32 tensor's 0.1 must give the wall at which `x == 0.1` holds."""
     if isinstance(value, Tensor):
-        value = value.numpy(force=True) if value.dtype == torch.float32 else value.tolist()
+        usual = value.dtype in (torch.float32, torch.float64)  # NumPy lacks some of the others
+        value = value.numpy(force=True) if usual else value.tolist()
     narrow = getattr(value, "dtype", None) == np.float32
     return as_typed(np.asarray(value)) if narrow else np.array(value, dtype=np.float64)
 

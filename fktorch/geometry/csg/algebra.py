@@ -168,8 +168,8 @@ def _same(one: Domain, other: Domain, tolerance: float) -> bool:
     if isinstance(one, Ball) and isinstance(other, Ball):
         close = abs(one.radius - other.radius) <= tolerance
         return close and np.abs(one.center.numpy() - other.center.numpy()).max() <= tolerance
+    if not one.low.equal(other.low):
+        return False
     # Some values of a callable do not prove that it is the same.
     described = one.describe()
-    return (
-        one.low.equal(other.low) and not holds_code(described) and same(described, other.describe())
-    )
+    return not holds_code(described) and same(described, other.describe())
