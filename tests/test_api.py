@@ -19,9 +19,11 @@ ROOT = Path(__file__).parents[1]
 REFERENCE = (ROOT / "docs" / "api.md").read_text("utf-8")
 CALLS = [
     "Ball(center, radius, *, dim=None)",
+    "Basis(problem, count)",
     "Box(low, high, *, dim=None)",
     "Chebyshev(problem, degree=None, *, indices=None, features=())",
     "Difference(*parts)",
+    "Domain(low, high)",
     "Euler(dt=None, *, exit='max-sampling', hit='exact', source='trapezoid', successors=None, "
     "bubble=0.5825971579390107, theta=0.5, epsilon=None, observer=None)",
     "GeometricDescent(rate=None, decay=0.01)",
@@ -34,6 +36,7 @@ CALLS = [
     "drift=None, absorption=0.0, time=None, region=None, singular_points=None, name=None)",
     "Problem.from_sde(domain, *, volatility, drift=None, discount=0.0, running=0.0, payoff=None, "
     "horizon=None, **others)",
+    "Projection(point, normal)",
     "Sdf(formula, low, high, *, dim=None)",
     "Shell(center, inner, outer, *, dim=None)",
     "Space(dim)",
@@ -41,28 +44,34 @@ CALLS = [
     "TDModule(problem, model, update=None, *, steps=None, seconds=None, exits=None, tol=None, "
     "validate=True, log_every=50, seed=0)",
     "Transition(state, next_state, weight, reward, survival, elapsed, forcing_weight=None, "
-    "importance=None)",
+    "importance=None, on_wall=None)",
     "TransitionDataset(pool, batch=None, boundary=None, epoch=1000)",
     "Union(*parts)",
     "WalkerData(problem, stepper=None, walkers=512, *, batch=None, boundary=None, lifetime=None, "
-    "epoch=1000, seed=0)",
+    "epoch=1000, seed=0, sampler=None)",
     "WalkerPool(problem, stepper=None, walkers=4096, *, lifetime=None, seed=0, rank=0, "
-    "device='cpu')",
+    "device='cpu', sampler=None)",
     "export(solution, path, resolution=None)",
     "load(path, *, model=None, features=(), domain=None)",
     "load_geometry(path, feature=None)",
     "load_problem(path_or_name)",
     "monte_carlo(problem, points, walks=10000, *, stepper=None, control=None, seed=0, "
     "max_steps=200000, check_bias=True, progress=False, distributed=False)",
+    "plan(problem, *, model=None, degree=None, stepper=None, steps=None, seconds=None, "
+    "exits=None, tol=None, seed=None, verbose=False)",
+    "testing.check_basis(basis, problem)",
+    "testing.check_domain(domain)",
+    "testing.check_stepper(stepper)",
     "sample_exits(problem, point, walks, *, time_limit, stepper=None, seed=0)",
     "solve(problem, *, model=None, degree=None, stepper=None, steps=None, seconds=None, "
     "exits=None, tol=None, seed=None, out=None, resume=False, overwrite=False, save_every=5.0, "
     "devices=None, accelerator='cpu', verbose=False)",
 ]
-OTHER_NAMES = ["AccuracyWarning", "InputError", "Solution", "TrainingError"]
+OTHER_NAMES = ["AccuracyWarning", "InputError", "Plan", "Solution", "Stepper", "TrainingError"]
 MEMBERS = {
     "domain": "distance(x); project(x); sample(count, generator); "
-    "sample_boundary(count, generator); exact_distance; dim; low; high; bounded",
+    "sample_boundary(count, generator); exact_distance; dim; low; high; bounded; "
+    "log_area()",
     "problem": "domain; dim; name",
     "solution": "gradient(points); contains(points); save(path); summary; domain; model",
     "estimate": "mean; stderr; bias; bias_stderr; truncated; stepper; steps",
@@ -71,6 +80,13 @@ MEMBERS = {
     "data": "dataset",
     "module": "solution(); summary",
     "linear": "coefficients",
+    "plan": "module(); data(); callbacks(*, warn=True)",
+    "stepper": "step(scaled, state, generator); terms; exits; dt; refusal(scaled)",
+    "basis": "forward(state); count; to_user(state); harmonic",
+    "scaled": "dim; domain; dt_unit; volatility(state); velocity(state); discount(state); "
+    "initial(state); reward_rate(state, u=None, slope=None); walls.condition(state); "
+    "frame.position(state); frame.time(state); frame.moved(state, x, elapsed=0.0); "
+    "frame.to_user(state)",
 }
 FLAGS = {
     "train": "--out --model --degree --steps --seconds --exits --tol --resume --overwrite "
@@ -116,6 +132,10 @@ def test_public_members():
         "data": fk.WalkerData(problem),
         "module": module,
         "linear": linear,
+        "plan": fk.plan(problem, degree=2),
+        "stepper": fk.Euler(),
+        "basis": linear.bases[0],
+        "scaled": problem.scaled,
     }
     for kind, members in MEMBERS.items():
         for member in members.split("; "):
@@ -133,7 +153,11 @@ def test_the_wheel_holds_the_whole_package(tmp_path):
     subprocess.run([sys.executable, "-c", build], cwd=tmp_path, check=True, capture_output=True)
     with zipfile.ZipFile(next(tmp_path.glob("dist/*.whl"))) as wheel:
         assert {name for name in wheel.namelist() if name.startswith("fktorch/")} == wanted
-    assert {"fktorch/py.typed", "fktorch/problems/builtin/disk-poisson.yaml"} <= wanted
+    assert {
+        "fktorch/py.typed",
+        "fktorch/__init__.pyi",
+        "fktorch/problems/builtin/disk-poisson.yaml",
+    } <= wanted
 
 
 def test_commands_and_flags():

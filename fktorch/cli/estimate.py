@@ -89,14 +89,11 @@ def estimate(
 def account(result: "Estimate") -> list[str]:
     """Lines that say how the walks were taken, and what their time step does to the result."""
     from fktorch.estimators.bias import summarise_bias
-    from fktorch.walks.euler import Euler
 
     rule = result.stepper
-    if not isinstance(rule, Euler):
+    if rule.dt is None:
         return ["stepper: spheres, which have no time step"]
-    lines = [
-        f"stepper: euler, dt {rule.dt:g}, {rule.exit} exit, {rule.hit} hit, {rule.source} source"
-    ]
+    lines = [f"stepper: {rule.changed(successors='single').label()}"]
     if result.bias is None:
         return [*lines, "bias: not checked, and stderr leaves it out"]
     if (bias := summarise_bias(result)) is None:
@@ -108,7 +105,7 @@ def account(result: "Estimate") -> list[str]:
     lines.append(f"bias, as u at 2·dt less u at dt: {seen}")
     if bias.significant:
         remedy = "lower --dt"
-        if rule.exit == "naive":
+        if rule.settings().get("exit") == "naive":
             remedy = (
                 "with the naive exit it is about 2.4 times that seen, so use --exit max-sampling"
             )

@@ -5,12 +5,12 @@ from typing import Annotated
 
 import typer
 
-from fktorch import __version__
 from fktorch.cli.console import reporting
 from fktorch.cli.estimate import estimate
 from fktorch.cli.problems import problems
 from fktorch.cli.results import export, plot, predict
 from fktorch.cli.train import train
+from fktorch.version import __version__
 
 app = typer.Typer(
     add_completion=False,

@@ -9,8 +9,7 @@ from typer import Argument, Option
 from fktorch.errors import InputError, check_choice, check_count, check_positive
 
 if TYPE_CHECKING:
-    from fktorch.walks.euler import Euler
-    from fktorch.walks.spheres import Spheres
+    from fktorch.walks.stepper import Stepper
 
 
 def option(metavar: str, text: str) -> Any:
@@ -69,29 +68,25 @@ def check_positives(**given: float | None) -> None:
             check_positive(_spelled(name), value)
 
 
-def choose_stepper(name: str | None, **euler: Any) -> "Euler | Spheres | None":
+def choose_stepper(name: str | None, **euler: Any) -> "Stepper | None":
     """The stepper that the WALK options ask for, or None if they leave it to the problem."""
     given = {key: value for key, value in euler.items() if value is not None}
     if name is None and not given:
         return None
-    if (
-        check_choice("--stepper", "euler" if name is None else name, ("euler", "spheres"))
-        == "spheres"
-    ):
-        if given:
-            raise InputError(
-                f"--{next(iter(given))} is for Euler steps; leave out it or --stepper spheres"
-            )
-        from fktorch.walks.spheres import Spheres
+    from fktorch.walks.defaults import STEPPERS
 
-        return Spheres()
+    kind_of_stepper = STEPPERS[
+        check_choice("--stepper", "euler" if name is None else name, STEPPERS)
+    ]
+    if given and name not in (None, "euler"):
+        raise InputError(
+            f"--{next(iter(given))} is for Euler steps; leave out it or --stepper {name}"
+        )
     for setting, (kind, rule) in _RULE_OF.items():
         if setting in given and given.setdefault(kind, rule) != rule:
             raise InputError(f"--{setting} is for --{kind} {rule}, not for --{kind} {given[kind]}")
-    from fktorch.walks.euler import Euler
-
     try:
-        return Euler(**given)
+        return kind_of_stepper(**given)
     except InputError as error:  # Its messages start with the argument's name.
         raise InputError(f"--{error}") from None
 

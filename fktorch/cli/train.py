@@ -65,7 +65,7 @@ def train(
         # `solve` checks these too, but importing it takes seconds.
         stated, folder = load_problem(problem), RunFolder(out)
         scaled = stated.scaled
-        if rule is not None and stepper != "spheres":
+        if rule is not None and rule.exits:
             rule.resolved(scaled)
         if not options.several_processes(None):  # or the other ranks would wait for this one
             folder.check(resume, overwrite)

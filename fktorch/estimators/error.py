@@ -6,7 +6,7 @@ over a few walks, less its variance, is an unbiased estimate of the squared erro
 
 import math
 import time
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import torch
 from torch import Generator, Tensor
@@ -16,14 +16,9 @@ from fktorch.estimators.walking import run_walks
 from fktorch.models.value import Value
 from fktorch.problems.scaled import ScaledProblem
 from fktorch.randomness import choose
-from fktorch.walks.euler import Euler
-from fktorch.walks.spheres import Spheres, takes_spheres
+from fktorch.walks.defaults import for_validation
 from fktorch.walks.stepper import Stepper
 
-#: Euler steps are checked by walks with a step this many times finer.
-FINER = 4
-#: Unless training's walks already take more steps than this: that would outlast the training.
-LONG_WALK = 300
 _ROUNDING = 1e-13
 
 
@@ -39,25 +34,6 @@ class ErrorEstimate:
     high: float
 
 
-def judging_stepper(scaled: ScaledProblem, stepper: Stepper, walk: float = 0.0) -> Stepper:
-    """The stepper whose walks judge a model trained with `stepper`, whose walks took `walk` steps.
-
-    Spheres have no time step, so they see all of its bias. Finer Euler steps see most of it.
-    """
-    if isinstance(stepper, Euler):
-        assert stepper.dt is not None
-        if not takes_spheres(scaled.problem, stencils=scaled.dim <= 3):
-            # Always the best rules, so that the bias of a worse one shows as error.
-            return Euler(stepper.dt / (FINER if walk <= LONG_WALK else 1), successors="antithetic")
-        stepper = Spheres()
-    assert isinstance(stepper, Spheres)
-    # Stopping early costs a share of the error, not of u, so a thick shell is enough.
-    depth = -float(scaled.domain.distance(scaled.probes).median())
-    epsilon = min(0.2, 0.004 * scaled.dim) * depth / scaled.thickness
-    order = stepper.order if stepper.successors == "high-order" else 12
-    return replace(stepper, epsilon=epsilon).quiet(scaled.dim, order)
-
-
 def estimate_error(
     scaled: ScaledProblem,
     value: Value,
@@ -71,31 +47,26 @@ def estimate_error(
     """Walk in rounds until the estimate is good to about 10%, or `rounds` or `seconds` run out.
 
     `value` should compute in float64. The equation must be linear. For `walk` see
-    `judging_stepper`.
+    `for_validation`.
     """
-    started, stepper = time.perf_counter(), judging_stepper(scaled, stepper, walk)
-    if isinstance(scaled.region, Tensor):
+    started, stepper = time.perf_counter(), for_validation(scaled, stepper, walk)
+    if scaled.support.at_points:
         return _at_point(scaled, value, stepper, generator, rounds, seconds)
-    pool = scaled.sample(min(8192, 2**18 // scaled.dim), generator)
-    values, chance = _suspicion(scaled, value, pool)
+    pool = scaled.support.sample(min(8192, 2**18 // scaled.dim), generator)
+    values, chance = _importance(scaled, value, pool)
     points, walks = (256, 4) if scaled.dim <= 24 else (128, 2)
     control, stepper = split_control(scaled, value, stepper)
     if control is not value:
-        # What is left is cheap to audit, and its TD errors on the walls mostly cancel.
-        walks = 8 if scaled.reflects else 32
+        # What is left is cheap to check, and its TD errors on the walls mostly cancel.
+        walks = 8 if scaled.walls.reflects else 32
     sums = pool.new_zeros(4)
     for done in range(1, rounds + 1):
         lap = time.perf_counter()
         rows = choose(generator, chance, points)
         # The longest walks take most of the time; cutting them loses that share of the error.
+        starts, cut = pool[rows], points * walks // 40
         tally, _ = run_walks(
-            scaled,
-            stepper,
-            pool[rows],
-            walks,
-            generator,
-            control=control,
-            stragglers=points * walks // 40,
+            scaled, stepper, starts, walks, generator, control=control, stragglers=cut
         )
         weight, noise = 1 / chance[rows], tally.variance_of_mean
         squared = weight * (tally.mean.square() - noise)
@@ -118,7 +89,7 @@ def estimate_error(
     return estimate
 
 
-def _suspicion(scaled: ScaledProblem, value: Value, states: Tensor) -> tuple[Tensor, Tensor]:
+def _importance(scaled: ScaledProblem, value: Value, states: Tensor) -> tuple[Tensor, Tensor]:
     """û [N], and sampling chances [N] of mean 1 that favour where its error tends to gather.
 
     That is where it is steep, and near where it misses the boundary value. Uniform points alone
@@ -126,10 +97,10 @@ def _suspicion(scaled: ScaledProblem, value: Value, states: Tensor) -> tuple[Ten
     """
     values, slope = value.with_slope(states)
     signs = [torch.ones_like(values), slope.square().sum(1)]
-    if scaled.has_walls:
-        wall = states.clone()
-        wall[:, : scaled.dim] = scaled.domain.project(states[:, : scaled.dim]).point
-        absorbing, data, _ = scaled.condition(wall)
+    if scaled.support.has_walls:
+        frame = scaled.frame
+        wall = frame.moved(states, scaled.domain.project(frame.position(states)).point)
+        absorbing, data, _ = scaled.walls.condition(wall)
         with torch.no_grad():
             signs.append((absorbing * (value(wall) - data)).square())
     chance = torch.stack([(sign / sign.mean()).nan_to_num(1, 1, 1) for sign in signs]).mean(0)
@@ -152,7 +123,7 @@ def _at_point(
     seconds: float,
 ) -> ErrorEstimate:
     """For a region of one point: |u − û| / |u| there."""
-    started, state, walks = time.perf_counter(), scaled.sample(1, generator), 1024
+    started, state, walks = time.perf_counter(), scaled.support.sample(1, generator), 1024
     total = None
     for _ in range(rounds):
         tally, _ = run_walks(scaled, stepper, state, walks, generator, control=value)

@@ -1,4 +1,4 @@
-"""Least-squares TD: the closed-form fit of a linear model."""
+"""Least-squares TD, or LSTD (Bradtke and Barto, 1996): the closed-form fit of a linear model."""
 
 from typing import Any
 
@@ -34,11 +34,11 @@ def td_rows(
             if not noise_free:
                 features[block] = here
             states, weight = transition.next_state[block], transition.weight[block]
-            columns = rows[block, :-1].split([part.count for part in model.sets], 1)
-            for part, change in zip(model.sets, columns, strict=True):
+            columns = rows[block, :-1].split([part.count for part in model.bases], 1)
+            for part, change in zip(model.bases, columns, strict=True):
                 live = weight.any(1)
                 if noise_free and part.harmonic:
-                    inside = transition.elapsed[block] > 0
+                    inside = transition.inside[block]
                     change[inside] = 0
                     live &= ~inside
                 if live.any():
@@ -46,6 +46,11 @@ def td_rows(
     if transition.importance is not None:
         rows *= transition.importance[:, None]
     return features, rows
+
+
+def td_errors(model: Chebyshev, rows: Tensor) -> Tensor:
+    """[B] from `td_rows`, under the model as it stands."""
+    return rows[:, -1] - rows[:, :-1] @ model.coefficients.detach()
 
 
 class NormalEquations:
@@ -62,7 +67,7 @@ class NormalEquations:
         self.whitening: Tensor | None = None
 
     def add(self, model: Chebyshev, transition: Transition) -> Tensor:
-        """Take in a batch, and return its TD errors [B] under the model as it stands."""
+        """Take in a batch, and return its `td_rows` [B, n + 1]."""
         features, rows = td_rows(model, transition, self.noise_free)
         if self.noise_free:
             stacked = rows if self.matrix is None else torch.cat([self.matrix.to(rows), rows])
@@ -72,18 +77,16 @@ class NormalEquations:
                 self.whitening = parallel.broadcast(_whitening(features).cpu())
             update = (features @ self.whitening.to(rows)).T @ rows
             self.matrix = update if self.matrix is None else self.matrix.to(rows) + update
-        return rows[:, -1] - rows[:, :-1] @ model.coefficients.detach()
+        return rows
 
     def solve(self, together: bool = True) -> Tensor:
         """[n] coefficients; with `together`, from the transitions of every rank."""
         assert self.matrix is not None
         parts = parallel.gather(self.matrix.cpu()) if together else [self.matrix]
-        matrix = (torch.cat(parts) if self.noise_free else torch.stack(parts).sum(0)).to(
-            self.matrix
-        )
+        matrix = torch.cat(parts) if self.noise_free else torch.stack(parts).sum(0)
         if not matrix.isfinite().all():
             raise TrainingError("training diverged: the features or rewards overflow")
-        left, right = matrix[:, :-1], matrix[:, -1]
+        left, right = matrix[:, :-1].to(self.matrix), matrix[:, -1].to(self.matrix)
         if self.whitening is None:
             return _ridge_solve(left, right)
         whitening = self.whitening.to(left)
@@ -93,7 +96,7 @@ class NormalEquations:
         return {"matrix": self.matrix, "whitening": self.whitening}
 
     def load_state_dict(self, saved: dict[str, Any]) -> None:
-        self.matrix, self.whitening = saved["matrix"], saved["whitening"]
+        self.matrix, self.whitening = saved.get("matrix"), saved.get("whitening")
 
 
 def _whitening(features: Tensor) -> Tensor:
@@ -102,9 +105,8 @@ def _whitening(features: Tensor) -> Tensor:
     Chebyshev products are nearly dependent on anything but a box.
     """
     norms = features.norm(dim=0).clamp_min(1e-300)
-    _, values, vectors = torch.linalg.svd(
-        torch.linalg.qr(features / norms, mode="r").R, full_matrices=False
-    )
+    factor = torch.linalg.qr(features / norms, mode="r").R
+    _, values, vectors = torch.linalg.svd(factor, full_matrices=False)
     keep = values > 1e-7 * values[0]
     return vectors[keep].T / values[keep] / norms[:, None]
 
@@ -114,12 +116,6 @@ def _ridge_solve(left: Tensor, right: Tensor) -> Tensor:
     count = left.shape[1]
     norms = left.norm(dim=0).clamp_min(1e-300)
     damping = 1e-14 * torch.eye(count, count + 1, dtype=left.dtype, device=left.device)
-    factor = torch.linalg.qr(
-        torch.cat([torch.cat([left / norms, right[:, None]], 1), damping]), mode="r"
-    ).R
-    return (
-        torch.linalg.solve_triangular(factor[:count, :count], factor[:count, count:], upper=True)[
-            :, 0
-        ]
-        / norms
-    )
+    stacked = torch.cat([torch.cat([left / norms, right[:, None]], 1), damping])
+    factor, reduced = torch.linalg.qr(stacked, mode="r").R[:count].split([count, 1], 1)
+    return torch.linalg.solve_triangular(factor, reduced, upper=True)[:, 0] / norms

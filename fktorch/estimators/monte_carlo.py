@@ -1,4 +1,4 @@
-"""The Monte Carlo estimator: the baseline against which training is validated."""
+"""Monte Carlo on the Feynman-Kac formula: the baseline against which training is validated."""
 
 import functools
 import warnings
@@ -15,16 +15,15 @@ from fktorch.errors import AccuracyWarning, InputError, check_count
 from fktorch.estimators.walking import MAX_STEPS, Tally, run_walks
 from fktorch.models.solution import Solution
 from fktorch.models.value import Value
-from fktorch.problems.extent import as_points, contains, rounding, warn_outside
+from fktorch.problems.extent import as_points, contains, warn_outside
 from fktorch.problems.frame import Frame
 from fktorch.problems.problem import Problem, check_is_problem
 from fktorch.problems.scaled import ScaledProblem
 from fktorch.problems.scales import value_scale
 from fktorch.processes import parallel
 from fktorch.randomness import make_generator
-from fktorch.walks.euler import Euler
-from fktorch.walks.spheres import Spheres, sphere_obstacle
-from fktorch.walks.stepper import Stepper, check_stepper
+from fktorch.walks.defaults import for_walks
+from fktorch.walks.stepper import Stepper
 
 _ROUNDING = 1e-14
 
@@ -85,10 +84,10 @@ def monte_carlo(
     walks, max_steps = check_count("walks", walks, 2), check_count("max_steps", max_steps)
     points = as_points(points, problem.dim, problem.horizon is not None).detach()
     scaled = problem.scaled_around(points)
-    stepper = _for_walks(scaled, stepper, control is not None)
+    stepper = for_walks(scaled, stepper, control is not None)
     rank, ranks = (parallel.rank(), parallel.world_size()) if distributed else (0, 1)
     if ranks > 1:
-        asked = {"points": points.cpu().nan_to_num(), "walks": walks, "stepper": repr(stepper)}
+        asked = {"points": points.cpu().nan_to_num(), "walks": walks, "stepper": stepper.settings()}
         parallel.check_agreement(problem.describe() | asked | {"check_bias": check_bias})
     inside = contains(problem.domain, scaled.frame, points)
     warn_outside(inside, scaled.frame)
@@ -101,11 +100,7 @@ def monte_carlo(
     # With a control that is all but exact, rounding is left, and more walks do not remove it.
     floor = 0.0 if value is None else _ROUNDING * sum(map(abs, value_scale(scaled)))
     share = (walks + ranks - 1 - rank) // ranks
-    coarse = (
-        replace(stepper, dt=2 * stepper.dt)
-        if isinstance(stepper, Euler) and stepper.dt and check_bias
-        else None
-    )
+    coarse = stepper.changed(dt=2 * stepper.dt) if stepper.dt and check_bias else None
 
     def run(
         rule: Stepper, generator: Generator, advance: Callable[[int], None]
@@ -162,34 +157,17 @@ def monte_carlo(
     return estimate
 
 
-def _for_walks(scaled: ScaledProblem, stepper: Stepper | None, controlled: bool) -> Stepper:
-    """The resolved stepper, with as many successors as pay off."""
-    if stepper is None:
-        stepper = Euler() if scaled.reflects or sphere_obstacle(scaled.problem) else Spheres()
-    if not isinstance(stepper, Euler | Spheres):
-        return check_stepper(stepper).resolved(scaled)
-    # Checked with one successor, which refuses the sphere steps that only approximate flux walls.
-    single = replace(stepper, successors="single").resolved(scaled)
-    if not controlled:
-        return single
-    if stepper.successors is not None:
-        return stepper.resolved(scaled)
-    if isinstance(single, Euler):
-        return replace(single, successors="antithetic")
-    return single.quiet(scaled.dim, 12)
-
-
 def _known_values(scaled: ScaledProblem, state: Tensor) -> tuple[Tensor, Tensor]:
     """u [N] where a boundary or initial value gives it, and which states [N] still need walks."""
     values, dim = state.new_zeros(len(state)), scaled.dim
     walking = torch.ones_like(values, dtype=torch.bool)
     depth = -scaled.domain.distance(state[:, :dim])
-    rows = (depth <= 2 * rounding(scaled.problem.domain, scaled.frame)).nonzero()[:, 0]
+    rows = (depth <= 2 * scaled.support.rounding).nonzero()[:, 0]
     if len(rows):
         state[rows, :dim] = scaled.domain.project(state[rows, :dim]).point
-        absorbing, data, _ = scaled.condition(state[rows])
+        absorbing, data, _ = scaled.walls.condition(state[rows])
         values[rows], walking[rows] = data * absorbing, ~absorbing
-    if scaled.timed and len(rows := (state[:, -1] <= 0).nonzero()[:, 0]):
+    if scaled.timed and len(rows := (scaled.frame.time(state) <= 0).nonzero()[:, 0]):
         values[rows], walking[rows] = scaled.initial(state[rows]), False
     return values, walking
 

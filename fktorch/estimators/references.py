@@ -1,18 +1,14 @@
 """Fixed points with known values, against which a model is compared as it trains."""
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import torch
 from torch import Generator, Tensor
 
-from fktorch.estimators.error import LONG_WALK, judging_stepper
 from fktorch.estimators.walking import run_walks
 from fktorch.models.value import Value
 from fktorch.problems.scaled import ScaledProblem
-from fktorch.problems.scales import default_step
-from fktorch.walks.euler import Euler
-from fktorch.walks.spheres import Spheres
+from fktorch.walks.defaults import LONG_WALK, for_baseline, for_validation
 from fktorch.walks.stepper import Stepper
 
 _MOST_STEPS = 4000
@@ -34,11 +30,11 @@ class Reference(NamedTuple):
 
 def exact_reference(scaled: ScaledProblem, generator: Generator) -> Reference | None:
     """The problem's `exact` at uniform points, if it has one."""
-    if scaled.problem.exact is None:
+    if scaled.equation.exact is None:
         return None
-    states = scaled.sample(min(2**15, 2**20 // scaled.dim), generator)
-    x, t = scaled.user(states)
-    return Reference(states, scaled.problem.exact(x, t=t))
+    states = scaled.support.sample(min(2**15, 2**20 // scaled.dim), generator)
+    x, t = scaled.support.user(states)
+    return Reference(states, scaled.equation.exact(x, t=t))
 
 
 def monte_carlo_reference(
@@ -48,25 +44,15 @@ def monte_carlo_reference(
 
     There is none for a nonlinear equation, or where the walks are too long to wait for.
     """
-    rule = judging_stepper(scaled, stepper)
-    if scaled.problem.nonlinear or (isinstance(rule, Euler) and walk > LONG_WALK):
+    long = walk > LONG_WALK and for_validation(scaled, stepper).exits
+    if scaled.equation.nonlinear or long:
         return None
-    assert isinstance(rule, Euler | Spheres)
-    if isinstance(rule, Spheres) and scaled.reflects:
-        # Plain sphere walks cannot reflect. This step's bias is below the baseline's noise.
-        dt = 16 * default_step(scaled) * scaled.dt_unit
-        rule = Euler(min(dt, stepper.dt / 2) if isinstance(stepper, Euler) and stepper.dt else dt)
-    rule = replace(rule, radius=1.0) if isinstance(rule, Spheres) else rule
-    states = scaled.sample(1 if isinstance(scaled.region, Tensor) else 32, generator)
-    walks = 2**15 // max(scaled.dim, 2 if isinstance(rule, Spheres) else 16)
+    rule = for_baseline(scaled, stepper)
+    states = scaled.support.sample(1 if scaled.support.at_points else 32, generator)
+    walks = 2**15 // max(scaled.dim, 16 if rule.exits else 2)
+    each, cut = max(4, walks // len(states)), walks // 200
     tally, _ = run_walks(
-        scaled,
-        replace(rule, successors="single"),
-        states,
-        max(4, walks // len(states)),
-        generator,
-        max_steps=_MOST_STEPS,
-        stragglers=walks // 200,
+        scaled, rule, states, each, generator, max_steps=_MOST_STEPS, stragglers=cut
     )
     if tally.cut.sum() > 0.02 * tally.walks.sum():
         return None

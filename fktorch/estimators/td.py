@@ -1,4 +1,4 @@
-"""The temporal-difference target (Martin, Zhang, Costacurta, Nica and Stinchcombe)."""
+"""The temporal-difference target (Sutton, 1988), on Brownian walks (Martin et al.)."""
 
 import torch
 from torch import Tensor
@@ -35,8 +35,7 @@ def sphere_weights(transition: Transition, dim: int) -> Tensor:
     walkers left to themselves would have. Those put 1/2d as much weight on the boundary; with
     much more, its rows drown the equation's.
     """
-    elapsed = transition.elapsed
-    inner = elapsed > 0
+    elapsed, inner = transition.elapsed, transition.inside
     inside = inner.sum().clamp_min(1)
     weight = (elapsed + 0.1 * elapsed.sum() / inside + 1e-30).rsqrt() * inner
     wall = 0.6 / dim * inside / (len(inner) - inside).clamp_min(1)
@@ -48,14 +47,14 @@ def _nonlinear_target(
 ) -> Tensor:
     """The same, with the forcing evaluated by the model at both ends of each step."""
     states = torch.cat([transition.state[:, None], transition.next_state], 1).flatten(0, 1)
-    if "grad" in scaled.problem.forcing.reads:
+    if "grad" in scaled.equation.forcing.reads:
         values, slope = value.with_slope(states)
-        income = scaled.income(states, values, slope[:, : scaled.dim])
+        rate = scaled.reward_rate(states, values, slope[:, : scaled.dim])
     else:
         with torch.no_grad():
             values = value(states)
-        income = scaled.income(states, values)
+        rate = scaled.reward_rate(states, values)
     future = values.view_as(forcing_weight)[:, 1:] * transition.weight
     return (
-        transition.reward + future.sum(1) + (income.view_as(forcing_weight) * forcing_weight).sum(1)
+        transition.reward + future.sum(1) + (rate.view_as(forcing_weight) * forcing_weight).sum(1)
     )

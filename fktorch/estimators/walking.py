@@ -65,7 +65,7 @@ def run_walks(
     ledger = starts.new_zeros(4, 0)
     ended: list[Tensor] = []
     launched = waiting = clock = steps = 0
-    discounts = scaled.reflects or not scaled.problem.absorption.is_zero
+    discounts = scaled.walls.reflects or not scaled.equation.absorption.is_zero
     while launched < len(starts) * walks or len(state):
         if len(state) <= capacity // 2 and (
             new := min(capacity - len(state), len(starts) * walks - launched)
@@ -83,7 +83,7 @@ def run_walks(
             move = stepper.step(scaled, state, generator)
             earned.addcmul_(discount, move.reward)
         else:
-            move, checks = stepper.audit(scaled, state, generator)
+            move, checks = stepper.control_step(scaled, state, generator)
             for rows, factor, check in checks:
                 with torch.no_grad():
                     error = td_target(control, check, scaled) - control(check.state)

@@ -1,1 +1,3 @@
 """Domains: signed distances, closest boundary points and samples."""
+
+import fktorch.geometry.csg.domain  # noqa: F401  (gives every domain its operators)

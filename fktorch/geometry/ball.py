@@ -8,8 +8,8 @@ from torch import Generator, Tensor
 
 from fktorch.errors import InputError, check_positive
 from fktorch.geometry.domain import Domain, Projection
+from fktorch.geometry.outline import Outline
 from fktorch.geometry.planar.curves import circles, link
-from fktorch.geometry.planar.outline import Outline
 from fktorch.geometry.vectors import as_vector, length
 from fktorch.randomness import directions, uniform
 

@@ -8,8 +8,8 @@ import torch
 from torch import Generator, Tensor
 
 from fktorch.geometry.domain import Domain, Projection
+from fktorch.geometry.outline import Outline
 from fktorch.geometry.planar.curves import link, segments
-from fktorch.geometry.planar.outline import Outline
 from fktorch.geometry.vectors import as_bounds, length
 from fktorch.randomness import choose, uniform
 

@@ -1,5 +1,6 @@
 """What every domain provides."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import cached_property
@@ -8,12 +9,15 @@ from typing import Any, NamedTuple
 import torch
 from torch import Generator, Tensor
 
+from fktorch.descriptions import fingerprint
 from fktorch.errors import InputError
-from fktorch.geometry.planar.outline import Outline
-from fktorch.geometry.vectors import length
+from fktorch.geometry.outline import Outline
+from fktorch.geometry.vectors import as_bounds, length
 from fktorch.randomness import make_generator, uniform
 
 _MAX_REJECTIONS = 4_000_000
+#: The set operations by name. They are domains themselves, so `csg` enters them here.
+COMBINATIONS: dict[str, Callable[..., "Domain"]] = {}
 
 
 class Projection(NamedTuple):
@@ -24,11 +28,10 @@ class Projection(NamedTuple):
 
 
 class Domain(ABC):
-    """An open set in d dimensions.
+    """An open set in d dimensions, between the corners `low` and `high`.
 
     Queries take points [N, d] and answer in their dtype and on their device. Samples are float64,
-    on the generator's device. `low` and `high` [d] bound the domain; they are float64, on the CPU,
-    and may be infinite.
+    on the generator's device. The corners [d] are float64, on the CPU, and may be infinite.
     """
 
     low: Tensor
@@ -39,6 +42,9 @@ class Domain(ABC):
     rounding: float = 1e-12
     #: How far a file's float32 moved the walls from where they were drawn, relative to each side.
     grain: float = 0.0
+
+    def __init__(self, low: Any, high: Any) -> None:
+        self.low, self.high = as_bounds(low, high, None, infinite=True)
 
     @abstractmethod
     def distance(self, x: Tensor) -> Tensor:
@@ -52,13 +58,18 @@ class Domain(ABC):
     def sample_boundary(self, count: int, generator: Generator) -> Tensor:
         """[count, d] boundary points, uniform by area."""
 
-    @abstractmethod
     def rescaled(self, center: Tensor, scale: float) -> "Domain":
         """The same domain in the coordinates (x - center) / scale."""
+        return Rescaled(self, center, scale)
 
-    @abstractmethod
     def describe(self) -> dict[str, Any]:
-        """`{kind: arguments}` in plain data and tensors, from which `build_domain` rebuilds it."""
+        """`{kind: arguments}` in plain data and tensors, from which `build_domain` rebuilds it.
+
+        A user's class is code, for which some of its distances stand.
+        """
+        low, high = self.low.nan_to_num(neginf=-1e3), self.high.nan_to_num(posinf=1e3)
+        x = low + (high - low) * uniform(make_generator(0, "callables"), 2048, self.dim)
+        return {"custom": {"formula": None, "callable": fingerprint(self.distance(x))}}
 
     @property
     def dim(self) -> int:
@@ -71,6 +82,8 @@ class Domain(ABC):
     @cached_property
     def thickness(self) -> float:
         """About the radius of the largest ball inside: the length that steps must resolve."""
+        if not self.bounded:
+            return math.inf
         x = self.sample(1024, make_generator(0, "thickness"))
         depth = -self.distance(x)
         if not self.exact_distance:
@@ -120,21 +133,65 @@ class Domain(ABC):
             raise InputError("an unbounded domain cannot be sampled; give the problem a `region`")
         return self.high - self.low
 
-    # The combinations are themselves domains, so they can only be imported late.
     def __or__(self, other: "Domain") -> "Domain":
-        from fktorch.geometry.csg.domain import Union
-
-        return Union(self, other)
+        return COMBINATIONS["union"](self, other)
 
     def __and__(self, other: "Domain") -> "Domain":
-        from fktorch.geometry.csg.domain import Intersection
-
-        return Intersection(self, other)
+        return COMBINATIONS["intersection"](self, other)
 
     def __sub__(self, other: "Domain") -> "Domain":
-        from fktorch.geometry.csg.domain import Difference
+        return COMBINATIONS["difference"](self, other)
 
-        return Difference(self, other)
+
+class Rescaled(Domain):
+    """`domain` in the coordinates (x - center) / scale. Queries go back to its own, in float64."""
+
+    def __init__(self, domain: Domain, center: Tensor, scale: float) -> None:
+        self._domain, self._center, self._scale = domain, center, float(scale)
+        self.low, self.high = self._here(domain.low), self._here(domain.high)
+        self.exact_distance, self.rounding = domain.exact_distance, domain.rounding
+        self.thickness = domain.thickness / scale
+
+    def distance(self, x: Tensor) -> Tensor:
+        return (self._domain.distance(self._there(x)) / self._scale).to(x.dtype)
+
+    def walls(self, x: Tensor) -> Tensor:
+        return (self._domain.walls(self._there(x)) / self._scale).to(x.dtype)
+
+    def project(self, x: Tensor) -> Projection:
+        point, normal = self._domain.project(self._there(x))
+        return Projection(self._here(point).to(x.dtype), normal.to(x.dtype))
+
+    def sample(self, count: int, generator: Generator) -> Tensor:
+        return self._here(self._domain.sample(count, generator))
+
+    def sample_boundary(self, count: int, generator: Generator) -> Tensor:
+        return self._here(self._domain.sample_boundary(count, generator))
+
+    def sample_pieces(self, count: int, generator: Generator) -> Tensor:
+        return self._here(self._domain.sample_pieces(count, generator))
+
+    def log_area(self) -> float | None:
+        area = self._domain.log_area()
+        return None if area is None else area - (self.dim - 1) * math.log(self._scale)
+
+    def rescaled(self, center: Tensor, scale: float) -> Domain:
+        return Rescaled(self._domain, self._center + self._scale * center, self._scale * scale)
+
+    def describe(self) -> dict[str, Any]:
+        return describe_rescaled(self._domain, self._center, self._scale)
+
+    def _here(self, x: Tensor) -> Tensor:
+        return (x - self._center.to(x)) / self._scale
+
+    def _there(self, x: Tensor) -> Tensor:
+        return torch.add(self._center.to(x.device), x.double(), alpha=self._scale)
+
+
+def describe_rescaled(domain: Domain, center: Tensor, scale: float) -> dict[str, Any]:
+    """The description of `domain.rescaled(center, scale)`, by way of that of `domain`."""
+    arguments = {"domain": domain.describe(), "center": center.tolist(), "scale": float(scale)}
+    return {"rescaled": arguments}
 
 
 def rejection_sample(

@@ -9,13 +9,15 @@ import torch
 from torch import Tensor, nn
 
 from fktorch.errors import InputError, check_count
-from fktorch.models.features import FeatureSet, UserFeatures, as_features, frame_of
+from fktorch.models.basis import frame_of
+from fktorch.models.formulas import UserFeatures, as_features
+from fktorch.models.model import Model
 from fktorch.models.polynomials import Polynomials
-from fktorch.models.singular import Singular
 from fktorch.problems.frame import Frame
 from fktorch.problems.problem import Problem
 
 MAX_TERMS = 6000
+_MOST_LOGGED = 16
 
 
 def count_terms(dim: int, degree: int) -> int:
@@ -23,7 +25,7 @@ def count_terms(dim: int, degree: int) -> int:
     return math.comb(dim + degree, degree)
 
 
-class Chebyshev(nn.Module):
+class Chebyshev(Model):
     """û = Σ cₖ·φₖ in float64, with `coefficients` c in the units of u.
 
     The φₖ are products T_i(x₁)·T_j(x₂)·…, with each coordinate mapped from the domain's bounds to
@@ -34,8 +36,8 @@ class Chebyshev(nn.Module):
         problem: Gives the dimension and the bounds.
         degree: Take every product up to this total degree, lowest first.
         indices: Or take just these, such as `[(0, 0), (2, 0), (0, 2)]`.
-        features: Formulas or callables in the user's coordinates. A checkpoint keeps formulas;
-            callables must be passed to `load` again.
+        features: Formulas or callables in the user's coordinates, and then any `Basis`. A
+            checkpoint keeps formulas; code must be passed to `load` again.
     """
 
     def __init__(
@@ -61,26 +63,24 @@ class Chebyshev(nn.Module):
             indices = _total_degree(width, degree)
         assert indices is not None
         self.indices = _checked(indices, width)
-        self.degree = max(map(sum, self.indices))
-        self._total = degree
-        features = as_features(features)
-        built = [f for f in features if isinstance(f, FeatureSet)]
-        given = [f for f in features if not isinstance(f, FeatureSet)]
-        self.sets: list[FeatureSet] = [Polynomials(frame, self.indices)]
-        if given:
-            self.sets.append(own := UserFeatures(frame, given))
-            if isinstance(problem, Problem):
-                own.check_slopes(problem.scaled.probes[:256])
-        self.sets += built
-        self._registered = nn.ModuleList(self.sets)  # so that their buffers follow `.to`
-        terms = sum(part.count for part in self.sets)
+        self.degree, self._total = max(map(sum, self.indices)), degree
+        features, bases = as_features(features)
+        if features:
+            bases.insert(0, UserFeatures(frame, features))
+        self.bases = [Polynomials(frame, self.indices), *bases]
+        self._registered = nn.ModuleList(self.bases)  # so that their buffers follow `.to`
+        terms = sum(part.count for part in self.bases)
         self.coefficients = nn.Parameter(torch.zeros(terms, dtype=torch.float64, device="cpu"))
+        if isinstance(problem, Problem) and (reason := self.refusal(problem.scaled)):
+            raise InputError(reason)
 
     def forward(self, state: Tensor) -> Tensor:
         """[B] values at states [B, D]."""
         state = state.double()
-        shares = self.coefficients.split([part.count for part in self.sets])
-        values = [part.combine(state, share) for part, share in zip(self.sets, shares, strict=True)]
+        shares = self.coefficients.split([part.count for part in self.bases])
+        values = [
+            part.combine(state, share) for part, share in zip(self.bases, shares, strict=True)
+        ]
         return sum(values[1:], values[0])
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
@@ -94,28 +94,26 @@ class Chebyshev(nn.Module):
 
     def features(self, state: Tensor) -> Tensor:
         """[B, terms] values of every φ at states [B, D]."""
-        return torch.cat([part(state.double()) for part in self.sets], 1)
+        return torch.cat([part(state.double()) for part in self.bases], 1)
 
-    @property
-    def singular(self) -> Singular | None:
-        """The features for corners, jumps and holes, if there are any."""
-        return next((part for part in self.sets if isinstance(part, Singular)), None)
+    def label(self) -> str:
+        size = f"chebyshev, degree {self.degree}, {len(self.coefficients)} terms"
+        return size + "".join(f", {b.count} of them {b.label()}" for b in self.bases[1:])
 
-    def is_averaged_exactly(self, exact_degree: int) -> bool:
-        """Whether successors that are exact up to this degree leave no noise in any feature."""
-        return self.degree <= exact_degree and all(part.noise_free for part in self.sets)
-
-    def names(self) -> list[str]:
-        """A label for each coefficient."""
-        labels = ["c" + "_".join(map(str, index)) for index in self.indices]
-        return labels + [f"feature{n}" for n in range(len(self.coefficients) - len(labels))]
+    def metrics(self) -> dict[str, float]:
+        if len(self.coefficients) > _MOST_LOGGED:
+            return {}
+        names = ["c" + "_".join(map(str, index)) for index in self.indices]
+        names += [f"feature{n}" for n in range(len(self.coefficients) - len(names))]
+        pairs = zip(names, self.coefficients.tolist(), strict=True)
+        return {f"coefficients/{name}": value for name, value in pairs}
 
     def describe(self) -> dict[str, Any]:
         return {
             "kind": "chebyshev",
             "degree": self._total,
             "indices": self.indices if self._total is None else None,
-            "features": [part.describe() for part in self.sets[1:]],
+            "features": [part.describe() for part in self.bases[1:]],
         }
 
 

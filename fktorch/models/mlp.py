@@ -8,13 +8,14 @@ from torch import Generator, Tensor, nn
 from torch.nn.functional import gelu, silu
 
 from fktorch.errors import check_count
-from fktorch.models.features import frame_of
+from fktorch.models.basis import frame_of
+from fktorch.models.model import Model
 from fktorch.problems.frame import Frame
 from fktorch.problems.problem import Problem
 from fktorch.randomness import directions, make_generator, uniform
 
 
-class MLP(nn.Module):
+class MLP(Model):
     """`depth` residual layers of `width` units, in float32.
 
     Its inputs are the coordinates, standardised over the domain, and their mean square, which
@@ -98,14 +99,13 @@ class MLP(nn.Module):
             hidden = hidden + change if number else change
         return _apply(self.output, hidden)[0]
 
+    def label(self) -> str:
+        extras = ", gated" * self.gated + f", {self.waves} waves" * bool(self.waves)
+        return f"mlp, {self.depth} × {self.width}{extras}"
+
     def describe(self) -> dict[str, Any]:
-        return {
-            "kind": "mlp",
-            "width": self.width,
-            "depth": self.depth,
-            "gated": self.gated,
-            "waves": self.waves,
-        }
+        sizes = {name: getattr(self, name) for name in ("width", "depth", "gated", "waves")}
+        return {"kind": "mlp", **sizes}
 
 
 def _affine(inputs: int, outputs: int, generator: Generator, gain: float = 1.0) -> nn.Parameter:

@@ -5,11 +5,11 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from fktorch.models.features import FeatureSet
+from fktorch.models.basis import Basis
 from fktorch.problems.frame import Frame
 
 
-class Polynomials(FeatureSet):
+class Polynomials(Basis):
     """The products T_i(x₁)·T_j(x₂)·… for the given indices.
 
     Each is split into a head, all its factors but the last, and that last factor. There are far
@@ -24,9 +24,9 @@ class Polynomials(FeatureSet):
     tail: Tensor
 
     def __init__(self, frame: Frame, indices: Sequence[Sequence[int]]) -> None:
-        super().__init__()
+        super().__init__(frame, len(indices))
         width = len(frame.reach)
-        self.count, self.top = len(indices), max(1, max(map(max, indices)))
+        self.degree, self.top = max(map(sum, indices)), max(1, max(map(max, indices)))
         heads: dict[tuple[int, ...], int] = {}
         head, tail = [], []
         for index in indices:
@@ -44,6 +44,9 @@ class Polynomials(FeatureSet):
     def forward(self, state: Tensor) -> Tensor:
         heads, table = self._tables(state)
         return (heads[self.head] * table[self.tail]).T
+
+    def noise_free(self, exact_degree: int) -> bool:
+        return self.degree <= exact_degree
 
     def mean(self, states: Tensor, weight: Tensor) -> Tensor:
         if states.shape[1] <= 2:

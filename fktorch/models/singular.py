@@ -6,8 +6,10 @@ import torch
 from torch import Tensor
 
 from fktorch.errors import InputError, check_count
-from fktorch.models.features import FeatureSet
+from fktorch.models.basis import Basis
+from fktorch.problems.frame import Frame
 from fktorch.problems.scaled import ScaledProblem
+from fktorch.samplers.poles import PoleSampler
 
 _MOST = 12_000
 _BLOCK = 2**17  # numbers in a table that stays in the cache
@@ -22,11 +24,11 @@ def plane_map(scaled: ScaledProblem) -> Tensor:
     return vectors / values.sqrt() @ vectors.T
 
 
-class Singular(FeatureSet):
+class Singular(Basis):
     """Real and imaginary parts of analytic functions of z, which is `state @ plane` as x + iy.
 
-    Poles that crowd towards a corner from outside resolve its singularity (Gopal and Trefethen's
-    lightning method). All arithmetic is real, so that the model can be exported.
+    Poles that crowd towards a corner from outside resolve its singularity (the lightning
+    method of Gopal and Trefethen, 2019). All arithmetic is real, so that the model can be exported.
 
     Args:
         plane: See `plane_map`.
@@ -45,9 +47,17 @@ class Singular(FeatureSet):
     holes: Tensor
 
     def __init__(
-        self, plane: Any, poles: Any, cuts: Any, holes: Any, order: int, radius: float, degree: int
+        self,
+        frame: Frame,
+        plane: Any,
+        poles: Any,
+        cuts: Any,
+        holes: Any,
+        order: int,
+        radius: float,
+        degree: int,
     ) -> None:
-        super().__init__()
+        super().__init__(frame, 1)
         tables = {"plane": (plane, 2), "poles": (poles, 3), "cuts": (cuts, 4), "holes": (holes, 3)}
         for name, (rows, width) in tables.items():
             table = torch.as_tensor(rows, dtype=torch.float64, device="cpu").reshape(-1, width)
@@ -74,7 +84,7 @@ class Singular(FeatureSet):
 
     def solves(self, scaled: ScaledProblem) -> bool:
         """Whether these features solve this problem's equation with no forcing, all over it."""
-        if scaled.dim != 2 or not torch.allclose(self.plane.cpu(), plane_map(scaled), 1e-13, 1e-13):
+        if not torch.allclose(self.plane.cpu(), plane_map(scaled), 1e-13, 1e-13):
             return False
         share = torch.linspace(0.02, 1, 50, dtype=torch.float64, device=self.cuts.device)
         on_cuts = torch.lerp(self.cuts[:, :2], self.cuts[:, 2:], share[:, None, None])
@@ -82,6 +92,18 @@ class Singular(FeatureSet):
         return not len(points) or bool(
             scaled.domain.distance(points @ self.plane.inverse()).min() > 0
         )
+
+    def sampler(self, scaled: ScaledProblem, ratio: float) -> PoleSampler:
+        places = torch.cat([self.poles, self.holes])[:, :2]
+        shares = torch.ones_like(places[:, 0])
+        shares[len(self.poles) :] = self.order
+        # A walk adds up many TD errors inside, and only one on the boundary. Weighed alike, a hard
+        # boundary would be met by giving up the forcing.
+        factor = 10 if scaled.equation.forcing.constant is None else 100
+        return PoleSampler(scaled, self.plane, places, shares, factor * ratio**0.5)
+
+    def label(self) -> str:
+        return "singular"
 
     def describe(self) -> dict[str, Any]:
         tables = {name: table.tolist() for name, table in self.named_buffers()}

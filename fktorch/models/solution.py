@@ -14,9 +14,13 @@ from fktorch.errors import AccuracyWarning
 from fktorch.geometry.box import Box
 from fktorch.geometry.domain import Domain
 from fktorch.geometry.registry import build_domain
+from fktorch.models.registry import describe_model
 from fktorch.models.value import Value
+from fktorch.models.witness import witness
 from fktorch.problems.extent import as_points, contains, warn_outside
 from fktorch.problems.frame import Frame
+from fktorch.storage.archive import FORMAT, KEY, write_checkpoint
+from fktorch.version import __version__
 
 _CHUNK = 8192
 
@@ -83,9 +87,22 @@ class Solution(nn.Module):
 
     def save(self, path: str | os.PathLike) -> None:
         """Write a checkpoint that `load` opens."""
-        from fktorch.io.checkpoint import save_solution
+        write_checkpoint({KEY: self.describe()}, path)
 
-        save_solution(self, path)
+    def describe(self) -> dict[str, Any]:
+        """The entry of a checkpoint that `load` reads."""
+        return {
+            "format": FORMAT,
+            "version": __version__,
+            "problem": self.problem,
+            "frame": self.frame.describe(),
+            "model": describe_model(self.model),
+            "weights": dict(self.model.state_dict()),
+            "level": self.value.level,
+            "spread": self.value.spread,
+            "summary": self.summary,
+            "witness": witness(self.value, self.probes),
+        }
 
     def _points(self, given: Any) -> Tensor:
         points = as_points(given, self.frame.dim, self.frame.horizon is not None)

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from fktorch.errors import InputError
-from fktorch.models.chebyshev import Chebyshev
+from fktorch.models.model import declared
 
 #: Autograd keeps several numbers for each state and term; this many pairs take about 60 MB.
 _PAIRS = 2**21
@@ -36,7 +36,7 @@ class Value(nn.Module):
 
     def with_slope(self, state: Tensor) -> tuple[Tensor, Tensor]:
         """Detached values [B], and their gradients [B, D] in the state."""
-        terms = len(self.model.coefficients) if isinstance(self.model, Chebyshev) else 0
+        terms = sum(basis.count for basis in declared(self.model).bases)
         if terms * len(state) <= _PAIRS:
             return self._with_slope(state)
         values, slopes = zip(*map(self._with_slope, state.split(_PAIRS // terms)), strict=True)

@@ -1,7 +1,9 @@
 """Boundary conditions, part by part."""
 
-from collections.abc import Collection, Iterator, Mapping
-from typing import Any, NamedTuple
+import copy
+from collections.abc import Callable, Collection, Iterator, Mapping
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
@@ -9,8 +11,6 @@ from torch import Tensor
 from fktorch.errors import InputError
 from fktorch.geometry.vectors import format_point
 from fktorch.problems.fields import Field
-
-_KEYS = ("where", "value", "flux", "robin")
 
 
 class Condition(NamedTuple):
@@ -21,26 +21,56 @@ class Condition(NamedTuple):
     robin: Tensor
 
 
+@dataclass(frozen=True)
 class Part:
-    """`{where, value}` or `{where, flux, robin}`."""
+    """A kind of condition, which holds wherever the field `where` does."""
 
-    def __init__(self, name: str, given: Any, dim: int, variables: Collection[str]) -> None:
-        if not isinstance(given, Mapping):
-            raise InputError(f"{name} must have the keys where and value, or where, flux and robin")
-        for key in given:
-            if key not in _KEYS:
-                raise InputError(f"{name} has the unknown key {key!r}; use {', '.join(_KEYS)}")
-        self.name = name
-        self.fields = {
-            key: Field(
-                name if list(given) == ["value"] else f"{name}: {key}", given[key], dim, variables
-            )
-            for key in _KEYS
-            if given.get(key) is not None
-        }
-        self.absorbing = "value" in self.fields
-        if self.absorbing == ("flux" in self.fields or "robin" in self.fields):
-            raise InputError(f"{name} needs either `value`, or `flux` and `robin`, but not both")
+    name: str
+    fields: dict[str, Field]
+    #: Its keys, each with the coefficient of `Condition` that it gives.
+    keys: ClassVar[dict[str, str]]
+    #: Whether a walk ends on it. Otherwise the walker is reflected.
+    absorbing: ClassVar[bool]
+
+    @property
+    def anchors(self) -> bool:
+        """Whether it can fix the level of u."""
+        return self.absorbing or "robin" in self.fields
+
+    def coefficients(self, x: Tensor, t: Tensor | None) -> dict[str, Tensor]:
+        """Those [N] of `Condition` that are not 0, at its own points `x` [N, d]."""
+        given = ((name, self.fields.get(key)) for key, name in self.keys.items())
+        return {name: field(x, t=t) for name, field in given if field and not field.is_zero}
+
+
+class Dirichlet(Part):
+    """u = value."""
+
+    keys, absorbing = {"value": "data"}, True
+
+
+class Robin(Part):
+    """∂u/∂n + robin·u = flux, which is a Neumann condition if `robin` is left out."""
+
+    keys, absorbing = {"flux": "data", "robin": "robin"}, False
+
+
+_KINDS = (Dirichlet, Robin)
+_KEYS = ("where", *(key for kind in _KINDS for key in kind.keys))
+
+
+def _read_part(name: str, given: Any, dim: int, variables: Collection[str]) -> Part:
+    if not isinstance(given, Mapping):
+        raise InputError(f"{name} must have the keys where and value, or where, flux and robin")
+    for key in given:
+        if key not in _KEYS:
+            raise InputError(f"{name} has the unknown key {key!r}; use {', '.join(_KEYS)}")
+    bare, keys = list(given) == ["value"], [key for key in _KEYS if given.get(key) is not None]
+    fields = {k: Field(name if bare else f"{name}: {k}", given[k], dim, variables) for k in keys}
+    kinds = [kind for kind in _KINDS if fields.keys() & kind.keys]
+    if len(kinds) != 1:
+        raise InputError(f"{name} needs either `value`, or `flux` and `robin`, but not both")
+    return kinds[0](name, fields)
 
 
 class Boundary:
@@ -53,10 +83,8 @@ class Boundary:
             named = []
         else:
             named = [("boundary", given if isinstance(given, Mapping) else {"value": given})]
-        self.parts = [Part(name, part, dim, variables) for name, part in named]
+        self.parts = [_read_part(name, part, dim, variables) for name, part in named]
         self.reflects = any(not part.absorbing for part in self.parts)
-        #: Set where a wall may be left to no part because walkers cannot reach it.
-        self.lenient = False
 
     def which(self, x: Tensor, t: Tensor | None) -> Tensor:
         """[N] index of the part that applies at each boundary point, or -1."""
@@ -68,22 +96,23 @@ class Boundary:
             index[rows] = number
         return index
 
-    def __call__(self, x: Tensor, t: Tensor | None) -> Condition:
-        """The condition at boundary points `x` [N, d]. Each part is read only where it applies."""
+    def __call__(self, x: Tensor, t: Tensor | None, lenient: bool = False) -> Condition:
+        """The condition at boundary points `x` [N, d]. Each part is read only where it applies.
+
+        A point that is left to no part is an error, or with `lenient` reflects.
+        """
         zero = x.new_zeros(len(x))
         if len(self.parts) == 1 and list(self.parts[0].fields) == ["value"] and len(x):
             return Condition(zero == 0, self.parts[0].fields["value"](x, t=t), zero)
         index = self.which(x, t)
-        if not self.lenient and (index < 0).any():
+        if not lenient and (index < 0).any():
             raise self.uncovered(x[index < 0][0])
         condition = Condition(zero != 0, zero, zero.clone())
         for number, part in enumerate(self.parts):
-            rows = (index == number).nonzero()[:, 0]
-            condition.absorbing[rows] = part.absorbing
-            for key, field in part.fields.items():
-                if key != "where" and len(rows) and not field.is_zero:
-                    target = condition.robin if key == "robin" else condition.data
-                    target[rows] = field(x[rows], t=_take(t, rows))
+            if len(rows := (index == number).nonzero()[:, 0]):
+                condition.absorbing[rows] = part.absorbing
+                for name, values in part.coefficients(x[rows], _take(t, rows)).items():
+                    getattr(condition, name)[rows] = values
         if (condition.robin < 0).any():
             where = format_point(x[condition.robin.argmin()])
             raise InputError(f"robin is negative at {where}; with n outward it must be at least 0")
@@ -99,8 +128,14 @@ class Boundary:
         )
 
     def fields(self) -> Iterator[Field]:
-        for part in self.parts:
-            yield from part.fields.values()
+        return (field for part in self.parts for field in part.fields.values())
+
+    def map(self, change: Callable[[Field], Field]) -> "Boundary":
+        twin = copy.copy(self)
+        twin.parts = [
+            replace(p, fields={key: change(f) for key, f in p.fields.items()}) for p in self.parts
+        ]
+        return twin
 
     def describe(self) -> list[dict[str, Any]]:
         return [{key: f.describe() for key, f in part.fields.items()} for part in self.parts]

@@ -2,29 +2,22 @@
 
 import math
 import warnings
-from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
 from fktorch.errors import AccuracyWarning, InputError
 from fktorch.geometry.box import Box
-from fktorch.problems.extent import rounding
 from fktorch.problems.far_search import far_walls, has_far_walls
-from fktorch.randomness import make_generator
-
-if TYPE_CHECKING:
-    from fktorch.problems.scaled import ScaledProblem
+from fktorch.problems.scaled import ScaledProblem
+from fktorch.problems.singularities import named_points
 
 
-def check_problem(scaled: "ScaledProblem") -> None:
-    """Evaluate every term where it applies, and calibrate the comparisons in formulas."""
-    problem = scaled.problem
+def checked(scaled: ScaledProblem) -> ScaledProblem:
+    """Return `scaled`, once every term has been evaluated where it applies."""
+    problem = scaled.equation
     # More points than d, so that a callable's [d] cannot pass for [N].
-    x, t = scaled.user(scaled.probes[: 258 if scaled.dim == 257 else 257])
-    tolerance = rounding(problem.domain, scaled.frame) + 3 * problem.domain.grain
-    for field in [*problem.fields(), *filter(None, [problem.exact])]:
-        field.calibrate(tolerance, x, t)
+    x, t = scaled.support.user(scaled.probes[: 258 if scaled.dim == 257 else 257])
     known = {"t": t, "u": x.new_ones(len(x)), "grad": torch.ones_like(x)}
     problem.forcing(x, check=not problem.nonlinear, **known)
     for field in filter(None, [problem.drift, problem.initial, problem.exact]):
@@ -54,6 +47,8 @@ def check_problem(scaled: "ScaledProblem") -> None:
     )
     if not (scaled.timed or confined or absorption.any() or problem.forcing.is_zero):
         _warn("the domain is unbounded and nothing absorbs", "the forcing fades fast enough")
+    named_points(scaled.walls)  # refuses any that are off the boundary
+    return scaled
 
 
 def _warn(cause: str, condition: str) -> None:
@@ -65,44 +60,39 @@ def _warn(cause: str, condition: str) -> None:
     )
 
 
-def _check_boundary(scaled: "ScaledProblem", variance: float, speed: float) -> bool:
+def _check_boundary(scaled: ScaledProblem, variance: float, speed: float) -> bool:
     """Whether any part of the boundary fixes the level of u.
 
     `variance` and `speed` are the sizes of the diffusion and the drift inside.
     """
-    problem, boundary = scaled.problem, scaled.problem.boundary
-    many = len(boundary.parts) > 1
-    state = scaled.sample_walls(
-        max(512, 2 ** (17 if many else 12) // scaled.dim) + 3, make_generator(0, "walls")
-    )
+    problem, boundary = scaled.equation, scaled.equation.boundary
+    state, index = scaled.walls.probes, scaled.walls.parts
     if not len(state):
         if boundary.parts:
             raise InputError(
                 "the domain has no boundary, so `boundary` would be ignored; remove it"
             )
         return False
-    index = boundary.which(*scaled.user_on_walls(state))
     anchored = _find_parts(scaled, state, set(range(len(boundary.parts))) - set(index.tolist()))
     if (index < 0).any():
         # A wall needs no condition if neither diffusion nor drift carries walkers through it.
         bare = state[index < 0][:1024]
         outward = scaled.domain.project(bare[:, : scaled.dim]).normal
-        at, when = scaled.user_on_walls(bare)
+        at, when = scaled.walls.user(bare)
         reached = problem.diffusion(at, when).along(outward) > 1e-9 * variance
         reached |= (problem.drift(at, t=when) * outward).sum(1) > 1e-9 * speed
         if reached.any():
             raise boundary.uncovered(at[reached][0])
-        boundary.lenient = True
-    condition = scaled.condition(state)
+    condition = scaled.walls.condition(state)
     return anchored or bool(condition.absorbing.any() or condition.robin.any())
 
 
-def _find_parts(scaled: "ScaledProblem", state: Tensor, missing: set[int]) -> bool:
+def _find_parts(scaled: ScaledProblem, state: Tensor, missing: set[int]) -> bool:
     """Look further for the parts that apply at none of `state`; whether one fixes u's level."""
-    domain, boundary = scaled.problem.domain, scaled.problem.boundary
+    domain, boundary = scaled.equation.domain, scaled.equation.boundary
     parts, tried = [boundary.parts[number] for number in missing], len(state)
     for found in far_walls(scaled, state) if missing else ():
-        missing = missing - set(boundary.which(*scaled.user_on_walls(found)).tolist())
+        missing = missing - set(boundary.which(*scaled.walls.user(found)).tolist())
         tried += len(found)
         if not missing:
             break
@@ -115,12 +105,12 @@ def _find_parts(scaled: "ScaledProblem", state: Tensor, missing: set[int]) -> bo
             raise InputError(message)
         # No search covers all of an unbounded combination.
         warnings.warn(message, AccuracyWarning, stacklevel=2)
-    return any(part.absorbing or "robin" in part.fields for part in parts)
+    return any(part.anchors for part in parts)
 
 
-def _escapes(scaled: "ScaledProblem") -> bool:
+def _escapes(scaled: ScaledProblem) -> bool:
     """Whether steady walks can go on for ever, as they can around an obstacle from 3-D on."""
-    problem, volatility = scaled.problem, scaled.problem.diffusion.constant
+    problem, volatility = scaled.equation, scaled.equation.diffusion.constant
     if scaled.dim < 3 or scaled.timed or problem.domain.bounded or problem.nonlinear:
         return False
     free = problem.drift.is_zero and problem.absorption.is_zero

@@ -1,7 +1,8 @@
 """The diffusion matrix A, and its square root."""
 
+import copy
 import functools
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from typing import Any, NamedTuple
 
 import torch
@@ -23,6 +24,12 @@ class Volatility(NamedTuple):
     @property
     def isotropic(self) -> bool:
         return self.mixing is None and self.deviation.shape[1] == 1
+
+    @property
+    def singular(self) -> bool:
+        """For a constant diffusion: whether there is a direction in which nothing spreads."""
+        flat = self.mixing is not None and self.mixing.det().abs() < 1e-6
+        return bool(flat or not self.deviation.all())
 
     def apply(self, noise: Tensor) -> Tensor:
         """Turn standard normals [N, d] into displacements [N, d]."""
@@ -82,6 +89,11 @@ class Diffusion:
             return self._volatility(self.field(x, t=t), x)
         deviation, mixing = self.constant
         return Volatility(deviation.to(x), None if mixing is None else mixing.to(x))
+
+    def map(self, change: Callable[[Field], Field]) -> "Diffusion":
+        twin = copy.copy(self)
+        twin.field = change(self.field)
+        return twin
 
     def _volatility(self, values: Tensor, x: Tensor | None) -> Volatility:
         if values.ndim == 3 and self._mixing is not None:

@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import torch
@@ -12,11 +12,9 @@ from fktorch.errors import AccuracyWarning, InputError
 from fktorch.geometry.csg.tree import Combination
 from fktorch.geometry.domain import Domain
 from fktorch.geometry.vectors import format_point
+from fktorch.problems.equation import Equation
 from fktorch.problems.frame import Frame
 from fktorch.randomness import integers, make_generator
-
-if TYPE_CHECKING:
-    from fktorch.problems.problem import Problem
 
 #: Walkers on an unbounded domain are taken to stay within this many standard deviations.
 DEVIATIONS = 3.0
@@ -99,7 +97,7 @@ def sample_region(
     raise InputError("region lies outside the domain, or nearly all of it does")
 
 
-def find_frame(problem: "Problem", region: Domain | Tensor | None) -> Frame:
+def find_frame(problem: Equation, region: Domain | Tensor | None) -> Frame:
     """The domain's bounds or, where it has none, as far as walkers get from the region."""
     domain = problem.domain
     if region is None or domain.bounded:

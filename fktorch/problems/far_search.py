@@ -2,21 +2,18 @@
 
 import itertools
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 from torch.nn.functional import one_hot
 
+from fktorch.problems.scaled import ScaledProblem
 from fktorch.randomness import make_generator, normal
-
-if TYPE_CHECKING:
-    from fktorch.problems.scaled import ScaledProblem
 
 _FAR = 1e9
 
 
-def far_walls(scaled: "ScaledProblem", known: Tensor) -> Iterator[Tensor]:
+def far_walls(scaled: ScaledProblem, known: Tensor) -> Iterator[Tensor]:
     """Batches [n, D] of boundary states, at the times of the `known` ones [N, D]."""
     domain, generator, dim = scaled.domain, make_generator(0, "far walls"), scaled.dim
     spread = (
@@ -33,7 +30,7 @@ def far_walls(scaled: "ScaledProblem", known: Tensor) -> Iterator[Tensor]:
             yield torch.cat([domain.project(x).point, times], 1)
 
 
-def has_far_walls(scaled: "ScaledProblem") -> bool:
+def has_far_walls(scaled: ScaledProblem) -> bool:
     """Whether the boundary goes on without end, or closes the domain in along some axis."""
     return any(scaled.domain.distance(x).max() > -_FAR / 2 for x in _along_axes(scaled.dim, _FAR))
 

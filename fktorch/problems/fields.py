@@ -1,5 +1,6 @@
 """A coefficient or datum of the equation, given as a number, a formula, a list or a callable."""
 
+import copy
 import functools
 import inspect
 import math
@@ -69,11 +70,14 @@ class Field:
         """The numbers, formulas and callables that it is made of."""
         return [leaf for entry in self._entries for leaf in entry.leaves()] or [self]
 
-    def calibrate(self, rounding: float, x: Tensor, t: Tensor | None) -> None:
-        """Let the comparisons in its formulas hold to rounding, on a domain spanned by `x`."""
-        for leaf in self.leaves():
-            if leaf._formula is not None:
-                leaf._formula.calibrate(rounding, x, t)
+    def calibrated(self, rounding: float, x: Tensor, t: Tensor | None) -> "Field":
+        """A copy whose comparisons hold to rounding, on a domain spanned by `x`."""
+        twin = copy.copy(self)
+        twin._entries = [entry.calibrated(rounding, x, t) for entry in self._entries]
+        if self._formula is not None and self._formula.tolerances:
+            twin._formula = copy.copy(self._formula)
+            twin._formula.calibrate(rounding, x, t)
+        return twin
 
     def remember(self, x: Tensor, **variables: Tensor | None) -> None:
         """Note a callable's values at these points, which stand for it in `describe`."""

@@ -14,19 +14,19 @@ _POINTS = 2048
 
 def remember_callables(scaled: ScaledProblem) -> None:
     """Each is asked only where it applies."""
-    problem, boundary = scaled.problem, scaled.problem.boundary
+    problem, boundary = scaled.equation, scaled.equation.boundary
     on_walls = set(boundary.fields())
-    _remember(set(problem.fields()) - on_walls, *scaled.user(scaled.probes))
+    _remember(set(problem.fields()) - on_walls, *scaled.support.user(scaled.probes))
     if not _callables(on_walls):
         return
     # Enough to meet a small part.
-    state = scaled.sample_walls(max(512, 2**17 // scaled.dim), make_generator(0, "callables"))
-    index = boundary.which(*scaled.user_on_walls(state))
+    state = scaled.walls.sample(max(512, 2**17 // scaled.dim), make_generator(0, "callables"))
+    index = boundary.which(*scaled.walls.user(state))
     for number, part in enumerate(boundary.parts):
         left = (index >= number) | (index < 0)
         for key, field in part.fields.items():
             asked = state[left if key == "where" else index == number]
-            _remember([field], *scaled.user_on_walls(asked[:_POINTS]))
+            _remember([field], *scaled.walls.user(asked[:_POINTS]))
 
 
 def _callables(fields: Iterable[Field]) -> list[Field]:

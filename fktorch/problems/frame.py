@@ -47,7 +47,21 @@ class Frame:
 
     def split(self, points: Tensor) -> tuple[Tensor, Tensor | None]:
         """Points or states [N, D] as positions [N, d] and times [N] or None."""
-        return (points, None) if self.horizon is None else (points[:, :-1], points[:, -1])
+        return self.position(points), None if self.horizon is None else self.time(points)
+
+    def position(self, state: Tensor) -> Tensor:
+        """[..., d] a view of the positions in points or states [..., D]."""
+        return state[..., : self.dim]
+
+    def time(self, state: Tensor) -> Tensor:
+        """[...] a view of their times, if there is time."""
+        return state[..., self.dim]
+
+    def moved(self, state: Tensor, x: Tensor, elapsed: Tensor | float = 0.0) -> Tensor:
+        """The states [N, D] at the positions `x` [N, d], with their times run down by `elapsed`."""
+        if self.horizon is None:
+            return x
+        return torch.cat([x, (self.time(state) - elapsed)[:, None]], 1)
 
     def matches(self, other: "Frame") -> bool:
         """Whether it maps points alike, to the rounding of the samples that it was found from."""

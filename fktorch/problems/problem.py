@@ -1,6 +1,7 @@
 """The problem as its user states it."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -11,15 +12,18 @@ from fktorch.errors import InputError, check_positive
 from fktorch.geometry.domain import Domain
 from fktorch.geometry.vectors import as_vector
 from fktorch.problems.boundary import Boundary
+from fktorch.problems.checks import checked
 from fktorch.problems.diffusion import Diffusion
+from fktorch.problems.equation import Equation
 from fktorch.problems.fields import Field
 from fktorch.problems.fingerprints import remember_callables
 from fktorch.problems.scaled import ScaledProblem
 from fktorch.problems.sde import sde_terms
 
 
-class Problem:
-    """A:∇²u + b·∇u − c·u − ∂u/∂t = f on `domain`; by default Δu = f.
+@dataclass(frozen=True, init=False, eq=False, repr=False)
+class Problem(Equation):
+    """A:∇²u + b·∇u − c·u − ∂u/∂t = f on `domain`; by default Δu = f. It is immutable.
 
     The arguments are the keys of a problem file. Wherever a file takes a formula, a callable of
     float64 positions [N, d] does too; it also gets `t`, `u` or `grad` if it names them.
@@ -60,24 +64,26 @@ class Problem:
             raise InputError(
                 f"domain must be a domain, such as fk.Ball or fk.Box, not {domain!r:.60}"
             )
-        self.domain, self.name = domain, None if name is None else str(name)
-        dim = self.dim = domain.dim
-        self.horizon: float | None = None
-        self.initial: Field | None = None
+        dim, timed, horizon, initial = domain.dim, () if time is None else ("t",), None, None
         if time is not None:
             if not isinstance(time, Mapping) or set(time) != {"horizon", "initial"}:
                 raise InputError("time must have the two keys horizon and initial")
-            self.horizon = check_positive("time: horizon", time["horizon"])
-            self.initial = Field("time: initial", time["initial"], dim)
-        timed = () if time is None else ("t",)
-        self.forcing = Field("forcing", forcing, dim, (*timed, "u", "grad"))
-        self.boundary = Boundary(boundary, dim, timed)
-        self.exact = None if exact is None else Field("exact", exact, dim, timed)
-        self.diffusion = Diffusion(diffusion, correlation, dim, timed)
-        self.drift = Field("drift", 0.0 if drift is None else drift, dim, timed, [(dim,)])
-        self.absorption = Field("absorption", absorption, dim, timed)
-        self.region = _region(region, domain)
-        self.singular_points = _singular_points(singular_points, dim)
+            horizon = check_positive("time: horizon", time["horizon"])
+            initial = Field("time: initial", time["initial"], dim)
+        super().__init__(
+            domain,
+            Field("forcing", forcing, dim, (*timed, "u", "grad")),
+            Boundary(boundary, dim, timed),
+            None if exact is None else Field("exact", exact, dim, timed),
+            Diffusion(diffusion, correlation, dim, timed),
+            Field("drift", 0.0 if drift is None else drift, dim, timed, [(dim,)]),
+            Field("absorption", absorption, dim, timed),
+            horizon,
+            initial,
+            _region(region, domain),
+            _singular_points(singular_points, dim),
+            None if name is None else str(name),
+        )
         if domain.bounded or region is not None:
             _ = self.scaled  # runs the checks now, so that errors point at this line
 
@@ -106,10 +112,6 @@ class Problem:
             raise InputError(f"from_sde works out {clash[0]} itself; leave it out, or use Problem")
         return cls(domain, drift=drift, **terms, **others)
 
-    @property
-    def nonlinear(self) -> bool:
-        return bool(self.forcing.reads & {"u", "grad"})
-
     @cached_property
     def scaled(self) -> ScaledProblem:
         """The problem as walkers see it."""
@@ -118,7 +120,7 @@ class Problem:
                 "the domain is unbounded, so say where the solution is wanted: "
                 "add `region`, as a bounded domain or a point"
             )
-        scaled = ScaledProblem(self, self.region)
+        scaled = checked(ScaledProblem(self, self.region))
         remember_callables(scaled)
         return scaled
 
@@ -130,34 +132,12 @@ class Problem:
         x = x[self.domain.distance(x) <= 1e-7 * x.abs().amax(1)]
         if not len(x) and self.region is None:
             raise InputError("none of the points lies in the domain")
-        return ScaledProblem(self, x) if len(x) else self.scaled
-
-    def fields(self) -> Iterator[Field]:
-        """Everything that the equation reads; `exact` is no part of it."""
-        yield from (self.forcing, self.diffusion.field, self.drift, self.absorption)
-        yield from self.boundary.fields()
-        if self.initial is not None:
-            yield self.initial
+        return checked(ScaledProblem(self, x)) if len(x) else self.scaled
 
     def describe(self) -> dict[str, Any]:
-        """The problem in plain data and tensors, under the names of the arguments."""
-        region, correlation = self.region, self.diffusion.correlation
-        return {
-            "domain": self.domain.describe(),
-            "forcing": self.forcing.describe(),
-            "boundary": self.boundary.describe(),
-            "exact": self.exact and self.exact.describe(),
-            "diffusion": self.diffusion.field.describe(),
-            "correlation": None if correlation is None else correlation.tolist(),
-            "drift": self.drift.describe(),
-            "absorption": self.absorption.describe(),
-            "time": self.initial and {"horizon": self.horizon, "initial": self.initial.describe()},
-            "region": {"point": region[0].tolist()}
-            if isinstance(region, Tensor)
-            else region and region.describe(),
-            "singular_points": self.singular_points.tolist(),
-            "name": self.name,
-        }
+        # Only the scaled equation knows the values that stand for its callables.
+        scalable = self.domain.bounded or self.region is not None
+        return Equation.describe(self.scaled.equation if scalable else self)
 
 
 def check_is_problem(given: Any) -> Problem:

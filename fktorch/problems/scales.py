@@ -38,22 +38,28 @@ def default_step(scaled: ScaledProblem) -> float:
     rates = [
         max(scaled.dim, 2) / crossing / 0.004,
         100.0 * scaled.timed,
-        steepness(scaled.velocity) / (0.006 if scaled.problem.diffusion.constant is None else 0.02),
+        steepness(scaled.velocity)
+        / (0.006 if scaled.equation.diffusion.constant is None else 0.02),
         steepness(lambda s: scaled.volatility(s).deviation) ** 2 / 0.001,
         _rms(scaled.velocity(state) / reach) / 0.01,
         _rms(scaled.discount(state)) / 0.02,
     ]
     variance = _rms(scaled.volatility(state).deviation / reach) ** 2
-    for term in [scaled.discount] + [scaled.income] * (not scaled.problem.nonlinear):
+    for term in [scaled.discount] + [scaled.reward_rate] * (not scaled.equation.nonlinear):
         values = term(state)
         if values.ndim and values.any():
             waves = _rms(term(moved) - values) / nudge / _rms(values)
             rates.append(waves**2 * scaled.dim * variance / 0.1)
-    if scaled.problem.boundary.reflects:
-        robin = scaled.condition(scaled.sample_walls(512, make_generator(0, "scales"))).robin
+    if scaled.equation.boundary.reflects:
+        robin = scaled.walls.condition(scaled.walls.sample(512, make_generator(0, "scales"))).robin
         # Past a strong Robin wall's own length, it acts as a value, which needs no finer step.
         rates.append(min(float(robin.max()) * scaled.thickness, 10.0) ** 2 / crossing / 0.05)
     return 1 / max(rates)
+
+
+def default_dt(scaled: ScaledProblem, factor: float = 1.0) -> float:
+    """`factor` times that step, in the user's units and in two digits."""
+    return float(f"{factor * default_step(scaled) * scaled.dt_unit:.2g}")
 
 
 def value_scale(scaled: ScaledProblem) -> tuple[float, float]:
@@ -63,10 +69,10 @@ def value_scale(scaled: ScaledProblem) -> tuple[float, float]:
     duration = 1 / (1 / duration + _rms(scaled.discount(state)))
     values, spread = [state[:0, 0]], 0.0
     if scaled.timed:
-        values.append(scaled.initial(state[state[:, -1] < 0.25]))
-    walls = scaled.sample_walls(1024, make_generator(0, "scales"))
+        values.append(scaled.initial(state[scaled.frame.time(state) < 0.25]))
+    walls = scaled.walls.sample(1024, make_generator(0, "scales"))
     if len(walls):
-        absorbing, data, robin = scaled.condition(walls)
+        absorbing, data, robin = scaled.walls.condition(walls)
         length = robin + 1 / scaled.thickness
         values += [data[absorbing], (data / robin)[robin * scaled.thickness > 0.1]]
         spread = _rms(
@@ -76,13 +82,13 @@ def value_scale(scaled: ScaledProblem) -> tuple[float, float]:
     known = torch.cat(values)
     level = float(known.mean()) if len(known) else 0.0
     spread = max(spread, _rms(known - level))
-    if scaled.problem.nonlinear:
-        income = scaled.income(
+    if scaled.equation.nonlinear:
+        rate = scaled.reward_rate(
             state, state.new_full((len(state),), level), 0 * state[:, : scaled.dim]
         ).nan_to_num(0, 0, 0)
     else:
-        income = scaled.income(state)
-    spread = max(spread, _rms(income - level * scaled.discount(state)) * duration / 2)
+        rate = scaled.reward_rate(state)
+    spread = max(spread, _rms(rate - level * scaled.discount(state)) * duration / 2)
     # With constant data the spread is rounding, which no model should be asked to resolve.
     return level, max(spread, 1e-9 * abs(level)) or 1.0
 

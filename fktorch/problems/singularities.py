@@ -1,17 +1,14 @@
 """Find the boundary points of a steady 2-D problem at which u may not be smooth."""
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from fktorch.errors import InputError
 from fktorch.geometry.vectors import distances, format_point, nearest
-from fktorch.problems.extent import rounding
-from fktorch.problems.trace import Trace, find_trace
-
-if TYPE_CHECKING:
-    from fktorch.problems.scaled import ScaledProblem
+from fktorch.problems.curve import BoundaryCurve, find_curve
+from fktorch.problems.walls import Walls
 
 #: Only this many of the strongest are kept.
 MOST = 1024
@@ -25,7 +22,7 @@ _NARROW = 3e-5
 class Singularities(NamedTuple):
     """M points in scaled coordinates, the strongest first."""
 
-    trace: Trace
+    curve: BoundaryCurve
     point: Tensor  # [M, 2]
     tangent: Tensor  # [M, 2] of the wall that arrives, with the domain on its left
     angle: Tensor  # [M] interior
@@ -44,37 +41,38 @@ class Singularities(NamedTuple):
         return self.point + torch.view_as_real(way * gap.clamp(1e-6, 1) / 3)
 
 
-def named_points(scaled: "ScaledProblem") -> Tensor:
+def named_points(walls: Walls) -> Tensor:
     """[M, 2] the user's `singular_points`, scaled and put exactly on the boundary."""
-    given = scaled.problem.singular_points
+    given = walls.equation.singular_points
     if not len(given):
         return given
-    x = (given - scaled.frame.center) / scaled.frame.scale
-    point = scaled.domain.project(x).point if scaled.has_walls else x + torch.inf
+    support, frame = walls.support, walls.support.frame
+    x = (given - frame.center) / frame.scale
+    point = support.domain.project(x).point if support.has_walls else x + torch.inf
     gap = (point - x).norm(dim=1)
     if not gap.max() <= _TYPED:
         raise InputError(
             f"singular_points: {format_point(given[gap.argmax()])} is not on the boundary, but "
-            f"{float(gap.max()) * scaled.frame.scale:.3g} from it; move it there or leave it out"
+            f"{float(gap.max()) * frame.scale:.3g} from it; move it there or leave it out"
         )
     return point
 
 
-def find_singularities(scaled: "ScaledProblem") -> Singularities | None:
+def find_singularities(walls: Walls) -> Singularities | None:
     """Corners, breaks in the data and named points; None unless steady, bounded and 2-D."""
-    if scaled.dim != 2 or scaled.timed or not scaled.domain.bounded:
+    domain = walls.support.domain
+    steady = domain.dim == 2 and domain.bounded and not walls.support.timed
+    if not steady or (curve := find_curve(domain)) is None:
         return None
-    if (trace := find_trace(scaled.domain)) is None:
-        return None
-    outline, noise = trace.outline, rounding(scaled.problem.domain, scaled.frame)
-    piece = trace.corner.nonzero()[:, 0]
+    outline, noise = curve.outline, walls.support.rounding
+    piece = curve.corner.nonzero()[:, 0]
     point, angle = outline.end[piece], outline.angle[piece]
     tangent = outline.tangent(piece, torch.ones_like(angle))
     strength = (angle - torch.pi).abs()
     jump, mixed = (torch.zeros_like(piece, dtype=torch.bool) for _ in range(2))
 
-    breaks, blur, jumps, changes = _breaks(scaled, trace, noise)
-    named = named_points(scaled)
+    breaks, blur, jumps, changes = _breaks(walls, curve, noise)
+    named = named_points(walls)
     never = named.new_zeros(len(named), dtype=torch.bool)
     for x, slack, is_jump, is_mixed, is_named in zip(
         torch.cat([breaks, named]),
@@ -86,7 +84,7 @@ def find_singularities(scaled: "ScaledProblem") -> Singularities | None:
     ):
         gap, row = nearest(x[None], point)
         if gap > slack:
-            normal = scaled.domain.project(x[None]).normal
+            normal = domain.project(x[None]).normal
             point = torch.cat([point, x[None]])
             tangent = torch.cat([tangent, normal.flip(1) * normal.new_tensor([-1, 1])])
             angle, strength = (torch.cat([v, v.new_tensor([torch.pi])]) for v in (angle, strength))
@@ -97,31 +95,31 @@ def find_singularities(scaled: "ScaledProblem") -> Singularities | None:
         # Smooth data has a kink at every corner, which says nothing new.
         if is_jump or is_mixed or is_named:
             strength[row] = torch.pi
-    reflecting = ~mixed & scaled.reflects
+    reflecting = ~mixed & walls.reflects
     if reflecting.any():
-        reflecting &= ~scaled.condition(scaled.domain.project(point - 1e-6 * tangent).point)[0]
+        reflecting &= ~walls.condition(domain.project(point - 1e-6 * tangent).point)[0]
     rows = strength.argsort(descending=True, stable=True)[:MOST]
     facts = (point, tangent, angle, strength, jump, mixed, reflecting)
-    return Singularities(trace, *(values[rows] for values in facts))
+    return Singularities(curve, *(values[rows] for values in facts))
 
 
 def _breaks(
-    scaled: "ScaledProblem", trace: Trace, noise: float
+    walls: Walls, curve: BoundaryCurve, noise: float
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """Where the data is not smooth [N, 2], to within what [N], and if u jumps or changes kind [N].
 
     Overlapping windows each close in on their largest sixth difference. On smooth data that falls
     to rounding at once; at a kink it falls only with the window's width, and at a jump not at all.
     """
-    loop, start, width = trace.panels(_WINDOWS, 16)
+    loop, start, width = curve.panels(_WINDOWS, 16)
     # The odd shift keeps samples off round-numbered points, where a formula may be 0/0.
     start, width = start + 0.318309886 * width, 2 * width
     steps = torch.linspace(0, 1, _SAMPLES, dtype=torch.float64, device="cpu")
 
     def read(loop: Tensor, start: Tensor, width: Tensor) -> Tensor:
         along = start[:, None] + width[:, None] * steps
-        state = trace.at(loop.repeat_interleave(_SAMPLES), along.flatten())
-        return torch.stack([v.double() for v in scaled.condition(state)], 1).view(-1, _SAMPLES, 3)
+        state = curve.at(loop.repeat_interleave(_SAMPLES), along.flatten())
+        return torch.stack([v.double() for v in walls.condition(state)], 1).view(-1, _SAMPLES, 3)
 
     values = read(loop, start, width)
     size = values.abs().amax((0, 1)).clamp_min(1e-300)
@@ -163,9 +161,9 @@ def _breaks(
         start = torch.cat([found[1] + _NARROW, found[1] - _NARROW - span])
         width = torch.full_like(start, span)
         more = close_in(loop, start, width, read(loop, start, width))
-        new = nearest(trace.at(*more[:2]), trace.at(loop, known))[0] > 2 * _NARROW
+        new = nearest(curve.at(*more[:2]), curve.at(loop, known))[0] > 2 * _NARROW
         found = [torch.cat([old, part[new]]) for old, part in zip(found, more, strict=True)]
     loop, place, width, step = found
     mixed = step[:, 0] > 0
     jump = (step[:, 1] > max(1e-5, floor)) & ~mixed
-    return trace.at(loop, place), (8 * width).clamp_min(max(1e-9, 100 * noise)), jump, mixed
+    return curve.at(loop, place), (8 * width).clamp_min(max(1e-9, 100 * noise)), jump, mixed

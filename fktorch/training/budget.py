@@ -1,5 +1,6 @@
 """How much of a run's steps, seconds or exits is spent."""
 
+import bisect
 import math
 import time
 from collections.abc import Iterator
@@ -11,6 +12,8 @@ from fktorch.processes import parallel
 
 #: Ranks compare clocks about this often, in seconds, since all must wait for the slowest to do so.
 _MEETING = 0.25
+#: With a tolerance the rate falls to 0 at each of these shares of the budget, to be checked there.
+CYCLES = (1 / 243, 1 / 81, 1 / 27, 1 / 9, 1 / 3, 1.0)
 
 
 class Budget:
@@ -31,6 +34,7 @@ class Budget:
         }
         self.steps, self.seconds, self.exits, self.batches = 0, 0.0, 0, 0
         self.prelude, self.shared, self.uncoupled = 0.0, False, False
+        self.cycles: tuple[float, ...] = (1.0,)
         self._origin, self._unshared_exits = 0.0, 0
         self._before, self._met_at, self._meeting = 0, 0, 0.0
 
@@ -51,6 +55,17 @@ class Budget:
                 spent = getattr(self, name)
                 shares.append(1.0 if spent >= limit else (spent - start) / (limit - start))
         return max(shares)
+
+    @property
+    def cycle(self) -> int:
+        """How many cycles are complete."""
+        return bisect.bisect_right(self.cycles, self.progress)
+
+    @property
+    def left_of_cycle(self) -> float:
+        cycle = min(self.cycle, len(self.cycles) - 1)
+        begin, end = (0.0, *self.cycles)[cycle : cycle + 2]
+        return (end - self.progress) / (end - begin)
 
     @property
     def own_pace(self) -> bool:

@@ -1,4 +1,4 @@
-"""Refuse a model, an update, a limit or a checkpoint that does not go with the problem."""
+"""Refuse a model, a stepper, a limit or a checkpoint that does not go with the problem."""
 
 from typing import Any
 
@@ -6,15 +6,15 @@ import torch
 from torch import nn
 
 from fktorch.descriptions import differences
-from fktorch.errors import InputError, check_choice
-from fktorch.io.checkpoint import KEY
-from fktorch.models.chebyshev import Chebyshev
+from fktorch.errors import InputError
+from fktorch.models.model import declared
+from fktorch.models.registry import describe_model
 from fktorch.models.solution import Solution
 from fktorch.models.value import Value
 from fktorch.problems.frame import Frame
 from fktorch.problems.problem import Problem
-from fktorch.training import updates
-from fktorch.walks.spheres import Spheres
+from fktorch.storage.archive import KEY
+from fktorch.walks.stepper import Stepper
 
 
 def check_model(model: Any, problem: Problem) -> None:
@@ -23,8 +23,8 @@ def check_model(model: Any, problem: Problem) -> None:
         raise InputError("a solution is no model; to train it further, give its `.model`")
     if not isinstance(model, nn.Module):
         raise InputError(f"model must be an nn.Module, such as fk.MLP(problem), not {model!r:.60}")
-    if isinstance(model, Chebyshev) and not model.frame.matches(problem.scaled.frame):
-        raise InputError("the Chebyshev model was made for another problem, with other bounds")
+    if reason := declared(model).refusal(problem.scaled):
+        raise InputError(reason)
     states = problem.scaled.probes[:4]
     try:
         with torch.no_grad():
@@ -36,27 +36,26 @@ def check_model(model: Any, problem: Problem) -> None:
         ) from error
 
 
-def checked_update(update: Any, linear: bool, problem: Problem) -> Any:
-    """The update, with its default filled in."""
-    if isinstance(update, torch.optim.Optimizer):
-        raise InputError("update must make the optimiser, as `lambda p: torch.optim.Adam(p)` does")
-    if update is None:
-        update = "least-squares" if linear else "soap"
-    if not isinstance(update, updates.GeometricDescent) and not callable(update):
-        check_choice("update", update, ("least-squares", "soap"))
-    if not linear and (update == "least-squares" or isinstance(update, updates.GeometricDescent)):
-        raise InputError("least squares and the paper's update need a Chebyshev model")
-    if update == "least-squares" and problem.nonlinear:
+def check_training(stepper: Stepper, problem: Problem, exits: float | None = None) -> None:
+    """Refuse a stepper that can walk on this problem, but not train it, or not to this limit."""
+    name = type(stepper).__name__
+    if not stepper.exits and not problem.domain.bounded:
+        raise InputError(f"training with {name} needs a bounded domain; use Euler steps")
+    if not stepper.exits and exits:
         raise InputError(
-            "least-squares TD cannot do a forcing that depends on u or grad; "
-            "use the MLP (--model mlp), or a gradient update"
+            f"walkers of {name} are respawned, so have no exits; give steps or seconds"
         )
-    return update
 
 
-def check_exits(limit: float | None, stepper: Any) -> None:
-    if limit and isinstance(stepper, Spheres):
-        raise InputError("sphere walkers are respawned, so have no exits; give steps or seconds")
+def check_same_model(
+    description: dict[str, Any], weights: dict[str, Any], model: nn.Module
+) -> None:
+    shapes = [
+        {k: getattr(v, "shape", None) for k, v in w.items()} for w in (weights, model.state_dict())
+    ]
+    # By the saved keys, since a later release may describe a model with more.
+    if differences(description, describe_model(model)) or shapes[0] != shapes[1]:
+        raise InputError("the model cannot change on resuming: its size or features differ")
 
 
 def check_same_problem(checkpoint: dict[str, Any], problem: Problem) -> None:

@@ -1,7 +1,6 @@
 """The Dataset that streams transitions from a walker pool, and its DataModule."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 from typing import Any
 
 import torch
@@ -10,12 +9,10 @@ from torch.utils.data import DataLoader, IterableDataset, get_worker_info
 
 from fktorch.errors import InputError, check_count
 from fktorch.problems.problem import Problem, check_is_problem
-from fktorch.problems.scales import default_step
 from fktorch.processes import parallel
-from fktorch.walks.euler import Euler
-from fktorch.walks.placement import Placement
+from fktorch.samplers.uniform import Sampler
+from fktorch.walks.defaults import COARSER, for_training, with_successors
 from fktorch.walks.pool import WalkerPool
-from fktorch.walks.spheres import Spheres, takes_spheres
 from fktorch.walks.stepper import Stepper, check_stepper
 from fktorch.walks.transition import Transition, interleave
 
@@ -43,11 +40,9 @@ class TransitionDataset(IterableDataset[Transition]):
         self.batch = pool.walkers if batch is None else check_count("batch", batch)
         if pool.walkers % self.batch:
             raise InputError(f"walkers ({pool.walkers}) must be a multiple of batch ({self.batch})")
-        spheres = isinstance(pool.stepper, Spheres)
-        usual = (self.batch + 1) // 2 * spheres
-        self.boundary = (
-            usual if boundary is None else check_count("boundary", boundary, int(spheres))
-        )
+        needed = int(not pool.stepper.exits)
+        usual = (self.batch + 1) // 2 * needed
+        self.boundary = usual if boundary is None else check_count("boundary", boundary, needed)
         self._batches = pool.walkers // self.batch
         self._block: Transition | None = None
         self._before, self._served = pool.state_dict(), 0
@@ -106,24 +101,20 @@ class WalkerData(LightningDataModule):
         lifetime: int | None = None,
         epoch: int = 1000,
         seed: int = 0,
-        _placement: Placement | None = None,
+        sampler: Sampler | None = None,
     ) -> None:
         super().__init__()
-        check_is_problem(problem)
+        scaled = check_is_problem(problem).scaled
         if stepper is None:
-            stepper = (
-                Spheres()
-                if takes_spheres(problem)
-                else Euler(training_dt(problem), successors="antithetic")
-            )
-        if isinstance(stepper, Spheres) and stepper.successors is None:
-            stepper = replace(stepper, successors="antithetic")
-        self.problem, self.stepper = problem, check_stepper(stepper).resolved(problem.scaled)
-        self._pool: dict[str, Any] = {
+            stepper = with_successors(for_training(scaled), "antithetic").resolved(scaled, COARSER)
+        if not check_stepper(stepper).exits:
+            stepper = with_successors(stepper, "antithetic")
+        self.problem, self.stepper = problem, stepper.resolved(scaled)
+        self._pool: Any = {
             "walkers": walkers,
             "lifetime": lifetime,
             "seed": seed,
-            "_placement": _placement,
+            "sampler": sampler,
         }
         self._batches = (batch, boundary, epoch)
         self._dataset: TransitionDataset | None = None
@@ -150,11 +141,6 @@ class WalkerData(LightningDataModule):
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         self.dataset.load_state_dict(parallel.own_share(state_dict["ranks"]))
-
-
-def training_dt(problem: Problem) -> float:
-    """Coarser than for Monte Carlo, since each update carries the boundary's news only √dt."""
-    return float(f"{4 * default_step(problem.scaled) * problem.scaled.dt_unit:.2g}")
 
 
 def _unchanged(batch: Any) -> Any:

@@ -4,10 +4,7 @@ from typing import Any
 
 from lightning import Callback, Trainer
 
-from fktorch.models.chebyshev import Chebyshev
 from fktorch.walks.transition import Transition
-
-_MOST_COEFFICIENTS = 16
 
 
 class Progress(Callback):
@@ -17,28 +14,23 @@ class Progress(Callback):
         self, trainer: Trainer, module: Any, outputs: Any, batch: Transition, batch_idx: int
     ) -> None:
         budget = module.budget
-        exits = int(((batch.survival == 0) & (batch.elapsed > 0)).sum())
+        exits = int(((batch.survival == 0) & batch.inside).sum())
         budget.count(exits)
         trainer.should_stop |= budget.progress >= 1
         # Logging costs as much as a small step.
         if not budget.passed(module.log_every) and not trainer.should_stop:
             return
-        module.settle()
-        module.log("td_loss", module.loss, prog_bar=True, logger=False, batch_size=1)
-        metrics = {"train/td_loss": module.loss, "train/exits": budget.exits}
+        module.update.settle()
+        module.log("td_loss", module.update.loss, prog_bar=True, logger=False, batch_size=1)
+        metrics = {"train/td_loss": module.update.loss, "train/exits": budget.exits}
         metrics["train/transitions"] = transitions = budget.batches * len(batch.state)
-        if budget.seconds > budget.prelude:
-            metrics["train/transitions_per_second"] = transitions / (
-                budget.seconds - budget.prelude
-            )
+        if (seconds := budget.seconds - budget.prelude) > 0:
+            metrics["train/transitions_per_second"] = transitions / seconds
         if rate := trainer.optimizers[0].param_groups[0].get("lr"):
             metrics["train/rate"] = rate
-        model = module.value.model
-        if isinstance(model, Chebyshev) and len(model.coefficients) <= _MOST_COEFFICIENTS:
-            pairs = zip(model.names(), model.coefficients.tolist(), strict=True)
-            metrics |= {f"coefficients/{name}": value for name, value in pairs}
+        metrics |= module.update.model.metrics()
         for logger in trainer.loggers:
             logger.log_metrics(metrics, budget.steps)
 
     def on_train_end(self, trainer: Trainer, module: Any) -> None:
-        module.settle()
+        module.update.settle()

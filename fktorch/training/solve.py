@@ -1,30 +1,28 @@
-"""`solve`: choose the parts, and hand them to a Lightning Trainer."""
+"""`solve`: a plan, a Lightning Trainer and a folder."""
 
 import os
 import sys
-import warnings
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
-from lightning import Callback
 from torch import nn
 
-from fktorch.errors import AccuracyWarning, InputError, check_positive
-from fktorch.io.checkpoint import KEY
+from fktorch.errors import InputError, check_positive
 from fktorch.models.solution import Solution
 from fktorch.problems.problem import Problem
 from fktorch.processes import parallel
 from fktorch.processes.launch import join, shared_threads
 from fktorch.processes.signals import Signals
+from fktorch.storage.archive import KEY
 from fktorch.training.module import TDModule
+from fktorch.training.planning.plan import Plan
 from fktorch.training.planning.request import Request
-from fktorch.training.running.display import Display
+from fktorch.training.report import warn_if_poor
+from fktorch.training.running.checkpointing import RunCheckpoint, RunIO
 from fktorch.training.running.fit import fit
 from fktorch.training.running.folder import RunFolder
-from fktorch.training.running.survival import RunIO, Survival
-from fktorch.walks.euler import Euler
-from fktorch.walks.spheres import Spheres
+from fktorch.walks.stepper import Stepper
 
 
 def solve(
@@ -32,7 +30,7 @@ def solve(
     *,
     model: str | nn.Module | None = None,
     degree: int | None = None,
-    stepper: Euler | Spheres | None = None,
+    stepper: Stepper | None = None,
     steps: int | None = None,
     seconds: float | None = None,
     exits: int | None = None,
@@ -46,17 +44,9 @@ def solve(
     accelerator: str = "cpu",
     verbose: bool = False,
 ) -> Solution:
-    """Train a solution. Whatever is left out is chosen from the problem.
+    """Train a solution: `plan`, a Trainer and a folder. See `plan` for the other arguments.
 
     Args:
-        model: "chebyshev", "mlp" or an nn.Module from [B, D] to [B] (see `TDModule`).
-        degree: The Chebyshev model's total degree.
-        stepper: `Euler(...)` or `Spheres(...)`.
-        steps: Take exactly this many steps; with `seed` that fixes the result to the last bit.
-        seconds: Train for at most this long; by default 30, or 300 with `tol`.
-        exits: With Euler steps, stop after this many walkers have exited.
-        tol: Stop once the estimated relative L2 error is below this; warn if it never is.
-        seed: 0 by default; a resumed run keeps its own.
         out: A folder for last.ckpt, TensorBoard events, summary.json and solution.png.
         resume: Continue the run in `out`, if there is one.
         overwrite: Replace the run in `out`.
@@ -85,12 +75,12 @@ def solve(
         saved = parallel.on_first_rank(
             lambda: stack.enter_context(folder.open(resume, overwrite)) if folder else None
         )
-        plan, settings = request.resumed(saved) if saved else request.fresh(signals, say)
-        seed = int(settings["asked"]["seed"])
-        module = TDModule(problem, plan.model, **settings["limits"], seed=seed)
-        module.notes = {"choices": plan.lines(), "settings": settings}
-        module.budget.prelude = settings["trial_seconds"]
-        for name, line in plan.lines().items():
+        if saved:
+            plan = Plan.resumed(request, verbose, saved)
+        else:
+            plan = Plan.fresh(request, verbose, signals.at_once)
+        module = plan.module()
+        for name, line in module.notes["choices"].items():
             say(f"{name}: {line}")
 
         if saved and _is_finished(module, saved):
@@ -100,10 +90,9 @@ def solve(
         else:
             if saved:
                 say(f"resuming at step {module.budget.steps}")
-            store = RunIO(folder, saved, plan.lines()) if folder else None
-            callbacks: list[Callback] = [Display()] if verbose else []
-            callbacks.append(Survival(signals, store, save_every))
-            fit(module, plan.data(problem, seed), callbacks, store, devices, accelerator)
+            store = RunIO(folder, saved) if folder else None
+            callbacks = [*plan.callbacks(warn=False), RunCheckpoint(signals, store, save_every)]
+            fit(module, plan.data(), callbacks, store, devices, accelerator)
             solution = module.solution()
 
         def finish() -> None:
@@ -113,7 +102,7 @@ def solve(
 
         parallel.on_first_rank(finish)
     if parallel.rank() == 0:
-        _warn(solution.summary)
+        warn_if_poor(solution.summary)
     return solution
 
 
@@ -126,16 +115,3 @@ def _is_finished(module: TDModule, saved: dict[str, Any]) -> bool:
     if module.tol is None:
         return measured and spent
     return summary.get("tol") == module.tol and (spent or summary["tol_met"])
-
-
-def _warn(summary: dict[str, Any]) -> None:
-    error = summary["estimated_error"]
-    if summary.get("tol_met") is False:
-        message = (
-            f"the tolerance {summary['tol']:g} was not met: the estimated error is {error:.1e}"
-        )
-    elif error is not None and not error < 0.1:
-        message = f"the solution is poor: its estimated error is {error:.1e}; train for longer"
-    else:
-        return
-    warnings.warn(message, AccuracyWarning, stacklevel=3)

@@ -3,6 +3,7 @@
 import copy
 import gc
 import time
+from dataclasses import astuple
 from typing import Any
 
 from lightning import Callback, Trainer
@@ -10,13 +11,12 @@ from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.utilities import move_data_to_device
 
 from fktorch.descriptions import same
-from fktorch.estimators.error import FINER, LONG_WALK, estimate_error, judging_stepper
+from fktorch.estimators.error import estimate_error
 from fktorch.estimators.references import Reference, exact_reference, monte_carlo_reference
 from fktorch.models.solution import Solution
 from fktorch.processes import parallel
 from fktorch.randomness import make_generator
-from fktorch.training.updates import cycle_of
-from fktorch.walks.euler import Euler
+from fktorch.walks.defaults import FINER, LONG_WALK, for_validation
 from fktorch.walks.stepper import Stepper
 
 _MILESTONES = 10
@@ -48,14 +48,12 @@ class Validation(Callback):
         self._milestone, self._cycle = self._position(module)
 
     def on_train_batch_end(self, trainer: Trainer, module: Any, *_: Any) -> None:
-        passed, (self._milestone, self._cycle) = (
-            (self._milestone, self._cycle),
-            self._position(module),
-        )
+        passed = self._milestone, self._cycle
+        self._milestone, self._cycle = self._position(module)
         if trainer.should_stop or passed == (self._milestone, self._cycle):
             return
         with module.budget.paused():
-            module.settle()
+            module.update.settle()
             if module.tol is not None and self._cycle > passed[1]:
                 self._conclude(trainer, module)
                 trainer.should_stop = self._report["tol_met"]
@@ -84,15 +82,12 @@ class Validation(Callback):
     def _position(self, module: Any) -> tuple[int, int]:
         budget = module.budget
         milestone = int(budget.progress * _MILESTONES) if budget.limited else budget.steps // 1000
-        return milestone, cycle_of(budget.progress, module.cycles)
+        return milestone, budget.cycle
 
     def _conclude(self, trainer: Trainer, module: Any) -> None:
-        module.settle()
-        report = (
-            self._measure(trainer, module, module.solution(), rounds=12)
-            if trainer.is_global_zero
-            else {}
-        )
+        module.update.settle()
+        first = trainer.is_global_zero
+        report = self._measure(trainer, module, module.solution(), rounds=12) if first else {}
         self._report, self._weights = parallel.broadcast((report, _weights(module)))
         self._step = module.budget.steps
         if module.tol is not None:
@@ -134,22 +129,18 @@ class Validation(Callback):
             )
             self._last_cost = time.perf_counter() - started
             self._spent += self._last_cost
-            metrics |= {
-                "estimated_error": estimate.value,
-                "estimated_error_low": estimate.low,
-                "estimated_error_high": estimate.high,
-            }
+            names = ("estimated_error", "estimated_error_low", "estimated_error_high")
+            metrics |= zip(names, astuple(estimate), strict=True)
             report |= {
                 "estimated_error": estimate.value,
                 "estimated_error_interval": [estimate.low, estimate.high],
                 "estimate_seconds": self._spent,
             }
-            if note := _bias_note(stepper, judging_stepper(scaled, stepper, walk)):
+            if note := _bias_note(stepper, for_validation(scaled, stepper, walk)):
                 report["estimate_note"] = note
+        tagged = {f"validation/{name}": number for name, number in metrics.items()}
         for logger in trainer.loggers:
-            logger.log_metrics(
-                {f"validation/{k}": v for k, v in metrics.items()}, module.budget.steps
-            )
+            logger.log_metrics(tagged, module.budget.steps)
         return report
 
 
@@ -158,17 +149,20 @@ def _weights(module: Any) -> Any:
 
 
 def _walk_length(module: Any) -> float:
-    """The mean number of Euler steps in training's walks, or 0 with sphere steps."""
-    if not isinstance(module.stepper, Euler):
-        return 0.0
-    return module.budget.batches * module.dataset.batch / max(module.budget.exits, 1)
+    """The mean number of steps in training's walks, or 0 if they take one step each."""
+    walked = module.budget.batches * module.dataset.batch * module.stepper.exits
+    return walked / max(module.budget.exits, 1)
 
 
 def _bias_note(trained: Stepper, judge: Stepper) -> str | None:
     """How much of the time step's bias the estimate sees."""
-    if not isinstance(trained, Euler):
-        return None
-    if not isinstance(judge, Euler):
+    if trained.dt is None:
+        return (
+            None
+            if judge.dt is None
+            else f"measured by Euler steps of {judge.dt:g}, with their bias"
+        )
+    if judge.dt is None:
         return "measured by sphere walks, so it includes the time step's bias"
     if judge.dt == trained.dt:
         return "measured at the same dt, so it does not include the time step's bias"
@@ -182,5 +176,5 @@ def _draw(trainer: Trainer, module: Any, solution: Solution) -> None:
         if isinstance(logger, TensorBoardLogger):
             from fktorch.io.results.plot import picture
 
-            pixels = picture(solution, module.problem.exact)
+            pixels = picture(solution, module.problem.scaled.equation.exact)
             logger.experiment.add_image("solution", pixels, module.budget.steps, dataformats="HWC")

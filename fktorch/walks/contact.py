@@ -70,13 +70,13 @@ def meet_walls(
 def _condition(scaled: ScaledProblem, place: Tensor, wall: Tensor) -> Condition:
     """The condition at states [M, D] on the given walls [M]."""
     domain = scaled.domain
-    if scaled.reflects and isinstance(domain, Box):
+    if scaled.walls.reflects and isinstance(domain, Box):
         # A place beyond a second face was moved onto the edge, where `where` would fit both.
         x, inset = place[:, : scaled.dim], 1e-6 * scaled.frame.reach[: scaled.dim]
         inside = x.clamp((domain.low + inset).to(x), (domain.high - inset).to(x))
         inside.scatter_(1, wall[:, None], x.gather(1, wall[:, None]))
-        place = torch.cat([inside, place[:, scaled.dim :]], 1)
-    return scaled.condition(place)
+        place = scaled.frame.moved(place, inside)
+    return scaled.walls.condition(place)
 
 
 def _earliest(row: Tensor, fraction: Tensor) -> Tensor:

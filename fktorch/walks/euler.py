@@ -1,8 +1,8 @@
 """Time steps, with the exit, hit and source rules of Martin et al. and the exact exit time."""
 
 from collections.abc import Callable
-from dataclasses import KW_ONLY, dataclass, field, replace
-from typing import Self
+from dataclasses import KW_ONLY, dataclass, field
+from typing import Any
 
 import torch
 from torch import Generator, Tensor
@@ -10,14 +10,14 @@ from torch import Generator, Tensor
 from fktorch.errors import InputError, check_choice, check_positive
 from fktorch.geometry.vectors import length
 from fktorch.problems.diffusion import Volatility
-from fktorch.problems.scaled import ScaledProblem
-from fktorch.problems.scales import crossing_time, default_step
+from fktorch.problems.scaled import TERMS, ScaledProblem
+from fktorch.problems.scales import crossing_time
 from fktorch.randomness import normal
 from fktorch.walks import hits
 from fktorch.walks.contact import Absorption, Reflection, meet_walls, wall_variance
 from fktorch.walks.directions import SUCCESSORS, draw_directions
 from fktorch.walks.exits import BUBBLE, EXITS, find_crossings
-from fktorch.walks.stepper import Stepper
+from fktorch.walks.stepper import Stepper, walker_dtype
 from fktorch.walks.transition import Transition
 
 SOURCES = ("left", "trapezoid")
@@ -25,7 +25,7 @@ SOURCES = ("left", "trapezoid")
 
 @dataclass(frozen=True)
 class Euler(Stepper):
-    """Gaussian steps of length `dt`. They can do every equation, with a bias of order `dt`.
+    """Euler-Maruyama steps of length `dt`. They can do every equation, with a bias of order `dt`.
 
     Args:
         dt: Δτ for a steady problem, and in the problem's own time otherwise. By default it
@@ -41,6 +41,8 @@ class Euler(Stepper):
         observer: Called for each round of root-finding with the brackets' two ends and the new
             samples, each [M, d] in the user's coordinates.
     """
+
+    terms, successor_rules = TERMS, SUCCESSORS[:3]
 
     dt: float | None = None
     _: KW_ONLY
@@ -58,31 +60,37 @@ class Euler(Stepper):
         check_choice("exit", self.exit, EXITS)
         check_choice("hit", self.hit, hits.HITS)
         check_choice("source", self.source, SOURCES)
-        check_choice("successors", self.successors or "single", SUCCESSORS[:3])
-        for name, value in (
-            ("dt", self.dt),
-            ("epsilon", self.epsilon),
-            ("bubble", self.bubble or None),
-        ):
+        check_choice("successors", self.successors or "single", self.successor_rules)
+        sizes = {"dt": self.dt, "epsilon": self.epsilon, "bubble": self.bubble or None}
+        for name, value in sizes.items():
             if value is not None:
                 check_positive(name, value)
         if check_positive("theta", self.theta) >= 1:
             raise InputError(f"theta must be between 0 and 1, not {self.theta}")
 
-    def resolved(self, scaled: ScaledProblem) -> Self:
-        if scaled.problem.boundary.reflects and self.exit != "max-sampling":
-            raise InputError(f"the {self.exit} exit cannot do flux conditions; use max-sampling")
-        if self.dt is None:
-            return replace(self, dt=float(f"{default_step(scaled) * scaled.dt_unit:.2g}"))
-        limit = crossing_time(scaled) * scaled.dt_unit
-        if scaled.domain.bounded and self.dt >= limit:
-            raise InputError(
-                f"dt = {self.dt:g} is as large as the domain, which one step of {limit:.3g} "
-                "crosses; use a far smaller one, or leave it to its default"
-            )
-        if scaled.timed and self.dt > scaled.dt_unit:
-            raise InputError(f"dt = {self.dt:g} is longer than the horizon, {scaled.dt_unit:g}")
-        return self
+    def refusal(self, scaled: ScaledProblem) -> str | None:
+        if scaled.equation.boundary.reflects and self.exit != "max-sampling":
+            return f"the {self.exit} exit cannot do flux conditions; use max-sampling"
+        if self.dt and scaled.domain.bounded:
+            limit = crossing_time(scaled) * scaled.dt_unit
+            if self.dt >= limit:
+                return (
+                    f"dt = {self.dt:g} is as large as the domain, which one step of {limit:.3g} "
+                    "crosses; use a far smaller one, or leave it to its default"
+                )
+        if self.dt and scaled.timed and self.dt > scaled.dt_unit:
+            return f"dt = {self.dt:g} is longer than the horizon, {scaled.dt_unit:g}"
+        return super().refusal(scaled)
+
+    def dtype(self, scaled: ScaledProblem) -> torch.dtype:
+        return walker_dtype(scaled)
+
+    def settings(self) -> dict[str, Any]:
+        return {name: value for name, value in super().settings().items() if name != "observer"}
+
+    def label(self) -> str:
+        rules = f"euler, dt {self.dt:g}, {self.exit} exit, {self.hit} hit, {self.source} source"
+        return rules + f", {self.successors} successors" * (self.successors != "single")
 
     def step(self, scaled: ScaledProblem, state: Tensor, generator: Generator) -> Transition:
         noise = self._noise(len(state), scaled.dim, generator, state.dtype)
@@ -127,7 +135,7 @@ class Euler(Stepper):
         self, scaled: ScaledProblem, state: Tensor, noise: Tensor, generator: Generator
     ) -> Transition:
         """The transition with one successor for each row of `noise`, which it overwrites."""
-        problem, x = scaled.problem, state[:, : scaled.dim]
+        problem, x = scaled.equation, state[:, : scaled.dim]
         span = self._span(scaled, state)
         volatility = scaled.volatility(state)
         volatility = volatility._replace(deviation=volatility.deviation * span.sqrt()[:, None])
@@ -146,8 +154,7 @@ class Euler(Stepper):
         if absorbed is not None:
             end.index_copy_(0, absorbed.rows, absorbed.place.to(end))
             elapsed[absorbed.rows] *= absorbed.fraction.to(end)
-        if scaled.timed:
-            end = torch.cat([end, (state[:, -1] - elapsed)[:, None]], 1)
+        end = scaled.frame.moved(state, end, elapsed)
 
         kept = torch.ones_like(elapsed)
         if not problem.absorption.is_zero:
@@ -162,7 +169,9 @@ class Euler(Stepper):
         if absorbed is not None:
             reward.index_add_(0, absorbed.rows, absorbed.value * kept[absorbed.rows])
             kept.index_fill_(0, absorbed.rows, 0)
-        if scaled.timed and len(rows := ((end[:, -1] <= 0) & (kept > 0)).nonzero()[:, 0]):
+        if scaled.timed and len(
+            rows := ((scaled.frame.time(end) <= 0) & (kept > 0)).nonzero()[:, 0]
+        ):
             reward.index_add_(0, rows, scaled.initial(end[rows]) * kept[rows])
             kept.index_fill_(0, rows, 0)
         return Transition(
@@ -179,12 +188,11 @@ class Euler(Stepper):
         """Add the drift to `end`. The trapezoid rule is Heun's: second order if A is constant."""
         velocity = scaled.velocity(state)
         end.addcmul_(velocity, span[:, None])
-        if self.source == "left" or scaled.problem.drift.constant is not None:
+        if self.source == "left" or scaled.equation.drift.constant is not None:
             return
         # The drift need not be defined outside the domain.
         ahead = torch.where(scaled.domain.distance(end)[:, None] < 0, end, state[:, : scaled.dim])
-        if scaled.timed:
-            ahead = torch.cat([ahead, (state[:, -1] - span)[:, None]], 1)
+        ahead = scaled.frame.moved(state, ahead, span)
         end.addcmul_(scaled.velocity(ahead) - velocity, span[:, None], value=0.5)
 
     def _span(self, scaled: ScaledProblem, state: Tensor) -> Tensor:
@@ -197,7 +205,8 @@ class Euler(Stepper):
             variance = scaled.volatility(state).deviation.amax(1).square().clamp_min(1e-30)
             span = (gap.square() / (9 * variance)).clamp(span / 256, span)
         if scaled.timed:
-            span = torch.where(state[:, -1] < 1.001 * span, state[:, -1].clamp_min(0), span)
+            left = scaled.frame.time(state)
+            span = torch.where(left < 1.001 * span, left.clamp_min(0), span)
         return span
 
     def _forcing(
@@ -210,19 +219,21 @@ class Euler(Stepper):
         reflected: Reflection | None,
     ) -> tuple[Tensor, Tensor | None]:
         """The forcing's reward [N] or, if it needs the model, its weights [N, 2]."""
-        problem = scaled.problem
+        problem = scaled.equation
         undiscounted = problem.absorption.is_zero and reflected is None
         if (problem.forcing.constant is not None and undiscounted) or (
             self.source == "left" and not problem.nonlinear
         ):
-            return elapsed.to(torch.float64, copy=True).mul_(scaled.income(state)), None
+            return elapsed.to(torch.float64, copy=True).mul_(scaled.reward_rate(state)), None
         first = elapsed if self.source == "left" else elapsed / 2
         last = (elapsed - first) * kept
         if reflected is not None:
             last[reflected.rows] *= reflected.kept.to(last)
         if problem.nonlinear:
             return torch.zeros_like(elapsed, dtype=torch.float64), torch.stack([first, last], 1)
-        return first.double() * scaled.income(state) + last.double() * scaled.income(end), None
+        return first.double() * scaled.reward_rate(state) + last.double() * scaled.reward_rate(
+            end
+        ), None
 
     def _touch(
         self,
@@ -235,7 +246,7 @@ class Euler(Stepper):
     ) -> tuple[Absorption | None, Reflection | None]:
         """Which steps the walls absorb and which they push back."""
         domain, x = scaled.domain, state[:, : scaled.dim]
-        if not scaled.has_walls:
+        if not scaled.support.has_walls:
             return None, None
         before, after = domain.walls(x), domain.walls(end)
         variance = wall_variance(domain, x, volatility, before.shape[1])
@@ -251,10 +262,10 @@ class Euler(Stepper):
         )
         fraction, place = self._hit(scaled, crossing, generator)
         # The naive rule, as in the paper, reads g wherever the step ended; parts need the wall.
-        if self.hit != "naive" or len(scaled.problem.boundary.parts) > 1 or scaled.reflects:
+        if self.hit != "naive" or len(scaled.equation.boundary.parts) > 1 or scaled.walls.reflects:
             place = domain.project_wall(place, wall).point
         if scaled.timed:
-            place = torch.cat([place, (state[row, -1] - fraction * span[row])[:, None]], 1)
+            place = scaled.frame.moved(state[row], place, fraction * span[row])
         return meet_walls(scaled, row, crossing, hits.Hit(fraction, place), generator)
 
     def _hit(

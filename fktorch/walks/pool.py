@@ -6,13 +6,11 @@ import torch
 from torch import Tensor
 
 from fktorch.errors import InputError, check_count
-from fktorch.geometry.ball import Ball
-from fktorch.geometry.box import Box
 from fktorch.problems.problem import Problem, check_is_problem
 from fktorch.randomness import make_generator, uniform
+from fktorch.samplers.uniform import Sampler
+from fktorch.walks.defaults import default_sampler
 from fktorch.walks.euler import Euler
-from fktorch.walks.placement import Placement
-from fktorch.walks.spheres import Spheres
 from fktorch.walks.stepper import Stepper, check_stepper
 from fktorch.walks.transition import Transition
 from fktorch.walks.wall_steps import wall_transition
@@ -32,6 +30,7 @@ class WalkerPool:
         seed: With `rank`, it fixes the pool's own random stream.
         rank: Pools of different ranks are independent.
         device: Where the walkers live.
+        sampler: Where they start; a plan has one that suits its model.
     """
 
     def __init__(
@@ -44,25 +43,20 @@ class WalkerPool:
         seed: int = 0,
         rank: int = 0,
         device: torch.device | str = "cpu",
-        _placement: Placement | None = None,
+        sampler: Sampler | None = None,
     ) -> None:
         self.scaled = check_is_problem(problem).scaled
         self.stepper = check_stepper(stepper or Euler()).resolved(self.scaled)
         self.walkers = check_count("walkers", walkers)
-        spheres = isinstance(self.stepper, Spheres)
-        self.lifetime = (
-            (1 if spheres else None) if lifetime is None else check_count("lifetime", lifetime)
-        )
-        # Uniform starts cover all the boundary of a convex domain.
-        hidden = spheres and not isinstance(problem.domain, Ball | Box)
-        self.placement = _placement or Placement(self.scaled, near_walls=0.25 * hidden)
+        usual = None if self.stepper.exits else 1
+        self.lifetime = usual if lifetime is None else check_count("lifetime", lifetime)
+        self.sampler = sampler or default_sampler(self.scaled, self.stepper)
         self.generator = make_generator(seed, "pool", rank, device=device)
         self.steps = 0
         self._discounts = problem.boundary.reflects or not problem.absorption.is_zero
-        self.state = self.placement.starts(self.walkers, self.generator).to(
-            self.stepper.dtype(self.scaled)
-        )
-        if self.scaled.timed and self.scaled.region is not None:
+        dtype = self.stepper.dtype(self.scaled)
+        self.state = self.sampler.starts(self.walkers, self.generator).to(dtype)
+        if self.scaled.timed and self.scaled.support.region is not None:
             # TD is stable only on the walkers' steady stream, in which all ages are present.
             coarse = Euler(self.scaled.dt_unit / _AGES)
             for age in range(_AGES):
@@ -72,18 +66,17 @@ class WalkerPool:
         """Move every walker once. Later steps leave the returned tensors alone."""
         self.steps += 1
         transition = self._move(self.stepper, self.steps, self.lifetime)
-        return transition._replace(importance=self.placement.importance(transition.state, False))
+        return transition._replace(importance=self.sampler.importance(transition.state, False))
 
     def boundary_transitions(self, count: int) -> Transition:
         """`count` transitions from fresh states on the boundary."""
-        if self.scaled.reflects and not isinstance(self.stepper, Spheres):
+        if self.scaled.walls.reflects and self.stepper.exits:
             raise InputError("Euler steps take no boundary transitions where there are flux walls")
-        state = self.placement.walls(count, self.generator)
+        state = self.sampler.walls(count, self.generator)
         if not len(state):
             raise InputError("the domain has no boundary to take transitions from")
-        return wall_transition(self.scaled, state)._replace(
-            importance=self.placement.importance(state, True)
-        )
+        importance = self.sampler.importance(state, True)
+        return wall_transition(self.scaled, state)._replace(importance=importance)
 
     def to_user(self, state: Tensor) -> Tensor:
         """States [..., D] of a transition, as float64 points in the user's coordinates."""
@@ -95,9 +88,8 @@ class WalkerPool:
 
     def load_state_dict(self, saved: dict[str, Any]) -> None:
         if saved["state"].shape != self.state.shape:
-            raise InputError(
-                f"the saved pool has {len(saved['state'])} walkers, not {self.walkers}"
-            )
+            count = len(saved["state"])
+            raise InputError(f"the saved pool has {count} walkers, not {self.walkers}")
         self.state, self.steps = saved["state"].to(self.state), saved["steps"]
         self.generator.set_state(saved["generator"].cpu())
 
@@ -114,10 +106,10 @@ class WalkerPool:
         self.state = transition.next_state[:, 0].clone()
         rows = ended.nonzero()[:, 0]
         if len(rows):
-            fresh = self.placement.starts(len(rows), self.generator).to(self.state)
-            if self.scaled.timed and self.scaled.region is None:
+            fresh = self.sampler.starts(len(rows), self.generator).to(self.state)
+            if self.scaled.timed and self.scaled.support.region is None:
                 # Going on from the same time, and from 0 round to the horizon, keeps times uniform.
-                time = self.state[rows, -1]
-                fresh[:, -1] = torch.where(time > 0, time, 1)
+                time = self.scaled.frame.time(self.state)[rows]
+                self.scaled.frame.time(fresh).copy_(torch.where(time > 0, time, 1))
             self.state.index_copy_(0, rows, fresh)
         return transition

@@ -2,51 +2,26 @@
 
 import math
 from dataclasses import KW_ONLY, dataclass, replace
-from typing import Self
+from typing import Any
 
 import torch
 from torch import Generator, Tensor
 
 from fktorch.errors import InputError, check_choice, check_count, check_positive
-from fktorch.problems.problem import Problem
 from fktorch.problems.scaled import ScaledProblem
 from fktorch.randomness import uniform
 from fktorch.walks.directions import SUCCESSORS, draw_directions
-from fktorch.walks.stepper import Audit, Stepper
+from fktorch.walks.stepper import ControlStep, Stepper, walker_dtype
 from fktorch.walks.transition import Transition
 from fktorch.walks.wall_steps import wall_transition
 
 #: A walk across the domain's thickness has its TD error measured about this many times.
-_AUDITS = 8
-
-
-def sphere_obstacle(problem: Problem) -> str | None:
-    """The term that keeps sphere steps from doing the equation, if there is one."""
-    volatility = problem.diffusion.constant
-    obstacles = {
-        "time": problem.horizon is not None,
-        "a drift": not problem.drift.is_zero,
-        "absorption": not problem.absorption.is_zero,
-        "a forcing that depends on u": problem.nonlinear,
-        "a diffusion that varies": volatility is None,
-        "a singular diffusion": volatility is not None
-        and (
-            not volatility.deviation.all()
-            or (volatility.mixing is not None and volatility.mixing.det().abs() < 1e-6)
-        ),
-    }
-    return next((term for term, present in obstacles.items() if present), None)
-
-
-def takes_spheres(problem: Problem, stencils: bool = False) -> bool:
-    """Whether sphere steps can train on it. Flux walls need the `stencils` of a noise-free fit."""
-    possible = problem.domain.bounded and not sphere_obstacle(problem)
-    return possible and (stencils or not problem.scaled.reflects)
+_CHECKS = 8
 
 
 @dataclass(frozen=True)
 class Spheres(Stepper):
-    """Walk on spheres, for steady problems with constant diffusion and no drift or absorption.
+    """Walk on spheres (Muller, 1956), for steady problems with a constant diffusion alone.
 
     Args:
         successors: "single", "antithetic", "cross-polytope", or "high-order" in 1 to 3 dimensions;
@@ -55,6 +30,8 @@ class Spheres(Stepper):
         epsilon: A walker this close to the boundary, relative to the domain's thickness, is on it.
         radius: The share of the distance to the boundary that a step covers.
     """
+
+    exits, successor_rules = False, SUCCESSORS
 
     _: KW_ONLY
     successors: str | None = None
@@ -72,19 +49,18 @@ class Spheres(Stepper):
         ):
             raise InputError("epsilon must be below 1, and radius at most 1")
 
-    def resolved(self, scaled: ScaledProblem) -> Self:
-        obstacle = sphere_obstacle(scaled.problem)
-        if scaled.reflects and self.successors != "high-order":
-            obstacle = obstacle or "flux conditions"
-        if obstacle:
-            raise InputError(f"sphere steps cannot do an equation with {obstacle}; use Euler steps")
-        if self.successors == "high-order" and scaled.dim > 3:
-            raise InputError("high-order successors exist in 1 to 3 dimensions; use cross-polytope")
-        return self
+    @property
+    def terms(self) -> list[str]:  # type: ignore[override]
+        """A flux wall's row needs the stencils of a noise-free fit."""
+        return ["anisotropic-diffusion"] + ["flux"] * (self.successors == "high-order")
 
-    def quiet(self, dim: int, order: int) -> Self:
-        """A copy with the least noisy successors that this dimension has."""
-        return replace(self, successors="high-order" if dim <= 3 else "cross-polytope", order=order)
+    def refusal(self, scaled: ScaledProblem) -> str | None:
+        if self.successors == "high-order" and scaled.dim > 3:
+            return "high-order successors exist in 1 to 3 dimensions; use cross-polytope"
+        return super().refusal(scaled)
+
+    def label(self) -> str:
+        return f"spheres, {self.successors} successors"
 
     def exact_degree(self) -> int:
         return {"single": 0, "antithetic": 1, "cross-polytope": 3}.get(
@@ -93,7 +69,7 @@ class Spheres(Stepper):
 
     def dtype(self, scaled: ScaledProblem) -> torch.dtype:
         fine = self.exact_degree() >= 3 or self.epsilon * scaled.thickness < 1e-6
-        return torch.float64 if fine else super().dtype(scaled)
+        return torch.float64 if fine else walker_dtype(scaled)
 
     def step(self, scaled: ScaledProblem, state: Tensor, generator: Generator) -> Transition:
         depth = -scaled.domain.distance(state)
@@ -105,29 +81,33 @@ class Spheres(Stepper):
         landing = scaled.domain.project(state[rows].double()).point
         wall = wall_transition(scaled, landing, 4 * shell[rows])
         successors = max(transition.weight.shape[1], wall.weight.shape[1])
-        transition = transition.widened(successors)._replace(state=state.clone())
+        transition = transition.widened(successors)._replace(
+            state=state.clone(), on_wall=depth < shell
+        )
         for whole, part in zip(transition, wall.widened(successors), strict=True):
             if whole is not None and part is not None:
                 whole[rows] = part.to(whole)
         return transition
 
-    def audit(self, scaled: ScaledProblem, state: Tensor, generator: Generator) -> Audit:
+    def control_step(
+        self, scaled: ScaledProblem, state: Tensor, generator: Generator
+    ) -> ControlStep:
         """Walk with one successor, and measure a step's TD error by a chance in its duration.
 
         Most steps are tiny ones near the boundary, whose errors are not worth K evaluations.
         """
         move = replace(self, successors="single").step(scaled, state, generator)
-        chance = (move.elapsed * (_AUDITS * scaled.dim / scaled.thickness**2)).clamp_max(1)
-        walls = (move.elapsed == 0).nonzero()[:, 0]
+        chance = (move.elapsed * (_CHECKS * scaled.dim / scaled.thickness**2)).clamp_max(1)
+        walls = (~move.inside).nonzero()[:, 0]
         rows = (uniform(generator, len(state), dtype=state.dtype) < chance).nonzero()[:, 0]
-        audit = Audit(move, [])
+        checks: list[Any] = []
         if len(walls):
-            audit.checks.append((walls, 1.0, move.map(lambda values: values[walls])))
+            checks.append((walls, 1.0, move.map(lambda values: values[walls])))
         if len(rows):
             inner = state[rows]
             check = self._jump(scaled, inner, -scaled.domain.distance(inner), generator)
-            audit.checks.append((rows, 1 / chance[rows], check))
-        return audit
+            checks.append((rows, 1 / chance[rows], check))
+        return ControlStep(move, checks)
 
     def _shell(self, scaled: ScaledProblem, state: Tensor, depth: Tensor) -> Tensor:
         """[B] the depth below which each walker is on the boundary."""
@@ -137,7 +117,7 @@ class Spheres(Stepper):
     def _jump(
         self, scaled: ScaledProblem, state: Tensor, depth: Tensor, generator: Generator
     ) -> Transition:
-        """u(x) = E[u(x + Rξ)] + R²/d · E[income(x + sRξ)], per unit of variance."""
+        """u(x) = E[u(x + Rξ)] + R²/d · E[rate(x + sRξ)], per unit of variance."""
         unit, weight = draw_directions(
             self.successors or "single", self.order, len(state), scaled.dim, generator, state.dtype
         )
@@ -146,17 +126,17 @@ class Spheres(Stepper):
         shape, variance = scaled.ellipsoid
         offset = (unit if shape is None else unit @ shape.to(unit).T).mul_(radius[:, None, None])
         elapsed = radius.square().div_(scaled.dim * variance)
-        income = self._mean_income(scaled, state, offset, weight, generator)
+        rate = self._mean_rate(scaled, state, offset, weight, generator)
         return Transition(
             state=state,
             next_state=offset.add_(state[:, None]),
             weight=weight.repeat(len(state), 1),
-            reward=elapsed.double() * income,
+            reward=elapsed.double() * rate,
             survival=torch.ones_like(elapsed),
             elapsed=elapsed,
         )
 
-    def _mean_income(
+    def _mean_rate(
         self,
         scaled: ScaledProblem,
         state: Tensor,
@@ -164,19 +144,19 @@ class Spheres(Stepper):
         weight: Tensor,
         generator: Generator,
     ) -> Tensor:
-        """[B] income averaged over each ball by its Green's function, or [] if it is constant."""
-        if scaled.problem.forcing.constant is not None:
-            return scaled.income(state)
+        """[B] reward rate averaged over each ball by its Green's function, or [] if constant."""
+        if scaled.equation.forcing.constant is not None:
+            return scaled.reward_rate(state)
 
         def ring(share: Tensor) -> Tensor:
             points = torch.addcmul(state[:, None], offset, share.sqrt().to(state).view(-1, 1, 1))
-            return scaled.income(points.flatten(0, 1)).view(len(state), -1) @ weight.double()
+            return scaled.reward_rate(points.flatten(0, 1)).view(len(state), -1) @ weight.double()
 
         # s², for s = U₁^(1/2) · U₂^(1/d).
         share = uniform(generator, len(state)) * uniform(generator, len(state)) ** (2 / scaled.dim)
-        income = ring(share)
+        rate = ring(share)
         if self.successors != "high-order":
-            return income
+            return rate
         # A ring's mean is smooth in s². Integrate its interpolant exactly and leave only the
         # remainder to chance: that is free of noise for smooth f, and unbiased for any f.
         power = torch.arange(min(self.order // 2, 12), device=state.device, dtype=torch.float64)
@@ -184,5 +164,5 @@ class Spheres(Stepper):
         moments = scaled.dim / ((power + 1) * (scaled.dim + 2 * power))
         factors = torch.linalg.solve(nodes ** power[:, None], (moments - share[:, None] ** power).T)
         for node, factor in zip(nodes, factors, strict=True):
-            income = income + factor * ring(node)
-        return income
+            rate = rate + factor * ring(node)
+        return rate

@@ -21,12 +21,19 @@ class Transition(NamedTuple):
     reward: Tensor  # [B]        forcing, boundary value and wall flux
     #: [B] discount of the walker itself, which goes on from successor 0; 0 once absorbed.
     survival: Tensor
-    #: [B] clock time that the walker spent; 0 for a transition that starts on a wall.
+    #: [B] clock time that the walker spent.
     elapsed: Tensor
     #: [B, 1 + K] weights of a nonlinear forcing at the state and at its successors.
     forcing_weight: Tensor | None = None
     #: [B] factor on each TD error in a fit, where states are not drawn evenly.
     importance: Tensor | None = None
+    #: [B] whether a row is a boundary condition, and no step of a walker.
+    on_wall: Tensor | None = None
+
+    @property
+    def inside(self) -> Tensor:
+        """[B] whether a row is a walker's step."""
+        return torch.ones_like(self.reward).bool() if self.on_wall is None else ~self.on_wall
 
     def map(self, change: Callable[[Tensor], Tensor]) -> "Transition":
         """Apply `change` to every field."""
@@ -49,22 +56,18 @@ class Transition(NamedTuple):
 def interleave(one: Transition, other: Transition, batches: int) -> Transition:
     """Join two transitions so that each of `batches` equal slices holds its share of both."""
     successors = max(one.weight.shape[1], other.weight.shape[1])
-    pair = [one.widened(successors), other.widened(successors)]
-    if any(part.importance is not None for part in pair):
-        pair = [
-            part._replace(importance=torch.ones_like(part.reward))
-            if part.importance is None
-            else part
-            for part in pair
-        ]
+    pair = one.widened(successors), other.widened(successors)
 
-    def join(first: Tensor | None, second: Tensor | None) -> Tensor | None:
-        if first is None:
+    def join(name: str, *pair: Tensor | None) -> Tensor | None:
+        if (given := next((field for field in pair if field is not None), None)) is None:
             return None
-        if second is None:
-            second = first.new_zeros(len(other.state), *first.shape[1:])
-        return torch.cat(
-            [f.unflatten(0, (batches, -1)) for f in (first, second.to(first))], 1
-        ).flatten(0, 1)
+        shapes = ((len(part.state), *given.shape[1:]) for part in (one, other))
+        filled = [
+            given.new_full(shape, name == "importance") if field is None else field
+            for field, shape in zip(pair, shapes, strict=True)
+        ]
+        return torch.cat([f.to(filled[0]).unflatten(0, (batches, -1)) for f in filled], 1).flatten(
+            0, 1
+        )
 
-    return Transition._make(map(join, *pair))
+    return Transition._make(map(join, Transition._fields, *pair))

@@ -17,15 +17,15 @@ def wall_transition(
 ) -> Transition:
     """The boundary condition at float64 states [B, D] on the boundary, as a transition.
 
-    A value has no successor and the reward g. On a flux wall the TD error is the condition's
-    residual, from a fine stencil, times the local time of a coarse jump back inside. Its fixed
-    point is exact; a walk that follows the jumps is only first-order, which suffices to measure
-    an error.
+    A Dirichlet row has no successor and the reward g. On a Neumann or Robin wall the TD error is
+    the condition's residual, from a fine stencil, times the local time of a coarse jump back
+    inside. Its fixed point is exact; a walk that follows the jumps is only first-order, which
+    suffices to measure an error.
     """
-    absorbing, data, robin = scaled.condition(state)
+    absorbing, data, robin = scaled.walls.condition(state)
     zero = torch.zeros_like(data)
     if absorbing.all():
-        return Transition(state, state[:, None], zero[:, None], data, survival=zero, elapsed=zero)
+        return Transition(state, state[:, None], zero[:, None], data, zero, zero, on_wall=absorbing)
     outward = scaled.domain.project(state).normal
     jump = torch.full_like(data, _JUMP * scaled.thickness)
     jump = jump.minimum(nearest(state, scaled.singular_points)[0] / 2)
@@ -51,4 +51,5 @@ def wall_transition(
         reward=torch.where(absorbing, data, local * data),
         survival=~absorbing / (1 + robin * jump),
         elapsed=zero,
+        on_wall=torch.ones_like(absorbing),
     )

@@ -20,7 +20,7 @@ class Perturbed(nn.Module):
         self.problem, self.size, self.network = problem, size, fk.MLP(problem, 8, 2).double()
 
     def forward(self, state):
-        x, t = self.problem.scaled.user(state)
+        x, t = self.problem.scaled.support.user(state)
         return self.problem.exact(x, t=t, check=False) + self.size * self.network(state)
 
 
@@ -77,6 +77,6 @@ def test_at_a_point():
     )
     assert estimate.low < 0.1 < estimate.high < 0.13
     assert torch.equal(
-        problem.scaled.frame.to_user(problem.scaled.sample(1, make_generator(0))),
+        problem.scaled.frame.to_user(problem.scaled.support.sample(1, make_generator(0))),
         torch.tensor([[0.0, 0, 0, 1]]).double(),
     )

@@ -3,8 +3,7 @@ from itertools import product
 
 import pytest
 import torch
-from hypothesis import given, settings
-from hypothesis import strategies as st
+from hypothesis import given, settings, strategies as st
 
 from fktorch.errors import InputError
 from fktorch.geometry.ball import Ball, Shell

@@ -4,8 +4,7 @@ import numpy as np
 import pytest
 import shapely
 import torch
-from hypothesis import given, settings
-from hypothesis import strategies as st
+from hypothesis import given, settings, strategies as st
 
 from fktorch.errors import InputError
 from fktorch.geometry.box import Box

@@ -14,8 +14,8 @@ import torch
 from torch import nn
 
 import fktorch as fk
-from fktorch.io.checkpoint import FORMAT, KEY, read_checkpoint
-from fktorch.io.files import replacing
+from fktorch.storage.archive import FORMAT, KEY, read_checkpoint
+from fktorch.storage.files import replacing
 from tests.training import runs
 
 POINTS = [[0.3, 0.4], [-0.7, 0.1]]

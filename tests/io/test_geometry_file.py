@@ -6,8 +6,7 @@ import numpy as np
 import pytest
 import torch
 import trimesh
-from hypothesis import given, settings
-from hypothesis import strategies as st
+from hypothesis import given, settings, strategies as st
 
 from fktorch.errors import InputError
 from fktorch.geometry.box import Box

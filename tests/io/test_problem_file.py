@@ -4,8 +4,7 @@ import math
 import pytest
 import torch
 import yaml
-from hypothesis import given, settings
-from hypothesis import strategies as st
+from hypothesis import given, settings, strategies as st
 
 from fktorch.errors import InputError
 from fktorch.io.problem.builtin import builtin_names, builtin_text

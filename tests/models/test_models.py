@@ -17,7 +17,7 @@ def box_problem(dim):
 def test_chebyshev_products_match_their_definition(dim, degree):
     problem, generator = box_problem(dim), make_generator(0)
     model = fk.Chebyshev(problem, degree, features=["sin(x1)"])
-    states = problem.scaled.sample(40, generator)
+    states = problem.scaled.support.sample(40, generator)
     x = problem.scaled.frame.to_user(states)
     angle = torch.acos(2 * (x - 1) / (problem.domain.high - 1) - 1)
     products = torch.cos(angle[:, None] * torch.tensor(model.indices)).prod(2)
@@ -29,7 +29,7 @@ def test_chebyshev_products_match_their_definition(dim, degree):
     torch.testing.assert_close(model(states), expected @ model.coefficients)
     weight = uniform(generator, 8, 5)
     mean = (expected.view(8, 5, -1) * weight[..., None]).sum(1)
-    means = [part.mean(states.view(8, 5, dim), weight) for part in model.sets]
+    means = [part.mean(states.view(8, 5, dim), weight) for part in model.bases]
     torch.testing.assert_close(torch.cat(means, 1), mean)
 
 

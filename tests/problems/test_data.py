@@ -33,7 +33,7 @@ def test_a_callable_sees_flat_walls_exactly(seed):
         return np.isin(x[:, 0], xs) | np.isin(x[:, 1], ys)
 
     scaled = fk.Problem(shape, 0, on_a_wall).scaled
-    assert scaled.condition(scaled.sample_walls(500, make_generator(seed))).data.all()
+    assert scaled.walls.condition(scaled.walls.sample(500, make_generator(seed))).data.all()
 
 
 def test_functions_with_a_cut_along_a_wall():
@@ -98,7 +98,7 @@ def test_a_copy_compares_to_rounding_too():
     ],
 )
 def test_a_part_with_little_area_is_found(domain, where):
-    assert fk.Problem(domain, 0, [{"where": where, "value": 1}, {"flux": 0}]).scaled.reflects
+    assert fk.Problem(domain, 0, [{"where": where, "value": 1}, {"flux": 0}]).scaled.walls.reflects
 
 
 @pytest.mark.parametrize("domain", [DISK, fk.Polygon([[1, 0], [0, 1], [-1, 0], [0, -1]])])

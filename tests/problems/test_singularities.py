@@ -10,7 +10,7 @@ DISK, SQUARE = fk.Ball([0, 0], 1), fk.Box([-1, -1], [1, 1])
 
 def assert_found(problem, expected, within=1e-10, only=None):
     sites = problem.scaled.singularities
-    found = problem.scaled.user(sites.point)[0]
+    found = problem.scaled.support.user(sites.point)[0]
     found = found if only is None else found[getattr(sites, only)]
     assert len(found) == len(expected)
     for point in torch.tensor(expected, dtype=torch.float64):
@@ -75,4 +75,4 @@ def test_junctions_keep_the_sharpest_corners():
     star = fk.Polygon(radius[:, None] * torch.stack([turn.cos(), turn.sin()], 1))
     scaled = fk.Problem(star, 0, [{"flux": 1, "robin": 1}]).scaled
     assert len(scaled.junctions) == 256
-    assert scaled.user(scaled.junctions)[0][:, 0].min() == pytest.approx(-1.5)
+    assert scaled.support.user(scaled.junctions)[0][:, 0].min() == pytest.approx(-1.5)

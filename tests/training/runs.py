@@ -16,7 +16,7 @@ from tensorboard.backend.event_processing.event_file_loader import LegacyEventFi
 
 import fktorch as fk
 from fktorch.cli.main import main
-from fktorch.io.checkpoint import read_checkpoint
+from fktorch.storage.archive import read_checkpoint
 from fktorch.training import validation
 from fktorch.training.budget import Budget
 

@@ -91,7 +91,7 @@ def test_two_runs_cannot_share_a_folder(tmp_path):
 def test_an_unwritable_folder_is_found_before_training(out, tmp_path, monkeypatch):
     (tmp_path / "file").touch()
     (tmp_path / "taken" / "summary.json").mkdir(parents=True)
-    monkeypatch.setattr("fktorch.training.planning.request.choose_plan", None)
+    monkeypatch.setattr("fktorch.training.planning.plan.choose_recipe", None)
     with pytest.raises(fk.InputError, match="cannot write"):
         fk.solve(PROBLEM, out=tmp_path / out, overwrite=True)
 

@@ -17,10 +17,10 @@ import pytest
 import torch
 
 import fktorch as fk
-from fktorch.io.checkpoint import read_checkpoint
+from fktorch.storage.archive import read_checkpoint
 from fktorch.training import budget
 from fktorch.training.budget import Budget
-from fktorch.training.planning import defaults
+from fktorch.training.planning import trials
 from fktorch.training.running import strategy
 from tests.training import runs
 from tests.training.runs import MLP, train
@@ -175,7 +175,7 @@ def test_divergence_on_the_second_rank_brings_the_earlier_run_back(saves, tmp_pa
 
 def test_a_signal_in_the_trials_ends_both(tmp_path):
     def prepare(patch):
-        patch.setattr(defaults, "best_linear", lambda *_, **__: os.kill(os.getpid(), SIGTERM))
+        patch.setattr(trials.Trials, "best", lambda *_, **__: os.kill(os.getpid(), SIGTERM))
 
     train_on_two(tmp_path, "disk-smooth", codes=(143, 143), prepare=(prepare, None))
 

@@ -15,8 +15,7 @@ import torch
 from lightning.pytorch.callbacks import ModelCheckpoint
 
 import fktorch as fk
-from fktorch.io.checkpoint import read_checkpoint, write_checkpoint
-from fktorch.training.planning.plan import Plan
+from fktorch.storage.archive import read_checkpoint, write_checkpoint
 from tests.training import runs
 from tests.training.runs import MLP, POINTS, train
 
@@ -57,14 +56,14 @@ def test_each_signal_in_turn_changes_no_bit(case, tmp_path):
 
 def test_stops_around_the_end_of_an_epoch(tmp_path):
     def short_epochs(patch):
-        usual = Plan.data
+        usual = fk.Plan.data
 
         def data(*given):
             made = usual(*given)
             made.dataset.epoch = 8
             return made
 
-        patch.setattr(Plan, "data", data)
+        patch.setattr(fk.Plan, "data", data)
 
     train(tmp_path / "whole", *MLP, "--steps", 36)
     break_and_resume(tmp_path / "broken", [*MLP, "--steps", 36], (9, 16, 25), short_epochs)

@@ -11,7 +11,7 @@ import torch
 import fktorch as fk
 from fktorch.processes.signals import Signals
 from fktorch.training import validation
-from fktorch.training.planning import defaults
+from fktorch.training.planning import trials
 from tests.training import runs
 from tests.training.runs import MLP, train
 
@@ -33,7 +33,7 @@ def signal_in(module, name, number):
 
 @pytest.mark.parametrize("number", [SIGTERM, SIGINT])
 def test_a_signal_in_the_trials_ends_the_run_at_once(number, tmp_path):
-    prepare = signal_in(defaults, "best_linear", number)
+    prepare = signal_in(trials.Trials, "best", number)
     run = train(tmp_path, "disk-smooth", code=128 + number, prepare=prepare)
     assert "trial:" not in run.err
     assert not runs.contents(tmp_path)
@@ -41,7 +41,7 @@ def test_a_signal_in_the_trials_ends_the_run_at_once(number, tmp_path):
 
 def test_a_run_that_was_to_be_replaced_is_not_offered_for_resuming(tmp_path):
     train(tmp_path, "disk-poisson", "--degree", 2)
-    prepare = signal_in(defaults, "best_linear", SIGTERM)
+    prepare = signal_in(trials.Trials, "best", SIGTERM)
     run = train(tmp_path, "disk-smooth", "--overwrite", code=143, prepare=prepare)
     assert "--resume" not in run.err
 

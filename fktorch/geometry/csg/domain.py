@@ -8,8 +8,8 @@ from fktorch.errors import InputError
 from fktorch.geometry.csg.planar import trimmed_outline
 from fktorch.geometry.csg.solid import Solid
 from fktorch.geometry.csg.tree import Combination
-from fktorch.geometry.domain import Domain, Projection
-from fktorch.geometry.planar.outline import Outline
+from fktorch.geometry.domain import COMBINATIONS, Domain, Projection
+from fktorch.geometry.outline import Outline
 from fktorch.geometry.planar.region import Region
 
 MAX_PARTS = 1_000
@@ -91,3 +91,6 @@ class Difference(_Combined):
     """The points in the first of `parts` and in none of the others, also written `a - b`."""
 
     kind = "difference"
+
+
+COMBINATIONS.update(union=Union, intersection=Intersection, difference=Difference)

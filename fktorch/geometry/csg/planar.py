@@ -7,9 +7,9 @@ from fktorch.errors import InputError
 from fktorch.geometry.box import Box
 from fktorch.geometry.csg.tree import Combination, clipped, window
 from fktorch.geometry.domain import Domain
+from fktorch.geometry.outline import Outline
 from fktorch.geometry.planar.crossings import arc_cuts, coincident, cut, segment_cuts
 from fktorch.geometry.planar.curves import Curves, Tangled, curves_of, from_complex, joined, link
-from fktorch.geometry.planar.outline import Outline
 from fktorch.geometry.vectors import format_point, tolerance_of
 
 

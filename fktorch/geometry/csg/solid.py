@@ -14,7 +14,6 @@ from fktorch.geometry.csg.cells import Cells
 from fktorch.geometry.csg.sampling import Boundary, Interior, Source, cell_bounds, sources_of
 from fktorch.geometry.csg.tree import Combination, window
 from fktorch.geometry.domain import Domain, Projection
-from fktorch.geometry.rescaled import Rescaled
 from fktorch.geometry.vectors import format_point, length, nearest, tolerance_of
 from fktorch.randomness import directions, make_generator, uniform
 
@@ -108,9 +107,6 @@ class Solid(Domain):
     def sample_pieces(self, count: int, generator: Generator) -> Tensor:
         self.size()
         return self._boundary.sample(count, generator, by_piece=True)
-
-    def rescaled(self, center: Tensor, scale: float) -> Domain:
-        return Rescaled(self, center, scale)
 
     def describe(self) -> dict[str, Any]:
         return self._whole.describe()

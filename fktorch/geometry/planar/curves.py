@@ -12,7 +12,7 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from fktorch.geometry.planar.outline import Outline
+from fktorch.geometry.outline import Outline
 
 # Curves that meet at a smaller angle are tangent, and curvature tells their order.
 _TANGENT = 1e-7

@@ -7,6 +7,7 @@ import numpy as np
 from numpy import ndarray
 
 from fktorch.errors import InputError
+from fktorch.geometry.outline import Outline
 from fktorch.geometry.planar.capsules import BRANCHES, descend, grouped
 from fktorch.geometry.planar.crossings import coincident, cut, segment_cuts
 from fktorch.geometry.planar.curves import (
@@ -17,7 +18,6 @@ from fktorch.geometry.planar.curves import (
     segments,
     signed_areas,
 )
-from fktorch.geometry.planar.outline import Outline
 from fktorch.geometry.planar.region import Region
 from fktorch.geometry.vectors import as_array, format_point, tolerance_of
 

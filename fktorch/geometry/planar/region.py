@@ -9,11 +9,10 @@ import torch
 from torch import Generator, Tensor
 
 from fktorch.geometry.cover import Cover
-from fktorch.geometry.domain import Domain, Projection
+from fktorch.geometry.domain import Domain, Projection, describe_rescaled
+from fktorch.geometry.outline import Outline
 from fktorch.geometry.planar.capsules import SegmentTree
 from fktorch.geometry.planar.curves import as_complex
-from fktorch.geometry.planar.outline import Outline
-from fktorch.geometry.rescaled import describe_rescaled
 from fktorch.geometry.vectors import length
 from fktorch.randomness import choose_by_total, uniform
 

@@ -9,7 +9,6 @@ from torch import Generator, Tensor
 from fktorch.descriptions import fingerprint
 from fktorch.errors import InputError
 from fktorch.geometry.domain import Domain, Projection
-from fktorch.geometry.rescaled import Rescaled
 from fktorch.geometry.sdf.level_set import LevelSet
 from fktorch.geometry.sdf.survey import MAX_DIM, Survey
 from fktorch.geometry.vectors import as_bounds, length, nearest
@@ -81,9 +80,6 @@ class Sdf(Domain):
 
     def log_area(self) -> float:
         return self._survey.surface.log_area
-
-    def rescaled(self, center: Tensor, scale: float) -> Domain:
-        return Rescaled(self, center, scale)
 
     def describe(self) -> dict[str, Any]:
         low, high = self._level.low, self._level.high

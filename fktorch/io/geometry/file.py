@@ -6,12 +6,12 @@ from os import PathLike
 
 from fktorch.errors import InputError
 from fktorch.geometry.domain import Domain
-from fktorch.io.files import read_bytes
 from fktorch.io.geometry.geojson import read_geojson
 from fktorch.io.geometry.obj import read_obj
 from fktorch.io.geometry.ply import read_ply
 from fktorch.io.geometry.stl import read_stl
 from fktorch.io.geometry.svg import read_svg
+from fktorch.storage.files import read_bytes
 
 MAX_MESH_BYTES = 2**29
 # These are parsed into trees of Python objects, many times the size of the file.

@@ -13,11 +13,11 @@ import torch
 from torch import Tensor
 
 from fktorch.errors import InputError, counted
-from fktorch.io.files import read_bytes
 from fktorch.io.points.columns import Columns
 from fktorch.io.points.layout import Layout, find_layout, is_comment, is_rule, split
 from fktorch.io.points.numbers import NumberReader, is_number
 from fktorch.io.text import decode, lines_of
+from fktorch.storage.files import read_bytes
 
 MAX_BYTES = 2**31
 _CHUNK_CELLS = 2**16

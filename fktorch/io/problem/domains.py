@@ -8,8 +8,7 @@ from typing import Any
 from fktorch.errors import InputError
 from fktorch.geometry.ball import Ball, Shell
 from fktorch.geometry.box import Box, Space
-from fktorch.geometry.csg.domain import Difference, Intersection, Union
-from fktorch.geometry.domain import Domain
+from fktorch.geometry.domain import COMBINATIONS, Domain
 from fktorch.geometry.planar.polygon import Polygon
 from fktorch.geometry.sdf.domain import Sdf
 from fktorch.io.geometry.file import load_geometry
@@ -25,11 +24,6 @@ _SIMPLE: dict[str, Callable[..., Domain]] = {
     "box": Box,
     "space": Space,
     "sdf": Sdf,
-}
-_COMBINED: dict[str, Callable[..., Domain]] = {
-    "union": Union,
-    "intersection": Intersection,
-    "difference": Difference,
 }
 
 
@@ -51,10 +45,10 @@ def build_domains(spec: ProblemFile, folder: Path) -> dict[str, Any]:
     def build(shape: Shape, parent: Place) -> Any:
         ((kind, arguments),) = shape.given().items()
         place = (*parent, kind)
-        if kind in _COMBINED:
+        if kind in COMBINATIONS:
             parts = [build(part, (*place, index)) for index, part in enumerate(arguments)]
             with _at(place):
-                return _COMBINED[kind](*parts)
+                return COMBINATIONS[kind](*parts)
         if kind == "point":
             return {"point": arguments}
         with _at(place):
@@ -87,7 +81,7 @@ def _resolve(folder: Path, path: str) -> Path:
 
 def _leaves(shape: Shape, parent: Place) -> Iterator[tuple[Place, Any]]:
     ((kind, arguments),) = shape.given().items()
-    if kind not in _COMBINED:
+    if kind not in COMBINATIONS:
         yield (*parent, kind), arguments
     elif not arguments:
         raise Fault("the list of domains is empty", *parent, kind)

@@ -6,7 +6,6 @@ from pathlib import Path
 from typing import Any
 
 from fktorch.errors import InputError
-from fktorch.io.files import read_bytes
 from fktorch.io.problem.builtin import BUILTIN, builtin_names, suggest
 from fktorch.io.problem.domains import build_domains, spell
 from fktorch.io.problem.schema import check
@@ -14,6 +13,7 @@ from fktorch.io.problem.values import Fault
 from fktorch.io.problem.yaml_data import MAX_BYTES, line_of, read_data
 from fktorch.io.text import decode
 from fktorch.problems.problem import Problem
+from fktorch.storage.files import read_bytes
 
 _SUFFIXES = (".yaml", ".yml", ".json")
 

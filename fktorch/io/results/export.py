@@ -4,11 +4,11 @@ import os
 from pathlib import Path
 
 from fktorch.errors import InputError, check_count
-from fktorch.io.files import replacing
 from fktorch.io.results.export_grid import write_npz, write_vtu
 from fktorch.io.results.export_program import write_program
 from fktorch.io.results.view import View
 from fktorch.models.solution import Solution
+from fktorch.storage.files import replacing
 
 
 def export(solution: Solution, path: str | os.PathLike, resolution: int | None = None) -> str:

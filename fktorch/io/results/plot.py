@@ -14,11 +14,11 @@ from PIL import Image
 from torch import Tensor
 
 from fktorch.errors import InputError
-from fktorch.io.files import replacing
 from fktorch.io.results.plot_panels import Cut, draw_curves, draw_map, levels_for, true_shape
 from fktorch.io.results.view import View
 from fktorch.models.solution import Solution
 from fktorch.problems.fields import Field
+from fktorch.storage.files import replacing
 
 _LABELS, _COLOURS = ("u", "u − exact"), ("viridis", "RdBu_r")
 #: Inches: a panel's side, the room left of it and below it, a colour bar's room, and the title's.

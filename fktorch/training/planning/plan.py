@@ -1,106 +1,166 @@
-"""Everything that was chosen for a run, in a form that a checkpoint can hold."""
+"""`plan`: choose every part of a run, for `solve` or for a Trainer of the user's own."""
 
-from dataclasses import dataclass, fields, replace
+import copy
+import time
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass
 from typing import Any
 
-import torch
+from lightning import Callback
 from torch import nn
 
 from fktorch.errors import InputError
-from fktorch.models.chebyshev import Chebyshev
-from fktorch.models.mlp import MLP
+from fktorch.models.registry import build_model, describe_model
+from fktorch.models.value import Value
+from fktorch.models.witness import check_witness
 from fktorch.problems.problem import Problem
+from fktorch.processes import parallel
+from fktorch.storage.archive import KEY
+from fktorch.training.checks import check_same_model, check_same_problem, check_training
 from fktorch.training.data import WalkerData
-from fktorch.training.updates import SOAP_RATE
-from fktorch.walks.clustered import Clustered
-from fktorch.walks.euler import Euler
-from fktorch.walks.spheres import Spheres
+from fktorch.training.module import TRAINING_KEY, TDModule
+from fktorch.training.planning.defaults import choose_recipe, default_limits
+from fktorch.training.planning.recipe import Recipe
+from fktorch.training.planning.request import Request
+from fktorch.training.planning.trials import Trials
+from fktorch.training.report import Report
+from fktorch.training.running.display import Display
+from fktorch.walks.stepper import Stepper
 
 
-@dataclass(frozen=True)
+def plan(
+    problem: Problem,
+    *,
+    model: str | nn.Module | None = None,
+    degree: int | None = None,
+    stepper: Stepper | None = None,
+    steps: int | None = None,
+    seconds: float | None = None,
+    exits: int | None = None,
+    tol: float | None = None,
+    seed: int | None = None,
+    verbose: bool = False,
+) -> "Plan":
+    """Choose whatever is left out from the problem, by trial fits where those are quick.
+
+    Args:
+        model: "chebyshev", "mlp" or an nn.Module from [B, D] to [B], of which a copy is trained.
+        degree: The Chebyshev model's total degree.
+        stepper: Any `Stepper`, such as `Euler(...)` or `Spheres(...)`.
+        steps: Take exactly this many steps; with `seed` that fixes the result to the last bit.
+        seconds: Train for at most this long, trials included; by default 30, or 300 with `tol`.
+        exits: Stop after this many walkers have exited. It implies Euler steps.
+        tol: Stop once the estimated relative L2 error is below this; warn if it never is.
+        seed: 0 by default; a resumed run keeps its own.
+        verbose: Print the trials and a progress bar on standard error.
+    """
+    limits = {"steps": steps, "seconds": seconds, "exits": exits, "tol": tol}
+    return Plan.fresh(Request(problem, model, degree, stepper, seed, **limits), verbose)
+
+
+@dataclass(frozen=True, eq=False)
 class Plan:
-    """A model with the data that trains it."""
+    """The parts of a run. Each call makes new ones, so one plan can serve several Trainers."""
 
-    model: nn.Module
-    stepper: Euler | Spheres
-    batch: int
-    boundary: int = 0
-    #: Batches served by one step of the pool.
-    blocks: int = 1
-    lifetime: int | None = None
-    #: The steps that finish a noise-free fit; None where training gains from all its time.
-    steps: int | None = None
-    reason: str = ""
+    problem: Problem
+    recipe: Recipe
+    #: As plain data, all that a resumed run needs to have this plan again.
+    settings: dict[str, Any]
+    verbose: bool
 
-    def data(self, problem: Problem, seed: int) -> WalkerData:
-        return WalkerData(
-            problem,
-            self.stepper,
-            self.batch * self.blocks,
-            batch=self.batch,
-            boundary=self.boundary,
-            lifetime=self.lifetime,
-            seed=seed,
-            _placement=self._placement(problem),
-        )
+    def module(self) -> TDModule:
+        """An untrained module, which stops at the plan's limits."""
+        model, seed = copy.deepcopy(self.recipe.model), self.settings["asked"]["seed"]
+        module = TDModule(self.problem, model, **self.settings["limits"], seed=seed)
+        batch, boundary = self.recipe.batch, self.recipe.boundary
+        choices = {
+            "model": self.recipe.label(),
+            "stepper": self.recipe.stepper.label(),
+            "update": module.update.label,
+            "batch": f"{batch} walkers" + f" and {boundary} boundary points" * bool(boundary),
+        }
+        module.notes = {"choices": choices, "settings": self.settings}
+        module.budget.prelude = self.settings["trial_seconds"]
+        return module
 
-    def _placement(self, problem: Problem) -> Clustered | None:
-        """It follows from the model's poles, so a description need not hold it."""
-        singular = self.model.singular if isinstance(self.model, Chebyshev) else None
-        if singular is None or not self.boundary:
-            return None
-        if problem.scaled.singularities is None or not singular.solves(problem.scaled):
-            raise InputError("the model's singular features were made for another problem")
-        places = torch.cat([singular.poles, singular.holes])[:, :2]
-        shares = torch.ones_like(places[:, 0])
-        shares[len(singular.poles) :] = singular.order
-        # A walk adds up many TD errors inside, and only one on the boundary. Weighed alike, a hard
-        # boundary would be met by giving up the forcing.
-        factor = 10 if problem.forcing.constant is None else 100
-        interior = factor * (self.boundary / self.batch) ** 0.5
-        return Clustered(problem.scaled, singular.plane, places, shares, interior)
+    def data(self) -> WalkerData:
+        """The transitions that suit the module."""
+        return self.recipe.data(self.problem, self.settings["asked"]["seed"])
 
-    def describe(self) -> dict[str, Any]:
-        """All but the model, which a checkpoint describes anyway."""
-        stepper = {f.name: getattr(self.stepper, f.name) for f in fields(self.stepper) if f.repr}
-        plain = {f.name: getattr(self, f.name) for f in fields(self) if f.name != "model"}
-        return plain | {"stepper": {"kind": type(self.stepper).__name__.lower(), **stepper}}
+    def callbacks(self, *, warn: bool = True) -> list[Callback]:
+        """They log the choices and the trials, and `warn` of a poor result."""
+        return [Report(warn), Display()] if self.verbose else [Report(warn)]
+
+    def __repr__(self) -> str:
+        limits = (f"{name} {limit:g}" for name, limit in self.settings["limits"].items() if limit)
+        lines = self.module().notes["choices"] | {"limits": ", ".join(limits)}
+        return "\n".join(f"{name}: {line}" for name, line in lines.items())
 
     @classmethod
-    def rebuild(cls, description: dict[str, Any], model: nn.Module) -> "Plan":
-        """The inverse of `describe`."""
-        arguments = dict(description["stepper"])
-        stepper = {"euler": Euler, "spheres": Spheres}[arguments.pop("kind")](**arguments)
-        return cls(model, **description | {"stepper": stepper})
+    def fresh(
+        cls,
+        request: Request,
+        verbose: bool,
+        guard: Callable[[], AbstractContextManager] = nullcontext,
+    ) -> "Plan":
+        """Rank 0 chooses for all, within `guard`, since its trial fits may depend on the clock."""
+        asked = request.asked | {"seed": request.asked["seed"] or 0}
+        limits = default_limits(request)
 
-    def because(self, reason: str) -> "Plan":
-        return replace(self, reason=reason)
+        def choose() -> tuple[dict[str, Any], dict[str, Any], dict[str, Any]]:
+            started = time.perf_counter()
+            trials = Trials(
+                request.problem, limits["tol"], limits["seconds"], asked["seed"], verbose
+            )
+            with guard():
+                recipe = choose_recipe(request, trials)
+            settings = {
+                "plan": recipe.describe(),
+                "limits": limits | {"steps": limits["steps"] or recipe.steps},
+                "trials": trials.log,
+                "trial_seconds": time.perf_counter() - started,
+                "asked": asked,
+            }
+            return settings, describe_model(recipe.model), dict(recipe.model.state_dict())
 
-    def lines(self) -> dict[str, str]:
-        """The choices in words."""
-        model, stepper = self.model, self.stepper
-        name, update = type(model).__name__, f"SOAP, rate {SOAP_RATE:g} falling to 0"
-        if isinstance(model, Chebyshev):
-            name, update = (
-                f"chebyshev, degree {model.degree}, {len(model.coefficients)} terms",
-                "least-squares TD",
+        # Built from the description, as on resuming, so that the two cannot differ.
+        return cls._rebuilt(request, verbose, *parallel.on_first_rank(choose))
+
+    @classmethod
+    def resumed(cls, request: Request, verbose: bool, saved: dict[str, Any]) -> "Plan":
+        """The plan of a saved run. Only the limits may differ from that run's."""
+        settings = saved.get(TRAINING_KEY, {}).get("notes", {}).get("settings")
+        if settings is None:
+            raise InputError(
+                "last.ckpt was not written by `train` or `solve`, so they cannot resume it"
             )
-            if model.singular is not None:
-                name += f", {model.singular.count} of them singular"
-        elif isinstance(model, MLP):
-            name = (
-                f"mlp, {model.depth} × {model.width}"
-                + ", gated" * model.gated
-                + f", {model.waves} waves" * bool(model.waves)
-            )
-        rules = "spheres"
-        if isinstance(stepper, Euler):
-            rules = f"euler, dt {stepper.dt:g}, {stepper.exit} exit, {stepper.hit} hit"
-            rules += f", {stepper.source} source"
-        return {
-            "model": name + (f" ({self.reason})" if self.reason else ""),
-            "stepper": f"{rules}, {stepper.successors} successors",
-            "update": update,
-            "batch": f"{self.batch} walkers"
-            + f" and {self.boundary} boundary points" * bool(self.boundary),
-        }
+        check_same_problem(saved, request.problem)
+        for name, now in request.asked.items():
+            if now is not None and now != (was := settings["asked"][name]):
+                was = "left to its default" if was is None else was
+                raise InputError(
+                    f"{name} cannot change on resuming: it was {was}, and is now {now}"
+                )
+        limits, entry = request.limits, saved[KEY]
+        if request.limited:
+            limits = limits | {"steps": limits["steps"] or settings["plan"]["steps"]}
+        else:
+            limits = settings["limits"] | {"tol": limits["tol"] or settings["limits"]["tol"]}
+        made = cls._rebuilt(
+            request, verbose, settings | {"limits": limits}, entry["model"], entry["weights"]
+        )
+        check_witness(Value(made.recipe.model).frozen(), entry.get("witness"))
+        return made
+
+    @classmethod
+    def _rebuilt(
+        cls, request: Request, verbose: bool, settings: dict[str, Any], described: Any, weights: Any
+    ) -> "Plan":
+        problem, model = request.problem, request.module
+        model = build_model(described, problem.scaled.frame) if model is None else model
+        check_same_model(described, weights, model)
+        model.load_state_dict(weights)
+        recipe = Recipe.rebuild(settings["plan"], model, request.stepper)
+        check_training(recipe.stepper, problem, settings["limits"]["exits"])
+        return cls(problem, recipe, settings, verbose)

@@ -9,7 +9,6 @@ from torch import Tensor
 from fktorch.errors import counted
 from fktorch.geometry.vectors import nearest
 from fktorch.models.singular import Singular, plane_map
-from fktorch.problems.extent import rounding
 from fktorch.problems.scaled import ScaledProblem
 
 #: At most this many points, which turn by this many radians or more, have poles from the start.
@@ -17,7 +16,7 @@ _FIRST, _SHARP = 48, 0.4
 _MOST_ORDER, _MOST_DEGREE = 24, 48
 
 
-class Layout:
+class PoleLayout:
     """Poles of two kinds: a graded row at each singular point, and single ones along the walls.
 
     The single ones serve where polynomials cannot: in bays and inlets, in holes that are not
@@ -27,11 +26,11 @@ class Layout:
     def __init__(self, scaled: ScaledProblem) -> None:
         sites = scaled.singularities
         assert sites is not None
-        self._domain, self._trace, self._plane = scaled.domain, sites.trace, plane_map(scaled)
-        self._back = self._plane.inverse()
-        self._least = 100 * rounding(scaled.problem.domain, scaled.frame)
-        loop, start, width = sites.trace.panels(512, 32)
-        rim = sites.trace.at(loop, start + width / 2)
+        self._domain, self._curve, self._plane = scaled.domain, sites.curve, plane_map(scaled)
+        self._frame, self._back = scaled.frame, self._plane.inverse()
+        self._least = 100 * scaled.support.rounding
+        loop, start, width = sites.curve.panels(512, 32)
+        rim = sites.curve.at(loop, start + width / 2)
         self._radius = float((rim @ self._plane).norm(dim=1).max())
 
         self._tips = sites.point @ self._plane
@@ -56,22 +55,15 @@ class Layout:
         ends = [self._tips + 1e-14 * self._outward, self._tips + free[:, None] * self._outward]
         self._cuts = torch.cat(ends, 1)[cut]
 
-        holes = sites.trace.outline.hole.nonzero()[:, 0]
+        holes = sites.curve.outline.hole.nonzero()[:, 0]
         self._holes = torch.cat([rim.new_zeros(0, 3), *(self._hole(rim[loop == n]) for n in holes)])
         self._order, self._degree = max(1, min(6, 100 // max(1, len(holes)))), 12
         self._singles = rim.new_zeros(0, 3)
 
     def features(self) -> Singular:
         """The features as they stand."""
-        return Singular(
-            self._plane,
-            self._poles(),
-            self._cuts,
-            self._holes,
-            self._order,
-            self._radius,
-            self._degree,
-        )
+        tables = self._plane, self._poles(), self._cuts, self._holes
+        return Singular(self._frame, *tables, self._order, self._radius, self._degree)
 
     def summary(self) -> str:
         """Which singular points have poles of their own, in words."""
@@ -106,10 +98,8 @@ class Layout:
 
         depth = free.minimum(0.6 * scale)
         singles = torch.cat([z + depth[:, None] * outward, depth[:, None]], 1)
-        places, gaps = (
-            torch.view_as_complex(singles[:, :2].contiguous()).numpy(),
-            0.6 * depth.numpy(),
-        )
+        places = torch.view_as_complex(singles[:, :2].contiguous()).numpy()
+        gaps = 0.6 * depth.numpy()
         wanted, grown, chosen = (depth > self._least).numpy(), set(), []
         for row, number in enumerate(owner.tolist()):
             if room <= 0:

@@ -1,21 +1,22 @@
 """Find the resolution of a linear model by quick, noise-free trial fits."""
 
 import math
+import sys
 import time
 from collections.abc import Callable
 from functools import cached_property
+from typing import Any
 
 import torch
-from torch import nn
 
 from fktorch.estimators.error import estimate_error
-from fktorch.estimators.least_squares import NormalEquations, td_rows
+from fktorch.estimators.least_squares import NormalEquations, td_errors, td_rows
 from fktorch.models.chebyshev import Chebyshev, count_terms
 from fktorch.models.value import Value
 from fktorch.problems.problem import Problem
 from fktorch.randomness import make_generator
-from fktorch.training.planning.plan import Plan
-from fktorch.training.planning.refinement import Layout
+from fktorch.training.planning.recipe import Recipe
+from fktorch.training.planning.refinement import PoleLayout
 from fktorch.walks.wall_steps import wall_transition
 
 _DEGREES = {1: (2, 8, 16, 32, 64, 128), 2: (2, 8, 14, 22, 32, 44), 3: (2, 6, 10, 14, 18)}
@@ -27,17 +28,19 @@ _SHARE = 0.6
 #: With no tolerance, polynomials stop at this error, and singular features at this TD error.
 _ROUNDING, _ENOUGH = 1e-12, 2e-7
 
+RecipeFor = Callable[[Chebyshev], Recipe]
+
 
 class _Trial:
-    """The fit that a plan's run would make."""
+    """The fit that a recipe's run would make."""
 
-    def __init__(self, problem: Problem, plan: Plan, seed: int) -> None:
-        assert isinstance(plan.model, Chebyshev) and plan.steps is not None
-        self.problem, self.plan, self.model, self.seed = problem, plan, plan.model, seed
+    def __init__(self, problem: Problem, recipe: Recipe, seed: int) -> None:
+        self.model: Any = recipe.model
+        self.problem, self.recipe, self.seed = problem, recipe, seed
+        self.singular = any(basis.harmonic for basis in self.model.bases)
         started, equations = time.perf_counter(), NormalEquations(noise_free=True)
-        self._batches = iter(plan.data(problem, seed).dataset)
-        for _ in range(plan.steps):
-            equations.add(self.model, next(self._batches))
+        self._batches = iter(recipe.data(problem, seed).dataset)
+        equations.add(self.model, next(self._batches))
         self.model.coefficients.data.copy_(equations.solve(together=False))
         self.terms, self.seconds = len(self.model.coefficients), time.perf_counter() - started
 
@@ -45,24 +48,23 @@ class _Trial:
     def error(self) -> float:
         """The estimated relative error."""
         value, generator = Value(self.model), make_generator(self.seed, "trial")
-        estimate = estimate_error(
-            self.problem.scaled, value, self.plan.stepper, generator, rounds=1
-        )
+        scaled, stepper = self.problem.scaled, self.recipe.stepper
+        estimate = estimate_error(scaled, value, stepper, generator, rounds=1)
         return estimate.value if math.isfinite(estimate.value) else math.inf
 
     def check(self) -> float:
         """The relative TD error on a fresh batch: a rough guide to `error`, at far less cost."""
         batch = next(self._batches)
         _, rows = td_rows(self.model, batch, noise_free=True)
-        errors = rows[:, -1] - rows[:, :-1] @ self.model.coefficients.detach()
-        walls = batch.elapsed == 0
+        errors = td_errors(self.model, rows)
+        walls = ~batch.inside
         self.walls, self.wall_errors = batch.state[walls], errors[walls]
         self._inside = rows[~walls][:, [*range(len(self.model.indices)), -1]]
         with torch.no_grad():
             size = float(self.model(self.problem.scaled.probes[:512]).square().mean().sqrt())
         size = size or 1e-100  # a model that is 0 is either exact or has missed everything
         misfit = float(errors.square().mean().sqrt()) / size
-        if self.model.singular is None:
+        if not self.singular:
             misfit = max(misfit, self._miss_between_points() / size)
         self.misfit = misfit if math.isfinite(misfit) else math.inf
         on_walls = float(self.wall_errors.norm() / errors.norm())
@@ -76,7 +78,7 @@ class _Trial:
             return 0.0
         state = scaled.domain.project(scaled.singularities.beside(math.pi)).point
         _, rows = td_rows(self.model, wall_transition(scaled, state), noise_free=True)
-        errors = rows[:, -1] - rows[:, :-1] @ self.model.coefficients.detach()
+        errors = td_errors(self.model, rows)
         return float(errors.square().mean().sqrt())
 
     def lacks_degree(self) -> bool:
@@ -88,33 +90,46 @@ class _Trial:
         return bool((left @ best - right).norm() > 0.02 * self.wall_errors.norm())
 
 
-class _Search:
-    """The ladders of ever larger fits, and the time that they share."""
+class Trials:
+    """Ladders of ever larger fits, which share a part of `seconds` if there is such a limit."""
 
     def __init__(
-        self,
-        problem: Problem,
-        plan_for: Callable[[nn.Module], Plan],
-        tol: float | None,
-        seconds: float,
-        seed: int,
-        say: Callable[[str], None],
+        self, problem: Problem, tol: float | None, seconds: float | None, seed: int, verbose: bool
     ) -> None:
-        self.problem, self.plan_for, self.tol = problem, plan_for, tol
-        self.goal = (tol or _ROUNDING) / 1.5
-        self.seed, self.say, self.timed = seed, say, math.isfinite(seconds)
-        self.deadline = time.perf_counter() + _SHARE * seconds
+        self.problem, self.tol, self.seed, self.verbose = problem, tol, seed, verbose
+        self.goal, self.timed = (tol or _ROUNDING) / 1.5, seconds is not None
+        self.deadline = time.perf_counter() + _SHARE * (seconds or math.inf)
         degrees = _DEGREES.get(problem.dim, (2, 3))
         self.degrees = [n for n in degrees if count_terms(problem.dim, n) <= _MOST_TERMS]
+        #: The size and the score of each fit.
+        self.log: list[dict[str, float]] = []
 
-    def polynomials(self, alone: bool, impatient: bool) -> _Trial | None:
+    def best(self, recipe_for: RecipeFor, impatient: bool) -> tuple[Recipe | None, float]:
+        """Grow the linear model until it meets `tol`, stops gaining, or has used its share of time.
+
+        Returns the best recipe, with its model untrained again, and about what its error is.
+        An `impatient` search leaves the time to a network once polynomials look hopeless.
+        """
+        alone = self.problem.scaled.singularities is None
+        if (best := self._polynomials(recipe_for, alone, impatient)) is None:
+            return None, math.inf
+        if not alone and best.misfit > (_ROUNDING if self.tol else 1e-10) and not self._met(best):
+            other = self._singular(recipe_for)
+            if other and (other.misfit < best.misfit / 10 or other.error < best.error):
+                best = other
+        # Far beyond a network, no walks are needed to choose.
+        error = best.misfit if not alone and best.misfit < 1e-5 else best.error
+        best.model.coefficients.data.zero_()
+        return best.recipe if math.isfinite(error) else None, error
+
+    def _polynomials(self, recipe_for: RecipeFor, alone: bool, impatient: bool) -> _Trial | None:
         """The best fit by polynomials. Unless they are `alone`, they must gain fast to go on."""
         best, lowest, stalls = None, math.inf, 0
         for degree in self.degrees:
-            lap, plan = time.perf_counter(), self.plan_for(Chebyshev(self.problem, degree))
-            if plan.steps is None:
+            lap, recipe = time.perf_counter(), recipe_for(Chebyshev(self.problem, degree))
+            if recipe.steps is None:
                 continue
-            trial = _Trial(self.problem, plan, self.seed)
+            trial = _Trial(self.problem, recipe, self.seed)
             score, met = self._judge(trial, alone)
             slow = not alone and degree > 8 and score > max(lowest / 20, 1e-11)
             slow |= impatient and alone and score > max(0.05, lowest / 5)
@@ -127,18 +142,18 @@ class _Search:
                 break
         return best
 
-    def singular(self) -> _Trial | None:
+    def _singular(self, recipe_for: RecipeFor) -> _Trial | None:
         """The best fit with singular features, each round adding them where the last one missed."""
-        layout, best, stalls = Layout(self.problem.scaled), None, 0
+        layout, best, stalls = PoleLayout(self.problem.scaled), None, 0
         most = _MOST_TIMED_TERMS if self.timed else _MOST_TERMS
         rung = int(self.problem.forcing.constant is None)
         while stalls < 3:
             lap = time.perf_counter()
             model = Chebyshev(self.problem, self.degrees[rung], features=[layout.features()])
-            plan = self.plan_for(model).because(layout.summary())
-            if plan.steps is None or len(model.coefficients) > 1.25 * most:
+            recipe = recipe_for(model).because(layout.summary())
+            if recipe.steps is None or len(model.coefficients) > 1.25 * most:
                 break
-            trial = _Trial(self.problem, plan, self.seed)
+            trial = _Trial(self.problem, recipe, self.seed)
             score, met = self._judge(trial, False)
             slow = best is not None and score > 0.5 * best.misfit
             # A long inlet gains nothing until poles fill it, so a poor boundary fit is no stall.
@@ -160,45 +175,19 @@ class _Search:
             layout.refine(trial.walls, trial.wall_errors, int(room), slow)
         return best
 
-    def met(self, trial: _Trial) -> bool:
+    def _met(self, trial: _Trial) -> bool:
         """Whether a checked trial meets the goal. Walks are spared where it plainly does not."""
         if self.tol is None:
-            return trial.misfit < (_ROUNDING if trial.model.singular is None else _ENOUGH)
+            return trial.misfit < (_ENOUGH if trial.singular else _ROUNDING)
         return trial.misfit < min(100 * self.goal, 0.1) and trial.error <= self.goal
 
     def _judge(self, trial: _Trial, by_walks: bool) -> tuple[float, bool]:
         """A score by which to compare trials, and whether this one meets the goal."""
-        name = trial.plan.lines()["model"]
-        if by_walks:
-            self.say(f"trial: {name}: error about {trial.error:.1e}")
-            return trial.error, trial.error <= self.goal
-        self.say(f"trial: {name}: TD error {trial.check():.1e}")
-        return trial.misfit, self.met(trial)
-
-
-def best_linear(
-    problem: Problem,
-    plan_for: Callable[[nn.Module], Plan],
-    tol: float | None,
-    seconds: float,
-    seed: int,
-    say: Callable[[str], None],
-    impatient: bool = False,
-) -> tuple[Plan | None, float]:
-    """Grow the linear model until it meets `tol`, stops gaining, or has used its share of time.
-
-    Returns the best plan and about what its error is. With infinite `seconds` no clock is read.
-    An `impatient` search leaves the time to a network once polynomials look hopeless.
-    """
-    search = _Search(problem, plan_for, tol, seconds, seed, say)
-    alone = problem.scaled.singularities is None
-    best = search.polynomials(alone, impatient)
-    if best is None:
-        return None, math.inf
-    if not alone and best.misfit > (_ROUNDING if tol else 1e-10) and not search.met(best):
-        other = search.singular()
-        if other and (other.misfit < best.misfit / 10 or other.error < best.error):
-            best = other
-    if not alone and best.misfit < 1e-5:
-        return best.plan, best.misfit  # far beyond a network, so no walks are needed to choose
-    return (best.plan, best.error) if math.isfinite(best.error) else (None, math.inf)
+        score, name = (trial.error, "error") if by_walks else (trial.check(), "td_error")
+        self.log.append({"terms": trial.terms} | ({name: score} if math.isfinite(score) else {}))
+        if self.verbose:
+            words = "error about" if by_walks else "TD error"
+            print(
+                f"trial: {trial.recipe.label()}: {words} {score:.1e}", file=sys.stderr, flush=True
+            )
+        return score, score <= self.goal if by_walks else self._met(trial)

@@ -23,7 +23,7 @@ class Display(Callback):
 
     def on_train_batch_end(self, trainer: Trainer, module: Any, *_: Any) -> None:
         if module.budget.passed(module.log_every):
-            label = f"Step {module.budget.steps}, TD loss {module.loss:.1e}"
+            label = f"Step {module.budget.steps}, TD loss {module.update.loss:.1e}"
             self._bar.update(self._task, completed=module.budget.progress, description=label)
 
     def on_train_end(self, trainer: Trainer, module: Any) -> None:

@@ -86,6 +86,9 @@ class EventLogger(TensorBoardLogger):
     def experiment(self) -> Any:
         return self._events
 
+    def log_hyperparams(self, params: Any, *_: Any, **__: Any) -> None:
+        self._events.add_choices(params)
+
     def save(self) -> None:
         """Nothing is buffered."""
 

@@ -13,9 +13,9 @@ from fktorch.errors import InputError, TrainingError
 from fktorch.processes import parallel
 from fktorch.training.data import WalkerData
 from fktorch.training.module import TDModule
+from fktorch.training.running.checkpointing import RunIO, SaveError
 from fktorch.training.running.events import EventLogger
 from fktorch.training.running.strategy import Joined, LocalSteps
-from fktorch.training.running.survival import RunIO, SaveError
 
 
 def fit(

@@ -10,10 +10,10 @@ from pathlib import Path
 from typing import Any
 
 from fktorch.errors import InputError
-from fktorch.io.checkpoint import read_checkpoint
-from fktorch.io.files import check_writable, remove_partials, replacing
 from fktorch.models.solution import Solution
 from fktorch.problems.problem import Problem
+from fktorch.storage.archive import read_checkpoint
+from fktorch.storage.files import check_writable, remove_partials, replacing
 
 
 class RunFolder:
@@ -75,7 +75,7 @@ class RunFolder:
         if not self.picture.exists():
             from fktorch.io.results.plot import save_plot
 
-            save_plot(solution, self.picture, problem.exact)
+            save_plot(solution, self.picture, problem.scaled.equation.exact)
 
 
 @contextmanager

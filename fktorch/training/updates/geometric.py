@@ -1,52 +1,22 @@
-"""Gradient update rules, and the schedule of their rates."""
+"""The update of Martin et al. for linear models, with its geometrically falling rates."""
 
-import bisect
 from collections.abc import Iterable, Sequence
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from fktorch.errors import InputError, check_positive
 from fktorch.estimators.least_squares import td_rows
 from fktorch.models.chebyshev import Chebyshev
+from fktorch.models.value import Value
+from fktorch.problems.scaled import ScaledProblem
 from fktorch.processes import parallel
+from fktorch.training.budget import Budget
+from fktorch.training.updates.descent import Descent
 from fktorch.walks.transition import Transition
 
-SOAP_RATE = 1.5e-2
-#: With a tolerance the rate falls to 0 at each of these shares of the budget, to be checked there.
-CYCLES = (1 / 243, 1 / 81, 1 / 27, 1 / 9, 1 / 3, 1.0)
-_WARM_UP = 50
 _CALIBRATION = 2048
-
-
-def soap(parameters: Iterable[nn.Parameter]) -> torch.optim.Optimizer:
-    """SOAP (Vyas et al.), with an eps that does not swamp the tiny gradients of a good fit."""
-    from pytorch_optimizer import SOAP
-
-    return SOAP(
-        list(parameters),
-        lr=SOAP_RATE,
-        betas=(0.95, 0.99),
-        weight_decay=0.0,
-        eps=1e-15,
-        precondition_frequency=30,
-        max_precondition_dim=256,  # keeps a step linear in the dimension
-    )
-
-
-def cycle_of(progress: float, ends: Sequence[float]) -> int:
-    """How many cycles are complete."""
-    return bisect.bisect_right(ends, progress)
-
-
-def rate_factor(step: int, progress: float, ends: Sequence[float]) -> float:
-    """A short warm-up, then in each cycle a quadratic fall to 0."""
-    cycle = min(cycle_of(progress, ends), len(ends) - 1)
-    begin = ends[cycle - 1] if cycle else 0.0
-    left = (ends[cycle] - progress) / (ends[cycle] - begin)
-    # A run of very few steps must not spend them all warming up.
-    return min(1.0, max((step + 1) / _WARM_UP, 10 * progress)) * left**2
 
 
 class GeometricDescent:
@@ -68,10 +38,26 @@ class GeometricDescent:
             raise InputError(f"decay must be at most 1, or the rate would grow; it is {decay}")
 
 
-class PaperOptimizer(torch.optim.Optimizer):
+class PaperDescent(Descent):
+    label, needs_linear = "the paper's update", True
+
+    def __init__(self, value: Value, scaled: ScaledProblem, rule: GeometricDescent) -> None:
+        super().__init__(value, scaled)
+        self._rule = rule
+
+    def optimizer(self) -> Any:
+        return _Optimizer(self.model, self._rule)
+
+    def step(self, batch: Transition, budget: Budget, optimizer: Any) -> Tensor:
+        optimizer.calibrate(self.model, batch)
+        optimizer.param_groups[0]["progress"] = budget.progress
+        return self.objective(batch, balanced=False)
+
+
+class _Optimizer(torch.optim.Optimizer):
     """Carries out a `GeometricDescent`. Its group's "progress" is the share of the run spent."""
 
-    def __init__(self, model: Chebyshev, rule: GeometricDescent) -> None:
+    def __init__(self, model: Any, rule: GeometricDescent) -> None:
         for given in (rule.rate, rule.decay):
             if given is not None and len(given) not in (1, len(model.coefficients)):
                 raise InputError(f"give one rate and decay, or {len(model.coefficients)} of each")

@@ -9,9 +9,9 @@ from lightning.pytorch.callbacks import Checkpoint
 from lightning.pytorch.plugins.io import CheckpointIO
 
 from fktorch.errors import TrainingError
-from fktorch.io.checkpoint import write_checkpoint
 from fktorch.processes import parallel
 from fktorch.processes.signals import Signals
+from fktorch.storage.archive import write_checkpoint
 from fktorch.training.running.events import EventFile
 from fktorch.training.running.folder import RunFolder
 
@@ -28,17 +28,13 @@ class RunIO(CheckpointIO):
     Args:
         saved: The checkpoint to resume from. Rank 0 has read it for all, so that the other
             machines need not see the folder.
-        choices: The plan in words, for TensorBoard.
     """
 
-    def __init__(
-        self, folder: RunFolder, saved: dict[str, Any] | None, choices: dict[str, str]
-    ) -> None:
+    def __init__(self, folder: RunFolder, saved: dict[str, Any] | None) -> None:
         super().__init__()
         self.folder, self._saved = folder, saved
         sizes, step = (saved.get(EVENTS_KEY, {}), saved["global_step"]) if saved else ({}, 0)
         self.events = EventFile(folder.path, sizes, step)
-        self.events.add_choices(choices)
         self._failure: OSError | None = None
         self._first = True
 
@@ -84,7 +80,7 @@ class RunIO(CheckpointIO):
             )
 
 
-class Survival(Checkpoint):
+class RunCheckpoint(Checkpoint):
     """Saves after the first step, every so many seconds and at the end, if there is a `store`.
 
     After a signal to any rank, all finish their step, save, and exit with 128 + signal.

@@ -6,7 +6,7 @@ from torch import Generator, Tensor
 from fktorch.geometry.vectors import distances, nearest
 from fktorch.problems.scaled import ScaledProblem
 from fktorch.randomness import uniform
-from fktorch.walks.placement import Placement
+from fktorch.samplers.uniform import Sampler
 
 #: The share of the states that is spread evenly.
 _EVEN = 0.25
@@ -15,7 +15,7 @@ _EVEN = 0.25
 _POWER = 0.3
 
 
-class Clustered(Placement):
+class PoleSampler(Sampler):
     """Gives each pole an equal share of the boundary states, spread as widely as it is felt.
 
     Interior states stay as they were: a pole's TD error there is zero.
@@ -33,7 +33,7 @@ class Clustered(Placement):
     ) -> None:
         super().__init__(scaled, near_walls=0.25)
         assert scaled.singularities is not None
-        self._trace, self._interior = scaled.singularities.trace, interior
+        self._curve, self._interior = scaled.singularities.curve, interior
         # However short the stretch between two breaks in the data, it must have states.
         sites = scaled.singularities
         marks = sites.beside(-sites.angle / 2)[sites.strength >= torch.pi]
@@ -53,7 +53,7 @@ class Clustered(Placement):
         place *= ends[-1] / count
         rows = torch.searchsorted(ends, place).clamp_max(len(ends) - 1)
         share = 1 - (ends[rows] - place) / self._mass[rows]
-        state = self._trace.at(self._loop[rows], self._start[rows] + share * self._width[rows])
+        state = self._curve.at(self._loop[rows], self._start[rows] + share * self._width[rows])
         # Any run of them must cover the whole boundary, as batches are cut from it.
         order = uniform(generator, count).argsort()
         return state.to(generator.device)[order]
@@ -65,12 +65,12 @@ class Clustered(Placement):
         factor = (
             (self._even / _EVEN / self._density(state.cpu() @ self._plane)).pow(_POWER).to(state)
         )
-        if not self.scaled.reflects:
+        if not self.scaled.walls.reflects:
             return factor
         # A flux's TD error carries the length of a jump, which shrinks towards a singular point.
         gap = nearest(state, self.scaled.singular_points)[0] / self.scaled.thickness
         boost = gap.clamp(1e-12, 0.4).rsqrt()
-        return torch.where(self.scaled.condition(state).absorbing, factor, factor * boost)
+        return torch.where(self.scaled.walls.condition(state).absorbing, factor, factor * boost)
 
     def _density(self, z: Tensor) -> Tensor:
         """[N] a sum of Poisson kernels, one a pole."""
@@ -82,17 +82,17 @@ class Clustered(Placement):
 
         Returns their loops, starts and lengths, and their middles and lengths in the plane.
         """
-        loop, start, width = self._trace.panels(512, 16)
+        loop, start, width = self._curve.panels(512, 16)
         stretch = float(torch.linalg.matrix_norm(self._plane, 2))
         done = []
         while len(loop):
-            middle = self._trace.at(loop, start + width / 2) @ self._plane
+            middle = self._curve.at(loop, start + width / 2) @ self._plane
             fine = (stretch * width < 0.4 * nearest(middle, self._poles)[0]) | (width < 1e-13)
             done.append([v[fine] for v in (loop, start, width, middle)])
             loop, start, width = loop[~fine], start[~fine], width[~fine] / 2
             loop, start, width = loop.repeat(2), torch.cat([start, start + width]), width.repeat(2)
         loop, start, width, middle = map(torch.cat, zip(*done, strict=True))
-        chord = (self._trace.at(loop, start + width) - self._trace.at(loop, start)) @ self._plane
-        order = (self._trace.starts[loop] + start).argsort(stable=True)
+        chord = (self._curve.at(loop, start + width) - self._curve.at(loop, start)) @ self._plane
+        order = (self._curve.starts[loop] + start).argsort(stable=True)
         span = chord.norm(dim=1).clamp(width, stretch * width)
         return [v[order] for v in (loop, start, width, middle, span)]

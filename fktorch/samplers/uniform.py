@@ -7,7 +7,7 @@ from fktorch.problems.scaled import ScaledProblem
 from fktorch.randomness import uniform
 
 
-class Placement:
+class Sampler:
     """Uniform starts, of which a share `near_walls` is moved to just inside the boundary.
 
     Those are spread evenly over the boundary's pieces. Without them a small piece, such as the
@@ -15,11 +15,11 @@ class Placement:
     """
 
     def __init__(self, scaled: ScaledProblem, near_walls: float = 0.0) -> None:
-        self.scaled, self.near_walls = scaled, near_walls if scaled.region is None else 0.0
+        self.scaled, self.near_walls = scaled, near_walls * scaled.domain.bounded
 
     def starts(self, count: int, generator: Generator) -> Tensor:
         """[count, D] float64 interior states."""
-        state, domain = self.scaled.sample_starts(count, generator), self.scaled.domain
+        state, domain = self.scaled.support.sample_starts(count, generator), self.scaled.domain
         if not self.near_walls:
             return state
         rows = (uniform(generator, count) < self.near_walls).nonzero()[:, 0]
@@ -32,7 +32,7 @@ class Placement:
 
     def walls(self, count: int, generator: Generator) -> Tensor:
         """[count, D] float64 boundary states."""
-        return self.scaled.sample_walls(count, generator)
+        return self.scaled.walls.sample(count, generator)
 
     def importance(self, state: Tensor, on_wall: bool) -> Tensor | None:
         """[N] factors on the TD errors at these states, or None if all count alike."""

@@ -1,11 +1,11 @@
-"""The boundary of a bounded 2-D domain, by the length along it."""
+"""The boundary of a bounded 2-D domain, parametrised by arc length."""
 
 import torch
 from torch import Tensor
 
 from fktorch.errors import InputError
 from fktorch.geometry.domain import Domain
-from fktorch.geometry.planar.outline import Outline
+from fktorch.geometry.outline import Outline
 from fktorch.geometry.planar.polygon import Polygon
 from fktorch.geometry.vectors import length, nearest
 
@@ -14,7 +14,7 @@ _GRID = 384
 _STRAIGHT = 1e-7
 
 
-class Trace:
+class BoundaryCurve:
     """Places on the boundary, numbered by their length from the start of the first loop.
 
     A domain with no exact outline gets a fine polygon, whose points are projected onto it.
@@ -49,10 +49,10 @@ class Trace:
         return loop, rank * width, width
 
 
-def find_trace(domain: Domain) -> Trace | None:
-    """The trace of a bounded 2-D domain; None if it has no outline and a grid cannot find one."""
+def find_curve(domain: Domain) -> BoundaryCurve | None:
+    """The curve of a bounded 2-D domain; None if it has no outline and a grid cannot find one."""
     if (outline := domain.outline()) is not None:
-        return Trace(domain, outline)
+        return BoundaryCurve(domain, outline)
     from contourpy import contour_generator
 
     # Uneven margins keep grid lines off the walls of round-numbered shapes.
@@ -67,7 +67,7 @@ def find_trace(domain: Domain) -> Trace | None:
         polygon = Polygon.from_loops([loop.numpy() for loop, _ in found])
     except InputError:
         return None
-    return Trace(domain, polygon.outline(), torch.cat([corners for _, corners in found]))
+    return BoundaryCurve(domain, polygon.outline(), torch.cat([corners for _, corners in found]))
 
 
 def _sharpened(domain: Domain, line: Tensor) -> tuple[Tensor, Tensor]:

@@ -1,0 +1,83 @@
+"""Where a problem's states lie, and how they are drawn."""
+
+import torch
+from torch import Generator, Tensor
+
+from fktorch.geometry.domain import Domain
+from fktorch.problems.equation import Equation
+from fktorch.problems.extent import DEVIATIONS, find_frame, rounding, sample_region
+from fktorch.randomness import make_generator, normal, uniform
+
+
+class Support:
+    """The domain in scaled coordinates or, if it is unbounded, as much as walkers reach.
+
+    They set out from `region`: a domain, or points [M, d], in the user's coordinates.
+    """
+
+    def __init__(self, equation: Equation, region: Domain | Tensor | None) -> None:
+        self.region, self._stated, self.dim = region, equation.domain, equation.dim
+        self.frame = frame = find_frame(equation, region)
+        self.domain = domain = equation.domain.rescaled(frame.center, frame.scale)
+        self.timed, self.at_points = frame.horizon is not None, isinstance(region, Tensor)
+        #: The relative error of a boundary state's coordinates.
+        self.rounding = rounding(equation.domain, frame)
+        count = max(64, min(2048, 2**18 // self.dim)) + 1
+        #: Interior states [N, D] on which scales are measured.
+        self.probes = self.sample_reach(count, make_generator(0, "probes"))
+        depth = -domain.distance(frame.position(self.probes[: 1 if domain.bounded else None]))
+        self.thickness = domain.thickness if domain.bounded else min(1.0, float(depth.max()))
+        self.has_walls = bool(depth[0].isfinite())
+
+    def user(self, state: Tensor) -> tuple[Tensor, Tensor | None]:
+        """The user's positions [N, d], and times [N] or None.
+
+        Rounding must not carry them past the bounds, where a term such as √x has no value.
+        """
+        x, t = self.frame.split(self.frame.to_user(state))
+        if self.has_walls:
+            x = x.clamp(self._stated.low.to(x), self._stated.high.to(x))
+        return x, t
+
+    def sample(self, count: int, generator: Generator) -> Tensor:
+        """[count, D] float64 states, uniform over where the solution is wanted."""
+        if self.region is None:
+            return self.at_any_time(self.domain.sample(count, generator), generator)
+        x = sample_region(self.region, self._stated, count, generator)
+        state = self.at_any_time((x - self.frame.center.to(x)) / self.frame.scale, generator)
+        if self.timed and self.at_points:
+            self.frame.time(state).fill_(1)
+        return state
+
+    def sample_starts(self, count: int, generator: Generator) -> Tensor:
+        """[count, D] float64 states from which training walks set out."""
+        state = self.sample(count, generator)
+        if self.timed and self.region is not None:
+            # Walkers only move back in time, so half of them start at the horizon.
+            self.frame.time(state).mul_(2).clamp_(1e-3, 1)
+        if self.at_points:
+            # A cloud around the point, dense at its centre, pins down the gradient there too.
+            size = uniform(generator, count, 1).square() / max(1.0, self.dim / 4) ** 0.5
+            state = self._scattered(state, size, generator)
+        return state
+
+    def sample_reach(self, count: int, generator: Generator) -> Tensor:
+        """[count, D] float64 interior states, spread about as training walkers are."""
+        state = self.sample(count, generator)
+        if self.region is None:
+            return state
+        age = uniform(generator, count, 1)
+        if self.timed:
+            self.frame.time(state).copy_(1 - age[:, 0])
+        return self._scattered(state, age.sqrt(), generator)
+
+    def at_any_time(self, x: Tensor, generator: Generator) -> Tensor:
+        """[N, D] states at the positions `x` [N, d], with uniform times."""
+        return torch.cat([x, uniform(generator, len(x), 1)], 1) if self.timed else x
+
+    def _scattered(self, state: Tensor, size: Tensor, generator: Generator) -> Tensor:
+        """The states moved by `size` [N, 1] of a whole walk's deviation, if that stays inside."""
+        frame = self.frame
+        deviation = frame.position(frame.reach).to(state) / DEVIATIONS
+        x = frame.position(state) + size * deviation * normal(generator, len(state), self.dim)
+        return torch.where(self.domain.distance(x)[:, None] < 0, frame.moved(state, x), state)

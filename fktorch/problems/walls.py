@@ -1,0 +1,64 @@
+"""The boundary as walkers see it."""
+
+import torch
+from torch import Generator, Tensor
+
+from fktorch.problems.boundary import Condition
+from fktorch.problems.equation import Equation
+from fktorch.problems.extent import snapped
+from fktorch.problems.support import Support
+from fktorch.randomness import integers, make_generator, uniform
+
+
+class Walls:
+    """Draws boundary states, and gives the condition at them."""
+
+    def __init__(self, equation: Equation, support: Support) -> None:
+        self.equation, self.support, self.boundary = equation, support, equation.boundary
+        count = max(512, 2 ** (17 if len(self.boundary.parts) > 1 else 12) // support.dim) + 3
+        #: Boundary states [N, D], and the part [N] that applies at each, or -1.
+        self.probes = self.sample(count, make_generator(0, "walls"))
+        self.parts = self.boundary.which(*self.user(self.probes))
+        # `checks` makes sure that walkers cannot get through a wall that has no condition.
+        self._bare = bool((self.parts < 0).any())
+        self.reflects = self.boundary.reflects or self._bare
+
+    def user(self, state: Tensor) -> tuple[Tensor, Tensor | None]:
+        """The user's positions and times, with a flat wall's coordinate just as it was given."""
+        frame = self.support.frame
+        x, t = frame.split(frame.to_user(state))
+        if any(field.reads for field in self.boundary.fields()):
+            x = snapped(self.equation.domain, frame, x)
+        return x, t
+
+    def condition(self, state: Tensor) -> Condition:
+        """The condition at boundary states, with flux and robin per unit of scaled length."""
+        absorbing, data, robin = self.boundary(*self.user(state), lenient=self._bare)
+        if not self.boundary.reflects:
+            return Condition(absorbing, data, robin)
+        scale = self.support.frame.scale
+        return Condition(absorbing, torch.where(absorbing, data, data * scale), robin * scale)
+
+    def sample(self, count: int, generator: Generator) -> Tensor:
+        """[count, D] float64 boundary states: most by area, the rest evenly by piece.
+
+        There are none if the domain is the whole space.
+        """
+        domain, few = self.support.domain, count // 4
+        if domain.bounded:
+            by_area = domain.sample_boundary(count - few, generator)
+            x = torch.cat([by_area, domain.sample_pieces(few, generator)]) if few else by_area
+        else:
+            x = self._sample_open(count if self.support.has_walls else 0, generator)
+        return self.support.at_any_time(x, generator)
+
+    def _sample_open(self, count: int, generator: Generator) -> Tensor:
+        """[count, d] points of an unbounded boundary within reach, and of its far sides too."""
+        domain, frame = self.support.domain, self.support.frame
+        reach = frame.position(frame.reach).to(generator.device)
+        x = reach * (2 * uniform(generator, count, frame.dim) - 1)
+        side = integers(generator, 2 * frame.dim, count)
+        bound = torch.cat([domain.low, domain.high]).to(x)[side]
+        rows = (bound.isfinite() & (uniform(generator, count) < 0.5)).nonzero()[:, 0]
+        x[rows, side[rows] % frame.dim] = bound[rows]
+        return domain.project(x).point

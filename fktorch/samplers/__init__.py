@@ -1,0 +1,1 @@
+"""Where training draws its states, and how much each counts."""

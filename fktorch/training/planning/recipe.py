@@ -1,0 +1,69 @@
+"""A model with the data that trains it, in a form that a checkpoint can hold."""
+
+from dataclasses import dataclass, fields, replace
+from typing import Any
+
+from torch import nn
+
+from fktorch.errors import InputError
+from fktorch.models.model import declared
+from fktorch.problems.problem import Problem
+from fktorch.training.data import WalkerData
+from fktorch.walks.defaults import STEPPERS
+from fktorch.walks.stepper import Stepper
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """Its fields' names are part of the checkpoint format."""
+
+    model: Any
+    stepper: Stepper
+    batch: int
+    boundary: int = 0
+    #: Batches served by one step of the pool.
+    blocks: int = 1
+    lifetime: int | None = None
+    #: The steps that finish a noise-free fit; None where training gains from all its time.
+    steps: int | None = None
+    reason: str = ""
+
+    def data(self, problem: Problem, seed: int) -> WalkerData:
+        bases = declared(self.model).bases if self.boundary else ()
+        samplers = (basis.sampler(problem.scaled, self.boundary / self.batch) for basis in bases)
+        return WalkerData(
+            problem,
+            self.stepper,
+            self.batch * self.blocks,
+            batch=self.batch,
+            boundary=self.boundary,
+            lifetime=self.lifetime,
+            seed=seed,
+            sampler=next(filter(None, samplers), None),
+        )
+
+    def because(self, reason: str) -> "Recipe":
+        return replace(self, reason=reason)
+
+    def label(self) -> str:
+        """The model in words, and why it was chosen."""
+        name = declared(self.model).label() or type(self.model).__name__
+        return name + f" ({self.reason})" * bool(self.reason)
+
+    def describe(self) -> dict[str, Any]:
+        """All but the model, which a checkpoint describes anyway."""
+        kind = {kind: name for name, kind in STEPPERS.items()}.get(type(self.stepper), "custom")
+        plain = {f.name: getattr(self, f.name) for f in fields(self) if f.name != "model"}
+        return plain | {"stepper": self.stepper.settings() | {"kind": kind}}
+
+    @classmethod
+    def rebuild(cls, saved: dict[str, Any], model: nn.Module, given: Stepper | None) -> "Recipe":
+        """The inverse of `describe`. A stepper of the user's own class must be `given` again."""
+        settings = dict(saved["stepper"])
+        kind = STEPPERS.get(settings.pop("kind"))
+        if (stepper := given if kind is None else kind()) is None:
+            raise InputError(
+                "the run's stepper is a class of your own, whose code a checkpoint does not hold; "
+                "resume it in Python with fk.solve(..., stepper=<a new instance>)"
+            )
+        return replace(cls(model, **saved), stepper=stepper.changed(**settings))

@@ -1,0 +1,34 @@
+"""The update that a user's argument stands for."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+
+from fktorch.errors import InputError, check_choice
+from fktorch.models.model import declared
+from fktorch.models.value import Value
+from fktorch.problems.scaled import ScaledProblem
+from fktorch.training.updates.descent import Descent
+from fktorch.training.updates.geometric import GeometricDescent, PaperDescent
+from fktorch.training.updates.least_squares import LeastSquares
+from fktorch.training.updates.update import Update
+
+UPDATES: dict[str, Callable[..., Update]] = {"least-squares": LeastSquares, "soap": Descent}
+
+
+def make_update(given: Any, value: Value, scaled: ScaledProblem) -> Update:
+    """By default least squares for a linear model, and SOAP for any other."""
+    if isinstance(given, torch.optim.Optimizer):
+        raise InputError("update must make the optimiser, as `lambda p: torch.optim.Adam(p)` does")
+    if given is None:
+        given = "least-squares" if declared(value.model).bases else "soap"
+    if isinstance(given, GeometricDescent):
+        update: Update = PaperDescent(value, scaled, given)
+    elif callable(given):
+        update = Descent(value, scaled, given)
+    else:
+        update = UPDATES[check_choice("update", given, UPDATES)](value, scaled)
+    if reason := update.refusal():
+        raise InputError(reason)
+    return update
