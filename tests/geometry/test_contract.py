@@ -16,6 +16,7 @@ from fktorch.geometry.planar.polygon import Polygon
 from fktorch.geometry.registry import build_domain
 from fktorch.geometry.sdf.domain import Sdf
 from fktorch.randomness import directions, make_generator, uniform
+from fktorch.testing import check_domain
 
 PI, INF = math.pi, math.inf
 
@@ -148,21 +149,11 @@ def test_boundary_samples_and_normals_obey_the_divergence_theorem(name, domain):
     )
 
 
-def test_distance_never_exceeds_that_to_a_boundary_point(domain):
-    x = around(domain)
-    nearest = torch.cdist(x, domain.sample_boundary(3000, make_generator(4))).amin(1)
-    distance = domain.distance(x).abs()
-    assert (distance <= nearest + 1e-7).all()
-    point, normal = domain.project(x)
-    away = (point - x).norm(dim=1)
-    assert domain.distance(point).abs().max() <= slack(domain)
-    assert (normal.norm(dim=1) - 1).abs().max() < 1e-9
-    assert (away <= 1.01 * nearest + 1e-7).double().mean() > 0.97
-    if domain.exact_distance:
-        assert (away - distance).abs().max() <= slack(domain)
+def test_the_public_contract(domain):
+    check_domain(domain)
 
 
-def test_no_false_wall_and_first_order_walls(domain):
+def test_no_false_wall(domain):
     step = 1e-4 * float(domain.size().max())
     x = around(domain, 300)
     point = domain.project(x).point
@@ -171,13 +162,9 @@ def test_no_false_wall_and_first_order_walls(domain):
     assert (signs < 0).any(1).all()
     assert (signs > 0).any(1).double().mean() > 0.99  # a cusp is too narrow to probe
     point = domain.sample_boundary(300, make_generator(5))
-    normal = domain.project(point).normal
     for side in (-step, step):
-        near = point + side * normal
-        assert ((domain.walls(near).amax(1) / side - 1).abs() < 0.02).double().mean() > 0.97
-        assert (
-            (domain.project(near).point - point).norm(dim=1) < 0.02 * step
-        ).double().mean() > 0.97
+        back = domain.project(point + side * domain.project(point).normal).point
+        assert ((back - point).norm(dim=1) < 0.02 * step).double().mean() > 0.97
 
 
 def test_any_batch_gets_the_same_answers(domain):

@@ -205,3 +205,14 @@ def test_a_problem_survives_pickling():
 def test_a_name_is_not_taken_for_a_problem(use):
     with pytest.raises(fk.InputError, match="load_problem"):
         use("disk-poisson")
+
+
+def test_a_problem_is_immutable():
+    problem = fk.Problem(fk.Box([0], [math.inf]), boundary="x == 0", absorption="1 + (x > 1)")
+    for name in ("forcing", "domain", "dim", "scaled"):
+        with pytest.raises(AttributeError):
+            setattr(problem, name, 1)
+    near = torch.tensor([[1 + 1e-9]], dtype=torch.float64)
+    # Walks from far away round more coarsely, which must not stay with the problem.
+    fk.monte_carlo(problem, [1e9], 2, max_steps=10**4, check_bias=False)
+    assert problem.absorption(near) == 2

@@ -22,6 +22,13 @@ from fktorch.training.budget import Budget
 
 MLP = ["disk-smooth", "--model", "mlp"]
 POINTS = [[0.3, 0.4], [-0.7, 0.1], [0.05, -0.9]]
+QUIET = {
+    "accelerator": "cpu",
+    "logger": False,
+    "enable_progress_bar": False,
+    "enable_model_summary": False,
+    "enable_checkpointing": False,
+}
 needs_fork = pytest.mark.skipif(sys.platform != "linux", reason="forks, and reads /proc")
 
 

@@ -21,8 +21,7 @@ def _light(monkeypatch, tmp_path):
 
 
 def fit(module, resume=None, **options):
-    quiet = {"logger": False, "enable_progress_bar": False, "enable_model_summary": False}
-    trainer = Trainer(accelerator="cpu", **quiet | {"enable_checkpointing": False} | options)
+    trainer = Trainer(**runs.QUIET | options)
     trainer.fit(module, fk.WalkerData(DISK, walkers=32), ckpt_path=resume)
     return trainer
 

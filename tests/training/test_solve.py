@@ -12,6 +12,7 @@ from torch import nn
 from torch.utils.data import DataLoader
 
 import fktorch as fk
+from tests.training.runs import QUIET
 
 PROBLEMS = Path(__file__).parents[2] / "experiments" / "problems"
 DISK = fk.load_problem("disk-poisson")
@@ -19,12 +20,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:::lightning")
 
 
 def fit(module, data, **options):
-    quiet = {
-        "enable_progress_bar": False,
-        "enable_model_summary": False,
-        "enable_checkpointing": False,
-    }
-    Trainer(accelerator="cpu", logger=False, **quiet, **options).fit(module, data)
+    Trainer(**QUIET | options).fit(module, data)
     return module
 
 

@@ -15,6 +15,8 @@ from fktorch.walks.hits import HITS
 
 U = "exp(x / 4) * sin(y / 2)"
 PROBLEM = fk.Problem(fk.Ball([3, -1], 2), f"-3 / 16 * {U}", U, exact=U)
+#: Its forcing has one sign and outweighs its slope, so that a step's mean cannot do without it.
+BOWL = fk.Problem(PROBLEM.domain, 4, V := "(x - 3)^2 + (y + 1)^2", exact=V)
 STEPPERS = [
     *(fk.Spheres(successors=kind) for kind in SUCCESSORS),
     fk.Spheres(radius=0.5),
@@ -45,8 +47,25 @@ def test_contract(stepper):
     assert (step.weight >= 0).all() and (step.weight.sum(1) <= 1 + 1e-6).all()
     assert PROBLEM.domain.distance(pool.to_user(step.next_state[step.weight > 0])).max() < 1e-5
     assert PROBLEM.domain.distance(pool.to_user(pool.state)).max() < 1e-5
-    error = td_errors(pool, step)
-    assert abs(error.mean()) < 4 * error.std() / len(error) ** 0.5 + 1e-15
+
+
+@pytest.mark.parametrize("stepper", STEPPERS)
+def test_the_mean_td_error_is_0_and_would_not_be_without_the_forcing(stepper):
+    pool = fk.WalkerPool(BOWL, stepper, 200_000 if stepper.dt else 20_000)
+    step = pool.step()
+    # The paper's cruder rules are biased at the wall; tests/estimators measures their orders.
+    deep = BOWL.domain.distance(pool.to_user(step.state)) < -0.8
+    best = stepper.dt is None or (stepper.exit, stepper.hit) == ("max-sampling", "exact")
+    error = td_errors(pool, step)[deep | best]
+    noise, earned = 4 * error.std() / len(error) ** 0.5, step.reward[deep].mean()
+    assert abs(error.mean()) < noise + 1e-6 < 0.25 * abs(earned)
+
+
+@pytest.mark.parametrize(
+    "stepper", [fk.Euler(), fk.Euler(successors="antithetic"), *STEPPERS[:5]], ids=repr
+)
+def test_the_public_contract(stepper):
+    fk.testing.check_stepper(stepper)
 
 
 def test_more_successors_cancel_more_noise():

@@ -1,0 +1,86 @@
+"""A plan gives a script's own Trainer all that `solve` does."""
+
+from pathlib import Path
+
+import pytest
+import torch
+from lightning import Trainer
+from lightning.pytorch.callbacks import ModelCheckpoint
+from lightning.pytorch.loggers import TensorBoardLogger
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+import fktorch as fk
+from tests.training import runs
+
+pytestmark = pytest.mark.filterwarnings("ignore:::lightning")
+MIXED = Path(__file__).parents[2] / "experiments" / "problems" / "mixed-rectangle.yaml"
+
+
+def fit(plan, resume=None, callbacks=(), **options):
+    module = plan.module()
+    trainer = Trainer(
+        max_epochs=-1, callbacks=[*plan.callbacks(), *callbacks], **runs.QUIET | options
+    )
+    trainer.fit(module, plan.data(), ckpt_path=resume)
+    return module.solution()
+
+
+@pytest.mark.parametrize(
+    ("name", "options", "error"),
+    [("disk-dirichlet", {}, 1e-7), (MIXED, {}, 1e-8), ("wave-10d", {"steps": 300}, 0.06)],
+)
+def test_a_plain_trainer_matches_solve_to_the_last_bit(name, options, error):
+    problem, options = fk.load_problem(name), {"steps": 1, "seed": 2} | options
+    own, solved = fit(fk.plan(problem, **options)), fk.solve(problem, **options)
+    points = problem.domain.sample(100, torch.Generator().manual_seed(0))
+    assert torch.equal(own(points), solved(points))
+    assert own.summary["choices"] == solved.summary["choices"]
+    assert own.summary["error"] < error
+    assert 1 / 3 < own.summary["estimated_error"] / own.summary["error"] < 3
+
+
+def test_the_closed_form_fit_runs_in_the_module_and_shows_in_tensorboard(tmp_path):
+    plan = fk.plan(fk.load_problem("disk-dirichlet"))
+    assert not plan.module().solution()(runs.POINTS).any()
+    solution = fit(plan, logger=TensorBoardLogger(tmp_path, "", ""))
+    assert not plan.module().solution()(runs.POINTS).any()
+    events = EventAccumulator(str(tmp_path)).Reload()
+    assert events.Scalars("trials/terms")[-1].value == len(solution.model.coefficients)
+    scores = [event.value for event in events.Scalars("trials/td_error")]
+    assert scores[0] > 0.01 and scores[-1] < 1e-6
+    assert 0 < events.Scalars("train/td_loss")[-1].value < 1e-12
+    assert b"of them singular" in next(tmp_path.glob("events.*")).read_bytes()
+
+
+def test_a_plan_says_what_it_chose_and_why():
+    text = str(fk.plan(fk.load_problem("committor-10d"), steps=5))
+    assert [line.partition(":")[0] for line in text.splitlines()] == [
+        *("model", "stepper", "update", "batch", "limits")
+    ]
+    assert "best trial had an error of" in text and "steps 5" in text
+
+
+def test_its_callbacks_warn_as_solve_does():
+    plan = fk.plan(fk.load_problem("disk-smooth"), degree=1, steps=1)
+    with pytest.warns(fk.AccuracyWarning, match="the solution is poor"):
+        fit(plan)
+
+
+def test_its_run_resumes_with_the_same_plan_alone(tmp_path):
+    problem = fk.load_problem("disk-dirichlet")
+    saver = ModelCheckpoint(tmp_path, "{step}", every_n_train_steps=2, save_top_k=-1)
+    whole = fit(fk.plan(problem, steps=4), callbacks=[saver], enable_checkpointing=True)
+    again = fit(fk.plan(problem, steps=4), tmp_path / "step=2.ckpt")
+    assert torch.equal(again(runs.POINTS), whole(runs.POINTS))
+    with pytest.raises(fk.InputError, match="model cannot change"):
+        fit(fk.plan(problem, degree=5, steps=4), tmp_path / "step=2.ckpt")
+
+
+def test_sphere_steps_cannot_train_on_an_unbounded_domain_under_any_trainer():
+    half = fk.Box([0, -torch.inf], [1, torch.inf])
+    problem = fk.Problem(half, 0, "x", region=fk.Box([0, 0], [1, 1]))
+    with pytest.raises(fk.InputError, match="needs a bounded domain"):
+        fk.plan(problem, stepper=fk.Spheres())
+    with pytest.raises(fk.InputError, match="needs a bounded domain"):
+        module, data = fk.TDModule(problem, fk.MLP(problem)), fk.WalkerData(problem, fk.Spheres())
+        Trainer(max_steps=1, **runs.QUIET).fit(module, data)
