@@ -2,7 +2,7 @@
 
 import sys
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 from fktorch.cli import options
 from fktorch.cli.console import rank, say
@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from fktorch.estimators.monte_carlo import Estimate
 
 
+@options.with_walk
 def estimate(
     problem: options.ProblemName,
     points: options.Points,
@@ -24,31 +25,16 @@ def estimate(
         bool, flag("--no-bias-check", "Euler: do not walk again at twice the step.")
     ] = False,
     devices: options.Devices = None,
-    stepper: options.StepperName = None,
-    dt: options.Dt = None,
-    exit: options.Exit = None,
-    hit: options.Hit = None,
-    source: options.Source = None,
-    bubble: options.Bubble = None,
-    theta: options.Theta = None,
-    epsilon: options.Epsilon = None,
-    seed: options.Seed = 0,
+    *,
+    walk: dict[str, Any],
+    seed: Annotated[int, option("N", "Fixes the random numbers.")] = 0,
     threads: options.Threads = None,
 ) -> None:
     """Print Monte Carlo estimates at points, as CSV."""
     options.check_counts(max_steps=max_steps, devices=devices, threads=threads)
     options.check_counts(2, walks=walks)
     options.check_counts(0, seed=seed)
-    rule = options.choose_stepper(
-        stepper,
-        dt=dt,
-        exit=exit,
-        hit=hit,
-        source=source,
-        bubble=bubble,
-        theta=theta,
-        epsilon=epsilon,
-    )
+    rule = options.choose_stepper(**walk)
     options.use_threads(threads, devices)
     from fktorch.estimators.monte_carlo import monte_carlo
     from fktorch.estimators.walking import MAX_STEPS
@@ -81,9 +67,8 @@ def estimate(
         # Before the table, so that a reader who stops early still hears of the bias.
         for line in account(result):
             say(line)
-        write_table(
-            sys.stdout, [*column_names(*shape), "u", "stderr"], where, result.mean, result.stderr
-        )
+        names = [*column_names(*shape), "u", "stderr"]
+        write_table(sys.stdout, names, where, result.mean, result.stderr)
 
 
 def account(result: "Estimate") -> list[str]:
@@ -104,10 +89,7 @@ def account(result: "Estimate") -> list[str]:
         seen += f"where it is largest (point {bias.row + 1})"
     lines.append(f"bias, as u at 2·dt less u at dt: {seen}")
     if bias.significant:
-        remedy = "lower --dt"
-        if rule.settings().get("exit") == "naive":
-            remedy = (
-                "with the naive exit it is about 2.4 times that seen, so use --exit max-sampling"
-            )
+        naive = "with the naive exit it is about 2.4 times that seen, so use --exit max-sampling"
+        remedy = naive if rule.settings().get("exit") == "naive" else "lower --dt"
         lines.append(f"warning: the time step's bias is significant, and not in stderr; {remedy}")
     return lines

@@ -1,6 +1,9 @@
 """The arguments and options that commands share, and what they stand for."""
 
+import functools
+import inspect
 import os
+from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -31,29 +34,45 @@ Checkpoint = Annotated[
 Points = Annotated[
     str, Argument(metavar="POINTS", help="A CSV or .npy file, or - for standard input.")
 ]
-StepperName = Annotated[
-    str | None, option("NAME", "euler or spheres; by default spheres where the equation allows.")
-]
-Dt = Annotated[float | None, option("X", "Euler: the time step.")]
-Exit = Annotated[str | None, option("RULE", "Euler: naive, bubble-wrap or max-sampling (default).")]
-Hit = Annotated[
-    str | None,
-    option("RULE", "Euler: naive, midpoint, corrected, root-finding or exact (default)."),
-]
-Source = Annotated[str | None, option("RULE", "Euler: left or trapezoid (default).")]
-Bubble = Annotated[float | None, option("X", "Bubble-wrap: the radius, in units of sqrt(dt).")]
-Theta = Annotated[float | None, option("X", "Root-finding: where a bracket is split, in (0, 1).")]
-Epsilon = Annotated[float | None, option("X", "Root-finding: stop this close to the wall.")]
-Seed = Annotated[int, option("N", "Fixes the random numbers.")]
 Threads = Annotated[int | None, option("N", "Threads in each process.")]
 Devices = Annotated[int | None, option("N", "Processes to share the work.")]
 
+#: The WALK options, each with its type, metavar and help.
+_WALK = {
+    "stepper": (str, "NAME", "euler or spheres; by default spheres where the equation allows."),
+    "dt": (float, "X", "Euler: the time step."),
+    "exit": (str, "RULE", "Euler: naive, bubble-wrap or max-sampling (default)."),
+    "hit": (str, "RULE", "Euler: naive, midpoint, corrected, root-finding or exact (default)."),
+    "source": (str, "RULE", "Euler: left or trapezoid (default)."),
+    "bubble": (float, "X", "Bubble-wrap: the radius, in units of sqrt(dt)."),
+    "theta": (float, "X", "Root-finding: where a bracket is split, in (0, 1)."),
+    "epsilon": (float, "X", "Root-finding: stop this close to the wall."),
+}
 #: The settings that belong to one rule, and so imply it.
 _RULE_OF = {
     "bubble": ("exit", "bubble-wrap"),
     "theta": ("hit", "root-finding"),
     "epsilon": ("hit", "root-finding"),
 }
+
+
+def with_walk(command: Callable[..., None]) -> Callable[..., None]:
+    """`command` with the WALK options in the place of its `walk`, which gets their values."""
+
+    @functools.wraps(command)
+    def run(**given: Any) -> None:
+        walk = {name: given.pop(name) for name in _WALK}
+        command(walk=walk, **given)
+
+    parameters = list(inspect.signature(command).parameters.values())
+    at = [parameter.name for parameter in parameters].index("walk")
+    hints = {name: Annotated[kind | None, option(*text)] for name, (kind, *text) in _WALK.items()}
+    parameters[at : at + 1] = [
+        parameters[at].replace(name=name, annotation=hint, default=None)
+        for name, hint in hints.items()
+    ]
+    run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    return run
 
 
 def check_counts(least: int = 1, **given: int | None) -> None:
@@ -68,25 +87,22 @@ def check_positives(**given: float | None) -> None:
             check_positive(_spelled(name), value)
 
 
-def choose_stepper(name: str | None, **euler: Any) -> "Stepper | None":
+def choose_stepper(stepper: str | None, **euler: Any) -> "Stepper | None":
     """The stepper that the WALK options ask for, or None if they leave it to the problem."""
     given = {key: value for key, value in euler.items() if value is not None}
-    if name is None and not given:
+    if stepper is None and not given:
         return None
     from fktorch.walks.defaults import STEPPERS
 
-    kind_of_stepper = STEPPERS[
-        check_choice("--stepper", "euler" if name is None else name, STEPPERS)
-    ]
-    if given and name not in (None, "euler"):
-        raise InputError(
-            f"--{next(iter(given))} is for Euler steps; leave out it or --stepper {name}"
-        )
+    name = check_choice("--stepper", "euler" if stepper is None else stepper, STEPPERS)
+    if given and name != "euler":
+        first = next(iter(given))
+        raise InputError(f"--{first} is for Euler steps; leave out it or --stepper {name}")
     for setting, (kind, rule) in _RULE_OF.items():
         if setting in given and given.setdefault(kind, rule) != rule:
             raise InputError(f"--{setting} is for --{kind} {rule}, not for --{kind} {given[kind]}")
     try:
-        return kind_of_stepper(**given)
+        return STEPPERS[name](**given)
     except InputError as error:  # Its messages start with the argument's name.
         raise InputError(f"--{error}") from None
 

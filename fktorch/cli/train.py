@@ -12,6 +12,7 @@ from fktorch.errors import InputError, check_choice, counted
 from fktorch.processes.signals import Signals
 
 
+@options.with_walk
 def train(
     problem: options.ProblemName,
     out: Annotated[Path, option("DIR", "The folder for the checkpoint, logs and picture.")],
@@ -25,14 +26,8 @@ def train(
     overwrite: Annotated[bool, flag("--overwrite", "Replace the run in DIR.")] = False,
     save_every: Annotated[float, option("S", "Seconds between checkpoints.")] = 5.0,
     devices: options.Devices = None,
-    stepper: options.StepperName = None,
-    dt: options.Dt = None,
-    exit: options.Exit = None,
-    hit: options.Hit = None,
-    source: options.Source = None,
-    bubble: options.Bubble = None,
-    theta: options.Theta = None,
-    epsilon: options.Epsilon = None,
+    *,
+    walk: dict[str, Any],
     seed: Annotated[int | None, option("N", "Fixes the random numbers; 0 by default.")] = None,
     threads: options.Threads = 1,
 ) -> None:
@@ -47,16 +42,7 @@ def train(
         check_choice("--model", model, ("chebyshev", "mlp"))
     if model == "mlp" and degree is not None:
         raise InputError("--degree is for the chebyshev model; leave out either it or --model mlp")
-    rule = options.choose_stepper(
-        stepper,
-        dt=dt,
-        exit=exit,
-        hit=hit,
-        source=source,
-        bubble=bubble,
-        theta=theta,
-        epsilon=epsilon,
-    )
+    rule = options.choose_stepper(**walk)
     with Signals():
         options.use_threads(threads, devices)
         from fktorch.io.problem.file import load_problem
