@@ -1,15 +1,14 @@
 """Builds the domains that a problem file describes, and finds its dimension."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 from fktorch.errors import InputError
-from fktorch.geometry.ball import Ball, Shell
-from fktorch.geometry.box import Box, Space
 from fktorch.geometry.domain import COMBINATIONS, Domain
 from fktorch.geometry.planar.polygon import Polygon
+from fktorch.geometry.registry import build_domain
 from fktorch.geometry.sdf.domain import Sdf
 from fktorch.io.geometry.file import load_geometry
 from fktorch.io.problem.schema import ProblemFile, Shape
@@ -17,14 +16,6 @@ from fktorch.io.problem.values import Fault
 from fktorch.io.problem.yaml_data import Place
 
 MAX_SHAPES = 1_000
-
-_SIMPLE: dict[str, Callable[..., Domain]] = {
-    "ball": Ball,
-    "shell": Shell,
-    "box": Box,
-    "space": Space,
-    "sdf": Sdf,
-}
 
 
 def build_domains(spec: ProblemFile, folder: Path) -> dict[str, Any]:
@@ -51,12 +42,13 @@ def build_domains(spec: ProblemFile, folder: Path) -> dict[str, Any]:
                 return COMBINATIONS[kind](*parts)
         if kind == "point":
             return {"point": arguments}
+        if kind == "file":
+            return loaded[place]
         with _at(place):
             if kind == "polygon":
                 return Polygon(**arguments.given())
-            if kind == "file":
-                return loaded[place]
-            return _SIMPLE[kind](**arguments.given() | {"dim": dim})
+            sized = arguments.given() | {"dim": dim}
+            return Sdf(**sized) if kind == "sdf" else build_domain({kind: sized})
 
     return {key: build(shape, (key,)) for key, shape in roots.items()}
 
