@@ -6,13 +6,6 @@ from collections.abc import Iterator
 
 from fktorch.errors import InputError
 
-# UTF-32 comes first: its little-endian mark starts with that of UTF-16.
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 _BINARY_KINDS = {
     b"PK\x03\x04": "a zip archive (such as .xlsx, .ods or .npz)",
     b"\xd0\xcf\x11\xe0": "an Office document (such as .xls)",
@@ -62,9 +55,11 @@ def lines_of(text: str) -> Iterator[str]:
 
 def _wide_encoding(data: bytes) -> str | None:
     """UTF-16 or UTF-32, from a mark or from where the zero bytes of ASCII characters fall."""
-    for mark, encoding in _MARKS:
-        if data.startswith(mark):
-            return encoding
+    # UTF-32 comes first: its little-endian mark starts with that of UTF-16.
+    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        return "utf-32"
+    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return "utf-16"
     head = data[:_SNIFFED]
     zeros = tuple(2 * head[start::4].count(0) > len(head[start::4]) for start in range(4))
     return {

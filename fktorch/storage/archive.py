@@ -35,9 +35,6 @@ def write_checkpoint(content: dict[str, Any], path: str | os.PathLike) -> None:
 def read_checkpoint(path: str | os.PathLike) -> dict[str, Any]:
     """The whole checkpoint, checked, with no code run. A folder stands for its last.ckpt."""
     path = Path(path) / "last.ckpt" if Path(path).is_dir() else Path(path)
-    damaged = InputError(
-        f"{path} is truncated, damaged or not a checkpoint; copy it or train again"
-    )
     try:
         file = path.open("rb")
     except OSError as error:
@@ -50,7 +47,8 @@ def read_checkpoint(path: str | os.PathLike) -> dict[str, Any]:
                 f"{path} holds code or objects, not just data; it was refused, and nothing was run"
             ) from None
         except Exception:  # each kind of damage raises something else
-            raise damaged from None
+            cause = "is truncated, damaged or not a checkpoint"
+            raise InputError(f"{path} {cause}; copy it or train again") from None
     entry = content.get(KEY) if isinstance(content, dict) else None
     if not isinstance(entry, dict) or not isinstance(entry.get("format"), int):
         raise InputError(f"{path} is not a checkpoint of fktorch")

@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Callable
-from os import PathLike
 
 from fktorch.errors import InputError
 from fktorch.geometry.domain import Domain
@@ -29,7 +28,7 @@ _DRAWINGS: dict[str, Callable[[bytes, str | int | None], Domain]] = {
 }
 
 
-def load_geometry(path: str | PathLike[str], feature: str | int | None = None) -> Domain:
+def load_geometry(path: str | os.PathLike[str], feature: str | int | None = None) -> Domain:
     """The solid in an STL, OBJ or PLY file, or the 2-D outline in a GeoJSON, SVG or OBJ file.
 
     `feature` picks one GeoJSON feature or SVG shape, by name or by index from 0.

@@ -11,21 +11,12 @@ from fktorch.geometry.mesh.domain import Mesh, check_face_count
 from fktorch.io.geometry.parts import triangulate
 from fktorch.io.text import decode, lines_of
 
+# Each type has a name with its size, and most have a name from C too.
 _CODES = {
-    name: code
-    for code, names in {
-        "b": "char int8",
-        "B": "uchar uint8",
-        "h": "short int16",
-        "H": "ushort uint16",
-        "i": "int int32",
-        "I": "uint uint32",
-        "q": "int64",
-        "Q": "uint64",
-        "f": "float float32",
-        "d": "double float64",
-    }.items()
-    for name in names.split()
+    **{"int8": "b", "int16": "h", "int32": "i", "int64": "q"},
+    **{"uint8": "B", "uint16": "H", "uint32": "I", "uint64": "Q"},
+    **{"char": "b", "short": "h", "int": "i", "uchar": "B", "ushort": "H", "uint": "I"},
+    **{"float32": "f", "float64": "d", "float": "f", "double": "d"},
 }
 _ORDERS = {"ascii": "=", "binary_little_endian": "<", "binary_big_endian": ">"}
 _MAX_HEADER = 2**20
@@ -45,6 +36,7 @@ class _Element(NamedTuple):
 
 # For each property: the values of all rows, run together, and how many belong to each row.
 _Table = dict[str, tuple[np.ndarray, np.ndarray]]
+_Row = list[tuple[float, ...]]
 
 
 def read_ply(data: bytes) -> Mesh:
@@ -141,9 +133,7 @@ def _table(body: bytes, offset: int, element: _Element) -> tuple[_Table, int]:
     }, offset
 
 
-def _row(
-    body: bytes, offset: int, properties: list[_Property]
-) -> tuple[list[tuple[float, ...]], int]:
+def _row(body: bytes, offset: int, properties: list[_Property]) -> tuple[_Row, int]:
     row = []
     for item in properties:
         length = 1

@@ -1,7 +1,7 @@
 """SVG files. Coordinates are the drawing's user units, in which y points down the page."""
 
+import itertools
 import re
-from collections.abc import Iterator
 from typing import NamedTuple
 from xml.etree.ElementTree import Element, TreeBuilder
 from xml.parsers import expat
@@ -27,16 +27,14 @@ class _Drawn(NamedTuple):
 
 def read_svg(data: bytes, feature: str | int | None) -> Polygon:
     root = _parse(decode(data, "the file"))
-    drawn = list(_Walk(root).visit(root, np.eye(3), ()))
+    drawn = _drawn(root)
     if not any(item.element.tag in SHAPES for item in drawn):
         raise InputError("the drawing has no visible paths or shapes; convert its objects to paths")
     if feature is not None:
         # Shapes come first, so that an index counts them alone.
-        named = [d.element for d in drawn if d.element.tag in SHAPES]
-        named += [
-            d.element for d in drawn if d.element.tag not in SHAPES and any(_names(d.element))
-        ]
-        named = list(dict.fromkeys(named))
+        elements = dict.fromkeys(item.element for item in drawn)
+        named = [element for element in elements if element.tag in SHAPES]
+        named += [group for group in elements if group.tag not in SHAPES and any(_names(group))]
         chosen = named[pick_feature(feature, [_names(element) for element in named])]
         drawn = [item for item in drawn if chosen in item.path]
     lines = []
@@ -55,12 +53,10 @@ def read_svg(data: bytes, feature: str | int | None) -> Polygon:
 def _parse(text: str) -> Element:
     """The elements, without namespace prefixes, with `style` and the line among the attributes."""
     builder, parser = TreeBuilder(), expat.ParserCreate()
-    count = 0
+    starts = itertools.count(1)
 
     def start(tag: str, attributes: dict[str, str]) -> None:
-        nonlocal count
-        count += 1
-        _check_size(count, 0)
+        _check_size(next(starts), 0)
         for entry in attributes.get("style", "").split(";"):
             key, _, value = (part.strip() for part in entry.partition(":"))
             if key in ("display", "visibility", "clip-path", "mask"):
@@ -85,18 +81,13 @@ def _parse(text: str) -> Element:
     return builder.close()
 
 
-class _Walk:
-    """Visits what is drawn, following each `use` within the file."""
+def _drawn(root: Element) -> list[_Drawn]:
+    """What is drawn, following each `use` within the file."""
+    by_id = {f"#{item.get('id')}": item for item in root.iter() if "id" in item.attrib}
+    drawn, visits = [], itertools.count(1)
 
-    def __init__(self, root: Element) -> None:
-        self._by_id = {f"#{item.get('id')}": item for item in root.iter() if "id" in item.attrib}
-        self._count = 0
-
-    def visit(
-        self, element: Element, matrix: np.ndarray, path: tuple[Element, ...]
-    ) -> Iterator[_Drawn]:
-        self._count += 1
-        _check_size(self._count, len(path))
+    def visit(element: Element, matrix: np.ndarray, path: tuple[Element, ...]) -> None:
+        _check_size(next(visits), len(path))
         hidden = element.get("display") == "none" or element.get("visibility") == "hidden"
         background = element.tag == "rect" and element.get("width") == "100%"
         used_symbol = element.tag == "symbol" and bool(path) and path[-1].tag == "use"
@@ -106,19 +97,21 @@ class _Walk:
         try:
             matrix = matrix @ transform(element.get("transform", ""))
             if element.tag == "use":
-                matrix = matrix @ transform(
-                    f"translate({length(element, 'x')} {length(element, 'y')})"
-                )
+                x, y = length(element, "x"), length(element, "y")
+                matrix = matrix @ transform(f"translate({x} {y})")
                 link = element.get("href") or element.get("xlink:href", "")
-                if link not in self._by_id:
+                if link not in by_id:
                     raise InputError(f"{link[:60]!r} is not in this file; paste the shape in")
-                children = [self._by_id[link]]
+                children = [by_id[link]]
         except InputError as error:
             raise InputError(f"{_where(element)}: {error}") from None
         path = (*path, element)
-        yield _Drawn(element, matrix, path)
+        drawn.append(_Drawn(element, matrix, path))
         for child in children:
-            yield from self.visit(child, matrix, path)
+            visit(child, matrix, path)
+
+    visit(root, np.eye(3), ())
+    return drawn
 
 
 def _check_size(count: int, depth: int) -> None:
@@ -144,9 +137,8 @@ def _check_supported(path: tuple[Element, ...]) -> None:
 
 
 def _names(element: Element) -> list[str]:
-    return [element.attrib[key] for key in ("id", "inkscape:label") if key in element.attrib] or [
-        ""
-    ]
+    names = [element.attrib[key] for key in ("id", "inkscape:label") if key in element.attrib]
+    return names or [""]
 
 
 def _where(element: Element) -> str:

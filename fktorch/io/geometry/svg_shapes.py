@@ -140,9 +140,8 @@ def flatten(placed: list[tuple[_Stroke, np.ndarray]]) -> list[np.ndarray]:
 def _bend(segment: Any) -> float:
     """A bound on the second derivative along a segment."""
     if hasattr(segment, "radius"):
-        return float(
-            max(segment.radius.real, segment.radius.imag) * math.radians(segment.delta) ** 2
-        )
+        radius = max(segment.radius.real, segment.radius.imag)
+        return float(radius * math.radians(segment.delta) ** 2)
     points = segment.bpoints()
     degree = len(points) - 1
     return 0.0 if degree == 1 else degree * (degree - 1) * float(np.abs(np.diff(points, 2)).max())
@@ -154,7 +153,5 @@ def _polyline(stroke: _Stroke, counts: list[int], matrix: np.ndarray) -> np.ndar
         if count > 1:
             points += segment.point(np.arange(1, count) / count).tolist()
         points.append(segment.end)
-    return (
-        np.array(points, dtype=complex).view(float).reshape(-1, 2) @ matrix[:2, :2].T
-        + matrix[:2, 2]
-    )
+    line = np.array(points, dtype=complex).view(float).reshape(-1, 2)
+    return line @ matrix[:2, :2].T + matrix[:2, 2]

@@ -5,7 +5,6 @@ import io
 import os
 import sys
 from collections.abc import Iterator
-from os import PathLike
 from typing import TextIO
 
 import numpy as np
@@ -14,7 +13,7 @@ from torch import Tensor
 
 from fktorch.errors import InputError, counted
 from fktorch.io.points.columns import Columns
-from fktorch.io.points.layout import Layout, find_layout, is_comment, is_rule, split
+from fktorch.io.points.layout import COMMENT, Layout, find_layout, is_rule, split
 from fktorch.io.points.numbers import NumberReader, is_number
 from fktorch.io.text import decode, lines_of
 from fktorch.storage.files import read_bytes
@@ -25,7 +24,7 @@ _NUMPY = b"\x93NUMPY"
 _SUMMARIES = {"total", "totals", "subtotal", "grand total", "sum", "average"}
 
 
-def read_points(source: str | PathLike[str], dim: int, time: bool) -> Tensor:
+def read_points(source: str | os.PathLike[str], dim: int, time: bool) -> Tensor:
     """float64 [N, dim + time] from a text table, a .npy file, or "-" for standard input."""
     name = os.fspath(source)
     data: bytes | None
@@ -133,9 +132,8 @@ def _read_table(text: str, columns: Columns) -> np.ndarray:
 
 def _chunks(text: str, layout: Layout, picked: list[int]) -> Iterator[tuple[list[str], list[int]]]:
     """The picked cells of some rows, flat, and each row's line number."""
-    reader = csv.reader(
-        _data_lines(text, layout), delimiter=layout.delimiter, skipinitialspace=True
-    )
+    source = _data_lines(text, layout)
+    reader = csv.reader(source, delimiter=layout.delimiter, skipinitialspace=True)
     # Between spaces a missing cell shifts the others; elsewhere a row may just end early.
     least = layout.width if layout.delimiter == " " else max(picked) + 1
     cells: list[str] = []
@@ -170,7 +168,7 @@ def _data_lines(text: str, layout: Layout) -> Iterator[str]:
     for number, line in enumerate(lines_of(text), 1):
         if number < layout.start or line.isspace() or is_rule(line):
             line = ""
-        elif is_comment(line):
+        elif COMMENT.match(line):
             # A label such as "#12" in the first column does not make the row a comment.
             labelled = 0 not in layout.picked and line[1:2] != " "
             data = _is_point(line, layout) if layout.delimiter == " " else layout.delimiter in line

@@ -2,7 +2,6 @@
 
 import csv
 import re
-from itertools import islice
 from typing import NamedTuple
 
 from fktorch.errors import InputError, counted
@@ -14,7 +13,7 @@ _DELIMITERS = ("\t", ";", ",", "|", " ")
 _HEAD_LINES = 200
 _MAX_LINE = 2**20
 # Spreadsheets write their errors as #N/A or #DIV/0!, and these are data rows gone wrong.
-_COMMENT = re.compile(r"\s*(?!#N/A|#NV\b|#[A-Z/0]+[!?]|#{3,}[,;\t])(?:#+|%+|//)")
+COMMENT = re.compile(r"\s*(?!#N/A|#NV\b|#[A-Z/0]+[!?]|#{3,}[,;\t])(?:#+|%+|//)")
 _UNIT = re.compile(r"[(\[][^\d]*[)\]]|[nµμumck]?m|in|ft|m?s|min|h|deg|-")
 _MISSING = re.compile(r"(?i)[\s\"]*(?:[+-]?(?:nan|inf|infinity)\b|n/?a\b|null\b|none\b|#|[-?]+$)")
 _NUMBER_LIKE = re.compile(r"[\s\"(]*[-−+]?[.,]?\d[^ ]*(?: +[^a-zA-Z]*)?$")
@@ -29,10 +28,6 @@ class Layout(NamedTuple):
     picked: list[int]  # the cells that hold x1…xd and t
     surplus: list[int]  # cells named as further coordinates, which must be 0
     header: list[str]
-
-
-def is_comment(line: str) -> bool:
-    return _COMMENT.match(line) is not None
 
 
 def is_rule(line: str) -> bool:
@@ -73,7 +68,7 @@ def _head(text: str) -> tuple[list[_Line], list[_Line]]:
         if len(line) > _MAX_LINE:
             raise InputError(f"line {number} is over {_MAX_LINE} characters; put one point a line")
         # A header may start with a column named "#".
-        if (mark := _COMMENT.match(line)) and not re.match(r"#[,;]", line):
+        if (mark := COMMENT.match(line)) and not re.match(r"#[,;]", line):
             comments = [*comments[-_HEAD_LINES:], (number, line[mark.end() :])]
         elif line.strip(' \t,;|"\xa0') and not is_rule(line):
             lines.append((number, line))
@@ -154,7 +149,7 @@ def _unnamed(
 ) -> Layout:
     """The layout of a table whose header is in a comment, or that has none."""
     width = len(columns.names)
-    for number, line in islice(lines, 2):  # pandas numbers unnamed columns, after its index.
+    for number, line in lines[:2]:  # pandas numbers unnamed columns, after its index.
         for delimiter in delimiters:
             if split(line, delimiter) == (header := ["", *map(str, range(width))]):
                 return Layout(delimiter, number + 1, width + 1, [*range(1, width + 1)], [], header)
@@ -211,10 +206,8 @@ def _is_header(line: str, delimiter: str, count: int) -> bool:
 def _is_damaged_row(line: str, delimiter: str, count: int) -> bool:
     """Whether a line above rows of `count` numbers could be meant as one of them."""
     cells = split(line, delimiter)
-    comparable = len(cells) == count or count == 1
-    return bool(_NUMBER_LIKE.match(line) or _MISSING.match(line)) or (
-        comparable and any(map(is_number, cells))
-    )
+    numeric = (len(cells) == count or count == 1) and any(map(is_number, cells))
+    return numeric or bool(_NUMBER_LIKE.match(line) or _MISSING.match(line))
 
 
 def _commented(

@@ -124,9 +124,8 @@ class _Reader:
             raise self.syntax_error(error) from None
         except yaml.reader.ReaderError as error:
             line = self.text.count("\n", 0, self.text.find(chr(error.character))) + 1
-            raise InputError(
-                f"{self.name}, line {line}: remove the control character U+{error.character:04X}"
-            ) from None
+            remedy = f"remove the control character U+{error.character:04X}"
+            raise InputError(f"{self.name}, line {line}: {remedy}") from None
         return found
 
     def syntax_error(self, error: Any) -> InputError:

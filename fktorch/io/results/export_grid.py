@@ -64,10 +64,8 @@ def write_vtu(view: View, path: Path, resolution: int | None) -> str:
     if not used.any():
         raise InputError("no cell of the grid lies inside the domain; raise the resolution")
     if not cells.resolved:
-        message = (
-            "parts of the domain are thinner than a cell and are left out; raise the resolution"
-        )
-        warnings.warn(message, AccuracyWarning, stacklevel=3)
+        cause = "parts of the domain are thinner than a cell and are left out"
+        warnings.warn(f"{cause}; raise the resolution", AccuracyWarning, stacklevel=3)
 
     def components(vectors: Tensor) -> tuple[np.ndarray, ...]:
         padded = torch.nn.functional.pad(vectors[used], (0, 3 - span))

@@ -68,7 +68,6 @@ def _probes(view: View) -> Tensor:
     generator = make_generator(0, "export")
     points = view.low + (view.high - view.low) * uniform(generator, 100, len(view.low))
     if view.point is None:
-        points[:, : view.dim] = sample_region(
-            view.region or view.domain, view.domain, 100, generator
-        )
+        region = view.region or view.domain
+        points[:, : view.dim] = sample_region(region, view.domain, 100, generator)
     return points

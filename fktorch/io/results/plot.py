@@ -2,8 +2,6 @@
 
 import os
 import warnings
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -40,7 +38,9 @@ def save_plot(solution: Solution, path: str | os.PathLike, exact: Field | None =
 def picture(solution: Solution, exact: Field | None = None) -> np.ndarray:
     """The picture as uint8 pixels [H, W, 3]."""
     canvas = FigureCanvasAgg(draw(solution, exact))
-    with _any_glyphs():
+    with warnings.catch_warnings():
+        # A name in a script that the font lacks shows as boxes, which needs no warning.
+        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
         canvas.draw()
     return np.asarray(canvas.buffer_rgba())[..., :3].copy()
 
@@ -78,9 +78,8 @@ def draw(solution: Solution, exact: Field | None = None) -> Figure:
             axes.set_title(view.place(cut.grid), fontsize="medium")
             if number == len(cuts):
                 bar = figure.add_axes(box(left + 0.15, row, 0.15))
-                ticks = MaxNLocator(
-                    6 if tall > 1.6 else 4, steps=[1, 2, 5, 10], symmetric=kind == 1
-                )
+                bins = 6 if tall > 1.6 else 4
+                ticks = MaxNLocator(bins, steps=[1, 2, 5, 10], symmetric=kind == 1)
                 figure.colorbar(filled, bar, label=_LABELS[kind], ticks=ticks)
                 bar.ticklabel_format(axis="y", scilimits=(-3, 4))
                 bar.yaxis.set_offset_position("left")
@@ -109,17 +108,14 @@ def _cut(view: View, axes: tuple[int, ...], exact: Field | None) -> Cut:
             break
     fields = [grid.map(view.value, distance <= 0)]
     if exact is not None:
-        fields.append(fields[0] - grid.map(_on_points(exact, view), distance <= 0))
+
+        def truth(points: Tensor) -> Tensor:
+            x, t = view.solution.frame.split(points)
+            return exact(x, t=t, check=False).detach()
+
+        fields.append(fields[0] - grid.map(truth, distance <= 0))
     arrays = [field.where(field.isfinite(), np.nan).numpy() for field in fields]
     return Cut(grid, distance.numpy(), arrays)
-
-
-def _on_points(exact: Field, view: View) -> Callable[[Tensor], Tensor]:
-    def evaluate(points: Tensor) -> Tensor:
-        x, t = view.solution.frame.split(points)
-        return exact(x, t=t, check=False).detach()
-
-    return evaluate
 
 
 def _stated_exact(solution: Solution) -> Field | None:
@@ -144,11 +140,3 @@ def _title(view: View) -> str:
     if not facts:
         return f"{name}\nno error estimate"
     return f"{name}\n{', '.join(facts)} ({'relative L2' if view.point is None else 'at the mark'})"
-
-
-@contextmanager
-def _any_glyphs() -> Iterator[None]:
-    """A name in a script that the font lacks shows as boxes, which needs no warning."""
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
-        yield
