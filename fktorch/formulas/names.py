@@ -13,13 +13,8 @@ from fktorch.errors import InputError, counted
 from fktorch.formulas import conditions
 from fktorch.formulas.terms import Term, constant, derive, elementwise, select, variable
 
-_ELEMENTWISE = {
-    name: getattr(torch, name)
-    for name in (
-        *("sin", "cos", "tan", "sinh", "cosh", "tanh", "asin", "acos", "atan"),
-        *("exp", "log", "sqrt", "abs", "erf"),
-    )
-}
+_TRIGONOMETRIC = ("sin", "cos", "tan", "sinh", "cosh", "tanh", "asin", "acos", "atan")
+_ELEMENTWISE = (*_TRIGONOMETRIC, "exp", "log", "sqrt", "abs", "erf")
 _REDUCTIONS: dict[str, Callable[[Tensor], Tensor]] = {
     "sum": lambda v: v.sum(1),
     "mean": lambda v: v.mean(1),
@@ -105,7 +100,7 @@ def call(name: str, parts: Sequence[Term], tolerances: list[float]) -> Term:
         if any(part.size is None for part in parts):
             raise InputError("dot takes two vectors, such as dot(X, [1, 2])")
         return _reduce("sum", [elementwise(torch.mul, *parts)])
-    return elementwise(torch.atan2 if name == "atan2" else _ELEMENTWISE[name], *parts)
+    return elementwise(getattr(torch, name), *parts)
 
 
 def _reduce(name: str, parts: Sequence[Term]) -> Term:

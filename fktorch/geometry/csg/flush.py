@@ -1,22 +1,12 @@
 """Meshes that lie flush against a box."""
 
-from typing import Protocol
-
 import numpy as np
 import torch
 from torch import Tensor
 
-from fktorch.geometry.domain import Projection
+from fktorch.geometry.domain import Domain, Projection
 from fktorch.geometry.mesh.domain import Mesh
 from fktorch.geometry.mesh.surface import Surface
-
-
-class Atom(Protocol):
-    """What a cell asks of the shapes in its conditions."""
-
-    def distance(self, x: Tensor) -> Tensor: ...
-    def walls(self, x: Tensor) -> Tensor: ...
-    def project(self, x: Tensor) -> Projection: ...
 
 
 class MeshInBox:
@@ -36,7 +26,7 @@ class MeshInBox:
 
     def distance(self, x: Tensor) -> Tensor:
         size = torch.from_numpy(self._surface.closest(self._inward(x))).to(x)
-        return size.mul_(self._scale).copysign_(self._sign(x))
+        return size.mul_(self._scale).copysign_(self._mesh.distance(self._clamp(x)))
 
     def walls(self, x: Tensor) -> Tensor:
         return self.distance(x)[:, None]
@@ -45,16 +35,17 @@ class MeshInBox:
         normals = np.empty(x.shape)
         size = torch.from_numpy(self._surface.closest(self._inward(x), normals)).to(x)
         point = x - self._scale * size[:, None] * torch.from_numpy(normals).to(x)
-        return Projection(point, self._mesh.project(point.clamp(*self._box(x))).normal)
+        return Projection(point, self._mesh.project(self._clamp(point)).normal)
 
-    def _box(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        return self._low.to(x), self._high.to(x)
-
-    def _sign(self, x: Tensor) -> Tensor:
-        return self._mesh.distance(x.clamp(*self._box(x)))
+    def _clamp(self, x: Tensor) -> Tensor:
+        return x.clamp(self._low.to(x), self._high.to(x))
 
     def _inward(self, x: Tensor) -> np.ndarray:
         return np.ascontiguousarray(((x.cpu() - self._center) / self._scale).numpy())
+
+
+#: The shapes in a cell's conditions, of which it asks `distance`, `walls` and `project`.
+Atom = Domain | MeshInBox
 
 
 def seen_from(mesh: Mesh, low: Tensor, high: Tensor) -> Atom | int:

@@ -117,7 +117,7 @@ class SegmentTree:
     def nearest(self, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
         """The squared distance [N] to the nearest segment, and its index [N]."""
         if len(x) * self._leaves.shape[1] <= _BATCH // 2:
-            return _least(_squared(self._leaves[:5], x, y))
+            return _squared(self._leaves[:5], x, y).min(0)
         step = min(4 * _BATCH // self._top.shape[1], _BATCH // 4)
         found = [self._search(*batch) for batch in zip(x.split(step), y.split(step), strict=True)]
         return torch.cat([part[0] for part in found]), torch.cat([part[1] for part in found])
@@ -125,7 +125,7 @@ class SegmentTree:
     def _search(self, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
         squared = _squared(self._top[:5], x, y)
         if not self._levels:
-            return _least(squared)
+            return squared.min(0)
         axis = squared.sqrt_()
         bound = (axis + self._top[6]).amin(0)
         point, node = (axis.sub_(self._top[5]) <= bound).T.nonzero().unbind(1)
@@ -176,8 +176,3 @@ def _squared(table: Tensor | list[Tensor], x: Tensor, y: Tensor) -> Tensor:
     along = torch.addcmul(along, cos, x).addcmul_(sin, y).abs_().sub_(half).clamp_min_(0)
     across = torch.addcmul(across, cos, y).addcmul_(sin, x, value=-1)
     return along.mul_(along).addcmul_(across, across)
-
-
-def _least(squared: Tensor) -> tuple[Tensor, Tensor]:
-    least, index = squared.min(0)
-    return least, index

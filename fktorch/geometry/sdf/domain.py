@@ -41,7 +41,9 @@ class Sdf(Domain):
 
     def distance(self, x: Tensor) -> Tensor:
         within, gap = self._within(x)
-        return _beyond(self._survey.bound(self._level(within)), gap).to(x.dtype)
+        bound = self._survey.bound(self._level(within))
+        # The bound at points that lie `gap` outside the box, from that at the closest in the box.
+        return torch.where(gap > 0, torch.hypot(gap, bound.clamp_min(0)), bound).to(x.dtype)
 
     def walls(self, x: Tensor) -> Tensor:
         within, gap = self._within(x)
@@ -112,8 +114,3 @@ class Sdf(Domain):
             point[rows[better]] = moved[better]
             unit[rows[better]] = (gradient / length(gradient)[:, None])[better]
             rate[rows[~better]] /= 3
-
-
-def _beyond(distance: Tensor, gap: Tensor) -> Tensor:
-    """The bound at points that lie `gap` outside the box, from that at the closest in the box."""
-    return torch.where(gap > 0, torch.hypot(gap, distance.clamp_min(0)), distance)
