@@ -37,11 +37,9 @@ def compare(parts: Sequence[Term], signs: Sequence[str], tolerances: list[float]
 
     def test(scope: Scope) -> Tensor:
         sides = itertools.pairwise([run(scope) for run in runs])
-        links = [
-            _link(sign, *pair, slot, scope)
-            for sign, pair, slot in zip(signs, sides, slots, strict=True)
-        ]
-        return functools.reduce(operator.and_, links)
+        links = zip(signs, sides, slots, strict=True)
+        holds = [_link(sign, *pair, slot, scope) for sign, pair, slot in links]
+        return functools.reduce(operator.and_, holds)
 
     return _condition(test, size, parts)
 
@@ -83,9 +81,8 @@ def where(condition: Term, then: Term, otherwise: Term) -> Term:
         if not any(value.requires_grad for value in scope.values.values()):
             return torch.where(holds, first(scope), second(scope))
         rows = holds.unsqueeze(-1).flatten(1)
-        return torch.where(
-            holds, first(_shield(scope, rows.any(1))), second(_shield(scope, ~rows.all(1)))
-        )
+        if_true, if_false = _shield(scope, rows.any(1)), _shield(scope, ~rows.all(1))
+        return torch.where(holds, first(if_true), second(if_false))
 
     return derive(run, size, parts)
 

@@ -106,10 +106,8 @@ def arithmetic(parts: Sequence[Term], signs: Sequence[str]) -> Term:
     rest = parts[done + 1 :]
     size = common_size([head, *rest])
     first = operand(head, size)
-    steps = [
-        (_ARITHMETIC[sign], operand(part, size))
-        for sign, part in zip(signs[done:], rest, strict=True)
-    ]
+    pairs = zip(signs[done:], rest, strict=True)
+    steps = [(_ARITHMETIC[sign], operand(part, size)) for sign, part in pairs]
 
     def run(scope: Scope) -> Tensor:
         total = first(scope)

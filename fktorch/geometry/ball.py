@@ -66,9 +66,8 @@ class Ball(_Round):
         return Projection(self.center.to(x).add(normal, alpha=self.radius), normal)
 
     def sample_boundary(self, count: int, generator: Generator) -> Tensor:
-        return self._place(
-            self.center.new_full((count,), self.radius, device=generator.device), generator
-        )
+        radius = self.center.new_full((count,), self.radius, device=generator.device)
+        return self._place(radius, generator)
 
     def rescaled(self, center: Tensor, scale: float) -> "Ball":
         return Ball((self.center - center) / scale, self.radius / scale)
@@ -81,9 +80,8 @@ class Shell(_Round):
     """The points further than `inner` from `center` and closer than `outer`."""
 
     def __init__(self, center: Any, inner: float, outer: float, *, dim: int | None = None) -> None:
-        super().__init__(
-            center, check_positive("inner", inner), check_positive("outer", outer), dim
-        )
+        radii = check_positive("inner", inner), check_positive("outer", outer)
+        super().__init__(center, *radii, dim)
         if inner >= outer:
             raise InputError(f"the domain is empty: inner ({inner}) must be below outer ({outer})")
         self.thickness = (self.outer - self.inner) / 2
@@ -102,9 +100,8 @@ class Shell(_Round):
     def project_wall(self, x: Tensor, wall: Tensor) -> Projection:
         unit = self._outward(x)
         radius = x.new_tensor([self.inner, self.outer])[wall]
-        return Projection(
-            self.center.to(x) + radius[:, None] * unit, (2 * wall - 1)[:, None] * unit
-        )
+        point = self.center.to(x) + radius[:, None] * unit
+        return Projection(point, (2 * wall - 1)[:, None] * unit)
 
     def sample_boundary(self, count: int, generator: Generator) -> Tensor:
         ratio = (self.inner / self.outer) ** (self.dim - 1)
@@ -115,9 +112,8 @@ class Shell(_Round):
 
     def _sample_spheres(self, count: int, inner_share: float, generator: Generator) -> Tensor:
         drawn = uniform(generator, count)
-        return self._place(
-            drawn.new_tensor([self.inner, self.outer])[(drawn >= inner_share).long()], generator
-        )
+        radius = drawn.new_tensor([self.inner, self.outer])[(drawn >= inner_share).long()]
+        return self._place(radius, generator)
 
     def rescaled(self, center: Tensor, scale: float) -> "Shell":
         return Shell((self.center - center) / scale, self.inner / scale, self.outer / scale)

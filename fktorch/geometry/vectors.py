@@ -56,9 +56,8 @@ def as_bounds(
 ) -> tuple[Tensor, Tensor]:
     """Checked corners [d] of a box that is not empty. Either may show the dimension."""
     if dim is None:
-        dim = next(
-            (len(v) for v in (low, high) if getattr(v, "ndim", isinstance(v, list | tuple))), None
-        )
+        sized = (v for v in (low, high) if getattr(v, "ndim", isinstance(v, list | tuple)))
+        dim = next(map(len, sized), None)
     low, high = as_vector("low", low, dim, infinite), as_vector("high", high, dim, infinite)
     if (low >= high).any():
         axis = int((low >= high).nonzero()[0])

@@ -35,9 +35,8 @@ class Cell(NamedTuple):
 def cells_of(whole: Combination, leaves: list[Domain], tolerance: float) -> list[list[Cell]]:
     """The cells of the inside, and those of the outside. Walls within `tolerance` are one."""
     algebra = _Algebra(leaves, tolerance)
-    sides = whole.fold(
-        {leaf: algebra.sides(leaf) for leaf in leaves}, algebra.any_of, algebra.all_of
-    )
+    of_leaves = {leaf: algebra.sides(leaf) for leaf in leaves}
+    sides = whole.fold(of_leaves, algebra.any_of, algebra.all_of)
     return [[algebra.cell(row) for row in side] for side in sides]
 
 
@@ -122,15 +121,11 @@ class _Algebra:
         low, high, inside, outside = self._fields(rows)
         kept, tolerance = (high > low).all(1), self._tolerance
         for k in np.flatnonzero((inside + outside).any(0)):
-            held = inside[:, k] > 0
-            gap = np.linalg.norm(self._center[k].clip(low, high) - self._center[k], axis=1)
-            reach = np.linalg.norm(
-                np.maximum(self._center[k] - low, high - self._center[k]), axis=1
-            )
-            misses = ((self._low[k] >= high - tolerance) | (self._high[k] <= low + tolerance)).any(
-                1
-            )
-            misses |= gap >= self._radius[k] - tolerance
+            held, center = inside[:, k] > 0, self._center[k]
+            gap = np.linalg.norm(center.clip(low, high) - center, axis=1)
+            reach = np.linalg.norm(np.maximum(center - low, high - center), axis=1)
+            apart = (self._low[k] >= high - tolerance) | (self._high[k] <= low + tolerance)
+            misses = apart.any(1) | (gap >= self._radius[k] - tolerance)
             covers = reach <= self._radius[k] + tolerance
             clash = inside[:, self._disjoint[k]].any(1) | outside[:, self._nested[k]].any(1)
             kept &= ~(held & (misses | clash)) & ~((outside[:, k] > 0) & covers)

@@ -103,11 +103,8 @@ class Cells:
         The walls that a point violates are taken on one by one, worst first, and Newton's method
         keeps it on all of those taken on. With a single wall that is the closest point.
         """
-        low, high, conditions = (
-            self._low[cell].to(x),
-            self._high[cell].to(x),
-            self._conditions[cell],
-        )
+        low, high = self._low[cell].to(x), self._high[cell].to(x)
+        conditions = self._conditions[cell]
         point, normal = _onto_box(x, low, high)
         found, dim = torch.ones_like(x[:, 0], dtype=torch.bool), x.shape[1]
         gap = torch.maximum(low - x, x - high).amax(1)
@@ -116,24 +113,19 @@ class Cells:
         values = torch.stack([sign * atom.distance(x) for atom, sign in conditions], 1)
         worst, first = values.max(1)
         curved = worst > torch.where(gap > 0, length(point - x), gap)
-        active = torch.zeros_like(values, dtype=torch.bool).scatter_(
-            1, first[:, None], curved[:, None]
-        )
+        active = torch.zeros_like(values, dtype=torch.bool)
+        active.scatter_(1, first[:, None], curved[:, None])
         point = torch.where(curved[:, None], x, point)
         free, rows = point == x, torch.arange(len(x), device=x.device)
         for _ in range(_NEWTON_STEPS):
             here, used = point[rows], active[rows].any(0).nonzero()[:, 0].tolist()
-            units, errors = (
-                x.new_zeros(len(rows), len(used), dim),
-                x.new_zeros(len(rows), len(used)),
-            )
+            units = x.new_zeros(len(rows), len(used), dim)
+            errors = x.new_zeros(len(rows), len(used))
             for column, index in enumerate(used):
                 (atom, sign), on = conditions[index], active[rows, index]
                 foot, unit = atom.project(here[on])
-                units[on, column], errors[on, column] = (
-                    sign * unit,
-                    sign * ((here[on] - foot) * unit).sum(1),
-                )
+                units[on, column] = sign * unit
+                errors[on, column] = sign * ((here[on] - foot) * unit).sum(1)
                 leads = (curved & (first == index))[rows[on]]
                 normal[rows[on][leads]] = sign * unit[leads]
             if used:

@@ -175,6 +175,5 @@ class Boundary:
 
 
 def _may_coincide(one: Domain, other: Domain, tolerance: float) -> bool:
-    return bool((one.low.numpy() <= other.high.numpy() + tolerance).all()) and bool(
-        (other.low.numpy() <= one.high.numpy() + tolerance).all()
-    )
+    pairs = (one, other), (other, one)
+    return all((a.low.numpy() <= b.high.numpy() + tolerance).all() for a, b in pairs)

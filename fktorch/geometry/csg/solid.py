@@ -28,19 +28,13 @@ class Solid(Domain):
         self._whole, dim = whole, whole.dim
         leaves = whole.leaves(lambda part: part.outline() is None or _plain(part))
         frame = window(whole.low, whole.high, leaves)
-        size, curved = (
-            float(frame.size().max()),
-            [leaf for leaf in leaves if not isinstance(leaf, Box)],
-        )
+        curved = [leaf for leaf in leaves if not isinstance(leaf, Box)]
         exact = 4 * max(tolerance_of(shape.low, shape.high) for shape in [frame, *curved])
-        self._tolerance = max(
-            [exact]
-            + [leaf.rounding * float(leaf.size().max()) for leaf in curved if not _plain(leaf)]
-        )
-        self.rounding = max(self.rounding, self._tolerance / size)
-        self._inside, self._outside = (
-            Cells(cells, dim, self._tolerance) for cells in cells_of(whole, leaves, exact)
-        )
+        coarse = [leaf.rounding * float(leaf.size().max()) for leaf in curved if not _plain(leaf)]
+        self._tolerance = max([exact, *coarse])
+        self.rounding = max(self.rounding, self._tolerance / float(frame.size().max()))
+        sides = cells_of(whole, leaves, exact)
+        self._inside, self._outside = (Cells(cells, dim, self._tolerance) for cells in sides)
         if not self._inside.cells:
             raise whole.empty()
         self.exact_distance = self._inside.exact and self._outside.exact
@@ -58,13 +52,9 @@ class Solid(Domain):
         sources = sources_of(leaves, frame)
         trials = [source.by_piece(max(2**13 // len(sources), 128), generator) for source in sources]
         if not self.exact_distance:
-            self._check_seams(
-                sources,
-                [
-                    torch.cat([x, *_contacts(source, leaves, generator)])
-                    for source, x in zip(sources, trials, strict=True)
-                ],
-            )
+            contacts = [_contacts(source, leaves, generator) for source in sources]
+            points = [torch.cat([x, *more]) for x, more in zip(trials, contacts, strict=True)]
+            self._check_seams(sources, points)
         if not all(map(_plain, leaves)):
             # A ball that only touches a mesh leaves a cell that is a single point.
             (point, _), _ = self._inside.project(frame.sample_boundary(64, generator))
@@ -213,7 +203,6 @@ def _contacts(source: Source, leaves: list[Domain], generator: Generator) -> lis
             continue
         low, high = shape.low.maximum(leaf.low), shape.high.minimum(leaf.high)
         if (high - low).min() >= -_THIN * (high - low).max():
-            found.append(
-                shape.project(low + (high - low) * uniform(generator, 1024, shape.dim)).point
-            )
+            x = low + (high - low) * uniform(generator, 1024, shape.dim)
+            found.append(shape.project(x).point)
     return found

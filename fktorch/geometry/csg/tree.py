@@ -58,11 +58,8 @@ class Combination(Domain):
         return low.amax(0), high.amin(0)
 
     def empty(self) -> InputError:
-        cause = (
-            "the later parts cover the first"
-            if self.kind == "difference"
-            else "the parts share no volume"
-        )
+        covered = self.kind == "difference"
+        cause = "the later parts cover the first" if covered else "the parts share no volume"
         return InputError(f"the domain is empty: in the {self.kind}, {cause}")
 
 

@@ -135,17 +135,14 @@ class SegmentTree:
         while stack:
             level, point, node = stack.pop()
             if len(point) > step:
-                stack += [
-                    (level, *p) for p in zip(point.split(step), node.split(step), strict=True)
-                ]
+                batches = zip(point.split(step), node.split(step), strict=True)
+                stack += [(level, *batch) for batch in batches]
                 continue
             last = level == len(self._levels) - 1
-            rows = [
-                field.index_select(0, node) for field in self._levels[level][: 5 if last else 7]
-            ]
-            squared = _squared(
-                rows[:5], x.index_select(0, point)[:, None], y.index_select(0, point)[:, None]
-            )
+            fields = self._levels[level][: 5 if last else 7]
+            rows = [field.index_select(0, node) for field in fields]
+            at = x.index_select(0, point)[:, None], y.index_select(0, point)[:, None]
+            squared = _squared(rows[:5], *at)
             if last:
                 least, child = squared.min(1)
                 best.scatter_reduce_(0, point, least, "amin")

@@ -124,11 +124,8 @@ def _first_of_group(order: ndarray, apart: ndarray) -> ndarray:
 
 def _locate(curves: Curves, place: ndarray) -> tuple[ndarray, ndarray]:
     """The fraction along each piece that is closest to its place, and the distance from there."""
-    straight, chord, spoke = (
-        curves.sweep == 0,
-        curves.end - curves.start,
-        curves.start - curves.center,
-    )
+    straight = curves.sweep == 0
+    chord, spoke = curves.end - curves.start, curves.start - curves.center
     along = ((place - curves.start) / np.where(straight, chord, 1)).real
     turned = np.angle((place - curves.center) * (spoke * np.exp(0.5j * curves.sweep)).conj())
     t = np.where(straight, along, 0.5 + turned / np.where(straight, 1, curves.sweep)).clip(0, 1)

@@ -86,9 +86,8 @@ def signed_areas(curves: Curves, loop: ndarray) -> ndarray:
     """[L] the area within each loop, negative if it runs clockwise."""
     origin = curves.start[np.unique(loop, return_index=True)[1]][loop]
     triangle = ((curves.start - origin).conj() * (curves.end - origin)).imag
-    return (
-        np.bincount(loop, triangle + curves.radius**2 * (curves.sweep - np.sin(curves.sweep))) / 2
-    )
+    bulge = curves.radius**2 * (curves.sweep - np.sin(curves.sweep))
+    return np.bincount(loop, triangle + bulge) / 2
 
 
 def link(curves: Curves) -> Outline:

@@ -111,9 +111,8 @@ class _Finder:
         # A piece's frame: a segment's middle and direction, or an arc's centre and middle spoke.
         bearing = outline.phase + outline.sweep / 2
         spoke = torch.stack([bearing.cos(), bearing.sin()], 1)
-        direction = torch.where(
-            straight[:, None], (end - start) / length(end - start)[:, None], spoke
-        )
+        chord = end - start
+        direction = torch.where(straight[:, None], chord / length(chord)[:, None], spoke)
         anchor = torch.where(straight[:, None], (start + end) / 2, outline.center - origin)
         self._frames = torch.cat([anchor.T, direction.T, outline.length[None] / 2]).to(device)
         half = outline.sweep.abs() / 2
@@ -131,10 +130,8 @@ class _Finder:
         along, right = (cos * x).addcmul_(sin, y), (sin * x).addcmul_(cos, y, value=-1)
         if len(self._arcs):
             turn, radius = self.outline.sweep[piece].sign(), self.outline.radius[piece]
-            along, right = (
-                torch.where(turn == 0, along, torch.atan2(-right, along) * radius * turn),
-                torch.where(turn == 0, right, (torch.hypot(x, y) - radius) * turn),
-            )
+            along = torch.where(turn == 0, along, torch.atan2(-right, along) * radius * turn)
+            right = torch.where(turn == 0, right, (torch.hypot(x, y) - radius) * turn)
         # Past a corner the side of a piece says nothing, but the corner's own angle does.
         past = torch.add(along.abs(), distance, alpha=1e-7) >= half
         corner = self._corner_signs.index_select(0, torch.add(along > 0, piece, alpha=2)).mul_(past)

@@ -35,9 +35,8 @@ class LevelSet:
         self.step = max(1e-6 * float((high - low).max()), 1e3 * self.tolerance)
         # A function that detaches part of its work has a gradient, but a wrong one.
         exact, rough = self.gradient(inside)[1], self._differences(inside)
-        self._autograd &= bool(
-            (length(exact - rough) > 1e-2 * length(rough)).double().mean() < 0.02
-        )
+        wrong = length(exact - rough) > 1e-2 * length(rough)
+        self._autograd &= bool(wrong.double().mean() < 0.02)
 
     def __call__(self, x: Tensor) -> Tensor:
         """[N] values."""
@@ -112,9 +111,8 @@ class LevelSet:
 
     def _differences(self, x: Tensor) -> Tensor:
         gradient = torch.empty_like(x)
-        for axis, step in enumerate(
-            self.step * torch.eye(x.shape[1], dtype=x.dtype, device=x.device)
-        ):
+        steps = self.step * torch.eye(x.shape[1], dtype=x.dtype, device=x.device)
+        for axis, step in enumerate(steps):
             ahead, behind = self.clamp(x + step), self.clamp(x - step)
             gradient[:, axis] = (self(ahead) - self(behind)) / (ahead - behind)[:, axis]
         return gradient

@@ -140,11 +140,8 @@ class Survey:
                 "no boundary of the sdf was found; give a function closer to a distance"
             )
         # A step crosses a unit of area from a volume of `step` times the mean positive cosine.
-        cosine = (
-            math.lgamma(self._dim / 2)
-            - math.lgamma((self._dim + 1) / 2)
-            - math.log(4 * math.pi) / 2
-        )
+        log_gammas = math.lgamma(self._dim / 2) - math.lgamma((self._dim + 1) / 2)
+        cosine = log_gammas - math.log(4 * math.pi) / 2
         log_area = log_volume + math.log(len(inside) / (batch * len(starts) * step)) - cosine
         return Surface(self._level.bisect(inside[:count], torch.cat(ends)[:count]), log_area, step)
 
