@@ -1,18 +1,24 @@
 """Unions, intersections and differences of domains."""
 
-from typing import Any
-
-from torch import Generator, Tensor
+from collections.abc import Callable
+from functools import cached_property
+from operator import attrgetter
+from typing import Any, TypeVar, cast
 
 from fktorch.errors import InputError
 from fktorch.geometry.csg.planar import trimmed_outline
 from fktorch.geometry.csg.solid import Solid
 from fktorch.geometry.csg.tree import Combination
-from fktorch.geometry.domain import COMBINATIONS, Domain, Projection
-from fktorch.geometry.outline import Outline
+from fktorch.geometry.domain import COMBINATIONS, Domain
 from fktorch.geometry.planar.region import Region
 
 MAX_PARTS = 1_000
+Query = TypeVar("Query", bound=Callable[..., Any])
+
+
+def _of_shape(query: Query) -> Query:
+    """The method `query`, as the combination's shape answers it."""
+    return cast(Query, cached_property(attrgetter(f"_shape.{query.__name__}")))
 
 
 class _Combined(Combination):
@@ -43,33 +49,16 @@ class _Combined(Combination):
         self.exact_distance, self.rounding = shape.exact_distance, shape.rounding
         self.grain = max(part.grain for part in parts)
 
-    def distance(self, x: Tensor) -> Tensor:
-        return self._shape.distance(x)
-
-    def walls(self, x: Tensor) -> Tensor:
-        return self._shape.walls(x)
-
-    def project(self, x: Tensor) -> Projection:
-        return self._shape.project(x)
-
-    def sample(self, count: int, generator: Generator) -> Tensor:
-        return self._shape.sample(count, generator)
-
-    def sample_boundary(self, count: int, generator: Generator) -> Tensor:
-        return self._shape.sample_boundary(count, generator)
-
-    def sample_pieces(self, count: int, generator: Generator) -> Tensor:
-        return self._shape.sample_pieces(count, generator)
-
-    def outline(self) -> Outline | None:
-        return self._shape.outline()
-
-    def log_area(self) -> float | None:
-        return self._shape.log_area()
-
-    def rescaled(self, center: Tensor, scale: float) -> Domain:
-        # Combining rescaled parts anew could open seams that were closed to rounding.
-        return self._shape.rescaled(center, scale)
+    distance = _of_shape(Domain.distance)
+    walls = _of_shape(Domain.walls)
+    project = _of_shape(Domain.project)
+    sample = _of_shape(Domain.sample)
+    sample_boundary = _of_shape(Domain.sample_boundary)
+    sample_pieces = _of_shape(Domain.sample_pieces)
+    outline = _of_shape(Domain.outline)
+    log_area = _of_shape(Domain.log_area)
+    # Combining rescaled parts anew could open seams that were closed to rounding.
+    rescaled = _of_shape(Domain.rescaled)
 
     def describe(self) -> dict[str, Any]:
         return {self.kind: {"parts": [part.describe() for part in self.parts]}}
