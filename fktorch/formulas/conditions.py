@@ -1,9 +1,9 @@
 """Comparisons, logic, `sign` and `where`: the parts of a formula that jump."""
 
-import functools
 import itertools
 import operator
 from collections.abc import Callable, Sequence
+from functools import reduce
 
 import torch
 from torch import Tensor
@@ -39,7 +39,7 @@ def compare(parts: Sequence[Term], signs: Sequence[str], tolerances: list[float]
         sides = itertools.pairwise([run(scope) for run in runs])
         links = zip(signs, sides, slots, strict=True)
         holds = [_link(sign, *pair, slot, scope) for sign, pair, slot in links]
-        return functools.reduce(operator.and_, holds)
+        return reduce(operator.and_, holds)
 
     return _condition(test, size, parts)
 
@@ -61,9 +61,7 @@ def join(word: str, parts: Sequence[Term]) -> Term:
     size = common_size(parts)
     tests = [_truth(part, size) for part in parts]
     combine = operator.and_ if word == "and" else operator.or_
-    return _condition(
-        lambda scope: functools.reduce(combine, [test(scope) for test in tests]), size, parts
-    )
+    return _condition(lambda scope: reduce(combine, [test(scope) for test in tests]), size, parts)
 
 
 def negate(term: Term) -> Term:

@@ -132,9 +132,8 @@ def orient(vertices: np.ndarray, faces: np.ndarray) -> tuple[np.ndarray, np.ndar
     a, b = edge // 3, twin[edge] // 3
     clash = faces.ravel()[edge] == faces.ravel()[twin[edge]]
     # Link the sides of neighbouring faces: f is the front of face f, and count + f its back.
-    front, back = components(
-        2 * count, np.r_[a, a + count], np.r_[b + count * clash, b + count * ~clash]
-    ).reshape(2, -1)
+    links = np.r_[a, a + count], np.r_[b + count * clash, b + count * ~clash]
+    front, back = components(2 * count, *links).reshape(2, -1)
     if (front == back).any():
         raise Defect(
             f"the surface crosses itself: a piece of {(front == back).sum()} faces at {{}} has "

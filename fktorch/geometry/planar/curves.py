@@ -38,11 +38,8 @@ class Curves(NamedTuple):
         return Curves(*(field[index] for field in self))
 
     def reversed(self, where: ndarray) -> "Curves":
-        return self._replace(
-            start=np.where(where, self.end, self.start),
-            end=np.where(where, self.start, self.end),
-            sweep=np.where(where, -self.sweep, self.sweep),
-        )
+        start, end = np.where(where, self.end, self.start), np.where(where, self.start, self.end)
+        return self._replace(start=start, end=end, sweep=np.where(where, -self.sweep, self.sweep))
 
     def middle(self) -> ndarray:
         on_arc = self.center + (self.start - self.center) * np.exp(0.5j * self.sweep)

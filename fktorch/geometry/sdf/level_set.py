@@ -132,10 +132,8 @@ class DistanceBound:
         # A true distance has the same slope everywhere, and sampling it leaves no doubt.
         even = max(float(slope.max()), on_boundary) < (1 + 1e-9) * slope.median()
         self._margin = 1 + 1e-9 if even else self._MARGIN
-        (below, depth), (above, height) = (
-            self._side(sign * value[sign * value > 0], slope[sign * value > 0], on_boundary)
-            for sign in (-1, 1)
-        )
+        below, depth = self._side(-value[value < 0], slope[value < 0], on_boundary)
+        above, height = self._side(value[value > 0], slope[value > 0], on_boundary)
         self._levels = torch.cat([-below[1:].flip(0), above])
         distances = torch.cat([-depth[1:].flip(0), height])
         rates = distances.diff() / self._levels.diff()
