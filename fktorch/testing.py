@@ -52,7 +52,14 @@ def check_stepper(stepper: Stepper) -> None:
         for share in (1.0,) if term in ("nonlinear", "flux") else (1.0, 0.5):
             control, generator = Value(exact, 0, share), make_generator(0)
             tally, _ = run_walks(
-                scaled, rule, start, 2000, generator, control=control, max_steps=10**4
+                scaled,
+                rule,
+                start,
+                2000,
+                generator,
+                control=control,
+                max_steps=10**4,
+                stragglers=10,
             )
             _require(tally.cut < 20, f"{where}, walks do not end: survival must be 0 on a wall")
             gap = float(tally.mean - (1 - share) * exact(start))

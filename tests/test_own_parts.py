@@ -81,7 +81,7 @@ def test_a_stepper_trains_validates_saves_and_resumes(tmp_path, monkeypatch):
     whole = fk.solve(DISK, stepper=Interrupted(), steps=400)
     summary = whole.summary
     assert summary["choices"]["stepper"].startswith("Interrupted, dt 0.008")
-    assert summary["error"] < 0.02
+    assert summary["error"] < 0.005
     assert summary["estimated_error"] == pytest.approx(summary["error"], rel=0.5)
 
     with monkeypatch.context() as patch, pytest.raises(SystemExit):
@@ -215,3 +215,14 @@ def test_a_basis_for_another_diffusion_is_refused_under_any_trainer():
     model = fk.Chebyshev(WAVY, 1, features=[Waves(WAVY)])
     with pytest.raises(fk.InputError, match=r"Waves features .* do not solve"):
         Trainer(max_steps=1, **QUIET).fit(fk.TDModule(other, model), fk.WalkerData(other))
+
+
+def test_a_stepper_whose_walkers_exit_trains_on_an_unbounded_domain():
+    class Paths(Coins):
+        exits = True
+
+    time = {"horizon": 0.5, "initial": "x"}
+    problem = fk.Problem(fk.Box([-20], [math.inf]), -1, 0, time=time, region={"point": 1})
+    assert float(fk.solve(problem, stepper=Paths(), degree=1, steps=60)([1, 0.5])) == pytest.approx(
+        1.5
+    )

@@ -40,7 +40,10 @@ def check_training(stepper: Stepper, problem: Problem, exits: float | None = Non
     """Refuse a stepper that can walk on this problem, but not train it, or not to this limit."""
     name = type(stepper).__name__
     if not stepper.exits and not problem.domain.bounded:
-        raise InputError(f"training with {name} needs a bounded domain; use Euler steps")
+        raise InputError(
+            f"training with {name} needs a bounded domain; "
+            "use Euler steps, or another stepper with `exits = True`"
+        )
     if not stepper.exits and exits:
         raise InputError(
             f"walkers of {name} are respawned, so have no exits; give steps or seconds"

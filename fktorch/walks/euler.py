@@ -42,7 +42,7 @@ class Euler(Stepper):
             samples, each [M, d] in the user's coordinates.
     """
 
-    terms, successor_rules = TERMS, SUCCESSORS[:3]
+    terms, exits, successor_rules = TERMS, True, SUCCESSORS[:3]
 
     dt: float | None = None
     _: KW_ONLY

@@ -31,7 +31,7 @@ class Spheres(Stepper):
         radius: The share of the distance to the boundary that a step covers.
     """
 
-    exits, successor_rules = False, SUCCESSORS
+    successor_rules = SUCCESSORS
 
     _: KW_ONLY
     successors: str | None = None

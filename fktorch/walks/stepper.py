@@ -31,8 +31,8 @@ class Stepper(ABC):
     #: The `TERMS` that it can do. A problem with any other is refused.
     terms: ClassVar[Collection[str]] = ()
     #: Whether a training walker goes on until it exits. If not, it takes one step from each fresh
-    #: state, and the boundary condition gets rows of its own.
-    exits: ClassVar[bool] = True
+    #: state, and the walls get rows of their own; that suits steps that shrink near a wall.
+    exits: ClassVar[bool] = False
     #: The values that `successors` may take.
     successor_rules: ClassVar[Collection[str]] = ()
     #: None leaves the choice to whoever uses the stepper; on its own, it takes one successor.
