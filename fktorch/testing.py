@@ -5,15 +5,16 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from fktorch.errors import InputError
 from fktorch.estimators.walking import run_walks
 from fktorch.geometry.ball import Ball
 from fktorch.geometry.domain import Domain, Projection
-from fktorch.models.basis import Basis, has_gradient
+from fktorch.models.basis import Basis
 from fktorch.models.value import Value
 from fktorch.problems.problem import Problem
 from fktorch.problems.scaled import TERMS, ScaledProblem
 from fktorch.randomness import make_generator, uniform
-from fktorch.walks.stepper import Stepper
+from fktorch.walks.stepper import Stepper, coarsened
 
 __all__ = ["check_basis", "check_domain", "check_stepper"]
 
@@ -39,11 +40,16 @@ _CASES: dict[str, dict[str, Any]] = {
 
 def check_stepper(stepper: Stepper) -> None:
     """Its walks must give the solution of a Poisson problem, and of one for each of its `terms`."""
+    _require(isinstance(stepper, Stepper), "give an instance of an fk.Stepper")
     _require(set(stepper.terms) <= set(TERMS), f"terms must be among {', '.join(TERMS)}")
     for term in (None, *stepper.terms):
         given: Any = {"forcing": _F, "exact": _U} | _CASES.get(term or "", {})
         scaled = Problem(Ball([3, -1], 2), **{"boundary": given["exact"]} | given).scaled
-        rule, where = stepper.resolved(scaled), f"with {TERMS[term]}" if term else "on Δu = f"
+        where = f"with {TERMS[term]}" if term else "on Δu = f"
+        try:
+            rule = stepper.resolved(scaled)
+        except (InputError, RuntimeError) as error:
+            raise AssertionError(f"{where}: {error}") from error
         _check_step(rule, scaled)
         start = scaled.frame.to_state(torch.tensor([[3.5, -1.25, 1][: 2 + scaled.timed]]).double())
         exact = _Exact(scaled)
@@ -74,17 +80,10 @@ def _check_step(stepper: Stepper, scaled: ScaledProblem) -> None:
     _require(torch.equal(given, state), "step must leave its states as they are")
     repeats = torch.equal(step.next_state, again.next_state)
     _require(repeats and torch.equal(usual, torch.get_rng_state()), "draw from `generator` alone")
-    sizes = step.weight.shape[:2]
-    shapes = {
-        "state": state.shape,
-        "next_state": (*sizes, state.shape[1]),
-        "weight": (100, sizes[-1]),
-    }
-    for name, shape in (shapes | dict.fromkeys(["reward", "survival", "elapsed"], (100,))).items():
-        values = getattr(step, name)
-        _require(values.shape == shape, f"{name} has the shape {[*values.shape]}, not {[*shape]}")
-        _require(values.isfinite().all(), f"{name} is not finite")
-    _require(step.reward.dtype == torch.float64, "reward must be float64")
+    if stepper.dt:
+        _require(
+            coarsened(stepper, scaled), "step must read `dt` itself, and keep nothing made from it"
+        )
     live = scaled.frame.position(step.next_state[step.weight != 0])
     _require((scaled.domain.distance(live) < 1e-5).all(), "a successor with weight lies outside")
 
@@ -147,13 +146,11 @@ def check_basis(basis: Basis, problem: Problem) -> None:
     """It must fit `problem`, be what it declares, and have the gradient of its values."""
     scaled = problem.scaled
     state = scaled.probes[:100].clone()
+    _require(not (reason := basis.refusal(scaled)), str(reason))
     values = basis(state)
-    _require(values.shape == (100, basis.count), f"forward must give [B, {basis.count}]")
-    _require(values.dtype == torch.float64 and values.isfinite().all(), "give finite float64s")
+    _require(values.isfinite().all(), "forward must be finite in the domain")
     _require(torch.equal(state, scaled.probes[:100]), "forward must leave its states as they are")
     _require(torch.allclose(basis(state[:3]), values[:3]), "a row depends on the other rows")
-    _require(has_gradient(basis, state), "forward must compute in torch alone, to have a gradient")
-    _require(not (reason := basis.refusal(scaled)), str(reason))
 
 
 def _mostly(holds: Tensor) -> bool:

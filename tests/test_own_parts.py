@@ -71,7 +71,7 @@ class Interrupted(Coins):
     stop = None
 
     def step(self, *given):
-        self._calls.append(1)
+        self._calls.extend([1] * (len(given[1]) > 1000))
         if len(self._calls) == self.stop:
             signal.raise_signal(signal.SIGTERM)
         return super().step(*given)
@@ -226,3 +226,49 @@ def test_a_stepper_whose_walkers_exit_trains_on_an_unbounded_domain():
     assert float(fk.solve(problem, stepper=Paths(), degree=1, steps=60)([1, 0.5])) == pytest.approx(
         1.5
     )
+
+
+class Pole(fk.Basis):
+    harmonic = True
+
+    def forward(self, state):
+        return (self.to_user(state) - 0.3).norm(dim=1, keepdim=True).log()
+
+
+def test_a_pole_inside_is_refused_and_would_show_in_the_estimate(monkeypatch):
+    problem = fk.Problem(DISK.domain, 0, "log(norm(X - 0.3))")
+    with pytest.raises(fk.InputError, match="do not solve"):
+        fk.Chebyshev(problem, 0, features=Pole(problem, 1))
+    monkeypatch.setattr(Pole, "solves", lambda *_: True)
+    with pytest.warns(fk.AccuracyWarning, match="poor"):
+        fk.solve(problem, model=fk.Chebyshev(problem, 0, features=Pole(problem, 1)))
+
+
+class Wrapper(fk.Stepper):
+    exits = True
+
+    def __init__(self, inner, change=lambda step: step):
+        self.inner, self.dt, self.change = inner, inner.dt, change
+
+    def step(self, *given):
+        return self.change(self.inner.step(*given))
+
+
+def test_a_wrapper_is_known_by_its_inner_stepper_and_claims_no_bias_check(tmp_path):
+    fk.solve(DISK, degree=2, stepper=Wrapper(fk.Euler()), steps=20, out=tmp_path)
+    with pytest.raises(fk.InputError, match="stepper cannot change"):
+        fk.solve(DISK, stepper=Wrapper(fk.Euler(exit="naive")), out=tmp_path, resume=True)
+    assert fk.monte_carlo(DISK, [0, 0], 10, stepper=Wrapper(fk.Euler(0.02))).bias is None
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (tuple, "must return an fk.Transition"),
+        (lambda step: step._replace(next_state=step.state), r"next_state .* \[B, K, D\]"),
+        (lambda step: step._replace(reward=step.reward.float()), "must be float64"),
+    ],
+)
+def test_a_malformed_step_is_named(change, message):
+    with pytest.raises(fk.InputError, match=message):
+        fk.solve(DISK, stepper=Wrapper(fk.Euler(), change))

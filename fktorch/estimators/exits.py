@@ -11,7 +11,7 @@ from fktorch.problems.extent import as_points
 from fktorch.problems.problem import Problem, check_is_problem
 from fktorch.randomness import make_generator
 from fktorch.walks.euler import Euler
-from fktorch.walks.stepper import Stepper, check_stepper
+from fktorch.walks.stepper import Stepper, as_stepper
 
 
 @dataclass(frozen=True)
@@ -36,7 +36,7 @@ def sample_exits(
     Times are in Δτ, the time of a standard Brownian motion. Discounts end no walk.
     """
     start = as_points(point, check_is_problem(problem).dim, timed=False)
-    stepper, walks = check_stepper(stepper or Euler()), check_count("walks", walks)
+    stepper, walks = as_stepper(stepper or Euler()), check_count("walks", walks)
     if problem.horizon is not None or not stepper.exits or len(start) != 1:
         raise InputError("sample_exits takes a steady problem, one point and Euler steps")
     scaled = problem.scaled_around(start)

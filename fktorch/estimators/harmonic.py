@@ -72,7 +72,7 @@ def split_control(scaled: ScaledProblem, value: Value, stepper: Stepper) -> tupl
         # Between two flux walls nothing would end a walk that has strayed deep into the corner.
         least[:-1][sites.reflecting] = 1e-3 * scaled.thickness
     graded = partial(_Graded, least=least, **settings)
-    if not any(basis.harmonic for basis in model.bases):
+    if not any(basis.harmonic and basis.trusted for basis in model.bases):
         return value, graded()
     rest, harmonic = (_Part(model, harmonic) for harmonic in (False, True))
     return Value(rest, value.level, value.spread), graded(harmonic=Value(harmonic, 0, value.spread))
@@ -85,7 +85,9 @@ class _Part(torch.nn.Module):
         super().__init__()
         shares = model.coefficients.detach().split([part.count for part in model.bases])
         pairs = zip(model.bases, shares, strict=True)
-        self._pairs = [(part, share) for part, share in pairs if part.harmonic == harmonic]
+        self._pairs = [
+            (part, share) for part, share in pairs if (part.harmonic and part.trusted) == harmonic
+        ]
 
     def forward(self, state: Tensor) -> Tensor:
         return torch.stack([part.combine(state, share) for part, share in self._pairs]).sum(0)

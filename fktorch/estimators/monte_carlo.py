@@ -23,7 +23,7 @@ from fktorch.problems.scales import value_scale
 from fktorch.processes import parallel
 from fktorch.randomness import make_generator
 from fktorch.walks.defaults import for_walks
-from fktorch.walks.stepper import Stepper
+from fktorch.walks.stepper import Stepper, coarsened
 
 _ROUNDING = 1e-14
 
@@ -100,7 +100,7 @@ def monte_carlo(
     # With a control that is all but exact, rounding is left, and more walks do not remove it.
     floor = 0.0 if value is None else _ROUNDING * sum(map(abs, value_scale(scaled)))
     share = (walks + ranks - 1 - rank) // ranks
-    coarse = stepper.changed(dt=2 * stepper.dt) if stepper.dt and check_bias else None
+    coarse = coarsened(stepper, scaled) if check_bias else None
 
     def run(
         rule: Stepper, generator: Generator, advance: Callable[[int], None]

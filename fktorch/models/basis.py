@@ -24,6 +24,8 @@ class Basis(nn.Module):
 
     #: Whether each solves A:∇²u = 0 in the whole domain, and so has no TD error inside it.
     harmonic = False
+    #: Whether it is fktorch's own. A user's is tested, and the error estimate does not trust it.
+    trusted = False
 
     def __init__(self, problem: Problem | Frame, count: int) -> None:
         super().__init__()
@@ -38,6 +40,12 @@ class Basis(nn.Module):
         name = f"the model's {type(self).__name__} features were made for another problem"
         if not self.frame.matches(scaled.frame):
             return f"{name}, with other bounds"
+        if not self.trusted:
+            values = self(state := scaled.probes[:256].clone())
+            if values.shape != (len(state), self.count) or values.dtype != torch.float64:
+                return f"{type(self).__name__} must give float64 values [B, {self.count}]"
+            if not has_gradient(self, state):
+                return f"{type(self).__name__} must compute in torch alone, to have a gradient"
         others = [term for term in scaled.terms if term not in ("anisotropic-diffusion", "flux")]
         if self.harmonic and others:
             return f"{name}: they are harmonic, and this one has {TERMS[others[0]]}"
@@ -49,6 +57,11 @@ class Basis(nn.Module):
     @torch.enable_grad()
     def solves(self, scaled: ScaledProblem) -> bool:
         """Whether a random mix of the features is harmonic, at some of the problem's states."""
+        inside, walls = self(scaled.probes), self(scaled.walls.probes)
+        # The maximum principle shows a pole in the domain, which no one state would.
+        low, high = walls.amin(0), walls.amax(0)
+        if ((2 * inside - low - high).abs() > 1.1 * (high - low) + 1e-12).any():
+            return False
         state = scaled.probes[:64].clone().requires_grad_()
         values = self(state) @ normal(make_generator(0, "mix"), self.count)
         (slope,) = torch.autograd.grad(values.sum(), state, create_graph=True)

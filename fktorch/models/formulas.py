@@ -24,6 +24,8 @@ def as_features(given: Any) -> tuple[list[Any], list[Basis]]:
 class UserFeatures(Basis):
     """Formulas or callables in the user's coordinates."""
 
+    trusted = True
+
     def __init__(self, frame: Frame, given: Sequence[Any]) -> None:
         super().__init__(frame, len(given))
         timed = () if frame.horizon is None else ("t",)

@@ -17,6 +17,7 @@ class Polynomials(Basis):
     matrix products, and the [B, K, count] table of all values is never built.
     """
 
+    trusted = True
     middle: Tensor
     reach: Tensor
     head_factors: Tensor

@@ -51,7 +51,8 @@ def _features(descriptions: list[dict[str, Any]], frame: Frame, code: Any) -> li
     supply = [item for items in as_features(code) for item in items]
     if (missing := sum(isinstance(item, dict) for item in features)) != len(supply):
         raise InputError(
-            f"its model has {missing} features that are Python callables, which a checkpoint does "
-            "not hold; open it in Python with fk.load(path, features=[those callables, in order])"
+            f"its model has {missing} features that are Python callables or bases, which a "
+            "checkpoint does not hold; open it with fk.load(path, features=[those, in order]), "
+            "or give the model again to resume"
         )
     return [supply.pop(0) if isinstance(item, dict) else item for item in features]

@@ -40,7 +40,7 @@ class Singular(Basis):
         degree: See `radius`.
     """
 
-    harmonic = True
+    harmonic = trusted = True
     plane: Tensor
     poles: Tensor
     cuts: Tensor

@@ -64,6 +64,8 @@ class Problem(Equation):
             raise InputError(
                 f"domain must be a domain, such as fk.Ball or fk.Box, not {domain!r:.60}"
             )
+        if not hasattr(domain, "low"):
+            raise InputError("the domain has no bounds; call super().__init__(low, high) in it")
         dim, timed, horizon, initial = domain.dim, () if time is None else ("t",), None, None
         if time is not None:
             if not isinstance(time, Mapping) or set(time) != {"horizon", "initial"}:

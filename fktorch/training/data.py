@@ -13,7 +13,7 @@ from fktorch.processes import parallel
 from fktorch.samplers.uniform import Sampler
 from fktorch.walks.defaults import COARSER, for_training, with_successors
 from fktorch.walks.pool import WalkerPool
-from fktorch.walks.stepper import Stepper, check_stepper
+from fktorch.walks.stepper import Stepper, as_stepper
 from fktorch.walks.transition import Transition, interleave
 
 
@@ -107,7 +107,7 @@ class WalkerData(LightningDataModule):
         scaled = check_is_problem(problem).scaled
         if stepper is None:
             stepper = with_successors(for_training(scaled), "antithetic").resolved(scaled, COARSER)
-        if not check_stepper(stepper).exits:
+        if not as_stepper(stepper).exits:
             stepper = with_successors(stepper, "antithetic")
         self.problem, self.stepper = problem, stepper.resolved(scaled)
         self._pool: Any = {

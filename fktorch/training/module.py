@@ -187,6 +187,9 @@ class TDModule(LightningModule):
         check_same_problem(checkpoint, self.problem)
         check_same_model(checkpoint[KEY]["model"], checkpoint[KEY]["weights"], self.value.model)
         saved = checkpoint[TRAINING_KEY]
+        now, then = (notes.get("settings") for notes in (self.notes, saved["notes"]))
+        if now and then and any(now[key] != then[key] for key in ("plan", "asked")):
+            raise InputError("the plan cannot change on resuming; give fk.plan the same arguments")
         self.budget.load_state_dict(saved["budget"])
         self.update.load_state_dict(parallel.own_share(saved["equations"]))
         self.value.level, self.value.spread = checkpoint[KEY]["level"], checkpoint[KEY]["spread"]

@@ -7,7 +7,7 @@ from fktorch.problems.scales import default_dt, default_step
 from fktorch.samplers.uniform import Sampler
 from fktorch.walks.euler import Euler
 from fktorch.walks.spheres import Spheres
-from fktorch.walks.stepper import Stepper, check_stepper
+from fktorch.walks.stepper import Stepper, as_stepper
 
 #: The steppers that a checkpoint or an option can name.
 STEPPERS: dict[str, type[Stepper]] = {"euler": Euler, "spheres": Spheres}
@@ -36,7 +36,7 @@ def for_walks(scaled: ScaledProblem, given: Stepper | None, controlled: bool) ->
     """For Monte Carlo: spheres where the equation allows, since they have no time step."""
     if given is None:
         given = Euler() if Spheres().refusal(scaled) else Spheres()
-    stepper = check_stepper(given)
+    stepper = as_stepper(given)
     # Checked with one successor, which refuses the sphere steps that only approximate flux walls.
     single = stepper.changed(successors="single") if stepper.successor_rules else stepper
     single = single.resolved(scaled)

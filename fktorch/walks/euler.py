@@ -56,7 +56,7 @@ class Euler(Stepper):
     observer: Callable[[Tensor, Tensor, Tensor], None] | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
-        super().__post_init__()
+        vars(self).update(self.settings())
         check_choice("exit", self.exit, EXITS)
         check_choice("hit", self.hit, hits.HITS)
         check_choice("source", self.source, SOURCES)

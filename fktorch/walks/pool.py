@@ -11,7 +11,7 @@ from fktorch.randomness import make_generator, uniform
 from fktorch.samplers.uniform import Sampler
 from fktorch.walks.defaults import default_sampler
 from fktorch.walks.euler import Euler
-from fktorch.walks.stepper import Stepper, check_stepper
+from fktorch.walks.stepper import Stepper, as_stepper
 from fktorch.walks.transition import Transition
 from fktorch.walks.wall_steps import wall_transition
 
@@ -46,7 +46,7 @@ class WalkerPool:
         sampler: Sampler | None = None,
     ) -> None:
         self.scaled = check_is_problem(problem).scaled
-        self.stepper = check_stepper(stepper or Euler()).resolved(self.scaled)
+        self.stepper = as_stepper(stepper or Euler()).resolved(self.scaled)
         self.walkers = check_count("walkers", walkers)
         usual = None if self.stepper.exits else 1
         self.lifetime = usual if lifetime is None else check_count("lifetime", lifetime)
@@ -71,7 +71,7 @@ class WalkerPool:
     def boundary_transitions(self, count: int) -> Transition:
         """`count` transitions from fresh states on the boundary."""
         if self.scaled.walls.reflects and self.stepper.exits:
-            raise InputError("Euler steps take no boundary transitions where there are flux walls")
+            raise InputError("walkers that reflect need no boundary transitions, and take none")
         state = self.sampler.walls(count, self.generator)
         if not len(state):
             raise InputError("the domain has no boundary to take transitions from")

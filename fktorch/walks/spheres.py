@@ -40,7 +40,7 @@ class Spheres(Stepper):
     radius: float = 1.0
 
     def __post_init__(self) -> None:
-        super().__post_init__()
+        vars(self).update(self.settings())
         check_choice("successors", self.successors or "single", SUCCESSORS)
         check_count("order", self.order, 2)
         if (

@@ -11,7 +11,8 @@ from torch import Generator, Tensor
 from fktorch.errors import InputError, plain
 from fktorch.problems.scaled import TERMS, ScaledProblem
 from fktorch.problems.scales import default_dt
-from fktorch.walks.transition import Transition
+from fktorch.randomness import make_generator
+from fktorch.walks.transition import Transition, fault_in
 
 
 class ControlStep(NamedTuple):
@@ -57,8 +58,15 @@ class Stepper(ABC):
         """
         if reason := self.refusal(scaled):
             raise InputError(reason)
-        wanted = self.dt is None and "dt" in self.settings()
-        return self.changed(dt=default_dt(scaled, coarser)).resolved(scaled) if wanted else self
+        if self.dt is None and ("dt" in self._attributes() or "dt" in vars(type(self))):
+            return self.changed(dt=default_dt(scaled, coarser)).resolved(scaled)
+        inner = {k: v for k, v in self._attributes().items() if isinstance(v, Stepper)}
+        made = self.changed(**{k: v.resolved(scaled, coarser) for k, v in inner.items()})
+        state = scaled.probes[:3].to(made.dtype(scaled), copy=True)
+        step = made.step(scaled, state, make_generator(0))
+        if fault := fault_in(step, state, scaled.equation.nonlinear):
+            raise InputError(f"{type(self).__name__}: {fault}")
+        return made
 
     def control_step(
         self, scaled: ScaledProblem, state: Tensor, generator: Generator
@@ -76,23 +84,41 @@ class Stepper(ABC):
         return torch.float64
 
     def settings(self) -> dict[str, Any]:
-        given = {name: plain(value) for name, value in vars(self).items() if name[0] != "_"}
-        return {k: v for k, v in given.items() if isinstance(v, int | float | str | None)}
+        given = self._attributes().items()
+        return {name: value for name, value in given if isinstance(value, int | float | str | None)}
 
     def changed(self, **settings: Any) -> Self:
         """A copy with these settings."""
         twin = copy.copy(self)
-        vars(twin).update(settings)
+        for name, value in settings.items():
+            object.__setattr__(twin, name, value)
         return twin
+
+    def identity(self) -> str:
+        """Its class and data as text, by which a resumed run knows it again."""
+        data = {k: v for k, v in self._attributes().items() if isinstance(v, tuple | list | Tensor)}
+        parts = [f"{name}={value!r}" for name, value in (self.settings() | data).items()]
+        parts += [v.identity() for v in self._attributes().values() if isinstance(v, Stepper)]
+        return f"{type(self).__name__}({', '.join(parts)})"
 
     def label(self) -> str:
         """Its name and settings, in words."""
         settings = (f"{name} {value}" for name, value in self.settings().items())
         return ", ".join([type(self).__name__, *settings])
 
-    def __post_init__(self) -> None:
+    def _attributes(self) -> dict[str, Any]:
+        names = [*vars(self), *getattr(self, "__slots__", ())]
         # NumPy's numbers, as from a sweep over dt, would make a checkpoint unreadable.
-        vars(self).update(self.settings())
+        return {name: plain(getattr(self, name)) for name in names if name[0] != "_"}
+
+
+def coarsened(stepper: Stepper, scaled: ScaledProblem) -> Stepper | None:
+    """The same with twice the time step, if it has one and its steps follow it."""
+    if not stepper.dt:
+        return None
+    coarse, state = stepper.changed(dt=2 * stepper.dt), scaled.probes[:64]
+    fine, long = (s.step(scaled, state.clone(), make_generator(0)) for s in (stepper, coarse))
+    return None if torch.equal(fine.next_state, long.next_state) else coarse
 
 
 def walker_dtype(scaled: ScaledProblem) -> torch.dtype:
@@ -100,7 +126,7 @@ def walker_dtype(scaled: ScaledProblem) -> torch.dtype:
     return torch.float32 if scaled.domain.bounded and scaled.thickness > 0.05 else torch.float64
 
 
-def check_stepper(given: Any) -> Stepper:
+def as_stepper(given: Any) -> Stepper:
     if not isinstance(given, Stepper):
         raise InputError(f"stepper must be an fk.Stepper, such as fk.Euler(), not {given!r:.60}")
     return given

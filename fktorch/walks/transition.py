@@ -1,7 +1,7 @@
 """The record that steppers produce and every estimator consumes."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -71,3 +71,16 @@ def interleave(one: Transition, other: Transition, batches: int) -> Transition:
         )
 
     return Transition._make(map(join, Transition._fields, *pair))
+
+
+def fault_in(step: Any, state: Tensor, nonlinear: bool) -> str | None:
+    """What is wrong with the form of what a stepper returned for `state` [B, D], if anything."""
+    if not isinstance(step, Transition) or not all(isinstance(v, Tensor) for v in step[:6]):
+        return "step must return an fk.Transition of tensors"
+    sizes = {"B": len(state), "D": state.shape[1], "K": step.weight.numel() // len(state)}
+    for name, axes in zip(step._fields, ["BD", "BKD", "BK", "B", "B", "B"], strict=False):
+        if (shape := list(getattr(step, name).shape)) != [sizes[axis] for axis in axes]:
+            return f"{name} must have the shape [{', '.join(axes)}], not {shape}"
+    if nonlinear and step.forcing_weight is None:
+        return "a forcing that depends on u needs forcing_weight"
+    return None if step.reward.dtype == torch.float64 else "reward must be float64"

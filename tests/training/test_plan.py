@@ -72,6 +72,8 @@ def test_its_run_resumes_with_the_same_plan_alone(tmp_path):
     whole = fit(fk.plan(problem, steps=4), callbacks=[saver], enable_checkpointing=True)
     again = fit(fk.plan(problem, steps=4), tmp_path / "step=2.ckpt")
     assert torch.equal(again(runs.POINTS), whole(runs.POINTS))
+    with pytest.raises(fk.InputError, match="plan cannot change"):
+        fit(fk.plan(problem, steps=4, seed=1), tmp_path / "step=2.ckpt")
     with pytest.raises(fk.InputError, match="model cannot change"):
         fit(fk.plan(problem, degree=5, steps=4), tmp_path / "step=2.ckpt")
 

@@ -95,7 +95,7 @@ def sources_of(leaves: list[Domain], frame: Box) -> list[Source]:
             continue
         shape = (clipped(leaf, frame) if isinstance(leaf, Box) else None) or leaf
         if (area := shape.log_area()) is None:
-            raise InputError(f"a {type(leaf).__name__} cannot be combined: its area is not known")
+            raise InputError(f"a {type(leaf).__name__} cannot be combined without `log_area`")
         sources.append(Source(leaf, area, shape.sample_boundary, shape.sample_pieces))
     return sources
 

@@ -9,7 +9,7 @@ from fktorch.errors import check_choice, check_count, check_positive
 from fktorch.models.registry import MODELS
 from fktorch.problems.problem import Problem, check_is_problem
 from fktorch.training.checks import check_model, check_training
-from fktorch.walks.stepper import Stepper, check_stepper
+from fktorch.walks.stepper import Stepper, as_stepper
 
 
 class Request:
@@ -49,9 +49,8 @@ class Request:
             "seed": None if seed is None else check_count("seed", seed, 0),
         }
         if stepper is not None:
-            check_training(check_stepper(stepper), problem, limits["exits"])
-            settings = (f"{name}={value!r}" for name, value in stepper.settings().items())
-            self.asked["stepper"] = f"{type(stepper).__name__}({', '.join(settings)})"
+            check_training(as_stepper(stepper), problem, limits["exits"])
+            self.asked["stepper"] = stepper.identity()
 
     @property
     def limited(self) -> bool:
