@@ -42,6 +42,17 @@ def test_a_nearly_exact_model(name):
     assert 0.7 < ratio(problem, Perturbed(problem, 1e-4), fk.Spheres()) < 1.4
 
 
+def test_favouring_the_places_where_the_error_gathers_does_not_inflate_it():
+    class Layer(nn.Module):
+        def forward(self, state):
+            return 1 + 0.1 * problem.scaled.frame.to_user(state)[:, 0] ** 20
+
+    problem = fk.Problem(fk.Box([0], [1]), 0, 1)
+    estimate = estimate_error(problem.scaled, Value(Layer()), fk.Spheres(), make_generator(0))
+    truth, stderr = 0.1 / 41**0.5, (estimate.high - estimate.low) / 4
+    assert abs(estimate.value - truth) < 4 * stderr < 0.7 * truth
+
+
 def test_with_euler_steps():
     u = "exp(-t) * sin(x)"
     problem = fk.Problem(fk.Box([0], [2]), 0, u, time={"horizon": 1, "initial": "sin(x)"}, exact=u)

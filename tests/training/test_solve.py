@@ -1,4 +1,7 @@
-"""Training end to end, against exact solutions."""
+"""Training end to end, against exact solutions.
+
+Other rounding acts like another seed, so most bounds are 2 to 3 times the worst of a few seeds.
+"""
 
 import json
 import math
@@ -33,13 +36,13 @@ def test_defaults_reach_rounding_on_smooth_problems(name):
 @pytest.mark.parametrize(
     ("center", "radius", "level"), [(0.0, 1.0, 0.0), (3e-6, 1e-6, 0.0), (4e6, 50.0, 300.0)]
 )
-@pytest.mark.parametrize(("model", "steps", "error"), [("chebyshev", 1, 1e-8), ("mlp", 200, 0.02)])
+@pytest.mark.parametrize(("model", "steps", "error"), [("chebyshev", 1, 1e-8), ("mlp", 400, 6e-3)])
 def test_units_and_offsets_make_no_difference(center, radius, level, model, steps, error):
     ball = fk.Ball(center, radius, dim=3)
     solution = fk.solve(fk.Problem(ball, -6 / radius**2, level), model=model, steps=steps)
     point = [center + 0.5 * radius, center, center]
     assert float(solution(point)) - level == pytest.approx(0.75, abs=error)
-    assert float(solution.gradient(point)[0, 0]) * radius == pytest.approx(-1, abs=5 * error)
+    assert float(solution.gradient(point)[0, 0]) * radius == pytest.approx(-1, abs=3 * error)
 
 
 def test_the_default_moves_to_a_network_where_polynomials_fail():
@@ -56,7 +59,7 @@ def test_a_network_with_waves_resolves_a_thin_shape_and_is_saved_whole(tmp_path)
     strip = fk.Polygon([[0, 0], [20, 0], [20, 1], [0, 1]])
     solution = fk.solve(fk.Problem(strip, -1, 0), model="mlp", steps=700)
     points = [[10, 0.5], [0.5, 0.5]]
-    assert solution(points).tolist() == pytest.approx([0.125, 0.09823], rel=0.05)
+    assert solution(points).tolist() == pytest.approx([0.125, 0.09823], rel=0.02)
     solution.save(tmp_path / "strip.ckpt")
     assert torch.equal(fk.load(tmp_path / "strip.ckpt")(points), solution(points))
 
@@ -85,36 +88,37 @@ def test_heat_conduction_in_si_units():
     estimate = fk.monte_carlo(problem, [0.02, 120], 2000, check_bias=False)
     assert abs(estimate.mean - expected) < 4 * estimate.stderr < 8
     solution = fk.solve(problem, degree=6, steps=60)
-    assert float(solution([0.02, 120])) == pytest.approx(expected, abs=1)
+    assert float(solution([0.02, 120])) == pytest.approx(expected, abs=0.7)
     assert "time step's bias" in solution.summary["estimate_note"]
 
 
 def test_a_drift_on_a_line():
     solution = fk.solve(fk.load_problem(PROBLEMS / "double-well.yaml"), steps=150)
-    assert solution([-0.5, -0.25]).tolist() == pytest.approx([0.0706108, 0.2180749], abs=0.006)
+    assert solution([-0.5, -0.25]).tolist() == pytest.approx([0.0706108, 0.2180749], abs=0.003)
 
 
 def test_an_option_and_its_delta():
-    solution = fk.solve(fk.load_problem(PROBLEMS / "down-and-out-call.yaml"), steps=600)
-    assert float(solution([100, 0.5])) == pytest.approx(6.7924, rel=0.02)
-    assert float(solution.gradient([100, 0.5])) == pytest.approx(0.7508, rel=0.05)
+    solution = fk.solve(fk.load_problem(PROBLEMS / "down-and-out-call.yaml"), steps=1200)
+    assert float(solution([100, 0.5])) == pytest.approx(6.7924, rel=0.008)
+    assert float(solution.gradient([100, 0.5])) == pytest.approx(0.7508, rel=0.015)
     with pytest.warns(fk.AccuracyWarning, match="outside the problem's region"):
         solution([150, 0.5])
 
 
 @pytest.mark.parametrize(
-    ("forcing", "initial", "steps", "expected"),
+    ("forcing", "initial", "steps", "expected", "error"),
     [
-        ("u^2", "2", 200, 1.0),  # u′ = −u²
-        ("dot(grad, grad)", "x^2", 1000, math.log(3) / 2),  # Cole-Hopf; without the forcing, 1
+        ("u^2", "2", 600, 1.0, 0.002),  # u′ = −u²
+        # Cole-Hopf; without the forcing, 1. Seeds spread to 3%, and no less at twice the steps.
+        ("dot(grad, grad)", "x^2", 1000, math.log(3) / 2, 0.04),
     ],
 )
-def test_nonlinear_forcing(forcing, initial, steps, expected):
+def test_nonlinear_forcing(forcing, initial, steps, expected, error):
     problem = fk.Problem(
         fk.Space(1), forcing, time={"horizon": 0.5, "initial": initial}, region={"point": 0}
     )
     solution = fk.solve(problem, steps=steps)
-    assert float(solution([0, 0.5])) == pytest.approx(expected, rel=0.04)
+    assert float(solution([0, 0.5])) == pytest.approx(expected, rel=error)
     assert solution.summary["estimated_error"] is None
     assert "no error estimate" in solution.summary["estimate_note"]
     with pytest.raises(fk.InputError, match="use the MLP"):
@@ -150,7 +154,7 @@ def test_any_module_with_any_optimiser():
     torch.manual_seed(0)
     model = nn.Sequential(nn.Linear(2, 32), nn.SiLU(), nn.Linear(32, 1))
     module = fk.TDModule(DISK, model, lambda parameters: torch.optim.Adam(parameters, 0.05))
-    assert fit(module, fk.WalkerData(DISK), max_steps=500).summary["error"] < 0.06
+    assert fit(module, fk.WalkerData(DISK), max_steps=500).summary["error"] < 0.045
 
 
 def test_a_run_stops_after_so_many_exits():

@@ -1,3 +1,4 @@
+import numpy as np
 import pytest
 import torch
 from scipy import stats
@@ -20,6 +21,19 @@ def test_walkers_settle_to_the_occupation_density_of_uniform_starts():
         pool.step()
     # The density is proportional to 1 − r², so r² has the distribution function 2s − s².
     assert stats.kstest(pool.state.square().sum(1), lambda s: 2 * s - s * s).pvalue > 0.001
+
+
+def test_walkers_end_at_the_rate_of_absorption():
+    pool = fk.WalkerPool(fk.Problem(fk.Box([-1], [1]), 0, 1, absorption=25), fk.Euler(0.002), 8000)
+    for _ in range(250):
+        pool.step()
+    # The density solves p″ − 25p = −const, and is 0 on the walls: 1 − cosh 5x / cosh 5.
+    depth = pool.to_user(pool.state)[:, 0].abs()
+
+    def mass(x):
+        return x - np.sinh(5 * x) / (5 * np.cosh(5))
+
+    assert stats.kstest(depth, lambda x: mass(x) / mass(1)).pvalue > 0.001
 
 
 def test_a_lifetime_keeps_sphere_walkers_off_the_boundary():
