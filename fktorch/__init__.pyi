@@ -24,6 +24,7 @@ from .io.results.export import export as export
 from .models.basis import Basis as Basis
 from .models.chebyshev import Chebyshev as Chebyshev
 from .models.mlp import MLP as MLP
+from .models.random_features import RandomFeatures as RandomFeatures
 from .models.solution import Solution as Solution
 from .problems.problem import Problem as Problem
 from .training.data import TransitionDataset as TransitionDataset, WalkerData as WalkerData
@@ -31,6 +32,7 @@ from .training.module import TDModule as TDModule
 from .training.planning.plan import Plan as Plan, plan as plan
 from .training.solve import solve as solve
 from .training.updates.geometric import GeometricDescent as GeometricDescent
+from .walks.cubature import Cubature as Cubature
 from .walks.euler import Euler as Euler
 from .walks.pool import WalkerPool as WalkerPool
 from .walks.spheres import Spheres as Spheres

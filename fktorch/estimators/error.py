@@ -7,12 +7,14 @@ over a few walks, less its variance, is an unbiased estimate of the squared erro
 import math
 import time
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Generator, Tensor
 
 from fktorch.estimators.harmonic import split_control
-from fktorch.estimators.walking import run_walks
+from fktorch.estimators.linearised import ErrorProblem
+from fktorch.estimators.walking import Tally, run_walks
 from fktorch.models.value import Value
 from fktorch.problems.scaled import ScaledProblem
 from fktorch.randomness import choose
@@ -20,6 +22,8 @@ from fktorch.walks.defaults import for_validation
 from fktorch.walks.stepper import Stepper
 
 _ROUNDING = 1e-13
+#: Residual walks take steps this many times Monte Carlo's, and at most so many.
+_COARSER, _MOST_STEPS = 5, 1000
 
 
 @dataclass(frozen=True)
@@ -34,6 +38,46 @@ class ErrorEstimate:
     high: float
 
 
+def walks_residuals(scaled: ScaledProblem, trained: Stepper) -> bool:
+    """Whether the error is found from the model's residual, and not from its TD errors.
+
+    That sees a far smaller error than noisy steps do, and linearises a forcing that depends on u.
+    """
+    return trained.infinitesimal or scaled.equation.nonlinear
+
+
+class _Walker:
+    """Takes walks whose mean is u − û at their start."""
+
+    def __init__(
+        self,
+        scaled: ScaledProblem,
+        value: Value,
+        trained: Stepper,
+        generator: Generator,
+        walk: float,
+    ) -> None:
+        self.scaled, self._generator = scaled, generator
+        self.control: Value | None = None
+        if walks_residuals(scaled, trained):
+            self.scaled = ErrorProblem(scaled, value, generator, _COARSER)
+            self._stepper: Stepper = self.scaled.stepper
+        else:
+            stepper = for_validation(scaled, trained, walk)
+            self.control, self._stepper = value, stepper
+            if not scaled.support.at_points:
+                self.control, self._stepper = split_control(scaled, value, stepper)
+
+    def __call__(self, starts: Tensor, walks: int, stragglers: int = 0) -> Tally:
+        walk = partial(run_walks, self.scaled, self._stepper, starts, walks, self._generator)
+        if self.control is not None:
+            return walk(control=self.control, stragglers=stragglers)[0]
+        tally, _ = walk(stragglers=stragglers, max_steps=_MOST_STEPS)
+        # Walks this long have forgotten their start, so the rest of each is like a new one.
+        ended = max(1 - float(tally.cut.sum() / tally.walks.sum()), 1e-3)
+        return tally._replace(mean=tally.mean / ended, squares=tally.squares / ended**2)
+
+
 def estimate_error(
     scaled: ScaledProblem,
     value: Value,
@@ -46,17 +90,15 @@ def estimate_error(
 ) -> ErrorEstimate:
     """Walk in rounds until the estimate is good to about 10%, or `rounds` or `seconds` run out.
 
-    `value` should compute in float64. The equation must be linear. For `walk` see
-    `for_validation`.
+    `value` should compute in float64, and was trained with `stepper`; see `for_validation`.
     """
-    started, stepper = time.perf_counter(), for_validation(scaled, stepper, walk)
+    started, walker = time.perf_counter(), _Walker(scaled, value, stepper, generator, walk)
     if scaled.support.at_points:
-        return _at_point(scaled, value, stepper, generator, rounds, seconds)
+        return _at_point(scaled, value, walker, generator, rounds, seconds)
     pool = scaled.support.sample(min(8192, 2**18 // scaled.dim), generator)
-    values, chance = _importance(scaled, value, pool)
+    values, chance = _importance(scaled, value, pool, walker)
     points, walks = (256, 4) if scaled.dim <= 24 else (128, 2)
-    control, stepper = split_control(scaled, value, stepper)
-    if control is not value:
+    if walker.control not in (value, None):
         # What is left is cheap to check, and its TD errors on the walls mostly cancel.
         walks = 8 if scaled.walls.reflects else 32
     sums = pool.new_zeros(4)
@@ -64,10 +106,7 @@ def estimate_error(
         lap = time.perf_counter()
         rows = choose(generator, chance, points)
         # The longest walks take most of the time; cutting them loses that share of the error.
-        starts, cut = pool[rows], points * walks // 40
-        tally, _ = run_walks(
-            scaled, stepper, starts, walks, generator, control=control, stragglers=cut
-        )
+        tally = walker(pool[rows], walks, stragglers=points * walks // 40)
         weight, noise = 1 / chance[rows], tally.variance_of_mean
         squared = weight * (tally.mean.square() - noise)
         size = weight * ((values[rows] + tally.mean).square() - noise)
@@ -89,14 +128,18 @@ def estimate_error(
     return estimate
 
 
-def _importance(scaled: ScaledProblem, value: Value, states: Tensor) -> tuple[Tensor, Tensor]:
+def _importance(
+    scaled: ScaledProblem, value: Value, states: Tensor, walker: _Walker
+) -> tuple[Tensor, Tensor]:
     """û [N], and sampling chances [N] of mean 1 that favour where its error tends to gather.
 
-    That is where it is steep, and near where it misses the boundary value. Uniform points alone
+    That is where it is steep, has a large residual, or misses the boundary value. Uniform points
     would often miss an error that sits in a thousandth of the volume.
     """
     values, slope = value.with_slope(states)
     signs = [torch.ones_like(values), slope.square().sum(1)]
+    if walker.control is None:
+        signs.append(walker.scaled.reward_rate(states).abs())
     if scaled.support.has_walls:
         frame = scaled.frame
         wall = frame.moved(states, scaled.domain.project(frame.position(states)).point)
@@ -117,7 +160,7 @@ def _from_squares(squared: float, stderr: float, norm: float) -> ErrorEstimate:
 def _at_point(
     scaled: ScaledProblem,
     value: Value,
-    stepper: Stepper,
+    walker: _Walker,
     generator: Generator,
     rounds: int,
     seconds: float,
@@ -126,7 +169,7 @@ def _at_point(
     started, state, walks = time.perf_counter(), scaled.support.sample(1, generator), 1024
     total = None
     for _ in range(rounds):
-        tally, _ = run_walks(scaled, stepper, state, walks, generator, control=value)
+        tally = walker(state, walks)
         total = tally if total is None else total.merged(tally)
         gap, stderr = abs(float(total.mean)), float(total.variance_of_mean.sqrt())
         if stderr < 0.1 * gap or 2 * (time.perf_counter() - started) > seconds:

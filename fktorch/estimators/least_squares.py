@@ -79,18 +79,18 @@ class NormalEquations:
             self.matrix = update if self.matrix is None else self.matrix.to(rows) + update
         return rows
 
-    def solve(self, together: bool = True) -> Tensor:
-        """[n] coefficients; with `together`, from the transitions of every rank."""
+    def solve(self) -> Tensor:
+        """[n] coefficients, from the transitions of every rank."""
         assert self.matrix is not None
-        parts = parallel.gather(self.matrix.cpu()) if together else [self.matrix]
+        parts = parallel.gather(self.matrix.cpu())
         matrix = torch.cat(parts) if self.noise_free else torch.stack(parts).sum(0)
         if not matrix.isfinite().all():
             raise TrainingError("training diverged: the features or rewards overflow")
         left, right = matrix[:, :-1].to(self.matrix), matrix[:, -1].to(self.matrix)
         if self.whitening is None:
-            return _ridge_solve(left, right)
+            return ridge_solve(left, right)
         whitening = self.whitening.to(left)
-        return whitening @ _ridge_solve(left @ whitening, right)
+        return whitening @ ridge_solve(left @ whitening, right)
 
     def state_dict(self) -> dict[str, Any]:
         return {"matrix": self.matrix, "whitening": self.whitening}
@@ -111,7 +111,7 @@ def _whitening(features: Tensor) -> Tensor:
     return vectors[keep].T / values[keep] / norms[:, None]
 
 
-def _ridge_solve(left: Tensor, right: Tensor) -> Tensor:
+def ridge_solve(left: Tensor, right: Tensor) -> Tensor:
     """Least squares, damped at rounding level so that dependent columns do no harm."""
     count = left.shape[1]
     norms = left.norm(dim=0).clamp_min(1e-300)

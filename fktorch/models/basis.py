@@ -1,5 +1,6 @@
 """What a set of features for the linear model provides, and what it declares."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -71,9 +72,9 @@ class Basis(nn.Module):
         terms = (torch.stack(bends, 1) * axes).sum(2)
         return bool(terms.sum(1).norm() <= 1e-9 * (terms.norm() + slope.norm()))
 
-    def noise_free(self, exact_degree: int) -> bool:
+    def noise_free(self, exact_degree: float) -> bool:
         """Whether successors that are exact for polynomials of this degree leave it no noise."""
-        return self.harmonic and exact_degree > 0
+        return exact_degree == math.inf or (self.harmonic and exact_degree > 0)
 
     def sampler(self, scaled: ScaledProblem, ratio: float) -> Sampler | None:
         """Its own choice of states, for batches with `ratio` boundary rows to an interior one."""

@@ -1,22 +1,24 @@
 """A small residual network."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Generator, Tensor, nn
 from torch.nn.functional import gelu, silu
 
-from fktorch.errors import check_count
+from fktorch.errors import check_choice, check_count
 from fktorch.models.basis import frame_of
 from fktorch.models.model import Model
+from fktorch.models.tangents import LayerTangent, Tangent
 from fktorch.problems.frame import Frame
 from fktorch.problems.problem import Problem
 from fktorch.randomness import directions, make_generator, uniform
 
 
 class MLP(Model):
-    """`depth` residual layers of `width` units, in float32.
+    """`depth` residual layers of `width` units, in float32 unless Gauss-Newton trains it.
 
     Its inputs are the coordinates, standardised over the domain, and their mean square, which
     would otherwise take a unit for each dimension. Like every model it takes the walkers' scaled
@@ -31,6 +33,8 @@ class MLP(Model):
         waves: Further inputs: sines in random directions, with wavelengths from 6 to 50 times
             the domain's thickness. They resolve thin or intricate shapes in few dimensions.
         seed: Fixes the initial weights.
+        activation: "tanh" for tanh(Wx)·(1 + Vx), or tanh(Wx) if not gated. It holds products
+            and sharp fronts alike, and suits Gauss-Newton.
     """
 
     mean: Tensor
@@ -46,6 +50,7 @@ class MLP(Model):
         gated: bool | None = None,
         waves: int = 0,
         seed: int = 0,
+        activation: str | None = None,
     ) -> None:
         super().__init__()
         frame = frame_of(problem)
@@ -72,6 +77,7 @@ class MLP(Model):
             vectors = size * directions(generator, self.waves, self.dim)
             phases = 2 * math.pi * uniform(generator, self.waves, 1)
             self.register_buffer("wave_vectors", torch.cat([vectors, phases], 1).float())
+        self.activation = activation and check_choice("activation", activation, ["tanh"])
         sizes = [inputs + self.waves] + [self.width] * (self.depth - 1)
         self.layers = nn.ParameterList(
             _affine(size, self.width * (2 if self.gated else 1), generator) for size in sizes
@@ -82,30 +88,60 @@ class MLP(Model):
 
     def forward(self, state: Tensor) -> Tensor:
         """[B] values at states [B, D]."""
-        # Units run down the rows, so that the gate and the value are each contiguous.
+        return self.run(self.inputs(state), [*self.layers.parameters(), self.output])
+
+    def inputs(self, state: Tensor) -> Tensor:
+        """[I, B]. Units run down the rows, so that the gate and the value are each contiguous."""
         x = (state.to(self.mean.dtype).T - self.mean[:-1]) / self.deviation[:-1]
         square = x[: self.dim].square().mean(0, keepdim=True)
-        hidden = torch.cat([x, (square - self.mean[-1]) / self.deviation[-1]])
+        inputs = [x, (square - self.mean[-1]) / self.deviation[-1]]
         if self.waves:
-            angles = _apply(self.wave_vectors, state[:, : self.dim].to(hidden.dtype).T)
-            hidden = torch.cat([hidden, angles.sin()])
-        for number, layer in enumerate(self.layers.parameters()):
+            inputs.append(_apply(self.wave_vectors, state[:, : self.dim].to(x.dtype).T).sin())
+        return torch.cat(inputs)
+
+    def run(
+        self, hidden: Tensor, layers: Sequence[Tensor], tape: list[Any] | None = None
+    ) -> Tensor:
+        """[B] outputs under these weights. Each layer's input and output is put on the `tape`."""
+        for number, layer in enumerate(layers):
             mixed = _apply(layer, hidden)
-            if self.gated:
-                gate, value = mixed.chunk(2)
-                change = silu(gate) * value
-            else:
-                change = gelu(mixed)
+            if tape is not None:
+                tape.append((hidden, mixed if number else mixed.requires_grad_()))
+            if number == len(layers) - 1:
+                break
+            change = self._activated(mixed)
             hidden = hidden + change if number else change
-        return _apply(self.output, hidden)[0]
+        return mixed[0]
+
+    def tangent(self) -> Tangent | None:
+        plain = type(self) is MLP and all(p.requires_grad for p in self.parameters())
+        return LayerTangent(self) if plain else None
+
+    def narrow(self, width: int) -> None:
+        """Silence all but the first `width` units of each layer, for Gauss-Newton to wake later."""
+        for layer in [*self.layers.parameters(), self.output][1:]:
+            layer.data[:, width:-1] = 0
 
     def label(self) -> str:
-        extras = ", gated" * self.gated + f", {self.waves} waves" * bool(self.waves)
+        extras = (
+            ", gated" * self.gated
+            + ", tanh" * bool(self.activation)
+            + f", {self.waves} waves" * bool(self.waves)
+        )
         return f"mlp, {self.depth} × {self.width}{extras}"
 
     def describe(self) -> dict[str, Any]:
         sizes = {name: getattr(self, name) for name in ("width", "depth", "gated", "waves")}
-        return {"kind": "mlp", **sizes}
+        # Left out where it is not used, so that earlier releases can open the checkpoint.
+        return {"kind": "mlp", **sizes} | ({"activation": "tanh"} if self.activation else {})
+
+    def _activated(self, mixed: Tensor) -> Tensor:
+        gate, value = mixed.chunk(2) if self.gated else (mixed, mixed)
+        if not self.activation:
+            return silu(gate) * value if self.gated else gelu(mixed)
+        # torch's own tanh is several times slower than its sigmoid.
+        tanh = (2 * gate).sigmoid() * 2 - 1
+        return torch.addcmul(tanh, tanh, value) if self.gated else tanh
 
 
 def _affine(inputs: int, outputs: int, generator: Generator, gain: float = 1.0) -> nn.Parameter:

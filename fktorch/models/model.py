@@ -6,6 +6,7 @@ from typing import Any
 from torch import nn
 
 from fktorch.models.basis import Basis
+from fktorch.models.tangents import Tangent
 from fktorch.problems.scaled import ScaledProblem
 
 
@@ -19,9 +20,13 @@ class Model(nn.Module):
         """Why it does not fit this problem, if it does not."""
         return next(filter(None, (basis.refusal(scaled) for basis in self.bases)), None)
 
-    def noise_free(self, exact_degree: int) -> bool:
+    def noise_free(self, exact_degree: float) -> bool:
         """Whether it is linear, and successors of this exact degree leave its features no noise."""
         return bool(self.bases) and all(basis.noise_free(exact_degree) for basis in self.bases)
+
+    def tangent(self) -> Tangent | None:
+        """A faster way to its Jacobian than that for any module, if it has one."""
+        return None
 
     def label(self) -> str:
         """Its kind and size in words; if empty, its class stands for it."""

@@ -46,7 +46,7 @@ class Polynomials(Basis):
         heads, table = self._tables(state)
         return (heads[self.head] * table[self.tail]).T
 
-    def noise_free(self, exact_degree: int) -> bool:
+    def noise_free(self, exact_degree: float) -> bool:
         return self.degree <= exact_degree
 
     def mean(self, states: Tensor, weight: Tensor) -> Tensor:

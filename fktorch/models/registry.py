@@ -11,11 +11,12 @@ from fktorch.models.chebyshev import Chebyshev
 from fktorch.models.formulas import as_features
 from fktorch.models.mlp import MLP
 from fktorch.models.model import declared
+from fktorch.models.random_features import RandomFeatures
 from fktorch.models.singular import Singular
 from fktorch.problems.frame import Frame
 
 MODELS: dict[str, Callable[..., nn.Module]] = {"chebyshev": Chebyshev, "mlp": MLP}
-_BASES: dict[str, Callable[..., Basis]] = {"singular": Singular}
+_BASES: dict[str, Callable[..., Basis]] = {"singular": Singular, "random": RandomFeatures}
 
 
 def describe_model(model: nn.Module) -> dict[str, Any]:

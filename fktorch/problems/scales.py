@@ -1,5 +1,6 @@
 """A problem's own scales of time and value, to which every default is relative."""
 
+import functools
 import math
 from collections.abc import Callable
 
@@ -20,6 +21,26 @@ def crossing_time(scaled: ScaledProblem) -> float:
     # Axis by axis, since the coordinates may be in unrelated units.
     half = (domain.high - domain.low) / 2 if scaled.timed else scaled.frame.reach
     return float((half.square() / variance).min())
+
+
+def local_lengths(scaled: ScaledProblem) -> Tensor:
+    """[d] the length along each axis over which u can be expected to change."""
+    reach = scaled.frame.position(scaled.frame.reach)
+    return reach * min(1.0, scaled.thickness / float(reach.min()) if scaled.domain.bounded else 1)
+
+
+@functools.lru_cache(8)
+def dwell_time(scaled: ScaledProblem) -> float:
+    """A short measure of a walk's clock time: what a residual counts for, beside a wall's misfit.
+
+    It errs on the side of the walls. If they weigh too little, a fit that meets the equation with
+    other boundary values costs less than the layer that the true ones need.
+    """
+    state, lengths = scaled.probes[:512], local_lengths(scaled)
+    spreading = (scaled.volatility(state).deviation / lengths).square().expand(-1, scaled.dim)
+    speed = (scaled.velocity(state) / lengths).norm(dim=-1)
+    rate = 1.5 * float(spreading.sum(1).mean()) + 6 * _rms(speed) + _rms(scaled.discount(state))
+    return 1 / (rate + 3 * scaled.timed)
 
 
 def default_step(scaled: ScaledProblem) -> float:

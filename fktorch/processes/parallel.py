@@ -1,6 +1,7 @@
 """Collective operations that also work in a single process."""
 
 from collections.abc import Callable
+from contextvars import ContextVar
 from typing import Any, TypeVar
 
 import torch
@@ -18,8 +19,12 @@ _SMALL = 2**18
 _FEW = 8
 
 
+_ALONE = ContextVar("alone", default=False)
+
+
 def world_size() -> int:
-    return dist.get_world_size() if dist.is_available() and dist.is_initialized() else 1
+    joined = dist.is_available() and dist.is_initialized() and not _ALONE.get()
+    return dist.get_world_size() if joined else 1
 
 
 def rank() -> int:
@@ -40,16 +45,16 @@ def gather_numbers(*numbers: float) -> list[list[float]]:
     if world_size() == 1:
         return [[number] for number in numbers]
     device = "cuda" if dist.get_backend() == "nccl" else "cpu"
-    return _stacked(torch.tensor(numbers, dtype=torch.float64, device=device)).T.tolist()
+    return stacked(torch.tensor(numbers, dtype=torch.float64, device=device)).T.tolist()
 
 
-def mean(values: Tensor) -> Tensor:
-    """The mean over the ranks, the same to the last bit on each."""
-    if values.numel() * world_size() <= _SMALL:
-        return _stacked(values).mean(0)
-    total = values.clone()
-    _exchange(dist.all_reduce, total)
-    return total / world_size()
+def total(values: Tensor) -> Tensor:
+    """The sum over the ranks, the same to the last bit on each."""
+    if world_size() <= 2 or values.numel() * world_size() <= _SMALL:
+        return values if world_size() == 1 else stacked(values).sum(0)
+    summed = values.clone()
+    _exchange(dist.all_reduce, summed)
+    return summed
 
 
 def broadcast(value: T) -> T:
@@ -65,10 +70,13 @@ def on_first_rank(work: Callable[[], T]) -> T:
     result: Any = None
     failure: Any = None
     if rank() == 0:
+        token = _ALONE.set(True)  # so that the work waits for no other rank
         try:
             result = work()
         except (InputError, TrainingError, OSError, SystemExit) as error:
             failure = error
+        finally:
+            _ALONE.reset(token)
     result, failure = broadcast((result, failure))
     if failure is not None:
         # So that the command prints it once.
@@ -98,13 +106,14 @@ def own_share(saved: list[T]) -> T:
     return saved[rank()]
 
 
-def _stacked(values: Tensor) -> Tensor:
+def stacked(values: Tensor) -> Tensor:
+    """[ranks, ...] every rank's values."""
     if world_size() == 1:
         return values[None]
-    stacked = values.new_empty(world_size(), *values.shape)
+    rows = values.new_empty(world_size(), *values.shape)
     direct = values.is_cpu and world_size() <= _FEW
-    _exchange(_swap if direct else dist.all_gather, list(stacked), values)
-    return stacked
+    _exchange(_swap if direct else dist.all_gather, list(rows), values.contiguous())
+    return rows
 
 
 def _swap(rows: list[Tensor], values: Tensor) -> None:

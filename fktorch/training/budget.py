@@ -34,6 +34,8 @@ class Budget:
         }
         self.steps, self.seconds, self.exits, self.batches = 0, 0.0, 0, 0
         self.prelude, self.shared, self.uncoupled = 0.0, False, False
+        #: The step by which an update expects to have gained all that it can.
+        self.enough: int | None = None
         self.cycles: tuple[float, ...] = (1.0,)
         self._origin, self._unshared_exits = 0.0, 0
         self._before, self._met_at, self._meeting = 0, 0, 0.0
@@ -47,7 +49,8 @@ class Budget:
         """The share spent, from 0 to 1. It is 0 before the first step, and without a limit."""
         if not self.steps:
             return 0.0
-        shares = [0.0]
+        early = self.enough and not self.limits["steps"]
+        shares = [min(1.0, self.steps / self.enough) if self.enough and early else 0.0]
         for name, limit in self.limits.items():
             # The rate's schedule must fit into the time that the trials left.
             start = self.prelude if name == "seconds" else 0

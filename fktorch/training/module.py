@@ -46,10 +46,10 @@ class TDModule(LightningModule):
         problem: The same problem as the data's.
         model: Any nn.Module from [B, D] to [B]. It sees states centred and scaled to about
             [−1, 1], and its output is scaled to the data; `solution()` undoes both.
-        update: "least-squares" (the default for `Chebyshev`), "soap" (for others), a
-            `GeometricDescent`, or a function from parameters to any torch optimiser, whose rate
-            then falls to 0 over the run. If it returns a scheduler too, as `configure_optimizers`
-            may, that is used instead.
+        update: "least-squares" (the default for `Chebyshev`), "soap" (for others), "gauss-newton"
+            (which needs `Cubature` steps, and turns the model to float64), a `GeometricDescent`,
+            or a function from parameters to any torch optimiser, whose rate then falls to 0 over
+            the run. If it returns a scheduler too, as `configure_optimizers` may, that is used.
         steps: Stop after this many steps. Without `steps`, `seconds` or `exits` the rate follows
             the Trainer's own limits.
         seconds: Stop after this much training time.
@@ -80,11 +80,8 @@ class TDModule(LightningModule):
         self.budget = Budget(steps, seconds, exits)
         self._follows_trainer = not self.budget.limited
         self.tol = None if tol is None else check_positive("tol", tol)
-        if tol is not None and (problem.nonlinear or not validate):
-            raise InputError(
-                "tol needs the error estimate, which a forcing that depends on u or grad does not "
-                "have, nor a run without validation; give steps or seconds instead"
-            )
+        if tol is not None and not validate:
+            raise InputError("tol needs the error estimate, and so validate=True")
         self.log_every = check_count("log_every", log_every)
         if tol is not None:
             self.budget.cycles = CYCLES
@@ -179,6 +176,7 @@ class TDModule(LightningModule):
         checkpoint[KEY] = self.solution().describe()
         checkpoint[TRAINING_KEY] = {
             "budget": self.budget.state_dict(),
+            "enough": self.budget.enough,
             "equations": parallel.gather(self.update.state_dict()),
             "notes": self.notes,
         }
@@ -188,9 +186,14 @@ class TDModule(LightningModule):
         check_same_model(checkpoint[KEY]["model"], checkpoint[KEY]["weights"], self.value.model)
         saved = checkpoint[TRAINING_KEY]
         now, then = (notes.get("settings") for notes in (self.notes, saved["notes"]))
-        if now and then and any(now[key] != then[key] for key in ("plan", "asked")):
+        if (
+            now
+            and then
+            and (now["plan"], now["asked"]["seed"]) != (then["plan"], then["asked"]["seed"])
+        ):
             raise InputError("the plan cannot change on resuming; give fk.plan the same arguments")
         self.budget.load_state_dict(saved["budget"])
+        self.budget.enough = saved.get("enough")
         self.update.load_state_dict(parallel.own_share(saved["equations"]))
         self.value.level, self.value.spread = checkpoint[KEY]["level"], checkpoint[KEY]["spread"]
 

@@ -26,7 +26,9 @@ class Report(Callback):
 
 def warn_if_poor(summary: dict[str, Any]) -> None:
     error = summary["estimated_error"]
-    if summary.get("tol_met") is False:
+    if summary.get("tol_met") is False and error is None:
+        message = f"the tolerance could not be checked: {summary['estimate_note']}"
+    elif summary.get("tol_met") is False:
         message = (
             f"the tolerance {summary['tol']:g} was not met: the estimated error is {error:.1e}"
         )

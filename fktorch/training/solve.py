@@ -43,6 +43,7 @@ def solve(
     devices: int | None = None,
     accelerator: str = "cpu",
     verbose: bool = False,
+    update: str | None = None,
 ) -> Solution:
     """Train a solution: `plan`, a Trainer and a folder. See `plan` for the other arguments.
 
@@ -55,9 +56,8 @@ def solve(
         accelerator: Lightning's name for the kind of device.
         verbose: Print the choices and a progress bar on standard error.
     """
-    request = Request(
-        problem, model, degree, stepper, seed, steps=steps, seconds=seconds, exits=exits, tol=tol
-    )
+    limits = {"steps": steps, "seconds": seconds, "exits": exits, "tol": tol}
+    request = Request(problem, model, degree, stepper, update, seed, **limits)
     if out is None and (resume or overwrite):
         raise InputError("resume and overwrite need `out`, the run's folder")
     if save_every != 0:

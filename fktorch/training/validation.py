@@ -2,6 +2,7 @@
 
 import copy
 import gc
+import math
 import time
 from dataclasses import astuple
 from typing import Any
@@ -14,6 +15,7 @@ from fktorch.descriptions import same
 from fktorch.estimators.error import estimate_error
 from fktorch.estimators.references import Reference, exact_reference, monte_carlo_reference
 from fktorch.models.solution import Solution
+from fktorch.problems.smoothness import is_smooth
 from fktorch.processes import parallel
 from fktorch.randomness import make_generator
 from fktorch.walks.defaults import FINER, LONG_WALK, for_validation
@@ -91,7 +93,7 @@ class Validation(Callback):
         self._report, self._weights = parallel.broadcast((report, _weights(module)))
         self._step = module.budget.steps
         if module.tol is not None:
-            met = self._report["estimated_error_interval"][1] <= module.tol
+            met = self._report.get("estimated_error_interval", [0, math.inf])[1] <= module.tol
             self._report |= {"tol": module.tol, "tol_met": met}
 
     def _measure(
@@ -113,9 +115,10 @@ class Validation(Callback):
                 if reference.noise:
                     report["monte_carlo_noise"] = reference.noise
         metrics = dict(report)
-        if module.problem.nonlinear:
+        if module.problem.nonlinear and not is_smooth(copy.deepcopy(value).cpu(), scaled):
             report["estimate_note"] = (
-                "no error estimate is possible when the forcing depends on u or grad"
+                "no error estimate is possible for a model with kinks, such as ReLU's, "
+                "when the forcing depends on u or grad"
             )
         elif rounds:
             started, steps = time.perf_counter(), module.budget.steps
@@ -136,7 +139,9 @@ class Validation(Callback):
                 "estimated_error_interval": [estimate.low, estimate.high],
                 "estimate_seconds": self._spent,
             }
-            if note := _bias_note(stepper, for_validation(scaled, stepper, walk)):
+            if module.problem.nonlinear:
+                report["estimate_note"] = "measured on the equation linearised at this solution"
+            elif note := _bias_note(stepper, for_validation(scaled, stepper, walk)):
                 report["estimate_note"] = note
         tagged = {f"validation/{name}": number for name, number in metrics.items()}
         for logger in trainer.loggers:
@@ -156,6 +161,8 @@ def _walk_length(module: Any) -> float:
 
 def _bias_note(trained: Stepper, judge: Stepper) -> str | None:
     """How much of the time step's bias the estimate sees."""
+    if trained.infinitesimal:
+        return None
     if trained.dt is None:
         return (
             None

@@ -1,16 +1,14 @@
 """Which stepper each use takes by default, how its open settings are filled in, and why."""
 
-from fktorch.geometry.ball import Ball
-from fktorch.geometry.box import Box
 from fktorch.problems.scaled import ScaledProblem
 from fktorch.problems.scales import default_dt, default_step
-from fktorch.samplers.uniform import Sampler
+from fktorch.walks.cubature import Cubature
 from fktorch.walks.euler import Euler
 from fktorch.walks.spheres import Spheres
 from fktorch.walks.stepper import Stepper, as_stepper
 
 #: The steppers that a checkpoint or an option can name.
-STEPPERS: dict[str, type[Stepper]] = {"euler": Euler, "spheres": Spheres}
+STEPPERS: dict[str, type[Stepper]] = {"euler": Euler, "spheres": Spheres, "cubature": Cubature}
 #: Training's step is this many of Monte Carlo's: an update carries the walls' news only √dt.
 COARSER = 4
 #: A model trained with a time step is checked by walks with a step this many times finer,
@@ -61,7 +59,7 @@ def for_validation(scaled: ScaledProblem, trained: Stepper, walk: float = 0.0) -
     # Stopping early costs a share of the error, not of u, so a thick shell is enough.
     depth = -float(scaled.domain.distance(scaled.probes).median())
     epsilon = min(0.2, 0.004 * scaled.dim) * depth / scaled.thickness
-    order = trained.exact_degree() + 1 if trained.successors == "high-order" else 12
+    order = trained.settings().get("order", 12) if trained.successors == "high-order" else 12
     return least_noisy(Spheres(epsilon=epsilon), scaled.dim, order)
 
 
@@ -73,9 +71,3 @@ def for_baseline(scaled: ScaledProblem, trained: Stepper) -> Stepper:
         dt = 16 * default_step(scaled) * scaled.dt_unit
         stepper = Euler(min(dt, trained.dt / 2) if trained.dt else dt)
     return stepper.changed(successors="single")
-
-
-def default_sampler(scaled: ScaledProblem, stepper: Stepper) -> Sampler:
-    """Uniform starts cover all the boundary of a convex domain, and paths find it anywhere."""
-    hidden = not stepper.exits and not isinstance(scaled.equation.domain, Ball | Box)
-    return Sampler(scaled, near_walls=0.25 * hidden)

@@ -9,7 +9,6 @@ from fktorch.errors import InputError, check_count
 from fktorch.problems.problem import Problem, check_is_problem
 from fktorch.randomness import make_generator, uniform
 from fktorch.samplers.uniform import Sampler
-from fktorch.walks.defaults import default_sampler
 from fktorch.walks.euler import Euler
 from fktorch.walks.stepper import Stepper, as_stepper
 from fktorch.walks.transition import Transition
@@ -50,13 +49,13 @@ class WalkerPool:
         self.walkers = check_count("walkers", walkers)
         usual = None if self.stepper.exits else 1
         self.lifetime = usual if lifetime is None else check_count("lifetime", lifetime)
-        self.sampler = sampler or default_sampler(self.scaled, self.stepper)
+        self.sampler = sampler or self.stepper.sampler(self.scaled)
         self.generator = make_generator(seed, "pool", rank, device=device)
         self.steps = 0
         self._discounts = problem.boundary.reflects or not problem.absorption.is_zero
         dtype = self.stepper.dtype(self.scaled)
         self.state = self.sampler.starts(self.walkers, self.generator).to(dtype)
-        if self.scaled.timed and self.scaled.support.region is not None:
+        if self.scaled.timed and self.scaled.support.region is not None and self.stepper.exits:
             # TD is stable only on the walkers' steady stream, in which all ages are present.
             coarse = Euler(self.scaled.dt_unit / _AGES)
             for age in range(_AGES):
@@ -66,7 +65,7 @@ class WalkerPool:
         """Move every walker once. Later steps leave the returned tensors alone."""
         self.steps += 1
         transition = self._move(self.stepper, self.steps, self.lifetime)
-        return transition._replace(importance=self.sampler.importance(transition.state, False))
+        return self._weighted(transition, on_wall=False)
 
     def boundary_transitions(self, count: int) -> Transition:
         """`count` transitions from fresh states on the boundary."""
@@ -75,8 +74,7 @@ class WalkerPool:
         state = self.sampler.walls(count, self.generator)
         if not len(state):
             raise InputError("the domain has no boundary to take transitions from")
-        importance = self.sampler.importance(state, True)
-        return wall_transition(self.scaled, state)._replace(importance=importance)
+        return self._weighted(wall_transition(self.scaled, state), on_wall=True)
 
     def to_user(self, state: Tensor) -> Tensor:
         """States [..., D] of a transition, as float64 points in the user's coordinates."""
@@ -93,6 +91,12 @@ class WalkerPool:
         self.state, self.steps = saved["state"].to(self.state), saved["steps"]
         self.generator.set_state(saved["generator"].cpu())
 
+    def _weighted(self, transition: Transition, on_wall: bool) -> Transition:
+        own, factor = transition.importance, self.sampler.importance(transition.state, on_wall)
+        if factor is None:
+            return transition
+        return transition._replace(importance=factor if own is None else own * factor)
+
     def _move(self, stepper: Stepper, clock: int, lifetime: int | None) -> Transition:
         transition = stepper.step(self.scaled, self.state, self.generator)
         survival = transition.survival
@@ -107,7 +111,7 @@ class WalkerPool:
         rows = ended.nonzero()[:, 0]
         if len(rows):
             fresh = self.sampler.starts(len(rows), self.generator).to(self.state)
-            if self.scaled.timed and self.scaled.support.region is None:
+            if self.scaled.timed and self.scaled.support.region is None and stepper.exits:
                 # Going on from the same time, and from 0 round to the horizon, keeps times uniform.
                 time = self.scaled.frame.time(self.state)[rows]
                 self.scaled.frame.time(fresh).copy_(torch.where(time > 0, time, 1))

@@ -102,7 +102,7 @@ class Spheres(Stepper):
         rows = (uniform(generator, len(state), dtype=state.dtype) < chance).nonzero()[:, 0]
         checks: list[Any] = []
         if len(walls):
-            checks.append((walls, 1.0, move.map(lambda values: values[walls])))
+            checks.append((walls, 1.0, move.take(walls)))
         if len(rows):
             inner = state[rows]
             check = self._jump(scaled, inner, -scaled.domain.distance(inner), generator)

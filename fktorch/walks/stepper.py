@@ -9,9 +9,12 @@ import torch
 from torch import Generator, Tensor
 
 from fktorch.errors import InputError, plain
+from fktorch.geometry.ball import Ball
+from fktorch.geometry.box import Box
 from fktorch.problems.scaled import TERMS, ScaledProblem
 from fktorch.problems.scales import default_dt
 from fktorch.randomness import make_generator
+from fktorch.samplers.uniform import Sampler
 from fktorch.walks.transition import Transition, fault_in
 
 
@@ -34,6 +37,9 @@ class Stepper(ABC):
     #: Whether a training walker goes on until it exits. If not, it takes one step from each fresh
     #: state, and the walls get rows of their own; that suits steps that shrink near a wall.
     exits: ClassVar[bool] = False
+    #: Whether its steps are too short to walk with. Their TD errors then have no noise for any
+    #: smooth model, and are the equation's residual times their duration.
+    infinitesimal: ClassVar[bool] = False
     #: The values that `successors` may take.
     successor_rules: ClassVar[Collection[str]] = ()
     #: None leaves the choice to whoever uses the stepper; on its own, it takes one successor.
@@ -75,9 +81,14 @@ class Stepper(ABC):
         transition = self.step(scaled, state, generator)
         return ControlStep(transition, [(slice(None), 1.0, transition)])
 
-    def exact_degree(self) -> int:
+    def exact_degree(self) -> float:
         """Polynomials up to this degree are averaged over the successors with no noise."""
         return 0
+
+    def sampler(self, scaled: ScaledProblem) -> Sampler:
+        """Uniform starts cover all the boundary of a convex domain, and paths find it anywhere."""
+        hidden = not self.exits and not isinstance(scaled.equation.domain, Ball | Box)
+        return Sampler(scaled, near_walls=0.25 * hidden)
 
     def dtype(self, scaled: ScaledProblem) -> torch.dtype:
         """The precision in which its walkers move."""

@@ -29,6 +29,8 @@ class Transition(NamedTuple):
     importance: Tensor | None = None
     #: [B] whether a row is a boundary condition, and no step of a walker.
     on_wall: Tensor | None = None
+    #: [B, d, K] weights on u at the successors that give ∇u at the state, if the forcing needs it.
+    slope_weight: Tensor | None = None
 
     @property
     def inside(self) -> Tensor:
@@ -39,18 +41,18 @@ class Transition(NamedTuple):
         """Apply `change` to every field."""
         return Transition._make(None if field is None else change(field) for field in self)
 
+    def take(self, rows: Tensor | slice) -> "Transition":
+        return self.map(lambda values: values[rows])
+
     def widened(self, successors: int) -> "Transition":
         """The same, padded to `successors` with copies of the state that weigh nothing."""
         extra = successors - self.weight.shape[1]
         if not extra:
             return self
-        return self._replace(
-            next_state=torch.cat([self.next_state, self.state[:, None].expand(-1, extra, -1)], 1),
-            weight=pad(self.weight, (0, extra)),
-            forcing_weight=None
-            if self.forcing_weight is None
-            else pad(self.forcing_weight, (0, extra)),
-        )
+        names = ("weight", "forcing_weight", "slope_weight")
+        weights: Any = {n: pad(w, (0, extra)) for n in names if (w := getattr(self, n)) is not None}
+        copies = self.state[:, None].expand(-1, extra, -1)
+        return self._replace(next_state=torch.cat([self.next_state, copies], 1), **weights)
 
 
 def interleave(one: Transition, other: Transition, batches: int) -> Transition:

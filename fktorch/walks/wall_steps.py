@@ -2,8 +2,10 @@
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from fktorch.geometry.vectors import nearest
+from fktorch.problems.boundary import Condition
 from fktorch.problems.scaled import ScaledProblem
 from fktorch.walks.transition import Transition
 
@@ -22,19 +24,20 @@ def wall_transition(
     inside. Its fixed point is exact; a walk that follows the jumps is only first-order, which
     suffices to measure an error.
     """
-    absorbing, data, robin = scaled.walls.condition(state)
+    absorbing, data, robin = _condition(scaled, state)
+    x = scaled.frame.position(state)
     zero = torch.zeros_like(data)
     if absorbing.all():
         return Transition(state, state[:, None], zero[:, None], data, zero, zero, on_wall=absorbing)
-    outward = scaled.domain.project(state).normal
+    outward = scaled.domain.project(x).normal
     jump = torch.full_like(data, _JUMP * scaled.thickness)
-    jump = jump.minimum(nearest(state, scaled.singular_points)[0] / 2)
+    jump = jump.minimum(nearest(x, scaled.singular_points)[0] / 2)
     spacing = (jump / 400).clamp_min(1e-14)
     # At a corner itself there is no normal, and a stencil that fine would be all rounding.
     longest = jump if scaled.dim == 2 else jump + torch.inf
     jump = jump.maximum(torch.as_tensor(least_jump, dtype=jump.dtype, device=jump.device))
     for _ in range(12):  # in a thin part the jump must not reach the other side
-        cramped = ~absorbing & (scaled.domain.distance(state - jump[:, None] * outward) > -jump / 3)
+        cramped = ~absorbing & (scaled.domain.distance(x - jump[:, None] * outward) > -jump / 3)
         if not cramped.any():
             break
         jump = torch.where(cramped, jump / 2, jump)
@@ -44,6 +47,7 @@ def wall_transition(
     local = jump.minimum(longest) / (1 + robin * jump)
     weight = torch.cat([zero[:, None], -(local / spacing)[:, None] * stencil], 1)
     weight[:, 1] += 1 - local * robin
+    outward = pad(outward, (0, state.shape[1] - scaled.dim))
     return Transition(
         state=state,
         next_state=state[:, None] - (depth * ~absorbing[:, None])[..., None] * outward[:, None],
@@ -53,3 +57,15 @@ def wall_transition(
         elapsed=zero,
         on_wall=torch.ones_like(absorbing),
     )
+
+
+def _condition(scaled: ScaledProblem, state: Tensor) -> Condition:
+    """At time 0 the initial value is a Dirichlet condition."""
+    if not scaled.timed or not (early := scaled.frame.time(state) <= 0).any():
+        return scaled.walls.condition(state)
+    condition = Condition(early.clone(), *state.new_zeros(2, len(state)))
+    condition.data[early] = scaled.initial(state[early])
+    if not early.all():
+        for whole, part in zip(condition, scaled.walls.condition(state[~early]), strict=True):
+            whole[~early] = part
+    return condition

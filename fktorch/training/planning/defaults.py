@@ -1,5 +1,7 @@
 """Which model, batches and limits a run takes by default, and why. `exact` plays no part."""
 
+import math
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -11,15 +13,26 @@ from fktorch.geometry.box import Box
 from fktorch.models.chebyshev import Chebyshev, count_terms
 from fktorch.models.mlp import MLP
 from fktorch.models.model import declared
+from fktorch.models.value import Value
 from fktorch.problems.problem import Problem
+from fktorch.problems.smoothness import is_smooth
+from fktorch.training.planning import cubature_trials
 from fktorch.training.planning.recipe import Recipe
 from fktorch.training.planning.request import Request
 from fktorch.training.planning.trials import Trials
+from fktorch.training.updates.gauss_newton import CANDIDATES, rows_for
+from fktorch.walks.cubature import Cubature
 from fktorch.walks.defaults import COARSER, for_training, least_noisy, with_successors
 from fktorch.walks.euler import Euler
 from fktorch.walks.stepper import Stepper
 
 _SECONDS, _SECONDS_WITH_TOL = 30.0, 300.0
+K = dict(P=1, M=1.6, depth=0)
+#: Cubature's 2d successors cost too much beyond this, and SOAP on noisy steps gains faster.
+_MOST_DIMENSIONS = 24
+#: A network by Gauss-Newton never gets below the first, usually reaches the second, and nearly
+#: always beats the third.
+_FLOOR, _RIVAL, _HOPELESS = 2e-7, 3e-5, 2e-2
 
 
 def default_limits(request: Request) -> dict[str, Any]:
@@ -29,38 +42,167 @@ def default_limits(request: Request) -> dict[str, Any]:
 
 def choose_recipe(request: Request, trials: Trials) -> Recipe:
     """Fill in whatever the user left open."""
-    problem, scaled, kind = request.problem, request.problem.scaled, request.asked["model"]
+    problem, kind, update = request.problem, request.asked["model"], request.asked["update"]
+    kind = kind or {"least-squares": "chebyshev", "soap": "mlp"}.get(update)
+    model = request.module
+    if request.asked["degree"] is not None:
+        if request.asked["model"] not in (None, "chebyshev"):
+            raise InputError("degree is for the chebyshev model; leave out one of the two")
+        model = Chebyshev(problem, request.asked["degree"])
+    choose = _without_noise if _takes_cubature(request) else _on_walks
+    recipe = choose(request, trials, kind, model)
+    if update is None:
+        return recipe
+    return replace(recipe, update=update, steps=None if update == "soap" else recipe.steps)
+
+
+def _takes_cubature(request: Request) -> bool:
+    """Whether the fit may use cubature steps, and with them Gauss-Newton."""
+    update, scaled = request.asked["update"], request.problem.scaled
+    if request.stepper is not None or request.limits["exits"] or update == "soap":
+        return bool(request.stepper and request.stepper.infinitesimal)
+    if update is not None:
+        return True
+    # A step of Gauss-Newton costs tens of SOAP's, so a count of steps would mean something else.
+    if request.limits["steps"] or request.module is not None:
+        return False
+    # A kinked payoff has an unbounded residual, which noisy steps average over.
+    smooth = not scaled.timed or is_smooth(scaled.initial, scaled)
+    return smooth and scaled.dim <= _MOST_DIMENSIONS
+
+
+def _on_walks(request: Request, trials: Trials, kind: str | None, model: Any) -> Recipe:
+    """A linear model by least squares, or else a network by SOAP, on steps that walkers take."""
+    problem, scaled = request.problem, request.problem.scaled
     given = request.stepper or (Euler() if request.limits["exits"] else None)
     for_linear, for_network = (given or for_training(scaled, linear) for linear in (True, False))
     linear = partial(_linear, problem, for_linear)
-    if (degree := request.asked["degree"]) is not None:
-        if kind not in (None, "chebyshev"):
-            raise InputError("degree is for the chebyshev model; leave out one of the two")
-        return linear(Chebyshev(problem, degree))
-    if (model := request.module) is not None:
+    if model is not None:
         return linear(model) if declared(model).bases else _network(problem, for_network, model)
-
-    intricate, reason = not isinstance(problem.domain, Ball | Box | Shell), ""
-    # Only fits with no noise make trials quick and telling.
-    if kind != "mlp" and least_noisy(for_linear, problem.dim, 12).exact_degree() >= 2:
-        recipe, error = trials.best(linear, impatient=kind is None and intricate)
-        # What a network reaches in the same time, on the problems that polynomials find hard.
-        rival = 2e-3 if problem.dim <= 3 else 1e-5
-        if scaled.singularities is not None and len(scaled.singular_points):
-            rival = 3e-2  # corners and jumps are as hard for a network
-        if recipe is not None and (kind or error <= max(rival, trials.tol or 0)):
-            return recipe
-        reason = f"the linear model's best trial had an error of {error:.1e}" if recipe else ""
+    recipe, error = _sphere_trials(trials, for_linear, kind)
+    # What SOAP reaches in the same time, on the problems that polynomials find hard.
+    rival = 3e-2 if _has_corners(problem) else 2e-3 if problem.dim <= 3 else 1e-5
+    if recipe is not None and (kind or error <= max(rival, trials.tol or 0)):
+        return recipe
     # On a line, least squares takes in many times more noisy steps a second than a network.
     on_a_line = problem.dim == 1 and problem.domain.bounded
     on_a_line &= not (scaled.timed or problem.nonlinear)
-    if kind == "chebyshev" or (on_a_line and not kind and not reason):
+    if kind == "chebyshev" or (on_a_line and not kind and not recipe):
         fitting = [n for n in range(1, 25) if count_terms(len(scaled.frame.reach), n) <= 240]
         return linear(Chebyshev(problem, max(fitting, default=1)))
     # Waves resolve a shape's details, but only steps with little noise can train them.
-    waves = 64 * (intricate and problem.dim <= 3 and not for_network.exits)
+    waves = 64 * (_is_intricate(problem) and problem.dim <= 3 and not for_network.exits)
     network = MLP(problem, waves=waves, seed=trials.seed)
-    return _network(problem, for_network, network).because(reason)
+    return _network(problem, for_network, network).because(_lost(error))
+
+
+def _without_noise(request: Request, trials: Trials, kind: str | None, model: Any) -> Recipe:
+    """The best of the linear fits if a network is unlikely to beat it, and else that network."""
+    problem, scaled = request.problem, request.problem.scaled
+    cubature, spheres = request.stepper or Cubature(), for_training(scaled, linear=True)
+    linear = partial(_linear_by_cubature, problem, cubature)
+    if model is not None and not declared(model).bases:
+        return _network_by_cubature(problem, cubature, model)
+    # Sphere steps lose no digits to rounding, and are what singular features are made for.
+    by_spheres = request.stepper is None and not spheres.exits
+    if model is not None:
+        exact = _linear(problem, spheres, model) if by_spheres else None
+        return exact if exact and exact.steps else linear(model)
+
+    recipe, error = _sphere_trials(trials, spheres, kind) if by_spheres else (None, math.inf)
+    enough = max(trials.tol or 0, _FLOOR)
+    if recipe and _has_corners(problem) and error < 3e-2:
+        return recipe
+    if kind != "mlp" and error > enough and not (by_spheres and problem.dim <= 3):
+        fit = cubature_trials.polynomials(trials, linear, math.inf if kind else _RIVAL)
+        if fit is not None and fit.misfit < enough:
+            recipe, error = fit.recipe, fit.misfit
+        elif fit is not None and (kind or fit.misfit < 0.1):
+            found = cubature_trials.estimated_error(trials, fit.recipe, Value(fit.recipe.model))
+            recipe, error = (fit.recipe, found) if found < error else (recipe, error)
+        if recipe is not None and not problem.nonlinear:
+            recipe.model.coefficients.data.zero_()
+    if kind == "chebyshev":
+        return recipe or linear(Chebyshev(problem, 1))
+    if recipe and error <= enough:
+        return recipe
+    network = _network_by_cubature(problem, cubature, _small_network(problem, trials))
+    if recipe and error < _HOPELESS:
+        # The rest of the run gains about a digit on this start.
+        start = cubature_trials.fit_network(trials, network, 150, 0.15)
+        if error < start / 10:
+            return recipe.because(f"a network's trial had an error of {start:.1e}")
+    return network.because(_lost(error))
+
+
+def _sphere_trials(
+    trials: Trials, stepper: Stepper, kind: str | None
+) -> tuple[Recipe | None, float]:
+    """Only fits with no noise make trials quick and telling."""
+    problem = trials.problem
+    if kind == "mlp" or least_noisy(stepper, problem.dim, 12).exact_degree() < 2:
+        return None, math.inf
+    impatient = kind is None and _is_intricate(problem)
+    return trials.best(partial(_linear, problem, stepper), impatient)
+
+
+def _is_intricate(problem: Problem) -> bool:
+    return not isinstance(problem.domain, Ball | Box | Shell)
+
+
+def _has_corners(problem: Problem) -> bool:
+    """Corners and jumps are as hard for a network as for polynomials."""
+    return problem.scaled.singularities is not None and len(problem.scaled.singular_points) > 0
+
+
+def _lost(error: float) -> str:
+    return f"the linear model's best trial had an error of {error:.1e}" * math.isfinite(error)
+
+
+def _small_network(problem: Problem, trials: Trials) -> MLP:
+    """A step's cost goes as the cube of the weights, and a run needs some hundreds of steps."""
+    inputs, seconds = (
+        len(problem.scaled.frame.reach) + 2,
+        min(trials.seconds, 600) if trials.timed else 60,
+    )
+    depth = K["depth"] or (4 if inputs <= 5 else 3 if inputs <= 9 else 2)
+    weights = K["P"] * (550 if inputs <= 5 else 900) * (seconds / 60) ** 0.25
+
+    def width(weights: float) -> int:
+        sizes = (2 * w * (inputs + (depth - 1) * (w + 1)) for w in range(1, 100))
+        return max(5, sum(size <= weights for size in sizes))
+
+    model = MLP(
+        problem, width(K["M"] * weights), depth, gated=True, activation="tanh", seed=trials.seed
+    )
+    model.narrow(width(weights))
+    return model
+
+
+def _network_by_cubature(problem: Problem, stepper: Stepper, model: nn.Module) -> Recipe:
+    """Rows for all the weights, up to what a step of a few tenths of a second can take."""
+    weights = min(2500, sum(p.numel() for p in model.parameters() if p.requires_grad))
+    inside, walls, by_residual = rows_for(problem.scaled, weights)
+    inside *= CANDIDATES if by_residual else 1
+    successors = 2 * problem.dim * len(problem.scaled.frame.reach)
+    # One step of the pool serves several batches, to share the cost of its walks.
+    blocks = max(1, min(8, 2**22 // (successors * (inside + walls))))
+    stepper = stepper.resolved(problem.scaled)
+    return Recipe(model, stepper, inside, walls, blocks, update="gauss-newton")
+
+
+def _linear_by_cubature(problem: Problem, stepper: Stepper, model: Any) -> Recipe:
+    """One step fits a linear equation. For another, `steps` goes on from a trial's coefficients."""
+    scaled, terms = problem.scaled, len(model.coefficients)
+    stepper = with_successors(stepper, "high-order" if problem.dim <= 10 else "cross-polytope")
+    # Above a line, few of the terms are pinned by the walls alone.
+    inside = max(1024, 20 * terms if len(scaled.frame.reach) == 1 else int(1.7 * terms))
+    walls = max(512, int(terms * min(1.5, 0.25 * len(scaled.frame.reach))))
+    walls *= scaled.support.has_walls or scaled.timed
+    recipe = Recipe(model, stepper.resolved(scaled), inside, walls, steps=1)
+    if not problem.nonlinear:
+        return recipe
+    return replace(recipe, update="gauss-newton", steps=12)
 
 
 def _network(problem: Problem, stepper: Stepper, model: nn.Module) -> Recipe:

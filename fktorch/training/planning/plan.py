@@ -41,6 +41,7 @@ def plan(
     tol: float | None = None,
     seed: int | None = None,
     verbose: bool = False,
+    update: str | None = None,
 ) -> "Plan":
     """Choose whatever is left out from the problem, by trial fits where those are quick.
 
@@ -54,9 +55,11 @@ def plan(
         tol: Stop once the estimated relative L2 error is below this; warn if it never is.
         seed: 0 by default; a resumed run keeps its own.
         verbose: Print the trials and a progress bar on standard error.
+        update: "gauss-newton", "least-squares" or "soap". With `steps`, `exits`, a stepper with
+            noise or a module of your own, Gauss-Newton is used only if you ask for it.
     """
     limits = {"steps": steps, "seconds": seconds, "exits": exits, "tol": tol}
-    return Plan.fresh(Request(problem, model, degree, stepper, seed, **limits), verbose)
+    return Plan.fresh(Request(problem, model, degree, stepper, update, seed, **limits), verbose)
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,7 +75,9 @@ class Plan:
     def module(self) -> TDModule:
         """An untrained module, which stops at the plan's limits."""
         model, seed = copy.deepcopy(self.recipe.model), self.settings["asked"]["seed"]
-        module = TDModule(self.problem, model, **self.settings["limits"], seed=seed)
+        module = TDModule(
+            self.problem, model, self.recipe.update, **self.settings["limits"], seed=seed
+        )
         batch, boundary = self.recipe.batch, self.recipe.boundary
         choices = {
             "model": self.recipe.label(),
@@ -137,7 +142,7 @@ class Plan:
             )
         check_same_problem(saved, request.problem)
         for name, now in request.asked.items():
-            if now is not None and now != (was := settings["asked"][name]):
+            if now is not None and now != (was := settings["asked"].get(name)):
                 was = "left to its default" if was is None else was
                 raise InputError(
                     f"{name} cannot change on resuming: it was {was}, and is now {now}"
@@ -160,6 +165,8 @@ class Plan:
         problem, model = request.problem, request.module
         model = build_model(described, problem.scaled.frame) if model is None else model
         check_same_model(described, weights, model)
+        if settings["plan"].get("update") == "gauss-newton":
+            model.double()
         model.load_state_dict(weights)
         recipe = Recipe.rebuild(settings["plan"], model, request.stepper)
         check_training(recipe.stepper, problem, settings["limits"]["exits"])

@@ -27,6 +27,8 @@ class Recipe:
     #: The steps that finish a noise-free fit; None where training gains from all its time.
     steps: int | None = None
     reason: str = ""
+    #: None stands for the default of `TDModule`.
+    update: str | None = None
 
     def data(self, problem: Problem, seed: int) -> WalkerData:
         bases = declared(self.model).bases if self.boundary else ()
@@ -54,6 +56,8 @@ class Recipe:
         """All but the model, which a checkpoint describes anyway."""
         kind = {kind: name for name, kind in STEPPERS.items()}.get(type(self.stepper), "custom")
         plain = {f.name: getattr(self, f.name) for f in fields(self) if f.name != "model"}
+        if self.update is None:  # so that earlier releases can resume it
+            del plain["update"]
         return plain | {"stepper": self.stepper.settings() | {"kind": kind}}
 
     @classmethod

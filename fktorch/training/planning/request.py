@@ -9,6 +9,7 @@ from fktorch.errors import check_choice, check_count, check_positive
 from fktorch.models.registry import MODELS
 from fktorch.problems.problem import Problem, check_is_problem
 from fktorch.training.checks import check_model, check_training
+from fktorch.training.updates.registry import UPDATES
 from fktorch.walks.stepper import Stepper, as_stepper
 
 
@@ -26,6 +27,7 @@ class Request:
         model: str | nn.Module | None,
         degree: int | None,
         stepper: Stepper | None,
+        update: str | None,
         seed: int | None,
         **limits: float | None,
     ) -> None:
@@ -46,6 +48,7 @@ class Request:
             "model": model,
             "degree": None if degree is None else check_count("degree", degree, 0),
             "stepper": None,
+            "update": None if update is None else check_choice("update", update, UPDATES),
             "seed": None if seed is None else check_count("seed", seed, 0),
         }
         if stepper is not None:

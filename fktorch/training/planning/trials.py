@@ -1,4 +1,4 @@
-"""Find the resolution of a linear model by quick, noise-free trial fits."""
+"""Find the resolution of a linear model by quick trial fits on sphere steps."""
 
 import math
 import sys
@@ -41,7 +41,7 @@ class _Trial:
         started, equations = time.perf_counter(), NormalEquations(noise_free=True)
         self._batches = iter(recipe.data(problem, seed).dataset)
         equations.add(self.model, next(self._batches))
-        self.model.coefficients.data.copy_(equations.solve(together=False))
+        self.model.coefficients.data.copy_(equations.solve())
         self.terms, self.seconds = len(self.model.coefficients), time.perf_counter() - started
 
     @cached_property
@@ -98,7 +98,8 @@ class Trials:
     ) -> None:
         self.problem, self.tol, self.seed, self.verbose = problem, tol, seed, verbose
         self.goal, self.timed = (tol or _ROUNDING) / 1.5, seconds is not None
-        self.deadline = time.perf_counter() + _SHARE * (seconds or math.inf)
+        self.seconds = seconds or math.inf
+        self.deadline = time.perf_counter() + _SHARE * self.seconds
         degrees = _DEGREES.get(problem.dim, (2, 3))
         self.degrees = [n for n in degrees if count_terms(problem.dim, n) <= _MOST_TERMS]
         #: The size and the score of each fit.
@@ -121,6 +122,14 @@ class Trials:
         error = best.misfit if not alone and best.misfit < 1e-5 else best.error
         best.model.coefficients.data.zero_()
         return best.recipe if math.isfinite(error) else None, error
+
+    def note(self, recipe: Recipe, name: str, score: float) -> None:
+        """Record a fit, with its estimated "error" or its "td_error"."""
+        terms = sum(weights.numel() for weights in recipe.model.parameters())
+        self.log.append({"terms": terms} | ({name: score} if math.isfinite(score) else {}))
+        if self.verbose:
+            words = "error about" if name == "error" else "TD error"
+            print(f"trial: {recipe.label()}: {words} {score:.1e}", file=sys.stderr, flush=True)
 
     def _polynomials(self, recipe_for: RecipeFor, alone: bool, impatient: bool) -> _Trial | None:
         """The best fit by polynomials. Unless they are `alone`, they must gain fast to go on."""
@@ -184,10 +193,5 @@ class Trials:
     def _judge(self, trial: _Trial, by_walks: bool) -> tuple[float, bool]:
         """A score by which to compare trials, and whether this one meets the goal."""
         score, name = (trial.error, "error") if by_walks else (trial.check(), "td_error")
-        self.log.append({"terms": trial.terms} | ({name: score} if math.isfinite(score) else {}))
-        if self.verbose:
-            words = "error about" if by_walks else "TD error"
-            print(
-                f"trial: {trial.recipe.label()}: {words} {score:.1e}", file=sys.stderr, flush=True
-            )
+        self.note(trial.recipe, name, score)
         return score, score <= self.goal if by_walks else self._met(trial)

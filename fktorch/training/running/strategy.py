@@ -50,7 +50,7 @@ class LocalSteps(DDPStrategy):
 
     def configure_ddp(self) -> None:
         """No gradient is exchanged, so the model needs no wrapper."""
-        self._module.budget.uncoupled = True
+        self._module.budget.uncoupled = not self._module.update.lockstep
 
     def optimizer_step(self, *arguments: Any, **options: Any) -> Any:
         result = super().optimizer_step(*arguments, **options)
@@ -62,7 +62,7 @@ class LocalSteps(DDPStrategy):
         )
         if module.automatic_optimization and due:
             trained = [weights.data for weights in module.parameters() if weights.requires_grad]
-            mean = parallel.mean(torch.cat([weights.reshape(-1) for weights in trained]))
+            mean = parallel.total(torch.cat([w.reshape(-1) for w in trained])) / self.world_size
             parts = mean.split([weights.numel() for weights in trained])
             for weights, part in zip(trained, parts, strict=True):
                 weights.copy_(part.view_as(weights))

@@ -6,11 +6,13 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from fktorch.errors import InputError
 from fktorch.estimators.td import sphere_weights, td_target
 from fktorch.models.value import Value
 from fktorch.problems.scaled import ScaledProblem
 from fktorch.training.budget import Budget
 from fktorch.training.updates.update import Update
+from fktorch.walks.stepper import Stepper
 from fktorch.walks.transition import Transition
 
 _SOAP_RATE, _WARM_UP = 1.5e-2, 50
@@ -50,6 +52,14 @@ class Descent(Update):
         for group in made.param_groups if self._scheduled else ():
             group["initial_lr"] = group["lr"]
         return made
+
+    def start(self, stepper: Stepper) -> None:
+        if stepper.infinitesimal:
+            raise InputError(
+                f"steps of {type(stepper).__name__} are too short for a gradient update; "
+                'use update="gauss-newton", or another stepper'
+            )
+        super().start(stepper)
 
     def step(self, batch: Transition, budget: Budget, optimizer: Any) -> Tensor:
         # A run of very few steps must not spend them all warming up.

@@ -28,7 +28,7 @@ class LeastSquares(Update):
         if self.model.bases and self.scaled.equation.nonlinear:
             return (
                 "least-squares TD cannot do a forcing that depends on u or grad; "
-                "use the MLP (--model mlp), or a gradient update"
+                "use the MLP (--model mlp), or Gauss-Newton (--update gauss-newton)"
             )
         return super().refusal()
 

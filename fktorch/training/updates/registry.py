@@ -10,11 +10,22 @@ from fktorch.models.model import declared
 from fktorch.models.value import Value
 from fktorch.problems.scaled import ScaledProblem
 from fktorch.training.updates.descent import Descent
+from fktorch.training.updates.gauss_newton import GaussNewton
 from fktorch.training.updates.geometric import GeometricDescent, PaperDescent
 from fktorch.training.updates.least_squares import LeastSquares
+from fktorch.training.updates.newton import LinearGaussNewton
 from fktorch.training.updates.update import Update
 
-UPDATES: dict[str, Callable[..., Update]] = {"least-squares": LeastSquares, "soap": Descent}
+
+def _gauss_newton(value: Value, scaled: ScaledProblem) -> Update:
+    return (LinearGaussNewton if declared(value.model).bases else GaussNewton)(value, scaled)
+
+
+UPDATES: dict[str, Callable[..., Update]] = {
+    "least-squares": LeastSquares,
+    "soap": Descent,
+    "gauss-newton": _gauss_newton,
+}
 
 
 def make_update(given: Any, value: Value, scaled: ScaledProblem) -> Update:

@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
+from fktorch.errors import InputError
 from fktorch.models.model import declared
 from fktorch.models.value import Value
 from fktorch.problems.scaled import ScaledProblem
@@ -22,6 +23,8 @@ class Update(ABC):
     #: Whether Lightning steps the optimiser down the gradient of what `step` returns.
     automatic: ClassVar[bool] = False
     needs_linear: ClassVar[bool] = False
+    #: Whether the ranks exchange something in every step.
+    lockstep: ClassVar[bool] = False
 
     def __init__(self, value: Value, scaled: ScaledProblem) -> None:
         self.value, self.scaled, self.model = value, scaled, declared(value.model)
@@ -43,6 +46,13 @@ class Update(ABC):
     def start(self, stepper: Stepper) -> None:
         """Called before the first step of each fit."""
         self.stepper = stepper
+
+    def check_noise_free(self, stepper: Stepper) -> None:
+        if not (stepper.infinitesimal or self.model.noise_free(stepper.exact_degree())):
+            raise InputError(
+                f"{self.label} needs transitions with no noise, and would fit the wrong function to "
+                f"those of {type(stepper).__name__}; use fk.Cubature() (--stepper cubature)"
+            )
 
     def settle(self) -> None:  # noqa: B027
         """Bring the model up to date with the batches so far. Every rank must call it."""

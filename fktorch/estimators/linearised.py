@@ -1,0 +1,115 @@
+"""The equation that a model's error solves, as a problem that walkers can walk."""
+
+from dataclasses import replace
+
+import torch
+from torch import Generator, Tensor
+
+from fktorch.estimators.residuals import Residuals, linearised_rate
+from fktorch.models.value import Value
+from fktorch.problems.boundary import Condition
+from fktorch.problems.fields import Field
+from fktorch.problems.scaled import ScaledProblem
+from fktorch.problems.scales import default_step
+from fktorch.problems.walls import Walls
+from fktorch.randomness import normal, uniform
+from fktorch.walks.cubature import Cubature
+from fktorch.walks.euler import Euler
+
+#: Above this dimension, a residual is measured along so many random axes.
+_MOST_AXES, _AXES = 24, 8
+_NUMBERS = 2**21
+
+
+class ErrorProblem(ScaledProblem):
+    """e = u − û solves the equation linearised at û, with û's residual as its forcing, and û's
+    misfit as its boundary and initial values.
+
+    Plain Monte Carlo on it has a noise and a bias in proportion to e, however small that is. So
+    its steps may be `coarser` than Monte Carlo's own, unless `dt` is given. û must be smooth.
+    """
+
+    def __init__(
+        self,
+        scaled: ScaledProblem,
+        value: Value,
+        generator: Generator,
+        coarser: float = 1.0,
+        dt: float | None = None,
+    ) -> None:
+        vars(self).update(vars(scaled))
+        self._original, self._value, self._generator = scaled, value, generator
+        self.walls = _Misfits(scaled.walls, value)
+        # Steppers read these fields only to learn what is 0 or constant.
+        reads, varying = scaled.equation.forcing.reads, Field("residual", "x1", scaled.dim)
+        changes = {"drift": "grad" in reads, "absorption": "u" in reads, "forcing": True}
+        self.equation = replace(scaled.equation, **{k: varying for k in changes if changes[k]})
+        self._span = 0.0  # while the step is chosen, which the residual's ripples have no say in
+        self._span = dt / self.dt_unit if dt else min(coarser * default_step(self), 0.25)
+        self.stepper = Euler(self._span * self.dt_unit, source="left")
+
+    def velocity(self, state: Tensor) -> Tensor:
+        velocity = self._original.velocity(state)
+        reads_grad = "grad" in self._original.equation.forcing.reads
+        return velocity + self._linearised(state)[1].to(state) if reads_grad else velocity
+
+    def discount(self, state: Tensor) -> Tensor:
+        discount = self._original.discount(state)
+        reads_u = "u" in self._original.equation.forcing.reads
+        return discount - self._linearised(state)[0] if reads_u else discount
+
+    def initial(self, state: Tensor) -> Tensor:
+        with torch.no_grad():
+            return self._original.initial(state) - self._value(state)
+
+    def reward_rate(
+        self, state: Tensor, u: Tensor | None = None, slope: Tensor | None = None
+    ) -> Tensor:
+        """The residual at a random moment of the step.
+
+        At its start, all the walks from a point would share one ripple, which would pass for error.
+        """
+        if not self._span:
+            return state.new_zeros(())
+        frame, state, generator = self.frame, state.double(), self._generator
+        span = frame.time(state).clamp_max(self._span) if self.timed else self._span
+        age = uniform(generator, len(state)) * span
+        noise = self.volatility(state).apply(normal(generator, len(state), self.dim))
+        x = frame.position(state) + age.sqrt()[:, None] * noise
+        x += age[:, None] * self._original.velocity(state)
+        state = torch.where(self.domain.distance(x)[:, None] < 0, frame.moved(state, x, age), state)
+        size = max(1, _NUMBERS // (4 * self.dim * min(self.dim, _MOST_AXES) + 64))
+        return torch.cat([self._residual(part) for part in state.split(size)])
+
+    def _residual(self, state: Tensor) -> Tensor:
+        # The finer rule also sees the bias of the one that a network is trained with.
+        rule = Cubature(successors="high-order" if self.dim <= 4 else None)
+        axes, value = _AXES if self.dim > _MOST_AXES else None, self._value
+        step = rule.step(self._original, state, self._generator, axes)
+        rows = Residuals(self._original, step, value.level)
+        lacking = step.slope_weight is None and "grad" in self._original.equation.forcing.reads
+        slope = self.frame.position(value.with_slope(state)[1]) if lacking else None
+        with torch.no_grad():
+            varying = Value(value.model, 0.0, value.spread)
+            values = torch.cat([varying(part) for part in rows.states.flatten(0, 1).split(4096)])
+        return rows.errors(values.view(rows.states.shape[:2]), slope) / step.elapsed
+
+    def _linearised(self, state: Tensor) -> tuple[Tensor, Tensor]:
+        u, slope = self._value.with_slope(state := state.double())
+        return linearised_rate(self._original, state, u, self.frame.position(slope))
+
+
+class _Misfits(Walls):
+    def __init__(self, walls: Walls, value: Value) -> None:
+        vars(self).update(vars(walls))
+        self._value = value
+
+    def condition(self, state: Tensor) -> Condition:
+        absorbing, data, robin = super().condition(state)
+        if absorbing.all():
+            with torch.no_grad():
+                return Condition(absorbing, data - self._value(state), robin)
+        frame, (u, slope) = self.support.frame, self._value.with_slope(state)
+        outward = self.support.domain.project(frame.position(state)).normal
+        flux = (frame.position(slope) * outward).sum(1) + robin * u
+        return Condition(absorbing, data - torch.where(absorbing, u, flux), robin)

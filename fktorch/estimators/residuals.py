@@ -1,0 +1,87 @@
+"""The TD errors of transitions with no noise, as a differentiable function of a model's values."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from fktorch.problems.scaled import ScaledProblem
+from fktorch.walks.transition import Transition
+
+
+class Residuals:
+    """Maps values [B, 1 + K] at `states` [B, 1 + K, D], each state and its successors, to errors.
+
+    The values are those of û − `level`: over so short a step, a large constant would cost digits.
+    """
+
+    def __init__(self, scaled: ScaledProblem, step: Transition, level: float = 0.0) -> None:
+        self.scaled, self.step, self.level = scaled, step, level
+        # Rows on a wall need few of the successors that they were padded to, or none.
+        used = step.weight.any(0)
+        if step.slope_weight is not None:
+            used |= step.slope_weight.any(1).any(0)
+        count = int(used.nonzero().max()) + 1 if used.any() else 0
+        self.states = torch.cat([step.state[:, None], step.next_state[:, :count]], 1).double()
+        self.importance = (
+            torch.ones_like(step.reward) if step.importance is None else step.importance
+        )
+        self._weight = step.weight[:, :count]
+        leak = self._weight.sum(1) - 1
+        self._leak = leak * (leak.abs() > 1e-14)  # or rounding would act as an absorption
+        forced = step.forcing_weight is not None and step.forcing_weight.any()
+        self._duration = step.forcing_weight[:, 0] if forced else None  # type: ignore[index]
+        self._slope = None if step.slope_weight is None else step.slope_weight[..., :count]
+
+    @classmethod
+    def of_kinds(cls, scaled: ScaledProblem, batch: Transition) -> list["Residuals"]:
+        """One for a batch's steps and one for its rows on walls, which need far fewer values."""
+        kinds = (rows for rows in (batch.inside, ~batch.inside) if rows.any())
+        return [cls(scaled, batch.take(rows)) for rows in kinds]
+
+    def errors(self, values: Tensor, slope: Tensor | None = None) -> Tensor:
+        """[B] target less value. `slope` [B, d] stands in where the step has no `slope_weight`."""
+        u, change = values[:, 0] + self.level, values[:, 1:] - values[:, :1]
+        errors = self.step.reward + (self._weight * change).sum(1) + self._leak * u
+        if self._duration is None:
+            return errors
+        slope = self._slope_of(values) if slope is None else slope
+        return errors + self._duration * self.scaled.reward_rate(self.step.state, u, slope)
+
+    def sensitivities(self, values: Callable[[], Tensor]) -> Tensor:
+        """[B, 1 + K] the errors' derivatives in the values, which only a nonlinear forcing reads."""
+        own, others = self._leak - self._weight.sum(1), self._weight
+        if self._duration is not None:
+            known = values()
+            u, slope = known[:, 0] + self.level, self._slope_of(known)
+            in_u, in_slope = linearised_rate(self.scaled, self.step.state, u, slope)
+            own = own + self._duration * in_u
+            if self._slope is not None:
+                others = (
+                    others + ((self._duration[:, None] * in_slope)[:, None] @ self._slope)[:, 0]
+                )
+        return torch.cat([own[:, None], others], 1)
+
+    def _slope_of(self, values: Tensor) -> Tensor | None:
+        change = (values[:, 1:] - values[:, :1])[..., None]
+        return None if self._slope is None else (self._slope @ change)[..., 0]
+
+
+def linearised_rate(
+    scaled: ScaledProblem, state: Tensor, u: Tensor, slope: Tensor | None
+) -> tuple[Tensor, Tensor]:
+    """The reward rate's derivatives in `u` [B] and in `slope` [B, d].
+
+    They are differences, since a callable need not compute in torch.
+    """
+    reads, rate = scaled.equation.forcing.reads, scaled.reward_rate(state, u, slope)
+    in_u = torch.zeros_like(u)
+    if "u" in reads:
+        step = 1e-7 * (float(u.abs().mean()) or 1.0)
+        in_u = (scaled.reward_rate(state, u + step, slope) - rate) / step
+    if slope is None or "grad" not in reads:
+        return in_u, u.new_zeros(len(u), scaled.dim)
+    step = 1e-7 * (float(slope.abs().mean()) or 1.0)
+    axes = step * torch.eye(scaled.dim).to(slope)
+    changes = [scaled.reward_rate(state, u, slope + axis) - rate for axis in axes]
+    return in_u, torch.stack(changes, 1) / step
