@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from fktorch.errors import InputError
+from fktorch.estimators.residuals import Residuals
 from fktorch.estimators.walking import run_walks
 from fktorch.geometry.ball import Ball
 from fktorch.geometry.domain import Domain, Projection
@@ -51,6 +52,9 @@ def check_stepper(stepper: Stepper) -> None:
         except (InputError, RuntimeError) as error:
             raise AssertionError(f"{where}: {error}") from error
         _check_step(rule, scaled)
+        if rule.infinitesimal:
+            _check_residuals(rule, scaled, where)
+            continue
         start = scaled.frame.to_state(torch.tensor([[3.5, -1.25, 1][: 2 + scaled.timed]]).double())
         exact = _Exact(scaled)
         # The TD errors of any control add up to u less the control: all of u tests the targets,
@@ -86,6 +90,15 @@ def _check_step(stepper: Stepper, scaled: ScaledProblem) -> None:
         )
     live = scaled.frame.position(step.next_state[step.weight != 0])
     _require((scaled.domain.distance(live) < 1e-5).all(), "a successor with weight lies outside")
+
+
+def _check_residuals(stepper: Stepper, scaled: ScaledProblem, where: str) -> None:
+    """Steps too short to walk with must each hold for the solution."""
+    step = stepper.step(scaled, scaled.probes[:100].clone(), make_generator(0))
+    rows = Residuals(scaled, step)
+    values = _Exact(scaled)(rows.states.flatten(0, 1)).view(rows.states.shape[:2])
+    gap = float((rows.errors(values) / step.elapsed).abs().median())
+    _require(gap < 1e-5, f"{where}, the solution has a residual of {gap:.2g}")
 
 
 class _Exact(nn.Module):

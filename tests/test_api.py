@@ -22,13 +22,15 @@ CALLS = [
     "Basis(problem, count)",
     "Box(low, high, *, dim=None)",
     "Chebyshev(problem, degree=None, *, indices=None, features=())",
+    "Cubature(*, successors=None)",
+    "RandomFeatures(problem, count, frequency=3.0, *, seed=0)",
     "Difference(*parts)",
     "Domain(low, high)",
     "Euler(dt=None, *, exit='max-sampling', hit='exact', source='trapezoid', successors=None, "
     "bubble=0.5825971579390107, theta=0.5, epsilon=None, observer=None)",
     "GeometricDescent(rate=None, decay=0.01)",
     "Intersection(*parts)",
-    "MLP(problem, width=None, depth=None, *, gated=None, waves=0, seed=0)",
+    "MLP(problem, width=None, depth=None, *, gated=None, waves=0, seed=0, activation=None)",
     "Mesh(vertices, faces)",
     "Polygon(vertices, holes=())",
     "Polygon.from_loops(loops)",
@@ -44,7 +46,7 @@ CALLS = [
     "TDModule(problem, model, update=None, *, steps=None, seconds=None, exits=None, tol=None, "
     "validate=True, log_every=50, seed=0)",
     "Transition(state, next_state, weight, reward, survival, elapsed, forcing_weight=None, "
-    "importance=None, on_wall=None)",
+    "importance=None, on_wall=None, slope_weight=None)",
     "TransitionDataset(pool, batch=None, boundary=None, epoch=1000)",
     "Union(*parts)",
     "WalkerData(problem, stepper=None, walkers=512, *, batch=None, boundary=None, lifetime=None, "
@@ -56,16 +58,16 @@ CALLS = [
     "load_geometry(path, feature=None)",
     "load_problem(path_or_name)",
     "monte_carlo(problem, points, walks=10000, *, stepper=None, control=None, seed=0, "
-    "max_steps=200000, check_bias=True, progress=False, distributed=False)",
+    "max_steps=200000, check_bias=True, progress=False, distributed=False, gradient=False)",
     "plan(problem, *, model=None, degree=None, stepper=None, steps=None, seconds=None, "
-    "exits=None, tol=None, seed=None, verbose=False)",
+    "exits=None, tol=None, seed=None, verbose=False, update=None)",
     "testing.check_basis(basis, problem)",
     "testing.check_domain(domain)",
     "testing.check_stepper(stepper)",
     "sample_exits(problem, point, walks, *, time_limit, stepper=None, seed=0)",
     "solve(problem, *, model=None, degree=None, stepper=None, steps=None, seconds=None, "
     "exits=None, tol=None, seed=None, out=None, resume=False, overwrite=False, save_every=5.0, "
-    "devices=None, accelerator='cpu', verbose=False)",
+    "devices=None, accelerator='cpu', verbose=False, update=None)",
 ]
 OTHER_NAMES = ["AccuracyWarning", "InputError", "Plan", "Solution", "Stepper", "TrainingError"]
 MEMBERS = {
@@ -74,7 +76,8 @@ MEMBERS = {
     "log_area()",
     "problem": "domain; dim; name",
     "solution": "gradient(points); contains(points); save(path); summary; domain; model",
-    "estimate": "mean; stderr; bias; bias_stderr; truncated; stepper; steps",
+    "estimate": "mean; stderr; bias; bias_stderr; truncated; stepper; steps; gradient; "
+    "gradient_stderr; linearised",
     "exits": "time; place",
     "pool": "step(); to_user(state); state_dict(); load_state_dict(saved)",
     "data": "dataset",
@@ -91,10 +94,10 @@ MEMBERS = {
 FLAGS = {
     "train": "--out --model --degree --steps --seconds --exits --tol --resume --overwrite "
     "--save-every --devices --stepper --dt --exit --hit --source --bubble "
-    "--theta --epsilon --seed --threads",
+    "--theta --epsilon --seed --threads --update",
     "predict": "--gradient",
     "estimate": "--walks --control --max-steps --no-bias-check --devices --stepper --dt "
-    "--exit --hit --source --bubble --theta --epsilon --seed --threads",
+    "--exit --hit --source --bubble --theta --epsilon --seed --threads --gradient",
     "plot": "--out",
     "export": "--out --resolution",
     "problems": "",
@@ -186,7 +189,9 @@ assert state() == before
     subprocess.run([sys.executable, "-W", "ignore", "-c", script], check=True)
 
 
-@pytest.mark.parametrize("stepper", [fk.Euler(0.02), fk.Spheres(successors="high-order")])
+@pytest.mark.parametrize(
+    "stepper", [fk.Euler(0.02), fk.Spheres(successors="high-order"), fk.Cubature()]
+)
 def test_steps_make_no_tensor_on_the_default_device(stepper):
     parts = [{"where": "x > 0", "value": "y"}, {"flux": "x", "robin": 1}]
     problem = fk.Problem(fk.Ball([0, 0], 1), "x * y", parts, diffusion=[[2, 1], [1, 2]])

@@ -29,6 +29,9 @@ def estimate(
     walk: dict[str, Any],
     seed: Annotated[int, option("N", "Fixes the random numbers.")] = 0,
     threads: options.Threads = None,
+    gradient: Annotated[
+        bool, flag("--gradient", "Add du_dx1, ... and their standard errors.")
+    ] = False,
 ) -> None:
     """Print Monte Carlo estimates at points, as CSV."""
     options.check_counts(max_steps=max_steps, devices=devices, threads=threads)
@@ -62,13 +65,19 @@ def estimate(
             check_bias=not no_bias_check,
             progress=sys.stderr.isatty(),
             distributed=True,
+            gradient=gradient,
         )
     if rank() == 0:
         # Before the table, so that a reader who stops early still hears of the bias.
         for line in account(result):
             say(line)
         names = [*column_names(*shape), "u", "stderr"]
-        write_table(sys.stdout, names, where, result.mean, result.stderr)
+        columns = [where, result.mean, result.stderr]
+        if result.gradient is not None and result.gradient_stderr is not None:
+            slopes = [f"du_d{name}" for name in names[: stated.dim]]
+            names += slopes + [f"{name}_stderr" for name in slopes]
+            columns += [result.gradient, result.gradient_stderr]
+        write_table(sys.stdout, names, *columns)
 
 
 def account(result: "Estimate") -> list[str]:
@@ -79,6 +88,8 @@ def account(result: "Estimate") -> list[str]:
     if rule.dt is None:
         return ["stepper: spheres, which have no time step"]
     lines = [f"stepper: {rule.changed(successors='single').label()}"]
+    if result.linearised:
+        lines.append("the equation is linearised at the control; stderr leaves out what that drops")
     if result.bias is None:
         return [*lines, "bias: not checked, and stderr leaves it out"]
     if (bias := summarise_bias(result)) is None:

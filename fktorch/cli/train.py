@@ -30,6 +30,7 @@ def train(
     walk: dict[str, Any],
     seed: Annotated[int | None, option("N", "Fixes the random numbers; 0 by default.")] = None,
     threads: options.Threads = 1,
+    update: Annotated[str | None, option("NAME", "gauss-newton, soap or least-squares.")] = None,
 ) -> None:
     """Train a solution, and estimate its error.
 
@@ -40,6 +41,8 @@ def train(
     options.check_positives(seconds=seconds, tol=tol, save_every=save_every or None)
     if model is not None:
         check_choice("--model", model, ("chebyshev", "mlp"))
+    if update is not None:
+        check_choice("--update", update, ("gauss-newton", "soap", "least-squares"))
     if model == "mlp" and degree is not None:
         raise InputError("--degree is for the chebyshev model; leave out either it or --model mlp")
     rule = options.choose_stepper(**walk)
@@ -76,6 +79,7 @@ def train(
             save_every=save_every,
             devices=devices,
             verbose=True,
+            update=update,
         )
     except SystemExit as stop:
         if _stamp(folder.checkpoint) not in (None, replaced):

@@ -56,12 +56,16 @@ class _Walker:
         trained: Stepper,
         generator: Generator,
         walk: float,
+        rough: bool,
     ) -> None:
         self.scaled, self._generator = scaled, generator
         self.control: Value | None = None
+        #: An error below this needs no closer measure.
+        self.floor, self._most_steps = _ROUNDING, _MOST_STEPS // (4 if rough else 1)
         if walks_residuals(scaled, trained):
             self.scaled = ErrorProblem(scaled, value, generator, _COARSER)
             self._stepper: Stepper = self.scaled.stepper
+            self.floor = 3e-8
         else:
             stepper = for_validation(scaled, trained, walk)
             self.control, self._stepper = value, stepper
@@ -69,13 +73,17 @@ class _Walker:
                 self.control, self._stepper = split_control(scaled, value, stepper)
 
     def __call__(self, starts: Tensor, walks: int, stragglers: int = 0) -> Tally:
-        walk = partial(run_walks, self.scaled, self._stepper, starts, walks, self._generator)
+        walk = partial(run_walks, self.scaled, self._stepper, generator=self._generator)
         if self.control is not None:
-            return walk(control=self.control, stragglers=stragglers)[0]
-        tally, _ = walk(stragglers=stragglers, max_steps=_MOST_STEPS)
+            return walk(starts, walks, control=self.control, stragglers=stragglers)[0]
+        # Each walk is a point of its own, so that the parts into which it splits are added up.
+        each, spare = starts.repeat_interleave(walks, 0), 8 * len(starts) * walks
+        parts, _ = walk(each, 1, stragglers=stragglers, max_steps=self._most_steps, spare=spare)
         # Walks this long have forgotten their start, so the rest of each is like a new one.
-        ended = max(1 - float(tally.cut.sum() / tally.walks.sum()), 1e-3)
-        return tally._replace(mean=tally.mean / ended, squares=tally.squares / ended**2)
+        ended = max(1 - float(parts.cut.sum() / parts.walks.sum()), 1e-3)
+        sums = (parts.mean * parts.walks / ended).view(-1, walks)
+        mean = sums.mean(1)
+        return Tally(torch.full_like(mean, walks), mean, sums.var(1) * (walks - 1), 0 * mean)
 
 
 def estimate_error(
@@ -92,10 +100,15 @@ def estimate_error(
 
     `value` should compute in float64, and was trained with `stepper`; see `for_validation`.
     """
-    started, walker = time.perf_counter(), _Walker(scaled, value, stepper, generator, walk)
+    started, walker = (
+        time.perf_counter(),
+        _Walker(scaled, value, stepper, generator, walk, rounds == 1),
+    )
     if scaled.support.at_points:
         return _at_point(scaled, value, walker, generator, rounds, seconds)
-    pool = scaled.support.sample(min(8192, 2**18 // scaled.dim), generator)
+    pool = scaled.support.sample(
+        min(8192, 2**18 // scaled.dim) // (1 if walker.control else 2), generator
+    )
     values, chance = _importance(scaled, value, pool, walker)
     points, walks = (256, 4) if scaled.dim <= 24 else (128, 2)
     if walker.control not in (value, None):
@@ -117,7 +130,9 @@ def estimate_error(
         count, total, variance, norm = sums.tolist()
         estimate = _from_squares(total / count, variance**0.5 / count, norm / count)
         now = time.perf_counter()
-        settled = estimate.high < _ROUNDING or (done > 1 and estimate.high < 1.2 * estimate.value)
+        settled = estimate.high < walker.floor or (
+            done > 1 and estimate.high < 1.2 * estimate.value
+        )
         # One unlucky walk can triple a short estimate, so a doubtful one gets twice the time.
         allowed = seconds * (2 if done == 1 or estimate.high > 1.3 * estimate.value else 1)
         late = now - started + 1.5 * (now - lap) > allowed

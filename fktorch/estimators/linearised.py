@@ -1,6 +1,7 @@
 """The equation that a model's error solves, as a problem that walkers can walk."""
 
 from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Generator, Tensor
@@ -18,7 +19,14 @@ from fktorch.walks.euler import Euler
 
 #: Above this dimension, a residual is measured along so many random axes.
 _MOST_AXES, _AXES = 24, 8
+#: Up to this one it is measured by the finer rule, which sees the bias of a network's own.
+_HIGH_ORDER = 4
 _NUMBERS = 2**21
+
+
+def residual_rounding(scaled: ScaledProblem) -> float:
+    """About how far, as a share of u, the bias and rounding of the residuals can move an error."""
+    return 3e-10 if scaled.dim <= _HIGH_ORDER else 1e-8
 
 
 class ErrorProblem(ScaledProblem):
@@ -39,14 +47,24 @@ class ErrorProblem(ScaledProblem):
     ) -> None:
         vars(self).update(vars(scaled))
         self._original, self._value, self._generator = scaled, value, generator
+        self._last: tuple[Tensor, tuple[Tensor, Tensor]] | None = None
         self.walls = _Misfits(scaled.walls, value)
         # Steppers read these fields only to learn what is 0 or constant.
         reads, varying = scaled.equation.forcing.reads, Field("residual", "x1", scaled.dim)
         changes = {"drift": "grad" in reads, "absorption": "u" in reads, "forcing": True}
-        self.equation = replace(scaled.equation, **{k: varying for k in changes if changes[k]})
-        self._span = 0.0  # while the step is chosen, which the residual's ripples have no say in
-        self._span = dt / self.dt_unit if dt else min(coarser * default_step(self), 0.25)
-        self.stepper = Euler(self._span * self.dt_unit, source="left")
+        fields: Any = {name: varying for name in changes if changes[name]}
+        self.equation = replace(scaled.equation, **fields)
+        self._dt = 0.0  # while the step is chosen, in which the residual's ripples have no say
+        self._dt = dt / self.dt_unit if dt else min(coarser * default_step(self), 0.25)
+        self.stepper = _Steps(self._dt * self.dt_unit, source="left")
+        if coarser > 1:  # Steps that shrink beside these would take most of the time.
+            self.junctions = scaled.junctions[:0]
+
+    def shortened(self, state: Tensor, span: Tensor) -> Tensor:
+        """Steps [N] in which the linearised discount acts but little; at a shock it is huge."""
+        if "u" not in self._original.equation.forcing.reads:
+            return span
+        return span.minimum((0.1 / self.discount(state).abs()).to(span).clamp_min(self._dt / 64))
 
     def velocity(self, state: Tensor) -> Tensor:
         velocity = self._original.velocity(state)
@@ -69,11 +87,10 @@ class ErrorProblem(ScaledProblem):
 
         At its start, all the walks from a point would share one ripple, which would pass for error.
         """
-        if not self._span:
+        if not self._dt:
             return state.new_zeros(())
+        age = uniform(self._generator, len(state)) * self.stepper._span(self, state)
         frame, state, generator = self.frame, state.double(), self._generator
-        span = frame.time(state).clamp_max(self._span) if self.timed else self._span
-        age = uniform(generator, len(state)) * span
         noise = self.volatility(state).apply(normal(generator, len(state), self.dim))
         x = frame.position(state) + age.sqrt()[:, None] * noise
         x += age[:, None] * self._original.velocity(state)
@@ -82,8 +99,7 @@ class ErrorProblem(ScaledProblem):
         return torch.cat([self._residual(part) for part in state.split(size)])
 
     def _residual(self, state: Tensor) -> Tensor:
-        # The finer rule also sees the bias of the one that a network is trained with.
-        rule = Cubature(successors="high-order" if self.dim <= 4 else None)
+        rule = Cubature(successors="high-order" if self.dim <= _HIGH_ORDER else None)
         axes, value = _AXES if self.dim > _MOST_AXES else None, self._value
         step = rule.step(self._original, state, self._generator, axes)
         rows = Residuals(self._original, step, value.level)
@@ -95,8 +111,17 @@ class ErrorProblem(ScaledProblem):
         return rows.errors(values.view(rows.states.shape[:2]), slope) / step.elapsed
 
     def _linearised(self, state: Tensor) -> tuple[Tensor, Tensor]:
-        u, slope = self._value.with_slope(state := state.double())
-        return linearised_rate(self._original, state, u, self.frame.position(slope))
+        # A step asks for the same states several times.
+        if self._last is None or self._last[0] is not state:
+            u, slope = self._value.with_slope(state.double())
+            slope = self.frame.position(slope)
+            self._last = state, linearised_rate(self._original, state.double(), u, slope)
+        return self._last[1]
+
+
+class _Steps(Euler):
+    def _span(self, scaled: Any, state: Tensor) -> Tensor:
+        return scaled.shortened(state, super()._span(scaled, state))
 
 
 class _Misfits(Walls):

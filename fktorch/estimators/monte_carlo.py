@@ -1,31 +1,23 @@
 """Monte Carlo on the Feynman-Kac formula: the baseline against which training is validated."""
 
-import functools
 import warnings
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import torch
 from rich.console import Console
 from rich.progress import Progress
-from torch import Generator, Tensor, nn
+from torch import Tensor
 
-from fktorch.errors import AccuracyWarning, InputError, check_count
-from fktorch.estimators.walking import MAX_STEPS, Tally, run_walks
+from fktorch.errors import AccuracyWarning, check_count
+from fktorch.estimators.gradient import gradient_stencil
+from fktorch.estimators.point_walks import PointWalks
+from fktorch.estimators.walking import MAX_STEPS
 from fktorch.models.solution import Solution
-from fktorch.models.value import Value
 from fktorch.problems.extent import as_points, contains, warn_outside
-from fktorch.problems.frame import Frame
 from fktorch.problems.problem import Problem, check_is_problem
-from fktorch.problems.scaled import ScaledProblem
-from fktorch.problems.scales import value_scale
 from fktorch.processes import parallel
-from fktorch.randomness import make_generator
-from fktorch.walks.defaults import for_walks
 from fktorch.walks.stepper import Stepper, coarsened
-
-_ROUNDING = 1e-14
 
 
 @dataclass(frozen=True)
@@ -41,6 +33,10 @@ class Estimate:
         bias: With Euler steps, the estimate at twice the step less `mean`. For a rule of first
             order that is the bias of `mean`.
         bias_stderr: Its standard error.
+        gradient: [N, d] the estimate of ∇u, if it was asked for.
+        gradient_stderr: Its standard errors.
+        linearised: Whether the equation was linearised at the control, which leaves out the
+            square of the control's error.
     """
 
     mean: Tensor
@@ -50,6 +46,9 @@ class Estimate:
     steps: int
     bias: Tensor | None = None
     bias_stderr: Tensor | None = None
+    gradient: Tensor | None = None
+    gradient_stderr: Tensor | None = None
+    linearised: bool = False
 
 
 def monte_carlo(
@@ -64,89 +63,70 @@ def monte_carlo(
     check_bias: bool = True,
     progress: bool = False,
     distributed: bool = False,
+    gradient: bool = False,
 ) -> Estimate:
     """Estimate u at `points` [N, D] from `walks` walks each, on the device of `points`.
 
     Args:
         stepper: By default spheres where the equation allows, since they have no time step.
         control: A solution whose TD errors the walks add up instead of their rewards. The better
-            it is, the smaller the variance; a bad one adds no bias.
+            it is, the smaller the variance; a bad one adds no bias. A forcing that depends on u
+            or grad needs one, at which it is linearised.
         max_steps: Cut a walk off after this many steps, with a warning.
         check_bias: With Euler steps, walk again at twice the step to fill in `bias`.
         progress: Show a progress bar on standard error.
         distributed: Share the walks among the ranks of torch.distributed, which all must call.
+        gradient: Also estimate ∇u, by walks from up to five points along each axis.
     """
-    if check_is_problem(problem).nonlinear:
-        raise InputError(
-            "Monte Carlo cannot do a forcing that depends on u or grad; "
-            "use `fktorch train` or fk.solve, which learn it by TD"
-        )
     walks, max_steps = check_count("walks", walks, 2), check_count("max_steps", max_steps)
-    points = as_points(points, problem.dim, problem.horizon is not None).detach()
+    points = as_points(points, check_is_problem(problem).dim, problem.horizon is not None).detach()
     scaled = problem.scaled_around(points)
-    stepper = for_walks(scaled, stepper, control is not None)
     rank, ranks = (parallel.rank(), parallel.world_size()) if distributed else (0, 1)
+    walker = PointWalks(scaled, stepper, control, max_steps, seed, rank, ranks)
     if ranks > 1:
-        asked = {"points": points.cpu().nan_to_num(), "walks": walks, "stepper": stepper.settings()}
-        parallel.check_agreement(problem.describe() | asked | {"check_bias": check_bias})
+        asked = {"points": points.cpu().nan_to_num(), "walks": walks, "gradient": gradient}
+        asked |= {"stepper": walker.stepper.settings(), "check_bias": check_bias}
+        parallel.check_agreement(problem.describe() | asked)
     inside = contains(problem.domain, scaled.frame, points)
     warn_outside(inside, scaled.frame)
     state = scaled.frame.to_state(points[inside])
-    base, walking = _known_values(scaled, state)
-    value = None if control is None else _in_frame(control, scaled.frame)
-    if value is not None and walking.any():
-        with torch.no_grad():
-            base[walking] = torch.cat([value(part) for part in state[walking].split(8192)])
-    # With a control that is all but exact, rounding is left, and more walks do not remove it.
-    floor = 0.0 if value is None else _ROUNDING * sum(map(abs, value_scale(scaled)))
-    share = (walks + ranks - 1 - rank) // ranks
-    coarse = coarsened(stepper, scaled) if check_bias else None
+    coarse = coarsened(walker.stepper, scaled) if check_bias else None
 
-    def run(
-        rule: Stepper, generator: Generator, advance: Callable[[int], None]
-    ) -> tuple[Tensor, int]:
-        """[3, N] mean, variance of the mean, and walks cut off."""
-        tally, steps = run_walks(
-            scaled,
-            rule,
-            state[walking],
-            share,
-            generator,
-            control=value,
-            max_steps=max_steps,
-            progress=advance,
+    def spread(values: Tensor, outside: float = torch.nan) -> Tensor:
+        return values.new_full((len(points), *values.shape[1:]), outside).index_put(
+            (inside,), values
         )
-        if ranks > 1:
-            tallies, counts = zip(*parallel.gather((tally, steps)), strict=True)
-            tally, steps = functools.reduce(Tally.merged, tallies), sum(counts)
-        if not tally.mean.isfinite().all():
-            cause = "the control, or a negative absorption, is too large"
-            if not (problem.domain.bounded or scaled.timed):
-                cause = "walkers escape to infinity; bound the domain far away, with a value there"
-            raise InputError(f"the walks overflowed: {cause}")
-        table = base.new_zeros(3, len(base))
-        table[:, walking] = torch.stack([tally.mean, tally.variance_of_mean + floor**2, tally.cut])
-        table[0] += base
-        whole = base.new_tensor([torch.nan, torch.nan, 0])[:, None].repeat(1, len(points))
-        whole[:, inside] = table
-        return whole, steps
 
     with Progress(
         console=Console(stderr=True), transient=True, disable=not progress or rank > 0
     ) as bar:
-        task = bar.add_task(
-            "Walking", total=int(walking.sum()) * share * (1 if coarse is None else 2)
-        )
-        advance = functools.partial(bar.advance, task)
-        (mean, variance, cut), steps = run(
-            stepper, make_generator(seed, "walks", rank, device=points.device), advance
-        )
-        estimate = Estimate(mean, variance.sqrt(), cut, stepper, steps)
+        walker.bar = bar
+        (gap, variance, cut), steps = walker(state, walks, "walks")
+        mean = walker.control_at(state) + gap
+        found: dict[str, Any] = {"linearised": problem.nonlinear}
         if coarse is not None:
-            (other, spread, _), _ = run(
-                coarse, make_generator(seed, "bias", rank, device=points.device), advance
-            )
-            estimate = replace(estimate, bias=other - mean, bias_stderr=(variance + spread).sqrt())
+            (other, noise, _), _ = walker(state, walks, "bias", coarse)
+            found |= {"bias": spread(other - gap), "bias_stderr": spread((variance + noise).sqrt())}
+        if gradient:
+            nodes, weights = gradient_stencil(scaled, state, walks)
+            # In many dimensions the 5d nodes share as many walks as those of three would take.
+            each = max(2, walks * 3 // max(3, scaled.dim))
+            table = nodes.new_zeros(3, *weights.shape)
+            table[:, weights != 0], _ = walker(nodes[weights != 0], each, "gradient")
+            slope = (weights * table[0]).sum(2) + walker.control_slope(state)
+            noise, cut = (weights.square() * table[1]).sum(2).sqrt(), cut + table[2].sum((1, 2))
+            found["gradient"] = spread(slope / scaled.frame.scale)
+            found["gradient_stderr"] = spread(noise / scaled.frame.scale)
+    estimate = Estimate(
+        spread(mean), spread(variance.sqrt()), spread(cut, 0), walker.stepper, steps, **found
+    )
+    if problem.nonlinear and (gap.abs() > 0.02 * walker.size).any():
+        warnings.warn(
+            "the control is over 2% off, so the equation linearised at it is a poor guide; "
+            "train it for longer",
+            AccuracyWarning,
+            stacklevel=2,
+        )
     if cut.any():
         warnings.warn(
             f"{int(cut.sum())} walks from {int(cut.count_nonzero())} points were cut off at the "
@@ -155,41 +135,3 @@ def monte_carlo(
             stacklevel=2,
         )
     return estimate
-
-
-def _known_values(scaled: ScaledProblem, state: Tensor) -> tuple[Tensor, Tensor]:
-    """u [N] where a boundary or initial value gives it, and which states [N] still need walks."""
-    values, dim = state.new_zeros(len(state)), scaled.dim
-    walking = torch.ones_like(values, dtype=torch.bool)
-    depth = -scaled.domain.distance(state[:, :dim])
-    rows = (depth <= 2 * scaled.support.rounding).nonzero()[:, 0]
-    if len(rows):
-        state[rows, :dim] = scaled.domain.project(state[rows, :dim]).point
-        absorbing, data, _ = scaled.walls.condition(state[rows])
-        values[rows], walking[rows] = data * absorbing, ~absorbing
-    if scaled.timed and len(rows := (scaled.frame.time(state) <= 0).nonzero()[:, 0]):
-        values[rows], walking[rows] = scaled.initial(state[rows]), False
-    return values, walking
-
-
-class _Reframed(nn.Module):
-    def __init__(self, solution: Solution, frame: Frame) -> None:
-        super().__init__()
-        self.solution, self.frame = solution, frame
-
-    def forward(self, state: Tensor) -> Tensor:
-        return self.solution.value(self.solution.frame.to_state(self.frame.to_user(state)))
-
-
-def _in_frame(control: Solution, frame: Frame) -> Value:
-    """The control as a function of this problem's states."""
-    if not isinstance(control, Solution):
-        raise InputError("control must be a solution, as fk.solve and fk.load return")
-    if control.frame.columns != frame.columns:
-        raise InputError(
-            "the control has another dimension than the problem, or differs in having time"
-        )
-    same = torch.equal(control.frame.origin, frame.origin) and torch.equal(
-        control.frame.unit, frame.unit
-    )
-    return control.value if same else Value(_Reframed(control, frame))

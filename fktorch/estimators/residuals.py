@@ -49,7 +49,7 @@ class Residuals:
         return errors + self._duration * self.scaled.reward_rate(self.step.state, u, slope)
 
     def sensitivities(self, values: Callable[[], Tensor]) -> Tensor:
-        """[B, 1 + K] the errors' derivatives in the values, which only a nonlinear forcing reads."""
+        """[B, 1 + K] the errors' derivatives in the values, which a nonlinear forcing reads."""
         own, others = self._leak - self._weight.sum(1), self._weight
         if self._duration is not None:
             known = values()

@@ -14,7 +14,7 @@ from fktorch.walks.stepper import Stepper
 
 MAX_STEPS = 200_000
 #: A walk whose discount falls below this goes on with it, or ends, at random; that is unbiased.
-_ROULETTE = 0.05
+_ROULETTE, _SPLIT = 0.05, 2.0
 
 
 class Tally(NamedTuple):
@@ -48,12 +48,16 @@ def run_walks(
     max_steps: int = MAX_STEPS,
     stragglers: int = 0,
     progress: Callable[[int], None] | None = None,
+    spare: int = 0,
 ) -> tuple[Tally, int]:
     """Walk `walks` times from each of `starts` [P, D]; also count the steps taken.
 
     A walk adds up its rewards or, with a `control` û, its TD errors, whose mean is u − û at the
     start whatever û is. The last `stragglers` walks are cut off, as are those that reach
     `max_steps`. `progress` is told how many walks have just ended.
+
+    Up to `spare` times, a walker whose discount has grown is split in two, which keeps the variance
+    finite where the absorption is negative. Each half is tallied as a walk.
     """
     dtype, device = stepper.dtype(scaled), starts.device
     tally = Tally(*starts.new_zeros(4, len(starts)))
@@ -103,6 +107,12 @@ def run_walks(
             ended.append(ledger[:, done])
             state, ledger = state[going], ledger[:, going]
             waiting += ended[-1].shape[1]
+        if spare and len(heavy := (ledger[3] > _SPLIT).nonzero()[:spare, 0]):
+            ledger[3, heavy] /= 2
+            twins = ledger[:, heavy]
+            twins[2] = 0
+            state, ledger = torch.cat([state, state[heavy]]), torch.cat([ledger, twins], 1)
+            spare -= len(heavy)
         if waiting >= capacity // 8 or (waiting and not len(state)) or len(ended) >= 256:
             _record(tally, torch.cat(ended, 1))
             if progress is not None:

@@ -58,6 +58,8 @@ class Support:
         if self.at_points:
             # A cloud around the point, dense at its centre, pins down the gradient there too.
             size = uniform(generator, count, 1).square() / max(1.0, self.dim / 4) ** 0.5
+            if self.dim > 24:  # A network would blur the point's value with those of a wide one.
+                size /= 5
             state = self._scattered(state, size, generator)
         return state
 

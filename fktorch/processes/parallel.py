@@ -1,5 +1,6 @@
 """Collective operations that also work in a single process."""
 
+import functools
 from collections.abc import Callable
 from contextvars import ContextVar
 from typing import Any, TypeVar
@@ -51,7 +52,7 @@ def gather_numbers(*numbers: float) -> list[list[float]]:
 def total(values: Tensor) -> Tensor:
     """The sum over the ranks, the same to the last bit on each."""
     if world_size() <= 2 or values.numel() * world_size() <= _SMALL:
-        return values if world_size() == 1 else stacked(values).sum(0)
+        return functools.reduce(torch.add, stacked(values))
     summed = values.clone()
     _exchange(dist.all_reduce, summed)
     return summed

@@ -95,7 +95,7 @@ class TDModule(LightningModule):
         self.validation = Validation(seed) if validate else None
         #: Facts about the run that `summary` passes on.
         self.notes: dict[str, Any] = {}
-        self._description = problem.describe()
+        self._description, self._noise_free = problem.describe(), False
 
     @property
     def dataset(self) -> TransitionDataset:
@@ -115,7 +115,8 @@ class TDModule(LightningModule):
     def summary(self) -> dict[str, Any]:
         """Steps and seconds, and the errors if they were measured on the present weights."""
         errors = self.validation.report_on(self) if self.validation else {}
-        return {**self.budget.state_dict(), "estimated_error": None, **errors, **self.notes}
+        facts = {"estimated_error": None} | ({"noise_free": True} if self._noise_free else {})
+        return self.budget.state_dict() | facts | errors | self.notes
 
     def solution(self) -> Solution:
         """A float64 copy of the model as it stands, in the user's coordinates and units."""
@@ -151,6 +152,7 @@ class TDModule(LightningModule):
         if self.tol is not None and not self.budget.limited:
             raise InputError("tol is checked at shares of a budget, so give steps or seconds too")
         self.update.start(self.stepper)
+        self._noise_free = self.stepper.infinitesimal
         trainer.should_stop |= self.budget.progress >= 1
         self.budget.start()
 

@@ -1,11 +1,13 @@
 """States for steps that do not move a walker: those that real walkers visit."""
 
+import math
+
 import torch
 from torch import Generator, Tensor
 
 from fktorch.problems.scaled import ScaledProblem
-from fktorch.problems.scales import default_step
-from fktorch.randomness import integers, uniform
+from fktorch.problems.scales import default_step, local_lengths
+from fktorch.randomness import integers, make_generator, uniform
 from fktorch.samplers.uniform import Sampler
 from fktorch.walks.euler import Euler
 
@@ -57,7 +59,7 @@ class PathSampler(Sampler):
         return _shuffled(torch.cat(parts), generator) if parts else scaled.probes[:0]
 
     def importance(self, state: Tensor, on_wall: bool) -> Tensor | None:
-        """A flux is no condition where nothing diffuses across the wall: the equation holds there."""
+        """A flux is no condition where nothing diffuses across the wall; the equation holds."""
         scaled = self.scaled
         if not on_wall or not scaled.walls.reflects:
             return None
@@ -110,6 +112,22 @@ class PathSampler(Sampler):
         # Those that met a wall start afresh, since that is no place for the initial value.
         met = self.scaled.frame.time(state)[:, None] > 0
         return torch.where(met, self.scaled.support.sample_reach(count, generator), state)
+
+
+def is_metastable(scaled: ScaledProblem) -> bool:
+    """Whether a strong drift holds many walkers for far longer than it would take to cross."""
+    state, lengths = scaled.probes[:128], local_lengths(scaled)
+    speed = (scaled.velocity(state) / lengths).norm(dim=-1).square().mean().sqrt()
+    spreading = (scaled.volatility(state).deviation / lengths).square().mean()
+    if scaled.timed or scaled.equation.nonlinear or speed < 3 * spreading:
+        return False
+    step, generator = 8 * default_step(scaled), make_generator(0, "pilot")
+    stepper = Euler(step * scaled.dt_unit)
+    for _ in range(min(500, math.ceil(20 / float(speed) / step))):
+        move = stepper.step(scaled, state, generator)
+        if len(state := move.next_state[uniform(generator, len(state)) < move.survival, 0]) < 8:
+            return False
+    return True
 
 
 def _shuffled(state: Tensor, generator: Generator) -> Tensor:

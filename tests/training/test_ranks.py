@@ -67,7 +67,7 @@ def test_two_ranks_match_one_and_survive_signals(arguments, tmp_path):
     assert runs.same_predictions(two, broken)
 
 
-@pytest.mark.parametrize("arguments", [MLP, NOISY])
+@pytest.mark.parametrize("arguments", [[*MLP, "--update", "soap"], NOISY])
 def test_with_a_time_limit_a_slow_rank_holds_no_other_back(arguments, tmp_path):
     def by_the_step(patch):
         """The first rank's clock ticks 5 ms a step, whatever the machine does."""
@@ -91,6 +91,18 @@ def test_with_a_time_limit_a_slow_rank_holds_no_other_back(arguments, tmp_path):
     assert summary["error"] < 0.1
     logged = runs.logged(tmp_path)["train/td_loss"]
     assert [step // 50 for step in logged[:7]] == [*range(7)]
+
+
+def test_gauss_newton_adds_the_ranks_gram_matrices(tmp_path):
+    arguments = [*MLP, "--update", "gauss-newton", "--steps", 40, "--resume"]
+    train_on_two(tmp_path / "whole", *arguments)
+    ranks = read_checkpoint(tmp_path / "whole")[strategy.RANKS_KEY]
+    assert torch.equal(*(rank["state_dict"]["value.model.output"] for rank in ranks))
+    assert error_of(tmp_path / "whole") < 1e-3
+    stop = (None, runs.signal_at(5, SIGTERM))
+    train_on_two(tmp_path / "broken", *arguments, codes=(143, 143), prepare=stop)
+    train_on_two(tmp_path / "broken", *arguments)
+    assert runs.same_predictions(tmp_path / "whole", tmp_path / "broken")
 
 
 def test_networks_step_apart_and_meet_at_their_mean(tmp_path):

@@ -27,6 +27,8 @@ CASES = {
     "euler": ([*MLP, "--dt", 0.01, "--steps", 70], (20, 33, 69)),
     "noise-free": (["disk-smooth", "--degree", 8, "--steps", 8], (3, 4, 6)),
     "noisy": (["disk-smooth", "--degree", 4, "--dt", 0.01, "--steps", 12], (4, 5, 8)),
+    "gauss-newton": ([*MLP, "--update", "gauss-newton", "--steps", 12], (3, 8, 10)),
+    "cubature": (["disk-smooth", "--degree", 8, "--stepper", "cubature", "--steps", 8], (3, 4, 6)),
     "singular": (["disk-dirichlet", "--steps", 8], (3, 4, 6)),
 }
 

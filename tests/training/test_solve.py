@@ -119,10 +119,11 @@ def test_nonlinear_forcing(forcing, initial, steps, expected, error):
     )
     solution = fk.solve(problem, steps=steps)
     assert float(solution([0, 0.5])) == pytest.approx(expected, rel=error)
-    assert solution.summary["estimated_error"] is None
-    assert "no error estimate" in solution.summary["estimate_note"]
+    summary, error = solution.summary, abs(float(solution([0, 0.5])) / expected - 1)
+    low, high = summary["estimated_error_interval"]
+    assert 0.7 * low <= error <= 1.3 * high < 0.1 and "linearised" in summary["estimate_note"]
     with pytest.raises(fk.InputError, match="use the MLP"):
-        fk.solve(problem, model="chebyshev")
+        fk.solve(problem, update="least-squares", steps=1, stepper=fk.Euler())
 
 
 def test_a_tolerance_stops_the_run_or_is_reported_unmet():

@@ -22,6 +22,8 @@ from fktorch.training.updates.newton import LinearGaussNewton
 _MOST_TIMED_TERMS, _MOST_TERMS, _MOST_DEGREE = 3100, 1500, 200
 #: With no tolerance, growth stops at this relative TD error, which is near the steps' rounding.
 _ENOUGH = 2e-9
+#: A fit with up to this many terms is over in a moment.
+_QUICK = 750
 
 
 @dataclass
@@ -33,35 +35,50 @@ class Fit:
 
 
 def polynomials(trials: Trials, recipe_for: RecipeFor, rival: float) -> Fit | None:
-    """Raise the degree until the goal is met, or the errors' trend says that it will not beat `rival`."""
-    degrees = _degrees(len(trials.problem.scaled.frame.reach), trials.timed)
-    fits: list[Fit] = []
-    for (degree, terms), (_, following) in zip(degrees, [*degrees[1:], (0, 0)], strict=True):
-        model = Chebyshev(trials.problem, degree)
-        if fits and trials.problem.nonlinear:  # Newton's method needs a start near the solution.
+    """Raise the degree until the goal is met, or the trend says that `rival` will not be beaten."""
+    problem, goal = trials.problem, trials.tol / 3 if trials.tol else _ENOUGH
+    rungs, fits = _degrees(len(problem.scaled.frame.reach), trials.timed), list[Fit]()
+    for degree, terms in rungs:
+        expected, cost = _forecast(fits, degree, terms)
+        if time.perf_counter() + cost > trials.deadline:
+            break
+        if terms > _QUICK and not _forecast(fits, 1.15 * rungs[-1][0], terms)[0] < rival:
+            break
+        model = Chebyshev(problem, degree)
+        if fits and problem.nonlinear:  # Newton's method needs a start near the solution.
             known = min(fits, key=lambda fit: fit.misfit).recipe.model.coefficients.data
             model.coefficients.data[: len(known)] = known
-        fits.append(last := fit_linear(trials, recipe_for(model)))
-        if last.misfit < (trials.tol / 3 if trials.tol else _ENOUGH):
-            break
-        growth = following / terms
-        cost = last.seconds * growth ** (2.7 if terms > 400 else 1.5)
-        if time.perf_counter() + 2 * cost > trials.deadline:
-            break
-        if len(fits) > 2 and min(last.misfit, fits[-2].misfit) < 1e-7:
-            if last.misfit > fits[-2].misfit / 2:  # at the floor that rounding sets
-                break
-        elif len(fits) > 1 and following > 700:
-            # A smooth function's error falls geometrically in the degree.
-            rate = min(1.0, last.misfit / fits[-2].misfit) ** (
-                1 / (degree - degrees[len(fits) - 2][0])
+        last = degree == rungs[-1][0] or expected < goal
+        last |= time.perf_counter() + 2 * cost > trials.deadline
+        if terms > _QUICK and last and expected < 3e-8 and fits[-1].misfit < 1e-5:
+            # The trend is clear, so the run itself may be the one to make this costly fit.
+            recipe = replace(recipe_for(model), steps=1 + problem.nonlinear)
+            return Fit(
+                recipe.because(
+                    f"degree {fits[-1].recipe.model.degree} had a TD error of {fits[-1].misfit:.1e}"
+                ),
+                expected,
+                cost,
             )
-            if not last.misfit * rate ** (1.2 * (degrees[-1][0] - degree)) < rival:
-                break
+        if fits and time.perf_counter() + 1.5 * cost > trials.deadline:
+            break
+        fits.append(fit := fit_linear(trials, recipe_for(model)))
+        at_floor = len(fits) > 1 and fits[-2].misfit < min(1e-7, 2 * fit.misfit)
+        if fit.misfit < goal or at_floor:
+            break
     best = min(fits, key=lambda fit: fit.misfit, default=None)
-    if best is None or not math.isfinite(best.misfit):
-        return None
-    return replace(best, recipe=replace(best.recipe, steps=1))  # Newton goes on from the trial.
+    return best if best and math.isfinite(best.misfit) else None
+
+
+def _forecast(fits: list[Fit], degree: float, terms: int) -> tuple[float, float]:
+    """The TD error and the seconds of a larger fit. A smooth u's error falls geometrically."""
+    if len(fits) < 2:
+        return (fits[0].misfit ** 2 if fits else 0.0), 0.0
+    (before, low), (last, high) = ((fit, fit.recipe.model.degree) for fit in fits[-2:])
+    gain = min(1.0, last.misfit / before.misfit)
+    size = len(last.recipe.model.coefficients)
+    cost = last.seconds * (terms / size) ** (2.5 if size > 400 else 1.5)
+    return last.misfit * gain ** ((degree - high) / (high - low)), cost
 
 
 def fit_linear(trials: Trials, recipe: Recipe) -> Fit:
@@ -81,11 +98,12 @@ def fit_linear(trials: Trials, recipe: Recipe) -> Fit:
         size = float(recipe.model(problem.scaled.probes[:512]).square().mean().sqrt()) or 1e-100
     misfit = float(errors.square().mean().sqrt().nan_to_num(math.inf, math.inf)) / size
     trials.note(recipe, "td_error", misfit)
-    return Fit(recipe, misfit, time.perf_counter() - started)
+    # For a nonlinear equation the run goes on from these coefficients, so one step is enough.
+    return Fit(replace(recipe, steps=1), misfit, time.perf_counter() - started)
 
 
 def fit_network(trials: Trials, recipe: Recipe, steps: int, share: float) -> float:
-    """Train for so many steps, or this share of the time, and return the estimated error."""
+    """Train for so many steps or this share of the time, and return the estimated error."""
     seconds = share * trials.seconds if trials.timed else None
     module = TDModule(trials.problem, recipe.model, recipe.update, steps=steps, seconds=seconds)
     module.budget.start()
@@ -106,7 +124,7 @@ def estimated_error(trials: Trials, recipe: Recipe, value: Value) -> float:
 
 
 def _degrees(width: int, timed: bool) -> list[tuple[int, int]]:
-    """Degrees from 2 on with their terms, which about double, down from the most that there may be."""
+    """Degrees from 2 on with their terms, which about double up to the most allowed."""
     most = _MOST_TIMED_TERMS if timed else _MOST_TERMS
     top = next(n for n in count(1) if n == _MOST_DEGREE or count_terms(width, n + 1) > most)
     rungs: list[tuple[int, int]] = []

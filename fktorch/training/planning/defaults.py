@@ -20,14 +20,14 @@ from fktorch.training.planning import cubature_trials
 from fktorch.training.planning.recipe import Recipe
 from fktorch.training.planning.request import Request
 from fktorch.training.planning.trials import Trials
-from fktorch.training.updates.gauss_newton import CANDIDATES, rows_for
+from fktorch.training.updates.gauss_newton import CANDIDATES, SHARES, rows_for
 from fktorch.walks.cubature import Cubature
 from fktorch.walks.defaults import COARSER, for_training, least_noisy, with_successors
 from fktorch.walks.euler import Euler
+from fktorch.walks.paths import is_metastable
 from fktorch.walks.stepper import Stepper
 
 _SECONDS, _SECONDS_WITH_TOL = 30.0, 300.0
-K = dict(P=1, M=1.6, depth=0)
 #: Cubature's 2d successors cost too much beyond this, and SOAP on noisy steps gains faster.
 _MOST_DIMENSIONS = 24
 #: A network by Gauss-Newton never gets below the first, usually reaches the second, and nearly
@@ -93,6 +93,9 @@ def _on_walks(request: Request, trials: Trials, kind: str | None, model: Any) ->
     # Waves resolve a shape's details, but only steps with little noise can train them.
     waves = 64 * (_is_intricate(problem) and problem.dim <= 3 and not for_network.exits)
     network = MLP(problem, waves=waves, seed=trials.seed)
+    if given is None and problem.dim > _MOST_DIMENSIONS and "varying-diffusion" in scaled.terms:
+        # A payoff on many assets lies in the tails of each, where Euler's steps lack the skew.
+        for_network = for_network.resolved(scaled, COARSER / (1 if request.limits["steps"] else 2))
     return _network(problem, for_network, network).because(_lost(error))
 
 
@@ -117,7 +120,12 @@ def _without_noise(request: Request, trials: Trials, kind: str | None, model: An
         fit = cubature_trials.polynomials(trials, linear, math.inf if kind else _RIVAL)
         if fit is not None and fit.misfit < enough:
             recipe, error = fit.recipe, fit.misfit
-        elif fit is not None and (kind or fit.misfit < 0.1):
+        elif not (kind or request.stepper or request.asked["update"]) and is_metastable(scaled):
+            reason = (
+                "walkers are trapped for long, so a small residual would not mean a small error"
+            )
+            return _on_walks(request, trials, "mlp", None).because(reason)
+        elif fit is not None and (kind or fit.misfit < _HOPELESS):
             found = cubature_trials.estimated_error(trials, fit.recipe, Value(fit.recipe.model))
             recipe, error = (fit.recipe, found) if found < error else (recipe, error)
         if recipe is not None and not problem.nonlinear:
@@ -128,9 +136,8 @@ def _without_noise(request: Request, trials: Trials, kind: str | None, model: An
         return recipe
     network = _network_by_cubature(problem, cubature, _small_network(problem, trials))
     if recipe and error < _HOPELESS:
-        # The rest of the run gains about a digit on this start.
         start = cubature_trials.fit_network(trials, network, 150, 0.15)
-        if error < start / 10:
+        if error < start / 10:  # The rest of the run would gain about a digit on this start.
             return recipe.because(f"a network's trial had an error of {start:.1e}")
     return network.because(_lost(error))
 
@@ -160,22 +167,16 @@ def _lost(error: float) -> str:
 
 
 def _small_network(problem: Problem, trials: Trials) -> MLP:
-    """A step's cost goes as the cube of the weights, and a run needs some hundreds of steps."""
-    inputs, seconds = (
-        len(problem.scaled.frame.reach) + 2,
-        min(trials.seconds, 600) if trials.timed else 60,
-    )
-    depth = K["depth"] or (4 if inputs <= 5 else 3 if inputs <= 9 else 2)
-    weights = K["P"] * (550 if inputs <= 5 else 900) * (seconds / 60) ** 0.25
+    """A step's cost goes as the sixth power of the width, and a run needs some hundreds of steps.
 
-    def width(weights: float) -> int:
-        sizes = (2 * w * (inputs + (depth - 1) * (w + 1)) for w in range(1, 100))
-        return max(5, sum(size <= weights for size in sizes))
-
-    model = MLP(
-        problem, width(K["M"] * weights), depth, gated=True, activation="tanh", seed=trials.seed
-    )
-    model.narrow(width(weights))
+    Fronts in few dimensions need a third layer. Elsewhere it only adds poor local minima.
+    """
+    few = len(problem.scaled.frame.reach) <= 3
+    seconds = min(max(trials.seconds, 2), 2000) if trials.timed else 60
+    width = round((12 if few else 16) * (seconds / 60) ** 0.1)
+    options: Any = {"gated": True, "activation": "tanh", "seed": trials.seed}
+    model = MLP(problem, round(1.25 * width), 3 if few else 2, **options)
+    model.narrow(width)  # The rest wakes if training stalls.
     return model
 
 
@@ -188,7 +189,7 @@ def _network_by_cubature(problem: Problem, stepper: Stepper, model: nn.Module) -
     # One step of the pool serves several batches, to share the cost of its walks.
     blocks = max(1, min(8, 2**22 // (successors * (inside + walls))))
     stepper = stepper.resolved(problem.scaled)
-    return Recipe(model, stepper, inside, walls, blocks, update="gauss-newton")
+    return Recipe(model, stepper, inside, walls, blocks, update="gauss-newton", shares=SHARES)
 
 
 def _linear_by_cubature(problem: Problem, stepper: Stepper, model: Any) -> Recipe:

@@ -8,6 +8,7 @@ from torch import nn
 from fktorch.errors import InputError
 from fktorch.models.model import declared
 from fktorch.problems.problem import Problem
+from fktorch.processes import parallel
 from fktorch.training.data import WalkerData
 from fktorch.walks.defaults import STEPPERS
 from fktorch.walks.stepper import Stepper
@@ -29,16 +30,19 @@ class Recipe:
     reason: str = ""
     #: None stands for the default of `TDModule`.
     update: str | None = None
+    #: Up to this many ranks divide a batch among them.
+    shares: int = 1
 
     def data(self, problem: Problem, seed: int) -> WalkerData:
         bases = declared(self.model).bases if self.boundary else ()
         samplers = (basis.sampler(problem.scaled, self.boundary / self.batch) for basis in bases)
+        share = min(parallel.world_size(), self.shares)
         return WalkerData(
             problem,
             self.stepper,
-            self.batch * self.blocks,
-            batch=self.batch,
-            boundary=self.boundary,
+            self.batch // share * self.blocks,
+            batch=self.batch // share,
+            boundary=self.boundary // share,
             lifetime=self.lifetime,
             seed=seed,
             sampler=next(filter(None, samplers), None),
@@ -57,7 +61,7 @@ class Recipe:
         kind = {kind: name for name, kind in STEPPERS.items()}.get(type(self.stepper), "custom")
         plain = {f.name: getattr(self, f.name) for f in fields(self) if f.name != "model"}
         if self.update is None:  # so that earlier releases can resume it
-            del plain["update"]
+            del plain["update"], plain["shares"]
         return plain | {"stepper": self.stepper.settings() | {"kind": kind}}
 
     @classmethod

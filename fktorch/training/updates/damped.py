@@ -5,7 +5,7 @@ from torch import Tensor
 
 from fktorch.processes import parallel
 
-_STRIP = 192
+_STRIP = 128
 
 
 class DampedSystem:
@@ -19,7 +19,7 @@ class DampedSystem:
         self._jacobian = parallel.stacked(jacobian).flatten(0, 1) if self._dual else jacobian
         self._gram = _lower_gram(self._jacobian.T if self._dual else jacobian, not self._dual)
         self._diagonal = self._gram.diagonal().clone()
-        #: The mean of the Gram matrix's eigenvalues, beside which a damping can be lost in rounding.
+        #: The mean of the Gram matrix's eigenvalues, beside which a damping may be mere rounding.
         self.scale = float(self._diagonal.mean())
 
     def factor(self, damping: float) -> bool:
@@ -43,13 +43,12 @@ class DampedSystem:
 def _lower_gram(matrix: Tensor, summed: bool) -> Tensor:
     """The lower triangle of MᵀM, in strips: torch has no product that spares the other half."""
     size = matrix.shape[1]
-    starts = range(0, size, _STRIP)
-    strips = [matrix[:, n : n + _STRIP].T @ matrix[:, : n + _STRIP] for n in starts]
-    if summed and parallel.world_size() > 1:
-        flat = parallel.total(torch.cat([strip.flatten() for strip in strips]))
-        parts = flat.split([strip.numel() for strip in strips])
-        strips = [part.view_as(strip) for part, strip in zip(parts, strips, strict=True)]
-    gram = matrix.new_zeros(size, size)
-    for n, strip in zip(starts, strips, strict=True):
-        gram[n : n + _STRIP, : n + _STRIP] = strip
+    shapes = {n: (min(_STRIP, size - n), min(n + _STRIP, size)) for n in range(0, size, _STRIP)}
+    sizes = [rows * columns for rows, columns in shapes.values()]
+    flat = matrix.new_empty(sum(sizes))
+    for (n, shape), strip in zip(shapes.items(), flat.split(sizes), strict=True):
+        torch.mm(matrix[:, n : n + _STRIP].T, matrix[:, : n + _STRIP], out=strip.view(shape))
+    flat, gram = parallel.total(flat) if summed else flat, matrix.new_zeros(size, size)
+    for (n, shape), strip in zip(shapes.items(), flat.split(sizes), strict=True):
+        gram[n : n + _STRIP, : n + _STRIP] = strip.view(shape)
     return gram

@@ -27,12 +27,13 @@ from fktorch.training.updates.update import Update
 from fktorch.walks.stepper import Stepper
 from fktorch.walks.transition import Transition
 
-K = dict(rows=1.0, wall=1.0, ww=1.0, over=0, log=0, grow=0.8, fade=0.1)
 _MOST_WEIGHTS = 20_000
 #: The share of each cycle in which steps shrink to nothing, which averages the last batches.
 _FADE = 0.1
 #: The candidates for each interior row, where rows are drawn by their residuals.
 CANDIDATES = 4
+#: Up to this many ranks divide a step's rows. Further ones add rows.
+SHARES = 4
 
 #: Rows of one kind, and the factor [B] on each one's error.
 Group = tuple[Residuals, Tensor]
@@ -45,8 +46,11 @@ def rows_for(scaled: ScaledProblem, weights: int) -> tuple[int, int, bool]:
     most of the volume lies near the walls.
     """
     few, weights = len(scaled.frame.reach) <= 3, max(weights, 300)
-    walls = min(1.5, max(0.6, scaled.dim / 12)) * (scaled.support.has_walls or scaled.timed)
-    return int((2 if few else 1) * weights * K["rows"]), int(walls * weights * K["wall"]), few
+    # Walkers on an unbounded domain thin out in tails, which take more rows to cover.
+    inside = 2 if few else 1.5 if not scaled.domain.bounded else min(1, 10 / scaled.dim)
+    walls = 0.6 if scaled.dim <= 6 and scaled.domain.bounded else 0.9
+    held = scaled.support.has_walls or scaled.timed
+    return int(inside * weights), int(walls * weights) * held, few
 
 
 @dataclass
@@ -54,9 +58,10 @@ class _Course:
     """All that the steps so far have learned of the run, beyond the weights."""
 
     size: int = 0
-    damping: float = 1e-2
+    damping: float = 0.0
     #: The logarithm of the loss at each step since the model last grew.
     losses: list[float] = field(default_factory=list)
+    #: The loss that the last step reached on its own rows.
     fitted: float = 0.0
 
 
@@ -103,15 +108,12 @@ class GaussNewton(Update):
                 "check that the forcing has a value for every u and grad"
             )
         course.losses.append(math.log(loss + 1e-300))
-        if K["log"] and budget.steps % K["log"] == 0:
-            n = len(groups[0][1])
-            print(
-                budget.steps,
-                f"{budget.seconds:.1f}s P {len(theta)} rows {len(errors)} in {errors[:n].norm():.1e} wall {errors[n:].norm():.1e} damp {course.damping:.1e} over {loss / (course.fitted + 1e-30):.1e}",
-                flush=True,
-            )
-        if K["over"] and course.fitted and loss > K["over"] * course.fitted:
+        # A step that only moved a front between its rows was too bold. In many dimensions fresh
+        # rows always fit worse, and damping for that would stall the run.
+        if rows_for(self.scaled, 0)[2] and 0 < 4 * course.fitted < loss:
             course.damping *= 4
+        # Bold first steps would lock in poor features.
+        course.damping = course.damping or 2 * loss + 1e-30
         system = DampedSystem(jacobian)
         for _ in range(8):
             if system.factor(course.damping):
@@ -120,11 +122,9 @@ class GaussNewton(Update):
                 bend = system.solve(2 * (slope - jacobian @ step) / 0.1)
                 step = step + bend / 2 if bend.norm() < 1.5 * step.norm() else step
                 if (fitted := float(parallel.total(errors_at(theta + step).square().sum()))) < loss:
-                    self._tangent.set(
-                        theta + min(1.0, budget.left_of_cycle / K["fade"] + 0.02) * step
-                    )
+                    self._tangent.set(theta + min(1.0, budget.left_of_cycle / _FADE + 0.02) * step)
                     course.damping, course.fitted = (
-                        max(course.damping / 2, 1e-15 * system.scale),
+                        max(course.damping / 1.6, 1e-15 * system.scale),
                         fitted,
                     )
                     return
@@ -144,7 +144,7 @@ class GaussNewton(Update):
         if (third := len(losses) // 3) < 30 or budget.enough:
             return
         ratio = math.exp((median(losses[-third:]) - median(losses[-2 * third : -third])) / 2)
-        if (size := self._tangent.larger()) and ratio > K["grow"] and budget.progress < 0.7:
+        if (size := self._tangent.larger()) and ratio > 0.8 and budget.progress < 0.7:
             self._tangent.resize(size)
             self._course.size, self._course.losses = size, []
         elif ratio > 0.95 and (third > 100 or median(losses[-third:]) < 2 * math.log(1e-6)):
@@ -156,10 +156,9 @@ class GaussNewton(Update):
         *counts, by_residual = rows_for(self.scaled, len(theta))
         for kind, wanted, inside in zip((batch.inside, ~batch.inside), counts, (1, 0), strict=True):
             rows = kind.nonzero()[:, 0]
-            if not (count := min(len(rows), wanted // min(ranks, 4))):
+            if not (count := min(len(rows), wanted // min(ranks, SHARES))):
                 continue
             rows, factor = rows[: CANDIDATES * count], (count * ranks) ** -0.5 / self.value.spread
-            factor *= 1 if inside else K["ww"]
             if inside and by_residual and len(rows) >= 2 * count:
                 size = self._errors([self._group(batch, rows, factor)], theta).abs()
                 density = 0.5 + 0.5 * (size / size.mean()).nan_to_num(1)
@@ -172,7 +171,14 @@ class GaussNewton(Update):
 
     def _group(self, batch: Transition, rows: Tensor, factor: Tensor | float) -> Group:
         residuals = Residuals(self.scaled, batch.take(rows), self.value.level)
-        return residuals, residuals.importance * factor
+        scaled, scale = self.scaled, residuals.importance * factor
+        if scaled.dim <= 3 and scaled.support.has_walls and not scaled.walls.reflects:
+            # Walkers spend little time beside a wall that absorbs them. Counted in full, the
+            # residuals there would keep a layer or a corner's singularity from forming.
+            depth = -scaled.domain.distance(scaled.frame.position(residuals.step.state))
+            near = (depth / (0.1 * scaled.thickness)).clamp(0.01, 1)
+            scale = torch.where(residuals.step.inside, scale * near, scale)
+        return residuals, scale
 
     def _values(self, theta: Tensor, rows: Residuals) -> Tensor:
         return self._tangent.values(theta, rows.states) * self.value.spread

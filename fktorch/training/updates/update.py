@@ -50,8 +50,8 @@ class Update(ABC):
     def check_noise_free(self, stepper: Stepper) -> None:
         if not (stepper.infinitesimal or self.model.noise_free(stepper.exact_degree())):
             raise InputError(
-                f"{self.label} needs transitions with no noise, and would fit the wrong function to "
-                f"those of {type(stepper).__name__}; use fk.Cubature() (--stepper cubature)"
+                f"{self.label} needs transitions with no noise, and would fit the wrong function "
+                f"to those of {type(stepper).__name__}; use fk.Cubature() (--stepper cubature)"
             )
 
     def settle(self) -> None:  # noqa: B027

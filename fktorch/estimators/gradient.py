@@ -1,0 +1,39 @@
+"""Where to estimate u, and how to weigh the estimates, to find its gradient."""
+
+import torch
+from torch import Tensor
+
+from fktorch.problems.scaled import ScaledProblem
+from fktorch.problems.scales import local_lengths
+
+#: Fourth-order differences on five nodes, of which the point is the middle, second or first.
+_WEIGHTS = [[1, -8, 0, 8, -1], [-3, -10, 18, -6, 1], [-25, 48, -36, 16, -3]]
+
+
+def gradient_stencil(scaled: ScaledProblem, state: Tensor, walks: int) -> tuple[Tensor, Tensor]:
+    """Nodes [N, d, 5, D] along each axis from states [N, D], and their weights [N, d, 5].
+
+    The noise of a difference goes as 1/(h·√walks) and its bias as h⁴, so the spacing h falls as
+    the tenth root of the walks. Beside a wall the nodes lie on one side. Where they cannot, as
+    along a curved wall that the point is on, the weights are NaN.
+    """
+    frame, dim = scaled.frame, scaled.dim
+    lengths = local_lengths(scaled).to(state).expand(len(state), dim)
+    if scaled.timed:  # u has the initial value's details, blurred only over this length.
+        blur = scaled.volatility(state).deviation * frame.time(state).sqrt()[:, None]
+        lengths = (2 * blur).clamp(lengths / 20, lengths)
+    spacing = 0.2 * walks**-0.1 * lengths
+    nodes = state[:, None, None].repeat(1, dim, 5, 1)
+    weights = state.new_full((len(state), dim, 5), torch.nan)
+    for halvings in range(8):
+        for rule, sign in [(0, 1), (1, 1), (1, -1), (2, 1), (2, -1)]:
+            row, axis = weights[..., 0].isnan().nonzero().unbind(1)
+            step = sign * spacing[row, axis, None] / 2**halvings
+            way = torch.eye(dim, state.shape[1]).to(state)[axis, None] * step[..., None]
+            # Points between the nodes are tried too, so that the nodes straddle no hole.
+            tried = state[row, None] + (torch.arange(17).to(state) / 4 + rule - 2)[:, None] * way
+            distance = scaled.domain.distance(frame.position(tried).flatten(0, 1))
+            fits = (distance <= 2 * scaled.support.rounding).view(-1, 17).all(1)
+            nodes[row[fits], axis[fits]] = tried[fits, ::4]
+            weights[row[fits], axis[fits]] = state.new_tensor(_WEIGHTS[rule]) / (12 * step[fits])
+    return nodes, weights

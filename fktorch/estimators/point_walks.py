@@ -1,0 +1,162 @@
+"""The walks behind a Monte Carlo estimate at given states, with or without a control variate."""
+
+import copy
+from functools import partial, reduce
+from typing import Any
+
+import torch
+from rich.progress import Progress
+from torch import Tensor, nn
+
+from fktorch.errors import InputError
+from fktorch.estimators.linearised import ErrorProblem, residual_rounding
+from fktorch.estimators.walking import Tally, run_walks
+from fktorch.models.solution import Solution
+from fktorch.models.value import Value
+from fktorch.problems.frame import Frame
+from fktorch.problems.scaled import ScaledProblem
+from fktorch.problems.scales import value_scale
+from fktorch.problems.smoothness import is_smooth
+from fktorch.processes import parallel
+from fktorch.randomness import make_generator
+from fktorch.walks.defaults import for_walks
+from fktorch.walks.euler import Euler
+from fktorch.walks.stepper import Stepper, as_stepper
+
+_ROUNDING = 1e-14
+
+
+class PointWalks:
+    """Estimates u less the control, by TD errors or, where the control allows, by residuals."""
+
+    def __init__(
+        self,
+        scaled: ScaledProblem,
+        given: Stepper | None,
+        control: Solution | None,
+        max_steps: int,
+        seed: int,
+        rank: int,
+        ranks: int,
+    ) -> None:
+        self.scaled, self.max_steps, self.seed = scaled, max_steps, seed
+        self.rank, self.ranks, self.bar = rank, ranks, Progress(disable=True)
+        self.value = None if control is None else _in_frame(control, scaled.frame)
+        self.residuals = _takes_residuals(scaled, given, control, self.value)
+        self.size = 0.0 if control is None else sum(map(abs, value_scale(scaled)))
+        if self.value is None or not self.residuals:
+            self.stepper = for_walks(scaled, given, control is not None)
+            return
+        dt = given.resolved(scaled).dt if given else None
+        dt = ErrorProblem(scaled, self.value, make_generator(seed), dt=dt).stepper.dt
+        self.stepper = Euler(dt, source="left", successors="single")
+
+    def __call__(
+        self, state: Tensor, walks: int, stream: str, stepper: Stepper | None = None
+    ) -> tuple[Tensor, int]:
+        """[3, N] the mean, its variance and the walks cut off, at states [N, D]; and the steps."""
+        scaled, stepper, control, state = (
+            self.scaled,
+            stepper or self.stepper,
+            self.value,
+            state.clone(),
+        )
+        generator = make_generator(self.seed, stream, self.rank, device=state.device)
+        known, walking = _known_values(scaled, state)
+        if control is not None and self.residuals:
+            scaled = ErrorProblem(scaled, control, generator, dt=stepper.dt)
+            stepper, control = scaled.stepper, None
+        share = (walks + self.ranks - 1 - self.rank) // self.ranks
+        task = self.bar.add_task(stream.capitalize(), total=int(walking.sum()) * share)
+        options: Any = {"max_steps": self.max_steps, "progress": partial(self.bar.advance, task)}
+        tally, steps = run_walks(
+            scaled, stepper, state[walking], share, generator, control=control, **options
+        )
+        if self.ranks > 1:
+            tallies, counts = zip(*parallel.gather((tally, steps)), strict=True)
+            tally, steps = reduce(Tally.merged, tallies), sum(counts)
+        if not tally.mean.isfinite().all():
+            cause = "the control, or a negative absorption, is too large"
+            if not (scaled.domain.bounded or scaled.timed):
+                cause = "walkers escape to infinity; bound the domain far away, with a value there"
+            raise InputError(f"the walks overflowed: {cause}")
+        # With a control that is all but exact, rounding is left, and more walks do not remove it.
+        floor = self.size * (residual_rounding(scaled) if self.residuals else _ROUNDING)
+        table = known.new_zeros(3, len(known))
+        table[0, ~walking] = known[~walking] - self.control_at(state[~walking])
+        table[:, walking] = torch.stack([tally.mean, tally.variance_of_mean + floor**2, tally.cut])
+        return table, steps
+
+    @torch.no_grad()
+    def control_at(self, state: Tensor) -> Tensor:
+        if self.value is None or not len(state):
+            return state.new_zeros(len(state))
+        return torch.cat([self.value(part) for part in state.split(8192)])
+
+    def control_slope(self, state: Tensor) -> Tensor | float:
+        if self.value is None or not len(state):
+            return 0.0
+        return self.scaled.frame.position(self.value.with_slope(state)[1])
+
+
+def _takes_residuals(
+    scaled: ScaledProblem, given: Stepper | None, control: Solution | None, value: Value | None
+) -> bool:
+    """Noisy TD errors would waste a control that cubature has trained, and cannot be linearised."""
+    nonlinear, asked = (
+        scaled.equation.nonlinear,
+        given is not None and as_stepper(given).infinitesimal,
+    )
+    if control is None or value is None:
+        if nonlinear:
+            raise InputError(
+                "Monte Carlo cannot do a forcing that depends on u or grad by itself; learn it "
+                "with `fktorch train` or fk.solve, and give that solution as the control to check it"
+            )
+        if asked:
+            raise InputError("cubature steps are too short to walk with; give a control too")
+        return False
+    if not (nonlinear or asked):
+        return given is None and bool(control.summary.get("noise_free"))
+    if not is_smooth(copy.deepcopy(value).cpu(), scaled):
+        raise InputError("the control has kinks, such as ReLU's, so it has no residual to walk on")
+    return True
+
+
+def _known_values(scaled: ScaledProblem, state: Tensor) -> tuple[Tensor, Tensor]:
+    """u [N] where a boundary or initial value gives it, and which states [N] still need walks."""
+    values, dim = state.new_zeros(len(state)), scaled.dim
+    walking = torch.ones_like(values, dtype=torch.bool)
+    depth = -scaled.domain.distance(state[:, :dim])
+    rows = (depth <= 2 * scaled.support.rounding).nonzero()[:, 0]
+    if len(rows):
+        state[rows, :dim] = scaled.domain.project(state[rows, :dim]).point
+        absorbing, data, _ = scaled.walls.condition(state[rows])
+        values[rows], walking[rows] = data * absorbing, ~absorbing
+    if scaled.timed and len(rows := (scaled.frame.time(state) <= 0).nonzero()[:, 0]):
+        values[rows], walking[rows] = scaled.initial(state[rows]), False
+    return values, walking
+
+
+class _Reframed(nn.Module):
+    def __init__(self, solution: Solution, frame: Frame) -> None:
+        super().__init__()
+        self.solution, self.frame = solution, frame
+
+    def forward(self, state: Tensor) -> Tensor:
+        value, frame = self.solution.value, self.solution.frame
+        return Value(value.model, 0.0, value.spread)(frame.to_state(self.frame.to_user(state)))
+
+
+def _in_frame(control: Solution, frame: Frame) -> Value:
+    """The control as a function of this problem's states."""
+    if not isinstance(control, Solution):
+        raise InputError("control must be a solution, as fk.solve and fk.load return")
+    if control.frame.columns != frame.columns:
+        raise InputError(
+            "the control has another dimension than the problem, or differs in having time"
+        )
+    same = torch.equal(control.frame.origin, frame.origin) and torch.equal(
+        control.frame.unit, frame.unit
+    )
+    return control.value if same else Value(_Reframed(control, frame), control.value.level)

@@ -1,0 +1,177 @@
+"""Gauss-Newton TD and the defaults that use it, against exact solutions."""
+
+import math
+from pathlib import Path
+
+import pytest
+import torch
+from lightning import Trainer
+from torch import nn
+
+import fktorch as fk
+from experiments.benchmarks.manufactured import draw
+from fktorch.models.tangents import Tangent
+from fktorch.randomness import make_generator, normal
+from fktorch.training.updates.damped import DampedSystem
+from tests.training.runs import POINTS, QUIET
+
+pytestmark = pytest.mark.filterwarnings("ignore:::lightning")
+PROBLEMS = Path(__file__).parents[2] / "experiments" / "problems"
+CUBIC, DISK = fk.load_problem(PROBLEMS / "cubic-2d.yaml"), fk.load_problem("disk-smooth")
+#: So long that no trial is cut short, however slow the machine.
+AMPLE = 1e4
+
+
+def assert_honest(summary, error):
+    assert summary["error"] < error
+    assert 0.5 < summary["estimated_error"] / summary["error"] < 2
+
+
+@pytest.mark.parametrize("gated", [True, False])
+@pytest.mark.parametrize("activation", [None, "tanh"])
+def test_the_tuned_jacobian_is_that_of_any_module(gated, activation):
+    model = fk.MLP(DISK, 5, 3, gated=gated, waves=2, activation=activation).double()
+    tuned, plain, generator = model.tangent(), Tangent(model), make_generator(0)
+    states, factors = normal(generator, 7, 3, 2), normal(generator, 7, 3)
+    found = []
+    for tangent in (tuned, plain):
+        theta = tangent.get()
+        tangent.jacobian(theta, states, factors, jacobian := theta.new_empty(7, len(theta)))
+        torch.testing.assert_close(
+            tangent.values(theta, states), model(states.view(-1, 2)).view(7, 3)
+        )
+        found.append(jacobian @ jacobian.T)  # The two order their weights differently.
+    torch.testing.assert_close(*found)
+
+
+def test_a_network_grows_without_changing_its_function():
+    model = fk.MLP(DISK, 10, 3, activation="tanh").double()
+    model.narrow(4)
+    tangent, states = model.tangent(), DISK.scaled.probes[:5]
+    tangent.set(tangent.get() + 0.1)
+    before, count = model(states), len(tangent.get())
+    tangent.resize(tangent.larger())
+    assert len(tangent.get()) > count
+    torch.testing.assert_close(tangent.values(tangent.get(), states[:, None])[:, 0], before)
+
+
+@pytest.mark.parametrize("shape", [(500, 300), (150, 300)])
+def test_damped_steps_solve_the_normal_equations(shape):
+    jacobian, errors = normal(make_generator(0), *shape), normal(make_generator(1), shape[0])
+    system = DampedSystem(jacobian)
+    assert system.factor(5.0) and system.factor(0.3)
+    step = system.solve(errors)
+    assert (jacobian.T @ (errors + jacobian @ step) + 0.3 * step).abs().max() < 1e-10
+
+
+@pytest.mark.parametrize("name", ["cubic-2d", "double-well"])
+def test_defaults_reach_many_digits_and_stop(name):
+    summary = fk.solve(fk.load_problem(PROBLEMS / f"{name}.yaml"), seconds=AMPLE).summary
+    assert summary["steps"] == 1 and summary.get("error", 0) < 1e-9
+    assert summary["estimated_error"] < 1e-8
+
+
+@pytest.mark.parametrize("seed", [2, 14])
+def test_flux_walls_with_time_or_a_gradient_term(seed):
+    summary = fk.solve(draw(seed)[0], seconds=AMPLE, tol=1e-6).summary
+    assert summary["tol_met"] and summary["error"] < 1e-6
+
+
+@pytest.mark.parametrize(("seed", "error"), [(0, 2e-4), (4, 2e-4), (9, 2e-3)])
+def test_a_network_in_several_dimensions(seed, error):
+    problem, _ = draw(seed)
+    model = fk.MLP(problem, 8, 2, gated=True, activation="tanh")
+    assert_honest(fk.solve(problem, model=model, update="gauss-newton", steps=70).summary, error)
+
+
+def test_a_network_forms_a_layer_and_no_ramp():
+    problem = fk.load_problem(PROBLEMS / "layer-100.yaml")
+    model = fk.MLP(problem, 7, 3, activation="tanh")
+    assert_honest(fk.solve(problem, model=model, update="gauss-newton", steps=90).summary, 3e-3)
+
+
+def own_module(activation=nn.Tanh):
+    torch.manual_seed(0)
+    return nn.Sequential(
+        nn.Linear(2, 12), activation(), nn.Linear(12, 12), activation(), nn.Linear(12, 1)
+    )
+
+
+def test_a_module_of_ones_own_under_a_trainer_of_ones_own(tmp_path):
+    module = fk.TDModule(CUBIC, own_module(), "gauss-newton")
+    trainer = Trainer(max_steps=70, **QUIET)
+    trainer.fit(module, fk.WalkerData(CUBIC, fk.Cubature()))
+    assert_honest(module.summary, 1e-4)
+    trainer.save_checkpoint(tmp_path / "u.ckpt")
+    assert fk.load(tmp_path / "u.ckpt", model=own_module())([0.3, 0.4]) == module.solution()(
+        [0.3, 0.4]
+    )
+
+
+def test_a_stalled_network_grows_and_then_stops_early():
+    problem = fk.Problem(fk.Box([0], [1]), "-9 * sin(3 * x)", u := "300 + sin(3 * x)", exact=u)
+    model = fk.MLP(problem, 4, 2, activation="tanh")
+    model.narrow(2)
+    solution = fk.solve(problem, model=model, update="gauss-newton", seconds=AMPLE)
+    assert solution.summary["seconds"] < AMPLE / 10 and solution.summary["error"] < 1e-8
+    assert solution.model.output[0, 2] != 0
+
+
+def test_random_features_fit_and_are_saved(tmp_path):
+    model = fk.Chebyshev(CUBIC, 1, features=fk.RandomFeatures(CUBIC, 200, seed=1))
+    solution = fk.solve(CUBIC, model=model, update="gauss-newton", out=tmp_path)
+    assert solution.summary["error"] < 1e-7
+    assert fk.load(tmp_path)([0.3, 0.4]) == solution([0.3, 0.4])
+
+
+def test_bratus_problem_by_its_closed_form():
+    solution = fk.solve(fk.Problem(fk.Box([0], [1]), "-3 * exp(u)", 0), seconds=AMPLE)
+    assert float(solution(0.5)) == pytest.approx(0.6401467, abs=1e-7)
+
+
+WAVE = fk.load_problem("wave-10d")
+KINKED = fk.load_problem(PROBLEMS / "down-and-out-call.yaml")
+
+
+@pytest.mark.parametrize(
+    ("problem", "options", "update"),
+    [
+        (WAVE, {"model": "mlp"}, "Gauss-Newton"),
+        (WAVE, {"model": "mlp", "stepper": fk.Cubature(), "steps": 5}, "Gauss-Newton"),
+        (WAVE, {"model": "mlp", "steps": 5}, "SOAP"),
+        (WAVE, {"exits": 5}, "SOAP"),
+        (WAVE, {"stepper": fk.Euler()}, "SOAP"),
+        (WAVE, {"model": fk.MLP(WAVE, 4)}, "SOAP"),
+        (WAVE, {"update": "soap"}, "SOAP"),
+        (WAVE, {"update": "least-squares", "degree": 2}, "least-squares"),
+        (KINKED, {}, "SOAP"),
+        (fk.load_problem(PROBLEMS / "hjb.yaml"), {}, "SOAP"),
+    ],
+)
+def test_which_runs_take_gauss_newton(problem, options, update):
+    assert f"update: {update}" in str(fk.plan(problem, **options))
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"update": "gauss-newton", "stepper": fk.Euler()}, "no noise"),
+        ({"update": "gauss-newton", "exits": 9}, "no noise"),
+        ({"update": "soap", "stepper": fk.Cubature()}, "too short"),
+        ({"update": "gauss-newton", "model": own_module(nn.ReLU)}, "has kinks"),
+        ({"update": "gauss-newton", "model": fk.MLP(DISK, 128)}, "takes up to"),
+        ({"update": "newton"}, "update must be one of"),
+    ],
+)
+def test_what_does_not_go_together_is_refused(options, message):
+    with pytest.raises(fk.InputError, match=message):
+        fk.solve(DISK, **options)
+
+
+def test_a_step_makes_no_tensor_on_the_default_device():
+    module = fk.TDModule(CUBIC, fk.MLP(CUBIC, 4), "gauss-newton", steps=9)
+    batches = iter(fk.WalkerData(CUBIC, fk.Cubature(), 2048).dataset)
+    before, _ = module.solution()(POINTS[0]), next(batches)
+    with torch.device("meta"):
+        module.update.step(next(batches), module.budget, None)
+    assert math.isfinite(module.update.loss) and module.solution()(POINTS[0]) != before
