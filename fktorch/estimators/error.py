@@ -23,7 +23,7 @@ from fktorch.walks.stepper import Stepper
 
 _ROUNDING = 1e-13
 #: Residual walks take steps this many times Monte Carlo's, and at most so many.
-_COARSER, _MOST_STEPS = 5, 1000
+_COARSER, _MOST_STEPS = 10, 600
 
 
 @dataclass(frozen=True)

@@ -29,9 +29,12 @@ def gradient_stencil(scaled: ScaledProblem, state: Tensor, walks: int) -> tuple[
         for rule, sign in [(0, 1), (1, 1), (1, -1), (2, 1), (2, -1)]:
             row, axis = weights[..., 0].isnan().nonzero().unbind(1)
             step = sign * spacing[row, axis, None] / 2**halvings
-            way = torch.eye(dim, state.shape[1]).to(state)[axis, None] * step[..., None]
+            way = state.new_ones(state.shape[1]).diag()[axis, None] * step[..., None]
             # Points between the nodes are tried too, so that the nodes straddle no hole.
-            tried = state[row, None] + (torch.arange(17).to(state) / 4 + rule - 2)[:, None] * way
+            tried = (
+                state[row, None]
+                + (torch.arange(17, device=state.device) / 4 + rule - 2)[:, None] * way
+            )
             distance = scaled.domain.distance(frame.position(tried).flatten(0, 1))
             fits = (distance <= 2 * scaled.support.rounding).view(-1, 17).all(1)
             nodes[row[fits], axis[fits]] = tried[fits, ::4]

@@ -55,7 +55,7 @@ class ErrorProblem(ScaledProblem):
         fields: Any = {name: varying for name in changes if changes[name]}
         self.equation = replace(scaled.equation, **fields)
         self._dt = 0.0  # while the step is chosen, in which the residual's ripples have no say
-        self._dt = dt / self.dt_unit if dt else min(coarser * default_step(self), 0.25)
+        self._dt = dt / self.dt_unit if dt else min(coarser * default_step(self), 1 / 16)
         self.stepper = _Steps(self._dt * self.dt_unit, source="left")
         if coarser > 1:  # Steps that shrink beside these would take most of the time.
             self.junctions = scaled.junctions[:0]
@@ -90,13 +90,14 @@ class ErrorProblem(ScaledProblem):
         if not self._dt:
             return state.new_zeros(())
         age = uniform(self._generator, len(state)) * self.stepper._span(self, state)
+        kept = (-self.discount(state) * age).exp()
         frame, state, generator = self.frame, state.double(), self._generator
         noise = self.volatility(state).apply(normal(generator, len(state), self.dim))
         x = frame.position(state) + age.sqrt()[:, None] * noise
         x += age[:, None] * self._original.velocity(state)
         state = torch.where(self.domain.distance(x)[:, None] < 0, frame.moved(state, x, age), state)
         size = max(1, _NUMBERS // (4 * self.dim * min(self.dim, _MOST_AXES) + 64))
-        return torch.cat([self._residual(part) for part in state.split(size)])
+        return kept * torch.cat([self._residual(part) for part in state.split(size)])
 
     def _residual(self, state: Tensor) -> Tensor:
         rule = Cubature(successors="high-order" if self.dim <= _HIGH_ORDER else None)

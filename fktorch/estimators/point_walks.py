@@ -24,6 +24,8 @@ from fktorch.walks.euler import Euler
 from fktorch.walks.stepper import Stepper, as_stepper
 
 _ROUNDING = 1e-14
+#: The bias of residual walks is a share of the control's error, so their steps can be longer.
+_COARSER = 3
 
 
 class PointWalks:
@@ -48,7 +50,7 @@ class PointWalks:
             self.stepper = for_walks(scaled, given, control is not None)
             return
         dt = given.resolved(scaled).dt if given else None
-        dt = ErrorProblem(scaled, self.value, make_generator(seed), dt=dt).stepper.dt
+        dt = ErrorProblem(scaled, self.value, make_generator(seed), _COARSER, dt).stepper.dt
         self.stepper = Euler(dt, source="left", successors="single")
 
     def __call__(
@@ -110,8 +112,8 @@ def _takes_residuals(
     if control is None or value is None:
         if nonlinear:
             raise InputError(
-                "Monte Carlo cannot do a forcing that depends on u or grad by itself; learn it "
-                "with `fktorch train` or fk.solve, and give that solution as the control to check it"
+                "Monte Carlo cannot do a forcing that depends on u or grad by itself; "
+                "use `fktorch train` or fk.solve, and give that solution as the control"
             )
         if asked:
             raise InputError("cubature steps are too short to walk with; give a control too")

@@ -82,6 +82,6 @@ def linearised_rate(
     if slope is None or "grad" not in reads:
         return in_u, u.new_zeros(len(u), scaled.dim)
     step = 1e-7 * (float(slope.abs().mean()) or 1.0)
-    axes = step * torch.eye(scaled.dim).to(slope)
+    axes = slope.new_full((scaled.dim,), step).diag()
     changes = [scaled.reward_rate(state, u, slope + axis) - rate for axis in axes]
     return in_u, torch.stack(changes, 1) / step

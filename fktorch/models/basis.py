@@ -66,7 +66,7 @@ class Basis(nn.Module):
         state = scaled.probes[:64].clone().requires_grad_()
         values = self(state) @ normal(make_generator(0, "mix"), self.count)
         (slope,) = torch.autograd.grad(values.sum(), state, create_graph=True)
-        axes = scaled.volatility(state).apply(torch.eye(scaled.dim).to(state))
+        axes = scaled.volatility(state).apply(state.new_ones(scaled.dim).diag())
         along = [(slope @ axis + 0 * state[:, 0]).sum() for axis in axes]
         bends = [torch.autograd.grad(a, state, retain_graph=True)[0] for a in along]
         terms = (torch.stack(bends, 1) * axes).sum(2)

@@ -19,7 +19,7 @@ def is_smooth(function: Callable[[Tensor], Tensor], scaled: ScaledProblem) -> bo
     """
     probes = scaled.probes
     ends = probes[integers(make_generator(0, "lines"), len(probes), 2 * _LINES)]
-    along = torch.linspace(0, 1, _POINTS).to(probes)[:, None]
+    along = torch.linspace(0, 1, _POINTS, dtype=probes.dtype, device="cpu")[:, None]
     state = torch.lerp(ends[:_LINES, None], ends[_LINES:, None], along).flatten(0, 1)
     inside = scaled.domain.distance(scaled.frame.position(state)) < 0
     values = torch.full_like(state[:, 0], torch.nan)

@@ -105,7 +105,7 @@ class Cubature(Stepper):
 def _columns(volatility: Volatility, count: int, dim: int) -> Tensor:
     """[count, d, d] whose rows are the σᵢ, the columns of the square root of A."""
     deviation, mixing = volatility
-    root = torch.eye(dim).to(deviation) if mixing is None else mixing
+    root = deviation.new_ones(dim).diag() if mixing is None else mixing
     return (deviation[:, :, None] * root).mT.expand(count, dim, dim)
 
 

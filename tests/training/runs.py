@@ -52,7 +52,7 @@ def lighten(patch):
 
 
 def _rough(estimate, scaled, value, stepper, generator):
-    quick = fk.Spheres().resolved(scaled) if isinstance(stepper, fk.Euler) else stepper
+    quick = fk.Spheres() if stepper.exits else stepper
     return estimate(scaled, value, quick, generator, rounds=1)
 
 

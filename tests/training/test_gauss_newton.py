@@ -108,13 +108,19 @@ def test_a_module_of_ones_own_under_a_trainer_of_ones_own(tmp_path):
     )
 
 
-def test_a_stalled_network_grows_and_then_stops_early():
-    problem = fk.Problem(fk.Box([0], [1]), "-9 * sin(3 * x)", u := "300 + sin(3 * x)", exact=u)
-    model = fk.MLP(problem, 4, 2, activation="tanh")
-    model.narrow(2)
-    solution = fk.solve(problem, model=model, update="gauss-newton", seconds=AMPLE)
-    assert solution.summary["seconds"] < AMPLE / 10 and solution.summary["error"] < 1e-8
-    assert solution.model.output[0, 2] != 0
+def test_a_stalled_network_grows():
+    problem = fk.Problem(fk.Box([0], [1]), "-400 * sin(20 * x)", 0)
+    model = fk.MLP(problem, 2, 1, activation="tanh")
+    model.narrow(1)
+    assert fk.solve(problem, model=model, update="gauss-newton", steps=150).model.output[0, 1] != 0
+
+
+def test_a_run_stops_when_it_gains_no_more_and_stays_finished(tmp_path):
+    problem = fk.Problem(fk.Box([0], [1]), 0, u := "300 + x", exact=u)
+    options = {"model": fk.MLP(problem, 2, 1), "update": "gauss-newton", "out": tmp_path}
+    summary = fk.solve(problem, seconds=AMPLE, **options).summary
+    assert summary["steps"] < 1000 and summary["error"] < 1e-9
+    assert fk.solve(problem, resume=True, **options).summary["steps"] == summary["steps"]
 
 
 def test_random_features_fit_and_are_saved(tmp_path):

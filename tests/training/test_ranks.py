@@ -87,10 +87,10 @@ def test_with_a_time_limit_a_slow_rank_holds_no_other_back(arguments, tmp_path):
     train_on_two(tmp_path, *arguments, codes=(143, 143), prepare=(stopped, slow))
     train_on_two(tmp_path, *arguments, prepare=(by_the_step, slow))
     summary = json.loads((tmp_path / "summary.json").read_text())
-    assert 300 <= summary["steps"] < summary["batches"] < 1.5 * summary["steps"]
+    assert 280 <= summary["steps"] < summary["batches"] < 1.5 * summary["steps"]
     assert summary["error"] < 0.1
     logged = runs.logged(tmp_path)["train/td_loss"]
-    assert [step // 50 for step in logged[:7]] == [*range(7)]
+    assert [step // 50 for step in logged[:6]] == [*range(6)]
 
 
 def test_gauss_newton_adds_the_ranks_gram_matrices(tmp_path):

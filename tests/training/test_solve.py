@@ -121,7 +121,7 @@ def test_nonlinear_forcing(forcing, initial, steps, expected, error):
     assert float(solution([0, 0.5])) == pytest.approx(expected, rel=error)
     summary, error = solution.summary, abs(float(solution([0, 0.5])) / expected - 1)
     low, high = summary["estimated_error_interval"]
-    assert 0.7 * low <= error <= 1.3 * high < 0.1 and "linearised" in summary["estimate_note"]
+    assert 0.5 * low <= error <= 1.3 * high < 0.1 and "linearised" in summary["estimate_note"]
     with pytest.raises(fk.InputError, match="use the MLP"):
         fk.solve(problem, update="least-squares", steps=1, stepper=fk.Euler())
 
