@@ -1,4 +1,4 @@
-"""Error against CPU seconds: fktorch with its defaults, beside DeepXDE and scikit-fem.
+"""Error against CPU seconds: fktorch with its defaults, beside DeepXDE, FastLSQ and scikit-fem.
 
     python -m experiments.benchmarks.accuracy
 
@@ -21,7 +21,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import fktorch as fk
-from experiments.benchmarks import accuracy_report, deepxde_peer, fem_peer
+from experiments.benchmarks import accuracy_report, deepxde_peer, fastlsq_peer, fem_peer
 from experiments.benchmarks.scoring import PROBLEMS, Scorer, load
 
 SOLVERS = tuple(accuracy_report.LABELS)
@@ -56,7 +56,9 @@ def plan(problem: str, seconds: float, seeds: int, extra_seeds: int) -> list[Run
         counts["fktorch-mlp"] = extra_seeds
     runs = [Run(problem, solver, share * seconds, 0) for solver in counts for share in SHORTER]
     if problem in deepxde_peer.TUNED | deepxde_peer.BORROWED:
-        counts["deepxde"] = seeds if problem in deepxde_peer.TUNED else extra_seeds
+        counts["deepxde"] = extra_seeds
+    if problem in fastlsq_peer.PROBLEMS:
+        counts["fastlsq"] = extra_seeds
     if problem in fem_peer.SHAPES:
         counts["fem-uniform"] = 1
         counts["fem-graded"] = 1 if fem_peer.SHAPES[problem].singular else 0
@@ -73,6 +75,8 @@ def measure(run: Run) -> dict[str, Any]:
         with contextlib.redirect_stdout(io.StringIO()):
             curve = deepxde_peer.run(run.problem, problem, run.budget, run.seed, score)
         record["recipe_of"] = deepxde_peer.BORROWED.get(run.problem)
+    elif run.solver == "fastlsq":
+        curve = fastlsq_peer.run(problem, run.budget, run.seed, score)
     elif run.solver.startswith("fem"):
         graded = run.solver == "fem-graded"
         curve = fem_peer.run(run.problem, problem, LADDER_SHARE * run.budget, graded, score)
@@ -125,7 +129,7 @@ def main(arguments: list[str] | None = None) -> None:
     add = parser.add_argument
     add("--seconds", type=float, default=60.0, help="the time that each run is given")
     add("--seeds", type=int, default=3)
-    add("--extra-seeds", type=int, default=1, help="for the MLP rows and DeepXDE's untuned ones")
+    add("--extra-seeds", type=int, default=1, help="for the MLP rows and the peers")
     add("--problems", nargs="+", choices=PROBLEMS, default=PROBLEMS, help="run only these")
     add("--solvers", nargs="*", choices=SOLVERS, default=SOLVERS, help="run only these, or none")
     add("--redo", action="store_true", help="first drop their records")

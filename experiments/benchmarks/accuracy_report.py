@@ -20,6 +20,7 @@ LABELS = {
     "fktorch": "fktorch",
     "fktorch-mlp": "fktorch, `mlp`",
     "deepxde": "DeepXDE",
+    "fastlsq": "FastLSQ",
     "fem-uniform": "scikit-fem, uniform",
     "fem-graded": "scikit-fem, graded",
 }
@@ -27,6 +28,7 @@ _STYLES = {
     "fktorch": {"color": "#0072b2", "marker": "o", "zorder": 3},
     "fktorch-mlp": {"color": "#56b4e9", "marker": "D"},
     "deepxde": {"color": "#d55e00", "marker": "."},
+    "fastlsq": {"color": "#cc79a7", "marker": "v"},
     "fem-uniform": {"color": "#009e73", "marker": "s", "linestyle": "--", "fillstyle": "none"},
     "fem-graded": {"color": "#009e73", "marker": "^"},
 }

@@ -1,4 +1,4 @@
-"""scikit-fem's quadratic elements for Δu = f in 2-D, with Dirichlet and insulated walls."""
+"""scikit-fem's quadratic elements: a·Δu + b·∇u = f(u) in 2-D, with Dirichlet or insulated walls."""
 
 import itertools
 import time
@@ -11,6 +11,7 @@ import skfem
 import torch
 from scipy.sparse.linalg import splu
 from scipy.spatial import KDTree
+from skfem.helpers import dot
 from skfem.models.poisson import laplace
 
 import fktorch as fk
@@ -31,7 +32,12 @@ class Shape(NamedTuple):
 
 _DISK, _L = skfem.MeshTri.init_circle(0), skfem.MeshTri.init_lshaped()
 _RECTANGLE = skfem.MeshTri.init_tensor(np.linspace(-1, 1, 3), np.linspace(0, 1, 2))
+_SQUARE = skfem.MeshTri.init_tensor(*[np.linspace(0, 1, 2)] * 2)
+_MASS = skfem.BilinearForm(lambda w, v, given: given["rate"] * w * v)
+_LOAD = skfem.LinearForm(lambda v, given: given["forcing"] * v)
 SHAPES = {
+    "cubic-2d": Shape(_SQUARE),
+    "layer-100": Shape(_SQUARE),
     "disk-poisson": Shape(_DISK, disk=True),
     "disk-smooth": Shape(_DISK, disk=True),
     "disk-dirichlet": Shape(_DISK, ((-1, 0), (1, 0)), disk=True),
@@ -92,13 +98,35 @@ def solve(problem: fk.Problem, mesh: skfem.Mesh) -> tuple[skfem.Basis, np.ndarra
     """The basis, and the solution's values at its nodes."""
     basis = skfem.Basis(mesh, skfem.ElementTriP2())
     x = np.array(basis.global_coordinates())
-    forcing = problem.forcing(torch.from_numpy(x.reshape(2, -1).T)).numpy().reshape(x.shape[1:])
-    load = skfem.LinearForm(lambda v, _: -forcing * v).assemble(basis)
-    held, u = _dirichlet(problem, basis)
-    matrix, load, u, free = skfem.condense(laplace.assemble(basis), load, x=u, D=held)
-    # The matrix is positive definite; telling SuperLU so makes it about twice as fast.
-    factors = splu(matrix.tocsc(), "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
-    u[free] = factors.solve(load)
+    points, (held, u) = torch.from_numpy(x.reshape(2, -1).T), _dirichlet(problem, basis)
+
+    def at(values: torch.Tensor) -> np.ndarray:
+        return values.numpy().T.reshape(*values.shape[1:], *x.shape[1:])
+
+    matrix, options = laplace.assemble(basis), {"SymmetricMode": True}
+    diffusion = problem.diffusion.field
+    if problem.scaled.terms and set(problem.scaled.terms) != {"flux"}:
+        # In weak form, a·Δu leaves a drift of −∇a.
+        steps = 1e-6 * torch.eye(2, dtype=torch.float64)
+        slope = (
+            torch.stack([diffusion(points + h) - diffusion(points - h) for h in steps], 1) / 2e-6
+        )
+        a, b = at(diffusion(points)), at(problem.drift(points) - slope)
+        form = skfem.BilinearForm(lambda w, v, _: a * dot(w.grad, v.grad) - dot(b, w.grad) * v)
+        matrix, options = form.assemble(basis), {}
+    for _ in range(20):  # Newton's method, of which a linear equation needs one step.
+        now = torch.from_numpy(np.array(basis.interpolate(u)).ravel())
+        forcing, tangent = at(problem.forcing(points, u=now)), matrix
+        if problem.nonlinear:
+            rate = (at(problem.forcing(points, u=now + 1e-7)) - forcing) / 1e-7
+            tangent = matrix + _MASS.assemble(basis, rate=rate)
+        residual = matrix @ u + _LOAD.assemble(basis, forcing=forcing)
+        tangent, residual, _, free = skfem.condense(tangent, residual, D=held)
+        # Telling SuperLU that the pattern is symmetric makes it about twice as fast.
+        step = splu(tangent.tocsc(), "MMD_AT_PLUS_A", 0.0, options=options).solve(residual)
+        u[free] -= step
+        if not problem.nonlinear or np.abs(step).max() < 1e-6:
+            break
     return basis, u
 
 

@@ -1,6 +1,7 @@
 """Transitions a second of two ranks over one single-threaded process, and a long run's memory.
 
 python -m experiments.benchmarks.ranks                   # about ten minutes, on two idle cores
+python -m experiments.benchmarks.ranks --gauss-newton 3  # pairs of runs on wave-10d
 python -m experiments.benchmarks.ranks --memory 300      # seconds; Linux only
 
 A shared machine's cores change speed by half from one second to the next. So the runs that are
@@ -23,12 +24,12 @@ from pathlib import Path
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 CASES = {
-    "Network": ["disk-smooth", "--model", "mlp"],
+    "Network": ["disk-smooth", "--model", "mlp", "--update", "soap"],
     "Least squares": ["disk-smooth", "--degree", "8", "--dt", "0.01"],
 }
 #: The ranks and the limit of each run in a team. The last two never wait for each other.
 TEAMS = [[(1, "--seconds")], [(2, "--seconds")], [(2, "--steps")], [(1, "--seconds")] * 2]
-TARGET = 1.6
+TARGET, GAUSS_NEWTON = 1.6, 0.7
 #: The steps after which errors are compared.
 STEPS = 1000
 #: Resident memory may grow by this factor from a run's second fifth to its last.
@@ -40,9 +41,9 @@ def command(folder: str, arguments: list[str], devices: int, *options: object) -
     return [*train, "--devices", str(devices), "--threads", "1", *map(str, options)]
 
 
-def summary_of(arguments: list[str], devices: int) -> dict:
+def summary_of(arguments: list[str], devices: int, steps: int = STEPS) -> dict:
     with tempfile.TemporaryDirectory() as folder:
-        line = command(folder, arguments, devices, "--steps", STEPS)
+        line = command(folder, arguments, devices, "--steps", steps)
         subprocess.run(line, check=True, stderr=subprocess.DEVNULL)
         return json.loads(Path(folder, "summary.json").read_text())
 
@@ -108,6 +109,20 @@ def scaling(turns: int) -> bool:
     return min(ratios) >= TARGET
 
 
+def gauss_newton(pairs: int) -> bool:
+    """Two ranks divide each step's rows, so they take the same steps as one, in less time."""
+    print("| Seed | Seconds of one | Of two | Error of one | Of two |\n|---|---|---|---|---|")
+    ratios = []
+    for seed in range(pairs):
+        arguments = ["wave-10d", "--model", "mlp", "--update", "gauss-newton", "--seed", str(seed)]
+        runs = [summary_of(arguments, devices, 150) for devices in (1, 2)]
+        cells = [f"{run['seconds']:.1f}" for run in runs] + [f"{run['error']:.1e}" for run in runs]
+        print(f"| {seed} | {' | '.join(cells)} |", flush=True)
+        ratios.append(runs[1]["seconds"] / runs[0]["seconds"])
+    print(f"median ratio of the times: {statistics.median(ratios):.2f} (at most {GAUSS_NEWTON})")
+    return statistics.median(ratios) <= GAUSS_NEWTON
+
+
 def memory(seconds: float) -> bool:
     sizes = []
     with tempfile.TemporaryDirectory() as folder:
@@ -129,6 +144,11 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--turns", type=int, default=50, help="seconds that each run gets")
     parser.add_argument("--memory", type=float, metavar="SECONDS", help="check memory instead")
+    parser.add_argument(
+        "--gauss-newton", type=int, metavar="PAIRS", help="time that update instead"
+    )
     given = parser.parse_args()
+    if given.gauss_newton:
+        sys.exit(not gauss_newton(given.gauss_newton))
     passed = memory(given.memory) if given.memory else scaling(given.turns)
     sys.exit(0 if passed else 1)

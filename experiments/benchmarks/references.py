@@ -30,6 +30,7 @@ CASES = {
     "down-and-out-call": ([[100, 0.5]], [6.7924], 1_000_000),
     "two-asset-call": ([[100, 100, 1]], [21.619], 400_000),
     "allen-cahn": ([[0] * 100 + [0.3]], [0.0527814], 0),
+    "default-risk": ([[100] * 100 + [1]], [57.3], 0),
     "hjb": ([[0] * 100 + [1]], [cole_hopf(1)], 0),
     "hjb-10": ([[0] * 100 + [1]], [cole_hopf(10)], 0),
 }
@@ -39,6 +40,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seconds", type=float, default=60)
     parser.add_argument("--only", nargs="+", choices=CASES, default=CASES)
+    parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--skip", choices=["train", "estimate"])
     options = parser.parse_args()
     torch.set_num_threads(1)
@@ -50,7 +52,9 @@ def main() -> None:
                 continue
             started = time.process_time()
             if method == "train":
-                found = fk.solve(problem, seconds=options.seconds)(points).tolist()
+                found = fk.solve(problem, seconds=options.seconds, seed=options.seed)(
+                    points
+                ).tolist()
                 noise = [""] * len(values)
             else:
                 estimate = fk.monte_carlo(problem, points, walks, check_bias=False)

@@ -13,6 +13,7 @@ from fktorch.io.problem.builtin import builtin_names
 Function = Callable[[Tensor], Tensor]
 
 FILES = ("l-shape-laplace", "l-shape-torsion", "mixed-rectangle")
+FILES += ("sines-5d", "heat-4d", "cubic-2d", "layer-100", "burgers")
 PROBLEMS = (*builtin_names(), *FILES)
 #: Where there is no exact solution. The torsion values are themselves only good to 2e-5.
 POINT_VALUES = {
@@ -24,6 +25,14 @@ POINT_VALUES = {
 def load(name: str) -> fk.Problem:
     folder = Path(__file__).parents[1] / "problems"
     return fk.load_problem(folder / f"{name}.yaml" if name in FILES else name)
+
+
+def cole_hopf(x: Tensor, t: Tensor, viscosity: float = 0.01 / torch.pi) -> Tensor:
+    """`burgers` at positions [N, 1] and times [N], as a Gaussian mean of its initial value."""
+    noise = torch.linspace(-14, 14, 501, dtype=torch.float64)
+    start = torch.pi * (x - (2 * viscosity * t[:, None]).sqrt() * noise)
+    weight = (-start.cos() / (2 * torch.pi * viscosity) - noise**2 / 2).softmax(1)
+    return -(weight * start.sin()).sum(1)
 
 
 class Scorer:
@@ -44,7 +53,12 @@ class Scorer:
             count = 2**20
             self.inner = fk.Ball(domain.center, domain.inner).sample_boundary(4096, generator)
         self.points = domain.sample(count, generator)
-        self.exact = problem.exact(self.points)
+        t = None
+        if problem.horizon is not None:
+            t = problem.horizon * torch.rand(count, generator=generator, dtype=torch.float64)
+        exact = problem.exact or cole_hopf
+        self.exact = exact(self.points, t=t)
+        self.points = self.points if t is None else torch.column_stack([self.points, t])
 
     def __call__(self, function: Function) -> dict[str, float]:
         """`error` and, in a shell, `inner_mean`, the mean on the inner sphere."""

@@ -39,7 +39,11 @@ Devices = Annotated[int | None, option("N", "Processes to share the work.")]
 
 #: The WALK options, each with its type, metavar and help.
 _WALK = {
-    "stepper": (str, "NAME", "euler, spheres or cubature; by default what suits the problem."),
+    "stepper": (
+        str,
+        "NAME",
+        "euler, milstein, spheres or cubature; by default what suits the problem.",
+    ),
     "dt": (float, "X", "Euler: the time step."),
     "exit": (str, "RULE", "Euler: naive, bubble-wrap or max-sampling (default)."),
     "hit": (str, "RULE", "Euler: naive, midpoint, corrected, root-finding or exact (default)."),

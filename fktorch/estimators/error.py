@@ -63,7 +63,9 @@ class _Walker:
         #: An error below this needs no closer measure.
         self.floor, self._most_steps = _ROUNDING, _MOST_STEPS // (4 if rough else 1)
         if walks_residuals(scaled, trained):
-            self.scaled = ErrorProblem(scaled, value, generator, _COARSER)
+            # A flux's misfit and the residual beside it largely cancel, which magnifies the bias.
+            coarser = _COARSER / (3 if scaled.walls.reflects else 1)
+            self.scaled = ErrorProblem(scaled, value, generator, coarser)
             self._stepper: Stepper = self.scaled.stepper
             self.floor = 3e-8
         else:
@@ -80,10 +82,13 @@ class _Walker:
         each, spare = starts.repeat_interleave(walks, 0), 8 * len(starts) * walks
         parts, _ = walk(each, 1, stragglers=stragglers, max_steps=self._most_steps, spare=spare)
         # Walks this long have forgotten their start, so the rest of each is like a new one.
-        ended = max(1 - float(parts.cut.sum() / parts.walks.sum()), 1e-3)
+        left = parts.left.sum() / len(each)
+        ended = max(1 - float(left if left <= 1 else parts.cut.sum() / parts.walks.sum()), 1e-9)
         sums = (parts.mean * parts.walks / ended).view(-1, walks)
         mean = sums.mean(1)
-        return Tally(torch.full_like(mean, walks), mean, sums.var(1) * (walks - 1), 0 * mean)
+        return Tally(
+            torch.full_like(mean, walks), mean, sums.var(1) * (walks - 1), 0 * mean, 0 * mean
+        )
 
 
 def estimate_error(

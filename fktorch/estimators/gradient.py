@@ -22,6 +22,12 @@ def gradient_stencil(scaled: ScaledProblem, state: Tensor, walks: int) -> tuple[
     if scaled.timed:  # u has the initial value's details, blurred only over this length.
         blur = scaled.volatility(state).deviation * frame.time(state).sqrt()[:, None]
         lengths = (2 * blur).clamp(lengths / 20, lengths)
+    # Beside a wall, a drift or an absorption makes a layer, which is 1/rate thick.
+    variance = scaled.volatility(state).deviation.square().clamp_min(1e-300)
+    rate = 2 * scaled.velocity(state).abs() / variance
+    rate = rate + (2 * scaled.discount(state).abs().reshape(-1, 1) / variance).sqrt()
+    depth = -scaled.domain.distance(frame.position(state))[:, None]
+    lengths = lengths.minimum((4 / rate).maximum(depth).maximum(lengths / 1000))
     spacing = 0.2 * walks**-0.1 * lengths
     nodes = state[:, None, None].repeat(1, dim, 5, 1)
     weights = state.new_full((len(state), dim, 5), torch.nan)

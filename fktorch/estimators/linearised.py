@@ -1,11 +1,13 @@
 """The equation that a model's error solves, as a problem that walkers can walk."""
 
+import warnings
 from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Generator, Tensor
 
+from fktorch.errors import AccuracyWarning
 from fktorch.estimators.residuals import Residuals, linearised_rate
 from fktorch.models.value import Value
 from fktorch.problems.boundary import Condition
@@ -15,7 +17,7 @@ from fktorch.problems.scales import default_step
 from fktorch.problems.walls import Walls
 from fktorch.randomness import normal, uniform
 from fktorch.walks.cubature import Cubature
-from fktorch.walks.euler import Euler
+from fktorch.walks.milstein import Milstein
 
 #: Above this dimension, a residual is measured along so many random axes.
 _MOST_AXES, _AXES = 24, 8
@@ -27,6 +29,17 @@ _NUMBERS = 2**21
 def residual_rounding(scaled: ScaledProblem) -> float:
     """About how far, as a share of u, the bias and rounding of the residuals can move an error."""
     return 3e-10 if scaled.dim <= _HIGH_ORDER else 1e-8
+
+
+def warn_if_open_ended(scaled: ScaledProblem) -> None:
+    if scaled.open_ended:
+        warnings.warn(
+            "on a steady, unbounded domain a fit by cubature may hold a solution that grows "
+            "without end, which has no residual, so errors may be far larger than is stated; "
+            "check it by Monte Carlo with no control",
+            AccuracyWarning,
+            stacklevel=2,
+        )
 
 
 class ErrorProblem(ScaledProblem):
@@ -55,7 +68,7 @@ class ErrorProblem(ScaledProblem):
         fields: Any = {name: varying for name in changes if changes[name]}
         self.equation = replace(scaled.equation, **fields)
         self._dt = 0.0  # while the step is chosen, in which the residual's ripples have no say
-        self._dt = dt / self.dt_unit if dt else min(coarser * default_step(self), 1 / 16)
+        self._dt = dt / self.dt_unit if dt else min(1 / 16, coarser * default_step(self)) or 1 / 16
         self.stepper = _Steps(self._dt * self.dt_unit, source="left")
         if coarser > 1:  # Steps that shrink beside these would take most of the time.
             self.junctions = scaled.junctions[:0]
@@ -120,7 +133,10 @@ class ErrorProblem(ScaledProblem):
         return self._last[1]
 
 
-class _Steps(Euler):
+class _Steps(Milstein):
+    def dtype(self, scaled: ScaledProblem) -> torch.dtype:
+        return torch.float64  # or a weak absorption would be rounded away
+
     def _span(self, scaled: Any, state: Tensor) -> Tensor:
         return scaled.shortened(state, super()._span(scaled, state))
 

@@ -9,7 +9,7 @@ from rich.progress import Progress
 from torch import Tensor, nn
 
 from fktorch.errors import InputError
-from fktorch.estimators.linearised import ErrorProblem, residual_rounding
+from fktorch.estimators.linearised import ErrorProblem, residual_rounding, warn_if_open_ended
 from fktorch.estimators.walking import Tally, run_walks
 from fktorch.models.solution import Solution
 from fktorch.models.value import Value
@@ -49,6 +49,7 @@ class PointWalks:
         if self.value is None or not self.residuals:
             self.stepper = for_walks(scaled, given, control is not None)
             return
+        warn_if_open_ended(scaled)
         dt = given.resolved(scaled).dt if given else None
         dt = ErrorProblem(scaled, self.value, make_generator(seed), _COARSER, dt).stepper.dt
         self.stepper = Euler(dt, source="left", successors="single")

@@ -28,7 +28,8 @@ class Residuals:
         )
         self._weight = step.weight[:, :count]
         leak = self._weight.sum(1) - 1
-        self._leak = leak * (leak.abs() > 1e-14)  # or rounding would act as an absorption
+        # Rounding must not act as an absorption where there is none.
+        self._leak = leak * (leak.abs() > 1e-14 * scaled.equation.absorption.is_zero)
         forced = step.forcing_weight is not None and step.forcing_weight.any()
         self._duration = step.forcing_weight[:, 0] if forced else None  # type: ignore[index]
         self._slope = None if step.slope_weight is None else step.slope_weight[..., :count]

@@ -24,6 +24,7 @@ class Tally(NamedTuple):
     mean: Tensor
     squares: Tensor  # Σ (result − mean)²
     cut: Tensor  # walks that met the step limit
+    left: Tensor  # the sum of their discounts then
 
     @property
     def variance_of_mean(self) -> Tensor:
@@ -34,7 +35,9 @@ class Tally(NamedTuple):
         count = self.walks + other.walks
         share, gap = other.walks / count.clamp_min(1), other.mean - self.mean
         squares = self.squares + other.squares + gap.square() * self.walks * share
-        return Tally(count, self.mean + gap * share, squares, self.cut + other.cut)
+        return Tally(
+            count, self.mean + gap * share, squares, self.cut + other.cut, self.left + other.left
+        )
 
 
 def run_walks(
@@ -60,7 +63,7 @@ def run_walks(
     finite where the absorption is negative. Each half is tallied as a walk.
     """
     dtype, device = stepper.dtype(scaled), starts.device
-    tally = Tally(*starts.new_zeros(4, len(starts)))
+    tally = Tally(*starts.new_zeros(5, len(starts)))
     capacity = max(256, min(2**16, 2**20 // starts.shape[1]))
     if control is not None:
         capacity = max(16, min(2**13, 2**22 // starts.shape[1] ** 2))
@@ -134,7 +137,11 @@ def _record(tally: Tally, ledger: Tensor) -> None:
     count = total(torch.ones_like(earned))
     mean = base + total(earned - base[group]) / count
     batch = Tally(
-        count, mean, total((earned - mean[group]).square()), total((discount != 0).double())
+        count,
+        mean,
+        total((earned - mean[group]).square()),
+        total((discount != 0).double()),
+        total(discount),
     )
     for whole, part in zip(tally, Tally._make(v[rows] for v in tally).merged(batch), strict=True):
         whole[rows] = part

@@ -69,6 +69,13 @@ class ScaledProblem:
         }
         return [term for term in TERMS if present[term]]
 
+    @property
+    def open_ended(self) -> bool:
+        """Whether it is steady and unbounded. A residual then cannot tell u from the solutions
+        that grow without end, which only the walks' own fixed point leaves out.
+        """
+        return not (self.timed or self.domain.bounded)
+
     @cached_property
     def junctions(self) -> Tensor:
         """[M, d] places on reflecting walls that no single flat wall describes."""

@@ -11,6 +11,7 @@ from torch import Tensor, nn
 
 from fktorch.descriptions import differences
 from fktorch.errors import InputError, TrainingError, check_count, check_positive
+from fktorch.estimators.linearised import warn_if_open_ended
 from fktorch.models.model import declared
 from fktorch.models.registry import describe_model
 from fktorch.models.solution import Solution
@@ -153,6 +154,8 @@ class TDModule(LightningModule):
             raise InputError("tol is checked at shares of a budget, so give steps or seconds too")
         self.update.start(self.stepper)
         self._noise_free = self.stepper.infinitesimal
+        if self._noise_free:
+            warn_if_open_ended(self.problem.scaled)
         trainer.should_stop |= self.budget.progress >= 1
         self.budget.start()
 

@@ -63,7 +63,8 @@ class Cubature(Stepper):
         discount, lengths = scaled.discount(state), local_lengths(scaled).to(state)
         rate = dim * (volatility.deviation / lengths).square().amax(1) + discount.abs()
         rate = rate + (velocity / lengths).abs().amax(-1) + max(scaled.timed, 1e-3)
-        span = (share / rate).expand(count)
+        # Steps of one length would all round their discounts alike, which is a bias.
+        span = share / rate * (0.8 + 0.4 * uniform(generator, count))
         columns = _columns(volatility, count, dim)
         if axes is not None:
             chosen = uniform(generator, count, dim).argsort(1)[:, :axes, None]

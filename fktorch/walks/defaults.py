@@ -4,11 +4,17 @@ from fktorch.problems.scaled import ScaledProblem
 from fktorch.problems.scales import default_dt, default_step
 from fktorch.walks.cubature import Cubature
 from fktorch.walks.euler import Euler
+from fktorch.walks.milstein import Milstein
 from fktorch.walks.spheres import Spheres
 from fktorch.walks.stepper import Stepper, as_stepper
 
 #: The steppers that a checkpoint or an option can name.
-STEPPERS: dict[str, type[Stepper]] = {"euler": Euler, "spheres": Spheres, "cubature": Cubature}
+STEPPERS: dict[str, type[Stepper]] = {
+    "euler": Euler,
+    "spheres": Spheres,
+    "cubature": Cubature,
+    "milstein": Milstein,
+}
 #: Training's step is this many of Monte Carlo's: an update carries the walls' news only √dt.
 COARSER = 4
 #: A model trained with a time step is checked by walks with a step this many times finer,

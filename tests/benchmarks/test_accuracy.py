@@ -3,13 +3,20 @@
 import math
 
 import pytest
+import torch
 
-from experiments.benchmarks.scoring import Scorer, load
+from experiments.benchmarks.scoring import Scorer, cole_hopf, load
 
 
 def test_best_constant_on_the_disk():
     # 1 − r² is uniform on [0, 1], so its deviation is half its root mean square.
     assert Scorer("disk-poisson").best_constant() == pytest.approx(0.5, abs=3e-3)
+
+
+def test_burgers_meets_its_published_slope():
+    # Basdevant et al. (1986) give the shock's steepest slope.
+    x, t = torch.tensor([[1e-6]]).double(), torch.tensor([1.6037 / math.pi]).double()
+    assert float(cole_hopf(x, t)) / 1e-6 == pytest.approx(-152.00516, abs=1e-3)
 
 
 def test_point_score_is_the_largest_error():
@@ -20,6 +27,7 @@ def test_point_score_is_the_largest_error():
     ("name", "graded", "order"),
     [
         ("disk-smooth", False, 3),
+        ("cubic-2d", False, 3),
         ("disk-dirichlet", True, 3),
         ("mixed-rectangle", False, 1),
         ("mixed-rectangle", True, 3),

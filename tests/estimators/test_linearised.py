@@ -10,6 +10,7 @@ from torch import nn
 import fktorch as fk
 from experiments.benchmarks.manufactured import draw
 from fktorch.estimators.error import estimate_error
+from fktorch.estimators.gradient import gradient_stencil
 from fktorch.estimators.references import exact_reference
 from fktorch.estimators.walking import run_walks
 from fktorch.models.value import Value
@@ -118,3 +119,21 @@ def test_what_has_no_residual_is_refused():
     assert kinked.summary["estimated_error"] is None and "kinks" in kinked.summary["estimate_note"]
     with pytest.raises(fk.InputError, match="kinks"):
         fk.monte_carlo(CUBIC, [0.5, 0.5], control=kinked)
+
+
+def test_the_gradients_stencil_resolves_a_layer():
+    problem = fk.Problem(fk.Box([0], [1]), drift=[-50], boundary="exp(50 * (x - 1))")
+    state = problem.scaled.frame.to_state(torch.tensor([[0.98]], dtype=torch.float64))
+    nodes, weights = gradient_stencil(problem.scaled, state, 10_000)
+    values = (50 * (problem.scaled.frame.to_user(nodes)[..., 0] - 1)).exp()
+    assert float((weights * values).sum()) / 0.5 == pytest.approx(50 / math.e, rel=2e-3)
+
+
+def test_an_offset_that_takes_very_long_walks_to_show():
+    problem = fk.Problem(fk.Box([0], [1]), -1e-6, {"flux": 0}, absorption=1e-6)
+    model = fk.Chebyshev(problem, 0)
+    model.coefficients.data += 1.01
+    estimate = estimate_error(
+        problem.scaled, Value(model), fk.Cubature(), make_generator(0), rounds=1
+    )
+    assert estimate.value == pytest.approx(0.01, rel=0.2)

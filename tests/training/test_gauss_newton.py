@@ -181,3 +181,18 @@ def test_a_step_makes_no_tensor_on_the_default_device():
     with torch.device("meta"):
         module.update.step(next(batches), module.budget, None)
     assert math.isfinite(module.update.loss) and module.solution()(POINTS[0]) != before
+
+
+def test_a_forcing_with_no_value_at_0():
+    problem = fk.Problem(
+        CUBIC.domain, "log(u) - x - y + 2 * exp(x + y)", u := "exp(x + y)", exact=u
+    )
+    assert fk.solve(problem, degree=9).summary["error"] < 1e-8
+
+
+def test_a_steady_unbounded_problem_takes_cubature_only_with_a_warning():
+    problem = fk.Problem(fk.Box([0], [math.inf]), 0, 1, absorption=1, region=fk.Box([0], [2]))
+    assert "SOAP" in str(fk.plan(problem))
+    with pytest.warns(fk.AccuracyWarning, match="grows without end"):
+        solution = fk.solve(problem, degree=12, stepper=fk.Cubature())
+    assert float(solution(1)) == pytest.approx(1 / math.e, abs=0.05)

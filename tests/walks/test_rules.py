@@ -8,6 +8,7 @@ from scipy import stats
 
 import fktorch as fk
 from fktorch.randomness import make_generator
+from fktorch.walks.milstein import Milstein
 from fktorch.walks.wall_steps import wall_transition
 
 LINE = fk.Box([0], [20])
@@ -91,3 +92,14 @@ def test_a_wall_row_is_exact_for_a_quartic():
 
     error = row.reward + (row.weight * u(row.next_state)).sum(1) - u(row.state)
     assert error.abs().max() < 1e-9
+
+
+def test_milstein_steps_have_a_prices_skew():
+    time = {"horizon": 1, "initial": 0}
+    problem = fk.Problem(fk.Space(1), diffusion="0.02 * x**2", time=time, region={"point": 1})
+    scaled = problem.scaled
+    state = scaled.support.sample(400_000, make_generator(0))
+    step = Milstein(0.25).step(scaled, state, make_generator(1))
+    cubes = (scaled.frame.to_user(step.next_state[:, 0])[:, 0] - 1) ** 3
+    # A log-normal of variance v has the third central moment 3v² + O(v³); Euler's steps have 0.
+    assert abs(cubes.mean() - 3 * 0.01**2) < 4 * cubes.std() / len(cubes) ** 0.5 < 5e-5

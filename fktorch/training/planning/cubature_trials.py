@@ -2,11 +2,13 @@
 
 import math
 import time
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from itertools import count
 
 import torch
 
+from fktorch.errors import TrainingError
 from fktorch.estimators.error import estimate_error
 from fktorch.estimators.residuals import Residuals
 from fktorch.models.chebyshev import Chebyshev, count_terms
@@ -75,7 +77,7 @@ def _forecast(fits: list[Fit], degree: float, terms: int) -> tuple[float, float]
     if len(fits) < 2:
         return (fits[0].misfit ** 2 if fits else 0.0), 0.0
     (before, low), (last, high) = ((fit, fit.recipe.model.degree) for fit in fits[-2:])
-    gain = min(1.0, last.misfit / before.misfit)
+    gain = last.misfit / before.misfit if last.misfit < before.misfit else 1.0
     size = len(last.recipe.model.coefficients)
     cost = last.seconds * (terms / size) ** (2.5 if size > 400 else 1.5)
     return last.misfit * gain ** ((degree - high) / (high - low)), cost
@@ -88,7 +90,8 @@ def fit_linear(trials: Trials, recipe: Recipe) -> Fit:
     batches = iter(recipe.data(problem, trials.seed).dataset)
     batch, before = next(batches), math.inf
     for _ in range(20 if problem.nonlinear else 1):
-        update.step(batch, Budget(None, None, None), None)
+        with suppress(TrainingError):  # Another model may do better.
+            update.step(batch, Budget(None, None, None), None)
         # The steps converge quadratically, so the one after a large gain is the last to matter.
         if not update.loss < 0.5 * before or time.perf_counter() > trials.deadline:
             break

@@ -15,24 +15,29 @@ from fktorch.models.mlp import MLP
 from fktorch.models.model import declared
 from fktorch.models.value import Value
 from fktorch.problems.problem import Problem
+from fktorch.problems.scales import value_scale
 from fktorch.problems.smoothness import is_smooth
 from fktorch.training.planning import cubature_trials
 from fktorch.training.planning.recipe import Recipe
 from fktorch.training.planning.request import Request
 from fktorch.training.planning.trials import Trials
-from fktorch.training.updates.gauss_newton import CANDIDATES, SHARES, rows_for
+from fktorch.training.updates.gauss_newton import CANDIDATES, SHARES, has_few_inputs, rows_for
 from fktorch.walks.cubature import Cubature
 from fktorch.walks.defaults import COARSER, for_training, least_noisy, with_successors
 from fktorch.walks.euler import Euler
+from fktorch.walks.milstein import Milstein
 from fktorch.walks.paths import is_metastable
 from fktorch.walks.stepper import Stepper
 
 _SECONDS, _SECONDS_WITH_TOL = 30.0, 300.0
 #: Cubature's 2d successors cost too much beyond this, and SOAP on noisy steps gains faster.
 _MOST_DIMENSIONS = 24
-#: A network by Gauss-Newton never gets below the first, usually reaches the second, and nearly
-#: always beats the third.
-_FLOOR, _RIVAL, _HOPELESS = 2e-7, 3e-5, 2e-2
+#: A linear fit this good ends the search, since no network gets below it.
+_FLOOR = 2e-7
+#: What a network usually reaches. Polynomials grow only while their trend leads below it.
+_RIVAL = 3e-5
+#: A linear fit worse than this is not worth a contest with a network.
+_HOPELESS, _HOPELESS_WITH_MANY_INPUTS = 2e-2, 3e-4
 
 
 def default_limits(request: Request) -> dict[str, Any]:
@@ -68,7 +73,7 @@ def _takes_cubature(request: Request) -> bool:
         return False
     # A kinked payoff has an unbounded residual, which noisy steps average over.
     smooth = not scaled.timed or is_smooth(scaled.initial, scaled)
-    return smooth and scaled.dim <= _MOST_DIMENSIONS
+    return smooth and scaled.dim <= _MOST_DIMENSIONS and not scaled.open_ended
 
 
 def _on_walks(request: Request, trials: Trials, kind: str | None, model: Any) -> Recipe:
@@ -93,9 +98,10 @@ def _on_walks(request: Request, trials: Trials, kind: str | None, model: Any) ->
     # Waves resolve a shape's details, but only steps with little noise can train them.
     waves = 64 * (_is_intricate(problem) and problem.dim <= 3 and not for_network.exits)
     network = MLP(problem, waves=waves, seed=trials.seed)
-    if given is None and problem.dim > _MOST_DIMENSIONS and "varying-diffusion" in scaled.terms:
+    many = problem.dim > _MOST_DIMENSIONS and "varying-diffusion" in scaled.terms
+    if many and given is None and not request.limits["steps"]:
         # A payoff on many assets lies in the tails of each, where Euler's steps lack the skew.
-        for_network = for_network.resolved(scaled, COARSER / (1 if request.limits["steps"] else 2))
+        for_network = Milstein()
     return _network(problem, for_network, network).because(_lost(error))
 
 
@@ -114,6 +120,7 @@ def _without_noise(request: Request, trials: Trials, kind: str | None, model: An
 
     recipe, error = _sphere_trials(trials, spheres, kind) if by_spheres else (None, math.inf)
     enough = max(trials.tol or 0, _FLOOR)
+    hopeless = _HOPELESS if has_few_inputs(scaled) else _HOPELESS_WITH_MANY_INPUTS
     if recipe and _has_corners(problem) and error < 3e-2:
         return recipe
     if kind != "mlp" and error > enough and not (by_spheres and problem.dim <= 3):
@@ -125,7 +132,7 @@ def _without_noise(request: Request, trials: Trials, kind: str | None, model: An
                 "walkers are trapped for long, so a small residual would not mean a small error"
             )
             return _on_walks(request, trials, "mlp", None).because(reason)
-        elif fit is not None and (kind or fit.misfit < _HOPELESS):
+        elif fit is not None and (kind or fit.misfit < hopeless):
             found = cubature_trials.estimated_error(trials, fit.recipe, Value(fit.recipe.model))
             recipe, error = (fit.recipe, found) if found < error else (recipe, error)
         if recipe is not None and not problem.nonlinear:
@@ -135,7 +142,7 @@ def _without_noise(request: Request, trials: Trials, kind: str | None, model: An
     if recipe and error <= enough:
         return recipe
     network = _network_by_cubature(problem, cubature, _small_network(problem, trials))
-    if recipe and error < _HOPELESS:
+    if recipe and error < hopeless:
         start = cubature_trials.fit_network(trials, network, 150, 0.15)
         if error < start / 10:  # The rest of the run would gain about a digit on this start.
             return recipe.because(f"a network's trial had an error of {start:.1e}")
@@ -171,7 +178,7 @@ def _small_network(problem: Problem, trials: Trials) -> MLP:
 
     Fronts in few dimensions need a third layer. Elsewhere it only adds poor local minima.
     """
-    few = len(problem.scaled.frame.reach) <= 3
+    few = has_few_inputs(problem.scaled)
     seconds = min(max(trials.seconds, 2), 2000) if trials.timed else 60
     width = round((12 if few else 16) * (seconds / 60) ** 0.1)
     options: Any = {"gated": True, "activation": "tanh", "seed": trials.seed}
@@ -183,8 +190,8 @@ def _small_network(problem: Problem, trials: Trials) -> MLP:
 def _network_by_cubature(problem: Problem, stepper: Stepper, model: nn.Module) -> Recipe:
     """Rows for all the weights, up to what a step of a few tenths of a second can take."""
     weights = min(2500, sum(p.numel() for p in model.parameters() if p.requires_grad))
-    inside, walls, by_residual = rows_for(problem.scaled, weights)
-    inside *= CANDIDATES if by_residual else 1
+    inside, walls = rows_for(problem.scaled, weights)
+    inside *= CANDIDATES if has_few_inputs(problem.scaled) else 1
     successors = 2 * problem.dim * len(problem.scaled.frame.reach)
     # One step of the pool serves several batches, to share the cost of its walks.
     blocks = max(1, min(8, 2**22 // (successors * (inside + walls))))
@@ -193,7 +200,7 @@ def _network_by_cubature(problem: Problem, stepper: Stepper, model: nn.Module) -
 
 
 def _linear_by_cubature(problem: Problem, stepper: Stepper, model: Any) -> Recipe:
-    """One step fits a linear equation. For another, `steps` goes on from a trial's coefficients."""
+    """One step fits a linear equation. Another takes a dozen, unless a trial gives it a start."""
     scaled, terms = problem.scaled, len(model.coefficients)
     stepper = with_successors(stepper, "high-order" if problem.dim <= 10 else "cross-polytope")
     # Above a line, few of the terms are pinned by the walls alone.
@@ -203,6 +210,9 @@ def _linear_by_cubature(problem: Problem, stepper: Stepper, model: Any) -> Recip
     recipe = Recipe(model, stepper.resolved(scaled), inside, walls, steps=1)
     if not problem.nonlinear:
         return recipe
+    if not model.coefficients.any() and not any(model.indices[0]):
+        # Newton starts at the data's level: at 0, a forcing such as log(u) has no value.
+        model.coefficients.data[0] = value_scale(scaled)[0]
     return replace(recipe, update="gauss-newton", steps=12)
 
 

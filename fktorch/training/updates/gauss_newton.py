@@ -13,7 +13,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from fktorch.errors import TrainingError
 from fktorch.estimators.residuals import Residuals
 from fktorch.models.tangents import Tangent
 from fktorch.models.value import Value
@@ -39,18 +38,19 @@ SHARES = 4
 Group = tuple[Residuals, Tensor]
 
 
-def rows_for(scaled: ScaledProblem, weights: int) -> tuple[int, int, bool]:
-    """The interior and boundary rows of a step, and whether the first are drawn by residual.
+def has_few_inputs(scaled: ScaledProblem) -> bool:
+    """Then rows are cheap, and are drawn by residual, as u may have fronts between even ones."""
+    return len(scaled.frame.reach) <= 3
 
-    In few dimensions rows are cheap, and u may have fronts that even samples would miss. In many,
-    most of the volume lies near the walls.
-    """
-    few, weights = len(scaled.frame.reach) <= 3, max(weights, 300)
+
+def rows_for(scaled: ScaledProblem, weights: int) -> tuple[int, int]:
+    """The interior and boundary rows of a step. In many dimensions, most volume is near a wall."""
+    few, weights = has_few_inputs(scaled), max(weights, 300)
     # Walkers on an unbounded domain thin out in tails, which take more rows to cover.
     inside = 2 if few else 1.5 if not scaled.domain.bounded else min(1, 10 / scaled.dim)
     walls = 0.6 if scaled.dim <= 6 and scaled.domain.bounded else 0.9
     held = scaled.support.has_walls or scaled.timed
-    return int(inside * weights), int(walls * weights) * held, few
+    return int(inside * weights), int(walls * weights) * held
 
 
 @dataclass
@@ -102,20 +102,16 @@ class GaussNewton(Update):
         errors, jacobian = errors_at(theta), self._jacobian(groups, theta)
         loss = float(parallel.total(errors @ errors))
         self.loss = loss * self.value.spread**2
-        if not math.isfinite(loss):
-            raise TrainingError(
-                f"training diverged at step {budget.steps + 1}: the TD errors are not finite; "
-                "check that the forcing has a value for every u and grad"
-            )
+        self.check_finite(budget)
         course.losses.append(math.log(loss + 1e-300))
         # A step that only moved a front between its rows was too bold. In many dimensions fresh
         # rows always fit worse, and damping for that would stall the run.
-        if rows_for(self.scaled, 0)[2] and 0 < 4 * course.fitted < loss:
+        if has_few_inputs(self.scaled) and 0 < 4 * course.fitted < loss:
             course.damping *= 4
         # Bold first steps would lock in poor features.
         course.damping = course.damping or 2 * loss + 1e-30
         system = DampedSystem(jacobian)
-        for _ in range(8):
+        for _ in range(8):  # If none gains, the next batch starts from the larger damping.
             if system.factor(course.damping):
                 step = system.solve(errors)
                 slope = (errors_at(theta + 0.1 * step) - errors) / 0.1
@@ -153,7 +149,7 @@ class GaussNewton(Update):
     def _rows(self, batch: Transition, theta: Tensor, step: int) -> list[Group]:
         """The ranks share a step's rows. Each kind counts by its mean square."""
         ranks, groups = parallel.world_size(), []
-        *counts, by_residual = rows_for(self.scaled, len(theta))
+        counts, by_residual = rows_for(self.scaled, len(theta)), has_few_inputs(self.scaled)
         for kind, wanted, inside in zip((batch.inside, ~batch.inside), counts, (1, 0), strict=True):
             rows = kind.nonzero()[:, 0]
             if not (count := min(len(rows), wanted // min(ranks, SHARES))):

@@ -36,6 +36,7 @@ class LinearGaussNewton(Update):
         if parallel.world_size() > 1:
             rows = torch.cat(parallel.gather(torch.linalg.qr(rows, mode="r").R.cpu())).to(rows)
         self.loss = float(parallel.total(errors.square().mean())) / parallel.world_size()
+        self.check_finite(budget)
         step = ridge_solve(rows[:, :-1], rows[:, -1])
         for halvings in range(12):
             coefficients.copy_(start + step / 2**halvings)

@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
-from fktorch.errors import InputError
+from fktorch.errors import InputError, TrainingError
 from fktorch.models.model import declared
 from fktorch.models.value import Value
 from fktorch.problems.scaled import ScaledProblem
@@ -52,6 +52,13 @@ class Update(ABC):
             raise InputError(
                 f"{self.label} needs transitions with no noise, and would fit the wrong function "
                 f"to those of {type(stepper).__name__}; use fk.Cubature() (--stepper cubature)"
+            )
+
+    def check_finite(self, budget: Budget) -> None:
+        if not math.isfinite(self.loss):
+            raise TrainingError(
+                f"training diverged at step {budget.steps + 1}: the TD errors are not finite; "
+                "check that the forcing has a value for every u and grad"
             )
 
     def settle(self) -> None:  # noqa: B027

@@ -1,0 +1,35 @@
+"""Euler steps with the skew that a varying diffusion gives them."""
+
+from dataclasses import dataclass
+
+from torch import Generator, Tensor
+
+from fktorch.problems.scaled import ScaledProblem
+from fktorch.walks.euler import Euler
+from fktorch.walks.transition import Transition
+
+
+@dataclass(frozen=True)
+class Milstein(Euler):
+    """Milstein's correction ½σσ′(ΔW² − Δτ), in Platen's form, which needs no derivative.
+
+    It is exact where each axis has a noise of its own, whose size depends on that axis alone, as
+    for independent assets. Elsewhere it leaves the bias of order `dt`.
+    """
+
+    def label(self) -> str:
+        return super().label().replace("euler", "milstein")
+
+    def _advance(
+        self, scaled: ScaledProblem, state: Tensor, noise: Tensor, generator: Generator
+    ) -> Transition:
+        frame, (deviation, mixing) = scaled.frame, scaled.volatility(state)
+        if mixing is None and scaled.equation.diffusion.constant is None:
+            ahead = frame.position(state) + deviation * self._span(scaled, state).sqrt()[:, None]
+            # The diffusion need not be defined outside the domain.
+            ahead = ahead.where(scaled.domain.distance(ahead)[:, None] < 0, frame.position(state))
+            growth = (
+                scaled.volatility(frame.moved(state, ahead)).deviation / deviation
+            ).nan_to_num(1)
+            noise = noise.addcmul((growth - 1).clamp(-0.5, 0.5), noise.square() - 1, value=0.5)
+        return super()._advance(scaled, state, noise, generator)
