@@ -116,7 +116,9 @@ def estimate_error(
     )
     values, chance = _importance(scaled, value, pool, walker)
     points, walks = (256, 4) if scaled.dim <= 24 else (128, 2)
-    if walker.control not in (value, None):
+    if walker.control is None and scaled.dim <= 24:
+        points, walks = 512, 2  # These have little noise, and an error may sit in a few corners.
+    elif walker.control not in (value, None):
         # What is left is cheap to check, and its TD errors on the walls mostly cancel.
         walks = 8 if scaled.walls.reflects else 32
     sums = pool.new_zeros(4)
@@ -159,7 +161,8 @@ def _importance(
     values, slope = value.with_slope(states)
     signs = [torch.ones_like(values), slope.square().sum(1)]
     if walker.control is None:
-        signs.append(walker.scaled.reward_rate(states).abs())
+        residual = walker.scaled.reward_rate(states)
+        signs += [residual.abs(), residual.square()]
     if scaled.support.has_walls:
         frame = scaled.frame
         wall = frame.moved(states, scaled.domain.project(frame.position(states)).point)
