@@ -196,3 +196,8 @@ def test_a_steady_unbounded_problem_takes_cubature_only_with_a_warning():
     with pytest.warns(fk.AccuracyWarning, match="grows without end"):
         solution = fk.solve(problem, degree=12, stepper=fk.Cubature())
     assert float(solution(1)) == pytest.approx(1 / math.e, abs=0.05)
+
+
+def test_asking_for_it_keeps_the_digits_of_singular_features():
+    summary = fk.solve(fk.load_problem("disk-dirichlet"), update="gauss-newton", steps=1).summary
+    assert summary["choices"]["update"] == "Gauss-Newton" and summary["error"] < 1e-7

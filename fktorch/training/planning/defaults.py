@@ -128,10 +128,8 @@ def _without_noise(request: Request, trials: Trials, kind: str | None, model: An
         if fit is not None and fit.misfit < enough:
             recipe, error = fit.recipe, fit.misfit
         elif not (kind or request.stepper or request.asked["update"]) and is_metastable(scaled):
-            reason = (
-                "walkers are trapped for long, so a small residual would not mean a small error"
-            )
-            return _on_walks(request, trials, "mlp", None).because(reason)
+            reason = "walkers are trapped for long, so a small residual would prove little"
+            return _on_walks(request, trials, None, None).because(reason)
         elif fit is not None and (kind or fit.misfit < hopeless):
             found = cubature_trials.estimated_error(trials, fit.recipe, Value(fit.recipe.model))
             recipe, error = (fit.recipe, found) if found < error else (recipe, error)

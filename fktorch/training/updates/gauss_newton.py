@@ -119,10 +119,8 @@ class GaussNewton(Update):
                 step = step + bend / 2 if bend.norm() < 1.5 * step.norm() else step
                 if (fitted := float(parallel.total(errors_at(theta + step).square().sum()))) < loss:
                     self._tangent.set(theta + min(1.0, budget.left_of_cycle / _FADE + 0.02) * step)
-                    course.damping, course.fitted = (
-                        max(course.damping / 1.6, 1e-15 * system.scale),
-                        fitted,
-                    )
+                    course.damping = max(course.damping / 1.6, 1e-15 * system.scale)
+                    course.fitted = fitted
                     return
             course.damping = min(4 * course.damping, 1e6 * system.scale)
 

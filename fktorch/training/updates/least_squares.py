@@ -49,3 +49,13 @@ class LeastSquares(Update):
 
     def load_state_dict(self, saved: dict[str, Any]) -> None:
         self._equations.load_state_dict(saved)
+
+
+class OneStepGaussNewton(LeastSquares):
+    """For a linear model on a linear equation, a step of Gauss-Newton is the least-squares fit."""
+
+    label = "Gauss-Newton"
+
+    def start(self, stepper: Stepper) -> None:
+        self.check_noise_free(stepper)
+        super().start(stepper)

@@ -12,13 +12,15 @@ from fktorch.problems.scaled import ScaledProblem
 from fktorch.training.updates.descent import Descent
 from fktorch.training.updates.gauss_newton import GaussNewton
 from fktorch.training.updates.geometric import GeometricDescent, PaperDescent
-from fktorch.training.updates.least_squares import LeastSquares
+from fktorch.training.updates.least_squares import LeastSquares, OneStepGaussNewton
 from fktorch.training.updates.newton import LinearGaussNewton
 from fktorch.training.updates.update import Update
 
 
 def _gauss_newton(value: Value, scaled: ScaledProblem) -> Update:
-    return (LinearGaussNewton if declared(value.model).bases else GaussNewton)(value, scaled)
+    if not declared(value.model).bases:
+        return GaussNewton(value, scaled)
+    return (LinearGaussNewton if scaled.equation.nonlinear else OneStepGaussNewton)(value, scaled)
 
 
 UPDATES: dict[str, Callable[..., Update]] = {
