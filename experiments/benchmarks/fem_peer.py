@@ -103,7 +103,7 @@ def solve(problem: fk.Problem, mesh: skfem.Mesh) -> tuple[skfem.Basis, np.ndarra
     def at(values: torch.Tensor) -> np.ndarray:
         return values.numpy().T.reshape(*values.shape[1:], *x.shape[1:])
 
-    matrix, options = laplace.assemble(basis), {"SymmetricMode": True}
+    matrix = laplace.assemble(basis)
     diffusion = problem.diffusion.field
     if problem.scaled.terms and set(problem.scaled.terms) != {"flux"}:
         # In weak form, a·Δu leaves a drift of −∇a.
@@ -113,7 +113,7 @@ def solve(problem: fk.Problem, mesh: skfem.Mesh) -> tuple[skfem.Basis, np.ndarra
         )
         a, b = at(diffusion(points)), at(problem.drift(points) - slope)
         form = skfem.BilinearForm(lambda w, v, _: a * dot(w.grad, v.grad) - dot(b, w.grad) * v)
-        matrix, options = form.assemble(basis), {}
+        matrix = form.assemble(basis)
     for _ in range(20):  # Newton's method, of which a linear equation needs one step.
         now = torch.from_numpy(np.array(basis.interpolate(u)).ravel())
         forcing, tangent = at(problem.forcing(points, u=now)), matrix
@@ -123,7 +123,8 @@ def solve(problem: fk.Problem, mesh: skfem.Mesh) -> tuple[skfem.Basis, np.ndarra
         residual = matrix @ u + _LOAD.assemble(basis, forcing=forcing)
         tangent, residual, _, free = skfem.condense(tangent, residual, D=held)
         # Telling SuperLU that the pattern is symmetric makes it about twice as fast.
-        step = splu(tangent.tocsc(), "MMD_AT_PLUS_A", 0.0, options=options).solve(residual)
+        factors = splu(tangent.tocsc(), "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
+        step = factors.solve(residual)
         u[free] -= step
         if not problem.nonlinear or np.abs(step).max() < 1e-6:
             break

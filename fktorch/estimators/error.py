@@ -118,6 +118,11 @@ def estimate_error(
     points, walks = (256, 4) if scaled.dim <= 24 else (128, 2)
     if walker.control is None and scaled.dim <= 24:
         points, walks = 512, 2  # These have little noise, and an error may sit in a few corners.
+        # The first round must end in time too. The pool has shown what a residual costs.
+        walk_cost = (
+            (time.perf_counter() - started) / len(pool) * (200 if scaled.walls.reflects else 20)
+        )
+        points = int(min(points, max(48, seconds / (walks * walk_cost))))
     elif walker.control not in (value, None):
         # What is left is cheap to check, and its TD errors on the walls mostly cancel.
         walks = 8 if scaled.walls.reflects else 32

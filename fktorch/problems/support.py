@@ -20,6 +20,8 @@ class Support:
         self.frame = frame = find_frame(equation, region)
         self.domain = domain = equation.domain.rescaled(frame.center, frame.scale)
         self.timed, self.at_points = frame.horizon is not None, isinstance(region, Tensor)
+        # A payoff on many assets bends so much that a wide cloud would blur the point's value.
+        self._cloud = 0.2 if self.dim > 24 and equation.diffusion.constant is None else 1.0
         #: The relative error of a boundary state's coordinates.
         self.rounding = rounding(equation.domain, frame)
         count = max(64, min(2048, 2**18 // self.dim)) + 1
@@ -58,8 +60,7 @@ class Support:
         if self.at_points:
             # A cloud around the point, dense at its centre, pins down the gradient there too.
             size = uniform(generator, count, 1).square() / max(1.0, self.dim / 4) ** 0.5
-            if self.dim > 24:  # A network would blur the point's value with those of a wide one.
-                size /= 5
+            size *= self._cloud
             state = self._scattered(state, size, generator)
         return state
 

@@ -121,7 +121,9 @@ def fit_network(trials: Trials, recipe: Recipe, steps: int, share: float) -> flo
 
 def estimated_error(trials: Trials, recipe: Recipe, value: Value) -> float:
     scaled, generator = trials.problem.scaled, make_generator(trials.seed, "trial")
-    error = estimate_error(scaled, value, recipe.stepper, generator, rounds=1).value
+    error = estimate_error(
+        scaled, value, recipe.stepper, generator, rounds=1, seconds=0.04 * trials.seconds
+    ).value
     trials.note(recipe, "error", error)
     return error if math.isfinite(error) else math.inf
 

@@ -110,16 +110,19 @@ class GaussNewton(Update):
             course.damping *= 4
         # Bold first steps would lock in poor features.
         course.damping = course.damping or 2 * loss + 1e-30
-        system = DampedSystem(jacobian)
+        system, share = DampedSystem(jacobian), min(1.0, budget.left_of_cycle / _FADE + 0.02)
         for _ in range(8):  # If none gains, the next batch starts from the larger damping.
             if system.factor(course.damping):
                 step = system.solve(errors)
                 slope = (errors_at(theta + 0.1 * step) - errors) / 0.1
                 bend = system.solve(2 * (slope - jacobian @ step) / 0.1)
-                step = step + bend / 2 if bend.norm() < 1.5 * step.norm() else step
-                if (fitted := float(parallel.total(errors_at(theta + step).square().sum()))) < loss:
-                    self._tangent.set(theta + min(1.0, budget.left_of_cycle / _FADE + 0.02) * step)
-                    course.damping = max(course.damping / 1.6, 1e-15 * system.scale)
+                bend = bend if bend.norm() < 1.5 * step.norm() else torch.zeros_like(step)
+                # A shorter step must keep to the same curved path, or it leaves the valley.
+                trial = theta + share * step + share**2 * bend / 2
+                if (fitted := float(parallel.total(errors_at(trial).square().sum()))) < loss:
+                    self._tangent.set(trial)
+                    if share == 1:  # That a short step gains says nothing for a bolder one.
+                        course.damping = max(course.damping / 1.6, 1e-15 * system.scale)
                     course.fitted = fitted
                     return
             course.damping = min(4 * course.damping, 1e6 * system.scale)
