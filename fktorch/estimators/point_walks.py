@@ -80,7 +80,7 @@ class PointWalks:
             tally, steps = reduce(Tally.merged, tallies), sum(counts)
         if not tally.mean.isfinite().all():
             cause = "the control, or a negative absorption, is too large"
-            if not (scaled.domain.bounded or scaled.timed):
+            if scaled.open_ended:
                 cause = "walkers escape to infinity; bound the domain far away, with a value there"
             raise InputError(f"the walks overflowed: {cause}")
         # With a control that is all but exact, rounding is left, and more walks do not remove it.

@@ -30,6 +30,8 @@ class Support:
         depth = -domain.distance(frame.position(self.probes[: 1 if domain.bounded else None]))
         self.thickness = domain.thickness if domain.bounded else min(1.0, float(depth.max()))
         self.has_walls = bool(depth[0].isfinite())
+        #: Whether u is given anywhere: on walls, or at time 0.
+        self.has_conditions = self.has_walls or self.timed
 
     def user(self, state: Tensor) -> tuple[Tensor, Tensor | None]:
         """The user's positions [N, d], and times [N] or None.

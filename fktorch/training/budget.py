@@ -49,8 +49,8 @@ class Budget:
         """The share spent, from 0 to 1. It is 0 before the first step, and without a limit."""
         if not self.steps:
             return 0.0
-        early = self.enough and not self.limits["steps"]
-        shares = [min(1.0, self.steps / self.enough) if self.enough and early else 0.0]
+        enough = None if self.limits["steps"] else self.enough
+        shares = [min(1.0, self.steps / enough) if enough else 0.0]
         for name, limit in self.limits.items():
             # The rate's schedule must fit into the time that the trials left.
             start = self.prelude if name == "seconds" else 0

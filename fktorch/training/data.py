@@ -40,8 +40,7 @@ class TransitionDataset(IterableDataset[Transition]):
         self.batch = pool.walkers if batch is None else check_count("batch", batch)
         if pool.walkers % self.batch:
             raise InputError(f"walkers ({pool.walkers}) must be a multiple of batch ({self.batch})")
-        held = pool.scaled.support.has_walls or pool.scaled.timed
-        needed = int(held and not pool.stepper.exits)
+        needed = int(pool.scaled.support.has_conditions and not pool.stepper.exits)
         usual = (self.batch + 1) // 2 * needed
         self.boundary = usual if boundary is None else check_count("boundary", boundary, needed)
         self._batches = pool.walkers // self.batch

@@ -204,7 +204,7 @@ def _linear_by_cubature(problem: Problem, stepper: Stepper, model: Any) -> Recip
     # Above a line, few of the terms are pinned by the walls alone.
     inside = max(1024, 20 * terms if len(scaled.frame.reach) == 1 else int(1.7 * terms))
     walls = max(512, int(terms * min(1.5, 0.25 * len(scaled.frame.reach))))
-    walls *= scaled.support.has_walls or scaled.timed
+    walls *= scaled.support.has_conditions
     recipe = Recipe(model, stepper.resolved(scaled), inside, walls, steps=1)
     if not problem.nonlinear:
         return recipe

@@ -49,8 +49,7 @@ def rows_for(scaled: ScaledProblem, weights: int) -> tuple[int, int]:
     # Walkers on an unbounded domain thin out in tails, which take more rows to cover.
     inside = 2 if few else 1.5 if not scaled.domain.bounded else min(1, 10 / scaled.dim)
     walls = 0.6 if scaled.dim <= 6 and scaled.domain.bounded else 0.9
-    held = scaled.support.has_walls or scaled.timed
-    return int(inside * weights), int(walls * weights) * held
+    return int(inside * weights), int(walls * weights) * scaled.support.has_conditions
 
 
 @dataclass
