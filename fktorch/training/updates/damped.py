@@ -11,22 +11,42 @@ _STRIP = 128
 class DampedSystem:
     """Finds the δ that minimises ‖e + Jδ‖² + damping·‖δ‖², by Cholesky's factors of a Gram matrix.
 
-    Ranks add their JᵀJ. With fewer rows than weights, the smaller JJᵀ gives the same δ.
+    Ranks add their JᵀJ, and share the work of factoring it. With fewer rows than weights, the
+    smaller JJᵀ gives the same δ.
     """
 
     def __init__(self, jacobian: Tensor) -> None:
         self._dual = len(jacobian) * parallel.world_size() < jacobian.shape[1]
         self._jacobian = parallel.stacked(jacobian).flatten(0, 1) if self._dual else jacobian
-        self._gram = _lower_gram(self._jacobian.T if self._dual else jacobian, not self._dual)
-        self._diagonal = self._gram.diagonal().clone()
+        matrix = self._jacobian.T if self._dual else jacobian
+        if self._dual:
+            matrix = matrix.tensor_split(parallel.world_size())[parallel.rank()]
+        size = matrix.shape[1]
+        # Strips of the upper triangle: torch has no product that spares the other half.
+        self._strips = {
+            n: matrix[:, n : n + _STRIP].T @ matrix[:, n:] for n in range(0, size, _STRIP)
+        }
+        self._factor = matrix.new_empty(size, size)
+        trace = torch.cat([strip.diagonal() for strip in self._strips.values()]).sum()
         #: The mean of the Gram matrix's eigenvalues, beside which a damping may be mere rounding.
-        self.scale = float(self._diagonal.mean())
+        self.scale = float(parallel.total(trace)) / size
 
     def factor(self, damping: float) -> bool:
-        """Prepare `solve`, and say whether that worked."""
-        self._gram.diagonal().copy_(self._diagonal + damping)
-        self._factor, failed = torch.linalg.cholesky_ex(self._gram)
-        return not failed
+        """Prepare `solve`, and say whether that worked.
+
+        It is the fan-in algorithm (Ashcraft, Eisenstat and Liu, 1990): each rank subtracts its
+        share of the finished rows from its own part of a strip, before the parts are added.
+        """
+        for n, strip in self._strips.items():
+            done = self._factor[:n, n:].tensor_split(parallel.world_size())[parallel.rank()]
+            strip = parallel.total(torch.addmm(strip, done[:, : len(strip)].T, done, alpha=-1))
+            strip.diagonal().add_(damping)
+            corner, failed = torch.linalg.cholesky_ex(strip[:, : len(strip)].T)
+            if failed:
+                return False
+            rows = torch.linalg.solve_triangular(corner, strip, upper=False)
+            self._factor[n : n + _STRIP, n:] = rows
+        return True
 
     def solve(self, errors: Tensor) -> Tensor:
         """δ [P] for this rank's errors [B]."""
@@ -36,19 +56,5 @@ class DampedSystem:
 
     def _inverse(self, vector: Tensor) -> Tensor:
         # Several times faster than cholesky_solve, which copies the factor.
-        half = torch.linalg.solve_triangular(self._factor, vector[:, None], upper=False)
-        return torch.linalg.solve_triangular(self._factor.T, half, upper=True)[:, 0]
-
-
-def _lower_gram(matrix: Tensor, summed: bool) -> Tensor:
-    """The lower triangle of MᵀM, in strips: torch has no product that spares the other half."""
-    size = matrix.shape[1]
-    shapes = {n: (min(_STRIP, size - n), min(n + _STRIP, size)) for n in range(0, size, _STRIP)}
-    sizes = [rows * columns for rows, columns in shapes.values()]
-    flat = matrix.new_empty(sum(sizes))
-    for (n, shape), strip in zip(shapes.items(), flat.split(sizes), strict=True):
-        torch.mm(matrix[:, n : n + _STRIP].T, matrix[:, : n + _STRIP], out=strip.view(shape))
-    flat, gram = parallel.total(flat) if summed else flat, matrix.new_zeros(size, size)
-    for (n, shape), strip in zip(shapes.items(), flat.split(sizes), strict=True):
-        gram[n : n + _STRIP, : n + _STRIP] = strip.view(shape)
-    return gram
+        half = torch.linalg.solve_triangular(self._factor.T, vector[:, None], upper=False)
+        return torch.linalg.solve_triangular(self._factor, half, upper=True)[:, 0]
