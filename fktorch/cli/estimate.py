@@ -63,7 +63,7 @@ def estimate(
             seed=seed,
             max_steps=max_steps or MAX_STEPS,
             check_bias=not no_bias_check,
-            progress=sys.stderr.isatty(),
+            progress=True,
             distributed=True,
             gradient=gradient,
         )

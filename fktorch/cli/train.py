@@ -2,14 +2,15 @@
 
 import shlex
 import signal
+import warnings
 from pathlib import Path
 from typing import Annotated, Any
 
 from fktorch.cli import options
 from fktorch.cli.console import say
 from fktorch.cli.options import flag, option
-from fktorch.errors import InputError, check_choice, counted
-from fktorch.processes.signals import Signals
+from fktorch.errors import AccuracyWarning, InputError, check_choice, counted
+from fktorch.processes.signals import Signals, Watchdog
 
 
 @options.with_walk
@@ -31,6 +32,9 @@ def train(
     seed: Annotated[int | None, option("N", "Fixes the random numbers; 0 by default.")] = None,
     threads: options.Threads = 1,
     update: Annotated[str | None, option("NAME", "gauss-newton, soap or least-squares.")] = None,
+    estimate_seconds: Annotated[
+        float | None, option("S", "The most that the error estimate may take; 0 skips it.")
+    ] = None,
 ) -> None:
     """Train a solution, and estimate its error.
 
@@ -39,6 +43,7 @@ def train(
     options.check_counts(steps=steps, exits=exits, devices=devices, threads=threads)
     options.check_counts(0, degree=degree, seed=seed)
     options.check_positives(seconds=seconds, tol=tol, save_every=save_every or None)
+    options.check_positives(estimate_seconds=estimate_seconds or None)
     if model is not None:
         check_choice("--model", model, ("chebyshev", "mlp"))
     if update is not None:
@@ -59,36 +64,47 @@ def train(
         if not options.several_processes(None):  # or the other ranks would wait for this one
             folder.check(resume, overwrite)
         say(f"to watch: tensorboard --logdir {shlex.quote(str(out))}")
+        from fktorch.models.concerns import final_concern
         from fktorch.training.solve import solve
 
     replaced = _stamp(folder.checkpoint) if overwrite else None
-    try:
-        solution = solve(
-            stated,
-            model=model,
-            degree=degree,
-            stepper=rule,
-            steps=steps,
-            seconds=seconds,
-            exits=exits,
-            tol=tol,
-            seed=seed,
-            out=out,
-            resume=resume,
-            overwrite=overwrite,
-            save_every=save_every,
-            devices=devices,
-            verbose=True,
-            update=update,
-        )
-    except SystemExit as stop:
+
+    def last_words() -> None:
         if _stamp(folder.checkpoint) not in (None, replaced):
             say(f"stopped early; continue from {folder.checkpoint} with --resume")
+
+    try:
+        with Watchdog(last_words), warnings.catch_warnings():
+            # The warning of a poor result is to be the last line.
+            warnings.filterwarnings("ignore", category=AccuracyWarning, module=__name__)
+            solution = solve(
+                stated,
+                model=model,
+                degree=degree,
+                stepper=rule,
+                steps=steps,
+                seconds=seconds,
+                exits=exits,
+                tol=tol,
+                seed=seed,
+                out=out,
+                resume=resume,
+                overwrite=overwrite,
+                save_every=save_every,
+                devices=devices,
+                verbose=True,
+                update=update,
+                estimate_seconds=estimate_seconds,
+            )
+    except SystemExit as stop:
+        last_words()
         raise SystemExit(stop.code or 128 + signal.SIGTERM) from None
     summary = solution.summary
     say(f"trained {counted(summary['steps'], 'step')} in {summary['seconds']:.1f} s")
     say(f"wrote {folder.checkpoint}, {folder.summary} and {folder.picture}")
     say(verdict(summary))
+    if message := final_concern(summary):
+        say(f"warning: {message}")
 
 
 def _stamp(path: Path) -> int | None:

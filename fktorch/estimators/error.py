@@ -6,7 +6,7 @@ over a few walks, less its variance, is an unbiased estimate of the squared erro
 
 import math
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import torch
@@ -14,9 +14,10 @@ from torch import Generator, Tensor
 
 from fktorch.estimators.harmonic import split_control
 from fktorch.estimators.linearised import ErrorProblem
-from fktorch.estimators.walking import Tally, run_walks
+from fktorch.estimators.walking import Stop, Tally, run_walks
 from fktorch.models.value import Value
 from fktorch.problems.scaled import ScaledProblem
+from fktorch.problems.scales import layer_thickness
 from fktorch.randomness import choose
 from fktorch.walks.defaults import for_validation
 from fktorch.walks.stepper import Stepper
@@ -24,6 +25,9 @@ from fktorch.walks.stepper import Stepper
 _ROUNDING = 1e-13
 #: Residual walks take steps this many times Monte Carlo's, and at most so many.
 _COARSER, _MOST_STEPS = 10, 600
+#: The most steps of any other walk.
+_LONGEST = 20_000
+TOO_LONG = "most walks had not ended when the estimate had to"
 
 
 @dataclass(frozen=True)
@@ -36,6 +40,8 @@ class ErrorEstimate:
     value: float
     low: float
     high: float
+    #: Why it cannot be trusted, if it cannot.
+    doubt: str | None = None
 
 
 def walks_residuals(scaled: ScaledProblem, trained: Stepper) -> bool:
@@ -57,8 +63,11 @@ class _Walker:
         generator: Generator,
         walk: float,
         rough: bool,
+        stop: Stop,
     ) -> None:
-        self.scaled, self._generator = scaled, generator
+        self.scaled, self._generator, self._stop = scaled, generator, stop
+        #: The share of the last walks' weight that came to an end.
+        self.ended = 1.0
         self.control: Value | None = None
         #: An error below this needs no closer measure.
         self.floor, self._most_steps = _ROUNDING, _MOST_STEPS // (4 if rough else 1)
@@ -74,21 +83,30 @@ class _Walker:
             if not scaled.support.at_points:
                 self.control, self._stepper = split_control(scaled, value, stepper)
 
+    @property
+    def doubt(self) -> str | None:
+        return TOO_LONG if self.ended < 0.3 else None
+
     def __call__(self, starts: Tensor, walks: int, stragglers: int = 0) -> Tally:
-        walk = partial(run_walks, self.scaled, self._stepper, generator=self._generator)
+        walk = partial(
+            run_walks, self.scaled, self._stepper, generator=self._generator, stop=self._stop
+        )
         if self.control is not None:
-            return walk(starts, walks, control=self.control, stragglers=stragglers)[0]
+            tally, _ = walk(
+                starts, walks, control=self.control, stragglers=stragglers, max_steps=_LONGEST
+            )
+            self.ended = float((tally.walks - tally.left.clamp_max(tally.walks)).mean()) / walks
+            # The stragglers' share is a known loss. More than that is made up for.
+            whole = min(1.0, max(self.ended, 1e-9) / 0.97)
+            return tally._replace(mean=tally.mean / whole, squares=tally.squares / whole**2)
         # Each walk is a point of its own, so that the parts into which it splits are added up.
         each, spare = starts.repeat_interleave(walks, 0), 8 * len(starts) * walks
         parts, _ = walk(each, 1, stragglers=stragglers, max_steps=self._most_steps, spare=spare)
         # Walks this long have forgotten their start, so the rest of each is like a new one.
         left = parts.left.sum() / len(each)
         ended = max(1 - float(left if left <= 1 else parts.cut.sum() / parts.walks.sum()), 1e-9)
-        sums = (parts.mean * parts.walks / ended).view(-1, walks)
-        mean = sums.mean(1)
-        return Tally(
-            torch.full_like(mean, walks), mean, sums.var(1) * (walks - 1), 0 * mean, 0 * mean
-        )
+        self.ended = ended if left <= 1 or self.scaled.timed else 0.0
+        return Tally.of((parts.mean * parts.walks / ended).view(-1, walks))
 
 
 def estimate_error(
@@ -100,14 +118,16 @@ def estimate_error(
     rounds: int = 8,
     seconds: float = math.inf,
     walk: float = 0.0,
+    stop: Stop = bool,
 ) -> ErrorEstimate:
     """Walk in rounds until the estimate is good to about 10%, or `rounds` or `seconds` run out.
 
-    `value` should compute in float64, and was trained with `stepper`; see `for_validation`.
+    `value` should compute in float64, and was trained with `stepper`; see `for_validation`. A round is
+    left unfinished only when `stop` says so.
     """
     started, walker = (
         time.perf_counter(),
-        _Walker(scaled, value, stepper, generator, walk, rounds == 1),
+        _Walker(scaled, value, stepper, generator, walk, rounds == 1, stop),
     )
     if scaled.support.at_points:
         return _at_point(scaled, value, walker, generator, rounds, seconds)
@@ -126,12 +146,14 @@ def estimate_error(
     elif walker.control not in (value, None):
         # What is left is cheap to check, and its TD errors on the walls mostly cancel.
         walks = 8 if scaled.walls.reflects else 32
-    sums = pool.new_zeros(4)
+    sums, layers = pool.new_zeros(4), _in_thin_layers(scaled, value)
     for done in range(1, rounds + 1):
         lap = time.perf_counter()
         rows = choose(generator, chance, points)
         # The longest walks take most of the time; cutting them loses that share of the error.
         tally = walker(pool[rows], walks, stragglers=points * walks // 40)
+        if done > 1 and stop():
+            break
         weight, noise = 1 / chance[rows], tally.variance_of_mean
         squared = weight * (tally.mean.square() - noise)
         size = weight * ((values[rows] + tally.mean).square() - noise)
@@ -140,7 +162,8 @@ def estimate_error(
             [sums.new_ones(()), squared.mean(), walks * squared.var() / points, size.mean()]
         )
         count, total, variance, norm = sums.tolist()
-        estimate = _from_squares(total / count, variance**0.5 / count, norm / count)
+        estimate = _from_squares(total / count + layers, variance**0.5 / count, norm / count)
+        estimate = replace(estimate, doubt=walker.doubt)
         now = time.perf_counter()
         settled = estimate.high < walker.floor or (
             done > 1 and estimate.high < 1.2 * estimate.value
@@ -148,7 +171,7 @@ def estimate_error(
         # One unlucky walk can triple a short estimate, so a doubtful one gets twice the time.
         allowed = seconds * (2 if done == 1 or estimate.high > 1.3 * estimate.value else 1)
         late = now - started + 1.5 * (now - lap) > allowed
-        if settled or late or not math.isfinite(estimate.value):
+        if settled or late or estimate.doubt or not math.isfinite(estimate.value):
             break
         if (weight * noise).mean() > squared.mean():
             walks = min(2 * walks, 256)
@@ -178,11 +201,27 @@ def _importance(
     return values, chance / chance.mean()
 
 
+@torch.no_grad()
+def _in_thin_layers(scaled: ScaledProblem, value: Value) -> float:
+    """The mean squared error in boundary layers that are too thin for any walk to start in."""
+    if not scaled.domain.bounded:
+        return 0.0
+    state = scaled.walls.probes[:1024]
+    normal = scaled.domain.project(scaled.frame.position(state)).normal
+    share = layer_thickness(scaled, state, normal) / scaled.thickness
+    absorbing, data, _ = scaled.walls.condition(state)
+    if not (thin := absorbing & (share * scaled.dim < 2e-3)).any():
+        return 0.0
+    squares = (value(state[thin]) - data[thin]).square() * share[thin] * scaled.dim / 2
+    return float(squares.sum()) / len(state)
+
+
 def _from_squares(squared: float, stderr: float, norm: float) -> ErrorEstimate:
     if norm <= 0:  # u is 0, or lost in the error: relative to the error itself, the error is 1
         norm = max(squared, stderr) or 1.0
     middle, low, high = max(squared, stderr), squared - 2 * stderr, max(squared, 0) + 2 * stderr
-    return ErrorEstimate(*(math.sqrt(max(part, 0) / norm) for part in (middle, low, high)))
+    middle, low, high = (math.sqrt(max(part, 0) / norm) for part in (middle, low, high))
+    return ErrorEstimate(middle, low, high)
 
 
 def _at_point(
@@ -198,14 +237,20 @@ def _at_point(
     total = None
     for _ in range(rounds):
         tally = walker(state, walks)
+        if total is not None and walker.doubt:
+            walker.ended = 1.0
+            break
         total = tally if total is None else total.merged(tally)
         gap, stderr = abs(float(total.mean)), float(total.variance_of_mean.sqrt())
-        if stderr < 0.1 * gap or 2 * (time.perf_counter() - started) > seconds:
+        if walker.doubt or stderr < 0.1 * gap or 2 * (time.perf_counter() - started) > seconds:
             break
         walks = int(total.walks)
     assert total is not None
     with torch.no_grad():
         size = abs(float(value(state) + total.mean)) or 1.0
     return ErrorEstimate(
-        max(gap, stderr) / size, max(gap - 2 * stderr, 0) / size, (gap + 2 * stderr) / size
+        max(gap, stderr) / size,
+        max(gap - 2 * stderr, 0) / size,
+        (gap + 2 * stderr) / size,
+        walker.doubt,
     )

@@ -16,10 +16,18 @@ from fktorch.walks.stepper import Stepper, as_stepper
 
 @dataclass(frozen=True)
 class Exits:
-    """Each exit's `time` [walks] and `place` [walks, d]; infinity and NaN if there was none."""
+    """Each exit's `time` [walks] and `place` [walks, d]; infinity and NaN if there was none.
+
+    `time` is in Δτ, for which a walker's covariance is the diffusion A.
+    """
 
     time: Tensor
     place: Tensor
+
+    @property
+    def sde_time(self) -> Tensor:
+        """[walks] in the time of the SDE whose generator is A:∇² + b·∇, as `from_sde` has it."""
+        return self.time / 2
 
 
 def sample_exits(
@@ -33,7 +41,8 @@ def sample_exits(
 ) -> Exits:
     """Walk from one `point` of a steady problem until a `value` wall absorbs, or `time_limit`.
 
-    Times are in Δτ, the time of a standard Brownian motion. Discounts end no walk.
+    Times are in Δτ, the time of a standard Brownian motion. For a `from_sde` problem that is
+    twice the SDE's own, which is `sde_time`. Discounts end no walk.
     """
     start = as_points(point, check_is_problem(problem).dim, timed=False)
     stepper, walks = as_stepper(stepper or Euler()), check_count("walks", walks)

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from fktorch.geometry.thin_walls import first_contact
 from fktorch.problems.scaled import ScaledProblem
 from fktorch.problems.scales import local_lengths
 
@@ -43,6 +44,9 @@ def gradient_stencil(scaled: ScaledProblem, state: Tensor, walks: int) -> tuple[
             )
             distance = scaled.domain.distance(frame.position(tried).flatten(0, 1))
             fits = (distance <= 2 * scaled.support.rounding).view(-1, 17).all(1)
+            if scaled.thinnest_wall < torch.inf:
+                first, last = frame.position(tried[:, 0]), frame.position(tried[:, -1])
+                fits &= first_contact(scaled.domain, first, last, scaled.thinnest_wall) == 1
             nodes[row[fits], axis[fits]] = tried[fits, ::4]
             weights[row[fits], axis[fits]] = state.new_tensor(_WEIGHTS[rule]) / (12 * step[fits])
     return nodes, weights

@@ -5,8 +5,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import torch
-from rich.console import Console
-from rich.progress import Progress
 from torch import Tensor
 
 from fktorch.errors import AccuracyWarning, check_count
@@ -37,6 +35,7 @@ class Estimate:
         gradient_stderr: Its standard errors.
         linearised: Whether the equation was linearised at the control, which leaves out the
             square of the control's error.
+        note: With callables, what size of feature in them could have been missed.
     """
 
     mean: Tensor
@@ -49,6 +48,7 @@ class Estimate:
     gradient: Tensor | None = None
     gradient_stderr: Tensor | None = None
     linearised: bool = False
+    note: str | None = None
 
 
 def monte_carlo(
@@ -74,7 +74,7 @@ def monte_carlo(
             or grad needs one, at which it is linearised.
         max_steps: Cut a walk off after this many steps, with a warning.
         check_bias: With Euler steps, walk again at twice the step to fill in `bias`.
-        progress: Show a progress bar on standard error.
+        progress: Show progress on standard error and, before a long wait, how long it will be.
         distributed: Share the walks among the ranks of torch.distributed, which all must call.
         gradient: Also estimate ∇u, by walks from up to five points along each axis.
     """
@@ -97,26 +97,23 @@ def monte_carlo(
             (inside,), values
         )
 
-    with Progress(
-        console=Console(stderr=True), transient=True, disable=not progress or rank > 0
-    ) as bar:
-        walker.bar = bar
-        (gap, variance, cut), steps = walker(state, walks, "walks")
-        mean = walker.control_at(state) + gap
-        found: dict[str, Any] = {"linearised": problem.nonlinear}
-        if coarse is not None:
-            (other, noise, _), _ = walker(state, walks, "bias", coarse)
-            found |= {"bias": spread(other - gap), "bias_stderr": spread((variance + noise).sqrt())}
-        if gradient:
-            nodes, weights = gradient_stencil(scaled, state, walks)
-            # In many dimensions the 5d nodes share as many walks as those of three would take.
-            each = max(2, walks * 3 // max(3, scaled.dim))
-            table = nodes.new_zeros(3, *weights.shape)
-            table[:, weights != 0], _ = walker(nodes[weights != 0], each, "gradient")
-            slope = (weights * table[0]).sum(2) + walker.control_slope(state)
-            noise, cut = (weights.square() * table[1]).sum(2).sqrt(), cut + table[2].sum((1, 2))
-            found["gradient"] = spread(slope / scaled.frame.scale)
-            found["gradient_stderr"] = spread(noise / scaled.frame.scale)
+    walker.progress = progress
+    (gap, variance, cut), steps = walker(state, walks, "walks")
+    mean = walker.control_at(state) + gap
+    found: dict[str, Any] = {"linearised": problem.nonlinear, "note": scaled.survey.blind_spot()}
+    if coarse is not None:
+        (other, noise, _), _ = walker(state, walks, "bias", coarse)
+        found |= {"bias": spread(other - gap), "bias_stderr": spread((variance + noise).sqrt())}
+    if gradient:
+        nodes, weights = gradient_stencil(scaled, state, walks)
+        # In many dimensions the 5d nodes share as many walks as those of three would take.
+        each = max(2, walks * 3 // max(3, scaled.dim))
+        table = nodes.new_zeros(3, *weights.shape)
+        table[:, weights != 0], _ = walker(nodes[weights != 0], each, "gradient")
+        slope = (weights * table[0]).sum(2) + walker.control_slope(state)
+        noise, cut = (weights.square() * table[1]).sum(2).sqrt(), cut + table[2].sum((1, 2))
+        found["gradient"] = spread(slope / scaled.frame.scale)
+        found["gradient_stderr"] = spread(noise / scaled.frame.scale)
     estimate = Estimate(
         spread(mean), spread(variance.sqrt()), spread(cut, 0), walker.stepper, steps, **found
     )

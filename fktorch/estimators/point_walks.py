@@ -5,12 +5,15 @@ from functools import partial, reduce
 from typing import Any
 
 import torch
-from rich.progress import Progress
 from torch import Tensor, nn
 
 from fktorch.errors import InputError
+from fktorch.estimators.growth import check_growth
 from fktorch.estimators.linearised import ErrorProblem, residual_rounding, warn_if_open_ended
-from fktorch.estimators.walking import Tally, run_walks
+from fktorch.estimators.rare import aim_for, honest_variance
+from fktorch.estimators.waiting import waiting
+from fktorch.estimators.walking import Tally, run_split_walks, run_walks
+from fktorch.models.model import declared
 from fktorch.models.solution import Solution
 from fktorch.models.value import Value
 from fktorch.problems.frame import Frame
@@ -42,10 +45,15 @@ class PointWalks:
         ranks: int,
     ) -> None:
         self.scaled, self.max_steps, self.seed = scaled, max_steps, seed
-        self.rank, self.ranks, self.bar = rank, ranks, Progress(disable=True)
+        self.rank, self.ranks, self.progress = rank, ranks, False
         self.value = None if control is None else _in_frame(control, scaled.frame)
         self.residuals = _takes_residuals(scaled, given, control, self.value)
+        self._unseen = 0.0
         self.size = 0.0 if control is None else sum(map(abs, value_scale(scaled)))
+        check_growth(scaled)
+        if control is not None and not declared(control.model).continuous and self.residuals:
+            # Residual walks do not see where its pieces part.
+            self._unseen = control.summary.get("estimated_error") or 0.0
         if self.value is None or not self.residuals:
             self.stepper = for_walks(scaled, given, control is not None)
             return
@@ -70,11 +78,10 @@ class PointWalks:
             scaled = ErrorProblem(scaled, control, generator, dt=stepper.dt)
             stepper, control = scaled.stepper, None
         share = (walks + self.ranks - 1 - self.rank) // self.ranks
-        task = self.bar.add_task(stream.capitalize(), total=int(walking.sum()) * share)
-        options: Any = {"max_steps": self.max_steps, "progress": partial(self.bar.advance, task)}
-        tally, steps = run_walks(
-            scaled, stepper, state[walking], share, generator, control=control, **options
-        )
+        options: Any = {"max_steps": self.max_steps, "control": control}
+        walk = partial(run_split_walks, aim=aim) if (aim := aim_for(scaled, stepper)) else run_walks
+        with waiting(stream, self.progress and self.rank == 0) as options["progress"]:
+            tally, steps = walk(scaled, stepper, state[walking], share, generator, **options)
         if self.ranks > 1:
             tallies, counts = zip(*parallel.gather((tally, steps)), strict=True)
             tally, steps = reduce(Tally.merged, tallies), sum(counts)
@@ -84,10 +91,16 @@ class PointWalks:
                 cause = "walkers escape to infinity; bound the domain far away, with a value there"
             raise InputError(f"the walks overflowed: {cause}")
         # With a control that is all but exact, rounding is left, and more walks do not remove it.
-        floor = self.size * (residual_rounding(scaled) if self.residuals else _ROUNDING)
+        floor = self.size * (
+            residual_rounding(scaled) + self._unseen if self.residuals else _ROUNDING
+        )
         table = known.new_zeros(3, len(known))
         table[0, ~walking] = known[~walking] - self.control_at(state[~walking])
-        table[:, walking] = torch.stack([tally.mean, tally.variance_of_mean + floor**2, tally.cut])
+        variance = tally.variance_of_mean
+        if stream == "walks":
+            u = tally.mean + self.control_at(state[walking])
+            variance = honest_variance(self.scaled, stepper, tally, u, self.value is not None)
+        table[:, walking] = torch.stack([tally.mean, variance + floor**2, tally.cut])
         return table, steps
 
     @torch.no_grad()
@@ -121,7 +134,7 @@ def _takes_residuals(
         return False
     if not (nonlinear or asked):
         return given is None and bool(control.summary.get("noise_free"))
-    if not is_smooth(copy.deepcopy(value).cpu(), scaled):
+    if declared(control.model).continuous and not is_smooth(copy.deepcopy(value).cpu(), scaled):
         raise InputError("the control has kinks, such as ReLU's, so it has no residual to walk on")
     return True
 

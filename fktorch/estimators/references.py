@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Generator, Tensor
 
-from fktorch.estimators.walking import run_walks
+from fktorch.estimators.walking import Stop, run_walks
 from fktorch.models.value import Value
 from fktorch.problems.scaled import ScaledProblem
 from fktorch.walks.defaults import LONG_WALK, for_baseline, for_validation
@@ -38,23 +38,24 @@ def exact_reference(scaled: ScaledProblem, generator: Generator) -> Reference | 
 
 
 def monte_carlo_reference(
-    scaled: ScaledProblem, stepper: Stepper, generator: Generator, walk: float
+    scaled: ScaledProblem, stepper: Stepper, generator: Generator, walk: float, stop: Stop
 ) -> Reference | None:
     """A small plain Monte Carlo baseline, with no time step or a finer one than `stepper`'s.
 
-    There is none for a nonlinear equation, or where the walks are too long to wait for.
+    There is none for a nonlinear equation, or where the walks are too long to wait for, or too few
+    to meet a small feature.
     """
     long = walk > LONG_WALK and for_validation(scaled, stepper).exits
-    if scaled.equation.nonlinear or long:
+    if scaled.equation.nonlinear or long or scaled.survey.places:
         return None
     rule = for_baseline(scaled, stepper)
     states = scaled.support.sample(1 if scaled.support.at_points else 32, generator)
     walks = 2**15 // max(scaled.dim, 16 if rule.exits else 2)
     each, cut = max(4, walks // len(states)), walks // 200
     tally, _ = run_walks(
-        scaled, rule, states, each, generator, max_steps=_MOST_STEPS, stragglers=cut
+        scaled, rule, states, each, generator, max_steps=_MOST_STEPS, stragglers=cut, stop=stop
     )
-    if tally.cut.sum() > 0.02 * tally.walks.sum():
+    if tally.cut.sum() > 0.02 * tally.walks.sum() or tally.walks.min() < each:
         return None
     noise = float(tally.variance_of_mean.sum().sqrt()) / (float(tally.mean.norm()) or 1.0)
     return Reference(states, tally.mean, noise)

@@ -46,7 +46,7 @@ class Residuals:
         errors = self.step.reward + (self._weight * change).sum(1) + self._leak * u
         if self._duration is None:
             return errors
-        slope = self._slope_of(values) if slope is None else slope
+        slope = self.slope_of(values) if slope is None else slope
         return errors + self._duration * self.scaled.reward_rate(self.step.state, u, slope)
 
     def sensitivities(self, values: Callable[[], Tensor]) -> Tensor:
@@ -54,7 +54,7 @@ class Residuals:
         own, others = self._leak - self._weight.sum(1), self._weight
         if self._duration is not None:
             known = values()
-            u, slope = known[:, 0] + self.level, self._slope_of(known)
+            u, slope = known[:, 0] + self.level, self.slope_of(known)
             in_u, in_slope = linearised_rate(self.scaled, self.step.state, u, slope)
             own = own + self._duration * in_u
             if self._slope is not None:
@@ -63,7 +63,7 @@ class Residuals:
                 )
         return torch.cat([own[:, None], others], 1)
 
-    def _slope_of(self, values: Tensor) -> Tensor | None:
+    def slope_of(self, values: Tensor) -> Tensor | None:
         change = (values[:, 1:] - values[:, :1])[..., None]
         return None if self._slope is None else (self._slope @ change)[..., 0]
 

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from fktorch.errors import InputError, check_choice, check_count
+from fktorch.formulas.intervals import Interval, as_interval
 from fktorch.formulas.parser import parse
 from fktorch.formulas.spread import nudge, spread
 from fktorch.formulas.terms import Scope
@@ -43,6 +44,11 @@ class Formula:
             return term.run(Scope(values)).repeat(X.shape[0], *[1] * bool(self.size))
         result = term.run(Scope(values, self.tolerances))
         return result.clone() if term.view else result
+
+    def enclose(self, X: Interval, **variables: Interval) -> Interval:
+        """Bounds [N] or [N, size] on its values over N boxes. It must not be a constant."""
+        scope = Scope({"X": X, **variables}, self.tolerances)  # type: ignore[dict-item]
+        return as_interval(self._term.run(scope))
 
     def calibrate(self, rounding: float, X: Tensor, t: Tensor | None = None) -> None:
         """Let comparisons hold to `rounding` times the spread of left − right, in its own units.

@@ -21,6 +21,7 @@ class _Round(Domain):
         self.center = as_vector("center", center, dim)
         self.inner, self.outer = inner, outer
         self.low, self.high = self.center - outer, self.center + outer
+        self.convex = not inner
         self._at_origin = not self.center.any()
 
     def sample(self, count: int, generator: Generator) -> Tensor:

@@ -20,6 +20,8 @@ class Box(Domain):
     With `dim`, either corner may be one number.
     """
 
+    convex = True
+
     def __init__(self, low: Any, high: Any, *, dim: int | None = None) -> None:
         self.low, self.high = as_bounds(low, high, dim, infinite=True)
         self.thickness = float((self.high - self.low).min()) / 2

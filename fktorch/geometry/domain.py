@@ -38,6 +38,8 @@ class Domain(ABC):
     high: Tensor
     #: False where `distance` may be smaller in size than the true distance.
     exact_distance: bool = True
+    #: True where no straight line can leave the domain and enter it again.
+    convex: bool = False
     #: How far `project` may land from the boundary, relative to the domain's size.
     rounding: float = 1e-12
     #: How far a file's float32 moved the walls from where they were drawn, relative to each side.

@@ -13,6 +13,7 @@ from fktorch.errors import AccuracyWarning, InputError
 from fktorch.geometry.box import Box
 from fktorch.geometry.domain import Domain
 from fktorch.geometry.registry import build_domain
+from fktorch.models.concerns import concern
 from fktorch.models.registry import build_model
 from fktorch.models.solution import Solution
 from fktorch.models.value import Value
@@ -51,6 +52,8 @@ def load(
             raise InputError("its weights are not finite, so its training had diverged")
         check_witness(value, seen := entry.get("witness"))
         domain = domain or _domain(entry["problem"]["domain"], frame)
+        if message := concern(entry["summary"]):
+            warnings.warn(f"{path}: {message}", AccuracyWarning, stacklevel=3)
         return Solution(
             value, frame, domain, entry["problem"], entry["summary"], seen and seen["states"]
         )

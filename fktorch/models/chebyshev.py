@@ -2,8 +2,8 @@
 
 import itertools
 import math
-from collections.abc import Callable, Sequence
-from typing import Any, Self
+from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from fktorch.errors import InputError, check_count
 from fktorch.models.basis import frame_of
 from fktorch.models.formulas import UserFeatures, as_features
-from fktorch.models.model import Model
+from fktorch.models.model import Float64Model
 from fktorch.models.polynomials import Polynomials
 from fktorch.problems.frame import Frame
 from fktorch.problems.problem import Problem
@@ -25,7 +25,7 @@ def count_terms(dim: int, degree: int) -> int:
     return math.comb(dim + degree, degree)
 
 
-class Chebyshev(Model):
+class Chebyshev(Float64Model):
     """û = Σ cₖ·φₖ in float64, with `coefficients` c in the units of u.
 
     The φₖ are products T_i(x₁)·T_j(x₂)·…, with each coordinate mapped from the domain's bounds to
@@ -60,7 +60,7 @@ class Chebyshev(Model):
                     f"degree {degree} in {width} dimensions has {count_terms(width, degree):,} "
                     f"terms, and the limit is {MAX_TERMS:,}; lower the degree or use the MLP"
                 )
-            indices = _total_degree(width, degree)
+            indices = total_degree(width, degree)
         assert indices is not None
         self.indices = _checked(indices, width)
         self.degree, self._total = max(map(sum, self.indices)), degree
@@ -82,15 +82,6 @@ class Chebyshev(Model):
             part.combine(state, share) for part, share in zip(self.bases, shares, strict=True)
         ]
         return sum(values[1:], values[0])
-
-    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        """Follow `.to(device)`, but stay in float64: a good fit's terms cancel to many digits."""
-
-        def moved(values: Tensor) -> Tensor:
-            changed = fn(values)
-            return changed if changed.dtype == values.dtype else values.to(changed.device)
-
-        return super()._apply(moved, recurse)
 
     def features(self, state: Tensor) -> Tensor:
         """[B, terms] values of every φ at states [B, D]."""
@@ -117,7 +108,8 @@ class Chebyshev(Model):
         }
 
 
-def _total_degree(width: int, degree: int) -> list[list[int]]:
+def total_degree(width: int, degree: int) -> list[list[int]]:
+    """The indices of every product up to this degree, lowest first."""
     indices = []
     for total in range(degree + 1):
         for axes in itertools.combinations_with_replacement(range(width), total):

@@ -1,13 +1,14 @@
 """What a value model declares to training."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, Self
 
-from torch import nn
+from torch import Tensor, nn
 
 from fktorch.models.basis import Basis
 from fktorch.models.tangents import Tangent
 from fktorch.problems.scaled import ScaledProblem
+from fktorch.samplers.uniform import Sampler
 
 
 class Model(nn.Module):
@@ -15,6 +16,8 @@ class Model(nn.Module):
 
     #: If there are any, the model is linear in its `coefficients`, one for each of their features.
     bases: Sequence[Basis] = ()
+    #: False if it may jump between cells, where its residual does not show that.
+    continuous = True
 
     def refusal(self, scaled: ScaledProblem) -> str | None:
         """Why it does not fit this problem, if it does not."""
@@ -23,6 +26,10 @@ class Model(nn.Module):
     def noise_free(self, exact_degree: float) -> bool:
         """Whether it is linear, and successors of this exact degree leave its features no noise."""
         return bool(self.bases) and all(basis.noise_free(exact_degree) for basis in self.bases)
+
+    def sampler(self, scaled: ScaledProblem, ratio: float) -> Sampler | None:
+        """Its own choice of states, for batches with `ratio` boundary rows to an interior one."""
+        return next(filter(None, (basis.sampler(scaled, ratio) for basis in self.bases)), None)
 
     def tangent(self) -> Tangent | None:
         """A faster way to its Jacobian than that for any module, if it has one."""
@@ -39,6 +46,17 @@ class Model(nn.Module):
     def describe(self) -> dict[str, Any]:
         """Plain data with a "kind", from which the registry rebuilds it."""
         raise NotImplementedError
+
+
+class Float64Model(Model):
+    """It follows `.to(device)`, but stays in float64: a good fit's terms cancel to many digits."""
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        def moved(values: Tensor) -> Tensor:
+            changed = fn(values)
+            return changed if changed.dtype == values.dtype else values.to(changed.device)
+
+        return super()._apply(moved, recurse)
 
 
 def declared(model: nn.Module) -> Model:

@@ -11,17 +11,20 @@ from fktorch.models.chebyshev import Chebyshev
 from fktorch.models.formulas import as_features
 from fktorch.models.mlp import MLP
 from fktorch.models.model import declared
+from fktorch.models.pieces import Pieces
 from fktorch.models.random_features import RandomFeatures
 from fktorch.models.singular import Singular
 from fktorch.problems.frame import Frame
 
 MODELS: dict[str, Callable[..., nn.Module]] = {"chebyshev": Chebyshev, "mlp": MLP}
+#: With those that only a plan makes.
+_ALL_MODELS = MODELS | {"pieces": Pieces}
 _BASES: dict[str, Callable[..., Basis]] = {"singular": Singular, "random": RandomFeatures}
 
 
 def describe_model(model: nn.Module) -> dict[str, Any]:
     """A subclass may compute anything, so only the built-in classes themselves are described."""
-    if type(model) in MODELS.values():
+    if type(model) in _ALL_MODELS.values():
         return declared(model).describe()
     return {"kind": "custom", "class": type(model).__name__}
 
@@ -29,7 +32,7 @@ def describe_model(model: nn.Module) -> dict[str, Any]:
 def build_model(description: dict[str, Any], frame: Frame, code: Any = ()) -> nn.Module:
     """The model with fresh weights. `code` holds the features and bases that were the user's."""
     arguments = dict(description)
-    kind = check_choice("the kind of model", arguments.pop("kind"), (*MODELS, "custom"))
+    kind = check_choice("the kind of model", arguments.pop("kind"), (*_ALL_MODELS, "custom"))
     if kind == "custom":
         raise InputError(
             f"its model is the class {arguments['class']}, whose code a checkpoint does not hold; "
@@ -37,7 +40,7 @@ def build_model(description: dict[str, Any], frame: Frame, code: Any = ()) -> nn
         )
     if "features" in arguments:
         arguments["features"] = _features(arguments["features"], frame, code)
-    return MODELS[kind](frame, **arguments)
+    return _ALL_MODELS[kind](frame, **arguments)
 
 
 def _features(descriptions: list[dict[str, Any]], frame: Frame, code: Any) -> list[Any]:

@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from collections.abc import Iterator
 
 import torch
 from torch import Tensor
@@ -34,8 +35,7 @@ def checked(scaled: ScaledProblem) -> ScaledProblem:
             "the problem is ill-posed: with only flux conditions, no absorption and no time, u is "
             "fixed only up to a constant, if at all. Give a `value` or `robin` on some part"
         )
-    if not scaled.timed and (absorption < 0).any():
-        _warn("absorption is negative", "it is weak enough")
+    _check_diffusion(scaled)
     if _escapes(scaled):
         raise InputError(
             "the problem is ill-posed: walkers escape to infinity, where u has no value; "
@@ -46,18 +46,28 @@ def checked(scaled: ScaledProblem) -> ScaledProblem:
         isinstance(problem.domain, Box) and problem.domain.thickness < math.inf
     )
     if not (scaled.timed or confined or absorption.any() or problem.forcing.is_zero):
-        _warn("the domain is unbounded and nothing absorbs", "the forcing fades fast enough")
+        warnings.warn(
+            "the domain is unbounded and nothing absorbs, so walks have a finite mean and variance "
+            "only if the forcing fades fast enough. That is not checked; otherwise values and "
+            "standard errors mean nothing",
+            AccuracyWarning,
+            stacklevel=2,
+        )
     named_points(scaled.walls)  # refuses any that are off the boundary
     return scaled
 
 
-def _warn(cause: str, condition: str) -> None:
-    warnings.warn(
-        f"{cause}, so walks have a finite mean and variance only if {condition}. That is not "
-        "checked; otherwise values and standard errors mean nothing",
-        AccuracyWarning,
-        stacklevel=2,
-    )
+def _check_diffusion(scaled: ScaledProblem) -> None:
+    # One that comes from an SDE's volatility is meant as it stands.
+    own = scaled.equation.diffusion.field.leaves()
+    if any(scaled.survey.jumps(datum) for datum in scaled.survey.data if datum.field in own):
+        warnings.warn(
+            "diffusion jumps, but it is the A of A:∇²u, which keeps ∇u continuous across the jump. "
+            "If you mean a `conductivity` k, as in ∇·(k∇u), this is another equation: smooth the "
+            "jump over a thin layer, and give diffusion k and drift ∇k",
+            AccuracyWarning,
+            stacklevel=2,
+        )
 
 
 def _check_boundary(scaled: ScaledProblem, variance: float, speed: float) -> bool:
@@ -91,7 +101,7 @@ def _find_parts(scaled: ScaledProblem, state: Tensor, missing: set[int]) -> bool
     """Look further for the parts that apply at none of `state`; whether one fixes u's level."""
     domain, boundary = scaled.equation.domain, scaled.equation.boundary
     parts, tried = [boundary.parts[number] for number in missing], len(state)
-    for found in far_walls(scaled, state) if missing else ():
+    for found in _unusual_walls(scaled, state) if missing else ():
         missing = missing - set(boundary.which(*scaled.walls.user(found)).tolist())
         tried += len(found)
         if not missing:
@@ -106,6 +116,11 @@ def _find_parts(scaled: ScaledProblem, state: Tensor, missing: set[int]) -> bool
         # No search covers all of an unbounded combination.
         warnings.warn(message, AccuracyWarning, stacklevel=2)
     return any(part.anchors for part in parts)
+
+
+def _unusual_walls(scaled: ScaledProblem, state: Tensor) -> Iterator[Tensor]:
+    yield from far_walls(scaled, state)
+    yield from (spot.center[None] for spot in scaled.survey.spots if spot.datum.on_wall)
 
 
 def _escapes(scaled: ScaledProblem) -> bool:

@@ -1,7 +1,6 @@
 """The diffusion matrix A, and its square root."""
 
 import copy
-import functools
 from collections.abc import Callable, Collection
 from typing import Any, NamedTuple
 
@@ -10,7 +9,7 @@ from torch import Tensor
 
 from fktorch.errors import InputError
 from fktorch.geometry.vectors import format_point
-from fktorch.problems.fields import Field
+from fktorch.problems.fields import Derived, Field
 
 _ROUNDING = 1e-7
 
@@ -66,7 +65,7 @@ class Volatility(NamedTuple):
         return vector if self.mixing is None else (vector[:, None] @ self.mixing)[:, 0]
 
 
-class Signed(functools.partial[Tensor]):
+class Signed(Derived):
     """A callable diagonal of A whose entries carry the signs of their square roots."""
 
 

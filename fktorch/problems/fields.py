@@ -20,6 +20,10 @@ from fktorch.geometry.vectors import format_point
 Shape = tuple[int, ...]
 
 
+class Derived(functools.partial[Tensor]):
+    """A callable that maps the values of its first argument, a `Field`, point by point."""
+
+
 class Field:
     """A checked function of the user's coordinates, in float64.
 
@@ -66,9 +70,19 @@ class Field:
     def is_callable(self) -> bool:
         return callable(self._given)
 
+    def sources(self) -> list["Field"]:
+        """Its leaves, with each that is `Derived` replaced by those of the field behind it."""
+        if isinstance(self._given, Derived):
+            return self._given.args[0].sources()
+        return [leaf for entry in self._entries for leaf in entry.sources()] or [self]
+
     def leaves(self) -> list["Field"]:
         """The numbers, formulas and callables that it is made of."""
         return [leaf for entry in self._entries for leaf in entry.leaves()] or [self]
+
+    @property
+    def formula(self) -> Formula | None:
+        return self._formula
 
     def calibrated(self, rounding: float, x: Tensor, t: Tensor | None) -> "Field":
         """A copy whose comparisons hold to rounding, on a domain spanned by `x`."""

@@ -6,13 +6,16 @@ import torch
 from torch import Tensor
 
 from fktorch.geometry.domain import Domain
+from fktorch.geometry.thin_walls import ThinWalls, find_thin_walls
 from fktorch.problems.diffusion import Volatility
 from fktorch.problems.equation import Equation
 from fktorch.problems.fields import Field
 from fktorch.problems.junctions import find_junctions
 from fktorch.problems.singularities import Singularities, find_singularities
 from fktorch.problems.support import Support
+from fktorch.problems.survey import Survey
 from fktorch.problems.walls import Walls
+from fktorch.randomness import make_generator
 
 #: Brownian motion has the generator ½Δ, so over Δτ every other term acts for half as long.
 _HALF = 0.5
@@ -45,6 +48,7 @@ class ScaledProblem:
         #: A copy whose comparisons hold to the rounding of these states.
         self.equation = stated.map(lambda field: field.calibrated(tolerance, x, t))
         self.walls = Walls(self.equation, support)
+        self.survey = Survey(self.walls)
         if stated.horizon is not None:
             self._tau = stated.horizon / _HALF
         else:
@@ -80,6 +84,16 @@ class ScaledProblem:
     def junctions(self) -> Tensor:
         """[M, d] places on reflecting walls that no single flat wall describes."""
         return find_junctions(self.walls)
+
+    @property
+    def thinnest_wall(self) -> float:
+        """The least distance through a wall, from the domain to a part that faces it."""
+        return self.thin_walls.thinnest
+
+    @cached_property
+    def thin_walls(self) -> ThinWalls:
+        state = self.walls.sample(2048 * (not self.domain.convex) + 4, make_generator(0, "thin"))
+        return find_thin_walls(self.domain, self.frame.position(state), 0.5 * self.thickness)
 
     @cached_property
     def singular_points(self) -> Tensor:

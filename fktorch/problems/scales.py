@@ -43,6 +43,15 @@ def dwell_time(scaled: ScaledProblem) -> float:
     return 1 / (rate + 3 * scaled.timed)
 
 
+def layer_thickness(scaled: ScaledProblem, state: Tensor, outward: Tensor) -> Tensor:
+    """[N] how deep a wall's value is felt, against a drift, an absorption or the end of time."""
+    spreading = scaled.volatility(state).along(outward) / 2
+    against = -(scaled.velocity(state) * outward).sum(1)
+    rate = scaled.discount(state).clamp_min(0) + scaled.timed
+    depth = 2 * spreading / (against + (against.square() + 4 * spreading * rate).sqrt())
+    return depth.nan_to_num(0, math.inf)
+
+
 def default_step(scaled: ScaledProblem) -> float:
     """A step of the clock whose bias is a few parts in a thousand of the solution, or less."""
     state = scaled.probes[:512]
@@ -58,7 +67,7 @@ def default_step(scaled: ScaledProblem) -> float:
     # Each entry is a rate; the step is a fixed share of the time in which that term acts.
     rates = [
         max(scaled.dim, 2) / crossing / 0.004,
-        100.0 * scaled.timed,
+        max(100.0, 1.5 / scaled.survey.pace) * scaled.timed,
         steepness(scaled.velocity)
         / (0.006 if scaled.equation.diffusion.constant is None else 0.02),
         steepness(lambda s: scaled.volatility(s).deviation) ** 2 / 0.001,
@@ -83,6 +92,7 @@ def default_dt(scaled: ScaledProblem, factor: float = 1.0) -> float:
     return float(f"{factor * default_step(scaled) * scaled.dt_unit:.2g}")
 
 
+@functools.lru_cache(8)
 def value_scale(scaled: ScaledProblem) -> tuple[float, float]:
     """A rough level and spread of u, from the data alone."""
     state = scaled.probes

@@ -1,7 +1,6 @@
 """From a stochastic differential equation to the terms of its Feynman-Kac equation."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import torch
@@ -9,7 +8,7 @@ from torch import Tensor
 
 from fktorch.errors import InputError
 from fktorch.problems.diffusion import Signed, correlation_matrix
-from fktorch.problems.fields import Field
+from fktorch.problems.fields import Derived, Field
 
 
 def sde_terms(
@@ -50,7 +49,7 @@ def _signed_half_square(sigma: Tensor) -> Tensor:
     return sigma * sigma.abs() / 2
 
 
-def _derived(field: Field, change: Callable[[Tensor], Tensor], kind: Any = partial) -> Any:
+def _derived(field: Field, change: Callable[[Tensor], Tensor], kind: Any = Derived) -> Any:
     """`change` of a field, still a constant if the field is one."""
     if field.constant is not None:
         return change(field.constant[None])[0]

@@ -1,12 +1,17 @@
 """Turn SIGTERM and SIGINT into an exit with 128 + signal, at a moment when no work is lost."""
 
+import os
 import signal
+import socket
 import sys
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, ClassVar
+
+#: Seconds that the process gets to end by itself.
+_PATIENCE = 2.5
 
 
 def interactive() -> bool:
@@ -66,3 +71,41 @@ class Signals:
             urgent = again and (number == signal.SIGINT or not self._deferred)
         if urgent:
             self.check()
+
+
+class Watchdog:
+    """A context that ends the process soon after a signal, unless it holds work that is `unsaved`.
+
+    Python hears of a signal only between operations, and one factorisation can take many seconds.
+    It is for the command alone, since it gives a script no chance to clean up.
+    """
+
+    unsaved: ClassVar[bool] = False
+
+    def __init__(self, last_words: Callable[[], None]) -> None:
+        self._last_words, self._over = last_words, threading.Event()
+        self._usual: int | None = None
+
+    def __enter__(self) -> None:
+        if threading.current_thread() is threading.main_thread():
+            listener, self._speaker = socket.socketpair()
+            self._speaker.setblocking(False)
+            self._usual, Watchdog.unsaved = signal.set_wakeup_fd(self._speaker.fileno()), False
+            threading.Thread(target=self._watch, args=(listener,), daemon=True).start()
+
+    def __exit__(self, *_: Any) -> None:
+        if self._usual is not None:
+            self._over.set()
+            signal.set_wakeup_fd(self._usual)
+            self._speaker.close()
+
+    def _watch(self, listener: socket.socket) -> None:
+        with listener:
+            while (heard := listener.recv(1)) and heard[0] not in (signal.SIGTERM, signal.SIGINT):
+                pass
+        pause = _PATIENCE
+        while heard and not self._over.wait(pause):
+            if not Watchdog.unsaved:
+                self._last_words()
+                os._exit(128 + heard[0])
+            pause = 0.1

@@ -1,10 +1,21 @@
 """Where training walkers start, and where boundary transitions are taken."""
 
+from typing import NamedTuple
+
 import torch
 from torch import Generator, Tensor
 
 from fktorch.problems.scaled import ScaledProblem
 from fktorch.randomness import uniform
+
+
+class Seams(NamedTuple):
+    """N states where two pieces of a model meet."""
+
+    state: Tensor  # [N, D]
+    step: Tensor  # [N, D]  a short one, straight across
+    importance: Tensor  # [N]
+    sloped: Tensor  # [N]  whether it is the slopes that must agree, and not the values
 
 
 class Sampler:
@@ -36,4 +47,12 @@ class Sampler:
 
     def importance(self, state: Tensor, on_wall: bool) -> Tensor | None:
         """[N] factors on the TD errors at these states, or None if all count alike."""
+        return None
+
+    def lengths(self, state: Tensor) -> Tensor | None:
+        """[N, D] over what lengths the model may change there, if those are not the domain's."""
+        return None
+
+    def seams(self) -> Seams | None:
+        """Where the model may jump, and so needs rows that hold it together."""
         return None

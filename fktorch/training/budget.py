@@ -3,7 +3,7 @@
 import bisect
 import math
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -37,6 +37,9 @@ class Budget:
         #: The step by which an update expects to have gained all that it can.
         self.enough: int | None = None
         self.cycles: tuple[float, ...] = (1.0,)
+        #: Says whether a signal has asked the run to end.
+        self.interrupted: Callable[[], bool] = bool
+        self._born = time.perf_counter()
         self._origin, self._unshared_exits = 0.0, 0
         self._before, self._met_at, self._meeting = 0, 0, 0.0
 
@@ -60,6 +63,11 @@ class Budget:
         return max(shares)
 
     @property
+    def elapsed(self) -> float:
+        """The seconds spent so far, with those of validation and saving."""
+        return time.perf_counter() - self._born
+
+    @property
     def cycle(self) -> int:
         """How many cycles are complete."""
         return bisect.bisect_right(self.cycles, self.progress)
@@ -78,7 +86,7 @@ class Budget:
     def start(self) -> None:
         self.seconds = max(self.seconds, self.prelude)
         self._origin, self._met_at = time.perf_counter() - self.seconds, self.steps
-        self._meeting = 0.0
+        self._born, self._meeting = self._origin, 0.0
 
     def count(self, exits: int) -> None:
         """Record one step."""

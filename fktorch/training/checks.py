@@ -6,7 +6,7 @@ import torch
 from torch import nn
 
 from fktorch.descriptions import differences
-from fktorch.errors import InputError
+from fktorch.errors import InputError, check_positive
 from fktorch.models.model import declared
 from fktorch.models.registry import describe_model
 from fktorch.models.solution import Solution
@@ -71,3 +71,11 @@ def check_same_problem(checkpoint: dict[str, Any], problem: Problem) -> None:
             f"the problem has changed since the checkpoint (in {', '.join(changed)}), so the run "
             "cannot be resumed; train into a new folder"
         )
+
+
+def check_estimate_seconds(seconds: Any, tol: float | None) -> float | None:
+    if seconds == 0 and tol is not None:
+        raise InputError("tol needs the error estimate, so estimate_seconds cannot be 0")
+    if seconds is None or (seconds == 0 and not isinstance(seconds, bool)):
+        return None if seconds is None else 0.0
+    return check_positive("estimate_seconds", seconds)

@@ -22,6 +22,7 @@ from fktorch.processes import parallel
 from fktorch.storage.archive import KEY
 from fktorch.training.budget import CYCLES, Budget
 from fktorch.training.checks import (
+    check_estimate_seconds,
     check_model,
     check_same_model,
     check_same_problem,
@@ -59,6 +60,7 @@ class TDModule(LightningModule):
         validate: Measure errors during the run and at its end, and draw pictures.
         log_every: Steps between logged losses.
         seed: Fixes the validation's walks.
+        estimate_seconds: The most that an error estimate may take; 0 skips it.
     """
 
     def __init__(
@@ -74,6 +76,7 @@ class TDModule(LightningModule):
         validate: bool = True,
         log_every: int = 50,
         seed: int = 0,
+        estimate_seconds: float | None = None,
     ) -> None:
         super().__init__()
         check_model(model, check_is_problem(problem))
@@ -93,7 +96,9 @@ class TDModule(LightningModule):
         self.value = Value(model) if linear else Value(model, level, spread)
         self.update = make_update(update, self.value, problem.scaled)
         self.automatic_optimization = self.update.automatic
-        self.validation = Validation(seed) if validate else None
+        self.validation = (
+            Validation(seed, check_estimate_seconds(estimate_seconds, tol)) if validate else None
+        )
         #: Facts about the run that `summary` passes on.
         self.notes: dict[str, Any] = {}
         self._description, self._noise_free = problem.describe(), False
@@ -116,7 +121,14 @@ class TDModule(LightningModule):
     def summary(self) -> dict[str, Any]:
         """Steps and seconds, and the errors if they were measured on the present weights."""
         errors = self.validation.report_on(self) if self.validation else {}
-        facts = {"estimated_error": None} | ({"noise_free": True} if self._noise_free else {})
+        facts: dict[str, Any] = {"estimated_error": None} | (
+            {"noise_free": True} if self._noise_free else {}
+        )
+        measured = bool(errors) and (self.budget.progress >= 1 or errors.get("tol_met", True))
+        if not (measured if self.validation else self.budget.progress >= 1) and self.budget.limited:
+            facts["unfinished"] = True
+        if blind_spot := self.problem.scaled.survey.blind_spot():
+            facts["sampling_note"] = blind_spot
         return self.budget.state_dict() | facts | errors | self.notes
 
     def solution(self) -> Solution:
@@ -153,7 +165,7 @@ class TDModule(LightningModule):
         if self.tol is not None and not self.budget.limited:
             raise InputError("tol is checked at shares of a budget, so give steps or seconds too")
         self.update.start(self.stepper)
-        self._noise_free = self.stepper.infinitesimal
+        self._noise_free = self.stepper.infinitesimal and self.update.model.continuous
         if self._noise_free:
             warn_if_open_ended(self.problem.scaled)
         trainer.should_stop |= self.budget.progress >= 1
@@ -167,7 +179,8 @@ class TDModule(LightningModule):
         elif not self.update.loss < (_DIVERGED * self.size) ** 2 and parallel.rank() == 0:
             raise TrainingError(
                 f"training diverged at step {self.budget.steps + 1}: the TD loss is "
-                f"{self.update.loss:.3g}. Lower the rate or the step, or check that u stays finite"
+                f"{self.update.loss:.3g}. Use Gauss-Newton (--update gauss-newton) or a shorter "
+                "step (--dt). If u grows without bound, the problem has no solution"
             )
         return objective
 

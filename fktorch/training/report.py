@@ -6,6 +6,7 @@ from typing import Any
 from lightning import Callback, Trainer
 
 from fktorch.errors import AccuracyWarning
+from fktorch.models.concerns import final_concern
 
 
 class Report(Callback):
@@ -25,15 +26,5 @@ class Report(Callback):
 
 
 def warn_if_poor(summary: dict[str, Any]) -> None:
-    error = summary["estimated_error"]
-    if summary.get("tol_met") is False and error is None:
-        message = f"the tolerance could not be checked: {summary['estimate_note']}"
-    elif summary.get("tol_met") is False:
-        message = (
-            f"the tolerance {summary['tol']:g} was not met: the estimated error is {error:.1e}"
-        )
-    elif error is not None and not error < 0.1:
-        message = f"the solution is poor: its estimated error is {error:.1e}; train for longer"
-    else:
-        return
-    warnings.warn(message, AccuracyWarning, stacklevel=3)
+    if message := final_concern(summary):
+        warnings.warn(message, AccuracyWarning, stacklevel=3)

@@ -20,6 +20,7 @@ from fktorch.training.planning.plan import Plan
 from fktorch.training.planning.request import Request
 from fktorch.training.report import warn_if_poor
 from fktorch.training.running.checkpointing import RunCheckpoint, RunIO
+from fktorch.training.running.drafts import DRAFT_KEY, Drafts, take_up
 from fktorch.training.running.fit import fit
 from fktorch.training.running.folder import RunFolder
 from fktorch.walks.stepper import Stepper
@@ -44,6 +45,7 @@ def solve(
     accelerator: str = "cpu",
     verbose: bool = False,
     update: str | None = None,
+    estimate_seconds: float | None = None,
 ) -> Solution:
     """Train a solution: `plan`, a Trainer and a folder. See `plan` for the other arguments.
 
@@ -57,7 +59,7 @@ def solve(
         verbose: Print the choices and a progress bar on standard error.
     """
     limits = {"steps": steps, "seconds": seconds, "exits": exits, "tol": tol}
-    request = Request(problem, model, degree, stepper, update, seed, **limits)
+    request = Request(problem, model, degree, stepper, update, seed, estimate_seconds, **limits)
     if out is None and (resume or overwrite):
         raise InputError("resume and overwrite need `out`, the run's folder")
     if save_every != 0:
@@ -75,13 +77,20 @@ def solve(
         saved = parallel.on_first_rank(
             lambda: stack.enter_context(folder.open(resume, overwrite)) if folder else None
         )
+        if folder and saved and DRAFT_KEY in saved:
+            take_up(saved, request)
+            saved, folder.draft = None, parallel.rank() == 0
         if saved:
             plan = Plan.resumed(request, verbose, saved)
         else:
-            plan = Plan.fresh(request, verbose, signals.at_once)
+            plan = Plan.fresh(
+                request, verbose, signals.at_once, Drafts(folder, request) if folder else None
+            )
         module = plan.module()
         for name, line in module.notes["choices"].items():
             say(f"{name}: {line}")
+        if blind_spot := problem.scaled.survey.blind_spot():
+            say(f"note: {blind_spot}")
 
         if saved and _is_finished(module, saved):
             say(f"the run had already finished, at step {module.budget.steps}")
@@ -93,6 +102,7 @@ def solve(
             store = RunIO(folder, saved) if folder else None
             callbacks = [*plan.callbacks(warn=False), RunCheckpoint(signals, store, save_every)]
             fit(module, plan.data(), callbacks, store, devices, accelerator)
+            module.budget.interrupted = bool
             solution = module.solution()
 
         def finish() -> None:
@@ -111,6 +121,8 @@ def _is_finished(module: TDModule, saved: dict[str, Any]) -> bool:
     module.on_load_checkpoint(saved)
     summary = saved[KEY]["summary"]
     measured = summary["estimated_error"] is not None or "estimate_note" in summary
+    if summary.get("estimate_skipped") and module.validation:
+        measured = module.validation.seconds == 0
     spent = module.budget.progress >= 1
     if module.tol is None:
         return measured and spent

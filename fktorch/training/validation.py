@@ -4,7 +4,6 @@ import copy
 import gc
 import math
 import time
-from dataclasses import astuple
 from typing import Any
 
 from lightning import Callback, Trainer
@@ -12,27 +11,30 @@ from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.utilities import move_data_to_device
 
 from fktorch.descriptions import same
-from fktorch.estimators.error import estimate_error
 from fktorch.estimators.references import Reference, exact_reference, monte_carlo_reference
+from fktorch.estimators.walking import after
 from fktorch.models.solution import Solution
-from fktorch.problems.smoothness import is_smooth
+from fktorch.models.value import Value
 from fktorch.processes import parallel
 from fktorch.randomness import make_generator
-from fktorch.walks.defaults import FINER, LONG_WALK, for_validation
-from fktorch.walks.stepper import Stepper
+from fktorch.training.budget import Budget
+from fktorch.training.judging import Judge
+from fktorch.walks.defaults import FINER, LONG_WALK
 
 _MILESTONES = 10
 #: Seconds of training. A picture takes about half of one.
 _BETWEEN_PICTURES = 14.0
 #: The shares of the training time that estimates along the way, and the last one, may take.
 _ALONG_THE_WAY, _SHARE = 0.04, 0.07
+#: Walks that are slow to end, or a second fit, may go on until this share past the time limit.
+_OVERRUN, _WITHOUT_LIMIT = 0.17, 20.0
 
 
 class Validation(Callback):
     """Rank 0 measures, with random streams of its own, so training is the same with and without."""
 
-    def __init__(self, seed: int) -> None:
-        self.seed = seed
+    def __init__(self, seed: int, seconds: float | None) -> None:
+        self.seed, self.seconds = seed, seconds
         #: The last full measurement, and the step and weights on which it was taken.
         self._report: dict[str, Any] = {}
         self._step, self._weights = -1, None
@@ -58,7 +60,7 @@ class Validation(Callback):
             module.update.settle()
             if module.tol is not None and self._cycle > passed[1]:
                 self._conclude(trainer, module)
-                trainer.should_stop = self._report["tol_met"]
+                trainer.should_stop = self._report.get("tol_met", False)
             elif trainer.is_global_zero and trainer.loggers:
                 affordable = self._spent + self._last_cost < _ALONG_THE_WAY * module.budget.seconds
                 affordable &= _walk_length(module) <= LONG_WALK / FINER
@@ -78,7 +80,7 @@ class Validation(Callback):
     def on_train_end(self, trainer: Trainer, module: Any) -> None:
         if self._step != module.budget.steps:
             self._conclude(trainer, module)
-        if trainer.is_global_zero:
+        if trainer.is_global_zero and not module.budget.interrupted():
             _draw(trainer, module, module.solution())
 
     def _position(self, module: Any) -> tuple[int, int]:
@@ -90,10 +92,13 @@ class Validation(Callback):
         module.update.settle()
         first = trainer.is_global_zero
         report = self._measure(trainer, module, module.solution(), rounds=12) if first else {}
+        if module.budget.interrupted():  # It is left for the resumed run to measure.
+            report = {}
         self._report, self._weights = parallel.broadcast((report, _weights(module)))
         self._step = module.budget.steps
-        if module.tol is not None:
+        if module.tol is not None and self._report:
             met = self._report.get("estimated_error_interval", [0, math.inf])[1] <= module.tol
+            met = met and "estimate_doubt" not in self._report
             self._report |= {"tol": module.tol, "tol_met": met}
 
     def _measure(
@@ -101,13 +106,14 @@ class Validation(Callback):
     ) -> dict[str, Any]:
         scaled, stepper, value = module.problem.scaled, module.stepper, solution.value
         report: dict[str, Any] = {}
-        walk = _walk_length(module)
+        walk, budget = _walk_length(module), module.budget
         if not self._references:
             generator = make_generator(self.seed, "references", device=module.device)
             self._references["error"] = exact_reference(scaled, generator)
-            if trainer.loggers:
+            if trainer.loggers and self.seconds != 0:
+                limit = min(max(0.3, 0.03 * (budget.limits["seconds"] or math.inf)), 5)
                 self._references["monte_carlo_error"] = monte_carlo_reference(
-                    scaled, stepper, generator, walk
+                    scaled, stepper, generator, walk, after(limit, budget.interrupted)
                 )
         for name, reference in self._references.items():
             if reference is not None:
@@ -115,38 +121,41 @@ class Validation(Callback):
                 if reference.noise:
                     report["monte_carlo_noise"] = reference.noise
         metrics = dict(report)
-        if module.problem.nonlinear and not is_smooth(copy.deepcopy(value).cpu(), scaled):
-            report["estimate_note"] = (
-                "no error estimate is possible for a model with kinks, such as ReLU's, "
-                "when the forcing depends on u or grad"
-            )
-        elif rounds:
-            started, steps = time.perf_counter(), module.budget.steps
-            generator = make_generator(self.seed, "error", steps, device=module.device)
-            limit = max(1.0, _SHARE * module.budget.seconds)
-            if module.tol is not None and not module.budget.limits["seconds"]:
-                # The result decides when to stop, so it must not depend on the machine's speed.
-                rounds, limit = 4, float("inf")
-            estimate = estimate_error(
-                scaled, value, stepper, generator, rounds=rounds, seconds=limit, walk=walk
-            )
-            self._last_cost = time.perf_counter() - started
-            self._spent += self._last_cost
+        if rounds:
+            report |= self._estimate(module, value, rounds)
+        if "estimated_error" in report and "estimate_doubt" not in report:
             names = ("estimated_error", "estimated_error_low", "estimated_error_high")
-            metrics |= zip(names, astuple(estimate), strict=True)
-            report |= {
-                "estimated_error": estimate.value,
-                "estimated_error_interval": [estimate.low, estimate.high],
-                "estimate_seconds": self._spent,
-            }
-            if module.problem.nonlinear:
-                report["estimate_note"] = "measured on the equation linearised at this solution"
-            elif note := _bias_note(stepper, for_validation(scaled, stepper, walk)):
-                report["estimate_note"] = note
+            figures = report["estimated_error"], *report["estimated_error_interval"]
+            metrics |= zip(names, figures, strict=True)
         tagged = {f"validation/{name}": number for name, number in metrics.items()}
         for logger in trainer.loggers:
             logger.log_metrics(tagged, module.budget.steps)
         return report
+
+    def _estimate(self, module: Any, value: Value, rounds: int) -> dict[str, Any]:
+        budget, started = module.budget, time.perf_counter()
+        if self.seconds == 0:
+            return {"estimate_note": "the error estimate was skipped", "estimate_skipped": True}
+        wanted, most = max(1.0, _SHARE * budget.seconds), self._allowance(budget)
+        if rounds == 1:
+            most = min(most, max(0.3, _ALONG_THE_WAY * budget.seconds))
+        elif module.tol is not None and not (budget.limits["seconds"] or self.seconds):
+            # The result decides when to stop, so it must not depend on the machine's speed.
+            rounds, wanted, most = 4, math.inf, math.inf
+        lap = (budget.seconds - budget.prelude) / max(budget.steps, 1)
+        judge = Judge(module.problem, module.stepper, _walk_length(module), lap)
+        generator = make_generator(self.seed, "error", budget.steps, device=module.device)
+        report = judge.report(value, generator, rounds, (wanted, most), budget.interrupted)
+        self._last_cost = time.perf_counter() - started
+        self._spent += self._last_cost
+        return report | {"estimate_seconds": self._spent}
+
+    def _allowance(self, budget: Budget) -> float:
+        """The most seconds that a measurement may take now."""
+        limit = budget.limits["seconds"]
+        if self.seconds or not limit:
+            return self.seconds or max(_WITHOUT_LIMIT, budget.seconds)
+        return max(1.0, (1 + _OVERRUN) * limit - budget.elapsed)
 
 
 def _weights(module: Any) -> Any:
@@ -157,25 +166,6 @@ def _walk_length(module: Any) -> float:
     """The mean number of steps in training's walks, or 0 if they take one step each."""
     walked = module.budget.batches * module.dataset.batch * module.stepper.exits
     return walked / max(module.budget.exits, 1)
-
-
-def _bias_note(trained: Stepper, judge: Stepper) -> str | None:
-    """How much of the time step's bias the estimate sees."""
-    if trained.infinitesimal:
-        return None
-    if trained.dt is None:
-        return (
-            None
-            if judge.dt is None
-            else f"measured by Euler steps of {judge.dt:g}, with their bias"
-        )
-    if judge.dt is None:
-        return "measured by sphere walks, so it includes the time step's bias"
-    if judge.dt == trained.dt:
-        return "measured at the same dt, so it does not include the time step's bias"
-    return (
-        f"measured at dt/{FINER}, so it includes about {1 - 1 / FINER:.0%} of the time step's bias"
-    )
 
 
 def _draw(trainer: Trainer, module: Any, solution: Solution) -> None:

@@ -62,7 +62,7 @@ def meet_walls(
         going := (~torch.isin(row, absorbed.rows)).nonzero()[:, 0]
     ):
         return absorbed, None
-    crossing = Crossing._make([*(v[going] for v in crossing[:-1]), crossing.volatility.take(going)])
+    crossing = crossing.take(going)
     condition = Condition._make(v[going] for v in condition)
     return absorbed, _reflect(scaled, row[going], crossing, hit.place[going], condition, generator)
 
@@ -104,14 +104,16 @@ def _reflect(
     exponential = -torch.log1p(-uniform(generator, len(row)))
     root = ((after.abs() - before).square() + 2 * crossing.variance * exponential).sqrt()
     local = ((before + after + root) / 2).clamp_min(0)
-    outward = domain.project_wall(crossing.end, crossing.wall).normal
+    if (outward := crossing.outward) is None:
+        outward = domain.project_wall(crossing.end, crossing.wall).normal
     push = local[:, None] * outward
     if not crossing.volatility.isotropic:
         # Pressing on the wall then also carries a walker along it. Reading the condition where
         # the contact began, and not half-way, would cost half an order.
         x = place[:, : scaled.dim]
         along = (crossing.volatility.conormal(outward) - outward) * local[:, None] / 2
-        x.copy_(domain.project_wall(x + along, crossing.wall).point)
+        point, normal = domain.project_wall(x + along, crossing.wall)
+        x.copy_(point.where((normal * outward).sum(1, keepdim=True) > -0.5, x))
         later = _condition(scaled, place, crossing.wall)
         condition = Condition._make(
             torch.where(later.absorbing, *pair) for pair in zip(condition, later, strict=True)

@@ -54,15 +54,27 @@ class Cubature(Stepper):
         return f"cubature, {self.successors or 'cross-polytope'} successors"
 
     def step(
-        self, scaled: ScaledProblem, state: Tensor, generator: Generator, axes: int | None = None
+        self,
+        scaled: ScaledProblem,
+        state: Tensor,
+        generator: Generator,
+        axes: int | None = None,
+        lengths: Tensor | None = None,
     ) -> Transition:
-        """With `axes`, only so many of the σᵢ are drawn, which has noise but no bias."""
+        """With `axes`, only so many of the σᵢ are drawn, which has noise but no bias.
+
+        `lengths` [B, D] are those over which the model changes, if they are not the domain's.
+        """
         share, multiples, factors = _RULES[self.successors or "cross-polytope"]
         frame, count, dim = scaled.frame, len(state), scaled.dim
         volatility, velocity = scaled.volatility(state), scaled.velocity(state)
-        discount, lengths = scaled.discount(state), local_lengths(scaled).to(state)
+        discount = scaled.discount(state)
+        aging: Tensor | float = max(scaled.timed, 1e-3)
+        if lengths is not None and scaled.timed:
+            aging = 1 / frame.time(lengths)
+        lengths = local_lengths(scaled).to(state) if lengths is None else frame.position(lengths)
         rate = dim * (volatility.deviation / lengths).square().amax(1) + discount.abs()
-        rate = rate + (velocity / lengths).abs().amax(-1) + max(scaled.timed, 1e-3)
+        rate = rate + (velocity / lengths).abs().amax(-1) + aging
         # Steps of one length would all round their discounts alike, which is a bias.
         span = share / rate * (0.8 + 0.4 * uniform(generator, count))
         columns = _columns(volatility, count, dim)
@@ -117,8 +129,8 @@ def _central(inverse: Tensor) -> Tensor:
 
 
 def _with_slope_points(step: Transition, sizes: Tensor) -> Transition:
-    """Add successors at ±`sizes` [d] along the axes, where the σᵢ are no help to find ∇u."""
-    count, own, dim = *step.weight.shape, len(sizes)
+    """Add successors at ±`sizes` [B, d] or [d] along the axes, where the σᵢ are no help to find ∇u."""
+    count, own, dim = *step.weight.shape, sizes.shape[-1]
     step = step.widened(own + 2 * dim)
-    step.next_state[:, own:, :dim] += torch.cat([sizes.diag(), -sizes.diag()])
+    step.next_state[:, own:, :dim] += torch.cat([sizes.diag_embed(), -sizes.diag_embed()], -2)
     return step._replace(slope_weight=pad(_central(1 / sizes.expand(count, dim)), (own, 0)))

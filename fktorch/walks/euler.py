@@ -10,6 +10,7 @@ from torch import Generator, Tensor
 from fktorch.errors import InputError, check_choice, check_positive
 from fktorch.geometry.vectors import length
 from fktorch.problems.diffusion import Volatility
+from fktorch.problems.knots import BRACKET
 from fktorch.problems.scaled import TERMS, ScaledProblem
 from fktorch.problems.scales import crossing_time
 from fktorch.randomness import normal
@@ -17,6 +18,7 @@ from fktorch.walks import hits
 from fktorch.walks.contact import Absorption, Reflection, meet_walls, wall_variance
 from fktorch.walks.directions import SUCCESSORS, draw_directions
 from fktorch.walks.exits import BUBBLE, EXITS, find_crossings
+from fktorch.walks.sides import one_sided
 from fktorch.walks.stepper import Stepper, walker_dtype
 from fktorch.walks.transition import Transition
 
@@ -204,8 +206,16 @@ class Euler(Stepper):
             gap = torch.cdist(state[:, : scaled.dim], scaled.junctions.to(state)).amin(1)
             variance = scaled.volatility(state).deviation.amax(1).square().clamp_min(1e-30)
             span = (gap.square() / (9 * variance)).clamp(span / 256, span)
+        for _, gap, width in scaled.survey.gaps(state):
+            # It must neither jump over a spot, nor see one as a point.
+            reach = (gap / 4).clamp_min(width / 3)
+            spreading = (reach / scaled.volatility(state).deviation.amax(1)).square()
+            span = span.minimum(spreading).minimum(reach / scaled.velocity(state).norm(dim=-1))
         if scaled.timed:
             left = scaled.frame.time(state)
+            if len(events := scaled.survey.events.to(state)):
+                earlier = torch.searchsorted(events, left - BRACKET / 8) - 1
+                left = left - events[earlier] * (earlier >= 0)
             span = torch.where(left < 1.001 * span, left.clamp_min(0), span)
         return span
 
@@ -249,6 +259,7 @@ class Euler(Stepper):
         if not scaled.support.has_walls:
             return None, None
         before, after = domain.walls(x), domain.walls(end)
+        sides = one_sided(scaled, x, end, before, after)
         variance = wall_variance(domain, x, volatility, before.shape[1])
         row, wall = find_crossings(self.exit, self.bubble, before, after, variance, generator)
         if not len(row):
@@ -261,12 +272,19 @@ class Euler(Stepper):
             first, last, signed, ending, spread, wall, volatility.take(row).double()
         )
         fraction, place = self._hit(scaled, crossing, generator)
+        if sides is not None:
+            crossing = sides.keep_to_side(row, crossing, place)
         # The naive rule, as in the paper, reads g wherever the step ended; parts need the wall.
         if self.hit != "naive" or len(scaled.equation.boundary.parts) > 1 or scaled.walls.reflects:
             place = domain.project_wall(place, wall).point
         if scaled.timed:
             place = scaled.frame.moved(state[row], place, fraction * span[row])
-        return meet_walls(scaled, row, crossing, hits.Hit(fraction, place), generator)
+        absorbed, reflected = meet_walls(
+            scaled, row, crossing, hits.Hit(fraction, place), generator
+        )
+        if sides is not None and reflected is not None:
+            sides.stop_short(reflected.rows, reflected.end)
+        return absorbed, reflected
 
     def _hit(
         self, scaled: ScaledProblem, crossing: hits.Crossing, generator: Generator

@@ -26,6 +26,15 @@ class Crossing(NamedTuple):
     variance: Tensor  # [M]  of the whole step, along the wall's normal
     wall: Tensor  # [M]
     volatility: Volatility  # of the whole step
+    #: [M, d] the wall's outward normal, where the wall nearest to `end` may be another one.
+    outward: Tensor | None = None
+
+    def take(self, rows: Tensor) -> "Crossing":
+        start, end, before, after, variance, wall = (values[rows] for values in self[:6])
+        outward = None if self.outward is None else self.outward[rows]
+        return Crossing(
+            start, end, before, after, variance, wall, self.volatility.take(rows), outward
+        )
 
 
 class Hit(NamedTuple):

@@ -11,8 +11,8 @@ from fktorch.randomness import make_generator, uniform
 from fktorch.samplers.uniform import Sampler
 from fktorch.walks.euler import Euler
 from fktorch.walks.stepper import Stepper, as_stepper
-from fktorch.walks.transition import Transition
-from fktorch.walks.wall_steps import wall_transition
+from fktorch.walks.transition import Transition, interleave
+from fktorch.walks.wall_steps import seam_transition, wall_transition
 
 _AGES = 25
 
@@ -71,10 +71,15 @@ class WalkerPool:
         """`count` transitions from fresh states on the boundary."""
         if self.scaled.walls.reflects and self.stepper.exits:
             raise InputError("walkers that reflect need no boundary transitions, and take none")
-        state = self.sampler.walls(count, self.generator)
+        seams = self.sampler.seams()
+        state = self.sampler.walls(count - (len(seams.state) if seams else 0), self.generator)
         if not len(state):
             raise InputError("the domain has no boundary to take transitions from")
-        return self._weighted(wall_transition(self.scaled, state), on_wall=True)
+        rows = wall_transition(self.scaled, state, lengths=self.sampler.lengths(state))
+        rows = self._weighted(rows, on_wall=True)
+        if seams is None or not len(seams.state):
+            return rows
+        return interleave(rows, seam_transition(seams).map(lambda v: v.to(state.device)), 1)
 
     def to_user(self, state: Tensor) -> Tensor:
         """States [..., D] of a transition, as float64 points in the user's coordinates."""
@@ -98,7 +103,9 @@ class WalkerPool:
         return transition._replace(importance=factor if own is None else own * factor)
 
     def _move(self, stepper: Stepper, clock: int, lifetime: int | None) -> Transition:
-        transition = stepper.step(self.scaled, self.state, self.generator)
+        lengths = self.sampler.lengths(self.state)
+        local = {} if lengths is None else {"lengths": lengths}
+        transition = stepper.step(self.scaled, self.state, self.generator, **local)
         survival = transition.survival
         if self._discounts:
             # Ending walks at the discount rate keeps the states where they matter to u.

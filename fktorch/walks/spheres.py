@@ -11,6 +11,7 @@ from fktorch.errors import InputError, check_choice, check_count, check_positive
 from fktorch.problems.scaled import ScaledProblem
 from fktorch.randomness import uniform
 from fktorch.walks.directions import SUCCESSORS, draw_directions
+from fktorch.walks.sources import small_sources, source_reward, within
 from fktorch.walks.stepper import ControlStep, Stepper, walker_dtype
 from fktorch.walks.transition import Transition
 from fktorch.walks.wall_steps import wall_transition
@@ -127,11 +128,14 @@ class Spheres(Stepper):
         offset = (unit if shape is None else unit @ shape.to(unit).T).mul_(radius[:, None, None])
         elapsed = radius.square().div_(scaled.dim * variance)
         rate = self._mean_rate(scaled, state, offset, weight, generator)
+        ends, reward = offset.add_(state[:, None]), elapsed.double() * rate
+        if small_sources(scaled):
+            reward += source_reward(scaled, state.double(), ends.double(), weight, generator)
         return Transition(
             state=state,
-            next_state=offset.add_(state[:, None]),
+            next_state=ends,
             weight=weight.repeat(len(state), 1),
-            reward=elapsed.double() * rate,
+            reward=reward,
             survival=torch.ones_like(elapsed),
             elapsed=elapsed,
         )
@@ -150,7 +154,10 @@ class Spheres(Stepper):
 
         def ring(share: Tensor) -> Tensor:
             points = torch.addcmul(state[:, None], offset, share.sqrt().to(state).view(-1, 1, 1))
-            return scaled.reward_rate(points.flatten(0, 1)).view(len(state), -1) @ weight.double()
+            rate = scaled.reward_rate(points := points.flatten(0, 1))
+            if sources := small_sources(scaled):  # They are counted by themselves.
+                rate = rate * ~within(sources, points)
+            return rate.view(len(state), -1) @ weight.double()
 
         # s², for s = U₁^(1/2) · U₂^(1/d).
         share = uniform(generator, len(state)) * uniform(generator, len(state)) ** (2 / scaled.dim)

@@ -134,7 +134,9 @@ def coarsened(stepper: Stepper, scaled: ScaledProblem) -> Stepper | None:
 
 def walker_dtype(scaled: ScaledProblem) -> torch.dtype:
     """The cheapest precision in which walkers resolve the domain."""
-    return torch.float32 if scaled.domain.bounded and scaled.thickness > 0.05 else torch.float64
+    coarse = scaled.domain.bounded and scaled.thickness > 0.05 and scaled.thinnest_wall > 1e-3
+    plain = not scaled.survey.spots and not len(scaled.survey.events)
+    return torch.float32 if coarse and plain else torch.float64
 
 
 def as_stepper(given: Any) -> Stepper:

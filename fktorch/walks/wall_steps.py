@@ -7,22 +7,28 @@ from torch.nn.functional import pad
 from fktorch.geometry.vectors import nearest
 from fktorch.problems.boundary import Condition
 from fktorch.problems.scaled import ScaledProblem
+from fktorch.samplers.uniform import Seams
 from fktorch.walks.transition import Transition
 
 #: The fourth-order one-sided difference: ∂u/∂n ≈ Σ STENCIL[k] · u(x − kηn) / η.
 _STENCIL = (25 / 12, -4.0, 3.0, -4 / 3, 1 / 4)
+#: The weights of a seam's successors, for values and for slopes.
+_ACROSS = ((1, -1 / 3, 1, -1, 1 / 3), (1.6, -0.6, -1, 1.6, -0.6))
 _JUMP = 0.2  # of the domain's thickness
 
 
 def wall_transition(
-    scaled: ScaledProblem, state: Tensor, least_jump: Tensor | float = 0.0
+    scaled: ScaledProblem,
+    state: Tensor,
+    least_jump: Tensor | float = 0.0,
+    lengths: Tensor | None = None,
 ) -> Transition:
     """The boundary condition at float64 states [B, D] on the boundary, as a transition.
 
     A Dirichlet row has no successor and the reward g. On a Neumann or Robin wall the TD error is
     the condition's residual, from a fine stencil, times the local time of a coarse jump back
     inside. Its fixed point is exact; a walk that follows the jumps is only first-order, which
-    suffices to measure an error.
+    suffices to measure an error. `lengths` [B, D] are as for `Cubature.step`.
     """
     absorbing, data, robin = _condition(scaled, state)
     x = scaled.frame.position(state)
@@ -30,13 +36,17 @@ def wall_transition(
     if absorbing.all():
         return Transition(state, state[:, None], zero[:, None], data, zero, zero, on_wall=absorbing)
     outward = scaled.domain.project(x).normal
-    jump = torch.full_like(data, _JUMP * scaled.thickness)
-    jump = jump.minimum(nearest(x, scaled.singular_points)[0] / 2)
+    if lengths is None:
+        jump = torch.full_like(data, _JUMP * scaled.thickness)
+        jump = jump.minimum(nearest(x, scaled.singular_points)[0] / 2)
+    else:
+        jump = _JUMP / (outward / scaled.frame.position(lengths)).norm(dim=1)
     spacing = (jump / 400).clamp_min(1e-14)
     # At a corner itself there is no normal, and a stencil that fine would be all rounding.
     longest = jump if scaled.dim == 2 else jump + torch.inf
     jump = jump.maximum(torch.as_tensor(least_jump, dtype=jump.dtype, device=jump.device))
-    for _ in range(12):  # in a thin part the jump must not reach the other side
+    # In a thin part the jump must not reach the other side. No walker follows a piece's rows.
+    for _ in range(12 if lengths is None else 0):
         cramped = ~absorbing & (scaled.domain.distance(x - jump[:, None] * outward) > -jump / 3)
         if not cramped.any():
             break
@@ -57,6 +67,21 @@ def wall_transition(
         elapsed=zero,
         on_wall=torch.ones_like(absorbing),
     )
+
+
+def seam_transition(seams: Seams) -> Transition:
+    """A walker at a seam steps to either side, so its TD error is the jump in û or in its slope.
+
+    Each side's value and slope are extrapolated from three points.
+    """
+    state, step, importance, sloped = seams
+    multiples = state.new_tensor([-2, -3, 1, 2, 3])[:, None]
+    weight = state.new_tensor(_ACROSS)[sloped.long()]
+    zero = torch.zeros_like(importance)
+    ends = state[:, None] + multiples * step[:, None]
+    # The factors undo the division that gave the state itself a weight of −1.
+    importance = importance * torch.where(sloped, 2.5, 3.0)
+    return Transition(state - step, ends, weight, zero, zero, zero, None, importance, zero == 0)
 
 
 def _condition(scaled: ScaledProblem, state: Tensor) -> Condition:

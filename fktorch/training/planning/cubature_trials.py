@@ -2,23 +2,16 @@
 
 import math
 import time
-from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from itertools import count
 
-import torch
-
-from fktorch.errors import TrainingError
-from fktorch.estimators.error import estimate_error
-from fktorch.estimators.residuals import Residuals
 from fktorch.models.chebyshev import Chebyshev, count_terms
 from fktorch.models.value import Value
-from fktorch.randomness import make_generator
-from fktorch.training.budget import Budget
+from fktorch.training.fitting.linear import Fit, fit_linear
+from fktorch.training.fitting.pieces import PieceSearch
+from fktorch.training.fitting.recipe import Recipe
 from fktorch.training.module import TDModule
-from fktorch.training.planning.recipe import Recipe
 from fktorch.training.planning.trials import RecipeFor, Trials
-from fktorch.training.updates.newton import LinearGaussNewton
 
 #: The most terms with a time limit, which then decides, and without one.
 _MOST_TIMED_TERMS, _MOST_TERMS, _MOST_DEGREE = 3100, 1500, 200
@@ -26,14 +19,6 @@ _MOST_TIMED_TERMS, _MOST_TERMS, _MOST_DEGREE = 3100, 1500, 200
 _ENOUGH = 2e-9
 #: A fit with up to this many terms is over in a moment.
 _QUICK = 750
-
-
-@dataclass
-class Fit:
-    recipe: Recipe
-    #: The relative TD error on a fresh batch.
-    misfit: float
-    seconds: float
 
 
 def polynomials(trials: Trials, recipe_for: RecipeFor, rival: float) -> Fit | None:
@@ -64,7 +49,8 @@ def polynomials(trials: Trials, recipe_for: RecipeFor, rival: float) -> Fit | No
             )
         if fits and time.perf_counter() + 1.5 * cost > trials.deadline:
             break
-        fits.append(fit := fit_linear(trials, recipe_for(model)))
+        fits.append(fit := fit_linear(problem, recipe_for(model), trials.seed, trials.deadline))
+        trials.note(fit.recipe, "td_error", fit.misfit)
         at_floor = len(fits) > 1 and fits[-2].misfit < min(1e-7, 2 * fit.misfit)
         if fit.misfit < goal or at_floor:
             break
@@ -83,26 +69,19 @@ def _forecast(fits: list[Fit], degree: float, terms: int) -> tuple[float, float]
     return last.misfit * gain ** ((degree - high) / (high - low)), cost
 
 
-def fit_linear(trials: Trials, recipe: Recipe) -> Fit:
-    """Newton's method on one batch; one step solves a linear equation."""
-    problem, started = trials.problem, time.perf_counter()
-    update = LinearGaussNewton(Value(recipe.model), problem.scaled)
-    batches = iter(recipe.data(problem, trials.seed).dataset)
-    batch, before = next(batches), math.inf
-    for _ in range(20 if problem.nonlinear else 1):
-        with suppress(TrainingError):  # Another model may do better.
-            update.step(batch, Budget(None, None, None), None)
-        # The steps converge quadratically, so the one after a large gain is the last to matter.
-        if not update.loss < 0.5 * before or time.perf_counter() > trials.deadline:
-            break
-        before = update.loss
-    errors = update.errors(Residuals.of_kinds(problem.scaled, next(batches)))
-    with torch.no_grad():
-        size = float(recipe.model(problem.scaled.probes[:512]).square().mean().sqrt()) or 1e-100
-    misfit = float(errors.square().mean().sqrt().nan_to_num(math.inf, math.inf)) / size
-    trials.note(recipe, "td_error", misfit)
-    # For a nonlinear equation the run goes on from these coefficients, so one step is enough.
-    return Fit(replace(recipe, steps=1), misfit, time.perf_counter() - started)
+def pieces(trials: Trials, share: float, search: PieceSearch | None = None) -> PieceSearch:
+    """Refine until the goal is met, or this share of the run's time has passed.
+
+    With all of the time, enough is left for the run's own fit and for a richer one to judge it.
+    """
+    deadline, goal = trials.started + share * trials.seconds, (trials.tol or 3e-7) / 3
+    more = search is None
+    search = search or PieceSearch(trials.problem, trials.started + trials.seconds)
+    while True:
+        if more:
+            trials.note(search.fit.recipe, "error", search.error, search.fit.value)
+        if search.error < goal or not (more := search.refine(deadline, 4 * (share == 1))):
+            return search
 
 
 def fit_network(trials: Trials, recipe: Recipe, steps: int, share: float) -> float:
@@ -120,12 +99,9 @@ def fit_network(trials: Trials, recipe: Recipe, steps: int, share: float) -> flo
 
 
 def estimated_error(trials: Trials, recipe: Recipe, value: Value) -> float:
-    scaled, generator = trials.problem.scaled, make_generator(trials.seed, "trial")
-    error = estimate_error(
-        scaled, value, recipe.stepper, generator, rounds=1, seconds=0.04 * trials.seconds
-    ).value
-    trials.note(recipe, "error", error)
-    return error if math.isfinite(error) else math.inf
+    error = trials.error_of(value, recipe.stepper, 0.04 * trials.seconds)
+    trials.note(recipe, "error", error, value)
+    return error
 
 
 def _degrees(width: int, timed: bool) -> list[tuple[int, int]]:

@@ -1,6 +1,7 @@
 """Which model, batches and limits a run takes by default, and why. `exact` plays no part."""
 
 import math
+import time
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -13,12 +14,16 @@ from fktorch.geometry.box import Box
 from fktorch.models.chebyshev import Chebyshev, count_terms
 from fktorch.models.mlp import MLP
 from fktorch.models.model import declared
+from fktorch.models.pieces import Pieces
 from fktorch.models.value import Value
+from fktorch.problems.detail import fine_detail, poles_cover
 from fktorch.problems.problem import Problem
-from fktorch.problems.scales import value_scale
+from fktorch.problems.scaled import ScaledProblem
 from fktorch.problems.smoothness import is_smooth
+from fktorch.training.fitting.linear import linear_recipe
+from fktorch.training.fitting.pieces import PieceSearch, has_pieces, piece_recipe
+from fktorch.training.fitting.recipe import Recipe
 from fktorch.training.planning import cubature_trials
-from fktorch.training.planning.recipe import Recipe
 from fktorch.training.planning.request import Request
 from fktorch.training.planning.trials import Trials
 from fktorch.training.updates.gauss_newton import CANDIDATES, SHARES, has_few_inputs, rows_for
@@ -36,8 +41,8 @@ _MOST_DIMENSIONS = 24
 _FLOOR = 2e-7
 #: What a network usually reaches. Polynomials grow only while their trend leads below it.
 _RIVAL = 3e-5
-#: A linear fit worse than this is not worth a contest with a network.
-_HOPELESS, _HOPELESS_WITH_MANY_INPUTS = 2e-2, 3e-4
+#: The share of the time in which pieces, and a network, each show what they can do.
+_SCOUTING = 0.15
 
 
 def default_limits(request: Request) -> dict[str, Any]:
@@ -72,8 +77,12 @@ def _takes_cubature(request: Request) -> bool:
     if request.limits["steps"] or request.module is not None:
         return False
     # A kinked payoff has an unbounded residual, which noisy steps average over.
-    smooth = not scaled.timed or is_smooth(scaled.initial, scaled)
-    return smooth and scaled.dim <= _MOST_DIMENSIONS and not scaled.open_ended
+    fitting = _starts_smooth(scaled) or (has_pieces(scaled) and request.asked["model"] is None)
+    return fitting and scaled.dim <= _MOST_DIMENSIONS and not scaled.open_ended
+
+
+def _starts_smooth(scaled: ScaledProblem) -> bool:
+    return not scaled.timed or is_smooth(scaled.initial, scaled)
 
 
 def _on_walks(request: Request, trials: Trials, kind: str | None, model: Any) -> Recipe:
@@ -108,43 +117,107 @@ def _on_walks(request: Request, trials: Trials, kind: str | None, model: Any) ->
 def _without_noise(request: Request, trials: Trials, kind: str | None, model: Any) -> Recipe:
     """The best of the linear fits if a network is unlikely to beat it, and else that network."""
     problem, scaled = request.problem, request.problem.scaled
-    cubature, spheres = request.stepper or Cubature(), for_training(scaled, linear=True)
-    linear = partial(_linear_by_cubature, problem, cubature)
-    if model is not None and not declared(model).bases:
-        return _network_by_cubature(problem, cubature, model)
-    # Sphere steps lose no digits to rounding, and are what singular features are made for.
-    by_spheres = request.stepper is None and not spheres.exits
+    cubature = request.stepper or Cubature()
     if model is not None:
-        exact = _linear(problem, spheres, model) if by_spheres else None
-        return exact if exact and exact.steps else linear(model)
-
-    recipe, error = _sphere_trials(trials, spheres, kind) if by_spheres else (None, math.inf)
-    enough = max(trials.tol or 0, _FLOOR)
-    hopeless = _HOPELESS if has_few_inputs(scaled) else _HOPELESS_WITH_MANY_INPUTS
-    if recipe and _has_corners(problem) and error < 3e-2:
-        return recipe
-    if kind != "mlp" and error > enough and not (by_spheres and problem.dim <= 3):
-        fit = cubature_trials.polynomials(trials, linear, math.inf if kind else _RIVAL)
-        if fit is not None and fit.misfit < enough:
-            recipe, error = fit.recipe, fit.misfit
-        elif not (kind or request.stepper or request.asked["update"]) and is_metastable(scaled):
-            reason = "walkers are trapped for long, so a small residual would prove little"
-            return _on_walks(request, trials, None, None).because(reason)
-        elif fit is not None and (kind or fit.misfit < hopeless):
-            found = cubature_trials.estimated_error(trials, fit.recipe, Value(fit.recipe.model))
-            recipe, error = (fit.recipe, found) if found < error else (recipe, error)
-        if recipe is not None and not problem.nonlinear:
-            recipe.model.coefficients.data.zero_()
+        return _given_model(request, cubature, model)
+    piecewise = kind is None and has_pieces(scaled) and type(cubature) is Cubature
+    detail = fine_detail(scaled) if piecewise else None
+    if detail and _suits_poles(request):
+        trials.deadline = trials.started + 0.3 * trials.seconds
+    recipe, error = _one_polynomial(request, trials, kind, detail)
     if kind == "chebyshev":
-        return recipe or linear(Chebyshev(problem, 1))
-    if recipe and error <= enough:
+        return recipe or linear_recipe(problem, cubature, Chebyshev(problem, 1))
+    # Once poles have come this far, pieces would not catch up in the time that is left.
+    enough = 1e-4 if _suits_poles(request) and _has_corners(problem) else _FLOOR
+    if recipe and error <= max(trials.tol or 0, enough):
         return recipe
+
+    defaulted = not (kind or request.stepper or request.asked["update"])
+    trapped = defaulted and is_metastable(scaled)
+    rough = defaulted and not _starts_smooth(scaled)
+    search = None
+    if piecewise and (detail or trapped or has_few_inputs(scaled)):
+        share = (time.perf_counter() - trials.started) / trials.seconds + _SCOUTING
+        search = cubature_trials.pieces(trials, min(share, 0.8))
+        if detail or trapped or search.error < (2e-2 if rough else _RIVAL):
+            return _finished(trials, search, recipe, error).because(detail or "")
+    if trapped or rough:
+        reason = "walkers are trapped for long, so a small residual would prove little"
+        return _on_walks(request, trials, None, None).because(reason * trapped)
+
     network = _network_by_cubature(problem, cubature, _small_network(problem, trials))
-    if recipe and error < hopeless:
-        start = cubature_trials.fit_network(trials, network, 150, 0.15)
-        if error < start / 10:  # The rest of the run would gain about a digit on this start.
-            return recipe.because(f"a network's trial had an error of {start:.1e}")
-    return network.because(_lost(error))
+    if search or (recipe and error < _hopeless(scaled)):
+        start = cubature_trials.fit_network(trials, network, 150, _SCOUTING)
+        lost = f"a network's trial had an error of {start:.1e}" * math.isfinite(start)
+        # The rest of the run would gain about a digit on this start.
+        if search and not start / 10 < search.error:
+            return _finished(trials, search, recipe, error).because(lost)
+        if recipe and error < start / 10:
+            return recipe.because(lost)
+    return network.because(_lost(min(error, search.error if search else math.inf)))
+
+
+def _given_model(request: Request, cubature: Stepper, model: Any) -> Recipe:
+    problem = request.problem
+    if isinstance(model, Pieces):
+        return piece_recipe(problem, model)
+    if not declared(model).bases:
+        return _network_by_cubature(problem, cubature, model)
+    spheres = _spheres(request)
+    exact = _linear(problem, spheres, model) if spheres else None
+    return exact if exact and exact.steps else linear_recipe(problem, cubature, model)
+
+
+def _one_polynomial(
+    request: Request, trials: Trials, kind: str | None, detail: str | None
+) -> tuple[Recipe | None, float]:
+    """The best Chebyshev model, and its error. Even samples would hide a miss of fine `detail`."""
+    problem, scaled, spheres = request.problem, request.problem.scaled, _spheres(request)
+    if kind == "mlp" or (detail and not _suits_poles(request)):
+        return None, math.inf
+    recipe, error = _sphere_trials(trials, spheres, kind) if spheres else (None, math.inf)
+    enough = max(trials.tol or 0, _FLOOR)
+    if error <= enough or (recipe and problem.dim <= 3):
+        return recipe, error
+    linear = partial(linear_recipe, problem, request.stepper or Cubature())
+    rival = _RIVAL / 10 if has_few_inputs(scaled) and has_pieces(scaled) else _RIVAL
+    fit = cubature_trials.polynomials(trials, linear, math.inf if kind else rival)
+    if fit is not None and fit.misfit < enough:
+        recipe, error = fit.recipe, fit.misfit
+    elif fit is not None and (kind or fit.misfit < _hopeless(scaled)):
+        found = cubature_trials.estimated_error(trials, fit.recipe, Value(fit.recipe.model))
+        recipe, error = (fit.recipe, found) if found < error or not recipe else (recipe, error)
+    if recipe is not None and not problem.nonlinear:
+        recipe.model.coefficients.data.zero_()
+    return recipe, error
+
+
+def _finished(trials: Trials, search: PieceSearch, other: Recipe | None, error: float) -> Recipe:
+    """Pieces, given the rest of the time, unless the `other` fit is still better."""
+    cubature_trials.pieces(trials, 1, search)
+    if other and error < search.error:
+        return other
+    # While digits are few, a last refinement is worth more than a richer fit to judge by.
+    if search.error > max(1e-3, trials.tol or 0) and trials.timed and not trials.problem.nonlinear:
+        finer = search.next_model(trials.started + 1.05 * trials.seconds, 1.8 * search.fit.lap)
+        if finer is not None:
+            return piece_recipe(trials.problem, finer)
+    return search.fit.recipe
+
+
+def _spheres(request: Request) -> Stepper | None:
+    """Sphere steps lose no digits to rounding, and are what singular features are made for."""
+    stepper = for_training(request.problem.scaled, linear=True)
+    return stepper if request.stepper is None and not stepper.exits else None
+
+
+def _suits_poles(request: Request) -> bool:
+    return _spheres(request) is not None and poles_cover(request.problem.scaled)
+
+
+def _hopeless(scaled: ScaledProblem) -> float:
+    """A linear fit worse than this is not worth a contest with a network."""
+    return 2e-2 if has_few_inputs(scaled) else 3e-4
 
 
 def _sphere_trials(
@@ -195,23 +268,6 @@ def _network_by_cubature(problem: Problem, stepper: Stepper, model: nn.Module) -
     blocks = max(1, min(8, 2**22 // (successors * (inside + walls))))
     stepper = stepper.resolved(problem.scaled)
     return Recipe(model, stepper, inside, walls, blocks, update="gauss-newton", shares=SHARES)
-
-
-def _linear_by_cubature(problem: Problem, stepper: Stepper, model: Any) -> Recipe:
-    """One step fits a linear equation. Another takes a dozen, unless a trial gives it a start."""
-    scaled, terms = problem.scaled, len(model.coefficients)
-    stepper = with_successors(stepper, "high-order" if problem.dim <= 10 else "cross-polytope")
-    # Above a line, few of the terms are pinned by the walls alone.
-    inside = max(1024, 20 * terms if len(scaled.frame.reach) == 1 else int(1.7 * terms))
-    walls = max(512, int(terms * min(1.5, 0.25 * len(scaled.frame.reach))))
-    walls *= scaled.support.has_conditions
-    recipe = Recipe(model, stepper.resolved(scaled), inside, walls, steps=1)
-    if not problem.nonlinear:
-        return recipe
-    if not model.coefficients.any() and not any(model.indices[0]):
-        # Newton starts at the data's level: at 0, a forcing such as log(u) has no value.
-        model.coefficients.data[0] = value_scale(scaled)[0]
-    return replace(recipe, update="gauss-newton", steps=12)
 
 
 def _network(problem: Problem, stepper: Stepper, model: nn.Module) -> Recipe:

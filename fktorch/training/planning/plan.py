@@ -19,9 +19,9 @@ from fktorch.processes import parallel
 from fktorch.storage.archive import KEY
 from fktorch.training.checks import check_same_model, check_same_problem, check_training
 from fktorch.training.data import WalkerData
+from fktorch.training.fitting.recipe import Recipe
 from fktorch.training.module import TRAINING_KEY, TDModule
 from fktorch.training.planning.defaults import choose_recipe, default_limits
-from fktorch.training.planning.recipe import Recipe
 from fktorch.training.planning.request import Request
 from fktorch.training.planning.trials import Trials
 from fktorch.training.report import Report
@@ -42,6 +42,7 @@ def plan(
     seed: int | None = None,
     verbose: bool = False,
     update: str | None = None,
+    estimate_seconds: float | None = None,
 ) -> "Plan":
     """Choose whatever is left out from the problem, by trial fits where those are quick.
 
@@ -57,9 +58,12 @@ def plan(
         verbose: Print the trials and a progress bar on standard error.
         update: "gauss-newton", "least-squares" or "soap". With `steps`, `exits`, a stepper with
             noise or a module of your own, Gauss-Newton is used only if you ask for it.
+        estimate_seconds: The most that the error estimate may take; 0 skips it. By default it ends
+            within a sixth of `seconds` after them.
     """
     limits = {"steps": steps, "seconds": seconds, "exits": exits, "tol": tol}
-    return Plan.fresh(Request(problem, model, degree, stepper, update, seed, **limits), verbose)
+    request = Request(problem, model, degree, stepper, update, seed, estimate_seconds, **limits)
+    return Plan.fresh(request, verbose)
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,13 +75,13 @@ class Plan:
     #: As plain data, all that a resumed run needs to have this plan again.
     settings: dict[str, Any]
     verbose: bool
+    estimate_seconds: float | None = None
 
     def module(self) -> TDModule:
         """An untrained module, which stops at the plan's limits."""
         model, seed = copy.deepcopy(self.recipe.model), self.settings["asked"]["seed"]
-        module = TDModule(
-            self.problem, model, self.recipe.update, **self.settings["limits"], seed=seed
-        )
+        options = self.settings["limits"] | {"estimate_seconds": self.estimate_seconds}
+        module = TDModule(self.problem, model, self.recipe.update, seed=seed, **options)
         batch, boundary = self.recipe.batch, self.recipe.boundary
         choices = {
             "model": self.recipe.label(),
@@ -100,6 +104,8 @@ class Plan:
     def __repr__(self) -> str:
         limits = (f"{name} {limit:g}" for name, limit in self.settings["limits"].items() if limit)
         lines = self.module().notes["choices"] | {"limits": ", ".join(limits)}
+        if blind_spot := self.problem.scaled.survey.blind_spot():
+            lines["note"] = blind_spot
         return "\n".join(f"{name}: {line}" for name, line in lines.items())
 
     @classmethod
@@ -108,6 +114,7 @@ class Plan:
         request: Request,
         verbose: bool,
         guard: Callable[[], AbstractContextManager] = nullcontext,
+        keep: Callable[[Value], None] | None = None,
     ) -> "Plan":
         """Rank 0 chooses for all, within `guard`, since its trial fits may depend on the clock."""
         asked = request.asked | {"seed": request.asked["seed"] or 0}
@@ -116,7 +123,7 @@ class Plan:
         def choose() -> tuple[dict[str, Any], dict[str, Any], dict[str, Any]]:
             started = time.perf_counter()
             trials = Trials(
-                request.problem, limits["tol"], limits["seconds"], asked["seed"], verbose
+                request.problem, limits["tol"], limits["seconds"], asked["seed"], verbose, keep
             )
             with guard():
                 recipe = choose_recipe(request, trials)
@@ -170,4 +177,4 @@ class Plan:
         model.load_state_dict(weights)
         recipe = Recipe.rebuild(settings["plan"], model, request.stepper)
         check_training(recipe.stepper, problem, settings["limits"]["exits"])
-        return cls(problem, recipe, settings, verbose)
+        return cls(problem, recipe, settings, verbose, request.estimate_seconds)

@@ -8,7 +8,7 @@ from torch import nn
 from fktorch.errors import check_choice, check_count, check_positive
 from fktorch.models.registry import MODELS
 from fktorch.problems.problem import Problem, check_is_problem
-from fktorch.training.checks import check_model, check_training
+from fktorch.training.checks import check_estimate_seconds, check_model, check_training
 from fktorch.training.updates.registry import UPDATES
 from fktorch.walks.stepper import Stepper, as_stepper
 
@@ -29,9 +29,11 @@ class Request:
         stepper: Stepper | None,
         update: str | None,
         seed: int | None,
+        estimate_seconds: float | None = None,
         **limits: float | None,
     ) -> None:
         self.problem, self.stepper = check_is_problem(problem), stepper
+        self.estimate_seconds = check_estimate_seconds(estimate_seconds, limits["tol"])
         # A copy, since the model may be that of an earlier solution.
         self.module = copy.deepcopy(model) if isinstance(model, nn.Module) else None
         if self.module is not None:

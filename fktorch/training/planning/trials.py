@@ -11,12 +11,14 @@ import torch
 
 from fktorch.estimators.error import estimate_error
 from fktorch.estimators.least_squares import NormalEquations, td_errors, td_rows
+from fktorch.estimators.walking import after
 from fktorch.models.chebyshev import Chebyshev, count_terms
 from fktorch.models.value import Value
 from fktorch.problems.problem import Problem
 from fktorch.randomness import make_generator
-from fktorch.training.planning.recipe import Recipe
+from fktorch.training.fitting.recipe import Recipe
 from fktorch.training.planning.refinement import PoleLayout
+from fktorch.walks.stepper import Stepper
 from fktorch.walks.wall_steps import wall_transition
 
 _DEGREES = {1: (2, 8, 16, 32, 64, 128), 2: (2, 8, 14, 22, 32, 44), 3: (2, 6, 10, 14, 18)}
@@ -34,12 +36,12 @@ RecipeFor = Callable[[Chebyshev], Recipe]
 class _Trial:
     """The fit that a recipe's run would make."""
 
-    def __init__(self, problem: Problem, recipe: Recipe, seed: int) -> None:
+    def __init__(self, trials: "Trials", recipe: Recipe) -> None:
         self.model: Any = recipe.model
-        self.problem, self.recipe, self.seed = problem, recipe, seed
+        self.trials, self.problem, self.recipe = trials, trials.problem, recipe
         self.singular = any(basis.harmonic for basis in self.model.bases)
         started, equations = time.perf_counter(), NormalEquations(noise_free=True)
-        self._batches = iter(recipe.data(problem, seed).dataset)
+        self._batches = iter(recipe.data(self.problem, trials.seed).dataset)
         equations.add(self.model, next(self._batches))
         self.model.coefficients.data.copy_(equations.solve())
         self.terms, self.seconds = len(self.model.coefficients), time.perf_counter() - started
@@ -47,10 +49,7 @@ class _Trial:
     @cached_property
     def error(self) -> float:
         """The estimated relative error."""
-        value, generator = Value(self.model), make_generator(self.seed, "trial")
-        scaled, stepper = self.problem.scaled, self.recipe.stepper
-        estimate = estimate_error(scaled, value, stepper, generator, rounds=1)
-        return estimate.value if math.isfinite(estimate.value) else math.inf
+        return self.trials.error_of(Value(self.model), self.recipe.stepper)
 
     def check(self) -> float:
         """The relative TD error on a fresh batch: a rough guide to `error`, at far less cost."""
@@ -94,12 +93,21 @@ class Trials:
     """Ladders of ever larger fits, which share a part of `seconds` if there is such a limit."""
 
     def __init__(
-        self, problem: Problem, tol: float | None, seconds: float | None, seed: int, verbose: bool
+        self,
+        problem: Problem,
+        tol: float | None,
+        seconds: float | None,
+        seed: int,
+        verbose: bool,
+        keep: Callable[[Value], None] | None = None,
     ) -> None:
+        """`keep` is given each fit that is the best so far."""
+        self._keep, self._best = keep, math.inf
         self.problem, self.tol, self.seed, self.verbose = problem, tol, seed, verbose
         self.goal, self.timed = (tol or _ROUNDING) / 1.5, seconds is not None
         self.seconds = seconds or math.inf
-        self.deadline = time.perf_counter() + _SHARE * self.seconds
+        self.started = time.perf_counter()
+        self.deadline = self.started + _SHARE * self.seconds
         degrees = _DEGREES.get(problem.dim, (2, 3))
         self.degrees = [n for n in degrees if count_terms(problem.dim, n) <= _MOST_TERMS]
         #: The size and the score of each fit.
@@ -123,8 +131,19 @@ class Trials:
         best.model.coefficients.data.zero_()
         return best.recipe if math.isfinite(error) else None, error
 
-    def note(self, recipe: Recipe, name: str, score: float) -> None:
+    def error_of(self, value: Value, stepper: Stepper, seconds: float = math.inf) -> float:
+        """A rough estimate by walks; infinite if they cannot tell, or not in their share of time."""
+        generator, stop = make_generator(self.seed, "trial"), after(max(0.5, 0.1 * self.seconds))
+        estimate = estimate_error(
+            self.problem.scaled, value, stepper, generator, rounds=1, seconds=seconds, stop=stop
+        )
+        return estimate.value if math.isfinite(estimate.value) and not estimate.doubt else math.inf
+
+    def note(self, recipe: Recipe, name: str, score: float, value: Value | None = None) -> None:
         """Record a fit, with its estimated "error" or its "td_error"."""
+        if self._keep is not None and score <= self._best:
+            self._best = score
+            self._keep(value or Value(recipe.model))
         terms = sum(weights.numel() for weights in recipe.model.parameters())
         self.log.append({"terms": terms} | ({name: score} if math.isfinite(score) else {}))
         if self.verbose:
@@ -138,8 +157,10 @@ class Trials:
             lap, recipe = time.perf_counter(), recipe_for(Chebyshev(self.problem, degree))
             if recipe.steps is None:
                 continue
-            trial = _Trial(self.problem, recipe, self.seed)
+            trial = _Trial(self, recipe)
             score, met = self._judge(trial, alone)
+            if not math.isfinite(score):
+                break
             slow = not alone and degree > 8 and score > max(lowest / 20, 1e-11)
             slow |= impatient and alone and score > max(0.05, lowest / 5)
             stalls = stalls + 1 if score > 0.7 * lowest else 0
@@ -162,7 +183,7 @@ class Trials:
             recipe = recipe_for(model).because(layout.summary())
             if recipe.steps is None or len(model.coefficients) > 1.25 * most:
                 break
-            trial = _Trial(self.problem, recipe, self.seed)
+            trial = _Trial(self, recipe)
             score, met = self._judge(trial, False)
             slow = best is not None and score > 0.5 * best.misfit
             # A long inlet gains nothing until poles fill it, so a poor boundary fit is no stall.

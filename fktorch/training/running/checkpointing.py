@@ -10,12 +10,14 @@ from lightning.pytorch.plugins.io import CheckpointIO
 
 from fktorch.errors import TrainingError
 from fktorch.processes import parallel
-from fktorch.processes.signals import Signals
+from fktorch.processes.signals import Signals, Watchdog
 from fktorch.storage.archive import write_checkpoint
 from fktorch.training.running.events import EventFile
 from fktorch.training.running.folder import RunFolder
 
 EVENTS_KEY = "fktorch_events"
+#: Seconds. A step that takes longer is saved at once.
+_SLOW = 1.0
 
 
 class SaveError(TrainingError):
@@ -88,14 +90,24 @@ class RunCheckpoint(Checkpoint):
 
     def __init__(self, signals: Signals, store: RunIO | None, every: float) -> None:
         self.signals, self.store, self.every = signals, store, every
-        self._due = 0.0
+        self._due = self._started = 0.0
+
+    def on_train_start(self, trainer: Trainer, module: Any) -> None:
+        module.budget.interrupted = lambda: bool(self.signals.received)
+        self._started = time.perf_counter()
 
     def on_train_batch_end(self, trainer: Trainer, module: Any, *_: Any) -> None:
+        Watchdog.unsaved = self.store is not None
+        # So that a slow step never has to be waited for.
+        if time.perf_counter() - self._started > _SLOW:
+            self._due = 0.0
         if module.budget.shared or trainer.should_stop:
             self._meet(trainer, module, trainer.should_stop or time.perf_counter() >= self._due)
+        self._started = time.perf_counter()
 
     def on_train_end(self, trainer: Trainer, module: Any) -> None:
         # Again, now with the error estimate.
+        Watchdog.unsaved = self.store is not None
         self._meet(trainer, module, due=True)
 
     def _meet(self, trainer: Trainer, module: Any, due: bool) -> None:
@@ -105,7 +117,7 @@ class RunCheckpoint(Checkpoint):
             started = time.perf_counter()
             with module.budget.paused():
                 self.store.save(trainer)
-            now = time.perf_counter()
+            now, Watchdog.unsaved = time.perf_counter(), False
             # A large checkpoint is saved less often, to keep saving a small share of the time.
             self._due = now + self.every * max(1.0, 4 * (now - started))
         if number:

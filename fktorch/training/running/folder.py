@@ -9,7 +9,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-from fktorch.errors import InputError
+from fktorch.errors import InputError, TrainingError
 from fktorch.models.solution import Solution
 from fktorch.problems.problem import Problem
 from fktorch.storage.archive import read_checkpoint
@@ -21,6 +21,8 @@ class RunFolder:
         self.path = path
         self.checkpoint, self.previous = path / "last.ckpt", path / "previous.ckpt"
         self.summary, self.picture = path / "summary.json", path / "solution.png"
+        #: Whether the checkpoint is only a trial fit of this run, which nothing need keep.
+        self.draft = False
         self._results: dict[Path, bytes] | None = None
 
     def check(self, resume: bool, overwrite: bool) -> None:
@@ -47,12 +49,19 @@ class RunFolder:
             self.check(resume, overwrite)
             for path in (self.checkpoint, self.previous, self.summary, self.picture):
                 remove_partials(path)
-            yield read_checkpoint(self.checkpoint) if resume and self.checkpoint.exists() else None
+            resumed = resume and self.checkpoint.exists()
+            try:
+                yield read_checkpoint(self.checkpoint) if resumed else None
+            except (InputError, TrainingError):
+                if self.draft:  # or it would block the next run
+                    self.checkpoint.unlink(missing_ok=True)
+                raise
 
     def make_room(self, resumed: bool) -> None:
         """Remove outdated results. A replaced or extended run's checkpoint is kept as a copy."""
         results = [path for path in (self.summary, self.picture) if path.exists()]
-        if self.checkpoint.exists() and (results or not resumed):
+        draft, self.draft = self.draft, False
+        if self.checkpoint.exists() and not draft and (results or not resumed):
             with replacing(self.previous) as partial:
                 shutil.copyfile(self.checkpoint, partial)
             self._results = {path: path.read_bytes() for path in results}

@@ -7,6 +7,7 @@ import torch
 
 from fktorch.errors import InputError, check_choice
 from fktorch.models.model import declared
+from fktorch.models.pieces import Pieces
 from fktorch.models.value import Value
 from fktorch.problems.scaled import ScaledProblem
 from fktorch.training.updates.descent import Descent
@@ -14,10 +15,13 @@ from fktorch.training.updates.gauss_newton import GaussNewton
 from fktorch.training.updates.geometric import GeometricDescent, PaperDescent
 from fktorch.training.updates.least_squares import LeastSquares, OneStepGaussNewton
 from fktorch.training.updates.newton import LinearGaussNewton
+from fktorch.training.updates.piecewise import PiecewiseGaussNewton
 from fktorch.training.updates.update import Update
 
 
 def _gauss_newton(value: Value, scaled: ScaledProblem) -> Update:
+    if isinstance(value.model, Pieces):
+        return PiecewiseGaussNewton(value, scaled)
     if not declared(value.model).bases:
         return GaussNewton(value, scaled)
     return (LinearGaussNewton if scaled.equation.nonlinear else OneStepGaussNewton)(value, scaled)

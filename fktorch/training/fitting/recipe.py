@@ -34,8 +34,7 @@ class Recipe:
     shares: int = 1
 
     def data(self, problem: Problem, seed: int) -> WalkerData:
-        bases = declared(self.model).bases if self.boundary else ()
-        samplers = (basis.sampler(problem.scaled, self.boundary / self.batch) for basis in bases)
+        ratio, model = self.boundary / self.batch, declared(self.model)
         share = min(parallel.world_size(), self.shares)
         return WalkerData(
             problem,
@@ -45,7 +44,7 @@ class Recipe:
             boundary=self.boundary // share,
             lifetime=self.lifetime,
             seed=seed,
-            sampler=next(filter(None, samplers), None),
+            sampler=model.sampler(problem.scaled, ratio) if self.boundary else None,
         )
 
     def because(self, reason: str) -> "Recipe":

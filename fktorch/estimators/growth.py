@@ -1,0 +1,48 @@
+"""Whether walks that a negative absorption makes grow still have a mean and a variance."""
+
+import warnings
+
+import torch
+
+from fktorch.errors import AccuracyWarning, InputError
+from fktorch.problems.scaled import ScaledProblem
+from fktorch.problems.scales import default_dt
+from fktorch.randomness import choose, make_generator
+from fktorch.walks.euler import Euler
+
+_WALKERS, _STEPS, _BLOCKS = 2048, 600, 6
+
+
+def check_growth(scaled: ScaledProblem) -> None:
+    """Refuse walks that have no mean, and warn of those that have no variance."""
+    if scaled.timed or not scaled.discount(scaled.probes).min() < 0:
+        return
+    if _may_grow(scaled, 1):
+        raise InputError(
+            "absorption is so negative that walks gain weight as fast as they end, and have no "
+            "finite mean; Monte Carlo cannot solve this, but `fktorch train` or fk.solve can"
+        )
+    if _may_grow(scaled, 2):
+        warnings.warn(
+            "absorption is so negative that walks have no finite variance, so stderr means little; "
+            "use `fktorch train` or fk.solve",
+            AccuracyWarning,
+            stacklevel=3,
+        )
+
+
+def _may_grow(scaled: ScaledProblem, power: int) -> bool:
+    """Whether this power of a walk's weight fails to decay, which is an eigenvalue's sign.
+
+    A pilot population is resampled by weight at each step, as in diffusion Monte Carlo.
+    """
+    stepper, generator = Euler(default_dt(scaled, 4)), make_generator(0, "growth")
+    state, rates = scaled.support.sample_reach(_WALKERS, generator), []
+    for _ in range(_STEPS):
+        move = stepper.step(scaled, state, generator)
+        if not (weight := move.survival**power).any():
+            return False
+        rates.append(weight.mean().log())
+        state = move.next_state[choose(generator, weight, _WALKERS), 0]
+    blocks = torch.stack(rates[_STEPS // 2 :]).view(_BLOCKS, -1).mean(1)
+    return bool(blocks.mean() > -2 * blocks.std() / _BLOCKS**0.5)

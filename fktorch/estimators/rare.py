@@ -1,0 +1,83 @@
+"""What few walks meet: aim walks at it, and say when it still leaves their mean in doubt."""
+
+import math
+import warnings
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from fktorch.errors import AccuracyWarning
+from fktorch.estimators.walking import Tally
+from fktorch.problems.scaled import ScaledProblem
+from fktorch.problems.scales import value_scale
+from fktorch.walks.stepper import Stepper
+
+
+def aim_for(scaled: ScaledProblem, stepper: Stepper) -> Callable[[Tensor], Tensor] | None:
+    """About the chance [N] that a walk from each state meets a spot; None if there is no need.
+
+    Walkers that split as it rises (Kahn and Harris, 1951) meet the spot often, with small weights.
+    """
+
+    def power(on_wall: bool, narrow: int) -> float:
+        if on_wall:
+            return max(narrow - scaled.walls.reflects, 0.3)
+        # Sphere steps count a source from afar.
+        return max(narrow - 2, 0.3 * (narrow == 2)) * stepper.exits
+
+    def aim(state: Tensor) -> Tensor:
+        chances = [torch.full_like(state[:, 0], 1e-12)]
+        for spot, gap, width in scaled.survey.gaps(state):
+            if exponent := power(spot.datum.on_wall, int(spot.narrow[: scaled.dim].sum())):
+                chances.append((width / (gap + width)) ** exponent)
+        return torch.stack(chances).amax(0).double()
+
+    return aim if aim(scaled.probes[:1]) > 1e-12 else None
+
+
+def honest_variance(
+    scaled: ScaledProblem, stepper: Stepper, tally: Tally, u: Tensor, controlled: bool
+) -> Tensor:
+    """[P] the variance of each mean, which estimates `u` [P]. Warns where that says too little."""
+    variance, walks = tally.variance_of_mean, tally.walks
+    # An outcome that no walk had may still have a chance of about one in their number.
+    unseen = 0 * walks if controlled else _range(scaled, stepper) / walks
+    alike = variance < (1e-3 * unseen) ** 2
+    variance = unseen.square().where(alike, variance)
+    # Even with a light tail, the largest of n walks lies about log n deviations out.
+    few = tally.largest_share > (2 * walks.log().square() / walks).clamp_min(0.1)
+    for doubtful, share, cause in (
+        (alike, 0.01, "every walk gave the same value, so stderr is only a bound on what none met"),
+        (
+            few & ~alike,
+            0.003,
+            "a few walks carry most of the variance, so stderr may be far too low",
+        ),
+    ):
+        if count := int((doubtful & (variance.sqrt() > share * u.abs())).sum()):
+            warnings.warn(
+                f"at {count} of {len(u)} points {cause}; take more walks, or train a solution",
+                AccuracyWarning,
+                stacklevel=4,
+            )
+    return variance
+
+
+def _range(scaled: ScaledProblem, stepper: Stepper) -> float:
+    """About how much two walks can differ; 0 if walks that agree are exact."""
+    equation, ends = scaled.equation, [scaled.probes[:0, 0]]
+    if scaled.timed:
+        ends.append(scaled.initial(scaled.probes))
+    if len(scaled.walls.probes):
+        absorbing, data, _ = scaled.walls.condition(scaled.walls.probes)
+        ends.append(data[absorbing])
+    values = torch.cat(ends)
+    found = [float(values.max() - values.min()) if len(values) else 0.0]
+    found += [s.contrast for s in scaled.survey.spots if s.datum.on_wall or s.datum.initial]
+    earning = (
+        not (equation.forcing.is_zero and equation.absorption.is_zero) or scaled.walls.reflects
+    )
+    if scaled.survey.data or (earning and stepper.exits and scaled.support.has_walls):
+        found.append(value_scale(scaled)[1])
+    return max(found) if math.isfinite(sum(found)) else 0.0

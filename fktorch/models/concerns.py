@@ -1,0 +1,61 @@
+"""What a solution's summary says against trusting it, and what to do about that."""
+
+from typing import Any
+
+#: An estimated error of this much is large, as is twice that at the top of its interval.
+_LARGE = 0.05
+_CHECK = "check some points by Monte Carlo (`fktorch estimate`)"
+
+
+def concern(summary: dict[str, Any]) -> str | None:
+    """What anyone who uses the solution should be told."""
+    error, doubt = summary.get("estimated_error"), summary.get("estimate_doubt")
+    # Earlier releases wrote no such mark, but left out the estimate until the end.
+    unmeasured = error is None and "settings" in summary and "estimate_note" not in summary
+    if summary.get("unfinished") or unmeasured:
+        return (
+            "the run failed or had not finished, so its values may be far off; "
+            "continue it with --resume, or train again"
+        )
+    if doubt:
+        lead = (
+            "there is no estimated error"
+            if error is None
+            else f"the estimated error, {error:.1e}, may be far too low"
+        )
+        return f"{lead}: {doubt}" + f"; {_remedy(summary)}, or {_CHECK}" * (
+            "no solution" not in doubt
+        )
+    high = summary.get("estimated_error_interval", [0, 0])[1]
+    if error is not None and not (error < _LARGE and high < 2 * _LARGE):
+        return f"the solution is poor: its estimated error is {error:.1e}; {_remedy(summary)}"
+    return None
+
+
+def final_concern(summary: dict[str, Any]) -> str | None:
+    """The same for whoever trained it, who also hears of a missed tolerance or a missing estimate."""
+    error, general = summary["estimated_error"], concern(summary)
+    if summary.get("tol_met") is False and error is None:
+        return f"the tolerance could not be checked: {summary['estimate_note']}"
+    if summary.get("tol_met") is False and "estimate_doubt" not in summary:
+        missed = f"the tolerance {summary['tol']:g} was not met: the estimated error is {error:.1e}"
+        return f"{missed}; {_remedy(summary)}"
+    if general is None and error is None and "estimate_note" in summary:
+        skipped = summary.get("estimate_skipped")
+        remedy = "run again with --resume to get one" if skipped else "use a smooth activation"
+        return f"there is no estimated error: {summary['estimate_note']}; {remedy}"
+    return general
+
+
+def _remedy(summary: dict[str, Any]) -> str:
+    settings = summary.get("settings", {})
+    asked, limits = settings.get("asked", {}), settings.get("limits", {})
+    given = [
+        name for name in ("model", "degree", "stepper", "update") if asked.get(name) is not None
+    ]
+    remedy = "train for longer" + " (a larger --seconds, in a new run)" * bool(
+        limits.get("seconds")
+    )
+    if given or (limits and not limits.get("seconds")):
+        return f"{remedy}, or give --seconds alone and leave the other choices to the defaults"
+    return remedy

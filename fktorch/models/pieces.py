@@ -1,0 +1,138 @@
+"""Piecewise Chebyshev polynomials, on cells that may be as small and as thin as u needs."""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from fktorch.errors import InputError, check_count
+from fktorch.geometry.partition import Partition
+from fktorch.models.chebyshev import MAX_TERMS, count_terms, total_degree
+from fktorch.models.model import Float64Model
+from fktorch.models.polynomials import Polynomials
+from fktorch.problems.frame import Frame
+from fktorch.problems.scaled import ScaledProblem
+from fktorch.samplers.pieces import PieceSampler
+
+_BLOCK = 4096  # states, so that the table of their features stays in the cache
+
+
+class Multipoles(nn.Module):
+    """For each of C cells with these `boxes`, the inversion in a sphere about its nearest pole."""
+
+    center: Tensor
+    unit: Tensor
+    blur: Tensor
+
+    def __init__(self, poles: Tensor, boxes: Tensor) -> None:
+        super().__init__()
+        center, radius, ones = poles[:, :-1], poles[:, -1], torch.ones_like(boxes[0, 0])
+        gaps = (boxes[:, :1] - center).maximum(center - boxes[:, 1:]).clamp_min(0).norm(dim=2)
+        gap, nearest = gaps.min(1)
+        # A cell that reaches into the feature needs them finite at the centre.
+        tables = center[nearest], gap.maximum(radius[nearest]), gap < 0.6 * radius[nearest]
+        for name, table in zip(("center", "unit", "blur"), tables, strict=True):
+            self.register_buffer(name, table.double(), persistent=False)
+        self.polynomials = Polynomials(Frame(-ones, ones), total_degree(len(ones), 3))
+
+    def forward(self, state: Tensor, cell: Tensor) -> tuple[Tensor, Tensor]:
+        """The images [..., D] of states, and the factors [...] on a polynomial's values there."""
+        offset = (state - self.center[cell]) / self.unit[cell, None]
+        square = offset.square().sum(-1) + self.blur[cell]
+        return offset / square[..., None], square ** (1 - state.shape[-1] / 2)
+
+
+class Pieces(Float64Model):
+    """A polynomial of this total degree in each cell of a partition, which `tree` describes.
+
+    Nothing ties them together but the rows of a fit, so the two sides of a thin wall are free.
+
+    Args:
+        poles: [M, D + 1] the centres and radii of small features, in a steady problem from 3-D on.
+            Each cell then also has the multipoles of the nearest, as the Kelvin transforms of
+            cubics. Polynomials alone would need very many cells for so steep a decay.
+    """
+
+    continuous = False
+
+    def __init__(
+        self, frame: Frame, degree: int, poles: Tensor | None = None, **tree: Tensor
+    ) -> None:
+        super().__init__()
+        self.frame, self.degree = frame, check_count("degree", degree)
+        self.partition, ones = Partition(**tree), torch.ones_like(frame.reach)
+        if count_terms(len(ones), degree) > MAX_TERMS:
+            raise InputError(f"a piece may have up to {MAX_TERMS:,} terms")
+        self.indices = total_degree(len(ones), degree)
+        self.polynomials = Polynomials(Frame(-ones, ones), self.indices)
+        self.multipoles, self.poles, terms = None, poles, len(self.indices)
+        if poles is not None:
+            self.multipoles = Multipoles(poles, self.partition.boxes)
+            terms += self.multipoles.polynomials.count
+        self.coefficients = nn.Parameter(ones.new_zeros(len(self.partition), terms))
+
+    def forward(self, state: Tensor) -> Tensor:
+        state = state.double()
+        return self.within(state, self.partition(state.detach()))
+
+    def within(self, state: Tensor, cell: Tensor) -> Tensor:
+        """[B] the polynomials of these cells [B] at states [B, D], wherever those lie."""
+        if not torch.compiler.is_compiling() and len(state) > _BLOCK:
+            return torch.cat(list(map(self.within, state.split(_BLOCK), cell.split(_BLOCK))))
+        features = self.polynomials(self._local(state, cell))
+        if self.multipoles is not None:
+            image, factor = self.multipoles(state, cell)
+            features = torch.cat(
+                [features, self.multipoles.polynomials(image) * factor[:, None]], 1
+            )
+        return (features * self.coefficients[cell]).sum(1)
+
+    def sums(self, states: Tensor, cell: Tensor, weight: Tensor) -> Tensor:
+        """[B, n] Σₖ weight[k]·φ(states[k]) for the features of each cell [B], at states [B, K, D]."""
+        sums = self.polynomials.mean(self._local(states, cell[:, None]), weight)
+        if self.multipoles is None:
+            return sums
+        image, factor = self.multipoles(states, cell[:, None])
+        return torch.cat([sums, self.multipoles.polynomials.mean(image, weight * factor)], 1)
+
+    def _local(self, state: Tensor, cell: Tensor) -> Tensor:
+        return (state - self.partition.middle[cell]) / self.partition.reach[cell]
+
+    @torch.no_grad()
+    def resized(self, degree: int, partition: Partition, parents: Tensor) -> "Pieces":
+        """The same function, as nearly as can be, on cells that lie within their `parents` [C]."""
+        made = Pieces(self.frame, degree, self.poles, **partition.describe())
+        engine = torch.quasirandom.SobolEngine(len(self.frame.reach), scramble=True, seed=0)
+        unit = (torch.pi * engine.draw(3 * len(made.indices), dtype=torch.float64)).cos()
+        state = partition.middle[:, None] + partition.reach[:, None] * unit
+        values = self.within(state.flatten(0, 1), parents.repeat_interleave(len(unit)))
+        inverse = torch.linalg.pinv(made.polynomials(unit))
+        made.coefficients[:, : len(inverse)] = values.view(len(partition), -1) @ inverse.T
+        return made
+
+    def refusal(self, scaled: ScaledProblem) -> str | None:
+        matches = self.frame.matches(scaled.frame)
+        return None if matches else "the model's pieces were made for a problem with other bounds"
+
+    def sampler(self, scaled: ScaledProblem, ratio: float) -> PieceSampler:
+        if getattr(self, "_sampled", (None,))[0] is not scaled:
+            partition = Partition(**self.partition.describe())
+            sampler = PieceSampler(scaled, partition, self.degree, self.coefficients.shape[1])
+            self._sampled = scaled, sampler
+        return self._sampled[1]
+
+    def __getstate__(self) -> dict[str, Any]:
+        # The states are kept only to spare a trial fit from finding them twice.
+        return {name: value for name, value in vars(self).items() if name != "_sampled"}
+
+    def label(self) -> str:
+        cells = len(self.partition)
+        return f"{cells} chebyshev pieces, degree {self.degree}, {self.coefficients.numel()} terms"
+
+    def describe(self) -> dict[str, Any]:
+        return {
+            "kind": "pieces",
+            "degree": self.degree,
+            "poles": self.poles,
+            **self.partition.describe(),
+        }

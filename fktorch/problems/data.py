@@ -1,0 +1,98 @@
+"""Each formula or callable of a problem, as one number at each state where it applies."""
+
+import torch
+from torch import Generator, Tensor
+
+from fktorch.descriptions import fingerprint
+from fktorch.formulas.intervals import Interval, as_interval
+from fktorch.problems.fields import Field
+from fktorch.problems.walls import Walls
+
+
+class Datum:
+    """A term of the equation, which applies inside the domain."""
+
+    on_wall = initial = False
+
+    def __init__(self, field: Field, walls: Walls) -> None:
+        self.field, self.walls, self.support = field, walls, walls.support
+        self.frame, self.domain = walls.support.frame, walls.support.domain
+
+    def sample(self, count: int, generator: Generator) -> Tensor:
+        return self.support.sample_reach(count, generator)
+
+    def read(self, state: Tensor) -> tuple[Tensor, Tensor]:
+        """The nearest states [N, D] at which it could apply, and its values [N] there, or NaN."""
+        if self.support.timed:
+            time = self.frame.time(state)
+            state = self.frame.moved(state, self.frame.position(state), time - time.clamp(0, 1))
+        state, applies = self._placed(state)
+        values = torch.full_like(state[:, 0], torch.nan)
+        if applies.any():
+            x, t = (self.walls if self.on_wall else self.support).user(state[applies])
+            # Not 0 or 1, at which a factor of u would hide or equal another term.
+            known = {"t": t, "u": torch.full_like(x[:, 0], 0.7), "grad": torch.full_like(x, 0.3)}
+            values[applies] = fingerprint(self.field(x, check=False, **known))
+        return state, values.nan_to_num(torch.nan, torch.nan, torch.nan)
+
+    def meets(self, low: Tensor, high: Tensor) -> Tensor:
+        """[N] whether it may apply somewhere in each of the boxes with these corners [N, D]."""
+        distance = self.domain.distance(self.frame.position(low + high) / 2)
+        radius = self.frame.position(high - low).norm(dim=1) / 2 + 1e-9
+        return (distance.abs() if self.on_wall else distance) <= radius
+
+    def enclose(self, low: Tensor, high: Tensor) -> Interval:
+        """Bounds [N] on what `read` gives in those boxes. Only a formula has them."""
+        assert self.field.formula is not None
+        box = Interval(self.frame.to_user(low), self.frame.to_user(high))
+        x, dim = box[:, : self.frame.dim], self.frame.dim
+        known = {"u": 0.7 + 0 * low[:, 0], "grad": 0.3 + 0 * low[:, :dim]}
+        variables = {name: as_interval(values) for name, values in known.items()}
+        bounds = self.field.formula.enclose(x, t=box[:, -1], **variables)
+        return Interval(fingerprint(bounds.low), fingerprint(bounds.high))
+
+    def _placed(self, state: Tensor) -> tuple[Tensor, Tensor]:
+        return state, self.domain.distance(self.frame.position(state)) <= 0
+
+
+class InitialDatum(Datum):
+    initial = True
+
+    def _placed(self, state: Tensor) -> tuple[Tensor, Tensor]:
+        x = self.frame.position(state)
+        return super()._placed(self.frame.moved(state, x, self.frame.time(state)))
+
+
+class WallDatum(Datum):
+    """A field of the boundary's part `number`. A `where` is read where no earlier one holds."""
+
+    on_wall = True
+
+    def __init__(self, field: Field, walls: Walls, number: int, where: bool) -> None:
+        super().__init__(field, walls)
+        self._number, self._where = number, where
+
+    def sample(self, count: int, generator: Generator) -> Tensor:
+        return self.walls.sample(count, generator)
+
+    def _placed(self, state: Tensor) -> tuple[Tensor, Tensor]:
+        state = self.frame.moved(state, self.domain.project(self.frame.position(state)).point)
+        part = self.walls.boundary.which(*self.walls.user(state))
+        later = (part > self._number) | (part < 0)
+        return state, (part == self._number) | (later & self._where)
+
+
+def varying_data(walls: Walls) -> list[Datum]:
+    """All that vary in position or time."""
+    equation = walls.equation
+
+    def varying(field: Field | None) -> list[Field]:
+        return [leaf for leaf in field.sources() if leaf.reads & {"X", "t"}] if field else []
+
+    terms = (equation.forcing, equation.absorption, equation.drift, equation.diffusion.field)
+    data = [Datum(leaf, walls) for term in terms for leaf in varying(term)]
+    data += [InitialDatum(leaf, walls) for leaf in varying(equation.initial)]
+    for number, part in enumerate(equation.boundary.parts):
+        for key, field in part.fields.items():
+            data += [WallDatum(leaf, walls, number, key == "where") for leaf in varying(field)]
+    return data

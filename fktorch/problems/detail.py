@@ -1,0 +1,37 @@
+"""Whether a problem has details that even samples, and one smooth function, would miss."""
+
+from fktorch.geometry.vectors import format_point
+from fktorch.problems.scaled import ScaledProblem
+from fktorch.problems.spots import Spot
+
+#: More time knots than this are some ten periods of a wave.
+_MANY_KNOTS = 200
+
+
+def fine_detail(scaled: ScaledProblem) -> str | None:
+    """The first such detail, in words."""
+    survey = scaled.survey
+    if survey.spots:
+        return describe_spot(scaled, survey.spots[0])
+    if len(survey.time_knots) > _MANY_KNOTS:
+        return "the data change many times within the horizon"
+    if scaled.thinnest_wall < 0.1 * scaled.thickness:
+        return "the domain has a thin wall"
+    return None
+
+
+def describe_spot(scaled: ScaledProblem, spot: Spot) -> str:
+    place = format_point(scaled.frame.to_user(spot.center).round(decimals=12))
+    return f"{spot.datum.field.name} has a small feature at {place}"
+
+
+def poles_cover(scaled: ScaledProblem) -> bool:
+    """Whether it has singular points, and each spot is on a wall and has one of them at its edge."""
+    if scaled.singularities is None:
+        return False
+    points = scaled.singular_points
+    return all(
+        spot.datum.on_wall
+        and ((points > spot.low - 1e-6) & (points < spot.high + 1e-6)).all(1).any()
+        for spot in scaled.survey.spots
+    )

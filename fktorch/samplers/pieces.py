@@ -1,0 +1,150 @@
+"""The states of a piecewise model, and how much each counts."""
+
+import torch
+from torch import Generator, Tensor
+
+from fktorch.geometry.partition import Partition
+from fktorch.problems.scaled import ScaledProblem
+from fktorch.problems.scales import dwell_time, value_scale
+from fktorch.samplers.cells import SPACING, CellSites, Sites, joined
+from fktorch.samplers.uniform import Sampler, Seams
+
+#: A polynomial's derivatives exceed the cell's own rates by about this factor.
+_STIFFNESS = 3.0
+
+
+class Rates:
+    """How fast walkers at N states leave their cells, whose half-widths are `half` [N, D]."""
+
+    def __init__(self, scaled: ScaledProblem, state: Tensor, half: Tensor) -> None:
+        self._scaled, self._half, space = scaled, half, scaled.frame.position(half)
+        self._volatility = scaled.volatility(state)
+        self.velocity = scaled.velocity(state).expand_as(space)
+        #: [N, d] about how fast a forcing that depends on grad carries them.
+        self._speed = torch.zeros_like(space)
+        if "grad" in scaled.equation.forcing.reads:
+            level, spread = value_scale(scaled)
+            u, slope = torch.full_like(half[:, 0], level + spread), torch.full_like(space, spread)
+            change = scaled.reward_rate(state, u, slope) - scaled.reward_rate(state, u, 0 * slope)
+            self._speed += change.abs().nan_to_num(0, 0, 0)[:, None] / spread / scaled.dim
+        each = (self._volatility.deviation / space).square() / 2
+        each = each + (self.velocity.abs() + self._speed) / space
+        self.total = each.sum(1) + scaled.discount(state).abs() + 1e-12
+        self.total += 1 / half[:, -1] if scaled.timed else 0
+
+    def through(self, normal: Tensor, either_way: bool) -> tuple[Tensor, Tensor]:
+        """The shares [N] of those who diffuse through a face, and of all who leave by it."""
+        depth, way = 1 / (normal / self._half).norm(dim=1), self._scaled.frame.position(normal)
+        diffusing = self._volatility.along(way) / 2 / depth.square()
+        carried = (self.velocity * way).sum(1) - (normal[:, -1] if self._scaled.timed else 0)
+        carried = carried.abs() if either_way else carried.clamp_min(0)
+        carried = carried + (self._speed * way.abs()).sum(1)
+        return diffusing / self.total, (diffusing + carried / depth) / self.total
+
+
+class PieceSampler(Sampler):
+    """Always the same states, enough to fix each cell's polynomial of this degree and size.
+
+    Every row is a misfit in the units of u, and counts by the walkers that pass through its part
+    of the cell. The sum of their squares is then about the energy of the error, however the cells'
+    sizes differ.
+    """
+
+    def __init__(
+        self, scaled: ScaledProblem, partition: Partition, degree: int, terms: int
+    ) -> None:
+        super().__init__(scaled)
+        self._partition, width = partition, partition.reach.shape[1]
+        inner, across = 3 * terms + 8, 2 * degree + 2 if width <= 2 else degree + 1
+        sites = CellSites(scaled, partition, inner, across)
+        inside, walls, seams = sites.inside, sites.walls, sites.seams
+        # Cells that hold a spot's edge need many more states to weigh it rightly.
+        rough = _cells_on_spots(scaled, partition, on_face=False)
+        if len(rough) and (more := min(16, 200 // len(rough))) > 1:
+            dense = CellSites(scaled, partition, more * inner, 2, rough).inside
+            inside = joined(inside.take(~torch.isin(inside.cell, rough)), dense)
+        rough = _cells_on_spots(scaled, partition, on_face=True)
+        if (
+            len(rough)
+            and (more := min(4, round((400 / len(rough)) ** (1 / max(width - 1, 1))))) > 1
+        ):
+            dense = CellSites(scaled, partition, 8, more * across, rough).walls
+            walls = joined(walls.take(~torch.isin(walls.cell, rough)), dense)
+        self.inside, self._wall_states = inside, walls.state
+        self._volume = (2 * partition.reach).prod(1)
+        #: [N] the volume that each interior state stands for.
+        self.volumes = inside.share * self._volume[inside.cell]
+
+        rates, weight = self._weighed(inside)
+        self._inside = weight / (_STIFFNESS * rates.total * dwell_time(scaled))
+        #: [C] the rate at which walkers leave each cell.
+        self.rates = torch.ones_like(self._volume).scatter_reduce(
+            0, inside.cell, rates.total, "mean", include_self=False
+        )
+        # No polynomial fits a jump, and the attempt must not be paid for by the equation.
+        self._walls = self._on_walls(walls) * torch.where(torch.isin(walls.cell, rough), 0.1, 1)
+        rates, weight = self._weighed(seams)
+        diffusing, leaving = rates.through(seams.normal, either_way=True)
+        depth = 1 / (seams.normal / partition.reach[seams.cell]).norm(dim=1, keepdim=True)
+        step, rows = SPACING * depth * seams.normal, diffusing.nonzero()[:, 0]
+        slopes = (weight * diffusing.sqrt() / SPACING / _STIFFNESS)[rows]
+        self._seams = Seams(
+            torch.cat([seams.state, seams.state[rows]]),
+            torch.cat([step, step[rows]]),
+            torch.cat([weight * leaving.sqrt(), slopes]),
+            torch.arange(len(step) + len(rows), device="cpu") >= len(step),
+        )
+        #: The interior rows of a batch, and the others.
+        self.counts = len(inside.state), len(walls.state) + len(self._seams.state)
+
+    def starts(self, count: int, generator: Generator) -> Tensor:
+        return _cycled(self.inside.state, count).to(generator.device)
+
+    def walls(self, count: int, generator: Generator) -> Tensor:
+        return _cycled(self._wall_states, count).to(generator.device)
+
+    def importance(self, state: Tensor, on_wall: bool) -> Tensor:
+        return _cycled(self._walls if on_wall else self._inside, len(state)).to(state)
+
+    def lengths(self, state: Tensor) -> Tensor:
+        return 2 * self._partition.reach[self._partition(state.cpu())].to(state)
+
+    def seams(self) -> Seams:
+        return self._seams
+
+    def _weighed(self, sites: Sites) -> tuple[Rates, Tensor]:
+        if not len(sites.state):  # A callable need not take an empty batch.
+            return Rates(
+                self.scaled, self.scaled.probes[:1], self._partition.reach[:1]
+            ), sites.share
+        rates = Rates(self.scaled, sites.state, self._partition.reach[sites.cell])
+        return rates, (sites.share * self._volume[sites.cell] * rates.total).sqrt()
+
+    def _on_walls(self, walls: Sites) -> Tensor:
+        """A layer that is thinner than its cell counts only for its share of the cell."""
+        rates, weight = self._weighed(walls)
+        diffusing, leaving = rates.through(walls.normal, either_way=False)
+        held = ~self.scaled.frame.position(walls.normal).any(1)
+        if self.scaled.walls.reflects and not held.all():
+            held[~held] = self.scaled.walls.condition(walls.state[~held]).absorbing
+        elif not self.scaled.walls.reflects:
+            held[:] = True
+        # Where the diffusion vanishes on a wall, a value is still reached from just inside.
+        inner = walls._replace(state=walls.state - 0.05 * walls.normal * self.lengths(walls.state))
+        nearby = self._weighed(inner)[0].through(walls.normal, either_way=False)[1]
+        return weight * torch.where(held, leaving.maximum(nearby), diffusing).sqrt()
+
+
+def _cells_on_spots(scaled: ScaledProblem, partition: Partition, on_face: bool) -> Tensor:
+    """[n] the cells that meet a spot of the wall and initial data, or one of the other data."""
+    low, high = partition.boxes.unbind(1)
+    found = torch.zeros_like(low[:, 0], dtype=torch.bool)
+    for spot in scaled.survey.places:
+        if (spot.datum.on_wall or spot.datum.initial) == on_face:
+            found |= ((low <= spot.high) & (high >= spot.low)).all(1)
+    return found.nonzero()[:, 0]
+
+
+def _cycled(values: Tensor, count: int) -> Tensor:
+    """Another machine's rounding may find a state more or less than a saved run had."""
+    return values[torch.arange(count, device=values.device) % len(values)]

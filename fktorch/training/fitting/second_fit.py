@@ -1,0 +1,111 @@
+"""A model's error as its distance from a second fit, for problems on which walks cannot tell it."""
+
+import math
+import time
+from dataclasses import replace
+from typing import Any
+
+import torch
+
+from fktorch.estimators.error import ErrorEstimate
+from fktorch.models.chebyshev import Chebyshev, count_terms
+from fktorch.models.pieces import Pieces
+from fktorch.models.value import Value
+from fktorch.problems.problem import Problem
+from fktorch.training.fitting.continuation import NoSolutionError
+from fktorch.training.fitting.cuts import unresolved
+from fktorch.training.fitting.linear import fit_linear, linear_recipe
+from fktorch.training.fitting.pieces import PieceFit, PieceSearch, has_pieces
+from fktorch.walks.cubature import Cubature
+
+Judgement = tuple[ErrorEstimate, str]
+
+#: Two fits can agree more closely than this only by sharing the rounding of their steps.
+_ROUNDING = 1e-10
+_MOST_TERMS = 3500
+
+
+def by_second_fit(problem: Problem, value: Value, seconds: float, lap: float) -> Judgement | None:
+    """The estimate and how it was found, within `seconds`. A step of `value`'s fit took `lap`."""
+    deadline, value = time.perf_counter() + seconds, value.frozen().cpu()
+    model: Any = value.model
+    if isinstance(model, Pieces):
+        return _by_degree(problem, value, deadline, lap)
+    plain = type(model) is Chebyshev and len(model.bases) == 1 and not problem.scaled.survey.spots
+    found = _by_polynomial(problem, value, deadline, lap) if plain else None
+    if found is None and has_pieces(problem.scaled) and time.perf_counter() < deadline:
+        return _by_pieces(problem, value, deadline)
+    return found
+
+
+def _by_degree(problem: Problem, value: Value, deadline: float, lap: float) -> Judgement:
+    """The same cells with a higher degree or, if there is no time for that, a lower one."""
+    model: Any = value.model
+    width, cells = len(model.frame.reach), model.partition
+    change = 2 if width <= 2 else 1
+    growth = (count_terms(width, model.degree + change) / len(model.indices)) ** 2
+    richer = time.perf_counter() + lap * (1 + growth * (1 + problem.nonlinear)) < deadline
+    degree = max(2, model.degree + (change if richer else -change))
+    other = model.resized(degree, cells, torch.arange(len(cells), device="cpu"))
+    second = PieceFit(problem, other, deadline)
+    own, gap = PieceFit(problem, model, None), second.distance(value)
+    poor, rich = (own, second) if richer else (second, own)
+    # Errors that fall by this ratio with each degree add up to a geometric series.
+    ratio = rich.misfit / (poor.misfit or 1)
+    rest = gap / (1 - min(ratio, 0.8)) * (1 if richer else max(min(ratio, 1), 0.1))
+    middle = max(rest, 0.1 * rich.misfit, _ROUNDING)
+    high = 2 * max(middle, gap) + rich.misfit
+    doubt = unresolved(problem.scaled, cells)
+    if rich.stuck or (ratio > 0.97 and rich.misfit > max(1e-7, gap) and _may_resonate(problem)):
+        doubt = "the misfit does not fall as the degree rises, so the problem may have no solution"
+    note = f"measured against a second fit, of degree {degree}"
+    return ErrorEstimate(middle, gap / 2 if richer else 0.0, high, doubt), note
+
+
+def _by_polynomial(problem: Problem, value: Value, deadline: float, lap: float) -> Judgement | None:
+    """One of a higher degree or, if that is too large, of a lower one, if it fits well."""
+    model: Any = value.model
+    width, terms = len(model.frame.reach), len(model.indices)
+    degree = model.degree + max(2, model.degree // 6)
+    growth = (count_terms(width, degree) / terms) ** 3
+    richer = count_terms(width, degree) <= _MOST_TERMS
+    if not (richer := richer and time.perf_counter() + 1.5 * lap * growth < deadline):
+        degree = max(2, model.degree - max(2, model.degree // 6))
+    if count_terms(width, degree) > _MOST_TERMS:
+        return None
+    other = Chebyshev(problem, degree)
+    known = dict(zip(map(tuple, model.indices), model.coefficients.tolist(), strict=True))
+    start = [known.get(tuple(index), 0.0) for index in other.indices]
+    other.coefficients.data.copy_(other.coefficients.new_tensor(start))
+    misfit = fit_linear(problem, linear_recipe(problem, Cubature(), other), 1, deadline).misfit
+    with torch.no_grad():
+        second = other(problem.scaled.probes)
+        gap = float((value(problem.scaled.probes) - second).norm() / second.norm())
+    # Where a small residual can leave a large error, only a tiny one is a witness.
+    if not (misfit < (1e-7 if richer else 1e-5) and gap < 1e-2 and math.isfinite(gap)):
+        return None
+    gap = max(gap, misfit, _ROUNDING)
+    estimate = ErrorEstimate(gap, gap / 2 if richer else 0.0, 3 * gap)
+    return estimate, f"measured against a second fit, of degree {degree}"
+
+
+def _by_pieces(problem: Problem, value: Value, deadline: float) -> Judgement:
+    note = "measured against a second fit, by pieces"
+    try:
+        search = PieceSearch(problem, deadline)
+        while search.error > max(1e-7, search.fit.distance(value) / 20):
+            if not search.refine(deadline, spare=3):
+                break
+    except NoSolutionError as error:
+        return ErrorEstimate(math.inf, 0.0, math.inf, str(error)), note
+    own, _ = _by_degree(problem, search.fit.value, deadline, search.fit.lap)
+    gap = search.fit.distance(value)
+    found = replace(own, value=max(gap, own.value), low=max(gap - own.high, 0), high=gap + own.high)
+    return found, note
+
+
+def _may_resonate(problem: Problem) -> bool:
+    scaled = problem.scaled
+    return problem.nonlinear or (
+        not scaled.timed and bool(scaled.discount(scaled.probes).min() < 0)
+    )

@@ -1,0 +1,117 @@
+"""Which way a model's error is estimated, within what time, and what is said of the result."""
+
+import copy
+import math
+import time
+from typing import Any
+
+from torch import Generator
+
+from fktorch.estimators.error import ErrorEstimate, estimate_error
+from fktorch.estimators.walking import Stop, after
+from fktorch.models.model import declared
+from fktorch.models.value import Value
+from fktorch.problems.detail import describe_spot, poles_cover
+from fktorch.problems.problem import Problem
+from fktorch.problems.smoothness import is_smooth
+from fktorch.training.fitting.pieces import has_pieces
+from fktorch.training.fitting.second_fit import by_second_fit
+from fktorch.walks.defaults import FINER, for_validation
+from fktorch.walks.stepper import Stepper
+
+
+class Judge:
+    """Walks, where they can tell the error, and otherwise a second fit.
+
+    Args:
+        walk: The mean number of steps in training's walks.
+        lap: The seconds of one of training's steps.
+    """
+
+    def __init__(self, problem: Problem, stepper: Stepper, walk: float, lap: float) -> None:
+        self.problem, self.stepper, self.walk, self.lap = problem, stepper, walk, lap
+
+    def report(
+        self,
+        value: Value,
+        generator: Generator,
+        rounds: int,
+        seconds: tuple[float, float],
+        stop: Stop,
+    ) -> dict[str, Any]:
+        """Entries of the summary. Walks aim at the first of `seconds`, and all ends by the second.
+
+        With one round, only walks are tried.
+        """
+        scaled, (wanted, most), started = self.problem.scaled, seconds, time.perf_counter()
+        linear = bool(declared(value.model).bases)
+        fitting = rounds > 1 and (linear or has_pieces(scaled))
+        blind, estimate, note = self._blindness(value), None, None
+        if self.problem.nonlinear and not blind and not is_smooth(_on_cpu(value), scaled):
+            return {
+                "estimate_note": "no error estimate is possible for a model with kinks, such as "
+                "ReLU's, when the forcing depends on u or grad"
+            }
+        # Walks that grow have no mean, and near that limit they magnify a residual far too much.
+        growing = not scaled.timed and scaled.discount(scaled.probes).min() < 0
+        if not (fitting and (blind or growing)) and not (blind and rounds == 1):
+            limit = after(0.6 * most if fitting else most, stop)
+            options: Any = {"rounds": rounds, "seconds": min(wanted, most / 2), "stop": limit}
+            estimate = estimate_error(
+                scaled, value, self.stepper, generator, walk=self.walk, **options
+            )
+            note = self._note()
+        doubt = blind or (estimate.doubt if estimate else "walks have no finite mean")
+        if doubt and fitting and not stop():
+            left = most - (time.perf_counter() - started)
+            if found := by_second_fit(self.problem, value, left, self.lap):
+                estimate, note = found
+                doubt = estimate.doubt
+        return _entries(estimate, note, doubt)
+
+    def _blindness(self, value: Value) -> str | None:
+        """What walks would not see, if anything."""
+        scaled, model = self.problem.scaled, declared(value.model)
+        if not model.continuous:
+            return "walks do not see where the model's pieces part"
+        served = any(basis.harmonic for basis in model.bases) and poles_cover(scaled)
+        if scaled.survey.places and not served:
+            return f"{describe_spot(scaled, scaled.survey.places[0])}, which few walks meet"
+        return None
+
+    def _note(self) -> str | None:
+        """What the walks leave out."""
+        trained = self.stepper
+        if self.problem.nonlinear:
+            return "measured on the equation linearised at this solution"
+        if trained.infinitesimal:
+            return None
+        dt = for_validation(self.problem.scaled, trained, self.walk).dt
+        if trained.dt is None:
+            return None if dt is None else f"measured by Euler steps of {dt:g}, with their bias"
+        if dt is None:
+            return "measured by sphere walks, so it includes the time step's bias"
+        if dt == trained.dt:
+            return "measured at the same dt, so it does not include the time step's bias"
+        share = 1 - 1 / FINER
+        return f"measured at dt/{FINER}, so it includes about {share:.0%} of the time step's bias"
+
+
+def _on_cpu(value: Value) -> Value:
+    return copy.deepcopy(value).cpu()
+
+
+def _entries(estimate: ErrorEstimate | None, note: str | None, doubt: str | None) -> dict[str, Any]:
+    if estimate is None or not math.isfinite(estimate.high):
+        cause = doubt or "the model's residual is not finite"
+        return {
+            "estimate_note": f"no error estimate was possible: {cause}",
+            "estimate_doubt": cause,
+        }
+    entries = {
+        "estimated_error": estimate.value,
+        "estimated_error_interval": [estimate.low, estimate.high],
+        "estimate_note": note,
+        "estimate_doubt": doubt,
+    }
+    return {name: entry for name, entry in entries.items() if entry is not None}

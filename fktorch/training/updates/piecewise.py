@@ -1,0 +1,148 @@
+"""Gauss-Newton TD for a piecewise model, whose rows are sparse."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from fktorch.errors import InputError
+from fktorch.estimators.residuals import Residuals, linearised_rate
+from fktorch.estimators.sparse_least_squares import SparseRows, solve_sparse
+from fktorch.training.budget import Budget
+from fktorch.training.updates.update import Update
+from fktorch.walks.stepper import Stepper
+from fktorch.walks.transition import Transition
+
+_BALANCE = 40
+#: Rows of one kind, the cell [B, K] whose polynomial each value reads, and their factors [B].
+Group = tuple[Residuals, Tensor, Tensor]
+
+
+class PiecewiseGaussNewton(Update):
+    """Each step solves the equation linearised at the model, and is halved until it gains.
+
+    The model's states are fixed, so further ranks have nothing to add, and repeat the first.
+
+    Attributes:
+        misfits: [C] each cell's sum of squared TD errors, after the last step.
+        before, promised: The loss before that step, and by the linearised equation after it.
+        stride: The share of its step that the last one took; 0 if none gained.
+    """
+
+    label, lockstep = "Gauss-Newton", True
+    model: Any
+
+    def start(self, stepper: Stepper) -> None:
+        if not stepper.infinitesimal:
+            raise InputError("Gauss-Newton needs fk.Cubature() for a piecewise model")
+
+    @torch.no_grad()
+    def step(self, batch: Transition, budget: Budget, optimizer: Any) -> None:
+        groups, values, errors = self.measure(batch)
+        coefficients = self.model.coefficients
+        start = coefficients.clone()
+        self.check_finite(budget)
+        rows, partition = self._jacobian(groups, values), self.model.partition
+        places = torch.cat([partition.middle, partition.reach.prod(1, keepdim=True)], 1)
+        step = solve_sparse(rows, -errors, places)
+        for self.stride in [2.0**-halvings for halvings in range(10)] + [0.0]:
+            coefficients.copy_(start + self.stride * step if self.stride else start)
+            if self.scaled.equation.nonlinear:
+                after = self._errors(groups, [self._values(group) for group in groups])
+            else:
+                after = errors + rows.times(coefficients - start)
+            if after @ after < self.loss:
+                break
+        self.before, self.promised = self.loss, float((errors + rows.times(step)).square().sum())
+        self._record(groups, after)
+
+    @torch.no_grad()
+    def measure(self, batch: Transition) -> tuple[list[Group], list[Tensor], Tensor]:
+        """Find `loss` and `misfits`. Returns the rows, the model's values on them, and the errors."""
+        groups = [self._group(rows) for rows in self._kinds(batch)]
+        values = [self._values(group) for group in groups]
+        if "u" in self.scaled.equation.forcing.reads:
+            groups[0] = self._reweighed(groups[0], values[0])
+        self._sets = self._balance_sets(groups)
+        self._record(groups, errors := self._errors(groups, values))
+        return groups, values, errors
+
+    def _record(self, groups: list[Group], errors: Tensor) -> None:
+        cell, self.loss = torch.cat([cells[:, 0] for _, cells, _ in groups]), float(errors @ errors)
+        self.misfits = errors.new_zeros(len(self.model.partition)).index_add_(0, cell, errors**2)
+
+    def _kinds(self, batch: Transition) -> list[Residuals]:
+        """Steps, rows that hold a value, and the others, which read ever more successors."""
+        held = ~batch.weight.any(1)
+        kinds = (batch.inside, ~batch.inside & held, ~batch.inside & ~held)
+        return [Residuals(self.scaled, batch.take(k), self.value.level) for k in kinds if k.any()]
+
+    def _group(self, rows: Residuals) -> Group:
+        """A step keeps to its own cell's polynomial. Another row may also read the next one's."""
+        own = self.model.partition(rows.states[:, 0])[:, None]
+        cells = own.expand(rows.states.shape[:2])
+        if not rows.step.inside.any() and cells.shape[1] > 5:
+            # A seam's last three successors lie beyond it, and a wall's row has no such weights.
+            across = (rows.step.survival == 0).nonzero()[:, 0]
+            cells = cells.clone()
+            cells[across, 3:] = self.model.partition(rows.states[across, 4])[:, None]
+        return rows, cells, rows.importance
+
+    def _reweighed(self, group: Group, values: Tensor) -> Group:
+        """Where the forcing is steep in u, a residual stands for a far smaller error."""
+        rows, cells, factors = group
+        u, state = values[:, 0] + self.value.level, rows.step.state
+        steepness = linearised_rate(self.scaled, state, u, rows.slope_of(values))[0].abs()
+        rates = self.model.sampler(self.scaled, 1).rates.to(u)[cells[:, 0]]
+        return rows, cells, factors / (1 + steepness / rates / 4).sqrt()
+
+    def _values(self, group: Group) -> Tensor:
+        rows, cells, _ = group
+        if not self.model.coefficients.any():
+            return rows.states.new_zeros(cells.shape)
+        values = self.model.within(rows.states.flatten(0, 1), cells.flatten())
+        return values.view(cells.shape) * self.value.spread
+
+    def _errors(self, groups: list[Group], values: list[Tensor]) -> Tensor:
+        pairs = zip(groups, values, strict=True)
+        errors = torch.cat([rows.errors(known) * factors for (rows, _, factors), known in pairs])
+        return self._balanced(errors[:, None], self._sets)[:, 0]
+
+    def _balance_sets(self, groups: list[Group]) -> Tensor:
+        """[B] a number that the rows of one kind share, within a cell or between the same two."""
+        keys, count = [], len(self.model.partition)
+        for number, (rows, cells, _) in enumerate(groups):
+            sloped = rows.step.weight[:, 2] < 0 if cells.shape[1] > 5 else 0
+            keys.append(((cells[:, 0] * count + cells[:, -1]) * 3 + number) * 2 + sloped)
+        return torch.cat(keys).unique(return_inverse=True)[1]
+
+    def _jacobian(self, groups: list[Group], values: list[Tensor]) -> SparseRows:
+        firsts, seconds, count = [], [], 0
+        for (rows, cells, factors), known in zip(groups, values, strict=True):
+            weight = rows.sensitivities(known.clone) * (factors * self.value.spread)[:, None]
+            own = cells == cells[:, :1]
+            number = count + torch.arange(len(cells), device=cells.device)
+            firsts.append((number, cells[:, 0], self._sums(rows.states, cells[:, 0], weight * own)))
+            if (two := ~own[:, -1]).any():
+                sums = self._sums(rows.states[two, 3:], cells[two, -1], weight[two, 3:])
+                seconds.append((number[two], cells[two, -1], sums))
+            count += len(cells)
+        row, cell, entries = map(torch.cat, zip(*firsts, *seconds, strict=True))
+        entries = self._balanced(entries, 2 * self._sets[row] + (cell != cell[row]))
+        return SparseRows(row, cell, entries, (count, len(self.model.partition)))
+
+    def _sums(self, *arguments: Tensor) -> Tensor:
+        return torch.cat(list(map(self.model.sums, *(values.split(1024) for values in arguments))))
+
+    def _balanced(self, values: Tensor, sets: Tensor) -> Tensor:
+        """Rows [B, n], with the mean of each of their `sets` [B] magnified.
+
+        Plain least squares would let a cell lose heat, which is felt far away, to gain a little at
+        a jump in the data. This nearly enforces the balance that the TD fixed point would. At a
+        shock that is not yet resolved, it would spread the misfit instead.
+        """
+        if "grad" in self.scaled.equation.forcing.reads:
+            return values
+        counts = sets.bincount()
+        sums = values.new_zeros(len(counts), values.shape[1]).index_add_(0, sets, values)
+        return values.add_(sums.mul_(_BALANCE / counts.clamp_min(1)[:, None]).index_select(0, sets))
