@@ -55,15 +55,17 @@ class Draw:
         domain, u = self._domain(), self.size * (self.level + self._smooth() + self._feature())
         # The diffusion crosses the domain about once in the horizon, or less.
         unit = length**2 / self.horizon * chance.choice([1, 0.1] if self.timed else [1])
-        diffusion = [unit * (1 + 0.5 * sympy.sin(sum(z)) * ("varying" in self.terms))] * self.dim
+        diffusion = [unit * (1 + 0.5 * sympy.sin(sum(z)) * int("varying" in self.terms))] * self.dim
         if "anisotropic" in self.terms:
             diffusion = [a * chance.uniform(0.3, 1) for a in diffusion]
-        rate, speed = unit / length**2, chance.uniform(1, 8) * ("drift" in self.terms)
+        rate, speed = unit / length**2, chance.uniform(1, 8) * int("drift" in self.terms)
         drift = [speed * unit / length * sympy.cos(w) for w in [*z[1:], z[0]]]
         if self.feature == "layer":
             drift[0] = -diffusion[0] / self._layer / length
-        absorption = rate * (2 + sympy.cos(z[0])) * ("absorption" in self.terms)
-        absorption -= rate * chance.uniform(1, 3 if self.timed else 40) * ("growth" in self.terms)
+        absorption = rate * (2 + sympy.cos(z[0])) * int("absorption" in self.terms)
+        absorption -= (
+            rate * chance.uniform(1, 3 if self.timed else 40) * int("growth" in self.terms)
+        )
         slope = [u.diff(x) for x in self.x]
         parts = zip(diffusion, drift, slope, self.x, strict=True)
         source = sum(a * du.diff(x) + b * du for a, b, du, x in parts)
@@ -116,7 +118,7 @@ class Draw:
         side = Side(self.z[0] - 0.2)
         if self.shape == "slit":  # It has three continuous derivatives where the slit ends.
             return u + side * (1 + Side(self.z[1])) * self.z[1] ** 4
-        return u + side * (self.shape == "rooms")
+        return u + side * int(self.shape == "rooms")
 
     def _feature(self) -> Any:
         chance, z, t = self.chance, self.z, self.t / self.horizon
@@ -128,16 +130,18 @@ class Draw:
             square = sum((a - b) ** 2 for a, b in zip(z, center, strict=False)) / width**2
             # It is felt far away, as a small source or patch is.
             far = [-sympy.sqrt(1 + square) * width, -sympy.log(1 + square) / 4]
-            return (far + [0.3 / width / sympy.sqrt(1 + square)])[self.dim - 1]
+            return [*far, 0.3 / width / sympy.sqrt(1 + square)][self.dim - 1]
         if self.feature == "waves":
             number = chance.uniform(0.3, 1) * [200, 30, 8][self.dim + self.timed - 1]
             return sympy.sin(number * (z[0] + 0.6 * sum(z[1:])))
         if self.feature == "layer":
             self._layer = width if self.shape in ("ball", "shell") else width / 5
-            return sympy.exp((z[0] - 1) / self._layer)
+            return Exp((z[0] - 1) / self._layer)
         if self.feature == "front":
             steepness = 1 / width if self.dim + self.timed == 1 else chance.uniform(3, 12)
-            return sympy.tanh(steepness * (z[0] + 0.4 + 0.3 * sum(z[1:]) - 0.5 * t * self.timed))
+            return sympy.tanh(
+                steepness * (z[0] + 0.4 + 0.3 * sum(z[1:]) - 0.5 * t * int(self.timed))
+            )
         if self.feature == "cycle":
             periods = chance.uniform(0.3, 1) * (100 if self.dim == 1 else 20)
             return sympy.sin(2 * math.pi * periods * t) * (1 + z[0] / 3)
@@ -169,8 +173,15 @@ class Side(sympy.Function):
         return sympy.S.Zero
 
 
+class Exp(sympy.Function):
+    """SymPy would split a factor off its own exponential, which then overflows."""
+
+    def fdiff(self, argindex: int = 1) -> Any:
+        return self
+
+
 def _text(expression: Any) -> str:
-    return str(expression).replace("Side", "sign")
+    return str(expression).replace("Side", "sign").replace("Exp", "exp")
 
 
 class Outcome(NamedTuple):

@@ -84,8 +84,13 @@ class _Walker:
                 self.control, self._stepper = split_control(scaled, value, stepper)
 
     @property
+    def slack(self) -> float:
+        """The factor by which so few finished walks widen the interval."""
+        return max(1.0, 0.5 / max(self.ended, 0.03))
+
+    @property
     def doubt(self) -> str | None:
-        return TOO_LONG if self.ended < 0.3 else None
+        return TOO_LONG if self.ended < 0.03 else None
 
     def __call__(self, starts: Tensor, walks: int, stragglers: int = 0) -> Tally:
         walk = partial(
@@ -163,7 +168,7 @@ def estimate_error(
         )
         count, total, variance, norm = sums.tolist()
         estimate = _from_squares(total / count + layers, variance**0.5 / count, norm / count)
-        estimate = replace(estimate, doubt=walker.doubt)
+        estimate = replace(estimate, high=estimate.high * walker.slack, doubt=walker.doubt)
         now = time.perf_counter()
         settled = estimate.high < walker.floor or (
             done > 1 and estimate.high < 1.2 * estimate.value
@@ -251,6 +256,6 @@ def _at_point(
     return ErrorEstimate(
         max(gap, stderr) / size,
         max(gap - 2 * stderr, 0) / size,
-        (gap + 2 * stderr) / size,
+        (gap + 2 * stderr) / size * walker.slack,
         walker.doubt,
     )

@@ -78,6 +78,6 @@ def _range(scaled: ScaledProblem, stepper: Stepper) -> float:
     earning = (
         not (equation.forcing.is_zero and equation.absorption.is_zero) or scaled.walls.reflects
     )
-    if scaled.survey.data or (earning and stepper.exits and scaled.support.has_walls):
+    if scaled.survey.varying or (earning and stepper.exits and scaled.support.has_walls):
         found.append(value_scale(scaled)[1])
     return max(found) if math.isfinite(sum(found)) else 0.0

@@ -58,7 +58,9 @@ def solve_sparse(rows: SparseRows, right: Tensor, places: Tensor) -> Tensor:
         gradient = rows.transposed_times(residual)
         guess = factors.solve(gradient)
         gain = float((guess * gradient).sum())
-        if not gain > (1e-5 * float(residual @ residual) if x.any() else 0):
+        if not gain > (
+            (1e-5 if len(x) > 50 else 1e-12) * float(residual @ residual) if x.any() else 0
+        ):
             break
         way = guess + gain / before * way
         image, before = rows.times(way), gain
@@ -99,8 +101,8 @@ class _Factors:
         for cell in own:
             for other in self._blocks[cell].keys() & slots.keys():
                 front[slots[cell], :, slots[other]] = self._blocks[cell][other]
-        flat = front.view(len(slots) * size, -1)
-        diagonal = flat.diagonal()[:count].view(-1, size)
+        flat = front.view(len(slots) * size, len(slots) * size)
+        diagonal = flat.diagonal()[:count].view(len(own), size)
         diagonal += self._ridge * (diagonal + diagonal.mean(1, keepdim=True) / 100) + 1e-290
         for edge, complement in children:
             where = torch.tensor([slots[cell] for cell in edge], device=like.device).long()
@@ -110,7 +112,8 @@ class _Factors:
         corner = torch.linalg.cholesky(flat[:count, :count].T)
         rest = torch.linalg.solve_triangular(corner, flat[:count, count:], upper=False)
         indices = (torch.tensor(part, device=like.device).long() for part in (own, border))
-        self._fronts.append((next(indices), next(indices), corner, rest))
+        if own:  # Rooms that do not meet need no cells to part them.
+            self._fronts.append((next(indices), next(indices), corner, rest))
         return border, torch.addmm(flat[count:, count:], rest.T, rest, alpha=-1)
 
     def _dissected(self, cells: list[int]) -> tuple[list[int], list[list[int]]]:

@@ -13,9 +13,13 @@ class Interval:
     """Every number between `low` and `high`, entry by entry. Rounding is not enclosed.
 
     For a condition they are booleans: whether it holds everywhere, and whether it may anywhere.
+
+    Attributes:
+        sharp: Whether some operation on the way could jump, or bend within a small part of its
+            argument's range. If not, the result is smooth on the scale of the intervals.
     """
 
-    requires_grad = False
+    requires_grad = sharp = False
 
     def __init__(self, low: Tensor, high: Tensor) -> None:
         if low.is_floating_point():
@@ -36,7 +40,7 @@ class Interval:
         return partial(_apply, name, self)
 
     def __getitem__(self, index: Any) -> "Interval":
-        return Interval(self.low[index], self.high[index])
+        return _apply("getitem", self, index)
 
 
 def as_interval(value: Any) -> Interval:
@@ -46,6 +50,33 @@ def as_interval(value: Any) -> Interval:
 
 
 def _apply(name: str, *arguments: Any, **options: Any) -> Any:
+    result = _enclosure(name, *arguments, **options)
+    given = arguments[0] if name == "stack" else arguments
+    sharp = any(getattr(v, "sharp", False) for v in given) or _bends(name, *arguments)
+    for part in result if isinstance(result, list) else [result]:
+        part.sharp = sharp
+    return result
+
+
+def _bends(name: str, *arguments: Any) -> bool:
+    if name in _JUMPING:
+        return True
+    if name in _CURVED:
+        return bool((arguments[0].high - arguments[0].low > _WIDE).any())
+    if name == "pow":
+        base, power = map(as_interval, arguments)
+        whole = (power.low == power.high) & (power.low % 1 == 0) & (power.low >= 0)
+        return not (power.high.abs() < _WIDE).all() or not (whole.all() or _steady(base))
+    singular = {"div": -1, "truediv": -1, "log": 0, "sqrt": 0}.get(name)
+    return singular is not None and not _steady(as_interval(arguments[singular]))
+
+
+def _steady(a: Interval) -> bool:
+    size = _magnitude(a)
+    return bool((size.high < _WIDE * size.low).all())
+
+
+def _enclosure(name: str, *arguments: Any, **options: Any) -> Any:
     if name in _RULES:
         return _RULES[name](*map(_lifted, arguments), **options)
     # A function that rises with every argument has its extremes at their ends.
@@ -146,7 +177,13 @@ def _length(a: Interval, dim: int, **_: Any) -> Interval:
 
 _RISING = {"exp", "sinh", "tanh", "atan", "erf", "sign", "sum", "mean", "amin", "amax"}
 _RISING |= {"minimum", "maximum", "flip", "to"}
+_CURVED = {"exp", "sinh", "cosh", "tanh", "atan", "erf", "sin", "cos"}
+_JUMPING = {"lt", "le", "gt", "ge", "eq", "ne", "sign", "abs", "tan", "atan2", "asin", "acos"}
+_JUMPING |= {"minimum", "maximum", "amin", "amax", "linalg_vector_norm"}
+#: An argument's range, or its ratio to its distance from a pole, that lets a function bend sharply.
+_WIDE = 20
 _RULES: dict[str, Callable[..., Any]] = {
+    "getitem": lambda a, index: Interval(a.low[index], a.high[index]),
     "add": _sum,
     "sub": lambda a, b: _sum(a, _negative(b)),
     "mul": _product,

@@ -15,6 +15,7 @@ from fktorch.problems.scaled import ScaledProblem
 from fktorch.samplers.pieces import PieceSampler
 
 _BLOCK = 4096  # states, so that the table of their features stays in the cache
+_SAMPLERS: dict[Any, PieceSampler] = {}
 
 
 class Multipoles(nn.Module):
@@ -54,6 +55,8 @@ class Pieces(Float64Model):
     """
 
     continuous = False
+    #: [C] each cell's sum of squared TD errors, when a fit has come to rest.
+    misfits: Tensor
 
     def __init__(
         self, frame: Frame, degree: int, poles: Tensor | None = None, **tree: Tensor
@@ -70,6 +73,7 @@ class Pieces(Float64Model):
             self.multipoles = Multipoles(poles, self.partition.boxes)
             terms += self.multipoles.polynomials.count
         self.coefficients = nn.Parameter(ones.new_zeros(len(self.partition), terms))
+        self.register_buffer("misfits", ones.new_zeros(len(self.partition)))
 
     def forward(self, state: Tensor) -> Tensor:
         state = state.double()
@@ -115,15 +119,15 @@ class Pieces(Float64Model):
         return None if matches else "the model's pieces were made for a problem with other bounds"
 
     def sampler(self, scaled: ScaledProblem, ratio: float) -> PieceSampler:
-        if getattr(self, "_sampled", (None,))[0] is not scaled:
-            partition = Partition(**self.partition.describe())
-            sampler = PieceSampler(scaled, partition, self.degree, self.coefficients.shape[1])
-            self._sampled = scaled, sampler
-        return self._sampled[1]
-
-    def __getstate__(self) -> dict[str, Any]:
-        # The states are kept only to spare a trial fit from finding them twice.
-        return {name: value for name, value in vars(self).items() if name != "_sampled"}
+        # Trial, run and error estimate each have a copy of the model, and need the same states.
+        tree = self.partition.describe()
+        key = scaled, self.coefficients.shape, tree["boxes"].numpy().tobytes()
+        if key not in _SAMPLERS:
+            if len(_SAMPLERS) > 1:
+                del _SAMPLERS[next(iter(_SAMPLERS))]
+            terms = self.coefficients.shape[1]
+            _SAMPLERS[key] = PieceSampler(scaled, Partition(**tree), self.degree, terms)
+        return _SAMPLERS[key]
 
     def label(self) -> str:
         cells = len(self.partition)

@@ -60,7 +60,7 @@ def checked(scaled: ScaledProblem) -> ScaledProblem:
 def _check_diffusion(scaled: ScaledProblem) -> None:
     # One that comes from an SDE's volatility is meant as it stands.
     own = scaled.equation.diffusion.field.leaves()
-    if any(scaled.survey.jumps(datum) for datum in scaled.survey.data if datum.field in own):
+    if any(scaled.survey.jumps(datum) for datum in scaled.survey.varying if datum.field in own):
         warnings.warn(
             "diffusion jumps, but it is the A of A:∇²u, which keeps ∇u continuous across the jump. "
             "If you mean a `conductivity` k, as in ∇·(k∇u), this is another equation: smooth the "

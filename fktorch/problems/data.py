@@ -1,5 +1,7 @@
 """Each formula or callable of a problem, as one number at each state where it applies."""
 
+from functools import cached_property
+
 import torch
 from torch import Generator, Tensor
 
@@ -41,15 +43,24 @@ class Datum:
         radius = self.frame.position(high - low).norm(dim=1) / 2 + 1e-9
         return (distance.abs() if self.on_wall else distance) <= radius
 
+    @cached_property
+    def plain(self) -> bool:
+        """Whether it is a formula that is surely smooth on the scale of the domain."""
+        low, high = (self.frame.middle + sign * self.frame.reach[None] for sign in (-1, 1))
+        return self.field.formula is not None and not self._bounds(low, high).sharp
+
     def enclose(self, low: Tensor, high: Tensor) -> Interval:
         """Bounds [N] on what `read` gives in those boxes. Only a formula has them."""
+        bounds = self._bounds(low, high)
+        return Interval(fingerprint(bounds.low), fingerprint(bounds.high))
+
+    def _bounds(self, low: Tensor, high: Tensor) -> Interval:
         assert self.field.formula is not None
         box = Interval(self.frame.to_user(low), self.frame.to_user(high))
         x, dim = box[:, : self.frame.dim], self.frame.dim
         known = {"u": 0.7 + 0 * low[:, 0], "grad": 0.3 + 0 * low[:, :dim]}
         variables = {name: as_interval(values) for name, values in known.items()}
-        bounds = self.field.formula.enclose(x, t=box[:, -1], **variables)
-        return Interval(fingerprint(bounds.low), fingerprint(bounds.high))
+        return self.field.formula.enclose(x, t=box[:, -1], **variables)
 
     def _placed(self, state: Tensor) -> tuple[Tensor, Tensor]:
         return state, self.domain.distance(self.frame.position(state)) <= 0

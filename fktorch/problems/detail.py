@@ -25,9 +25,19 @@ def describe_spot(scaled: ScaledProblem, spot: Spot) -> str:
     return f"{spot.datum.field.name} has a small feature at {place}"
 
 
+def takes_poles(scaled: ScaledProblem) -> bool:
+    """Whether singular features may be used.
+
+    A flux on an anisotropic diffusion is an oblique condition. Corners then have singular solutions
+    with no misfit at all, of which poles could hold any amount unseen.
+    """
+    oblique = {"anisotropic-diffusion", "flux"} <= set(scaled.terms)
+    return scaled.singularities is not None and not oblique
+
+
 def poles_cover(scaled: ScaledProblem) -> bool:
     """Whether it has singular points, and each spot is on a wall and has one of them at its edge."""
-    if scaled.singularities is None:
+    if not takes_poles(scaled):
         return False
     points = scaled.singular_points
     return all(

@@ -12,7 +12,7 @@ from fktorch.randomness import uniform
 MOST_DIMENSIONS = 10
 #: As shares of the half-widths of the bounds: the scans' reach, and the widest and finest spot.
 _REACH, _WIDEST, _FINEST = 0.5, 0.07, 2.0**-24
-_BEAM, _TRIES, _MOST_CANDIDATES = 384, 5, 128
+_BEAM, _TRIES, _MOST_CANDIDATES = 256, 4, 24
 #: A feature below this share of the datum's usual range does not count.
 _FAINT = 0.05
 
@@ -46,12 +46,12 @@ def find_spots(datum: Datum, generator: Generator) -> list[Spot]:
     usual = float(known.quantile(0.98) - known.quantile(0.02)) if len(known) else 0.0
     least = max(_FAINT * usual, 1e-5 * float(known.abs().median()) if len(known) else 0.0)
     order = (values - known.median() if len(known) else values).abs().nan_to_num(-1).argsort()
-    found = [state[order[-32:]]]
+    found = [state[order[-4:]]]
     if datum.field.formula is not None:
         found += _hidden(datum, axes, state[values.isfinite()][:8], least, generator)
     spots: list[Spot] = []
-    waiting = torch.cat(found)
-    for _ in range(4):
+    waiting, misses = torch.cat(found), 0
+    for _ in range(8):
         for spot in spots:
             waiting = waiting[~_holds(spot, waiting)]
         if not len(waiting):
@@ -64,7 +64,7 @@ def find_spots(datum: Datum, generator: Generator) -> list[Spot]:
         for spot in _measured(datum, axes, waiting[chosen], least):
             if not any(_holds(other, spot.center[None]) for other in spots):
                 spots.append(spot)
-        if len(spots) == before:
+        if (misses := misses + (len(spots) == before)) == 2:
             break
         waiting = waiting[~chosen]
     return spots
@@ -85,7 +85,10 @@ def _hidden(
     low, high = (frame.middle - frame.reach)[None], (frame.middle + frame.reach)[None]
     if not axes[0]:  # Only time is searched, from a few positions.
         low, high = (torch.where(axes, end, known) for end in (low, high))
+    # Each box's excess, at each of the last halvings of every axis.
+    before = low.new_zeros(len(low), int(axes.sum()))
     while len(low):
+        before = before.repeat(2, 1)
         width, axis = ((high - low) / frame.reach * axes).max(1)
         cut = torch.nn.functional.one_hot(axis, len(axes)).bool()
         middle = torch.lerp(low, high, 0.4931)  # off round numbers, where a formula may be 0/0
@@ -97,7 +100,7 @@ def _hidden(
             continue
         if not len(rows := datum.meets(low, high).nonzero()[:, 0]):
             break
-        low, high = low[rows], high[rows]
+        low, high, before = low[rows], high[rows], before[rows]
         tries = torch.lerp(low, high, uniform(generator, _TRIES, *low.shape))
         state, values = datum.read(tries.flatten(0, 1))
         state, values = state.view_as(tries), values.view(_TRIES, -1)
@@ -110,9 +113,13 @@ def _hidden(
         found += [state[extreme.indices[rows], rows] for extreme in (top, bottom)]
         excess = (bounds.high - bounds.low).clamp_max(1e200) - 1.5 * seen * shown
         excess *= 1 + 1e-6 * uniform(generator, len(excess))
+        # A hidden feature keeps its height, while the bounds' own slack shrinks with the box.
+        slack = (excess < 0.7 * before[:, 0]) & (width[0] < _WIDEST / 4)
+        before = torch.cat([before[:, 1:], excess[:, None]], 1)
+        excess[slack] = 0
         rows = excess.argsort(descending=True, stable=True)[:_BEAM]
         rows = rows[(excess[rows] > 4 * least) & (width[0] > _FINEST)]
-        low, high = low[rows], high[rows]
+        low, high, before = low[rows], high[rows], before[rows]
     return found
 
 
@@ -122,9 +129,10 @@ def _measured(datum: Datum, axes: Tensor, center: Tensor, least: float) -> list[
     for last in (False, False, True):
         low, high = center.clone(), center.clone()
         narrow, flat = (torch.zeros_like(center, dtype=torch.bool) for _ in range(2))
-        contrast = torch.zeros_like(center[:, 0])
+        contrast, swings = torch.zeros_like(center[:, 0]), []
         for axis in axes.nonzero()[:, 0].tolist():
-            state, rise, sharp, flat[:, axis] = _scan(datum, center, axis, least)
+            state, rise, sharp, flat[:, axis], swing = _scan(datum, center, axis, least)
+            swings.append(swing * ~sharp[:, None])
             narrow[:, axis], peak = sharp, rise.amax(1, keepdim=True)
             contrast = contrast.maximum(peak[:, 0] * sharp)
             core = (rise >= (0.01 if last else 0.6) * peak) & sharp[:, None]
@@ -138,7 +146,12 @@ def _measured(datum: Datum, axes: Tensor, center: Tensor, least: float) -> list[
             middle = (along.nan_to_num(9).amin(1) + along.nan_to_num(-9).amax(1)) / 2
             best = (along - middle[:, None]).abs().nan_to_num(9).argmin(1)
             center[sharp] = state[sharp, best[sharp]]
-        if not len(center := center[(rows := narrow.any(1))]):
+        rows = narrow.any(1)
+        if last:  # A line that grazes a large feature is short too, but has a step just beside it.
+            width = ((high - low) / frame.reach).where(narrow, 9).amin(1, keepdim=True)
+            beside = torch.stack(swings).amax(0) * (_sizes() <= width)
+            rows &= beside.amax(1) < 0.7 * contrast
+        if not len(center := center[rows]):
             return []
     narrow, low, high = narrow[rows], low[rows], high[rows]
     # A spot on a wall is as thin as the wall, and one in the initial value lasts no time.
@@ -150,13 +163,19 @@ def _measured(datum: Datum, axes: Tensor, center: Tensor, least: float) -> list[
     return sorted((Spot(datum, *part) for part in parts), key=lambda spot: -spot.contrast)
 
 
+def _sizes() -> Tensor:
+    """[S] the offsets of a scan, as shares of the bounds' half-width."""
+    return _REACH * 2 ** -torch.arange(0, 24, 1 / 3, dtype=torch.float64, device="cpu").flip(0)
+
+
 def _scan(datum: Datum, center: Tensor, axis: int, least: float) -> tuple[Tensor, ...]:
     """Read the datum along an axis through states [N, D], at offsets that grow geometrically.
 
     Returns the states read [N, K, D]; how far each value stands out [N, K]; whether that is a
-    narrow feature, and not a step, a wave or a slope [N]; and whether the axis leaves the wall [N].
+    narrow feature, and not a step, a wave or a slope [N]; whether the axis leaves the wall [N];
+    and the largest change within each of the `_sizes` [N, S].
     """
-    sizes = _REACH * 2 ** -torch.arange(0, 24, 1 / 3, dtype=center.dtype, device="cpu").flip(0)
+    sizes = _sizes()
     offset = torch.cat([-sizes.flip(0), sizes[:1] * 0, sizes])
     tried = center[:, None].repeat(1, len(offset), 1)
     tried[..., axis] += offset * datum.frame.reach[axis]
@@ -192,4 +211,4 @@ def _scan(datum: Datum, center: Tensor, axis: int, least: float) -> tuple[Tensor
         # A face's own edge is no patch: a patch has some width along the wall.
         along = state[..., axis].where(rise >= 0.6 * rise.amax(1, keepdim=True), torch.nan)
         sharp &= ~flat & (along.nan_to_num(-9).amax(1) - along.nan_to_num(9).amin(1) > 1e-6)
-    return state, rise, sharp, flat
+    return state, rise, sharp, flat, swing

@@ -21,7 +21,12 @@ class Survey:
     """Each finding is worked out when it is first asked for, with random numbers of its own."""
 
     def __init__(self, walls: Walls) -> None:
-        self.data, self._frame = varying_data(walls), walls.support.frame
+        self.varying, self._frame = varying_data(walls), walls.support.frame
+
+    @cached_property
+    def data(self) -> list[Datum]:
+        """Those that may hold something to find."""
+        return [datum for datum in self.varying if not datum.plain]
 
     @cached_property
     def spots(self) -> list[Spot]:
@@ -88,6 +93,8 @@ class Survey:
 
     def jumps(self, datum: Datum) -> bool:
         """Whether one of `data` jumps anywhere in space."""
+        if datum.plain:
+            return False
         through = self._lines(datum, 32)
         axes = range(min(self._frame.dim, MOST_DIMENSIONS) * ("X" in datum.field.reads))
         return any(len(find_jumps(datum, through, n, self._grid(datum, n, 128))) for n in axes)

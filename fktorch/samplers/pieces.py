@@ -55,6 +55,8 @@ class PieceSampler(Sampler):
     ) -> None:
         super().__init__(scaled)
         self._partition, width = partition, partition.reach.shape[1]
+        # Fits of two degrees, by which the error is judged, must not share their steps' bias.
+        self._stretch = 16 / degree
         inner, across = 3 * terms + 8, 2 * degree + 2 if width <= 2 else degree + 1
         sites = CellSites(scaled, partition, inner, across)
         inside, walls, seams = sites.inside, sites.walls, sites.seams
@@ -107,7 +109,7 @@ class PieceSampler(Sampler):
         return _cycled(self._walls if on_wall else self._inside, len(state)).to(state)
 
     def lengths(self, state: Tensor) -> Tensor:
-        return 2 * self._partition.reach[self._partition(state.cpu())].to(state)
+        return self._stretch * self._partition.reach[self._partition(state.cpu())].to(state)
 
     def seams(self) -> Seams:
         return self._seams
@@ -130,7 +132,9 @@ class PieceSampler(Sampler):
         elif not self.scaled.walls.reflects:
             held[:] = True
         # Where the diffusion vanishes on a wall, a value is still reached from just inside.
-        inner = walls._replace(state=walls.state - 0.05 * walls.normal * self.lengths(walls.state))
+        inner = walls._replace(
+            state=walls.state - 0.1 * walls.normal * self._partition.reach[walls.cell]
+        )
         nearby = self._weighed(inner)[0].through(walls.normal, either_way=False)[1]
         return weight * torch.where(held, leaving.maximum(nearby), diffusing).sqrt()
 

@@ -142,7 +142,11 @@ class Validation(Callback):
         elif module.tol is not None and not (budget.limits["seconds"] or self.seconds):
             # The result decides when to stop, so it must not depend on the machine's speed.
             rounds, wanted, most = 4, math.inf, math.inf
-        lap = (budget.seconds - budget.prelude) / max(budget.steps, 1)
+        # A step that only confirms a trial's fit takes less time than that did.
+        trials = module.notes.get("settings", {}).get("trials") or [{}]
+        lap = max(
+            (budget.seconds - budget.prelude) / max(budget.steps, 1), trials[-1].get("lap", 0)
+        )
         judge = Judge(module.problem, module.stepper, _walk_length(module), lap)
         generator = make_generator(self.seed, "error", budget.steps, device=module.device)
         report = judge.report(value, generator, rounds, (wanted, most), budget.interrupted)

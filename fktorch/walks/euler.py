@@ -259,7 +259,7 @@ class Euler(Stepper):
         if not scaled.support.has_walls:
             return None, None
         before, after = domain.walls(x), domain.walls(end)
-        sides = one_sided(scaled, x, end, before, after)
+        sides = one_sided(scaled, x, end, before, after, volatility.deviation.amax(1))
         variance = wall_variance(domain, x, volatility, before.shape[1])
         row, wall = find_crossings(self.exit, self.bubble, before, after, variance, generator)
         if not len(row):

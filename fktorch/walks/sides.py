@@ -63,14 +63,17 @@ class Sides:
 
 
 def one_sided(
-    scaled: ScaledProblem, start: Tensor, end: Tensor, before: Tensor, after: Tensor
+    scaled: ScaledProblem, start: Tensor, end: Tensor, before: Tensor, after: Tensor, spread: Tensor
 ) -> Sides | None:
-    """None if no step can have got half-way through a wall. Otherwise `after` [N, F] is mended."""
+    """None if no step can have got half-way through a wall. Otherwise `after` [N, F] is mended.
+
+    `spread` [N] is each step's deviation, by which its path may stray from its chord.
+    """
     if scaled.thinnest_wall == torch.inf:
         return None
-    walls, length = scaled.thin_walls, (end - start).norm(dim=1)
+    walls, length = scaled.thin_walls, (end - start).norm(dim=1) + 3 * spread
     rows = (length + before.amax(1) > 0.3 * walls.thinnest).nonzero()[:, 0]
     gap = nearest(start[rows], walls.points.to(start))[0]
-    if not len(rows := rows[gap < 2 * length[rows] + walls.spacing]):
+    if not len(rows := rows[gap < length[rows] + walls.spacing]):
         return None
     return Sides(scaled, start, end, rows, after)

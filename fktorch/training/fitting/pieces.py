@@ -42,11 +42,10 @@ class PieceFit:
     """Newton's method on `model`, from where it stands. One step solves a linear equation.
 
     If it gets stuck, a `patient` fit goes on by continuation, which may raise `NoSolutionError`.
-    With no `deadline`, the model is only measured.
     """
 
     def __init__(
-        self, problem: Problem, model: Pieces, deadline: float | None, patient: bool = False
+        self, problem: Problem, model: Pieces, deadline: float, patient: bool = False
     ) -> None:
         scaled, started = problem.scaled, time.perf_counter()
         self.model, self.value = model, Value(model, *value_scale(scaled))
@@ -55,17 +54,15 @@ class PieceFit:
         batch, self.stuck = next(iter(self.recipe.data(problem, 0).dataset)), False
         self.misfits, steps = torch.full_like(self.sampler.rates, math.inf), 1
         with suppress(TrainingError):  # Another model may do better.
-            if deadline is None:
-                update.measure(batch)
-            else:
-                steps, self.stuck = newton(update, batch, deadline)
+            steps, self.stuck = newton(update, batch, deadline)
             self.misfits = update.misfits
         self.seconds = time.perf_counter() - started
         #: About what a fit of one step takes.
         self.lap = self.seconds * 1.5 / (steps + 0.5)
-        if self.stuck and patient and deadline:
+        if self.stuck and patient:
             self.stuck = not solve_by_continuation(update, batch, deadline, self._local)
             self.misfits = update.misfits
+        model.misfits.copy_(self.misfits.nan_to_num(0, 0))
 
     @cached_property
     def size(self) -> float:
@@ -111,6 +108,7 @@ class PieceSearch:
         self._most = terms // count_terms(self._width, self._degree)
         # What a core does in a second, roughly, so that the first fit cannot take all the time.
         affordable = max(0.2, deadline - time.perf_counter()) * 8000 / self._width**1.5
+        affordable /= 1.5 * (1 + problem.nonlinear) if self._width > 2 else 1
         first = int(min(terms, affordable)) // count_terms(self._width, self._degree)
         self._cutter = Cutter(scaled, max(4, first))
         self.fit = PieceFit(problem, self._fresh(), deadline)
@@ -118,18 +116,8 @@ class PieceSearch:
 
     def refine(self, deadline: float, spare: float = 0.0) -> bool:
         """Make the next fit, if that leaves the time for `spare` steps of its size."""
-        last = self.fit
-        if (model := self.next_model(deadline, 1.3 * last.seconds + spare * last.lap)) is None:
-            return False
-        self.fit = fit = PieceFit(self._problem, model, deadline, patient=last.stuck)
-        change = fit.distance(last.value) * min(1, fit.misfit / (last.misfit or 1)) ** 0.5
-        self.error = math.inf if fit.stuck else max(change, 0.3 * fit.misfit)
-        return True
-
-    def next_model(self, deadline: float, cost: float) -> Pieces | None:
-        """A finer one, whose use ends in time if that of the last one would `cost` these seconds."""
         last, cutter = self.fit, self._cutter
-        room = max(0, deadline - time.perf_counter()) / cost
+        room = max(0, deadline - time.perf_counter()) / (1.2 * last.seconds + spare * last.lap)
         count = len(last.model.partition)
         cells = int(min(self._most, count * min(64, room) ** (1 / (1 + self._width / 8))))
         local = last.misfits / last.sampler.rates
@@ -139,10 +127,14 @@ class PieceSearch:
         measures = torch.stack([last.misfits, local]) * real
         growing = cells > 1.1 * count and math.isfinite(last.misfit)
         if not (growing and cutter.refine(last.model, measures, cells)):
-            return None
+            return False
+        model = self._fresh()
         if self._problem.nonlinear:
-            return last.model.resized(self._degree, cutter.partition, cutter.parents)
-        return self._fresh()
+            model = last.model.resized(self._degree, cutter.partition, cutter.parents)
+        self.fit = fit = PieceFit(self._problem, model, deadline, patient=last.stuck)
+        change = fit.distance(last.value) * min(1, fit.misfit / (last.misfit or 1)) ** 0.5
+        self.error = math.inf if fit.stuck else max(change, 0.3 * fit.misfit)
+        return True
 
     def _fresh(self) -> Pieces:
         tree = {name: table.clone() for name, table in self._cutter.partition.describe().items()}

@@ -44,19 +44,21 @@ def _by_degree(problem: Problem, value: Value, deadline: float, lap: float) -> J
     width, cells = len(model.frame.reach), model.partition
     change = 2 if width <= 2 else 1
     growth = (count_terms(width, model.degree + change) / len(model.indices)) ** 2
-    richer = time.perf_counter() + lap * (1 + growth * (1 + problem.nonlinear)) < deadline
+    richer = time.perf_counter() + lap * growth * (1 + problem.nonlinear) < deadline
     degree = max(2, model.degree + (change if richer else -change))
     other = model.resized(degree, cells, torch.arange(len(cells), device="cpu"))
     second = PieceFit(problem, other, deadline)
-    own, gap = PieceFit(problem, model, None), second.distance(value)
-    poor, rich = (own, second) if richer else (second, own)
+    gap, rates = second.distance(value), model.sampler(problem.scaled, 1).rates
+    own = float((model.misfits / rates).sum()) ** 0.5 / second.size
+    poor, rich = (own, second.misfit) if richer else (second.misfit, own)
     # Errors that fall by this ratio with each degree add up to a geometric series.
-    ratio = rich.misfit / (poor.misfit or 1)
+    ratio = rich / (poor or 1)
     rest = gap / (1 - min(ratio, 0.8)) * (1 if richer else max(min(ratio, 1), 0.1))
-    middle = max(rest, 0.1 * rich.misfit, _ROUNDING)
-    high = 2 * max(middle, gap) + rich.misfit
+    middle = max(rest, 0.1 * rich, _ROUNDING)
+    high = 2 * max(middle, gap) + rich
     doubt = unresolved(problem.scaled, cells)
-    if rich.stuck or (ratio > 0.97 and rich.misfit > max(1e-7, gap) and _may_resonate(problem)):
+    level = richer and abs(ratio - 1) < 0.03 and rich > max(1e-7, gap)
+    if (richer and second.stuck) or (level and _may_resonate(problem)):
         doubt = "the misfit does not fall as the degree rises, so the problem may have no solution"
     note = f"measured against a second fit, of degree {degree}"
     return ErrorEstimate(middle, gap / 2 if richer else 0.0, high, doubt), note

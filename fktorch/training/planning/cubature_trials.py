@@ -72,15 +72,19 @@ def _forecast(fits: list[Fit], degree: float, terms: int) -> tuple[float, float]
 def pieces(trials: Trials, share: float, search: PieceSearch | None = None) -> PieceSearch:
     """Refine until the goal is met, or this share of the run's time has passed.
 
-    With all of the time, enough is left for the run's own fit and for a richer one to judge it.
+    With all of the time, enough is left for a second fit to judge the last one.
     """
     deadline, goal = trials.started + share * trials.seconds, (trials.tol or 3e-7) / 3
     more = search is None
     search = search or PieceSearch(trials.problem, trials.started + trials.seconds)
     while True:
         if more:
-            trials.note(search.fit.recipe, "error", search.error, search.fit.value)
-        if search.error < goal or not (more := search.refine(deadline, 4 * (share == 1))):
+            trials.note(
+                search.fit.recipe, "error", search.error, search.fit.value, lap=search.fit.lap
+            )
+        # While digits are few, another refinement is worth more than a richer fit to judge by.
+        spare = (3 if search.error < 1e-3 else 0.6) * (share == 1)
+        if search.error < goal or not (more := search.refine(deadline, spare)):
             return search
 
 

@@ -195,14 +195,7 @@ def _one_polynomial(
 def _finished(trials: Trials, search: PieceSearch, other: Recipe | None, error: float) -> Recipe:
     """Pieces, given the rest of the time, unless the `other` fit is still better."""
     cubature_trials.pieces(trials, 1, search)
-    if other and error < search.error:
-        return other
-    # While digits are few, a last refinement is worth more than a richer fit to judge by.
-    if search.error > max(1e-3, trials.tol or 0) and trials.timed and not trials.problem.nonlinear:
-        finer = search.next_model(trials.started + 1.05 * trials.seconds, 1.8 * search.fit.lap)
-        if finer is not None:
-            return piece_recipe(trials.problem, finer)
-    return search.fit.recipe
+    return other if other and error < search.error else search.fit.recipe
 
 
 def _spheres(request: Request) -> Stepper | None:

@@ -14,6 +14,7 @@ from fktorch.estimators.least_squares import NormalEquations, td_errors, td_rows
 from fktorch.estimators.walking import after
 from fktorch.models.chebyshev import Chebyshev, count_terms
 from fktorch.models.value import Value
+from fktorch.problems.detail import takes_poles
 from fktorch.problems.problem import Problem
 from fktorch.randomness import make_generator
 from fktorch.training.fitting.recipe import Recipe
@@ -119,7 +120,7 @@ class Trials:
         Returns the best recipe, with its model untrained again, and about what its error is.
         An `impatient` search leaves the time to a network once polynomials look hopeless.
         """
-        alone = self.problem.scaled.singularities is None
+        alone = not takes_poles(self.problem.scaled)
         if (best := self._polynomials(recipe_for, alone, impatient)) is None:
             return None, math.inf
         if not alone and best.misfit > (_ROUNDING if self.tol else 1e-10) and not self._met(best):
@@ -139,13 +140,15 @@ class Trials:
         )
         return estimate.value if math.isfinite(estimate.value) and not estimate.doubt else math.inf
 
-    def note(self, recipe: Recipe, name: str, score: float, value: Value | None = None) -> None:
+    def note(
+        self, recipe: Recipe, name: str, score: float, value: Value | None = None, **more: float
+    ) -> None:
         """Record a fit, with its estimated "error" or its "td_error"."""
         if self._keep is not None and score <= self._best:
             self._best = score
             self._keep(value or Value(recipe.model))
         terms = sum(weights.numel() for weights in recipe.model.parameters())
-        self.log.append({"terms": terms} | ({name: score} if math.isfinite(score) else {}))
+        self.log.append({"terms": terms, **more} | ({name: score} if math.isfinite(score) else {}))
         if self.verbose:
             words = "error about" if name == "error" else "TD error"
             print(f"trial: {recipe.label()}: {words} {score:.1e}", file=sys.stderr, flush=True)

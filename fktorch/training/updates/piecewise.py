@@ -38,9 +38,17 @@ class PiecewiseGaussNewton(Update):
 
     @torch.no_grad()
     def step(self, batch: Transition, budget: Budget, optimizer: Any) -> None:
-        groups, values, errors = self.measure(batch)
+        groups, values, errors = self._measure(batch)
         coefficients = self.model.coefficients
-        start = coefficients.clone()
+        start, self.before, self.promised, self.stride = (
+            coefficients.clone(),
+            self.loss,
+            self.loss,
+            1.0,
+        )
+        # The states are the same as in the fit that left it there, so nothing would change.
+        if abs(self.loss - self.model.misfits.sum()) < 0.01 * self.loss:
+            return
         self.check_finite(budget)
         rows, partition = self._jacobian(groups, values), self.model.partition
         places = torch.cat([partition.middle, partition.reach.prod(1, keepdim=True)], 1)
@@ -53,11 +61,10 @@ class PiecewiseGaussNewton(Update):
                 after = errors + rows.times(coefficients - start)
             if after @ after < self.loss:
                 break
-        self.before, self.promised = self.loss, float((errors + rows.times(step)).square().sum())
+        self.promised = float((errors + rows.times(step)).square().sum())
         self._record(groups, after)
 
-    @torch.no_grad()
-    def measure(self, batch: Transition) -> tuple[list[Group], list[Tensor], Tensor]:
+    def _measure(self, batch: Transition) -> tuple[list[Group], list[Tensor], Tensor]:
         """Find `loss` and `misfits`. Returns the rows, the model's values on them, and the errors."""
         groups = [self._group(rows) for rows in self._kinds(batch)]
         values = [self._values(group) for group in groups]
