@@ -102,9 +102,8 @@ def train(
     summary = solution.summary
     say(f"trained {counted(summary['steps'], 'step')} in {summary['seconds']:.1f} s")
     say(f"wrote {folder.checkpoint}, {folder.summary} and {folder.picture}")
-    say(verdict(summary))
-    if message := final_concern(summary):
-        say(f"warning: {message}")
+    message = final_concern(summary)
+    say(f"warning: {message}. In full: {verdict(summary)}" if message else verdict(summary))
 
 
 def _stamp(path: Path) -> int | None:

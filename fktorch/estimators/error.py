@@ -42,6 +42,8 @@ class ErrorEstimate:
     high: float
     #: Why it cannot be trusted, if it cannot.
     doubt: str | None = None
+    #: False if it rests on walks of which many were cut short.
+    sure: bool = True
 
 
 def walks_residuals(scaled: ScaledProblem, trained: Stepper) -> bool:
@@ -82,11 +84,16 @@ class _Walker:
             self.control, self._stepper = value, stepper
             if not scaled.support.at_points:
                 self.control, self._stepper = split_control(scaled, value, stepper)
+        self._growing = bool(
+            self.scaled.discount(scaled.probes[:512].to(generator.device)).min() < -3
+        )
 
-    @property
-    def slack(self) -> float:
-        """The factor by which so few finished walks widen the interval."""
-        return max(1.0, 0.5 / max(self.ended, 0.03))
+    def qualified(self, estimate: ErrorEstimate) -> ErrorEstimate:
+        """With a wider interval if few walks ended, or if a few that grew carry their mean."""
+        slack = max(1.0, 0.5 / max(self.ended, 0.03)) * (3 if self._growing else 1)
+        return replace(
+            estimate, high=estimate.high * slack, doubt=self.doubt, sure=self.ended > 0.7
+        )
 
     @property
     def doubt(self) -> str | None:
@@ -168,7 +175,7 @@ def estimate_error(
         )
         count, total, variance, norm = sums.tolist()
         estimate = _from_squares(total / count + layers, variance**0.5 / count, norm / count)
-        estimate = replace(estimate, high=estimate.high * walker.slack, doubt=walker.doubt)
+        estimate = walker.qualified(estimate)
         now = time.perf_counter()
         settled = estimate.high < walker.floor or (
             done > 1 and estimate.high < 1.2 * estimate.value
@@ -253,9 +260,5 @@ def _at_point(
     assert total is not None
     with torch.no_grad():
         size = abs(float(value(state) + total.mean)) or 1.0
-    return ErrorEstimate(
-        max(gap, stderr) / size,
-        max(gap - 2 * stderr, 0) / size,
-        (gap + 2 * stderr) / size * walker.slack,
-        walker.doubt,
-    )
+    low, high = max(gap - 2 * stderr, 0), gap + 2 * stderr
+    return walker.qualified(ErrorEstimate(max(gap, stderr) / size, low / size, high / size))

@@ -61,7 +61,7 @@ class ErrorProblem(ScaledProblem):
         vars(self).update(vars(scaled))
         self._original, self._value, self._generator = scaled, value, generator
         self._last: tuple[Tensor, tuple[Tensor, Tensor]] | None = None
-        self.walls = _Misfits(scaled.walls, value)
+        self.walls = _Misfits(scaled, value)
         # Steppers read these fields only to learn what is 0 or constant.
         reads, varying = scaled.equation.forcing.reads, Field("residual", "x1", scaled.dim)
         changes = {"drift": "grad" in reads, "absorption": "u" in reads, "forcing": True}
@@ -142,9 +142,9 @@ class _Steps(Milstein):
 
 
 class _Misfits(Walls):
-    def __init__(self, walls: Walls, value: Value) -> None:
-        vars(self).update(vars(walls))
-        self._value = value
+    def __init__(self, scaled: ScaledProblem, value: Value) -> None:
+        vars(self).update(vars(scaled.walls))
+        self._value, self._idle = value, scaled.is_idle
 
     def condition(self, state: Tensor) -> Condition:
         absorbing, data, robin = super().condition(state)
@@ -154,4 +154,5 @@ class _Misfits(Walls):
         frame, (u, slope) = self.support.frame, self._value.with_slope(state)
         outward = self.support.domain.project(frame.position(state)).normal
         flux = (frame.position(slope) * outward).sum(1) + robin * u
-        return Condition(absorbing, data - torch.where(absorbing, u, flux), robin)
+        misfit = data - torch.where(absorbing, u, flux)
+        return Condition(absorbing, misfit * (absorbing | ~self._idle(state, outward)), robin)

@@ -4,7 +4,7 @@ from typing import Any
 
 #: An estimated error of this much is large, as is twice that at the top of its interval.
 _LARGE = 0.05
-_CHECK = "check some points by Monte Carlo (`fktorch estimate`)"
+_CHECK = ", or check some points by Monte Carlo (`fktorch estimate`)"
 
 
 def concern(summary: dict[str, Any]) -> str | None:
@@ -18,17 +18,16 @@ def concern(summary: dict[str, Any]) -> str | None:
             "continue it with --resume, or train again"
         )
     if doubt:
-        lead = (
-            "there is no estimated error"
-            if error is None
-            else f"the estimated error, {error:.1e}, may be far too low"
-        )
-        return f"{lead}: {doubt}" + f"; {_remedy(summary)}, or {_CHECK}" * (
-            "no solution" not in doubt
-        )
+        lead = "there is no estimated error"
+        if error is not None:
+            lead = f"the estimated error, {error:.1e}, may be far too low"
+        return f"{lead}: {doubt}; {_remedy(summary)}" + _CHECK * ("no solution" not in doubt)
     high = summary.get("estimated_error_interval", [0, 0])[1]
     if error is not None and not (error < _LARGE and high < 2 * _LARGE):
-        return f"the solution is poor: its estimated error is {error:.1e}; {_remedy(summary)}"
+        hint = ", unless the problem has no solution" * (
+            "no solution" in summary.get("estimate_note", "")
+        )
+        return f"the solution is poor: its estimated error is {error:.1e}; {_remedy(summary)}{hint}"
     return None
 
 

@@ -55,7 +55,7 @@ class Pieces(Float64Model):
     """
 
     continuous = False
-    #: [C] each cell's sum of squared TD errors, when a fit has come to rest.
+    #: [2, C] as the update found them, when a fit came to rest.
     misfits: Tensor
 
     def __init__(
@@ -73,7 +73,7 @@ class Pieces(Float64Model):
             self.multipoles = Multipoles(poles, self.partition.boxes)
             terms += self.multipoles.polynomials.count
         self.coefficients = nn.Parameter(ones.new_zeros(len(self.partition), terms))
-        self.register_buffer("misfits", ones.new_zeros(len(self.partition)))
+        self.register_buffer("misfits", ones.new_zeros(2, len(self.partition)))
 
     def forward(self, state: Tensor) -> Tensor:
         state = state.double()

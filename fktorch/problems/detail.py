@@ -2,6 +2,7 @@
 
 from fktorch.geometry.vectors import format_point
 from fktorch.problems.scaled import ScaledProblem
+from fktorch.problems.scales import dwell_time, growth_rate
 from fktorch.problems.spots import Spot
 
 #: More time knots than this are some ten periods of a wave.
@@ -45,3 +46,25 @@ def poles_cover(scaled: ScaledProblem) -> bool:
         and ((points > spot.low - 1e-6) & (points < spot.high + 1e-6)).all(1).any()
         for spot in scaled.survey.spots
     )
+
+
+def is_unstable(scaled: ScaledProblem) -> bool:
+    """Whether a nonlinear forcing makes a change in u grow about as fast as walks end."""
+    return growth_rate(scaled) * dwell_time(scaled) > 0.2
+
+
+def fragility(scaled: ScaledProblem) -> str | None:
+    """Why a small residual, or a few walks, would prove little, if so."""
+    if is_unstable(scaled):
+        return "the forcing makes errors grow"
+    if not scaled.timed and scaled.discount(scaled.probes).min() < 0:
+        return "absorption is negative"
+    if not scaled.domain.bounded:
+        return None
+    state = scaled.walls.probes[:2048]
+    if scaled.is_idle(state, scaled.domain.project(scaled.frame.position(state)).normal).any():
+        return "the diffusion vanishes on a wall"
+    absorbing, _, robin = scaled.walls.condition(state)
+    leak = (absorbing + robin * scaled.thickness).clamp_max(1).mean()
+    closed = not (scaled.timed or scaled.equation.nonlinear) and scaled.equation.absorption.is_zero
+    return "the walls let little out" if closed and leak < 0.05 else None

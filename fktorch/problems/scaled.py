@@ -125,6 +125,11 @@ class ScaledProblem:
         deviation = deviation * (self._tau**0.5 / self.frame.scale)
         return Volatility(deviation.to(state), None if mixing is None else mixing.to(state))
 
+    def is_idle(self, state: Tensor, outward: Tensor) -> Tensor:
+        """[N] whether nothing diffuses across the wall at these states. A flux then says nothing."""
+        usual = self.volatility(self.probes[:256]).deviation.square().mean(0).min()
+        return self.volatility(state).along(outward) <= 1e-9 * float(usual)
+
     def velocity(self, state: Tensor) -> Tensor:
         """[N, d], or [d] if it is constant."""
         return (self._rate(self.equation.drift, state) / self.frame.scale).to(state)

@@ -124,6 +124,28 @@ def value_scale(scaled: ScaledProblem) -> tuple[float, float]:
     return level, max(spread, 1e-9 * abs(level)) or 1.0
 
 
+@functools.lru_cache(8)
+def growth_rate(scaled: ScaledProblem) -> float:
+    """How fast a nonlinear forcing can make a change in u grow, at values of u near the data's."""
+    if not scaled.equation.nonlinear:
+        return 0.0
+    (level, spread), state = value_scale(scaled), scaled.probes[:256]
+    slope, rates = 0 * scaled.frame.position(state), []
+    for shift in (-1.0, -0.5, 0.0, 0.5, 1.0):
+        u = torch.full_like(state[:, 0], level + shift * spread)
+        rates.append(scaled.reward_rate(state, u, slope))
+    return max(0.0, float(torch.stack(rates).diff(dim=0).nan_to_num(0, 0, 0).max()) * 2 / spread)
+
+
+def telling_size(scaled: ScaledProblem, size: float) -> float:
+    """What a misfit is to be compared with, for a model of this size.
+
+    Where u far exceeds its data, as in a nearly insulated body, a misfit is magnified as much.
+    """
+    level, spread = value_scale(scaled)
+    return min(size, 10 * (abs(level) + spread)) or 1e-100
+
+
 def _nudged(scaled: ScaledProblem, state: Tensor) -> Tensor:
     """The states moved a little, each in a random direction, and still inside."""
     moved = state.clone()

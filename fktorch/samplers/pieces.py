@@ -5,7 +5,7 @@ from torch import Generator, Tensor
 
 from fktorch.geometry.partition import Partition
 from fktorch.problems.scaled import ScaledProblem
-from fktorch.problems.scales import dwell_time, value_scale
+from fktorch.problems.scales import dwell_time, growth_rate, value_scale
 from fktorch.samplers.cells import SPACING, CellSites, Sites, joined
 from fktorch.samplers.uniform import Sampler, Seams
 
@@ -83,6 +83,10 @@ class PieceSampler(Sampler):
         self.rates = torch.ones_like(self._volume).scatter_reduce(
             0, inside.cell, rates.total, "mean", include_self=False
         )
+        #: The sum of squares of a misfit of 1 everywhere.
+        self.capacity = float(self.rates @ self._volume)
+        #: [C] the source that a mean misfit of 1, by the rows' weights, amounts to.
+        self.conductances = _STIFFNESS * (self.rates * self._volume).sqrt()
         # No polynomial fits a jump, and the attempt must not be paid for by the equation.
         self._walls = self._on_walls(walls) * torch.where(torch.isin(walls.cell, rough), 0.1, 1)
         rates, weight = self._weighed(seams)
@@ -120,11 +124,14 @@ class PieceSampler(Sampler):
                 self.scaled, self.scaled.probes[:1], self._partition.reach[:1]
             ), sites.share
         rates = Rates(self.scaled, sites.state, self._partition.reach[sites.cell])
-        return rates, (sites.share * self._volume[sites.cell] * rates.total).sqrt()
+        weight = (sites.share * self._volume[sites.cell] * rates.total).sqrt()
+        if self.scaled.timed:  # An early misfit has longer to grow.
+            weight *= (min(growth_rate(self.scaled), 10) * (0.5 - sites.state[:, -1])).exp()
+        return rates, weight
 
     def _on_walls(self, walls: Sites) -> Tensor:
         """A layer that is thinner than its cell counts only for its share of the cell."""
-        rates, weight = self._weighed(walls)
+        rates = self._weighed(walls)[0]
         diffusing, leaving = rates.through(walls.normal, either_way=False)
         held = ~self.scaled.frame.position(walls.normal).any(1)
         if self.scaled.walls.reflects and not held.all():
@@ -135,7 +142,8 @@ class PieceSampler(Sampler):
         inner = walls._replace(
             state=walls.state - 0.1 * walls.normal * self._partition.reach[walls.cell]
         )
-        nearby = self._weighed(inner)[0].through(walls.normal, either_way=False)[1]
+        rates, weight = self._weighed(inner)
+        nearby = rates.through(walls.normal, either_way=False)[1]
         return weight * torch.where(held, leaving.maximum(nearby), diffusing).sqrt()
 
 

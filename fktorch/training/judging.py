@@ -3,6 +3,8 @@
 import copy
 import math
 import time
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from torch import Generator
@@ -11,11 +13,11 @@ from fktorch.estimators.error import ErrorEstimate, estimate_error
 from fktorch.estimators.walking import Stop, after
 from fktorch.models.model import declared
 from fktorch.models.value import Value
-from fktorch.problems.detail import describe_spot, poles_cover
+from fktorch.problems.detail import describe_spot, fragility, is_unstable, poles_cover
 from fktorch.problems.problem import Problem
 from fktorch.problems.smoothness import is_smooth
 from fktorch.training.fitting.pieces import has_pieces
-from fktorch.training.fitting.second_fit import by_second_fit
+from fktorch.training.fitting.second_fit import by_second_fit, may_resonate
 from fktorch.walks.defaults import FINER, for_validation
 from fktorch.walks.stepper import Stepper
 
@@ -47,26 +49,33 @@ class Judge:
         linear = bool(declared(value.model).bases)
         fitting = rounds > 1 and (linear or has_pieces(scaled))
         blind, estimate, note = self._blindness(value), None, None
-        if self.problem.nonlinear and not blind and not is_smooth(_on_cpu(value), scaled):
+        smooth = not self.problem.nonlinear or blind or is_smooth(_on_cpu(value), scaled)
+        if not smooth:
             return {
                 "estimate_note": "no error estimate is possible for a model with kinks, such as "
                 "ReLU's, when the forcing depends on u or grad"
             }
-        # Walks that grow have no mean, and near that limit they magnify a residual far too much.
-        growing = not scaled.timed and scaled.discount(scaled.probes).min() < 0
-        if not (fitting and (blind or growing)) and not (blind and rounds == 1):
-            limit = after(0.6 * most if fitting else most, stop)
+        left = partial(_left, started + most)
+        # A fit is quick for a linear model, and comes first where walks are known to do badly.
+        fit_first = fitting and (blind or (linear and not _has_poles(value) and fragility(scaled)))
+        found = by_second_fit(self.problem, value, left(), self.lap) if fit_first else None
+        if found is None and not (blind and rounds == 1):
+            limit = after(min(0.6 * left(), 3 + 2 * wanted) if fitting else left(), stop)
             options: Any = {"rounds": rounds, "seconds": min(wanted, most / 2), "stop": limit}
             estimate = estimate_error(
                 scaled, value, self.stepper, generator, walk=self.walk, **options
             )
-            note = self._note()
-        doubt = blind or (estimate.doubt if estimate else "walks have no finite mean")
-        if doubt and fitting and not stop():
-            left = most - (time.perf_counter() - started)
-            if found := by_second_fit(self.problem, value, left, self.lap):
-                estimate, note = found
-                doubt = estimate.doubt
+            estimate, note = replace(estimate, doubt=blind or estimate.doubt), self._note()
+            unsure = not estimate.sure or fragility(scaled)
+            if fitting and unsure and not fit_first and not stop():
+                found = by_second_fit(self.problem, value, left(), self.lap)
+                found = found if found and _settles(found[0], estimate) else None
+        estimate, note = found or (estimate, note)
+        if estimate and max(2 * estimate.value, estimate.high) > 0.1 and may_resonate(self.problem):
+            note = f"{note}; so large an error can also mean that the problem has no solution"
+        doubt = estimate.doubt if estimate else blind
+        if estimate and estimate.high > 0.02 and is_unstable(scaled) and not doubt:
+            doubt = "the forcing magnifies so large a misfit, and the problem may have no solution"
         return _entries(estimate, note, doubt)
 
     def _blindness(self, value: Value) -> str | None:
@@ -74,7 +83,7 @@ class Judge:
         scaled, model = self.problem.scaled, declared(value.model)
         if not model.continuous:
             return "walks do not see where the model's pieces part"
-        served = any(basis.harmonic for basis in model.bases) and poles_cover(scaled)
+        served = _has_poles(value) and poles_cover(scaled)
         if scaled.survey.places and not served:
             return f"{describe_spot(scaled, scaled.survey.places[0])}, which few walks meet"
         return None
@@ -95,6 +104,20 @@ class Judge:
             return "measured at the same dt, so it does not include the time step's bias"
         share = 1 - 1 / FINER
         return f"measured at dt/{FINER}, so it includes about {share:.0%} of the time step's bias"
+
+
+def _settles(fit: ErrorEstimate, walks: ErrorEstimate) -> bool:
+    """Whether a second fit's estimate is to be believed over that of doubtful walks."""
+    sharp = fit.low > fit.high / 10
+    return bool(walks.doubt or sharp or fit.high <= walks.high or math.isinf(fit.value))
+
+
+def _left(deadline: float) -> float:
+    return deadline - time.perf_counter()
+
+
+def _has_poles(value: Value) -> bool:
+    return any(basis.harmonic for basis in declared(value.model).bases)
 
 
 def _on_cpu(value: Value) -> Value:

@@ -64,8 +64,7 @@ class PathSampler(Sampler):
         if not on_wall or not scaled.walls.reflects:
             return None
         normal = scaled.domain.project(scaled.frame.position(state)).normal
-        usual = scaled.volatility(scaled.probes[:256]).deviation.square().mean(0).min()
-        idle = scaled.volatility(state).along(normal) <= 1e-9 * float(usual)
+        idle = scaled.is_idle(state, normal)
         if scaled.timed:
             idle &= scaled.frame.time(state) > 0
         idle[idle.clone()] = ~scaled.walls.condition(state[idle]).absorbing

@@ -17,7 +17,7 @@ from tensorboard.backend.event_processing.event_file_loader import LegacyEventFi
 import fktorch as fk
 from fktorch.cli.main import main
 from fktorch.storage.archive import read_checkpoint
-from fktorch.training import validation
+from fktorch.training import judging, validation
 from fktorch.training.budget import Budget
 
 MLP = ["disk-smooth", "--model", "mlp"]
@@ -42,13 +42,13 @@ def _warm_up():
 
 def lighten(patch):
     """Cut the pictures and the measurements, which take longer than these runs' training."""
-    estimate = validation.estimate_error
+    estimate = judging.estimate_error
     patch.setattr("fktorch.io.results.plot.picture", lambda *_: np.zeros((2, 2, 3), np.uint8))
     patch.setattr(
         "fktorch.io.results.plot.save_plot", lambda _, path, exact: path.write_bytes(b"png")
     )
     patch.setattr(validation, "monte_carlo_reference", lambda *_: None)
-    patch.setattr(validation, "estimate_error", lambda *given, **_: _rough(estimate, *given))
+    patch.setattr(judging, "estimate_error", lambda *given, **_: _rough(estimate, *given))
 
 
 def _rough(estimate, scaled, value, stepper, generator):

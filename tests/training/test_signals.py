@@ -10,7 +10,7 @@ import torch
 
 import fktorch as fk
 from fktorch.processes.signals import Signals
-from fktorch.training import validation
+from fktorch.training import judging
 from fktorch.training.planning import trials
 from tests.training import runs
 from tests.training.runs import MLP, train
@@ -49,7 +49,7 @@ def test_a_run_that_was_to_be_replaced_is_not_offered_for_resuming(tmp_path):
 @pytest.mark.parametrize("number", [SIGTERM, SIGINT, SIGKILL])
 def test_a_signal_in_the_last_estimate_loses_nothing(number, tmp_path):
     arguments = ["disk-poisson", "--degree", 2]
-    prepare = signal_in(validation, "estimate_error", number)
+    prepare = signal_in(judging, "estimate_error", number)
     train(tmp_path, *arguments, code=runs.exit_code(number), prepare=prepare)
     stopped = fk.load(tmp_path)(runs.POINTS)
     assert stopped[0].item() == pytest.approx(-0.1875)

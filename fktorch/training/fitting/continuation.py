@@ -28,13 +28,18 @@ def newton(
         update.step(batch, Budget(None, None, None), None)
         if not update.scaled.equation.nonlinear:
             return 1, False
-        settled = update.loss <= 1.2 * update.promised
-        if settled and update.loss > 0.1 * update.before:
+        if (
+            update.loss < update.rounding
+            or update.promised * 1.2 >= update.loss > 0.1 * update.before
+        ):
             return steps, False
         if update.loss > 0.998 * update.before or 2 * time.perf_counter() - lap > deadline:
             break
-    rounding = update.loss < 1e-14 * (update.value.spread + abs(update.value.level)) ** 2
-    return steps, update.stride < 1 and update.loss > 4 * update.promised and not rounding
+    return steps, update.stride < 1 and not _converged(update)
+
+
+def _converged(update: PiecewiseGaussNewton) -> bool:
+    return update.loss <= max(4 * update.promised, update.rounding)
 
 
 def solve_by_continuation(
@@ -52,7 +57,8 @@ def solve_by_continuation(
         coefficients.copy_(start)
         with suppress(TrainingError):
             weaker = batch._replace(forcing_weight=strength * weights)
-            return not newton(update, weaker, deadline, most)[1] and update.stride == 1
+            newton(update, weaker, deadline, most)
+            return _converged(update)
         return False
 
     strength, stride, reached, misfit = 0.0, 0.25, 0 * stuck_at, 1.0
@@ -64,10 +70,10 @@ def solve_by_continuation(
             stride = (tried - strength) / 4
     if strength == 1:
         return True
-    if time.perf_counter() < deadline and misfit < 1e-4:
+    if time.perf_counter() < deadline and misfit < max(1e-4, 0.01 * (1 - strength)):
         # The branch may turn back again further up, as an S-shaped one does.
         for factor in (4, 16, 64, 256):
-            if solves(1.0, factor * reached, 30) and update.loss <= 4 * update.promised:
+            if solves(1.0, factor * reached, 30):
                 return True
         raise NoSolutionError(
             f"found no solution: followed from a weak forcing, it ends at {strength:.1%} of this "

@@ -1,5 +1,7 @@
 """Where to cut the cells of a piecewise model: first by the data and the walls, then by a fit."""
 
+import math
+
 import torch
 from torch import Tensor
 from torch.nn.functional import one_hot, pad
@@ -100,7 +102,8 @@ class Cutter:
 
     def _sites(self, cells: Tensor) -> Sites:
         width = len(self.scaled.frame.reach)
-        sites = CellSites(self.scaled, self.partition, 4 * 2**width, 8 if width < 3 else 3, cells)
+        across = (8 if width < 3 else 3) * (1 + (self.scaled.thinnest_wall < math.inf))
+        sites = CellSites(self.scaled, self.partition, 4 * 2**width, across, cells)
         # Seams show how far a cell reaches. Each is moved just into its own.
         inward = 1e-4 * sites.seams.normal * self.partition.reach[sites.seams.cell]
         seams = sites.seams._replace(state=sites.seams.state - inward, normal=0 * inward)
@@ -216,7 +219,8 @@ class Cutter:
             way = way.round() + 0.0 if way.abs().max() > 1 - 1e-12 else way
             sides = torch.stack([x[rows] @ way, frame.position(beyond[rows]) @ way])
             low, high = sides.amin(0).max(), sides.amax(0).min()
-            if low < high:
+            # With room to spare, since the samples do not reach to the ends of a curved wall.
+            if high - low > 0.6 * thickness[rows].min():
                 plane = pad(way, (0, 1 + scaled.timed))
                 plane[-1] = (low + high) / 2
             else:

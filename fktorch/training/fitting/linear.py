@@ -12,7 +12,7 @@ from fktorch.errors import TrainingError
 from fktorch.estimators.residuals import Residuals
 from fktorch.models.value import Value
 from fktorch.problems.problem import Problem
-from fktorch.problems.scales import value_scale
+from fktorch.problems.scales import telling_size, value_scale
 from fktorch.training.budget import Budget
 from fktorch.training.fitting.recipe import Recipe
 from fktorch.training.updates.newton import LinearGaussNewton
@@ -60,7 +60,8 @@ def fit_linear(problem: Problem, recipe: Recipe, seed: int, deadline: float) -> 
         before = update.loss
     errors = update.errors(Residuals.of_kinds(problem.scaled, next(batches)))
     with torch.no_grad():
-        size = float(recipe.model(problem.scaled.probes[:512]).square().mean().sqrt()) or 1e-100
+        size = float(recipe.model(problem.scaled.probes[:512]).square().mean().sqrt())
+    size = telling_size(problem.scaled, size)
     misfit = float(errors.square().mean().sqrt().nan_to_num(math.inf, math.inf)) / size
     # For a nonlinear equation the run goes on from these coefficients, so one step is enough.
     return Fit(replace(recipe, steps=1), misfit, time.perf_counter() - started)

@@ -14,7 +14,8 @@ from fktorch.models.pieces import Pieces
 from fktorch.models.value import Value
 from fktorch.problems.problem import Problem
 from fktorch.problems.scaled import ScaledProblem
-from fktorch.problems.scales import value_scale
+from fktorch.problems.scales import dwell_time, telling_size, value_scale
+from fktorch.samplers.pieces import PieceSampler
 from fktorch.training.fitting.continuation import newton, solve_by_continuation
 from fktorch.training.fitting.cuts import Cutter
 from fktorch.training.fitting.recipe import Recipe
@@ -38,6 +39,19 @@ def piece_recipe(problem: Problem, model: Pieces) -> Recipe:
     return Recipe(model, stepper, *counts, steps=1, update="gauss-newton")
 
 
+def relative_misfit(sampler: PieceSampler, misfits: Tensor, size: float) -> float:
+    """The relative L2 error that an update's `misfits` stand for, in a model of this L2 norm.
+
+    Most of a misfit is felt only in its own cell. But a fit can hide a source in a tiny one, at
+    almost no cost, and that is felt everywhere.
+    """
+    scaled, root = sampler.scaled, float(sampler.volumes.sum()) ** 0.5
+    near = float((misfits[0] / sampler.rates).sum()) ** 0.5
+    far = float((misfits[1] * sampler.conductances).norm()) * 4 * dwell_time(scaled) / root
+    found = max(near / size, far / (root * telling_size(scaled, size / root)))
+    return found if math.isfinite(near + far) else math.inf
+
+
 class PieceFit:
     """Newton's method on `model`, from where it stands. One step solves a linear equation.
 
@@ -52,7 +66,7 @@ class PieceFit:
         self.sampler, self.recipe = model.sampler(scaled, 1), piece_recipe(problem, model)
         update = PiecewiseGaussNewton(self.value, scaled)
         batch, self.stuck = next(iter(self.recipe.data(problem, 0).dataset)), False
-        self.misfits, steps = torch.full_like(self.sampler.rates, math.inf), 1
+        self.misfits, steps = torch.full_like(model.misfits, math.inf), 1
         with suppress(TrainingError):  # Another model may do better.
             steps, self.stuck = newton(update, batch, deadline)
             self.misfits = update.misfits
@@ -60,7 +74,9 @@ class PieceFit:
         #: About what a fit of one step takes.
         self.lap = self.seconds * 1.5 / (steps + 0.5)
         if self.stuck and patient:
-            self.stuck = not solve_by_continuation(update, batch, deadline, self._local)
+            self.stuck = not solve_by_continuation(
+                update, batch, (2 * time.perf_counter() + deadline) / 3, self._local
+            )
             self.misfits = update.misfits
         model.misfits.copy_(self.misfits.nan_to_num(0, 0))
 
@@ -71,7 +87,6 @@ class PieceFit:
 
     @cached_property
     def misfit(self) -> float:
-        """The relative L2 error that the TD errors stand for, within their own cells."""
         return self._local(self.misfits)
 
     def distance(self, other: Value) -> float:
@@ -81,8 +96,7 @@ class PieceFit:
 
     def _local(self, misfits: Tensor) -> float:
         vars(self).pop("size", None)  # Continuation asks while the model changes.
-        local = float((misfits / self.sampler.rates).sum()) ** 0.5 / self.size
-        return local if math.isfinite(local) else math.inf
+        return relative_misfit(self.sampler, misfits, self.size)
 
     @torch.no_grad()
     def _values(self, value: Value) -> Tensor:
@@ -96,7 +110,7 @@ class PieceSearch:
     """Ever finer fits. It can be taken up again after a pause.
 
     Attributes:
-        fit: The last one.
+        fit: The last one. One that only rounding has changed, for the worse, ends the search.
         error: About what its relative error is, by its misfit and its distance from the one before.
     """
 
@@ -110,6 +124,7 @@ class PieceSearch:
         affordable = max(0.2, deadline - time.perf_counter()) * 8000 / self._width**1.5
         affordable /= 1.5 * (1 + problem.nonlinear) if self._width > 2 else 1
         first = int(min(terms, affordable)) // count_terms(self._width, self._degree)
+        self._history: list[tuple[int, float]] = []
         self._cutter = Cutter(scaled, max(4, first))
         self.fit = PieceFit(problem, self._fresh(), deadline)
         self.error = self.fit.misfit if self.fit.misfit < 1e-8 else max(1.0, self.fit.misfit)
@@ -120,20 +135,31 @@ class PieceSearch:
         room = max(0, deadline - time.perf_counter()) / (1.2 * last.seconds + spare * last.lap)
         count = len(last.model.partition)
         cells = int(min(self._most, count * min(64, room) ** (1 / (1 + self._width / 8))))
-        local = last.misfits / last.sampler.rates
+        local = last.misfits[0] / last.sampler.rates
         volumes = (2 * last.model.partition.reach).prod(1)
-        real = local / volumes > (_ROUNDING * last.size) ** 2 / volumes.sum()
+        rounding = _ROUNDING * (1 + 0.1 / last.model.partition.reach.amin(1))
+        real = local / volumes > (rounding * last.size) ** 2 / volumes.sum()
         # The energy finds where u is steep, and the L2 norm the large cells that carry it far.
-        measures = torch.stack([last.misfits, local]) * real
+        measures = torch.stack([last.misfits[0], local]) * real
         growing = cells > 1.1 * count and math.isfinite(last.misfit)
         if not (growing and cutter.refine(last.model, measures, cells)):
             return False
         model = self._fresh()
         if self._problem.nonlinear:
             model = last.model.resized(self._degree, cutter.partition, cutter.parents)
-        self.fit = fit = PieceFit(self._problem, model, deadline, patient=last.stuck)
+        fit = PieceFit(self._problem, model, deadline, patient=last.stuck)
+        if not math.isfinite(fit.misfit):  # The last fit swung wildly between its states.
+            fit = PieceFit(self._problem, self._fresh(), deadline)
         change = fit.distance(last.value) * min(1, fit.misfit / (last.misfit or 1)) ** 0.5
-        self.error = math.inf if fit.stuck else max(change, 0.3 * fit.misfit)
+        if not math.isfinite(fit.misfit) or (change < 1e-5 and fit.misfit > 1.5 * last.misfit):
+            self._most = 0
+            return False
+        self.fit, self.error = fit, math.inf if fit.stuck else max(change, 0.3 * fit.misfit)
+        self._history.append((len(model.partition), fit.misfit))
+        # A misfit that many more cells have not lowered is one that the fit has given up on.
+        earlier = [misfit for cells, misfit in self._history if 8 < cells <= count / 4]
+        if earlier and fit.misfit > max(0.7 * min(earlier), 1e-4):
+            self.error = max(self.error, 10 * fit.misfit)
         return True
 
     def _fresh(self) -> Pieces:

@@ -6,23 +6,38 @@ from dataclasses import replace
 from typing import Any
 
 import torch
+from torch import Generator, Tensor
+from torch.nn.functional import pad
 
 from fktorch.estimators.error import ErrorEstimate
 from fktorch.models.chebyshev import Chebyshev, count_terms
 from fktorch.models.pieces import Pieces
 from fktorch.models.value import Value
 from fktorch.problems.problem import Problem
+from fktorch.problems.scaled import ScaledProblem
+from fktorch.problems.scales import local_lengths
 from fktorch.training.fitting.continuation import NoSolutionError
 from fktorch.training.fitting.cuts import unresolved
 from fktorch.training.fitting.linear import fit_linear, linear_recipe
-from fktorch.training.fitting.pieces import PieceFit, PieceSearch, has_pieces
+from fktorch.training.fitting.pieces import PieceFit, PieceSearch, has_pieces, relative_misfit
 from fktorch.walks.cubature import Cubature
+from fktorch.walks.transition import Transition
 
 Judgement = tuple[ErrorEstimate, str]
 
 #: Two fits can agree more closely than this only by sharing the rounding of their steps.
 _ROUNDING = 1e-10
 _MOST_TERMS = 3500
+
+
+class _Longer(Cubature):
+    """Steps of twice the usual time, so that two fits share neither their bias nor their rounding."""
+
+    def step(
+        self, scaled: ScaledProblem, state: Tensor, generator: Generator, *_: Any
+    ) -> Transition:
+        lengths = pad(local_lengths(scaled), (0, int(scaled.timed)), value=0.7)
+        return super().step(scaled, state, generator, None, 1.4 * lengths.expand_as(state))
 
 
 def by_second_fit(problem: Problem, value: Value, seconds: float, lap: float) -> Judgement | None:
@@ -32,7 +47,7 @@ def by_second_fit(problem: Problem, value: Value, seconds: float, lap: float) ->
     if isinstance(model, Pieces):
         return _by_degree(problem, value, deadline, lap)
     plain = type(model) is Chebyshev and len(model.bases) == 1 and not problem.scaled.survey.spots
-    found = _by_polynomial(problem, value, deadline, lap) if plain else None
+    found = by_polynomial(problem, value, deadline, lap) if plain else None
     if found is None and has_pieces(problem.scaled) and time.perf_counter() < deadline:
         return _by_pieces(problem, value, deadline)
     return found
@@ -43,13 +58,15 @@ def _by_degree(problem: Problem, value: Value, deadline: float, lap: float) -> J
     model: Any = value.model
     width, cells = len(model.frame.reach), model.partition
     change = 2 if width <= 2 else 1
-    growth = (count_terms(width, model.degree + change) / len(model.indices)) ** 2
+    growth = (count_terms(width, model.degree + change) / len(model.indices)) ** 2.5
     richer = time.perf_counter() + lap * growth * (1 + problem.nonlinear) < deadline
     degree = max(2, model.degree + (change if richer else -change))
     other = model.resized(degree, cells, torch.arange(len(cells), device="cpu"))
+    if not problem.nonlinear:  # From the first fit, it would keep whatever neither can tell.
+        other.coefficients.data.zero_()
     second = PieceFit(problem, other, deadline)
-    gap, rates = second.distance(value), model.sampler(problem.scaled, 1).rates
-    own = float((model.misfits / rates).sum()) ** 0.5 / second.size
+    gap = second.distance(value)
+    own = relative_misfit(model.sampler(problem.scaled, 1), model.misfits, second.size)
     poor, rich = (own, second.misfit) if richer else (second.misfit, own)
     # Errors that fall by this ratio with each degree add up to a geometric series.
     ratio = rich / (poor or 1)
@@ -58,13 +75,13 @@ def _by_degree(problem: Problem, value: Value, deadline: float, lap: float) -> J
     high = 2 * max(middle, gap) + rich
     doubt = unresolved(problem.scaled, cells)
     level = richer and abs(ratio - 1) < 0.03 and rich > max(1e-7, gap)
-    if (richer and second.stuck) or (level and _may_resonate(problem)):
+    if (richer and second.stuck) or (level and may_resonate(problem)):
         doubt = "the misfit does not fall as the degree rises, so the problem may have no solution"
     note = f"measured against a second fit, of degree {degree}"
     return ErrorEstimate(middle, gap / 2 if richer else 0.0, high, doubt), note
 
 
-def _by_polynomial(problem: Problem, value: Value, deadline: float, lap: float) -> Judgement | None:
+def by_polynomial(problem: Problem, value: Value, deadline: float, lap: float) -> Judgement | None:
     """One of a higher degree or, if that is too large, of a lower one, if it fits well."""
     model: Any = value.model
     width, terms = len(model.frame.reach), len(model.indices)
@@ -79,15 +96,15 @@ def _by_polynomial(problem: Problem, value: Value, deadline: float, lap: float) 
     known = dict(zip(map(tuple, model.indices), model.coefficients.tolist(), strict=True))
     start = [known.get(tuple(index), 0.0) for index in other.indices]
     other.coefficients.data.copy_(other.coefficients.new_tensor(start))
-    misfit = fit_linear(problem, linear_recipe(problem, Cubature(), other), 1, deadline).misfit
+    misfit = fit_linear(problem, linear_recipe(problem, _Longer(), other), 1, deadline).misfit
     with torch.no_grad():
         second = other(problem.scaled.probes)
         gap = float((value(problem.scaled.probes) - second).norm() / second.norm())
     # Where a small residual can leave a large error, only a tiny one is a witness.
-    if not (misfit < (1e-7 if richer else 1e-5) and gap < 1e-2 and math.isfinite(gap)):
+    if not (misfit < 1e-4 and gap < 0.1 and math.isfinite(gap)):
         return None
-    gap = max(gap, misfit, _ROUNDING)
-    estimate = ErrorEstimate(gap, gap / 2 if richer else 0.0, 3 * gap)
+    gap = max(gap, _ROUNDING)
+    estimate = ErrorEstimate(gap, gap / 2 if richer else 0.0, 3 * gap + misfit)
     return estimate, f"measured against a second fit, of degree {degree}"
 
 
@@ -106,7 +123,8 @@ def _by_pieces(problem: Problem, value: Value, deadline: float) -> Judgement:
     return found, note
 
 
-def _may_resonate(problem: Problem) -> bool:
+def may_resonate(problem: Problem) -> bool:
+    """Whether it is of a kind that can have no solution."""
     scaled = problem.scaled
     return problem.nonlinear or (
         not scaled.timed and bool(scaled.discount(scaled.probes).min() < 0)

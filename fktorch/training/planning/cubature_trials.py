@@ -7,9 +7,11 @@ from itertools import count
 
 from fktorch.models.chebyshev import Chebyshev, count_terms
 from fktorch.models.value import Value
+from fktorch.problems.detail import fragility
 from fktorch.training.fitting.linear import Fit, fit_linear
 from fktorch.training.fitting.pieces import PieceSearch
 from fktorch.training.fitting.recipe import Recipe
+from fktorch.training.fitting.second_fit import by_polynomial
 from fktorch.training.module import TDModule
 from fktorch.training.planning.trials import RecipeFor, Trials
 
@@ -102,8 +104,16 @@ def fit_network(trials: Trials, recipe: Recipe, steps: int, share: float) -> flo
     return estimated_error(trials, recipe, module.value)
 
 
-def estimated_error(trials: Trials, recipe: Recipe, value: Value) -> float:
-    error = trials.error_of(value, recipe.stepper, 0.04 * trials.seconds)
+def estimated_error(
+    trials: Trials, recipe: Recipe, value: Value, lap: float | None = None
+) -> float:
+    """By walks or, where they would fail, by a second fit of a polynomial whose own took `lap`."""
+    error = math.inf
+    if lap is None or not fragility(trials.problem.scaled):
+        error = trials.error_of(value, recipe.stepper, 0.04 * trials.seconds)
+    if lap is not None and error == math.inf:
+        found = by_polynomial(trials.problem, value, trials.deadline, lap)
+        error = found[0].value if found else math.inf
     trials.note(recipe, "error", error, value)
     return error
 

@@ -16,7 +16,7 @@ from fktorch.models.mlp import MLP
 from fktorch.models.model import declared
 from fktorch.models.pieces import Pieces
 from fktorch.models.value import Value
-from fktorch.problems.detail import fine_detail, poles_cover
+from fktorch.problems.detail import fine_detail, fragility, poles_cover
 from fktorch.problems.problem import Problem
 from fktorch.problems.scaled import ScaledProblem
 from fktorch.problems.smoothness import is_smooth
@@ -139,6 +139,8 @@ def _without_noise(request: Request, trials: Trials, kind: str | None, model: An
     if piecewise and (detail or trapped or has_few_inputs(scaled)):
         share = (time.perf_counter() - trials.started) / trials.seconds + _SCOUTING
         search = cubature_trials.pieces(trials, min(share, 0.8))
+        # A network's error could not be measured well enough for a contest.
+        detail = detail or fragility(scaled)
         if detail or trapped or search.error < (2e-2 if rough else _RIVAL):
             return _finished(trials, search, recipe, error).because(detail or "")
     if trapped or rough:
@@ -185,7 +187,9 @@ def _one_polynomial(
     if fit is not None and fit.misfit < enough:
         recipe, error = fit.recipe, fit.misfit
     elif fit is not None and (kind or fit.misfit < _hopeless(scaled)):
-        found = cubature_trials.estimated_error(trials, fit.recipe, Value(fit.recipe.model))
+        found = cubature_trials.estimated_error(
+            trials, fit.recipe, Value(fit.recipe.model), fit.seconds
+        )
         recipe, error = (fit.recipe, found) if found < error or not recipe else (recipe, error)
     if recipe is not None and not problem.nonlinear:
         recipe.model.coefficients.data.zero_()

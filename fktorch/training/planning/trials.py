@@ -16,6 +16,7 @@ from fktorch.models.chebyshev import Chebyshev, count_terms
 from fktorch.models.value import Value
 from fktorch.problems.detail import takes_poles
 from fktorch.problems.problem import Problem
+from fktorch.problems.scales import telling_size
 from fktorch.randomness import make_generator
 from fktorch.training.fitting.recipe import Recipe
 from fktorch.training.planning.refinement import PoleLayout
@@ -62,7 +63,7 @@ class _Trial:
         self._inside = rows[~walls][:, [*range(len(self.model.indices)), -1]]
         with torch.no_grad():
             size = float(self.model(self.problem.scaled.probes[:512]).square().mean().sqrt())
-        size = size or 1e-100  # a model that is 0 is either exact or has missed everything
+        size = telling_size(self.problem.scaled, size)
         misfit = float(errors.square().mean().sqrt()) / size
         if not self.singular:
             misfit = max(misfit, self._miss_between_points() / size)
@@ -138,7 +139,7 @@ class Trials:
         estimate = estimate_error(
             self.problem.scaled, value, stepper, generator, rounds=1, seconds=seconds, stop=stop
         )
-        return estimate.value if math.isfinite(estimate.value) and not estimate.doubt else math.inf
+        return estimate.value if math.isfinite(estimate.value) and estimate.sure else math.inf
 
     def note(
         self, recipe: Recipe, name: str, score: float, value: Value | None = None, **more: float

@@ -13,7 +13,10 @@ from fktorch.training.updates.update import Update
 from fktorch.walks.stepper import Stepper
 from fktorch.walks.transition import Transition
 
+#: How much more the mean of a cell's rows counts than the rest.
 _BALANCE = 40
+#: About what the rounding of its steps leaves of a perfect model's TD errors, as a share of u.
+_ROUNDING = 1e-8
 #: Rows of one kind, the cell [B, K] whose polynomial each value reads, and their factors [B].
 Group = tuple[Residuals, Tensor, Tensor]
 
@@ -24,13 +27,20 @@ class PiecewiseGaussNewton(Update):
     The model's states are fixed, so further ranks have nothing to add, and repeat the first.
 
     Attributes:
-        misfits: [C] each cell's sum of squared TD errors, after the last step.
+        misfits: [2, C] each cell's sum of squared TD errors after the last step, and the size of
+            those of their means that stand for heat gained or lost.
         before, promised: The loss before that step, and by the linearised equation after it.
+        rounding: A loss this small is as good as 0.
         stride: The share of its step that the last one took; 0 if none gained.
     """
 
     label, lockstep = "Gauss-Newton", True
     model: Any
+
+    @property
+    def _balance(self) -> float:
+        # At a shock that is not yet resolved, it would spread the misfit far and wide.
+        return _BALANCE * ("grad" not in self.scaled.equation.forcing.reads)
 
     def start(self, stepper: Stepper) -> None:
         if not stepper.infinitesimal:
@@ -47,7 +57,7 @@ class PiecewiseGaussNewton(Update):
             1.0,
         )
         # The states are the same as in the fit that left it there, so nothing would change.
-        if abs(self.loss - self.model.misfits.sum()) < 0.01 * self.loss:
+        if abs(self.loss - self.model.misfits[0].sum()) < 0.01 * self.loss:
             return
         self.check_finite(budget)
         rows, partition = self._jacobian(groups, values), self.model.partition
@@ -71,12 +81,17 @@ class PiecewiseGaussNewton(Update):
         if "u" in self.scaled.equation.forcing.reads:
             groups[0] = self._reweighed(groups[0], values[0])
         self._sets = self._balance_sets(groups)
+        sampler, size = self.model.sampler(self.scaled, 1), float(values[0].abs().max())
+        self.rounding = sampler.capacity * (_ROUNDING * (size + abs(self.value.level))) ** 2
         self._record(groups, errors := self._errors(groups, values))
         return groups, values, errors
 
     def _record(self, groups: list[Group], errors: Tensor) -> None:
         cell, self.loss = torch.cat([cells[:, 0] for _, cells, _ in groups]), float(errors @ errors)
-        self.misfits = errors.new_zeros(len(self.model.partition)).index_add_(0, cell, errors**2)
+        counts = self._sets.bincount()[self._sets]
+        sums = self._sets.bincount(errors * self._flows)[self._sets]
+        parts = torch.stack([errors**2, sums.abs() / counts**1.5 / (1 + self._balance)])
+        self.misfits = errors.new_zeros(2, len(self.model.partition)).index_add_(1, cell, parts)
 
     def _kinds(self, batch: Transition) -> list[Residuals]:
         """Steps, rows that hold a value, and the others, which read ever more successors."""
@@ -117,10 +132,12 @@ class PiecewiseGaussNewton(Update):
 
     def _balance_sets(self, groups: list[Group]) -> Tensor:
         """[B] a number that the rows of one kind share, within a cell or between the same two."""
-        keys, count = [], len(self.model.partition)
+        keys, flows, count = [], [], len(self.model.partition)
         for number, (rows, cells, _) in enumerate(groups):
-            sloped = rows.step.weight[:, 2] < 0 if cells.shape[1] > 5 else 0
+            sloped = rows.step.weight[:, 2] < 0 if cells.shape[1] > 5 else False
             keys.append(((cells[:, 0] * count + cells[:, -1]) * 3 + number) * 2 + sloped)
+            flows.append(rows.step.inside | (rows.step.survival > 0) | sloped)
+        self._flows = torch.cat(flows)
         return torch.cat(keys).unique(return_inverse=True)[1]
 
     def _jacobian(self, groups: list[Group], values: list[Tensor]) -> SparseRows:
@@ -145,11 +162,10 @@ class PiecewiseGaussNewton(Update):
         """Rows [B, n], with the mean of each of their `sets` [B] magnified.
 
         Plain least squares would let a cell lose heat, which is felt far away, to gain a little at
-        a jump in the data. This nearly enforces the balance that the TD fixed point would. At a
-        shock that is not yet resolved, it would spread the misfit instead.
+        a jump in the data. This nearly enforces the balance that the TD fixed point would.
         """
-        if "grad" in self.scaled.equation.forcing.reads:
-            return values
         counts = sets.bincount()
         sums = values.new_zeros(len(counts), values.shape[1]).index_add_(0, sets, values)
-        return values.add_(sums.mul_(_BALANCE / counts.clamp_min(1)[:, None]).index_select(0, sets))
+        return values.add_(
+            sums.mul_(self._balance / counts.clamp_min(1)[:, None]).index_select(0, sets)
+        )
