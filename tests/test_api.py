@@ -44,7 +44,7 @@ CALLS = [
     "Space(dim)",
     "Spheres(*, successors=None, order=24, epsilon=2e-05, radius=1.0)",
     "TDModule(problem, model, update=None, *, steps=None, seconds=None, exits=None, tol=None, "
-    "validate=True, log_every=50, seed=0)",
+    "validate=True, log_every=50, seed=0, estimate_seconds=None)",
     "Transition(state, next_state, weight, reward, survival, elapsed, forcing_weight=None, "
     "importance=None, on_wall=None, slope_weight=None)",
     "TransitionDataset(pool, batch=None, boundary=None, epoch=1000)",
@@ -60,14 +60,14 @@ CALLS = [
     "monte_carlo(problem, points, walks=10000, *, stepper=None, control=None, seed=0, "
     "max_steps=200000, check_bias=True, progress=False, distributed=False, gradient=False)",
     "plan(problem, *, model=None, degree=None, stepper=None, steps=None, seconds=None, "
-    "exits=None, tol=None, seed=None, verbose=False, update=None)",
+    "exits=None, tol=None, seed=None, verbose=False, update=None, estimate_seconds=None)",
     "testing.check_basis(basis, problem)",
     "testing.check_domain(domain)",
     "testing.check_stepper(stepper)",
     "sample_exits(problem, point, walks, *, time_limit, stepper=None, seed=0)",
     "solve(problem, *, model=None, degree=None, stepper=None, steps=None, seconds=None, "
     "exits=None, tol=None, seed=None, out=None, resume=False, overwrite=False, save_every=5.0, "
-    "devices=None, accelerator='cpu', verbose=False, update=None)",
+    "devices=None, accelerator='cpu', verbose=False, update=None, estimate_seconds=None)",
 ]
 OTHER_NAMES = ["AccuracyWarning", "InputError", "Plan", "Solution", "Stepper", "TrainingError"]
 MEMBERS = {
@@ -77,8 +77,8 @@ MEMBERS = {
     "problem": "domain; dim; name",
     "solution": "gradient(points); contains(points); save(path); summary; domain; model",
     "estimate": "mean; stderr; bias; bias_stderr; truncated; stepper; steps; gradient; "
-    "gradient_stderr; linearised",
-    "exits": "time; place",
+    "gradient_stderr; linearised; note",
+    "exits": "time; place; sde_time",
     "pool": "step(); to_user(state); state_dict(); load_state_dict(saved)",
     "data": "dataset",
     "module": "solution(); summary",
@@ -94,7 +94,7 @@ MEMBERS = {
 FLAGS = {
     "train": "--out --model --degree --steps --seconds --exits --tol --resume --overwrite "
     "--save-every --devices --stepper --dt --exit --hit --source --bubble "
-    "--theta --epsilon --seed --threads --update",
+    "--theta --epsilon --seed --threads --update --estimate-seconds",
     "predict": "--gradient",
     "estimate": "--walks --control --max-steps --no-bias-check --devices --stepper --dt "
     "--exit --hit --source --bubble --theta --epsilon --seed --threads --gradient",

@@ -134,8 +134,8 @@ def estimate_error(
 ) -> ErrorEstimate:
     """Walk in rounds until the estimate is good to about 10%, or `rounds` or `seconds` run out.
 
-    `value` should compute in float64, and was trained with `stepper`; see `for_validation`. A round is
-    left unfinished only when `stop` says so.
+    `value` should compute in float64, and was trained with `stepper`; see `for_validation`.
+    A round is left unfinished only when `stop` says so.
     """
     started, walker = (
         time.perf_counter(),

@@ -61,7 +61,7 @@ def wall_thickness(domain: Domain, point: Tensor, outward: Tensor, limit: Tensor
 def first_contact(domain: Domain, start: Tensor, end: Tensor, thinnest: float) -> Tensor:
     """[N] the share of each chord at which it first meets a wall, or 1 if it does not.
 
-    The balls that are known to lie inside, around points along it, must cover it. Where they do not,
+    The balls around points along it that are known to lie inside must cover it. Where they do not,
     it is looked at more closely, until no wall that is `thinnest` or thicker could hide. The share
     then lies short of that wall's middle. A chord that grazes a wall for too long ends there.
     """

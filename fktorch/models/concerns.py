@@ -32,7 +32,7 @@ def concern(summary: dict[str, Any]) -> str | None:
 
 
 def final_concern(summary: dict[str, Any]) -> str | None:
-    """The same for whoever trained it, who also hears of a missed tolerance or a missing estimate."""
+    """The same for whoever trained it, who also hears of a missed tolerance or estimate."""
     error, general = summary["estimated_error"], concern(summary)
     if summary.get("tol_met") is False and error is None:
         return f"the tolerance could not be checked: {summary['estimate_note']}"

@@ -92,7 +92,7 @@ class Pieces(Float64Model):
         return (features * self.coefficients[cell]).sum(1)
 
     def sums(self, states: Tensor, cell: Tensor, weight: Tensor) -> Tensor:
-        """[B, n] Σₖ weight[k]·φ(states[k]) for the features of each cell [B], at states [B, K, D]."""
+        """[B, n] Σₖ weight[k]·φ(states[k]) with the features of cells [B], at states [B, K, D]."""
         sums = self.polynomials.mean(self._local(states, cell[:, None]), weight)
         if self.multipoles is None:
             return sums

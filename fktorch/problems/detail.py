@@ -37,7 +37,7 @@ def takes_poles(scaled: ScaledProblem) -> bool:
 
 
 def poles_cover(scaled: ScaledProblem) -> bool:
-    """Whether it has singular points, and each spot is on a wall and has one of them at its edge."""
+    """Whether it takes poles, and each spot is on a wall and has a singular point at its edge."""
     if not takes_poles(scaled):
         return False
     points = scaled.singular_points

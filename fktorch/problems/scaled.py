@@ -126,7 +126,7 @@ class ScaledProblem:
         return Volatility(deviation.to(state), None if mixing is None else mixing.to(state))
 
     def is_idle(self, state: Tensor, outward: Tensor) -> Tensor:
-        """[N] whether nothing diffuses across the wall at these states. A flux then says nothing."""
+        """[N] whether nothing diffuses across the wall there. A flux then says nothing."""
         usual = self.volatility(self.probes[:256]).deviation.square().mean(0).min()
         return self.volatility(state).along(outward) <= 1e-9 * float(usual)
 

@@ -19,6 +19,7 @@ from fktorch.problems.smoothness import is_smooth
 from fktorch.training.fitting.pieces import has_pieces
 from fktorch.training.fitting.second_fit import by_second_fit, may_resonate
 from fktorch.walks.defaults import FINER, for_validation
+from fktorch.walks.paths import is_metastable
 from fktorch.walks.stepper import Stepper
 
 
@@ -56,6 +57,9 @@ class Judge:
                 "ReLU's, when the forcing depends on u or grad"
             }
         left = partial(_left, started + most)
+        trapped = self.stepper.infinitesimal and is_metastable(scaled)
+        if trapped and not blind:  # Residual walks take steps so long that they leap the barriers.
+            blind = "a drift traps walkers for too long"
         # A fit is quick for a linear model, and comes first where walks are known to do badly.
         fit_first = fitting and (blind or (linear and not _has_poles(value) and fragility(scaled)))
         found = by_second_fit(self.problem, value, left(), self.lap) if fit_first else None

@@ -129,7 +129,7 @@ def _central(inverse: Tensor) -> Tensor:
 
 
 def _with_slope_points(step: Transition, sizes: Tensor) -> Transition:
-    """Add successors at ±`sizes` [B, d] or [d] along the axes, where the σᵢ are no help to find ∇u."""
+    """Add successors at ±`sizes` [..., d] along the axes, where the σᵢ cannot find ∇u."""
     count, own, dim = *step.weight.shape, sizes.shape[-1]
     step = step.widened(own + 2 * dim)
     step.next_state[:, own:, :dim] += torch.cat([sizes.diag_embed(), -sizes.diag_embed()], -2)

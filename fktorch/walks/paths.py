@@ -1,5 +1,6 @@
 """States for steps that do not move a walker: those that real walkers visit."""
 
+import functools
 import math
 
 import torch
@@ -113,6 +114,7 @@ class PathSampler(Sampler):
         return torch.where(met, self.scaled.support.sample_reach(count, generator), state)
 
 
+@functools.lru_cache(8)
 def is_metastable(scaled: ScaledProblem) -> bool:
     """Whether a strong drift holds many walkers for far longer than it would take to cross."""
     state, lengths = scaled.probes[:128], local_lengths(scaled)

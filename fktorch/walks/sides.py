@@ -54,7 +54,7 @@ class Sides:
         end[chosen[met]] = point - 0.01 * self._thinnest * normal
 
     def _contacts(self, rows: Tensor, end: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Which chords [R] meet a wall before their end, and the points and normals [n, d] there."""
+        """Which chords [R] meet a wall before their end, and its points and normals [n, d]."""
         start = self._start[rows]
         share = first_contact(self._domain, start, end, self._thinnest) if len(rows) else end[:, 0]
         if not (met := share < 1).any():

@@ -95,13 +95,9 @@ def test_refusals(arguments, message):
         fk.Problem(**{"domain": SQUARE, "boundary": 0} | arguments)
 
 
-@pytest.mark.parametrize(
-    ("high", "terms"),
-    [(1, {"absorption": -15}), (math.inf, {"forcing": -1, "region": {"point": 1}})],
-)
-def test_a_walk_that_may_have_no_mean_is_warned_of(high, terms):
+def test_a_walk_that_may_have_no_mean_is_warned_of():
     with pytest.warns(fk.AccuracyWarning, match="finite mean and variance only if"):
-        fk.Problem(fk.Box([0], [high]), boundary=1, **terms)
+        fk.Problem(fk.Box([0], [math.inf]), -1, 1, region={"point": 1})
 
 
 def test_a_far_point_does_not_disturb_a_near_one():

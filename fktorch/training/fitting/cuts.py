@@ -46,7 +46,7 @@ class Cutter:
         ).sqrt() + 1e-300
         rough = half if model.poles is not None else rough  # Multipoles blur the terms' meaning.
         axes = (rough >= 0.3 * rough.amax(1, keepdim=True)) & (half > _SMALLEST)
-        # Beside a slanting wall, a polynomial's terms say little, and thin cells would hold slivers.
+        # Beside a slanting wall, a polynomial's terms say little, and thin cells hold slivers.
         walls = self._known.take(
             self._known.normal.any(1) & (self._known.normal.abs().amax(1) < 0.999)
         )
@@ -198,7 +198,7 @@ class Cutter:
         return planes
 
     def _at_thin_walls(self, cells: Tensor) -> Tensor:
-        """Along the middle of a thin wall, or else across the cell, until a plane fits in the wall."""
+        """Along the middle of a thin wall, or across the cell until a plane fits in the wall."""
         scaled, planes = self.scaled, 0 * self._across(cells, 0 * cells)
         if scaled.thinnest_wall > scaled.thickness:
             return planes

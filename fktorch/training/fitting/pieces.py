@@ -24,6 +24,8 @@ from fktorch.walks.cubature import Cubature
 
 #: By the number of inputs.
 _DEGREES = {1: 12, 2: 8, 3: 5, 4: 4}
+#: A fit's time grows as about this power of its cells.
+_COSTS = {1: 1.1, 2: 1.3, 3: 1.8, 4: 2.0}
 #: With a time limit, which then decides, and without one.
 _MOST_TIMED_TERMS, _MOST_TERMS = 40_000, 8_000
 #: A cell's misfit below this share of u is the rounding of its steps, which a cut only worsens.
@@ -134,7 +136,7 @@ class PieceSearch:
         last, cutter = self.fit, self._cutter
         room = max(0, deadline - time.perf_counter()) / (1.2 * last.seconds + spare * last.lap)
         count = len(last.model.partition)
-        cells = int(min(self._most, count * min(64, room) ** (1 / (1 + self._width / 8))))
+        cells = int(min(self._most, count * min(64, room) ** (1 / _COSTS[self._width])))
         local = last.misfits[0] / last.sampler.rates
         volumes = (2 * last.model.partition.reach).prod(1)
         rounding = _ROUNDING * (1 + 0.1 / last.model.partition.reach.amin(1))

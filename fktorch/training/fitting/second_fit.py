@@ -31,7 +31,7 @@ _MOST_TERMS = 3500
 
 
 class _Longer(Cubature):
-    """Steps of twice the usual time, so that two fits share neither their bias nor their rounding."""
+    """Steps of twice the usual time, so that two fits share neither bias nor rounding."""
 
     def step(
         self, scaled: ScaledProblem, state: Tensor, generator: Generator, *_: Any
@@ -104,7 +104,7 @@ def by_polynomial(problem: Problem, value: Value, deadline: float, lap: float) -
     if not (misfit < 1e-4 and gap < 0.1 and math.isfinite(gap)):
         return None
     gap = max(gap, _ROUNDING)
-    estimate = ErrorEstimate(gap, gap / 2 if richer else 0.0, 3 * gap + misfit)
+    estimate = ErrorEstimate(gap, gap / 2 if richer else 0.0, 3 * gap + 30 * misfit)
     return estimate, f"measured against a second fit, of degree {degree}"
 
 

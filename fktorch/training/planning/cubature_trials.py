@@ -5,6 +5,7 @@ import time
 from dataclasses import replace
 from itertools import count
 
+from fktorch.errors import TrainingError
 from fktorch.models.chebyshev import Chebyshev, count_terms
 from fktorch.models.value import Value
 from fktorch.problems.detail import fragility
@@ -14,6 +15,7 @@ from fktorch.training.fitting.recipe import Recipe
 from fktorch.training.fitting.second_fit import by_polynomial
 from fktorch.training.module import TDModule
 from fktorch.training.planning.trials import RecipeFor, Trials
+from fktorch.walks.paths import is_metastable
 
 #: The most terms with a time limit, which then decides, and without one.
 _MOST_TIMED_TERMS, _MOST_TERMS, _MOST_DEGREE = 3100, 1500, 200
@@ -97,7 +99,10 @@ def fit_network(trials: Trials, recipe: Recipe, steps: int, share: float) -> flo
     module.budget.start()
     # A seed of its own, since the run goes on from these weights.
     for batch in recipe.data(trials.problem, trials.seed + 2**32).dataset:
-        module.update.step(batch, module.budget, None)
+        try:
+            module.update.step(batch, module.budget, None)
+        except TrainingError:  # Another model may do better.
+            return math.inf
         module.budget.count(0)
         if module.budget.progress >= 1:
             break
@@ -108,8 +113,8 @@ def estimated_error(
     trials: Trials, recipe: Recipe, value: Value, lap: float | None = None
 ) -> float:
     """By walks or, where they would fail, by a second fit of a polynomial whose own took `lap`."""
-    error = math.inf
-    if lap is None or not fragility(trials.problem.scaled):
+    error, scaled = math.inf, trials.problem.scaled
+    if lap is None or not (fragility(scaled) or is_metastable(scaled)):
         error = trials.error_of(value, recipe.stepper, 0.04 * trials.seconds)
     if lap is not None and error == math.inf:
         found = by_polynomial(trials.problem, value, trials.deadline, lap)

@@ -141,7 +141,8 @@ def _without_noise(request: Request, trials: Trials, kind: str | None, model: An
         search = cubature_trials.pieces(trials, min(share, 0.8))
         # A network's error could not be measured well enough for a contest.
         detail = detail or fragility(scaled)
-        if detail or trapped or search.error < (2e-2 if rough else _RIVAL):
+        on_a_line = len(scaled.frame.reach) == 1
+        if detail or trapped or on_a_line or search.error < (2e-2 if rough else _RIVAL):
             return _finished(trials, search, recipe, error).because(detail or "")
     if trapped or rough:
         reason = "walkers are trapped for long, so a small residual would prove little"

@@ -134,7 +134,7 @@ class Trials:
         return best.recipe if math.isfinite(error) else None, error
 
     def error_of(self, value: Value, stepper: Stepper, seconds: float = math.inf) -> float:
-        """A rough estimate by walks; infinite if they cannot tell, or not in their share of time."""
+        """A rough estimate by walks; infinite if they cannot tell, or not in time."""
         generator, stop = make_generator(self.seed, "trial"), after(max(0.5, 0.1 * self.seconds))
         estimate = estimate_error(
             self.problem.scaled, value, stepper, generator, rounds=1, seconds=seconds, stop=stop

@@ -75,7 +75,7 @@ class PiecewiseGaussNewton(Update):
         self._record(groups, after)
 
     def _measure(self, batch: Transition) -> tuple[list[Group], list[Tensor], Tensor]:
-        """Find `loss` and `misfits`. Returns the rows, the model's values on them, and the errors."""
+        """Find `loss` and `misfits`. Returns the rows, the model's values, and the errors."""
         groups = [self._group(rows) for rows in self._kinds(batch)]
         values = [self._values(group) for group in groups]
         if "u" in self.scaled.equation.forcing.reads:
