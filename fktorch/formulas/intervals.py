@@ -209,7 +209,7 @@ _RULES: dict[str, Callable[..., Any]] = {
     "gt": lambda a, b: _RULES["lt"](b, a),
     "ge": lambda a, b: _RULES["le"](b, a),
     "eq": _equal,
-    "ne": lambda a, b: _not(_equal(a, b)),
+    "ne": lambda a, b: _not(_equal(a, as_interval(b))),
     "and": lambda a, b: Interval(a.low & b.low, a.high & b.high),
     "or": lambda a, b: Interval(a.low | b.low, a.high | b.high),
     "invert": _not,

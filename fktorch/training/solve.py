@@ -15,12 +15,12 @@ from fktorch.processes import parallel
 from fktorch.processes.launch import join, shared_threads
 from fktorch.processes.signals import Signals
 from fktorch.storage.archive import KEY
+from fktorch.training.drafts import DRAFT_KEY, Drafts, take_up
 from fktorch.training.module import TDModule
 from fktorch.training.planning.plan import Plan
 from fktorch.training.planning.request import Request
 from fktorch.training.report import warn_if_poor
 from fktorch.training.running.checkpointing import RunCheckpoint, RunIO
-from fktorch.training.running.drafts import DRAFT_KEY, Drafts, take_up
 from fktorch.training.running.fit import fit
 from fktorch.training.running.folder import RunFolder
 from fktorch.walks.stepper import Stepper

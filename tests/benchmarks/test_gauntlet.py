@@ -1,0 +1,16 @@
+"""A quick slice of the gauntlet: the first few problems with up to two inputs."""
+
+import pytest
+import torch
+
+from experiments.benchmarks.gauntlet import Draw, run
+
+SEEDS = [seed for seed in range(100) if Draw(seed).dim + Draw(seed).timed <= 2][:6]
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_no_answer_is_silently_wrong(seed):
+    threads = torch.get_num_threads()
+    outcome = run(seed, seconds=2)
+    torch.set_num_threads(threads)
+    assert not outcome.silently_wrong, outcome
