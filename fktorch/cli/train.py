@@ -1,5 +1,6 @@
 """`fktorch train`."""
 
+import math
 import shlex
 import signal
 import warnings
@@ -43,7 +44,8 @@ def train(
     options.check_counts(steps=steps, exits=exits, devices=devices, threads=threads)
     options.check_counts(0, degree=degree, seed=seed)
     options.check_positives(seconds=seconds, tol=tol, save_every=save_every or None)
-    options.check_positives(estimate_seconds=estimate_seconds or None)
+    if not 0 <= (estimate_seconds or 0) < math.inf:
+        raise InputError(f"--estimate-seconds must be 0 or more, not {estimate_seconds}")
     if model is not None:
         check_choice("--model", model, ("chebyshev", "mlp"))
     if update is not None:
@@ -117,11 +119,11 @@ def verdict(summary: dict[str, Any]) -> str:
         parts = [note or "no error estimate is possible"]
     else:
         low, high = summary["estimated_error_interval"]
-        spread = (
-            f"95% interval {low:.1e} to {high:.1e}"
-            if low
-            else f"at the noise level of the estimate, so an upper bound: at most {high:.1e}"
-        )
+        spread = f"95% interval {low:.1e} to {high:.1e}"
+        if summary.get("estimate_by_fit"):
+            spread = f"likely between {low:.1e} and {high:.1e}"
+        elif not low:
+            spread = f"at the noise level of the estimate, so an upper bound: at most {high:.1e}"
         parts = [f"estimated error {estimate:.1e} (relative L2; {spread})", *filter(None, [note])]
     if summary.get("error") is not None:
         parts.append(f"true error {summary['error']:.1e}")

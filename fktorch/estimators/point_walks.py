@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from fktorch.errors import InputError
 from fktorch.estimators.growth import check_growth
 from fktorch.estimators.linearised import ErrorProblem, residual_rounding, warn_if_open_ended
-from fktorch.estimators.rare import aim_for, honest_variance
+from fktorch.estimators.rare import aim_for, honest_variance, warn_of_blind_spots
 from fktorch.estimators.waiting import waiting
 from fktorch.estimators.walking import Tally, run_split_walks, run_walks
 from fktorch.models.model import declared
@@ -56,6 +56,7 @@ class PointWalks:
             self._unseen = control.summary.get("estimated_error") or 0.0
         if self.value is None or not self.residuals:
             self.stepper = for_walks(scaled, given, control is not None)
+            warn_of_blind_spots(scaled, self.stepper)
             return
         warn_if_open_ended(scaled)
         dt = given.resolved(scaled).dt if given else None

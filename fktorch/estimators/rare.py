@@ -11,6 +11,7 @@ from fktorch.errors import AccuracyWarning
 from fktorch.estimators.walking import Tally
 from fktorch.problems.scaled import ScaledProblem
 from fktorch.problems.scales import value_scale
+from fktorch.problems.spots import Spot
 from fktorch.walks.stepper import Stepper
 
 
@@ -20,20 +21,39 @@ def aim_for(scaled: ScaledProblem, stepper: Stepper) -> Callable[[Tensor], Tenso
     Walkers that split as it rises (Kahn and Harris, 1951) meet the spot often, with small weights.
     """
 
-    def power(on_wall: bool, narrow: int) -> float:
-        if on_wall:
+    def power(spot: Spot) -> float:
+        narrow = int(spot.narrow[: scaled.dim].sum())
+        if spot.datum.initial:
+            return narrow
+        if spot.datum.on_wall:
             return max(narrow - scaled.walls.reflects, 0.3)
         # Sphere steps count a source from afar.
         return max(narrow - 2, 0.3 * (narrow == 2)) * stepper.exits
 
     def aim(state: Tensor) -> Tensor:
         chances = [torch.full_like(state[:, 0], 1e-12)]
-        for spot, gap, width in scaled.survey.gaps(state):
-            if exponent := power(spot.datum.on_wall, int(spot.narrow[: scaled.dim].sum())):
+        deviation = scaled.volatility(state).deviation.amax(1)
+        for spot, gap, width in scaled.survey.gaps(state, deviation):
+            if exponent := power(spot):
                 chances.append((width / (gap + width)) ** exponent)
         return torch.stack(chances).amax(0).double()
 
-    return aim if aim(scaled.probes[:1]) > 1e-12 else None
+    return aim if any(map(power, scaled.survey.places)) else None
+
+
+def warn_of_blind_spots(scaled: ScaledProblem, stepper: Stepper) -> None:
+    """Of what neither the standard error nor the check of the bias would show."""
+    doubts, state = [scaled.survey.crowded], scaled.walls.probes[:2048]
+    if stepper.exits and scaled.walls.reflects:
+        outward = scaled.domain.project(scaled.frame.position(state)).normal
+        idle = scaled.is_idle(state, outward) & ~scaled.walls.condition(state).absorbing
+        if idle.any():
+            doubts.append(
+                "the diffusion vanishes on a wall that reflects, so if walkers reach it the time "
+                "step's bias can be many times what halving the step shows"
+            )
+    for doubt in filter(None, doubts):
+        warnings.warn(f"{doubt}; compare with `fktorch train`", AccuracyWarning, stacklevel=4)
 
 
 def honest_variance(

@@ -103,7 +103,7 @@ class _Factors:
                 front[slots[cell], :, slots[other]] = self._blocks[cell][other]
         flat = front.view(len(slots) * size, len(slots) * size)
         diagonal = flat.diagonal()[:count].view(len(own), size)
-        diagonal += self._ridge * (diagonal + diagonal.mean(1, keepdim=True) / 100) + 1e-290
+        diagonal += self._ridge * (diagonal + 1e-8 * diagonal.mean(1, keepdim=True)) + 1e-290
         for edge, complement in children:
             where = torch.tensor([slots[cell] for cell in edge], device=like.device).long()
             strips = complement.view(len(edge), size, len(edge), size)

@@ -4,7 +4,7 @@ from typing import Any
 
 #: An estimated error of this much is large, as is twice that at the top of its interval.
 _LARGE = 0.05
-_CHECK = ", or check some points by Monte Carlo (`fktorch estimate`)"
+_CHECK = ", or check some points by another method, such as `fktorch estimate`"
 
 
 def concern(summary: dict[str, Any]) -> str | None:
@@ -21,12 +21,10 @@ def concern(summary: dict[str, Any]) -> str | None:
         lead = "there is no estimated error"
         if error is not None:
             lead = f"the estimated error, {error:.1e}, may be far too low"
-        return f"{lead}: {doubt}; {_remedy(summary)}" + _CHECK * ("no solution" not in doubt)
+        return f"{lead}: {doubt}; {_remedy(summary)}" + _CHECK
     high = summary.get("estimated_error_interval", [0, 0])[1]
     if error is not None and not (error < _LARGE and high < 2 * _LARGE):
-        hint = ", unless the problem has no solution" * (
-            "no solution" in summary.get("estimate_note", "")
-        )
+        hint = ", unless the problem has no solution" * summary.get("may_lack_solution", False)
         return f"the solution is poor: its estimated error is {error:.1e}; {_remedy(summary)}{hint}"
     return None
 

@@ -2,7 +2,7 @@
 
 from fktorch.geometry.vectors import format_point
 from fktorch.problems.scaled import ScaledProblem
-from fktorch.problems.scales import dwell_time, growth_rate
+from fktorch.problems.scales import dwell_time, growth_rate, insulation
 from fktorch.problems.spots import Spot
 
 #: More time knots than this are some ten periods of a wave.
@@ -64,7 +64,4 @@ def fragility(scaled: ScaledProblem) -> str | None:
     state = scaled.walls.probes[:2048]
     if scaled.is_idle(state, scaled.domain.project(scaled.frame.position(state)).normal).any():
         return "the diffusion vanishes on a wall"
-    absorbing, _, robin = scaled.walls.condition(state)
-    leak = (absorbing + robin * scaled.thickness).clamp_max(1).mean()
-    closed = not (scaled.timed or scaled.equation.nonlinear) and scaled.equation.absorption.is_zero
-    return "the walls let little out" if closed and leak < 0.05 else None
+    return "the walls let little out" if insulation(scaled) > 1 else None

@@ -137,13 +137,26 @@ def growth_rate(scaled: ScaledProblem) -> float:
     return max(0.0, float(torch.stack(rates).diff(dim=0).nan_to_num(0, 0, 0).max()) * 2 / spread)
 
 
+@functools.lru_cache(8)
+def insulation(scaled: ScaledProblem) -> float:
+    """About how many times longer walks last for their flux walls, if that is much; else 1."""
+    if scaled.timed or not (scaled.domain.bounded and scaled.walls.reflects):
+        return 1.0
+    absorbing, _, robin = scaled.walls.condition(scaled.walls.probes[:2048])
+    # A wall with a value is found after a walk along the whole part, or by its share of the area.
+    held = min(float(absorbing.double().mean()), scaled.thickness**2)
+    leak = held + float((robin * scaled.thickness).clamp_max(1).mean())
+    leak += float(scaled.discount(scaled.probes).abs().mean()) * crossing_time(scaled)
+    return 1 / max(leak, 1e-12) if leak < 0.03 else 1.0
+
+
 def telling_size(scaled: ScaledProblem, size: float) -> float:
     """What a misfit is to be compared with, for a model of this size.
 
-    Where u far exceeds its data, as in a nearly insulated body, a misfit is magnified as much.
+    A misfit is magnified as much as u exceeds its data, and as long as walls keep walkers in.
     """
     level, spread = value_scale(scaled)
-    return min(size, 10 * (abs(level) + spread)) or 1e-100
+    return min(size / insulation(scaled), 10 * (abs(level) + spread)) or 1e-100
 
 
 def _nudged(scaled: ScaledProblem, state: Tensor) -> Tensor:

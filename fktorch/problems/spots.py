@@ -14,7 +14,7 @@ MOST_DIMENSIONS = 10
 _REACH, _WIDEST, _FINEST = 0.5, 0.07, 2.0**-24
 _BEAM, _TRIES, _MOST_CANDIDATES = 256, 4, 24
 #: A feature below this share of the datum's usual range does not count.
-_FAINT = 0.05
+_FAINT = 0.005
 
 
 class Spot(NamedTuple):
@@ -107,7 +107,7 @@ def _hidden(
         top, bottom = values.nan_to_num(-1e300).max(0), values.nan_to_num(1e300).min(0)
         bounds, seen = datum.enclose(low, high), (top.values - bottom.values).clamp_min(0)
         # Smooth data change over a box by about its width times their range.
-        shown = (seen > least * (1 + 100 * width[0])) & (width[0] < 2 * _WIDEST)
+        shown = (seen > least * (1 + 1000 * width[0])) & (width[0] < 2 * _WIDEST)
         rows = shown.nonzero()[:, 0]
         rows = rows[seen[rows].argsort(descending=True, stable=True)[:256]]
         found += [state[extreme.indices[rows], rows] for extreme in (top, bottom)]
@@ -185,6 +185,11 @@ def _scan(datum: Datum, center: Tensor, axis: int, least: float) -> tuple[Tensor
     flat = moved[:, [30, -31]].amax(1) < 0.3 * asked[:, 30]
     # A state that was put back onto an edge, or onto another wall, is no part of the line.
     values = values.where((moved >= 0.05 * asked) & (moved <= 1.01 * asked + 1e-12), torch.nan)
+
+    # A faint feature may lie on a steep slope.
+    ends = [int((offset - side * _WIDEST).abs().argmin()) for side in (-2, 2)]
+    slope = (values[:, ends].diff() / offset[ends].diff()).nan_to_num(0)
+    values = values - slope * offset
 
     def spread(rows: Tensor) -> Tensor:
         inner = values.where(rows, torch.nan)

@@ -13,8 +13,8 @@ from fktorch.problems.spots import MOST_DIMENSIONS, Spot, find_spots, sample_cou
 from fktorch.problems.walls import Walls
 from fktorch.randomness import make_generator, uniform
 
-#: Walks are aimed at so many of the spots.
-_MOST_AIMS = 24
+#: The search has room for several times as many spots as this.
+_SURE = 64
 
 
 class Survey:
@@ -81,14 +81,24 @@ class Survey:
         short = self.time_knots.diff() < 0.45 * self.pace
         return self.time_knots[pad(short, (1, 0)) | pad(short, (0, 1))]
 
-    def gaps(self, state: Tensor) -> Iterator[tuple[Spot, Tensor, float]]:
-        """Each of `places` but those of the initial value, the distance [N] in space from states
-        [N, D] to it, and its least half-width.
+    @property
+    def crowded(self) -> str | None:
+        """A doubt, if there are so many spots that the search may have missed some."""
+        if len(self.places) <= _SURE:
+            return None
+        return f"the data have over {_SURE} small features, of which some may have been missed"
+
+    def gaps(self, state: Tensor, deviation: Tensor) -> Iterator[tuple[Spot, Tensor, float]]:
+        """Each of `places`, its distance [N] from states [N, D], and its least half-width.
+
+        To one of the initial value, that counts how far walkers of this `deviation` yet spread.
         """
         dim = self._frame.dim
-        for spot in (spot for spot in self.places[:_MOST_AIMS] if not spot.datum.initial):
+        for spot in self.places:
             low, high, x = spot.low[:dim].to(state), spot.high[:dim].to(state), state[:, :dim]
             gap = (low - x).maximum(x - high).clamp_min(0).norm(dim=1)
+            if spot.datum.initial:
+                gap = gap.hypot(deviation * self._frame.time(state).clamp_min(0).sqrt())
             yield spot, gap, float((spot.high - spot.low)[:dim][spot.narrow[:dim]].min()) / 2
 
     def jumps(self, datum: Datum) -> bool:
@@ -118,7 +128,7 @@ class Survey:
         return (
             f"{', '.join(dict.fromkeys(datum.field.name for datum in data))}: a callable is only "
             f"sampled, so a feature that fills under {share:.0e} of the domain or wall (a cube "
-            f"{width:.2g} of its width) could have been missed; a formula is searched in full"
+            f"{width:.2g} of its width) could have been missed; formulas are searched far better"
         )
 
     def _own(self, datum: Datum) -> list[Spot]:

@@ -105,7 +105,12 @@ class CellSites:
         owner = self._partition(probes)
         known = Sites(probes, owner, 0 * probes[:, 0], 0 * probes).take(torch.isin(owner, cells))
         inner = self._spread(cells[near[cells]], self._unit[: 4 * self._on_face])
-        state, cell, _, _ = joined(inner, faces.take(near[faces.cell]), known)
+        # A wall often reaches furthest at a corner of the box.
+        signs = self._unit.new_tensor([-0.99, 0.99]).expand(self._unit.shape[1], 2)
+        corners = self._spread(
+            cells[near[cells]], torch.cartesian_prod(*signs).view(-1, len(signs))
+        )
+        state, cell, _, _ = joined(corners, inner, faces.take(near[faces.cell]), known)
         if not len(state):
             return known
         low, high = self._partition.boxes[cell].unbind(1)

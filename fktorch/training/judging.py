@@ -47,46 +47,58 @@ class Judge:
         With one round, only walks are tried.
         """
         scaled, (wanted, most), started = self.problem.scaled, seconds, time.perf_counter()
-        linear = bool(declared(value.model).bases)
-        fitting = rounds > 1 and (linear or has_pieces(scaled))
-        blind, estimate, note = self._blindness(value), None, None
-        smooth = not self.problem.nonlinear or blind or is_smooth(_on_cpu(value), scaled)
-        if not smooth:
+        blind = self._blindness(value)
+        if self.problem.nonlinear and not blind and not is_smooth(_on_cpu(value), scaled):
             return {
                 "estimate_note": "no error estimate is possible for a model with kinks, such as "
                 "ReLU's, when the forcing depends on u or grad"
             }
-        left = partial(_left, started + most)
-        trapped = self.stepper.infinitesimal and is_metastable(scaled)
-        if trapped and not blind:  # Residual walks take steps so long that they leap the barriers.
-            blind = "a drift traps walkers for too long"
+        linear, left = bool(declared(value.model).bases), partial(_left, started + most)
+        can_fit = rounds > 1 and (linear or has_pieces(scaled))
         # A fit is quick for a linear model, and comes first where walks are known to do badly.
-        fit_first = fitting and (blind or (linear and not _has_poles(value) and fragility(scaled)))
-        found = by_second_fit(self.problem, value, left(), self.lap) if fit_first else None
-        if found is None and not (blind and rounds == 1):
-            limit = after(min(0.6 * left(), 3 + 2 * wanted) if fitting else left(), stop)
-            options: Any = {"rounds": rounds, "seconds": min(wanted, most / 2), "stop": limit}
-            estimate = estimate_error(
-                scaled, value, self.stepper, generator, walk=self.walk, **options
-            )
-            estimate, note = replace(estimate, doubt=blind or estimate.doubt), self._note()
-            unsure = not estimate.sure or fragility(scaled)
-            if fitting and unsure and not fit_first and not stop():
-                found = by_second_fit(self.problem, value, left(), self.lap)
-                found = found if found and _settles(found[0], estimate) else None
-        estimate, note = found or (estimate, note)
-        if estimate and max(2 * estimate.value, estimate.high) > 0.1 and may_resonate(self.problem):
-            note = f"{note}; so large an error can also mean that the problem has no solution"
-        doubt = estimate.doubt if estimate else blind
-        if estimate and estimate.high > 0.02 and is_unstable(scaled) and not doubt:
-            doubt = "the forcing magnifies so large a misfit, and the problem may have no solution"
-        return _entries(estimate, note, doubt)
+        fit_first = can_fit and (blind or (linear and not _has_poles(value) and fragility(scaled)))
+        if fit_first and (fit := by_second_fit(self.problem, value, left(), self.lap)):
+            return self._entries(*fit, fitted=True)
+        if blind and rounds == 1:
+            return {}
+        limit = after(min(0.6 * left(), 3 + 2 * wanted) if can_fit else left(), stop)
+        options: Any = {"rounds": rounds, "seconds": min(wanted, most / 2), "stop": limit}
+        walks = estimate_error(scaled, value, self.stepper, generator, walk=self.walk, **options)
+        walks = replace(walks, doubt=blind or walks.doubt)
+        if can_fit and not fit_first and (not walks.sure or fragility(scaled)) and not stop():
+            fit = by_second_fit(self.problem, value, left(), self.lap)
+            if fit and _settles(fit[0], walks):
+                return self._entries(*fit, fitted=True)
+        return self._entries(walks, self._note(), fitted=False)
+
+    def _entries(self, estimate: ErrorEstimate, note: str | None, fitted: bool) -> dict[str, Any]:
+        doubt, large = estimate.doubt, max(2 * estimate.value, estimate.high) > 0.1
+        if not math.isfinite(estimate.high):
+            doubt = doubt or "the model's residual is not finite"
+            return {"estimate_note": f"no estimate was possible: {doubt}", "estimate_doubt": doubt}
+        if estimate.high > 0.02 and is_unstable(self.problem.scaled):
+            doubt = doubt or "the forcing magnifies misfits, and the problem may have no solution"
+        entries = {
+            "estimated_error": estimate.value,
+            "estimated_error_interval": [estimate.low, estimate.high],
+            "estimate_note": note,
+            "estimate_doubt": doubt,
+            "estimate_by_fit": fitted,
+            "may_lack_solution": large and may_resonate(self.problem),
+        }
+        return {
+            name: entry
+            for name, entry in entries.items()
+            if entry not in (None, False) or name == "estimated_error"
+        }
 
     def _blindness(self, value: Value) -> str | None:
         """What walks would not see, if anything."""
         scaled, model = self.problem.scaled, declared(value.model)
         if not model.continuous:
             return "walks do not see where the model's pieces part"
+        if self.stepper.infinitesimal and is_metastable(scaled):
+            return "a drift traps walkers, and residual walks leap its barriers"
         served = _has_poles(value) and poles_cover(scaled)
         if scaled.survey.places and not served:
             return f"{describe_spot(scaled, scaled.survey.places[0])}, which few walks meet"
@@ -126,19 +138,3 @@ def _has_poles(value: Value) -> bool:
 
 def _on_cpu(value: Value) -> Value:
     return copy.deepcopy(value).cpu()
-
-
-def _entries(estimate: ErrorEstimate | None, note: str | None, doubt: str | None) -> dict[str, Any]:
-    if estimate is None or not math.isfinite(estimate.high):
-        cause = doubt or "the model's residual is not finite"
-        return {
-            "estimate_note": f"no error estimate was possible: {cause}",
-            "estimate_doubt": cause,
-        }
-    entries = {
-        "estimated_error": estimate.value,
-        "estimated_error_interval": [estimate.low, estimate.high],
-        "estimate_note": note,
-        "estimate_doubt": doubt,
-    }
-    return {name: entry for name, entry in entries.items() if entry is not None}

@@ -27,7 +27,7 @@ _BETWEEN_PICTURES = 14.0
 #: The shares of the training time that estimates along the way, and the last one, may take.
 _ALONG_THE_WAY, _SHARE = 0.04, 0.07
 #: Walks that are slow to end, or a second fit, may go on until this share past the time limit.
-_OVERRUN, _WITHOUT_LIMIT = 0.17, 20.0
+_OVERRUN, _WITHOUT_LIMIT = 0.14, 20.0
 
 
 class Validation(Callback):

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass, field
+from functools import reduce
 from typing import Any
 
 import torch
@@ -206,11 +207,15 @@ class Euler(Stepper):
             gap = torch.cdist(state[:, : scaled.dim], scaled.junctions.to(state)).amin(1)
             variance = scaled.volatility(state).deviation.amax(1).square().clamp_min(1e-30)
             span = (gap.square() / (9 * variance)).clamp(span / 256, span)
-        for _, gap, width in scaled.survey.gaps(state):
+        if scaled.survey.places:
+            deviation = scaled.volatility(state).deviation.amax(1)
+            speed = scaled.velocity(state).norm(dim=-1)
             # It must neither jump over a spot, nor see one as a point.
-            reach = (gap / 4).clamp_min(width / 3)
-            spreading = (reach / scaled.volatility(state).deviation.amax(1)).square()
-            span = span.minimum(spreading).minimum(reach / scaled.velocity(state).norm(dim=-1))
+            gaps = scaled.survey.gaps(state, deviation)
+            reach = reduce(
+                torch.minimum, ((gap / 4).clamp_min(width / 3) for _, gap, width in gaps)
+            )
+            span = span.minimum((reach / deviation).square()).minimum(reach / speed)
         if scaled.timed:
             left = scaled.frame.time(state)
             if len(events := scaled.survey.events.to(state)):

@@ -10,11 +10,11 @@ from fktorch.problems.scaled import ScaledProblem
 from fktorch.problems.spots import Spot
 from fktorch.randomness import uniform
 
-_SAMPLES, _MOST = 16, 24
+_SAMPLES = 16
 
 
 def small_sources(scaled: ScaledProblem) -> list[Spot]:
-    return [s for s in scaled.survey.places if not s.datum.on_wall and s.narrow.all()][:_MOST]
+    return [s for s in scaled.survey.places if not s.datum.on_wall and s.narrow.all()]
 
 
 def within(spots: list[Spot], state: Tensor) -> Tensor:
@@ -33,7 +33,7 @@ def source_reward(
     A ball's Green's function is the free-space potential at its centre, less the mean of that on
     its surface. The successors stand for the surface, so that along a walk the terms cancel.
     """
-    spots, count = small_sources(scaled), max(2, _SAMPLES // ends.shape[1])
+    spots, count = small_sources(scaled), _SAMPLES
     shape, variance = scaled.ellipsoid
     whiten = state.new_ones(scaled.dim).diag() if shape is None else shape.inverse().T.to(state)
     points, factors = torch.cat([state[:, None], ends], 1), torch.cat([weight.new_ones(1), -weight])
@@ -41,7 +41,8 @@ def source_reward(
     for number, spot in enumerate(spots):
         low, size = spot.low.to(state), (spot.high - spot.low).to(state)
         y = low + size * uniform(generator, len(state) * count, scaled.dim)
-        counted = (scaled.domain.distance(y) < 0) & ~within(spots[:number], y)
+        earlier = [s for s in spots[:number] if ((s.low < spot.high) & (s.high > spot.low)).all()]
+        counted = (scaled.domain.distance(y) < 0) & ~within(earlier, y)
         rate = torch.zeros_like(y[:, 0])
         if counted.any():
             rate[counted] = scaled.reward_rate(y[counted])

@@ -56,6 +56,25 @@ def test_walks_split_towards_a_small_patch():
     assert abs(mean - u) < 4 * stderr < 0.6 * u
 
 
+def test_walks_split_towards_a_spike_in_the_initial_value():
+    time = {"horizon": 0.05, "initial": "5000 * (abs(x - 0.3) < 1e-4) + x"}
+    mean, stderr = estimate(fk.Problem(LINE, 0, {"flux": 0}, time=time), [0.3, 0.05], 1000)
+    assert abs(mean - 1.825) < 4 * stderr < 0.8
+
+
+def test_each_of_many_sources_counts():
+    problem = fk.Problem(LINE, "-where(cos(60*pi*x) < -cos(0.003*pi), 1 / 0.003, 0)", 0)
+    mean, stderr = estimate(problem, [0.5], 200)
+    assert abs(mean - 0.125) < 4 * stderr < 0.01
+
+
+def test_a_diffusion_that_vanishes_on_a_flux_wall_is_warned_of():
+    time = {"horizon": 0.1, "initial": "x"}
+    problem = fk.Problem(LINE, 0, {"flux": 0}, diffusion="x", drift=[0.3], time=time)
+    with pytest.warns(fk.AccuracyWarning, match="diffusion vanishes"):
+        fk.monte_carlo(problem, [0.1, 0.1], 10)
+
+
 def test_no_error_bar_is_zero_unless_the_answer_is_exact():
     with pytest.warns(fk.AccuracyWarning, match="every walk gave the same"):
         found = fk.monte_carlo(fk.Problem(BALL, 0, "100 * (z > cos(0.001))"), [0, 0, 0], 100)

@@ -106,6 +106,14 @@ def test_a_small_patch_in_3d_is_felt_beside_it():
     assert solution([0, 0, r]).item() == pytest.approx(u, rel=0.03)
 
 
+def test_a_long_cooled_fin_is_not_mistaken_for_its_base():
+    walls = [{"where": "x == 0", "value": 100}, {"flux": 0, "robin": 2e-4}]
+    fin = fk.Problem(fk.Box([0, 0], [100, 1]), 0, walls)
+    with pytest.warns(fk.AccuracyWarning, match="poor"):
+        fk.solve(fin, degree=1, **UNTIMED)
+    assert fk.solve(fin, **UNTIMED)([100, 0.5]).item() == pytest.approx(26.33, rel=2e-3)
+
+
 def test_a_rare_escape():
     walls = [{"where": "x == 1", "value": 0}, INSULATED]
     solution = fk.solve(
@@ -113,6 +121,17 @@ def test_a_rare_escape():
     )
     assert solution([-1]).item() == pytest.approx(36.48353, rel=1e-6)
     assert "second fit" in solution.summary["estimate_note"]
+
+
+def test_a_barrier_beyond_rounding_is_warned_of():
+    with pytest.warns(fk.AccuracyWarning, match="traps walkers"):
+        fk.solve(fk.Problem(fk.Box([-1], [1]), -1, 0, drift=["-60*x"]), **UNTIMED)
+
+
+def test_a_piecewise_model_can_be_trained_again():
+    problem = PROBLEMS["layer"]()
+    again = fk.solve(problem, model=fk.solve(problem, **UNTIMED).model, steps=1)
+    assert again.summary["error"] < 1e-6
 
 
 def test_bratus_problem_ends_at_its_fold():

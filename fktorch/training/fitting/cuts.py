@@ -116,9 +116,14 @@ class Cutter:
             boxes[:, end].scatter_reduce(0, index, sites.state, how, include_self=False)[cells]
             for end, how in enumerate(("amin", "amax"))
         )
-        room = 0.1 * (high - low) + 0.04 * self.partition.reach[cells]
-        boxes[cells, 0] = boxes[cells, 0].maximum(low - room)
-        boxes[cells, 1] = boxes[cells, 1].minimum(high + room)
+        room, half = (
+            0.25 * (high - low) + 0.04 * self.partition.reach[cells],
+            self.partition.reach[cells],
+        )
+        # A tip that the samples missed would be left with no rows, so a small gain is not worth it.
+        for end, bound, sign in ((0, low - room, 1), (1, high + room, -1)):
+            gain = sign * (bound - boxes[cells, end])
+            boxes[cells, end] = bound.where(gain > 0.3 * half, boxes[cells, end])
 
     def _across(self, cells: Tensor, axis: Tensor, share: Tensor | float = _MIDDLE) -> Tensor:
         """[n, D + 1] planes across an axis [n] of each cell, this far along it."""
@@ -162,7 +167,7 @@ class Cutter:
             if spot.datum.initial:
                 spreading = self.scaled.volatility(spot.center[None]).deviation.max() ** 2
                 graded[-1], size[-1] = True, (size[spot.narrow].min() ** 2 / spreading).clamp_max(1)
-            away = (3 * (gaps / size)[:, graded].amax(1, keepdim=True)).clamp_min(1)
+            away = (3 * (gaps / size)[:, graded].amax(1, keepdim=True) - 2).clamp_min(0.75)
             excess = excess.maximum(half / (size * away) * graded)
         if self.scaled.timed:
             ends = torch.searchsorted(survey.time_knots, boxes[:, :, -1].contiguous())
@@ -235,4 +240,9 @@ def unresolved(scaled: ScaledProblem, partition: Partition) -> str | None:
         reach = partition.reach[partition(spot.center[None])[0]]
         if (reach > 2 * (spot.high - spot.low))[spot.narrow].any():
             return f"{describe_spot(scaled, spot)}, which the model is too coarse for"
-    return None
+    state = scaled.walls.probes[:4096]
+    cell = partition(state)
+    beyond = ((state - partition.middle[cell]) / partition.reach[cell]).abs().amax(1) > 1.5
+    if beyond.double().mean() > 0.002:
+        return "the domain has thin tips that the model's pieces do not reach"
+    return scaled.survey.crowded

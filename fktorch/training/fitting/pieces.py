@@ -21,6 +21,7 @@ from fktorch.training.fitting.cuts import Cutter
 from fktorch.training.fitting.recipe import Recipe
 from fktorch.training.updates.piecewise import PiecewiseGaussNewton
 from fktorch.walks.cubature import Cubature
+from fktorch.walks.paths import is_metastable
 
 #: By the number of inputs.
 _DEGREES = {1: 12, 2: 8, 3: 5, 4: 4}
@@ -49,7 +50,11 @@ def relative_misfit(sampler: PieceSampler, misfits: Tensor, size: float) -> floa
     """
     scaled, root = sampler.scaled, float(sampler.volumes.sum()) ** 0.5
     near = float((misfits[0] / sampler.rates).sum()) ** 0.5
-    far = float((misfits[1] * sampler.conductances).norm()) * 4 * dwell_time(scaled) / root
+    # Within flux walls, heat that was gained or lost stays so to the end.
+    lasting = 1.0 if scaled.timed and scaled.walls.reflects else 4 * dwell_time(scaled)
+    # Sources mostly cancel, but in a trap they may be what holds the fit down.
+    sources = (misfits[1] * sampler.conductances).norm(1 if is_metastable(scaled) else 2)
+    far = float(sources) * lasting / root
     found = max(near / size, far / (root * telling_size(scaled, size / root)))
     return found if math.isfinite(near + far) else math.inf
 

@@ -35,6 +35,8 @@ class Recipe:
 
     def data(self, problem: Problem, seed: int) -> WalkerData:
         ratio, model = self.boundary / self.batch, declared(self.model)
+        # The states of a piecewise model suit only cubature steps.
+        own = self.boundary and (model.continuous or self.stepper.infinitesimal)
         share = min(parallel.world_size(), self.shares)
         return WalkerData(
             problem,
@@ -44,7 +46,7 @@ class Recipe:
             boundary=self.boundary // share,
             lifetime=self.lifetime,
             seed=seed,
-            sampler=model.sampler(problem.scaled, ratio) if self.boundary else None,
+            sampler=model.sampler(problem.scaled, ratio) if own else None,
         )
 
     def because(self, reason: str) -> "Recipe":

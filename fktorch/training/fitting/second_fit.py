@@ -15,12 +15,13 @@ from fktorch.models.pieces import Pieces
 from fktorch.models.value import Value
 from fktorch.problems.problem import Problem
 from fktorch.problems.scaled import ScaledProblem
-from fktorch.problems.scales import local_lengths
+from fktorch.problems.scales import local_lengths, telling_size
 from fktorch.training.fitting.continuation import NoSolutionError
 from fktorch.training.fitting.cuts import unresolved
 from fktorch.training.fitting.linear import fit_linear, linear_recipe
 from fktorch.training.fitting.pieces import PieceFit, PieceSearch, has_pieces, relative_misfit
 from fktorch.walks.cubature import Cubature
+from fktorch.walks.paths import is_metastable
 from fktorch.walks.transition import Transition
 
 Judgement = tuple[ErrorEstimate, str]
@@ -74,6 +75,8 @@ def _by_degree(problem: Problem, value: Value, deadline: float, lap: float) -> J
     middle = max(rest, 0.1 * rich, _ROUNDING)
     high = 2 * max(middle, gap) + rich
     doubt = unresolved(problem.scaled, cells)
+    if max(rich, gap) > 1e-5 and is_metastable(problem.scaled):
+        doubt = "a drift traps walkers for so long that the fit's misfit could leave any error"
     level = richer and abs(ratio - 1) < 0.03 and rich > max(1e-7, gap)
     if (richer and second.stuck) or (level and may_resonate(problem)):
         doubt = "the misfit does not fall as the degree rises, so the problem may have no solution"
@@ -100,8 +103,10 @@ def by_polynomial(problem: Problem, value: Value, deadline: float, lap: float) -
     with torch.no_grad():
         second = other(problem.scaled.probes)
         gap = float((value(problem.scaled.probes) - second).norm() / second.norm())
-    # Where a small residual can leave a large error, only a tiny one is a witness.
-    if not (misfit < 1e-4 and gap < 0.1 and math.isfinite(gap)):
+        size = float(second.square().mean().sqrt())
+    # Both fits may have given up on the same part of u, unless little but rounding is left.
+    rounding = misfit * telling_size(problem.scaled, size) < 1e-7 * size
+    if not (rounding and misfit < 1e-4 and gap < 0.1):
         return None
     gap = max(gap, _ROUNDING)
     estimate = ErrorEstimate(gap, gap / 2 if richer else 0.0, 3 * gap + 30 * misfit)

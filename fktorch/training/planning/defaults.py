@@ -71,7 +71,7 @@ def _takes_cubature(request: Request) -> bool:
     update, scaled = request.asked["update"], request.problem.scaled
     if request.stepper is not None or request.limits["exits"] or update == "soap":
         return bool(request.stepper and request.stepper.infinitesimal)
-    if update is not None:
+    if update is not None or isinstance(request.module, Pieces):
         return True
     # A step of Gauss-Newton costs tens of SOAP's, so a count of steps would mean something else.
     if request.limits["steps"] or request.module is not None:
@@ -200,7 +200,9 @@ def _one_polynomial(
 def _finished(trials: Trials, search: PieceSearch, other: Recipe | None, error: float) -> Recipe:
     """Pieces, given the rest of the time, unless the `other` fit is still better."""
     cubature_trials.pieces(trials, 1, search)
-    return other if other and error < search.error else search.fit.recipe
+    # Behind a high barrier, pieces that have not converged may have missed all of u.
+    lost = search.error > 1e-5 and is_metastable(trials.problem.scaled)
+    return other if other and error < (0.1 if lost else search.error) else search.fit.recipe
 
 
 def _spheres(request: Request) -> Stepper | None:

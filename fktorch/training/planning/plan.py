@@ -59,7 +59,7 @@ def plan(
         update: "gauss-newton", "least-squares" or "soap". With `steps`, `exits`, a stepper with
             noise or a module of your own, Gauss-Newton is used only if you ask for it.
         estimate_seconds: The most that the error estimate may take; 0 skips it. By default it ends
-            within a sixth of `seconds` after them.
+            within a seventh of `seconds` after them.
     """
     limits = {"steps": steps, "seconds": seconds, "exits": exits, "tol": tol}
     request = Request(problem, model, degree, stepper, update, seed, estimate_seconds, **limits)

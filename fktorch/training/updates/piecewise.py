@@ -136,7 +136,8 @@ class PiecewiseGaussNewton(Update):
         for number, (rows, cells, _) in enumerate(groups):
             sloped = rows.step.weight[:, 2] < 0 if cells.shape[1] > 5 else False
             keys.append(((cells[:, 0] * count + cells[:, -1]) * 3 + number) * 2 + sloped)
-            flows.append(rows.step.inside | (rows.step.survival > 0) | sloped)
+            in_time = self.scaled.timed & (rows.states[:, 0, -1] != rows.states[:, -1, -1])
+            flows.append(rows.step.inside | (rows.step.survival > 0) | sloped | in_time)
         self._flows = torch.cat(flows)
         return torch.cat(keys).unique(return_inverse=True)[1]
 
