@@ -109,7 +109,11 @@ class Pieces(Float64Model):
         engine = torch.quasirandom.SobolEngine(len(self.frame.reach), scramble=True, seed=0)
         unit = (torch.pi * engine.draw(3 * len(made.indices), dtype=torch.float64)).cos()
         state = partition.middle[:, None] + partition.reach[:, None] * unit
-        values = self.within(state.flatten(0, 1), parents.repeat_interleave(len(unit)))
+        cell = parents.repeat_interleave(len(unit))
+        values = self.within(state.flatten(0, 1), cell)
+        if partition is self.partition:  # The multipoles then stay as they are.
+            made.coefficients[:, len(made.indices) :] = self.coefficients[:, len(self.indices) :]
+            values -= made.within(state.flatten(0, 1), cell)
         inverse = torch.linalg.pinv(made.polynomials(unit))
         made.coefficients[:, : len(inverse)] = values.view(len(partition), -1) @ inverse.T
         return made

@@ -80,7 +80,9 @@ def pieces(trials: Trials, share: float, search: PieceSearch | None = None) -> P
     """
     deadline, goal = trials.started + share * trials.seconds, (trials.tol or 3e-7) / 3
     more = search is None
-    search = search or PieceSearch(trials.problem, trials.started + trials.seconds)
+    # Newton's steps go on for as long as they may, and the run and its judge need two more.
+    first = trials.started + trials.seconds * (0.65 if trials.problem.nonlinear else 1)
+    search = search or PieceSearch(trials.problem, first)
     while True:
         if more:
             trials.note(
