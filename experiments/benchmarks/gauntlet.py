@@ -1,6 +1,6 @@
 """Random manufactured problems with awkward features: is any answer silently wrong?
 
-python -m experiments.benchmarks.gauntlet [--first 5000] [--count 200] [--seconds 10] [--jobs 2]
+python -m experiments.benchmarks.gauntlet [--first 7000] [--count 200] [--seconds 10] [--jobs 2]
 """
 
 import argparse
@@ -223,7 +223,7 @@ def run(seed: int, seconds: float) -> Outcome:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--first", type=int, default=5000, help="the first problem's seed")
+    parser.add_argument("--first", type=int, default=7000, help="the first problem's seed")
     parser.add_argument("--count", type=int, default=200)
     parser.add_argument("--seconds", type=float, default=10)
     parser.add_argument("--jobs", type=int, default=1, help="problems at a time")

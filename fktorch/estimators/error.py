@@ -15,6 +15,7 @@ from torch import Generator, Tensor
 from fktorch.estimators.harmonic import split_control
 from fktorch.estimators.linearised import ErrorProblem
 from fktorch.estimators.walking import Stop, Tally, run_walks
+from fktorch.geometry.box import Box
 from fktorch.models.value import Value
 from fktorch.problems.scaled import ScaledProblem
 from fktorch.problems.scales import layer_thickness
@@ -143,10 +144,9 @@ def estimate_error(
     )
     if scaled.support.at_points:
         return _at_point(scaled, value, walker, generator, rounds, seconds)
-    pool = scaled.support.sample(
-        min(8192, 2**18 // scaled.dim) // (1 if walker.control else 2), generator
-    )
-    values, chance = _importance(scaled, value, pool, walker)
+    count = min(8192, 2**18 // scaled.dim) // (1 if walker.control else 2)
+    pool, shares = _pool(scaled, count, generator)
+    values, chance = _importance(scaled, value, pool, shares, walker)
     points, walks = (256, 4) if scaled.dim <= 24 else (128, 2)
     if walker.control is None and scaled.dim <= 24:
         points, walks = 512, 2  # These have little noise, and an error may sit in a few corners.
@@ -166,7 +166,7 @@ def estimate_error(
         tally = walker(pool[rows], walks, stragglers=points * walks // 40)
         if done > 1 and stop():
             break
-        weight, noise = 1 / chance[rows], tally.variance_of_mean
+        weight, noise = shares[rows] / chance[rows], tally.variance_of_mean
         squared = weight * (tally.mean.square() - noise)
         size = weight * ((values[rows] + tally.mean).square() - noise)
         # Rounds count by their walks, which is how their variances go while noise dominates.
@@ -190,8 +190,24 @@ def estimate_error(
     return estimate
 
 
+def _pool(scaled: ScaledProblem, count: int, generator: Generator) -> tuple[Tensor, Tensor]:
+    """States [N, D], and the volumes [N] of mean 1 that they stand for.
+
+    In a box of many dimensions the error gathers in corners, which even samples never reach. So
+    half of the states are crowded towards the bounds, as Chebyshev's nodes are.
+    """
+    states = scaled.support.sample(count, generator)
+    if not (isinstance(scaled.domain, Box) and scaled.domain.bounded and scaled.dim >= 4):
+        return states, torch.ones_like(states[:, 0])
+    middle, reach = scaled.frame.middle.to(states), scaled.frame.reach.to(states)
+    unit = (states - middle) / reach
+    unit[::2] = (unit[::2] * torch.pi / 2).sin().clamp(-1 + 1e-9, 1 - 1e-9)
+    density = (2 / torch.pi / (1 - unit.square()).sqrt()).prod(1)
+    return middle + reach * unit, 2 / (1 + density)
+
+
 def _importance(
-    scaled: ScaledProblem, value: Value, states: Tensor, walker: _Walker
+    scaled: ScaledProblem, value: Value, states: Tensor, shares: Tensor, walker: _Walker
 ) -> tuple[Tensor, Tensor]:
     """û [N], and sampling chances [N] of mean 1 that favour where its error tends to gather.
 
@@ -209,6 +225,7 @@ def _importance(
         absorbing, data, _ = scaled.walls.condition(wall)
         with torch.no_grad():
             signs.append((absorbing * (value(wall) - data)).square())
+    signs = [sign * shares for sign in signs] + [shares.sqrt()] * bool(shares.std())
     chance = torch.stack([(sign / sign.mean()).nan_to_num(1, 1, 1) for sign in signs]).mean(0)
     return values, chance / chance.mean()
 

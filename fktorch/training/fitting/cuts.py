@@ -177,7 +177,7 @@ class Cutter:
         return self._across(cells, axis) * (worst > 1)[:, None]
 
     def _at_layers(self, cells: Tensor) -> Tensor:
-        """Towards a flat wall that holds a value, down to the thickness of the layer beside it.
+        """Towards a flat wall, down to the thickness of the layer beside it.
 
         A fit would not show where a layer is missing: it spreads the misfit over the whole domain.
         """
@@ -195,7 +195,9 @@ class Cutter:
             & (self.partition.reach[walls.cell, axis] > 6 * layer)
             & (side > 0.7)
         )
-        thin &= scaled.walls.condition(walls.state).absorbing
+        absorbing, data, _ = scaled.walls.condition(walls.state)
+        # A flux makes a layer worth the name only if a drift holds it against the wall.
+        thin &= absorbing | ((data != 0) & ((scaled.velocity(walls.state) * normal).sum(1) < 0))
         for row in thin.nonzero()[:, 0].tolist():
             cell, way = walls.cell[row, None], float(walls.normal[row].sum())
             share = 0.5 + way * (float(side[row]) / 2 - 0.22)

@@ -158,7 +158,9 @@ class PieceSearch:
         if not math.isfinite(fit.misfit):  # The last fit swung wildly between its states.
             fit = PieceFit(self._problem, self._fresh(), deadline)
         change = fit.distance(last.value) * min(1, fit.misfit / (last.misfit or 1)) ** 0.5
-        if not math.isfinite(fit.misfit) or (change < 1e-5 and fit.misfit > 1.5 * last.misfit):
+        if not math.isfinite(fit.misfit) or (
+            change < 1e-5 and 0.01 > fit.misfit > 1.5 * last.misfit
+        ):
             self._most = 0
             return False
         self.fit, self.error = fit, math.inf if fit.stuck else max(change, 0.3 * fit.misfit)

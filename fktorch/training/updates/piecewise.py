@@ -17,6 +17,8 @@ from fktorch.walks.transition import Transition
 _BALANCE = 40
 #: About what the rounding of its steps leaves of a perfect model's TD errors, as a share of u.
 _ROUNDING = 1e-8
+#: Shares of a step, in the order tried. A nearly singular equation gives a huge one.
+_STRIDES = [2.0**-halvings for halvings in (*range(7), 8, 10, 13, 16, 20)] + [0.0]
 #: Rows of one kind, the cell [B, K] whose polynomial each value reads, and their factors [B].
 Group = tuple[Residuals, Tensor, Tensor]
 
@@ -63,7 +65,7 @@ class PiecewiseGaussNewton(Update):
         rows, partition = self._jacobian(groups, values), self.model.partition
         places = torch.cat([partition.middle, partition.reach.prod(1, keepdim=True)], 1)
         step = solve_sparse(rows, -errors, places)
-        for self.stride in [2.0**-halvings for halvings in range(10)] + [0.0]:
+        for self.stride in _STRIDES:
             coefficients.copy_(start + self.stride * step if self.stride else start)
             if self.scaled.equation.nonlinear:
                 after = self._errors(groups, [self._values(group) for group in groups])
