@@ -72,9 +72,13 @@ class Draw:
         forcing = _text(source - absorption * u - u.diff(self.t))
         if "cubic" in self.terms:
             forcing += f" + {rate / self.size**2} * (u^3 - ({_text(u)})^3)"
-        if "gradient" in self.terms:
+        # Burgers' term would give a steady problem several solutions, so there it is squared.
+        if "gradient" in self.terms and self.timed:
             factor = rate * length / self.size / 2
             forcing += f" + {factor} * (u * grad[0] - ({_text(u * slope[0])}))"
+        elif "gradient" in self.terms:
+            factor = rate * length**2 / self.size / 4
+            forcing += f" + {factor} * (grad[0]^2 - ({_text(slope[0])})^2)"
         initial = {"horizon": self.horizon, "initial": _text(u.subs(self.t, 0))}
         isotropic = "anisotropic" not in self.terms
         return fk.Problem(

@@ -76,7 +76,7 @@ class Judge:
         if not math.isfinite(estimate.high):
             doubt = doubt or "the model's residual is not finite"
             return {"estimate_note": f"no estimate was possible: {doubt}", "estimate_doubt": doubt}
-        if estimate.high > 0.02 and is_unstable(self.problem.scaled):
+        if estimate.high > 2e-3 and is_unstable(self.problem.scaled):
             doubt = doubt or "the forcing magnifies misfits, and the problem may have no solution"
         entries = {
             "estimated_error": estimate.value,

@@ -14,6 +14,8 @@ from fktorch.walks.transition import Transition
 _STENCIL = (25 / 12, -4.0, 3.0, -4 / 3, 1 / 4)
 #: The weights of a seam's successors, for values and for slopes.
 _ACROSS = ((1, -1 / 3, 1, -1, 1 / 3), (1.6, -0.6, -1, 1.6, -0.6))
+#: The first of those successors that lies beyond the seam.
+BEYOND = 2
 _JUMP = 0.2  # of the domain's thickness
 
 
@@ -82,6 +84,15 @@ def seam_transition(seams: Seams) -> Transition:
     # The factors undo the division that gave the state itself a weight of −1.
     importance = importance * torch.where(sloped, 2.5, 3.0)
     return Transition(state - step, ends, weight, zero, zero, zero, None, importance, zero == 0)
+
+
+def seam_kinds(rows: Transition) -> tuple[Tensor, Tensor]:
+    """[B] which rows are those of `seam_transition`, and which of those compare slopes.
+
+    No walker goes on from such a row, and yet it has successors.
+    """
+    seams = ~rows.inside & (rows.survival == 0) & rows.weight.any(1)
+    return seams, seams & (rows.weight[:, BEYOND] < 0) if seams.any() else seams
 
 
 def _condition(scaled: ScaledProblem, state: Tensor) -> Condition:

@@ -1,5 +1,6 @@
 """Fits of a piecewise model, whose cells are cut wherever the last fit was worst."""
 
+from fktorch.problems.detail import is_unstable
 import math
 import time
 from contextlib import suppress
@@ -133,7 +134,9 @@ class PieceSearch:
         first = int(min(terms, affordable)) // count_terms(self._width, self._degree)
         self._history: list[tuple[int, float]] = []
         self._cutter = Cutter(scaled, max(4, first))
-        self.fit = PieceFit(problem, self._fresh(), deadline)
+        # Where there may be a fold, finer cells would only hide that Newton is stuck.
+        self._unstable = is_unstable(scaled) and not scaled.timed
+        self.fit = PieceFit(problem, self._fresh(), deadline, patient=self._unstable)
         self.error = self.fit.misfit if self.fit.misfit < 1e-8 else max(1.0, self.fit.misfit)
 
     def refine(self, deadline: float, spare: float = 0.0) -> bool:
@@ -154,7 +157,7 @@ class PieceSearch:
         model = self._fresh()
         if self._problem.nonlinear:
             model = last.model.resized(self._degree, cutter.partition, cutter.parents)
-        fit = PieceFit(self._problem, model, deadline, patient=last.stuck)
+        fit = PieceFit(self._problem, model, deadline, patient=last.stuck or self._unstable)
         if not math.isfinite(fit.misfit):  # The last fit swung wildly between its states.
             fit = PieceFit(self._problem, self._fresh(), deadline)
         change = fit.distance(last.value) * min(1, fit.misfit / (last.misfit or 1)) ** 0.5

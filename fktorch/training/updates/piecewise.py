@@ -1,5 +1,6 @@
 """Gauss-Newton TD for a piecewise model, whose rows are sparse."""
 
+from fktorch.walks.wall_steps import BEYOND, seam_kinds
 from typing import Any
 
 import torch
@@ -19,6 +20,8 @@ _BALANCE = 40
 _ROUNDING = 1e-8
 #: Shares of a step, in the order tried. A nearly singular equation gives a huge one.
 _STRIDES = [2.0**-halvings for halvings in (*range(7), 8, 10, 13, 16, 20)] + [0.0]
+#: Of a seam's state and its successors, those on the other side.
+_FAR = slice(1 + BEYOND, None)
 #: Rows of one kind, the cell [B, K] whose polynomial each value reads, and their factors [B].
 Group = tuple[Residuals, Tensor, Tensor]
 
@@ -52,12 +55,8 @@ class PiecewiseGaussNewton(Update):
     def step(self, batch: Transition, budget: Budget, optimizer: Any) -> None:
         groups, values, errors = self._measure(batch)
         coefficients = self.model.coefficients
-        start, self.before, self.promised, self.stride = (
-            coefficients.clone(),
-            self.loss,
-            self.loss,
-            1.0,
-        )
+        start, self.stride = coefficients.clone(), 1.0
+        self.before = self.promised = self.loss
         # The states are the same as in the fit that left it there, so nothing would change.
         if abs(self.loss - self.model.misfits[0].sum()) < 0.01 * self.loss:
             return
@@ -105,11 +104,9 @@ class PiecewiseGaussNewton(Update):
         """A step keeps to its own cell's polynomial. Another row may also read the next one's."""
         own = self.model.partition(rows.states[:, 0])[:, None]
         cells = own.expand(rows.states.shape[:2])
-        if not rows.step.inside.any() and cells.shape[1] > 5:
-            # A seam's last three successors lie beyond it, and a wall's row has no such weights.
-            across = (rows.step.survival == 0).nonzero()[:, 0]
+        if (across := seam_kinds(rows.step)[0]).any():
             cells = cells.clone()
-            cells[across, 3:] = self.model.partition(rows.states[across, 4])[:, None]
+            cells[across, _FAR] = self.model.partition(rows.states[across, _FAR][:, 1])[:, None]
         return rows, cells, rows.importance
 
     def _reweighed(self, group: Group, values: Tensor) -> Group:
@@ -136,7 +133,7 @@ class PiecewiseGaussNewton(Update):
         """[B] a number that the rows of one kind share, within a cell or between the same two."""
         keys, flows, count = [], [], len(self.model.partition)
         for number, (rows, cells, _) in enumerate(groups):
-            sloped = rows.step.weight[:, 2] < 0 if cells.shape[1] > 5 else False
+            sloped = seam_kinds(rows.step)[1]
             keys.append(((cells[:, 0] * count + cells[:, -1]) * 3 + number) * 2 + sloped)
             in_time = self.scaled.timed & (rows.states[:, 0, -1] != rows.states[:, -1, -1])
             flows.append(rows.step.inside | (rows.step.survival > 0) | sloped | in_time)
@@ -151,7 +148,7 @@ class PiecewiseGaussNewton(Update):
             number = count + torch.arange(len(cells), device=cells.device)
             firsts.append((number, cells[:, 0], self._sums(rows.states, cells[:, 0], weight * own)))
             if (two := ~own[:, -1]).any():
-                sums = self._sums(rows.states[two, 3:], cells[two, -1], weight[two, 3:])
+                sums = self._sums(rows.states[two, _FAR], cells[two, -1], weight[two, _FAR])
                 seconds.append((number[two], cells[two, -1], sums))
             count += len(cells)
         row, cell, entries = map(torch.cat, zip(*firsts, *seconds, strict=True))
