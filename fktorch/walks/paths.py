@@ -1,11 +1,13 @@
 """States for steps that do not move a walker: those that real walkers visit."""
 
+import copy
 import functools
 import math
 
 import torch
 from torch import Generator, Tensor
 
+from fktorch.geometry.thin_walls import ThinWalls
 from fktorch.problems.scaled import ScaledProblem
 from fktorch.problems.scales import default_step, local_lengths
 from fktorch.randomness import integers, make_generator, uniform
@@ -122,9 +124,13 @@ def is_metastable(scaled: ScaledProblem) -> bool:
     spreading = (scaled.volatility(state).deviation / lengths).square().mean()
     if scaled.timed or scaled.equation.nonlinear or speed < 3 * spreading:
         return False
-    step, generator = 8 * default_step(scaled), make_generator(0, "pilot")
+    # The pilot must be quick, so on a shape with costly walls it is coarse, and blind to details.
+    factor, most = (8, 500) if scaled.domain.convex else (24, 160)
+    step, generator = factor * default_step(scaled), make_generator(0, "pilot")
+    scaled = copy.copy(scaled)
+    scaled.junctions, scaled.thin_walls = state[:0], ThinWalls(math.inf, state[:0], 0.0)
     stepper = Euler(step * scaled.dt_unit)
-    for _ in range(min(500, math.ceil(20 / float(speed) / step))):
+    for _ in range(min(most, math.ceil(20 / float(speed) / step))):
         move = stepper.step(scaled, state, generator)
         if len(state := move.next_state[uniform(generator, len(state)) < move.survival, 0]) < 8:
             return False

@@ -1,6 +1,5 @@
 """Fits of a piecewise model, whose cells are cut wherever the last fit was worst."""
 
-from fktorch.problems.detail import is_unstable
 import math
 import time
 from contextlib import suppress
@@ -13,6 +12,7 @@ from fktorch.errors import TrainingError
 from fktorch.models.chebyshev import count_terms
 from fktorch.models.pieces import Pieces
 from fktorch.models.value import Value
+from fktorch.problems.detail import is_unstable
 from fktorch.problems.problem import Problem
 from fktorch.problems.scaled import ScaledProblem
 from fktorch.problems.scales import dwell_time, telling_size, value_scale

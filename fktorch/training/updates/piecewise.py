@@ -1,6 +1,5 @@
 """Gauss-Newton TD for a piecewise model, whose rows are sparse."""
 
-from fktorch.walks.wall_steps import BEYOND, seam_kinds
 from typing import Any
 
 import torch
@@ -13,6 +12,7 @@ from fktorch.training.budget import Budget
 from fktorch.training.updates.update import Update
 from fktorch.walks.stepper import Stepper
 from fktorch.walks.transition import Transition
+from fktorch.walks.wall_steps import BEYOND, seam_kinds
 
 #: How much more the mean of a cell's rows counts than the rest.
 _BALANCE = 40
