@@ -92,8 +92,6 @@ class Validation(Callback):
         module.update.settle()
         first = trainer.is_global_zero
         report = self._measure(trainer, module, module.solution(), rounds=12) if first else {}
-        if module.budget.interrupted():  # It is left for the resumed run to measure.
-            report = {}
         self._report, self._weights = parallel.broadcast((report, _weights(module)))
         self._step = module.budget.steps
         if module.tol is not None and self._report:
@@ -123,6 +121,8 @@ class Validation(Callback):
         metrics = dict(report)
         if rounds:
             report |= self._estimate(module, value, rounds)
+        if budget.interrupted():  # It is left for the resumed run to measure.
+            return {}
         if "estimated_error" in report and "estimate_doubt" not in report:
             names = ("estimated_error", "estimated_error_low", "estimated_error_high")
             figures = report["estimated_error"], *report["estimated_error_interval"]

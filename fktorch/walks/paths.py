@@ -125,7 +125,7 @@ def is_metastable(scaled: ScaledProblem) -> bool:
     if scaled.timed or scaled.equation.nonlinear or speed < 3 * spreading:
         return False
     # The pilot must be quick, so on a shape with costly walls it is coarse, and blind to details.
-    factor, most = (8, 500) if scaled.domain.convex else (24, 160)
+    factor, most = (8, 500) if scaled.domain.convex else (12, 160)
     step, generator = factor * default_step(scaled), make_generator(0, "pilot")
     scaled = copy.copy(scaled)
     scaled.junctions, scaled.thin_walls = state[:0], ThinWalls(math.inf, state[:0], 0.0)

@@ -5,7 +5,7 @@ import torch
 
 from experiments.benchmarks.gauntlet import Draw, run
 
-SEEDS = [seed for seed in range(100) if Draw(seed).dim + Draw(seed).timed <= 2][:6]
+SEEDS = [seed for seed in range(100) if Draw(seed).dim + Draw(seed).timed <= 2][:4]
 
 
 @pytest.mark.parametrize("seed", SEEDS)

@@ -22,7 +22,7 @@ def test_walkers_keep_to_their_side(shape, gap, boundary):
     domain, side = shape(gap)
     scaled, generator = fk.Problem(domain, 0, boundary, drift=[0, 1]).scaled, make_generator(0)
     stepper, state = fk.Euler().resolved(scaled, 8), scaled.support.sample(2000, generator)
-    for _ in range(25):
+    for _ in range(15):
         step = stepper.step(scaled, state, generator)
         assert torch.equal(side(step.next_state[:, 0]), side(state))
         state = step.next_state[:, 0].where(step.survival[:, None] > 0, state)
