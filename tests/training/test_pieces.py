@@ -154,7 +154,7 @@ def test_a_model_that_misses_a_feature_is_found_out():
     assert summary["estimated_error"] == pytest.approx(0.21 / 3**0.5 / 1.62, rel=0.1)
 
 
-def test_pieces_are_saved_resumed_exported_and_used_as_a_control(tmp_path):
+def test_pieces_are_saved_resumed_and_exported(tmp_path):
     problem, points = rooms(), [[0.3, 0.6], [0.9, 1.3]]
     solution = fk.solve(problem, **UNTIMED, out=tmp_path)
     assert "pieces" in solution.summary["choices"]["model"]
@@ -164,10 +164,13 @@ def test_pieces_are_saved_resumed_exported_and_used_as_a_control(tmp_path):
     fk.export(solution, tmp_path / "u.pt2")
     program = torch.export.load(tmp_path / "u.pt2").module()
     torch.testing.assert_close(program(torch.tensor(points, dtype=torch.float64)), solution(points))
-    found = fk.monte_carlo(
-        problem, points, 200, control=solution, stepper=fk.Euler(0.01), check_bias=False
-    )
-    assert ((found.mean - solution(points)).abs() < 5 * found.stderr + 0.01).all()
+
+
+def test_pieces_serve_as_a_control():
+    problem = PROBLEMS["pulse"]()
+    control = fk.solve(problem, **UNTIMED)
+    found = fk.monte_carlo(problem, [0.5, 6.3], 20, control=control, stepper=fk.Euler(0.05))
+    assert found.mean.item() == pytest.approx(1, abs=1e-4)
 
 
 @pytest.mark.parametrize("seed", range(3))
