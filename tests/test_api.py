@@ -35,7 +35,9 @@ CALLS = [
     "Polygon(vertices, holes=())",
     "Polygon.from_loops(loops)",
     "Problem(domain, forcing=0.0, boundary=None, *, exact=None, diffusion=1.0, correlation=None, "
-    "drift=None, absorption=0.0, time=None, region=None, singular_points=None, name=None)",
+    "drift=None, absorption=0.0, time=None, region=None, singular_points=None, name=None, "
+    "conductivity=None, capacity=None, source=None, materials=None, point_sources=None, "
+    "infinity=None)",
     "Problem.from_sde(domain, *, volatility, drift=None, discount=0.0, running=0.0, payoff=None, "
     "horizon=None, **others)",
     "Projection(point, normal)",

@@ -27,7 +27,7 @@ _ARGUMENTS = dict.fromkeys([*_ELEMENTWISE, "sign"], 1) | {"atan2": 2, "dot": 2, 
 _FUNCTIONS = (*_ARGUMENTS, *_REDUCTIONS)
 _UNAVAILABLE = {
     "t": "t is not available here; it needs a problem with `time`, and a key that may vary in time",
-    "u": "u is available only in the forcing",
+    "u": "u is available only in the forcing, a source, a conductivity, a flux or a convection",
     "grad": "grad is available only in the forcing",
 }
 # Names from other languages and from textbooks.

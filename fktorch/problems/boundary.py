@@ -14,7 +14,7 @@ from fktorch.problems.fields import Field
 
 
 class Condition(NamedTuple):
-    """At N boundary points: u = data where `absorbing`, and ∂u/∂n + robin·u = data elsewhere."""
+    """At N boundary points: u = data where `absorbing`, and k·∂u/∂n + robin·u = data elsewhere."""
 
     absorbing: Tensor
     data: Tensor
@@ -25,52 +25,83 @@ class Condition(NamedTuple):
 class Part:
     """A kind of condition, which holds wherever the field `where` does."""
 
-    name: str
+    #: What messages call it.
+    label: str
     fields: dict[str, Field]
-    #: Its keys, each with the coefficient of `Condition` that it gives.
-    keys: ClassVar[dict[str, str]]
+    #: What its user calls it.
+    name: str | None
+
+    keys: ClassVar[tuple[str, ...]]
     #: Whether a walk ends on it. Otherwise the walker is reflected.
     absorbing: ClassVar[bool]
 
     @property
     def anchors(self) -> bool:
         """Whether it can fix the level of u."""
-        return self.absorbing or "robin" in self.fields
+        return self.absorbing or self.radiates or bool(self.fields.keys() & {"robin", "convection"})
 
-    def coefficients(self, x: Tensor, t: Tensor | None) -> dict[str, Tensor]:
+    @property
+    def radiates(self) -> bool:
+        """Whether its flux depends on u."""
+        return any("u" in field.reads for field in self.fields.values())
+
+    def coefficients(self, x: Tensor, t: Tensor | None, u: Tensor) -> dict[str, Tensor]:
         """Those [N] of `Condition` that are not 0, at its own points `x` [N, d]."""
-        given = ((name, self.fields.get(key)) for key, name in self.keys.items())
-        return {name: field(x, t=t) for name, field in given if field and not field.is_zero}
+        raise NotImplementedError
 
 
 class Dirichlet(Part):
     """u = value."""
 
-    keys, absorbing = {"value": "data"}, True
+    keys, absorbing = ("value",), True
+
+    def coefficients(self, x: Tensor, t: Tensor | None, u: Tensor) -> dict[str, Tensor]:
+        return {"data": self.fields["value"](x, t=t)}
 
 
 class Robin(Part):
-    """∂u/∂n + robin·u = flux, which is a Neumann condition if `robin` is left out."""
+    """k·∂u/∂n + robin·u = flux + convection·(ambient − u). Whatever is left out is 0."""
 
-    keys, absorbing = {"flux": "data", "robin": "robin"}, False
+    keys, absorbing = ("flux", "robin", "convection", "ambient"), False
+
+    def coefficients(self, x: Tensor, t: Tensor | None, u: Tensor) -> dict[str, Tensor]:
+        fields = ((key, self.fields.get(key)) for key in self.keys)
+        known = {k: f(x, check="u" not in f.reads, t=t, u=u) for k, f in fields if f is not None}
+        for key in known.keys() & {"robin", "convection"}:
+            if known[key].min() < 0:
+                where = format_point(x[known[key].argmin()])
+                raise InputError(
+                    f"{key} is negative at {where}; with n outward it must be at least 0"
+                )
+        flux, robin, convection, ambient = (known.get(key, x.new_zeros(())) for key in self.keys)
+        return {"data": flux + convection * ambient, "robin": robin + convection}
 
 
 _KINDS = (Dirichlet, Robin)
 _KEYS = ("where", *(key for kind in _KINDS for key in kind.keys))
 
 
-def _read_part(name: str, given: Any, dim: int, variables: Collection[str]) -> Part:
+def _read_part(label: str, given: Any, dim: int, variables: Collection[str]) -> Part:
     if not isinstance(given, Mapping):
-        raise InputError(f"{name} must have the keys where and value, or where, flux and robin")
+        raise InputError(f"{label} must have the keys where and value, or where, flux and robin")
     for key in given:
-        if key not in _KEYS:
-            raise InputError(f"{name} has the unknown key {key!r}; use {', '.join(_KEYS)}")
-    bare, keys = list(given) == ["value"], [key for key in _KEYS if given.get(key) is not None]
-    fields = {k: Field(name if bare else f"{name}: {k}", given[k], dim, variables) for k in keys}
+        if key not in (*_KEYS, "name"):
+            raise InputError(f"{label} has the unknown key {key!r}; use name, {', '.join(_KEYS)}")
+    bare, fields = list(given) == ["value"], {}
+    for key in (key for key in _KEYS if given.get(key) is not None):
+        names = (*variables, "u") if key in ("flux", "convection") else variables
+        fields[key] = Field(label if bare else f"{label}: {key}", given[key], dim, names)
     kinds = [kind for kind in _KINDS if fields.keys() & kind.keys]
     if len(kinds) != 1:
-        raise InputError(f"{name} needs either `value`, or `flux` and `robin`, but not both")
-    return kinds[0](name, fields)
+        raise InputError(
+            f"{label} needs either `value`, or `flux` and `robin` or `convection`, but not both"
+        )
+    if ("convection" in fields) != ("ambient" in fields):
+        raise InputError(f"{label}: convection and ambient go together; give both or neither")
+    name = given.get("name")
+    if name is not None and not (isinstance(name, str) and name.strip() and name.isprintable()):
+        raise InputError(f"{label}: name must be one line of text, not {name!r:.40}")
+    return kinds[0](label, fields, name and name.strip())
 
 
 class Boundary:
@@ -85,6 +116,15 @@ class Boundary:
             named = [("boundary", given if isinstance(given, Mapping) else {"value": given})]
         self.parts = [_read_part(name, part, dim, variables) for name, part in named]
         self.reflects = any(not part.absorbing for part in self.parts)
+        #: A typical u, at which walkers take a flux that depends on it.
+        self.level = 0.0
+        first: dict[str | None, Part] = {}
+        for part in (part for part in self.parts if part.name):
+            if (other := first.setdefault(part.name, part)) is not part:
+                raise InputError(
+                    f"{part.label}: name {part.name!r} is already that of {other.label}; "
+                    "give each part its own, or join the two with `or` in one `where`"
+                )
 
     def which(self, x: Tensor, t: Tensor | None) -> Tensor:
         """[N] index of the part that applies at each boundary point, or -1."""
@@ -107,15 +147,17 @@ class Boundary:
         index = self.which(x, t)
         if not lenient and (index < 0).any():
             raise self.uncovered(x[index < 0][0])
+        return self.of_parts(index, x, t, zero + self.level)
+
+    def of_parts(self, index: Tensor, x: Tensor, t: Tensor | None, u: Tensor) -> Condition:
+        """The same, where the parts [N] are known, and at these values [N] of u."""
+        zero = x.new_zeros(len(x))
         condition = Condition(zero != 0, zero, zero.clone())
         for number, part in enumerate(self.parts):
             if len(rows := (index == number).nonzero()[:, 0]):
                 condition.absorbing[rows] = part.absorbing
-                for name, values in part.coefficients(x[rows], _take(t, rows)).items():
+                for name, values in part.coefficients(x[rows], _take(t, rows), u[rows]).items():
                     getattr(condition, name)[rows] = values
-        if (condition.robin < 0).any():
-            where = format_point(x[condition.robin.argmin()])
-            raise InputError(f"robin is negative at {where}; with n outward it must be at least 0")
         return condition
 
     def uncovered(self, x: Tensor) -> InputError:
@@ -138,7 +180,11 @@ class Boundary:
         return twin
 
     def describe(self) -> list[dict[str, Any]]:
-        return [{key: f.describe() for key, f in part.fields.items()} for part in self.parts]
+        return [
+            {key: field.describe() for key, field in part.fields.items()}
+            | ({"name": part.name} if part.name else {})
+            for part in self.parts
+        ]
 
 
 def _take(t: Tensor | None, rows: Tensor) -> Tensor | None:

@@ -9,9 +9,11 @@ from torch import Tensor
 
 from fktorch.errors import AccuracyWarning, InputError
 from fktorch.geometry.box import Box
+from fktorch.geometry.vectors import format_point
 from fktorch.problems.far_search import far_walls, has_far_walls
 from fktorch.problems.scaled import ScaledProblem
 from fktorch.problems.singularities import named_points
+from fktorch.randomness import make_generator, uniform
 
 
 def checked(scaled: ScaledProblem) -> ScaledProblem:
@@ -29,23 +31,29 @@ def checked(scaled: ScaledProblem) -> ScaledProblem:
     absorption = problem.absorption(x, t=t)
 
     speed = float(problem.drift(x, t=t).abs().max())
+    _check_materials(scaled)
+    _check_point_sources(scaled)
     anchored = _check_boundary(scaled, float(volatility.deviation.max()) ** 2, speed)
+    anchored |= problem.infinity is not None or any(p.radiates for p in problem.boundary.parts)
+    # A small material may absorb where no probe lies.
+    anchored |= len(problem.medium.fields_of("absorption")) > 1
     if not scaled.timed and not anchored and not (absorption > 0).any():
         raise InputError(
             "the problem is ill-posed: with only flux conditions, no absorption and no time, u is "
             "fixed only up to a constant, if at all. Give a `value` or `robin` on some part"
         )
     _check_diffusion(scaled)
-    if _escapes(scaled):
+    if problem.infinity is None and _escapes(scaled):
         raise InputError(
             "the problem is ill-posed: walkers escape to infinity, where u has no value; "
-            "bound the domain far away, with a value there"
+            "give `infinity`, or bound the domain far away, with a value there"
         )
     # Between two faces of a box a walk ends soon, however far the box extends along them.
     confined = problem.domain.bounded or (
         isinstance(problem.domain, Box) and problem.domain.thickness < math.inf
     )
-    if not (scaled.timed or confined or absorption.any() or problem.forcing.is_zero):
+    far = problem.medium.forcing, problem.medium.materials[-1].fields["source"]
+    if not (scaled.timed or confined or absorption.any() or all(f.is_zero for f in far)):
         warnings.warn(
             "the domain is unbounded and nothing absorbs, so walks have a finite mean and variance "
             "only if the forcing fades fast enough. That is not checked; otherwise values and "
@@ -57,14 +65,58 @@ def checked(scaled: ScaledProblem) -> ScaledProblem:
     return scaled
 
 
+def _check_materials(scaled: ScaledProblem) -> None:
+    """Each must hold some of the domain, and have sound properties there."""
+    problem, generator = scaled.equation, make_generator(0, "materials")
+    for number, (shape, _) in enumerate(problem.medium.materials):
+        if shape is None:
+            return
+        low, high = shape.low.maximum(problem.domain.low), shape.high.minimum(problem.domain.high)
+        low, high = (
+            low.where(low.isfinite(), high.minimum(scaled.frame.high) - scaled.frame.scale),
+            high.where(high.isfinite(), low.maximum(scaled.frame.low) + scaled.frame.scale),
+        )
+        tries = [low + (high - low) * uniform(generator, 2**15 // scaled.dim + 1, scaled.dim)]
+        tries += [s.sample(4096, generator) for s in (shape, problem.domain) if s.bounded]
+        x = torch.cat(tries)
+        x = x[problem.domain.distance(x).maximum(shape.distance(x)) < -problem.medium.tolerance]
+        if not len(x):
+            raise InputError(
+                f"materials[{number}] lies wholly outside the domain; check its place and units"
+            )
+        if not len(x := x[problem.medium.which(x) == number][:257]):
+            raise InputError(
+                f"materials[{number}] is wholly covered by earlier ones, which win; put it first"
+            )
+        t = None if problem.horizon is None else problem.horizon * uniform(generator, len(x))
+        problem.diffusion(x, t)
+        problem.absorption(x, t=t)
+        problem.forcing(x, check=not problem.nonlinear, t=t, u=x[:, 0] * 0 + 1, grad=x * 0 + 1)
+
+
+def _check_point_sources(scaled: ScaledProblem) -> None:
+    problem = scaled.equation
+    for number, (at, _) in enumerate(problem.point_sources):
+        if (gap := float(problem.domain.distance(at[None]))) > -1e-6 * scaled.frame.scale:
+            where = "outside the domain" if gap > 1e-6 * scaled.frame.scale else "on the boundary"
+            raise InputError(
+                f"point_sources[{number}]: at {format_point(at)} is {where}; move it inside, or "
+                "give a small part of the wall a `flux`"
+            )
+    if problem.point_sources and "u" in problem.medium.reads("conductivity") and scaled.dim > 1:
+        raise InputError(
+            "point_sources make u infinite, where a conductivity that depends on u has no value; "
+            "give a small material a `source` instead"
+        )
+
+
 def _check_diffusion(scaled: ScaledProblem) -> None:
     # One that comes from an SDE's volatility is meant as it stands.
-    own = scaled.equation.diffusion.field.leaves()
-    if any(scaled.survey.jumps(datum) for datum in scaled.survey.varying if datum.field in own):
+    if not scaled.equation.medium.conducts and scaled.conductivity_jumps:
         warnings.warn(
             "diffusion jumps, but it is the A of A:∇²u, which keeps ∇u continuous across the jump. "
-            "If you mean a `conductivity` k, as in ∇·(k∇u), this is another equation: smooth the "
-            "jump over a thin layer, and give diffusion k and drift ∇k",
+            "If you mean k as in ∇·(k∇u), this is another equation: give `conductivity` instead, "
+            "best with `materials`",
             AccuracyWarning,
             stacklevel=2,
         )
@@ -108,7 +160,7 @@ def _find_parts(scaled: ScaledProblem, state: Tensor, missing: set[int]) -> bool
             break
     for number in sorted(missing):
         message = (
-            f"{boundary.parts[number].name} applies nowhere: at none of {tried} boundary points "
+            f"{boundary.parts[number].label} applies nowhere: at none of {tried} boundary points "
             "does its `where` hold before an earlier part's does"
         )
         if domain.bounded or isinstance(domain, Box):

@@ -101,7 +101,9 @@ def varying_data(walls: Walls) -> list[Datum]:
         return [leaf for leaf in field.sources() if leaf.reads & {"X", "t"}] if field else []
 
     terms = (equation.forcing, equation.absorption, equation.drift, equation.diffusion.field)
-    data = [Datum(leaf, walls) for term in terms for leaf in varying(term)]
+    leaves = dict.fromkeys(leaf for term in terms for leaf in varying(term))
+    leaves |= dict.fromkeys(leaf for _, q in equation.point_sources for leaf in varying(q))
+    data = [Datum(leaf, walls) for leaf in leaves]
     data += [InitialDatum(leaf, walls) for leaf in varying(equation.initial)]
     for number, part in enumerate(equation.boundary.parts):
         for key, field in part.fields.items():

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from fktorch.errors import InputError
 from fktorch.geometry.vectors import format_point
-from fktorch.problems.fields import Derived, Field
+from fktorch.problems.fields import Composite, Derived, Field
 
 _ROUNDING = 1e-7
 
@@ -73,7 +73,8 @@ class Diffusion:
     """A as a scalar, a diagonal (with an optional correlation) or a full matrix."""
 
     def __init__(self, given: Any, correlation: Any, dim: int, variables: Collection[str]) -> None:
-        self.field = Field("diffusion", given, dim, variables, [(), (dim,), (dim, dim)])
+        shapes, own = [(), (dim,), (dim, dim)], isinstance(given, Composite)
+        self.field: Field = given if own else Field("diffusion", given, dim, variables, shapes)
         self.correlation = None if correlation is None else correlation_matrix(correlation, dim)
         self._mixing, self._signed = None, isinstance(given, Signed)
         if self.correlation is not None:

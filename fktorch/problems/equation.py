@@ -10,11 +10,17 @@ from fktorch.geometry.domain import Domain
 from fktorch.problems.boundary import Boundary
 from fktorch.problems.diffusion import Diffusion
 from fktorch.problems.fields import Field
+from fktorch.problems.medium import Medium
+from fktorch.problems.point_sources import PointSource
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Equation:
-    """The checked arguments of a `Problem`. A `region` that is a point is a tensor [1, d]."""
+    """The checked arguments of a `Problem`. A `region` that is a point is a tensor [1, d].
+
+    `forcing`, `diffusion`, `drift` and `absorption` are the terms as walkers take them, which
+    `medium` works out from those that were stated.
+    """
 
     domain: Domain
     forcing: Field
@@ -28,6 +34,9 @@ class Equation:
     region: Domain | Tensor | None
     singular_points: Tensor
     name: str | None
+    medium: Medium
+    point_sources: list[PointSource]
+    infinity: float | None
 
     @property
     def dim(self) -> int:
@@ -37,32 +46,38 @@ class Equation:
     def nonlinear(self) -> bool:
         return bool(self.forcing.reads & {"u", "grad"})
 
+    @property
+    def conducts_nonlinearly(self) -> bool:
+        """Whether a conductivity or a flux depends on u."""
+        walls = (field.reads for field in self.boundary.fields())
+        return "u" in self.medium.reads("conductivity").union(*walls)
+
     def map(self, change: Callable[[Field], Field]) -> "Equation":
         """A copy with `change` applied to every field."""
         parts = {part.name: getattr(self, part.name) for part in fields(Equation)}
-        parts |= {name: change(part) for name, part in parts.items() if isinstance(part, Field)}
-        parts |= {"boundary": self.boundary.map(change), "diffusion": self.diffusion.map(change)}
-        return Equation(**parts)
+        parts |= {name: parts[name] and change(parts[name]) for name in ("exact", "initial")}
+        parts |= {"boundary": self.boundary.map(change), "medium": self.medium.map(change)}
+        parts["point_sources"] = [PointSource(at, change(q)) for at, q in self.point_sources]
+        return Equation(**parts | parts["medium"].lowered())
 
     def fields(self) -> Iterator[Field]:
         """Everything that the equation reads; `exact` is no part of it."""
-        yield from (self.forcing, self.diffusion.field, self.drift, self.absorption)
+        yield from self.medium.fields()
+        yield from (source.strength for source in self.point_sources)
         yield from self.boundary.fields()
         if self.initial is not None:
             yield self.initial
 
     def describe(self) -> dict[str, Any]:
         """The problem in plain data and tensors, under the names of the arguments."""
-        region, correlation = self.region, self.diffusion.correlation
+        region = self.region
         return {
             "domain": self.domain.describe(),
-            "forcing": self.forcing.describe(),
             "boundary": self.boundary.describe(),
             "exact": self.exact and self.exact.describe(),
-            "diffusion": self.diffusion.field.describe(),
-            "correlation": None if correlation is None else correlation.tolist(),
-            "drift": self.drift.describe(),
-            "absorption": self.absorption.describe(),
+            **self.medium.describe(),
+            "point_sources": [source.describe() for source in self.point_sources] or None,
+            "infinity": self.infinity,
             "time": self.initial and {"horizon": self.horizon, "initial": self.initial.describe()},
             "region": {"point": region[0].tolist()}
             if isinstance(region, Tensor)

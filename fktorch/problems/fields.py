@@ -5,7 +5,7 @@ import functools
 import inspect
 import math
 import numbers
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from typing import Any
 
 import numpy as np
@@ -189,6 +189,27 @@ class Field:
             f"{self.name} has the wrong shape: {list(values.shape)} for {len(x)} points, "
             f"where {allowed} is needed"
         )
+
+
+class Composite(Field):
+    """What `compute(x, **variables)` makes of other fields. It `reads` only those variables."""
+
+    def __init__(
+        self,
+        name: str,
+        dim: int,
+        compute: Callable[..., Tensor],
+        inputs: list[Field],
+        reads: Collection[str],
+    ) -> None:
+        # Never calibrated or described itself: a medium does that to the inputs.
+        super().__init__(name, torch.zeros_like, dim)
+        self._compute, self._entries, self.reads = compute, inputs, frozenset(reads)
+        x = torch.zeros(1, dim, dtype=torch.float64, device="cpu")
+        self.constant = None if reads else compute(x)[0]
+
+    def __call__(self, x: Tensor, *, check: bool = True, **variables: Tensor | None) -> Tensor:
+        return super().__call__(x) if self.constant is not None else self._compute(x, **variables)
 
 
 def _is_number(result: Any) -> bool:

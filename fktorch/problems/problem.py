@@ -15,15 +15,27 @@ from fktorch.problems.boundary import Boundary
 from fktorch.problems.checks import checked
 from fktorch.problems.diffusion import Diffusion
 from fktorch.problems.equation import Equation
+from fktorch.problems.exterior import read_infinity, surroundings
 from fktorch.problems.fields import Field
 from fktorch.problems.fingerprints import remember_callables
+from fktorch.problems.medium import Medium
+from fktorch.problems.point_sources import read_point_sources
 from fktorch.problems.scaled import ScaledProblem
 from fktorch.problems.sde import sde_terms
+
+
+class _LeftOut(float):
+    """A default that can be told from the same number, given."""
+
+
+_ONE = _LeftOut(1.0)
 
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
 class Problem(Equation):
     """A:∇²u + b·∇u − c·u − ∂u/∂t = f on `domain`; by default Δu = f. It is immutable.
+
+    With a conductivity it is ∇·(k∇u) + b·∇u − c·u − capacity·∂u/∂t = f − source.
 
     The arguments are the keys of a problem file. Wherever a file takes a formula, a callable of
     float64 positions [N, d] does too; it also gets `t`, `u` or `grad` if it names them.
@@ -32,7 +44,7 @@ class Problem(Equation):
         domain: Where the equation holds.
         forcing: f. It may use `u` and `grad`.
         boundary: The value of u on the boundary, or a list of parts `{"where", "value"}` and
-            `{"where", "flux", "robin"}`.
+            `{"where", "flux", "robin", "convection", "ambient"}`. Each may have a "name".
         exact: The solution, if known; only ever used to report the error.
         diffusion: A, as a scalar, its diagonal or a matrix.
         correlation: A number or a matrix ρ, making Aᵢⱼ = ρᵢⱼ·√(aᵢaⱼ).
@@ -42,6 +54,13 @@ class Problem(Equation):
         region: On an unbounded domain, where u is wanted: a domain, or `{"point": [...]}`.
         singular_points: In 2-D, boundary points where u is not smooth, beyond those found anyway.
         name: A title for plots.
+        conductivity: k, as a scalar, its diagonal or a matrix, in place of A. It may use `u`.
+        capacity: The factor on ∂u/∂t.
+        source: What is generated per volume. It may use `u`.
+        materials: A list of `{"domain", "conductivity", "capacity", "source", "absorption"}`.
+            The first that holds a point wins, and takes what it leaves out from the top level.
+        point_sources: A list of `{"at", "strength"}`.
+        infinity: The value of u far away, outside a body in three dimensions or more.
     """
 
     def __init__(
@@ -51,7 +70,7 @@ class Problem(Equation):
         boundary: Any = None,
         *,
         exact: Any = None,
-        diffusion: Any = 1.0,
+        diffusion: Any = _ONE,
         correlation: Any = None,
         drift: Any = None,
         absorption: Any = 0.0,
@@ -59,6 +78,12 @@ class Problem(Equation):
         region: Domain | Mapping[str, Any] | None = None,
         singular_points: Any = None,
         name: str | None = None,
+        conductivity: Any = None,
+        capacity: Any = None,
+        source: Any = None,
+        materials: Any = None,
+        point_sources: Any = None,
+        infinity: float | None = None,
     ) -> None:
         if not isinstance(domain, Domain):
             raise InputError(
@@ -72,19 +97,38 @@ class Problem(Equation):
                 raise InputError("time must have the two keys horizon and initial")
             horizon = check_positive("time: horizon", time["horizon"])
             initial = Field("time: initial", time["initial"], dim)
-        super().__init__(
+        properties = {"conductivity": conductivity, "capacity": capacity, "source": source}
+        medium = Medium(
             domain,
             Field("forcing", forcing, dim, (*timed, "u", "grad")),
-            Boundary(boundary, dim, timed),
-            None if exact is None else Field("exact", exact, dim, timed),
             Diffusion(diffusion, correlation, dim, timed),
             Field("drift", 0.0 if drift is None else drift, dim, timed, [(dim,)]),
-            Field("absorption", absorption, dim, timed),
-            horizon,
-            initial,
-            _region(region, domain),
-            _singular_points(singular_points, dim),
-            None if name is None else str(name),
+            properties | {"absorption": 0.0 if absorption is None else absorption},
+            materials,
+            timed,
+        )
+        if medium.conducts and (diffusion is not _ONE or correlation is not None):
+            other = "correlation" if diffusion is _ONE else "diffusion"
+            raise InputError(
+                f"{other} cannot go with conductivity: give k for ∇·(k∇u), or A for A:∇²u"
+            )
+        sources = read_point_sources(point_sources, dim, timed)
+        infinity = read_infinity(infinity, domain, medium)
+        if infinity is not None and region is None:
+            region = surroundings(domain, medium, sources)
+        super().__init__(
+            domain=domain,
+            boundary=Boundary(boundary, dim, timed),
+            exact=None if exact is None else Field("exact", exact, dim, timed),
+            horizon=horizon,
+            initial=initial,
+            region=_region(region, domain),
+            singular_points=_singular_points(singular_points, dim),
+            name=None if name is None else str(name),
+            medium=medium,
+            point_sources=sources,
+            infinity=infinity,
+            **medium.lowered(),
         )
         if domain.bounded or region is not None:
             _ = self.scaled  # runs the checks now, so that errors point at this line

@@ -11,6 +11,7 @@ from fktorch.problems.diffusion import Volatility
 from fktorch.problems.equation import Equation
 from fktorch.problems.fields import Field
 from fktorch.problems.junctions import find_junctions
+from fktorch.problems.level import typical_value
 from fktorch.problems.singularities import Singularities, find_singularities
 from fktorch.problems.support import Support
 from fktorch.problems.survey import Survey
@@ -20,7 +21,7 @@ from fktorch.randomness import make_generator
 #: Brownian motion has the generator ½Δ, so over Δτ every other term acts for half as long.
 _HALF = 0.5
 #: What a problem may have beyond a·Δu = f with Dirichlet walls, and the words for it.
-TERMS = {
+SMOOTH_TERMS = {
     "time": "time",
     "drift": "a drift",
     "absorption": "absorption",
@@ -29,6 +30,15 @@ TERMS = {
     "singular-diffusion": "a singular diffusion",
     "anisotropic-diffusion": "a diffusion that is not a scalar",
     "flux": "flux conditions",
+}
+#: With those that a smooth model's residual does not show.
+TERMS = SMOOTH_TERMS | {
+    "materials": "materials",
+    "jumping-conductivity": "a conductivity that jumps within a material",
+    "conormal": "flux conditions on a conductivity that is not a scalar",
+    "nonlinear-conduction": "a conductivity or flux that depends on u",
+    "point-sources": "point sources",
+    "infinity": "a value at infinity",
 }
 
 
@@ -40,6 +50,8 @@ class ScaledProblem:
     """
 
     def __init__(self, stated: Equation, region: Domain | Tensor | None) -> None:
+        if stated.conducts_nonlinearly:
+            stated.medium.level = stated.boundary.level = typical_value(stated)
         self.support = support = Support(stated, region)
         self.frame, self.domain, self.probes = support.frame, support.domain, support.probes
         self.dim, self.timed, self.thickness = support.dim, support.timed, support.thickness
@@ -61,6 +73,7 @@ class ScaledProblem:
     def terms(self) -> list[str]:
         """Those of `TERMS` that it has."""
         equation, volatility = self.equation, self.equation.diffusion.constant
+        medium = equation.medium
         present = {
             "time": self.timed,
             "drift": not equation.drift.is_zero,
@@ -70,8 +83,22 @@ class ScaledProblem:
             "singular-diffusion": volatility is not None and volatility.singular,
             "anisotropic-diffusion": not (volatility or self.volatility(self.probes[:1])).isotropic,
             "flux": self.walls.reflects,
+            "materials": len(medium.materials) > 1,
+            "jumping-conductivity": medium.conducts and self.conductivity_jumps,
+            "nonlinear-conduction": equation.conducts_nonlinearly,
+            "point-sources": bool(equation.point_sources),
+            "infinity": equation.infinity is not None,
         }
+        present["conormal"] = medium.conducts and present["anisotropic-diffusion"]
+        present["conormal"] &= present["flux"]
         return [term for term in TERMS if present[term]]
+
+    @cached_property
+    def conductivity_jumps(self) -> bool:
+        """Whether the formula or callable of a conductivity, or of the diffusion, jumps."""
+        fields = self.equation.medium.fields_of("conductivity")
+        own = [leaf for field in fields for leaf in field.leaves()]
+        return any(self.survey.jumps(datum) for datum in self.survey.varying if datum.field in own)
 
     @property
     def open_ended(self) -> bool:

@@ -6,6 +6,7 @@ from torch import Generator, Tensor
 from fktorch.problems.boundary import Condition
 from fktorch.problems.equation import Equation
 from fktorch.problems.extent import snapped
+from fktorch.problems.medium import applied
 from fktorch.problems.support import Support
 from fktorch.randomness import integers, make_generator, uniform
 
@@ -32,11 +33,21 @@ class Walls:
         return x, t
 
     def condition(self, state: Tensor) -> Condition:
-        """The condition at boundary states, with flux and robin per unit of scaled length."""
-        absorbing, data, robin = self.boundary(*self.user(state), lenient=self._bare)
+        """The condition at boundary states, with flux and robin per unit of scaled length.
+
+        Both are divided by the conductivity across the wall, n·k·n.
+        """
+        x, t = self.user(state)
+        absorbing, data, robin = self.boundary(x, t, lenient=self._bare)
         if not self.boundary.reflects:
             return Condition(absorbing, data, robin)
-        scale = self.support.frame.scale
+        scale: Tensor | float = self.support.frame.scale
+        if self.equation.medium.conducts and len(x):
+            k = self.equation.medium.conductivity(x, t)
+            if k.ndim > 1:
+                normal = self.support.domain.project(self.support.frame.position(state)).normal
+                k = (applied(k, normal.double()) * normal).sum(1)
+            scale = scale / k
         return Condition(absorbing, torch.where(absorbing, data, data * scale), robin * scale)
 
     def sample(self, count: int, generator: Generator) -> Tensor:

@@ -9,7 +9,7 @@ from torch.nn.functional import pad
 
 from fktorch.errors import check_choice
 from fktorch.problems.diffusion import Volatility
-from fktorch.problems.scaled import TERMS, ScaledProblem
+from fktorch.problems.scaled import SMOOTH_TERMS, ScaledProblem
 from fktorch.problems.scales import dwell_time, local_lengths
 from fktorch.randomness import uniform
 from fktorch.walks.paths import PathSampler
@@ -36,7 +36,7 @@ class Cubature(Stepper):
             times as long and extrapolates (Richardson); by default what suits the use.
     """
 
-    terms, infinitesimal, successor_rules = TERMS, True, tuple(_RULES)
+    terms, infinitesimal, successor_rules = SMOOTH_TERMS, True, tuple(_RULES)
 
     _: KW_ONLY
     successors: str | None = None

@@ -12,7 +12,7 @@ from fktorch.errors import InputError, check_choice, check_positive
 from fktorch.geometry.vectors import length
 from fktorch.problems.diffusion import Volatility
 from fktorch.problems.knots import BRACKET
-from fktorch.problems.scaled import TERMS, ScaledProblem
+from fktorch.problems.scaled import SMOOTH_TERMS, ScaledProblem
 from fktorch.problems.scales import crossing_time
 from fktorch.randomness import normal
 from fktorch.walks import hits
@@ -45,7 +45,7 @@ class Euler(Stepper):
             samples, each [M, d] in the user's coordinates.
     """
 
-    terms, exits, successor_rules = TERMS, True, SUCCESSORS[:3]
+    terms, exits, successor_rules = SMOOTH_TERMS, True, SUCCESSORS[:3]
 
     dt: float | None = None
     _: KW_ONLY

@@ -19,9 +19,11 @@ MAX_SHAPES = 1_000
 
 
 def build_domains(spec: ProblemFile, folder: Path) -> dict[str, Any]:
-    """The `domain` and any `region` of `spec`, as `Problem` takes them. Paths start at `folder`."""
+    """Its `domain`, `region` and `materials`, as `Problem` takes them. Paths start at `folder`."""
     roots = {key: shape for key in ("domain", "region") if (shape := getattr(spec, key))}
+    materials = [(("materials", n, "domain"), m) for n, m in enumerate(spec.materials or ())]
     leaves = [leaf for key, shape in roots.items() for leaf in _leaves(shape, (key,))]
+    leaves += [leaf for place, material in materials for leaf in _leaves(material.domain, place)]
     if len(leaves) > MAX_SHAPES:
         raise Fault(f"{len(leaves):,} shapes; the limit is {MAX_SHAPES:,}", "domain")
 
@@ -50,7 +52,9 @@ def build_domains(spec: ProblemFile, folder: Path) -> dict[str, Any]:
             sized = arguments.given() | {"dim": dim}
             return Sdf(**sized) if kind == "sdf" else build_domain({kind: sized})
 
-    return {key: build(shape, (key,)) for key, shape in roots.items()}
+    built = {key: build(shape, (key,)) for key, shape in roots.items()}
+    filled = [m.given() | {"domain": build(m.domain, place)} for place, m in materials]
+    return built | {"materials": filled or None}
 
 
 def spell(place: Place) -> str:
@@ -100,7 +104,9 @@ def _clues(
             yield place, arguments.dim
         else:
             vectors += [((*place, key), value) for key, value in arguments]
-    vectors += [((key,), getattr(spec, key)) for key in ("drift", "diffusion", "correlation")]
+    terms = ("drift", "diffusion", "correlation", "conductivity")
+    vectors += [((key,), getattr(spec, key)) for key in terms]
+    vectors += [(("point_sources", n, "at"), s.at) for n, s in enumerate(spec.point_sources or ())]
     yield from ((place, len(value)) for place, value in vectors if isinstance(value, list))
 
 

@@ -35,6 +35,8 @@ def load_problem(path_or_name: str | os.PathLike[str]) -> Problem:
             arguments.pop(key, None)
         if spec.time is not None:
             arguments["time"] = spec.time.given()
+        if spec.point_sources is not None:
+            arguments["point_sources"] = [source.given() for source in spec.point_sources]
         return Problem(**arguments, name=path.stem)
     except InputError as error:
         raise _located(error, name, data) from None

@@ -19,13 +19,18 @@ Dimension = Annotated[int | None, PlainValidator(values.dimension)]
 
 # Words that are right in other tools, and too far from our key for a match by spelling.
 _INSTEAD = {
-    **dict.fromkeys(["f", "source", "rhs"], "forcing"),
+    **dict.fromkeys(["f", "rhs"], "forcing"),
+    **dict.fromkeys(["k", "kappa", "thermal_conductivity", "permittivity"], "conductivity"),
+    **dict.fromkeys(["h", "htc", "film"], "convection"),
+    **dict.fromkeys(["position", "point", "location", "center"], "at"),
     **dict.fromkeys(["g", "bc", "bcs", "boundary_conditions"], "boundary"),
     **dict.fromkeys(["dimension", "dimensions", "d"], "dim"),
     **dict.fromkeys(["circle", "disk", "disc", "sphere"], "ball"),
     **dict.fromkeys(["rectangle", "square", "cube", "interval"], "box"),
     **dict.fromkeys(["min", "lower"], "low"),
     **dict.fromkeys(["max", "upper"], "high"),
+    "temperature": "value",
+    "power": "strength",
     "annulus": "shell",
     "dirichlet": "value",
     "neumann": "flux",
@@ -35,10 +40,19 @@ _INSTEAD = {
     "solution": "exact",
 }
 # JSON writers turn NaN into null, which must not pass for a default of 0 or 1.
-_NO_NULL = ("forcing", "diffusion", "absorption", "flux", "robin")
+_NO_NULL: tuple[str, ...] = (
+    "forcing",
+    "diffusion",
+    "absorption",
+    "flux",
+    "robin",
+    "convection",
+    "ambient",
+)
+_NO_NULL += ("conductivity", "capacity", "source", "infinity")
 _CAUSES = {
     "missing": "this key is required; add it",
-    "list_type": "expected a list of domains, each starting with '- '",
+    "list_type": "expected a list of domains or other entries, each starting with '- '",
 }
 
 
@@ -159,6 +173,22 @@ class _Part(_Keys):
     value: Scalar = None
     flux: Scalar = None
     robin: Scalar = None
+    convection: Scalar = None
+    ambient: Scalar = None
+    name: Annotated[Any, PlainValidator(values.text)] = None
+
+
+class _Material(_Keys):
+    domain: Shape
+    conductivity: Field = None
+    capacity: Scalar = None
+    source: Scalar = None
+    absorption: Scalar = None
+
+
+class _PointSource(_Keys):
+    at: Vector
+    strength: Scalar
 
 
 class _Time(_Keys):
@@ -191,6 +221,12 @@ class ProblemFile(_Keys):
     time: _Time | None = None
     region: _Region | None = None
     singular_points: Points = None
+    conductivity: Field = None
+    capacity: Scalar = None
+    source: Scalar = None
+    materials: list[_Material] | None = None
+    point_sources: list[_PointSource] | None = None
+    infinity: Annotated[Any, PlainValidator(values.number)] = None
 
     @classmethod
     def _longhand(cls, data: Any) -> Any:
@@ -201,6 +237,9 @@ class ProblemFile(_Keys):
                 "for a newer one, upgrade fktorch",
                 "format",
             )
+        if isinstance(data, dict):
+            single = [k for k in ("materials", "point_sources") if isinstance(data.get(k), dict)]
+            return data | {key: [data[key]] for key in single}
         return data
 
 

@@ -1,0 +1,52 @@
+"""Problems outside a body, with a value of u at infinity."""
+
+from typing import Any
+
+import torch
+
+from fktorch.errors import InputError
+from fktorch.geometry.box import Box
+from fktorch.geometry.csg.tree import Combination
+from fktorch.geometry.domain import Domain
+from fktorch.problems.fields import Field
+from fktorch.problems.medium import Medium
+from fktorch.problems.point_sources import PointSource
+
+
+def read_infinity(given: Any, domain: Domain, medium: Medium) -> float | None:
+    """The value far away, if the problem can have one."""
+    if given is None:
+        return None
+    if (value := Field("infinity", given, domain.dim).constant) is None:
+        raise InputError("infinity must be one number: the value of u far away")
+    absorbs = not medium.materials[-1].fields["absorption"].is_zero
+    causes = {
+        "the domain is bounded; for the outside of a body, use `difference: [space, …]`": (
+            domain.bounded
+        ),
+        "below 3 dimensions every walk comes back to the body": domain.dim < 3,
+        "with `time`, the value far away follows from the initial one": medium.timed,
+        "with a drift, walkers do not leave evenly in all directions": not medium.drift.is_zero,
+        "with absorption, u fades to 0 far away": absorbs and bool(value),
+    }
+    if cause := next((cause for cause, holds in causes.items() if holds), None):
+        raise InputError(f"infinity cannot be given here: {cause}")
+    return float(value)
+
+
+def surroundings(domain: Domain, medium: Medium, sources: list[PointSource]) -> Box:
+    """The box around every wall, material and source, grown by half of its longest side."""
+    shapes = [domain, *(m.domain for m in medium.materials if m.domain is not None)]
+    ends = [end for shape in shapes for leaf in _leaves(shape) for end in (leaf.low, leaf.high)]
+    marks = torch.stack([*ends, *(source.at for source in sources)])
+    known = marks.isfinite()
+    low = marks.where(known, torch.inf).amin(0).where(known.any(0), 0)
+    high = marks.where(known, -torch.inf).amax(0).where(known.any(0), 0)
+    room = float((high - low).max()) / 2 or 1.0
+    return Box(low - room, high + room)
+
+
+def _leaves(shape: Domain) -> list[Domain]:
+    if shape.bounded or not isinstance(shape, Combination):
+        return [shape]
+    return shape.leaves(lambda part: not part.bounded)

@@ -1,0 +1,267 @@
+"""What fills the domain: its materials, and the equation that they give walkers."""
+
+import copy
+from collections.abc import Callable, Collection, Iterator, Mapping
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from fktorch.errors import InputError
+from fktorch.geometry.domain import Domain
+from fktorch.geometry.vectors import format_point
+from fktorch.problems.diffusion import Diffusion
+from fktorch.problems.fields import Composite, Field
+
+PROPERTIES = ("conductivity", "capacity", "source", "absorption")
+#: The step of a central difference, as a share of the domain's size.
+_STEP = 2e-6
+
+
+class Material(NamedTuple):
+    """All four `PROPERTIES`. The last material has no domain, and fills what the others leave."""
+
+    domain: Domain | None
+    fields: dict[str, Field]
+
+
+class Medium:
+    """∇·(k∇u) + b·∇u − c·u − capacity·∂u/∂t = f − source, or the same with A:∇²u.
+
+    Args:
+        given: The top-level `PROPERTIES`, with None for those that were left out.
+        variables: ("t",) if there is time.
+
+    Attributes:
+        conducts: Whether the equation has a conductivity k. If not, it has the diffusion A.
+        level: A typical u, at which walkers take a conductivity that depends on it.
+    """
+
+    def __init__(
+        self,
+        domain: Domain,
+        forcing: Field,
+        diffusion: Diffusion,
+        drift: Field,
+        given: Mapping[str, Any],
+        materials: Any,
+        variables: Collection[str],
+    ) -> None:
+        self.dim, self.timed, self.level = domain.dim, bool(variables), 0.0
+        self.forcing, self.diffusion, self.drift = forcing, diffusion, drift
+        self._stated = [[key for key in PROPERTIES if given[key] is not None]]
+        usual = dict(zip(PROPERTIES, (1.0, 1.0, 0.0, 0.0), strict=True))
+        rest = self._read("", usual | {key: given[key] for key in self._stated[0]}, variables)
+        self.materials = [Material(None, rest)]
+        for number, entry in enumerate(_entries(materials, self.dim)):
+            own = {key: entry[key] for key in PROPERTIES if entry.get(key) is not None}
+            fields = rest | self._read(f"materials[{number}]: ", own, variables)
+            self.materials.insert(-1, Material(entry["domain"], fields))
+            self._stated.insert(-1, list(own))
+        self.conducts = any("conductivity" in keys for keys in self._stated)
+        shapes = [domain, *(m.domain for m in self.materials if m.domain is not None)]
+        sizes = torch.cat([shape.high - shape.low for shape in shapes])
+        self._size = float(sizes.nan_to_num(posinf=0).max()) or 1.0
+        #: A wall that is flush with a material's own boundary belongs to that material.
+        self.tolerance = self._size * max(1e-11, *(4 * s.rounding + s.grain for s in shapes))
+
+    def which(self, x: Tensor) -> Tensor:
+        """[N] the number of the material at each of the user's positions [N, d]."""
+        index = torch.full((len(x),), len(self.materials) - 1, device=x.device)
+        for number, (domain, _) in reversed(list(enumerate(self.materials))):
+            if domain is not None:
+                index[domain.distance(x.detach()) <= self.tolerance] = number
+        return index
+
+    def value(
+        self, key: str, x: Tensor, material: Tensor | None = None, **known: Tensor | None
+    ) -> Tensor:
+        """[N, ...] one of `PROPERTIES` at `x` [N, d]. Each material is read only where it lies."""
+        fields = [each.fields[key] for each in self.materials]
+        if all(field is fields[0] for field in fields):
+            return self._checked(key, fields[0], x, known)
+        material, parts = self.which(x) if material is None else material, []
+        for number, field in enumerate(fields):
+            if len(rows := (material == number).nonzero()[:, 0]):
+                own = {name: None if v is None else v[rows] for name, v in known.items()}
+                parts.append((rows, self._checked(key, field, x[rows], own)))
+        ndim = max((values.ndim for _, values in parts), default=1)
+        whole = x.new_zeros(len(x), *[self.dim] * (ndim - 1))
+        for rows, values in parts:
+            whole[rows] = widened(values, ndim, self.dim)
+        return whole
+
+    def conductivity(
+        self, x: Tensor, t: Tensor | None, u: Tensor | None = None, material: Tensor | None = None
+    ) -> Tensor:
+        """k, or A if there is none, as [N], [N, d] or [N, d, d]."""
+        if self.conducts:
+            u = torch.full_like(x[:, 0], self.level) if u is None else u
+            return self.value("conductivity", x, material, t=t, u=u)
+        deviation, mixing = self.diffusion(x, t)
+        if mixing is None:
+            return deviation.square().expand(len(x), -1).squeeze(1)
+        root = deviation.expand(len(x), self.dim)[:, :, None] * mixing
+        return root @ root.mT
+
+    def divergence(self, x: Tensor, t: Tensor | None, material: Tensor | None = None) -> Tensor:
+        """[N, d] that of `conductivity` within each material: ∇·(k∇u) = k:∇²u + (∇·k)·∇u."""
+        material, total = self.which(x) if material is None else material, torch.zeros_like(x)
+        here = widened(self.conductivity(x, t, None, material), 3, self.dim)
+        for axis, step in enumerate(_STEP * self._size * x.new_ones(self.dim).diag()):
+            slopes = []
+            for sign in (1, -1):
+                try:
+                    there = self.conductivity(x + sign * step, t, None, material)
+                except InputError:  # It need not have a value beyond a wall.
+                    continue
+                slopes.append((widened(there, 3, self.dim) - here)[:, axis] / (sign * step[axis]))
+            total += sum(slopes) / max(len(slopes), 1)
+        return total
+
+    def reads(self, key: str) -> frozenset[str]:
+        """Which of X, t, u and grad a property reads in any one material."""
+        return frozenset().union(*(field.reads for field in self.fields_of(key)))
+
+    def fields_of(self, key: str) -> list[Field]:
+        if key == "conductivity" and not self.conducts:
+            return [self.diffusion.field]
+        return list(dict.fromkeys(material.fields[key] for material in self.materials))
+
+    def fields(self) -> Iterator[Field]:
+        yield from (self.forcing, self.drift)
+        for key in PROPERTIES:
+            yield from self.fields_of(key)
+
+    def lowered(self) -> dict[str, Any]:
+        """The terms of the same equation as A:∇²u + b·∇u − c·u − ∂u/∂t = f, between interfaces."""
+        (source, *_), (absorption, *_) = map(self.fields_of, ("source", "absorption"))
+        terms: dict[str, Any] = {"forcing": self.forcing, "drift": self.drift}
+        terms |= {"diffusion": self.diffusion, "absorption": absorption}
+        stores = self.timed and any("capacity" in keys for keys in self._stated)
+
+        def composite(name: str, compute: Callable[..., Tensor], *inputs: Any) -> Composite:
+            def per_capacity(x: Tensor, **known: Any) -> Tensor:
+                values = compute(x, **known)
+                capacity = self.value("capacity", x, t=known.get("t")) if stores else x.new_ones(1)
+                return values / capacity.view(-1, *[1] * (values.ndim - 1))
+
+            groups = [self.fields_of(i) if isinstance(i, str) else [i] for i in inputs]
+            groups += [self.fields_of("capacity")] * stores
+            fields = [field for group in groups for field in group]
+            reads = {"X"} if any(len(group) > 1 for group in groups) else set()
+            reads = reads.union(*(field.reads for field in fields))
+            reads -= set() if name == "forcing" else {"u"}
+            return Composite(name, self.dim, per_capacity, fields, reads)
+
+        if stores or len(self.fields_of("source")) > 1 or not source.is_zero:
+            terms["forcing"] = composite("forcing", self._net_forcing, self.forcing, "source")
+        if len(self.fields_of("absorption")) > 1 or (stores and not absorption.is_zero):
+            terms["absorption"] = composite("absorption", self._absorption, "absorption")
+        if self.conducts and "X" in self.reads("conductivity"):
+            terms["drift"] = composite("drift", self._whole_drift, self.drift, "conductivity")
+        elif stores and not self.drift.is_zero:
+            terms["drift"] = composite("drift", self.drift, self.drift)
+        if self.conducts or stores:
+            spreading = composite("diffusion", self._spreading, "conductivity")
+            terms["diffusion"] = Diffusion(spreading, None, self.dim, ())
+        return terms
+
+    def map(self, change: Callable[[Field], Field]) -> "Medium":
+        twin, changed = copy.copy(self), {field: change(field) for field in self.fields()}
+        twin.forcing, twin.drift = changed[self.forcing], changed[self.drift]
+        twin.diffusion = self.diffusion.map(change)
+        twin.materials = [
+            Material(domain, {key: changed.get(field, field) for key, field in fields.items()})
+            for domain, fields in self.materials
+        ]
+        return twin
+
+    def describe(self) -> dict[str, Any]:
+        *materials, rest = (
+            {key: material.fields[key].describe() for key in keys}
+            | ({"domain": material.domain.describe()} if material.domain else {})
+            for material, keys in zip(self.materials, self._stated, strict=True)
+        )
+        correlation = self.diffusion.correlation
+        return {
+            "forcing": self.forcing.describe(),
+            "diffusion": self.diffusion.field.describe(),
+            "correlation": None if correlation is None else correlation.tolist(),
+            "drift": self.drift.describe(),
+            **(dict.fromkeys(PROPERTIES) | rest),
+            "materials": materials or None,
+        }
+
+    def _read(
+        self, prefix: str, given: Mapping[str, Any], variables: Collection[str]
+    ) -> dict[str, Field]:
+        dim, fields = self.dim, {}
+        for key, value in given.items():
+            shapes = [(), (dim,), (dim, dim)] if key == "conductivity" else [()]
+            names = (*variables, "u") if key in ("conductivity", "source") else variables
+            fields[key] = field = Field(prefix + key, value, dim, names, shapes)
+            if field.constant is not None:
+                self._checked(key, field, field.constant.new_zeros(1, dim), {})
+        return fields
+
+    def _checked(self, key: str, field: Field, x: Tensor, known: dict[str, Any]) -> Tensor:
+        # Where u is read, NaN is a model's fault, and training reports it as divergence.
+        values = field(x, check=key != "source" or "u" not in field.reads, **known)
+        if key not in ("conductivity", "capacity") or not len(x):
+            return values
+        few = values[:1] if field.constant is not None else values.detach()
+        if few.ndim == 3 and not torch.allclose(few, few.mT, 1e-7, 0):
+            raise InputError(f"{field.name} must be a symmetric matrix")
+        least = torch.linalg.eigvalsh(few)[:, 0] if few.ndim == 3 else few.reshape(len(few), -1)
+        least = least.reshape(len(few), -1).amin(1)
+        if least.min() <= 0:
+            row = least.argmin()
+            where = f" at {format_point(x[row])}" * ("X" in field.reads)
+            where += f" where u is {known['u'][row]:.6g}" if "u" in field.reads else ""
+            found = "has the eigenvalue" if few.ndim == 3 else "is"
+            raise InputError(f"{field.name} must be positive, but {found} {least[row]:.6g}{where}")
+        return values
+
+    def _net_forcing(self, x: Tensor, **known: Any) -> Tensor:
+        forcing = self.forcing(x, check=not self.forcing.reads & {"u", "grad"}, **known)
+        return forcing - self.value("source", x, t=known.get("t"), u=known.get("u"))
+
+    def _absorption(self, x: Tensor, t: Tensor | None = None, **_: Any) -> Tensor:
+        return self.value("absorption", x, t=t)
+
+    def _whole_drift(self, x: Tensor, t: Tensor | None = None, **_: Any) -> Tensor:
+        return self.drift(x, t=t) + self.divergence(x, t)
+
+    def _spreading(self, x: Tensor, t: Tensor | None = None, **_: Any) -> Tensor:
+        return self.conductivity(x, t)
+
+
+def widened(k: Tensor, ndim: int, dim: int) -> Tensor:
+    """Scalars [N] as diagonals [N, d], and those as matrices [N, d, d], up to `ndim` axes."""
+    if k.ndim == 1 and ndim > 1:
+        k = k[:, None].expand(-1, dim)
+    return k.diag_embed() if k.ndim == 2 and ndim == 3 else k
+
+
+def applied(k: Tensor, vectors: Tensor) -> Tensor:
+    """[N, ..., d] the product of k, in any of its forms, with `vectors` [N, ..., d]."""
+    if k.ndim == 3:
+        return (vectors.reshape(len(k), -1, k.shape[1]) @ k).view_as(vectors)
+    return vectors * k.reshape(len(k), *[1] * (vectors.ndim - 2), -1)
+
+
+def _entries(given: Any, dim: int) -> list[Mapping[str, Any]]:
+    entries = [] if given is None else [given] if isinstance(given, Mapping) else given
+    keys = ", ".join(("domain", *PROPERTIES))
+    if not isinstance(entries, list | tuple):
+        raise InputError(f"materials must be a list of mappings with the keys {keys}")
+    for number, entry in enumerate(entries):
+        name = f"materials[{number}]"
+        if not isinstance(entry, Mapping):
+            raise InputError(f"{name} must be a mapping with the keys {keys}")
+        if unknown := [key for key in entry if key not in ("domain", *PROPERTIES)]:
+            raise InputError(f"{name} has the unknown key {unknown[0]!r}; use {keys}")
+        if not isinstance(entry.get("domain"), Domain) or entry["domain"].dim != dim:
+            raise InputError(f"{name}: domain must be a domain in {dim} dimensions, such as fk.Box")
+    return list(entries)
