@@ -48,7 +48,7 @@ CALLS = [
     "TDModule(problem, model, update=None, *, steps=None, seconds=None, exits=None, tol=None, "
     "validate=True, log_every=50, seed=0, estimate_seconds=None)",
     "Transition(state, next_state, weight, reward, survival, elapsed, forcing_weight=None, "
-    "importance=None, on_wall=None, slope_weight=None)",
+    "importance=None, on_wall=None, slope_weight=None, sides=None)",
     "TransitionDataset(pool, batch=None, boundary=None, epoch=1000)",
     "Union(*parts)",
     "WalkerData(problem, stepper=None, walkers=512, *, batch=None, boundary=None, lifetime=None, "

@@ -1,5 +1,6 @@
-"""The commands that read a checkpoint: `predict`, `plot` and `export`."""
+"""The commands that read a checkpoint: `predict`, `measure`, `plot` and `export`."""
 
+import csv
 import sys
 from pathlib import Path
 from typing import Annotated
@@ -25,6 +26,27 @@ def predict(
         names += [f"du_d{name}" for name in frame.columns[: frame.dim]]
         columns.append(solution.gradient(where))
     write_table(sys.stdout, names, *columns)
+
+
+def measure(
+    checkpoint: Checkpoint,
+    of: Annotated[
+        list[str] | None, option("FORMULA", "Also integrate this, of u, grad and the position.")
+    ] = None,
+    time: Annotated[float | None, option("T", "When; by default at the horizon.")] = None,
+) -> None:
+    """Print a solution's volume, mean, extremes and heat flows with their errors, as CSV."""
+    from fktorch.io.checkpoint import load
+
+    found = load(checkpoint).measure(of or (), time=time)
+    for name in ("min", "max"):
+        say(f"the {name} is at ({', '.join(f'{x + 0:.6g}' for x in found[name].at or ())})")
+    # Names and formulas stand within brackets, so no spreadsheet takes one for its own formula.
+    writer = csv.writer(sys.stdout, lineterminator="\n")
+    writer.writerow(["quantity", "value", "error"])
+    writer.writerows(
+        [name, repr(value), f"{error:.3g}"] for name, (value, error, _) in found.items()
+    )
 
 
 def plot(

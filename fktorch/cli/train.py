@@ -32,7 +32,9 @@ def train(
     walk: dict[str, Any],
     seed: Annotated[int | None, option("N", "Fixes the random numbers; 0 by default.")] = None,
     threads: options.Threads = 1,
-    update: Annotated[str | None, option("NAME", "gauss-newton, soap or least-squares.")] = None,
+    update: Annotated[
+        str | None, option("NAME", "gauss-newton, soap, least-squares or energy.")
+    ] = None,
     estimate_seconds: Annotated[
         float | None, option("S", "The most that the error estimate may take; 0 skips it.")
     ] = None,
@@ -49,7 +51,7 @@ def train(
     if model is not None:
         check_choice("--model", model, ("chebyshev", "mlp"))
     if update is not None:
-        check_choice("--update", update, ("gauss-newton", "soap", "least-squares"))
+        check_choice("--update", update, ("gauss-newton", "soap", "least-squares", "energy"))
     if model == "mlp" and degree is not None:
         raise InputError("--degree is for the chebyshev model; leave out either it or --model mlp")
     rule = options.choose_stepper(**walk)
@@ -125,6 +127,8 @@ def verdict(summary: dict[str, Any]) -> str:
         elif not low:
             spread = f"at the noise level of the estimate, so an upper bound: at most {high:.1e}"
         parts = [f"estimated error {estimate:.1e} (relative L2; {spread})", *filter(None, [note])]
+    if (share := summary.get("estimated_error_of_variation")) is not None:
+        parts.insert(1, f"{share:.1e} of u's variation")
     if summary.get("error") is not None:
         parts.append(f"true error {summary['error']:.1e}")
     if "tol_met" in summary:

@@ -49,6 +49,8 @@ def monte_carlo_reference(
     if scaled.equation.nonlinear or long or scaled.survey.places:
         return None
     rule = for_baseline(scaled, stepper)
+    if rule.refusal(scaled):
+        return None
     states = scaled.support.sample(1 if scaled.support.at_points else 32, generator)
     walks = 2**15 // max(scaled.dim, 16 if rule.exits else 2)
     each, cut = max(4, walks // len(states)), walks // 200

@@ -3,8 +3,7 @@
 import torch
 from torch import Tensor
 
-#: Sets of up to this many cells are not dissected further.
-_FEW = 3
+from fktorch.estimators.multifrontal import Cholesky
 
 
 class SparseRows:
@@ -46,7 +45,7 @@ def solve_sparse(rows: SparseRows, right: Tensor, places: Tensor) -> Tensor:
     """
     for ridge in (1e-13, 1e-11, 1e-8, 1e-4):
         try:
-            factors = _Factors(rows.gram, places.cpu(), ridge)
+            factors = Cholesky(rows.gram, places.cpu(), ridge)
             break
         except torch.linalg.LinAlgError:
             continue
@@ -67,66 +66,3 @@ def solve_sparse(rows: SparseRows, right: Tensor, places: Tensor) -> Tensor:
         length = (residual @ image) / (image @ image)
         x, residual = x + length * way, residual - length * image
     return x
-
-
-class _Factors:
-    """The multifrontal method, in the order of nested dissection (George, 1973)."""
-
-    def __init__(self, blocks: list[dict[int, Tensor]], places: Tensor, ridge: float) -> None:
-        self._blocks, self._places, self._ridge = blocks, places.T.tolist(), ridge
-        #: The cells that each front eliminates, those on its border, and its columns of the factor.
-        self._fronts: list[tuple[Tensor, Tensor, Tensor, Tensor]] = []
-        self._eliminate(list(range(len(blocks))))
-
-    def solve(self, right: Tensor) -> Tensor:
-        x, size = right.clone(), right.shape[1]
-        for own, border, corner, rest in self._fronts:
-            part = torch.linalg.solve_triangular(corner, x[own].view(-1, 1), upper=False)
-            x[own] = part.view(-1, size)
-            x.index_add_(0, border, (rest.T @ part).view(-1, size), alpha=-1)
-        for own, border, corner, rest in reversed(self._fronts):
-            part = x[own].view(-1, 1) - rest @ x[border].view(-1, 1)
-            x[own] = torch.linalg.solve_triangular(corner.T, part, upper=True).view(-1, size)
-        return x
-
-    def _eliminate(self, cells: list[int]) -> tuple[list[int], Tensor]:
-        """The cells that border on these, and the Schur complement that is left on them."""
-        own, halves = self._dissected(cells)
-        children = [self._eliminate(half) for half in halves if half]
-        border = sorted({other for cell in cells for other in self._blocks[cell]} - set(cells))
-        slots = {cell: slot for slot, cell in enumerate(own + border)}
-        like = self._blocks[0][0]
-        size, count = len(like), len(own) * len(like)
-        front = like.new_zeros(len(slots), size, len(slots), size)
-        for cell in own:
-            for other in self._blocks[cell].keys() & slots.keys():
-                front[slots[cell], :, slots[other]] = self._blocks[cell][other]
-        flat = front.view(len(slots) * size, len(slots) * size)
-        diagonal = flat.diagonal()[:count].view(len(own), size)
-        diagonal += self._ridge * (diagonal + 1e-8 * diagonal.mean(1, keepdim=True)) + 1e-290
-        for edge, complement in children:
-            where = torch.tensor([slots[cell] for cell in edge], device=like.device).long()
-            strips = complement.view(len(edge), size, len(edge), size)
-            for cell, strip in zip(edge, strips, strict=True):
-                front[slots[cell]].index_add_(1, where, strip)
-        corner = torch.linalg.cholesky(flat[:count, :count].T)
-        rest = torch.linalg.solve_triangular(corner, flat[:count, count:], upper=False)
-        indices = (torch.tensor(part, device=like.device).long() for part in (own, border))
-        if own:  # Rooms that do not meet need no cells to part them.
-            self._fronts.append((next(indices), next(indices), corner, rest))
-        return border, torch.addmm(flat[count:, count:], rest.T, rest, alpha=-1)
-
-    def _dissected(self, cells: list[int]) -> tuple[list[int], list[list[int]]]:
-        """The fewest cells that part the others into two halves, and those halves."""
-        if len(cells) <= _FEW:
-            return cells, []
-        best: tuple[list[int], list[list[int]]] = cells, []
-        for place in self._places:
-            ordered = sorted(cells, key=place.__getitem__)
-            halves = ordered[: len(cells) // 2], ordered[len(cells) // 2 :]
-            for near, far in (halves, halves[::-1]):
-                beyond = set(far)
-                cut = {cell: None for cell in near if not beyond.isdisjoint(self._blocks[cell])}
-                if len(cut) < len(best[0]):
-                    best = list(cut), [[cell for cell in near if cell not in cut], far]
-        return best

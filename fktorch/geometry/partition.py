@@ -22,14 +22,15 @@ class Partition(nn.Module):
     branches: Tensor
     leaves: Tensor
     boxes: Tensor
-    _cells: Tensor
+    #: [M] the cell of each node that is a leaf.
+    cells: Tensor
 
     def __init__(self, planes: Tensor, branches: Tensor, leaves: Tensor, boxes: Tensor) -> None:
         super().__init__()
         cells = torch.zeros_like(branches[:, 0])
         cells[leaves] = torch.arange(len(leaves), device=leaves.device)
         tables = {"planes": planes, "branches": branches, "leaves": leaves, "boxes": boxes}
-        for name, table in (tables | {"_cells": cells}).items():
+        for name, table in (tables | {"cells": cells}).items():
             self.register_buffer(name, table, persistent=False)
         depths = [0] * len(branches)
         for node, pair in enumerate(branches.tolist()):
@@ -58,9 +59,10 @@ class Partition(nn.Module):
         """[C, D] the boxes' half-widths."""
         return (self.boxes[:, 1] - self.boxes[:, 0]) / 2
 
-    def forward(self, x: Tensor) -> Tensor:
-        """[N] the cell of each point [N, D]."""
-        node, branches = torch.zeros_like(x[:, 0], dtype=torch.long), self.branches.flatten()
+    def forward(self, x: Tensor, root: Tensor | None = None) -> Tensor:
+        """[N] the cell of each point [N, D]; if there are several trees, in that of its `root`."""
+        node = torch.zeros_like(x[:, 0], dtype=torch.long) if root is None else root
+        branches = self.branches.flatten()
         # Column by column, which is several times faster than sums along so short an axis.
         columns, (*normals, offsets) = x.T.contiguous(), self.planes.T.contiguous()
         for _ in range(self._depth):
@@ -68,7 +70,7 @@ class Partition(nn.Module):
             for normal, column in zip(normals, columns, strict=True):
                 height = height.addcmul(normal.index_select(0, node), column)
             node = branches.index_select(0, 2 * node + (height > 0))
-        return self._cells[node]
+        return self.cells[node]
 
     def split(self, cells: Tensor, planes: Tensor) -> "Partition":
         """A copy in which `cells` [n] keep what is behind `planes` [n, D + 1]; new cells follow."""
@@ -88,6 +90,18 @@ class Partition(nn.Module):
             torch.cat([self.leaves.index_put((cells,), new[:count]), new[count:]]),
             torch.cat([self.boxes.index_put((cells,), behind), ahead]),
         )
+
+    def order(self) -> Tensor:
+        """[C] each cell's rank, when those behind any plane come before those ahead of it."""
+        branches, ranks = self.branches.tolist(), []
+        children = {child for node, pair in enumerate(branches) for child in pair if child != node}
+        waiting = [node for node in range(len(branches)) if node not in children]
+        while waiting:
+            if branches[node := waiting.pop()][0] == node:
+                ranks.append(node)
+            else:
+                waiting += branches[node]
+        return self.cells[ranks].argsort()
 
     def faces(self) -> tuple[Tensor, Tensor]:
         """Cells [F], and planes [F, D + 1] that may bound them, with outward normals."""
@@ -110,4 +124,4 @@ class Partition(nn.Module):
         return self.leaves.new_tensor(cells), torch.cat([torch.cat([normals, offsets], 1), *planes])
 
     def describe(self) -> dict[str, Any]:
-        return {name: table.cpu() for name, table in self.named_buffers() if name[0] != "_"}
+        return {name: table.cpu() for name, table in self.named_buffers() if name != "cells"}

@@ -1,6 +1,5 @@
 """A linear layer on products of Chebyshev polynomials and extra features."""
 
-import itertools
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -15,6 +14,7 @@ from fktorch.models.model import Float64Model
 from fktorch.models.polynomials import Polynomials
 from fktorch.problems.frame import Frame
 from fktorch.problems.problem import Problem
+from fktorch.samplers.monomials import total_degree
 
 MAX_TERMS = 6000
 _MOST_LOGGED = 16
@@ -106,18 +106,6 @@ class Chebyshev(Float64Model):
             "indices": self.indices if self._total is None else None,
             "features": [part.describe() for part in self.bases[1:]],
         }
-
-
-def total_degree(width: int, degree: int) -> list[list[int]]:
-    """The indices of every product up to this degree, lowest first."""
-    indices = []
-    for total in range(degree + 1):
-        for axes in itertools.combinations_with_replacement(range(width), total):
-            index = [0] * width
-            for axis in axes:
-                index[axis] += 1
-            indices.append(index)
-    return indices
 
 
 def _checked(indices: Sequence[Sequence[int]], width: int) -> list[list[int]]:

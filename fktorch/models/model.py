@@ -18,6 +18,8 @@ class Model(nn.Module):
     bases: Sequence[Basis] = ()
     #: False if it may jump between cells, where its residual does not show that.
     continuous = True
+    #: Whether its values are u itself. If not, and it has no bases, they are scaled to the data.
+    in_units = False
 
     def refusal(self, scaled: ScaledProblem) -> str | None:
         """Why it does not fit this problem, if it does not."""
@@ -30,6 +32,14 @@ class Model(nn.Module):
     def sampler(self, scaled: ScaledProblem, ratio: float) -> Sampler | None:
         """Its own choice of states, for batches with `ratio` boundary rows to an interior one."""
         return next(filter(None, (basis.sampler(scaled, ratio) for basis in self.bases)), None)
+
+    def second_fit(self) -> nn.Module | None:
+        """A coarser fit of the same problem, if it keeps one to tell its errors by."""
+        return None
+
+    def flows(self, time: float | None) -> Tensor | None:
+        """[parts + 1] ∫ n·k∇u over the boundary's parts and the far field, if its fit found them."""
+        return None
 
     def tangent(self) -> Tangent | None:
         """A faster way to its Jacobian than that for any module, if it has one."""

@@ -7,11 +7,12 @@ from torch import Tensor, nn
 
 from fktorch.errors import InputError, check_count
 from fktorch.geometry.partition import Partition
-from fktorch.models.chebyshev import MAX_TERMS, count_terms, total_degree
+from fktorch.models.chebyshev import MAX_TERMS, count_terms
 from fktorch.models.model import Float64Model
 from fktorch.models.polynomials import Polynomials
 from fktorch.problems.frame import Frame
 from fktorch.problems.scaled import ScaledProblem
+from fktorch.samplers.monomials import total_degree
 from fktorch.samplers.pieces import PieceSampler
 
 _BLOCK = 4096  # states, so that the table of their features stays in the cache

@@ -12,13 +12,14 @@ from fktorch.models.formulas import as_features
 from fktorch.models.mlp import MLP
 from fktorch.models.model import declared
 from fktorch.models.pieces import Pieces
+from fktorch.models.polytopes import Polytopes
 from fktorch.models.random_features import RandomFeatures
 from fktorch.models.singular import Singular
 from fktorch.problems.frame import Frame
 
 MODELS: dict[str, Callable[..., nn.Module]] = {"chebyshev": Chebyshev, "mlp": MLP}
 #: With those that only a plan makes.
-_ALL_MODELS = MODELS | {"pieces": Pieces}
+_ALL_MODELS = MODELS | {"pieces": Pieces, "polytopes": Polytopes}
 _BASES: dict[str, Callable[..., Basis]] = {"singular": Singular, "random": RandomFeatures}
 
 

@@ -4,16 +4,20 @@ import os
 import warnings
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor, nn
 
-from fktorch.descriptions import holds_code
-from fktorch.errors import AccuracyWarning
+from fktorch.descriptions import differences, holds_code
+from fktorch.errors import AccuracyWarning, InputError
 from fktorch.geometry.box import Box
 from fktorch.geometry.domain import Domain
 from fktorch.geometry.registry import build_domain
+from fktorch.measures.measure import Measure, Measured, measure
+from fktorch.models.model import declared
+from fktorch.problems.described import from_description
+from fktorch.problems.problem import Problem, check_is_problem
 from fktorch.models.registry import describe_model
 from fktorch.models.value import Value
 from fktorch.models.witness import witness
@@ -23,6 +27,16 @@ from fktorch.storage.archive import FORMAT, KEY, write_checkpoint
 from fktorch.version import __version__
 
 _CHUNK = 8192
+
+
+class _Unsaved(NamedTuple):
+    """A problem may hold lambdas, so a copy or a pickle of its solution leaves it behind."""
+
+    problem: Problem | None
+    whole: bool = True
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Unsaved, (None,)
 
 
 class Solution(nn.Module):
@@ -44,12 +58,14 @@ class Solution(nn.Module):
         problem: dict[str, Any],
         summary: dict[str, Any] | None = None,
         probes: Tensor | None = None,
+        stated: Problem | None = None,
     ) -> None:
         super().__init__()
         self.value, self.frame, self.domain = value, frame, domain
         self.problem, self.summary = problem, summary or {}
         #: A few interior states [N, D], at which a checkpoint notes the model's values.
         self.probes = probes
+        self._stated = _Unsaved(stated)
 
     @property
     def model(self) -> nn.Module:
@@ -85,6 +101,39 @@ class Solution(nn.Module):
             [contains(self.domain, self.frame, part) for part in self._points(points).split(_CHUNK)]
         )
 
+    def measure(
+        self, of: Any = (), *, time: float | None = None, problem: Problem | None = None
+    ) -> dict[str, Measure]:
+        """Integrals, extremes and flows, each with a `value` and an absolute `error`.
+
+        The keys are `volume`, `integral`, `mean`, `min` and `max`; `area[NAME]`, `mean[NAME]` and
+        `flux[NAME]` for each named part of the boundary; and `integral[FORMULA]` for each of `of`.
+        On an unbounded domain they are taken over the region.
+
+        Args:
+            of: Formulas or callables of the position, `u`, `grad` and `t`.
+            time: When; by default at the horizon.
+            problem: After `load`, a problem that had callables, which a checkpoint does not hold.
+        """
+        stated, whole = self.stated(problem)
+        names = [part.get("name") for part in self.problem["boundary"]]
+        known = self.value, declared(self.model), self.frame, self.summary, stated.scaled, whole
+        of = [of] if isinstance(of, str) or callable(of) else of
+        return measure(Measured(*known, names), of, time)
+
+    def stated(self, given: Problem | None = None) -> tuple[Problem, bool]:
+        """Its problem, and whether that is whole, or only a stand-in for one with callables."""
+        if given is not None:
+            if changed := differences(check_is_problem(given).describe(), self.problem):
+                raise InputError(
+                    f"this solves another problem: they differ in {', '.join(changed)}"
+                )
+            return given, True
+        if self._stated.problem is None:
+            self._stated = _Unsaved(*from_description(self.problem, self.domain, self.region))
+        assert self._stated.problem is not None
+        return self._stated.problem, self._stated.whole
+
     def save(self, path: str | os.PathLike) -> None:
         """Write a checkpoint that `load` opens."""
         write_checkpoint({KEY: self.describe()}, path)
@@ -119,7 +168,11 @@ class Solution(nn.Module):
                 if len(rows):
                     result[rows] = function(self.frame.to_state(points[rows]))
         warn_outside(inside, self.frame)
-        if not self.domain.bounded and (count := int((inside & self._beyond_region(points)).sum())):
+        # Polytopes hold all of the outside of a body.
+        reaches = self.problem.get("infinity") is not None and declared(self.model).in_units
+        if not (self.domain.bounded or reaches) and (
+            count := int((inside & self._beyond_region(points)).sum())
+        ):
             warnings.warn(
                 f"{count} of {len(points)} points lie outside the problem's region: their values "
                 "may be far less accurate than the error estimate says",

@@ -18,12 +18,24 @@ class Seams(NamedTuple):
     sloped: Tensor  # [N]  whether it is the slopes that must agree, and not the values
 
 
+class Rule(NamedTuple):
+    """N states with weights, whose weighted sum is an integral over volume or over area."""
+
+    x: Tensor  # [N, d]
+    weight: Tensor  # [N]
+    normal: Tensor  # [N, d]  of the facet, or 0
+    sides: Tensor  # [N, 2]  the polytope that the normal leaves, and what it enters
+
+
 class Sampler:
     """Uniform starts, of which a share `near_walls` is moved to just inside the boundary.
 
     Those are spread evenly over the boundary's pieces. Without them a small piece, such as the
     inner sphere of a shell in ten dimensions, has almost no states around it.
     """
+
+    #: If there are any, they give every batch: one its interior states, and one those on facets.
+    rules: tuple[Rule, Rule] | None = None
 
     def __init__(self, scaled: ScaledProblem, near_walls: float = 0.0) -> None:
         self.scaled, self.near_walls = scaled, near_walls * scaled.domain.bounded

@@ -17,7 +17,7 @@ from fktorch.problems.detail import describe_spot, fragility, is_unstable, poles
 from fktorch.problems.problem import Problem
 from fktorch.problems.smoothness import is_smooth
 from fktorch.training.fitting.pieces import has_pieces
-from fktorch.training.fitting.second_fit import by_second_fit, may_resonate
+from fktorch.training.fitting.second_fit import by_rival, by_second_fit, may_resonate
 from fktorch.walks.defaults import FINER, for_validation
 from fktorch.walks.paths import is_metastable
 from fktorch.walks.stepper import Stepper
@@ -47,6 +47,8 @@ class Judge:
         With one round, only walks are tried.
         """
         scaled, (wanted, most), started = self.problem.scaled, seconds, time.perf_counter()
+        if declared(value.model).second_fit() is not None:
+            return self._entries(*by_rival(self.problem, value), fitted=True)
         blind = self._blindness(value)
         if self.problem.nonlinear and not blind and not is_smooth(_on_cpu(value), scaled):
             return {

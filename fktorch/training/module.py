@@ -90,7 +90,7 @@ class TDModule(LightningModule):
         if tol is not None:
             self.budget.cycles = CYCLES
         level, spread = value_scale(problem.scaled)
-        linear = bool(declared(model).bases)
+        linear = bool(declared(model).bases) or declared(model).in_units
         self.size = spread + abs(level) * linear
         # A linear model's coefficients stay in the units of u.
         self.value = Value(model) if linear else Value(model, level, spread)
@@ -136,7 +136,13 @@ class TDModule(LightningModule):
         scaled, described = self.problem.scaled, self._description
         probes = scaled.probes[:32].clone()
         return Solution(
-            self.value.frozen(), scaled.frame, self.problem.domain, described, self.summary, probes
+            self.value.frozen(),
+            scaled.frame,
+            self.problem.domain,
+            described,
+            self.summary,
+            probes,
+            self.problem,
         )
 
     def configure_callbacks(self) -> list[Callback]:

@@ -6,6 +6,7 @@ import math
 import time
 from typing import Any
 
+import torch
 from lightning import Callback, Trainer
 from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.utilities import move_data_to_device
@@ -150,6 +151,8 @@ class Validation(Callback):
         judge = Judge(module.problem, module.stepper, _walk_length(module), lap)
         generator = make_generator(self.seed, "error", budget.steps, device=module.device)
         report = judge.report(value, generator, rounds, (wanted, most), budget.interrupted)
+        if report.get("estimated_error") and (ratio := _size_per_variation(module, value)):
+            report["estimated_error_of_variation"] = report["estimated_error"] * ratio
         self._last_cost = time.perf_counter() - started
         self._spent += self._last_cost
         return report | {"estimate_seconds": self._spent}
@@ -160,6 +163,15 @@ class Validation(Callback):
         if self.seconds or not limit:
             return self.seconds or max(_WITHOUT_LIMIT, budget.seconds)
         return max(1.0, (1 + _OVERRUN) * limit - budget.elapsed)
+
+
+def _size_per_variation(module: Any, value: Value) -> float | None:
+    """The root mean square of û over its standard deviation; None at a point, or if it is flat."""
+    support = module.problem.scaled.support
+    with torch.no_grad():
+        u = value(support.sample(2048, make_generator(0, "variation", device=module.device)))
+    size, variation = float(u.square().mean().sqrt()), float(u.std())
+    return size / variation if variation > 1e-9 * size and not support.at_points else None
 
 
 def _weights(module: Any) -> Any:

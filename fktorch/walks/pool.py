@@ -10,6 +10,7 @@ from fktorch.problems.problem import Problem, check_is_problem
 from fktorch.randomness import make_generator, uniform
 from fktorch.samplers.uniform import Sampler
 from fktorch.walks.euler import Euler
+from fktorch.walks.increments import as_transition
 from fktorch.walks.stepper import Stepper, as_stepper
 from fktorch.walks.transition import Transition, interleave
 from fktorch.walks.wall_steps import seam_transition, wall_transition
@@ -54,7 +55,9 @@ class WalkerPool:
         self.steps = 0
         self._discounts = problem.boundary.reflects or not problem.absorption.is_zero
         dtype = self.stepper.dtype(self.scaled)
-        self.state = self.sampler.starts(self.walkers, self.generator).to(dtype)
+        # A rule's states never move, so they need no walkers.
+        count = self.walkers if self.sampler.rules is None else 1
+        self.state = self.sampler.starts(count, self.generator).to(dtype)
         if self.scaled.timed and self.scaled.support.region is not None and self.stepper.exits:
             # TD is stable only on the walkers' steady stream, in which all ages are present.
             coarse = Euler(self.scaled.dt_unit / _AGES)
@@ -64,6 +67,8 @@ class WalkerPool:
     def step(self) -> Transition:
         """Move every walker once. Later steps leave the returned tensors alone."""
         self.steps += 1
+        if self.sampler.rules is not None:
+            return self._of_rule(on_wall=False)
         transition = self._move(self.stepper, self.steps, self.lifetime)
         return self._weighted(transition, on_wall=False)
 
@@ -71,6 +76,8 @@ class WalkerPool:
         """`count` transitions from fresh states on the boundary."""
         if self.scaled.walls.reflects and self.stepper.exits:
             raise InputError("walkers that reflect need no boundary transitions, and take none")
+        if self.sampler.rules is not None:
+            return self._of_rule(on_wall=True)
         seams = self.sampler.seams()
         state = self.sampler.walls(count - (len(seams.state) if seams else 0), self.generator)
         if not len(state):
@@ -95,6 +102,11 @@ class WalkerPool:
             raise InputError(f"the saved pool has {count} walkers, not {self.walkers}")
         self.state, self.steps = saved["state"].to(self.state), saved["steps"]
         self.generator.set_state(saved["generator"].cpu())
+
+    def _of_rule(self, on_wall: bool) -> Transition:
+        assert self.sampler.rules is not None
+        rows = as_transition(self.sampler.rules[on_wall], self.state.shape[1], on_wall)
+        return rows.map(lambda values: values.to(self.state.device))
 
     def _weighted(self, transition: Transition, on_wall: bool) -> Transition:
         own, factor = transition.importance, self.sampler.importance(transition.state, on_wall)

@@ -31,6 +31,8 @@ class Transition(NamedTuple):
     on_wall: Tensor | None = None
     #: [B, d, K] weights on u at the successors that give ∇u at the state, if the forcing needs it.
     slope_weight: Tensor | None = None
+    #: [B, 2] in a fit by energy, the polytope that a step leaves, and what it enters.
+    sides: Tensor | None = None
 
     @property
     def inside(self) -> Tensor:

@@ -11,7 +11,11 @@ from fktorch.problems.problem import Problem
 from fktorch.processes import parallel
 from fktorch.training.data import WalkerData
 from fktorch.walks.defaults import STEPPERS
+from fktorch.walks.increments import Increments
 from fktorch.walks.stepper import Stepper
+
+#: With the one that only a plan chooses.
+_STEPPERS = STEPPERS | {"increments": Increments}
 
 
 @dataclass(frozen=True)
@@ -38,15 +42,19 @@ class Recipe:
         # The states of a piecewise model suit only cubature steps.
         own = self.boundary and (model.continuous or self.stepper.infinitesimal)
         share = min(parallel.world_size(), self.shares)
+        sampler = model.sampler(problem.scaled, ratio) if own else None
+        batch, boundary = self.batch // share, self.boundary // share
+        if sampler is not None and sampler.rules is not None:
+            batch, boundary = (len(rule.x) for rule in sampler.rules)
         return WalkerData(
             problem,
             self.stepper,
-            self.batch // share * self.blocks,
-            batch=self.batch // share,
-            boundary=self.boundary // share,
+            batch * self.blocks,
+            batch=batch,
+            boundary=boundary,
             lifetime=self.lifetime,
             seed=seed,
-            sampler=model.sampler(problem.scaled, ratio) if own else None,
+            sampler=sampler,
         )
 
     def because(self, reason: str) -> "Recipe":
@@ -57,9 +65,16 @@ class Recipe:
         name = declared(self.model).label() or type(self.model).__name__
         return name + f" ({self.reason})" * bool(self.reason)
 
+    def batch_label(self) -> str:
+        if isinstance(self.stepper, Increments):
+            return "the states of every polytope and of its facets"
+        return f"{self.batch} walkers" + f" and {self.boundary} boundary points" * bool(
+            self.boundary
+        )
+
     def describe(self) -> dict[str, Any]:
         """All but the model, which a checkpoint describes anyway."""
-        kind = {kind: name for name, kind in STEPPERS.items()}.get(type(self.stepper), "custom")
+        kind = {kind: name for name, kind in _STEPPERS.items()}.get(type(self.stepper), "custom")
         plain = {f.name: getattr(self, f.name) for f in fields(self) if f.name != "model"}
         if self.update is None:  # so that earlier releases can resume it
             del plain["update"], plain["shares"]
@@ -69,7 +84,7 @@ class Recipe:
     def rebuild(cls, saved: dict[str, Any], model: nn.Module, given: Stepper | None) -> "Recipe":
         """The inverse of `describe`. A stepper of the user's own class must be `given` again."""
         settings = dict(saved["stepper"])
-        kind = STEPPERS.get(settings.pop("kind"))
+        kind = _STEPPERS.get(settings.pop("kind"))
         if (stepper := given if kind is None else kind()) is None:
             raise InputError(
                 "the run's stepper is a class of your own, whose code a checkpoint does not hold; "

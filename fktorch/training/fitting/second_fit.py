@@ -10,9 +10,11 @@ from torch import Generator, Tensor
 from torch.nn.functional import pad
 
 from fktorch.estimators.error import ErrorEstimate
+from fktorch.measures.disagreement import rival_error
 from fktorch.models.chebyshev import Chebyshev, count_terms
 from fktorch.models.pieces import Pieces
 from fktorch.models.value import Value
+from fktorch.problems.body import body_of
 from fktorch.problems.problem import Problem
 from fktorch.problems.scaled import ScaledProblem
 from fktorch.problems.scales import local_lengths, telling_size
@@ -52,6 +54,17 @@ def by_second_fit(problem: Problem, value: Value, seconds: float, lap: float) ->
     if found is None and has_pieces(problem.scaled) and time.perf_counter() < deadline:
         return _by_pieces(problem, value, deadline)
     return found
+
+
+def by_rival(problem: Problem, value: Value) -> Judgement:
+    """For a model that keeps a second fit of its own."""
+    model: Any = value.model
+    usual, most = rival_error(problem.scaled, model)
+    doubt = problem.scaled.survey.crowded
+    if body_of(problem.scaled).incomplete:
+        doubt = "a shape has parts too thin for its facets to follow"
+    note = f"measured against a second fit, of degree {model.degree - 1}"
+    return ErrorEstimate(usual, usual / 10, most, doubt), note
 
 
 def _by_degree(problem: Problem, value: Value, deadline: float, lap: float) -> Judgement:

@@ -56,7 +56,8 @@ def polynomials(trials: Trials, recipe_for: RecipeFor, rival: float) -> Fit | No
         fits.append(fit := fit_linear(problem, recipe_for(model), trials.seed, trials.deadline))
         trials.note(fit.recipe, "td_error", fit.misfit)
         at_floor = len(fits) > 1 and fits[-2].misfit < min(1e-7, 2 * fit.misfit)
-        if fit.misfit < goal or at_floor:
+        slow = trials.hurried and len(fits) > 2 and fit.misfit > max(1e-4, fits[-2].misfit / 3)
+        if fit.misfit < goal or at_floor or slow:
             break
     best = min(fits, key=lambda fit: fit.misfit, default=None)
     return best if best and math.isfinite(best.misfit) else None

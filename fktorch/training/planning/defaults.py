@@ -19,11 +19,13 @@ from fktorch.models.value import Value
 from fktorch.problems.detail import fine_detail, fragility, poles_cover
 from fktorch.problems.problem import Problem
 from fktorch.problems.scaled import ScaledProblem
+from fktorch.problems.scales import insulation
 from fktorch.problems.smoothness import is_smooth
 from fktorch.training.fitting.linear import linear_recipe
 from fktorch.training.fitting.pieces import PieceSearch, has_pieces, piece_recipe
 from fktorch.training.fitting.recipe import Recipe
 from fktorch.training.planning import cubature_trials
+from fktorch.training.planning.energy_trials import by_energy, needs_energy, suits_energy
 from fktorch.training.planning.request import Request
 from fktorch.training.planning.trials import Trials
 from fktorch.training.updates.gauss_newton import CANDIDATES, SHARES, has_few_inputs, rows_for
@@ -53,6 +55,10 @@ def default_limits(request: Request) -> dict[str, Any]:
 def choose_recipe(request: Request, trials: Trials) -> Recipe:
     """Fill in whatever the user left open."""
     problem, kind, update = request.problem, request.asked["model"], request.asked["update"]
+    if needs_energy(request):
+        return by_energy(request, trials)[0]
+    if suits_energy(request):
+        return _solid(request, trials)
     kind = kind or {"least-squares": "chebyshev", "soap": "mlp"}.get(update)
     model = request.module
     if request.asked["degree"] is not None:
@@ -66,11 +72,25 @@ def choose_recipe(request: Request, trials: Trials) -> Recipe:
     return replace(recipe, update=update, steps=None if update == "soap" else recipe.steps)
 
 
+def _solid(request: Request, trials: Trials) -> Recipe:
+    """One polynomial where u is smooth enough for that, and else polytopes."""
+    scaled, recipe, error = request.problem.scaled, None, math.inf
+    if _starts_smooth(scaled) and insulation(scaled) == 1:
+        trials.hurried = True
+        recipe, error = _one_polynomial(request, trials, None, fine_detail(scaled))
+    if recipe and error <= max(trials.tol or 0, _FLOOR):
+        return recipe
+    polytopes, found = by_energy(request, trials)
+    return recipe if recipe and error < found / 2 else polytopes
+
+
 def _takes_cubature(request: Request) -> bool:
     """Whether the fit may use cubature steps, and with them Gauss-Newton."""
     update, scaled = request.asked["update"], request.problem.scaled
     if request.stepper is not None or request.limits["exits"] or update == "soap":
         return bool(request.stepper and request.stepper.infinitesimal)
+    if Cubature().refusal(scaled):
+        return False
     if update is not None or isinstance(request.module, Pieces):
         return True
     # A step of Gauss-Newton costs tens of SOAP's, so a count of steps would mean something else.

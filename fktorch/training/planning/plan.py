@@ -56,7 +56,7 @@ def plan(
         tol: Stop once the estimated relative L2 error is below this; warn if it never is.
         seed: 0 by default; a resumed run keeps its own.
         verbose: Print the trials and a progress bar on standard error.
-        update: "gauss-newton", "least-squares" or "soap". With `steps`, `exits`, a stepper with
+        update: "gauss-newton", "least-squares", "soap" or "energy". With `steps`, `exits`, a stepper with
             noise or a module of your own, Gauss-Newton is used only if you ask for it.
         estimate_seconds: The most that the error estimate may take; 0 skips it. By default it ends
             within a seventh of `seconds` after them.
@@ -82,12 +82,11 @@ class Plan:
         model, seed = copy.deepcopy(self.recipe.model), self.settings["asked"]["seed"]
         options = self.settings["limits"] | {"estimate_seconds": self.estimate_seconds}
         module = TDModule(self.problem, model, self.recipe.update, seed=seed, **options)
-        batch, boundary = self.recipe.batch, self.recipe.boundary
         choices = {
             "model": self.recipe.label(),
             "stepper": self.recipe.stepper.label(),
             "update": module.update.label,
-            "batch": f"{batch} walkers" + f" and {boundary} boundary points" * bool(boundary),
+            "batch": self.recipe.batch_label(),
         }
         module.notes = {"choices": choices, "settings": self.settings}
         module.budget.prelude = self.settings["trial_seconds"]

@@ -112,6 +112,8 @@ class Trials:
         self.deadline = self.started + _SHARE * self.seconds
         degrees = _DEGREES.get(problem.dim, (2, 3))
         self.degrees = [n for n in degrees if count_terms(problem.dim, n) <= _MOST_TERMS]
+        #: Whether polynomials must gain fast to go on, as polytopes wait to take over.
+        self.hurried = False
         #: The size and the score of each fit.
         self.log: list[dict[str, float]] = []
 
@@ -167,6 +169,7 @@ class Trials:
                 break
             slow = not alone and degree > 8 and score > max(lowest / 20, 1e-11)
             slow |= impatient and alone and score > max(0.05, lowest / 5)
+            slow |= self.hurried and score > max(1e-4, lowest / 12)
             stalls = stalls + 1 if score > 0.7 * lowest else 0
             if score < lowest or met:
                 best, lowest = trial, score

@@ -8,9 +8,11 @@ import torch
 from fktorch.errors import InputError, check_choice
 from fktorch.models.model import declared
 from fktorch.models.pieces import Pieces
+from fktorch.models.polytopes import Polytopes
 from fktorch.models.value import Value
 from fktorch.problems.scaled import ScaledProblem
 from fktorch.training.updates.descent import Descent
+from fktorch.training.updates.energy import Energy
 from fktorch.training.updates.gauss_newton import GaussNewton
 from fktorch.training.updates.geometric import GeometricDescent, PaperDescent
 from fktorch.training.updates.least_squares import LeastSquares, OneStepGaussNewton
@@ -31,6 +33,7 @@ UPDATES: dict[str, Callable[..., Update]] = {
     "least-squares": LeastSquares,
     "soap": Descent,
     "gauss-newton": _gauss_newton,
+    "energy": Energy,
 }
 
 
@@ -40,6 +43,7 @@ def make_update(given: Any, value: Value, scaled: ScaledProblem) -> Update:
         raise InputError("update must make the optimiser, as `lambda p: torch.optim.Adam(p)` does")
     if given is None:
         given = "least-squares" if declared(value.model).bases else "soap"
+        given = "energy" if isinstance(value.model, Polytopes) else given
     if isinstance(given, GeometricDescent):
         update: Update = PaperDescent(value, scaled, given)
     elif callable(given):

@@ -1,0 +1,1 @@
+"""Domains in up to three dimensions as flat facets, over which integrals are exact."""

@@ -1,0 +1,135 @@
+"""Batches of segments, triangles or tetrahedra, as corners [S, k, w] in w dimensions."""
+
+import functools
+import itertools
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from fktorch.geometry.vectors import length
+
+
+def area_vectors(corners: Tensor) -> Tensor:
+    """[S, w] outward normals times areas, of segments in the plane or of triangles in space."""
+    side = corners[:, 1] - corners[:, 0]
+    if corners.shape[2] == 2:
+        return torch.stack([side[:, 1], -side[:, 0]], 1)
+    return torch.linalg.cross(side, corners[:, 2] - corners[:, 0]) / 2
+
+
+def longest_edges(corners: Tensor) -> tuple[Tensor, Tensor]:
+    """The length [S] of each one's longest edge, and the two corners [S, 2] that it joins."""
+    pairs = _pairs(corners)
+    size, edge = length(corners[:, pairs[:, 0]] - corners[:, pairs[:, 1]]).max(1)
+    return size, pairs[edge]
+
+
+@functools.cache
+def gauss_rule(corners: int, order: int) -> tuple[Tensor, Tensor]:
+    """Barycentric points [Q, corners] and weights [Q] of sum 1, exact to degree 2·order − corners + 1.
+
+    A triangle is a square with one side collapsed (Duffy, 1982).
+    """
+    x, w = (torch.from_numpy(values) for values in np.polynomial.legendre.leggauss(order))
+    line, w = torch.stack([1 + x, 1 - x], 1) / 2, w / 2
+    if corners == 2:
+        return line, w
+    rest = (line[:, None, 1:] * line).flatten(0, 1)
+    first = line[:, :1].repeat_interleave(order, 0)
+    return torch.cat([first, rest], 1), torch.outer(2 * w * line[:, 1], w).flatten()
+
+
+def split_at(corners: Tensor, edge: Tensor, point: Tensor) -> Tensor:
+    """[2S, k, w] each as two, which meet at `point` [S, w] on the `edge` [S, 2] of corners."""
+    halves, rows = corners.repeat(2, 1, 1), torch.arange(2 * len(corners), device=corners.device)
+    halves[rows, edge.T.flatten()] = point.repeat(2, 1)
+    return halves
+
+
+def split_by_heights(corners: Tensor, heights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Split them where the linear function with these `heights` [S, k] changes sign.
+
+    Returns the parts, the row of each one's source, and whether it lies above.
+    """
+    source = torch.arange(len(corners), device=corners.device)
+    table, done = torch.cat([corners, heights[..., None]], 2), []
+    while True:
+        (low, first), (high, last) = table[..., -1].min(1), table[..., -1].max(1)
+        crossed = (low < 0) & (high > 0)
+        done.append((table[~crossed, :, :-1], source[~crossed], high[~crossed] > 0))
+        if not len(rows := crossed.nonzero()[:, 0]):
+            parts, sources, above = map(torch.cat, zip(*done, strict=True))
+            return parts, sources, above
+        edge, share = torch.stack([first, last], 1)[rows], (low / (low - high))[rows, None]
+        point = table[rows, edge[:, 0]].lerp(table[rows, edge[:, 1]], share)
+        point[:, -1] = 0
+        table, source = split_at(table[rows], edge, point), source[rows].repeat(2)
+
+
+def subdivided(
+    corners: Tensor, allowed: Callable[[Tensor], Tensor | float]
+) -> tuple[Tensor, Tensor]:
+    """Halve them until no edge is longer than is `allowed` for it. Also gives the sources [S′]."""
+    source, done = torch.arange(len(corners), device=corners.device), []
+    while True:
+        size, edge = longest_edges(corners)
+        long = size > allowed(corners)
+        done.append((corners[~long], source[~long]))
+        if not len(rows := long.nonzero()[:, 0]):
+            parts, sources = map(torch.cat, zip(*done, strict=True))
+            return parts, sources
+        middle = (corners[rows, edge[rows, 0]] + corners[rows, edge[rows, 1]]) / 2
+        corners, source = split_at(corners[rows], edge[rows], middle), source[rows].repeat(2)
+
+
+def split_by_labels(
+    corners: Tensor, label: Callable[[Tensor, Tensor], Tensor], inset: float, most: int = 4000
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Split them until each has one `label(points [N, w], sources [N])`, or `most` are added.
+
+    Labels are read `inset` within the edges. A straight border is followed exactly, and a curved
+    one by chords. Returns the parts, their sources and their labels.
+    """
+    source, done = torch.arange(len(corners), device=corners.device), []
+    count, pairs = corners.shape[1], _pairs(corners)
+    for _ in range(40):
+        middle = corners.mean(1, keepdim=True)
+        size, longest = longest_edges(corners)
+        share = (inset * size ** (count - 2) / length(area_vectors(corners))).nan_to_num(1)
+        probes = torch.cat(
+            [corners.lerp(middle, (3 * share).clamp_max(1)[:, None, None]), middle], 1
+        )
+        labels = label(probes.flatten(0, 1), source.repeat_interleave(count + 1)).view(
+            -1, count + 1
+        )
+        mixed = (labels != labels[:, -1:]).any(1) & (share < 0.03)
+        mixed &= (most := most - int(mixed.sum())) >= 0
+        done.append((corners[~mixed], source[~mixed], labels[~mixed, -1]))
+        if not len(rows := mixed.nonzero()[:, 0]):
+            break
+        differs = labels[rows][:, pairs[:, 0]] != labels[rows][:, pairs[:, 1]]
+        spans = length(corners[rows][:, pairs[:, 0]] - corners[rows][:, pairs[:, 1]]) * differs
+        edge = pairs[spans.argmax(1)].where(differs.any(1, keepdim=True), longest[rows])
+        start, way = probes[rows, edge[:, 0]], probes[rows, edge[:, 1]] - probes[rows, edge[:, 0]]
+        along = torch.zeros_like(size[rows, None])
+        for halving in range(1, 26):
+            same = (
+                label(start + (along + 2**-halving) * way, source[rows]) == labels[rows, edge[:, 0]]
+            )
+            along += same[:, None] * 2**-halving
+        # From the inset edge back to the true one.
+        kept = 1 - 3 * share[rows, None]
+        along = (0.5 + (along - 0.5) * kept).where(differs.any(1, keepdim=True), 0.5)
+        point = corners[rows, edge[:, 0]].lerp(corners[rows, edge[:, 1]], along)
+        corners, source = split_at(corners[rows], edge, point), source[rows].repeat(2)
+    else:
+        done.append((corners, source, label(corners.mean(1), source)))
+    parts, sources, labels = map(torch.cat, zip(*done, strict=True))
+    return parts, sources, labels
+
+
+def _pairs(corners: Tensor) -> Tensor:
+    pairs = list(itertools.combinations(range(corners.shape[1]), 2))
+    return torch.tensor(pairs, device=corners.device)

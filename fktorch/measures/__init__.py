@@ -1,0 +1,1 @@
+"""Integrals, extremes and flows of a solution, with their errors."""

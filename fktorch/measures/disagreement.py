@@ -1,0 +1,42 @@
+"""A model's error, as its distance from the second fit that it keeps."""
+
+from typing import Any, NamedTuple
+
+import torch
+
+from fktorch.problems.body import body_of
+from fktorch.problems.scaled import ScaledProblem
+from fktorch.randomness import make_generator
+
+#: The error as a multiple of that distance: what is usual in 1 to 3 dimensions, and the most.
+USUAL, MOST = (0.2, 0.3, 0.6), 2.5
+
+
+class Disagreement(NamedTuple):
+    """Root mean squares, in the units of u."""
+
+    absolute: float  # of the difference
+    size: float  # of the model
+    variation: float  # of the model less its mean
+    #: An error that both fits share: from rounding, flat facets and the far field's window.
+    floor: float
+
+
+@torch.no_grad()
+def disagreement(scaled: ScaledProblem, model: Any) -> Disagreement:
+    generator, body = make_generator(0, "rival"), body_of(scaled)
+    sample = scaled.support.sample_reach if scaled.support.at_points else scaled.support.sample
+    state = sample(8192, generator).to(model.center.device)
+    own, other = model(state), model.second_fit()(state)
+    gap, size, variation = (
+        float(v.square().mean().sqrt()) for v in (own - other, own, own - own.mean())
+    )
+    return Disagreement(gap, size, variation, body.blur * variation + 1e-13 * size)
+
+
+def rival_error(scaled: ScaledProblem, model: Any) -> tuple[float, float]:
+    """The likely relative error, and the most that it should be."""
+    gap, size, _, floor = disagreement(scaled, model)
+    if not size:
+        return 0.0, 0.0
+    return max(USUAL[scaled.dim - 1] * gap, floor) / size, MOST * (gap + floor) / size

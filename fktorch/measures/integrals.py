@@ -1,0 +1,106 @@
+"""Integrals of a solution, with the errors of the quadrature and of the model."""
+
+import time
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from fktorch.measures.nodes import Cover, Nodes
+from fktorch.measures.readings import Reader, Reading
+
+Integrand = Callable[[Reading, Nodes], Tensor]
+#: The model's error, as multiples of how far its second fit is off in sum and point by point.
+_NET, _GROSS = 0.8, 0.1
+#: Refinement of the quadrature stops after this many seconds.
+_PATIENCE = 8.0
+
+
+class Integral(NamedTuple):
+    """∫ inside + ∮ on_walls, over ∫ or ∮ of `per` if that is given."""
+
+    inside: Integrand | None = None
+    on_walls: Integrand | None = None
+    per: "Integral | None" = None
+    #: Whether it reads ∇u or ∂u/∂t.
+    sloped: bool = False
+
+
+def integrate(
+    integrals: dict[str, Integral], cover: Cover, reader: Reader, floor: float
+) -> tuple[dict[str, tuple[float, float]], Cover]:
+    """Each one's value and error, and the cover that was refined until the model's error led.
+
+    `floor` is an error in u that no second fit shows.
+    """
+    deadline = time.perf_counter() + _PATIENCE
+    while True:
+        sums, found, needs = (
+            _Sums(cover, reader, any(i.sloped for i in integrals.values()), floor),
+            {},
+            [],
+        )
+        for name, integral in integrals.items():
+            value, gaps, model, size = sums.of(integral)
+            rule = 2 * float(gaps.norm()) + abs(float(gaps.sum()))
+            # A mean is little moved by what moves its area.
+            ragged = cover.ragged_inside if integral.on_walls is None else cover.ragged
+            ragged *= size if integral.per is None else sums.spread(integral, value)
+            found[name] = value, model + rule + ragged + 1e-14 * size
+            if rule > (
+                enough := max(model / 2 if model == model else 1e-6 * size, ragged, 1e-10 * size)
+            ):
+                needs.append(gaps.abs() / enough)
+        if not needs or time.perf_counter() > deadline:
+            return found, cover
+        if (finer := cover.finer(torch.stack(needs).nan_to_num(0).amax(0))) is None:
+            return found, cover
+        cover = finer
+
+
+class _Sums:
+    def __init__(self, cover: Cover, reader: Reader, sloped: bool, floor: float) -> None:
+        self._cover, self._rivalled = cover, reader.rival is not None
+        self._places = []
+        for on_wall, rules in enumerate((cover.inside, cover.walls)):
+            readings = [reader(nodes.x, sloped) for nodes in rules]
+            others = reader.others(readings[1], sloped, bool(on_wall))
+            self._places.append(
+                (rules, readings, [*others, readings[1]._replace(u=readings[1].u + floor)])
+            )
+
+    def of(self, integral: Integral) -> tuple[float, Tensor, float, float]:
+        """Its value; the two rules' gap in each group [G]; the model's error; the sum of sizes."""
+        sums, model, size, net = (
+            torch.zeros(2, self._cover.groups, dtype=torch.float64, device="cpu"),
+            0.0,
+            0.0,
+            0.0,
+        )
+        for integrand, (rules, readings, others) in zip(integral[:2], self._places, strict=True):
+            if integrand is None or not len(rules[1].x):
+                continue
+            for total, nodes, reading in zip(sums, rules, readings, strict=True):
+                total.index_add_(
+                    0, nodes.group, (values := integrand(reading, nodes)) * nodes.weight
+                )
+            size += float(values.abs() @ nodes.weight.abs())
+            for number, other in enumerate(others):
+                change = integrand(other, nodes) - values
+                second = self._rivalled and not number
+                model += abs(float(change.abs().nan_to_num(0, 0) @ nodes.weight)) * (
+                    _GROSS if second else 1
+                )
+                net += float(change.nan_to_num(0, 0, 0) @ nodes.weight) * second
+        value, gaps, model = float(sums[0].sum()), sums[0] - sums[1], model + _NET * abs(net)
+        if integral.per is None:
+            return value, gaps, model, size
+        whole, own, _, _ = self.of(integral.per)
+        whole = whole or torch.nan
+        return value / whole, (gaps - value / whole * own) / whole, model / whole, size / whole
+
+    def spread(self, integral: Integral, mean: float) -> float:
+        """How far u strays from this `mean` where the integral is taken."""
+        _, readings, _ = self._places[integral.inside is None]
+        return float((readings[1].u - mean).abs().mean())

@@ -1,0 +1,213 @@
+"""`measure`: the volume, integrals, means, extremes and flows of a solution."""
+
+import math
+import numbers
+import warnings
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from fktorch.errors import AccuracyWarning, InputError, plain
+from fktorch.geometry.domain import Domain
+from fktorch.measures.disagreement import USUAL, disagreement
+from fktorch.measures.extremes import Extremes
+from fktorch.measures.flows import flow
+from fktorch.measures.integrals import Integral, integrate
+from fktorch.measures.nodes import Cover, Nodes, Polytopal, Sampled
+from fktorch.measures.readings import Reader, Reading
+from fktorch.problems.body import MOST_DIMENSIONS, Body, body_of
+from fktorch.problems.exterior import surroundings
+from fktorch.problems.fields import Field
+from fktorch.problems.frame import Frame
+from fktorch.problems.medium import applied
+from fktorch.problems.scaled import ScaledProblem
+from fktorch.samplers.dissection import Dissection
+from fktorch.samplers.splitting import first_cuts, graded
+
+#: A flow's error, as multiples of its second fit's gap and of their difference's share of energy.
+_GAP, _ENERGY = 0.7, 0.1
+
+
+class Measure(NamedTuple):
+    """A quantity and its absolute error. `at` is where an extreme lies."""
+
+    value: float
+    error: float
+    at: list[float] | None = None
+
+
+class Measured(NamedTuple):
+    """A solution, as `measure` needs it."""
+
+    value: Any
+    #: What it declares, as a `Model`.
+    model: Any
+    frame: Frame
+    summary: dict[str, Any]
+    #: Its problem, or if that is not `whole` a stand-in; and the names of the boundary's parts.
+    scaled: ScaledProblem
+    whole: bool
+    names: list[str | None]
+
+
+def measure(solution: Measured, of: Sequence[Any], time: float | None) -> dict[str, Measure]:
+    """See `Solution.measure`."""
+    scaled, model, frame = solution.scaled, solution.model, solution.frame
+    time, region, rival = _checked_time(time, frame), _region(scaled), model.second_fit()
+    variables = ("u", "grad", *("t",) * (time is not None))
+    fields = {
+        _spelled(given): Field(f"of {_spelled(given)!r}", given, frame.dim, variables)
+        for given in of
+    }
+    reader = Reader(solution.value, rival, frame, time, scaled.thickness * scaled.frame.scale)
+    cover = _cover(solution, region)
+    usual, floor = _model_errors(solution, reader, cover)
+
+    volume = Integral(lambda at, _: torch.ones_like(at.u))
+    integrals = {"volume": volume, "integral": Integral(lambda at, _: at.u)}
+    integrals["mean"] = integrals["integral"]._replace(per=volume)
+    flows = _fitted_flows(solution, reader, cover)
+    for number, part in enumerate(scaled.equation.boundary.parts):
+        if part.name:
+            integrals |= _of_part(scaled, number, part.name, solution.whole)
+            if solution.whole and not flows:
+                integrals[f"flux[{part.name}]"] = flow(scaled, number, cover, time)
+    integrals |= {f"integral[{text}]": _of_field(field) for text, field in fields.items()}
+    sums, cover = integrate(integrals, cover, reader, floor)
+    found = {name: Measure(*pair) for name, pair in sums.items()} | flows
+    extremes = Extremes(scaled, region, reader, solution.whole, usual + floor)
+    found |= {"min": Measure(*extremes.find(cover, -1)), "max": Measure(*extremes.find(cover, 1))}
+
+    names = ["volume", "integral", "mean", "min", "max"]
+    names += [
+        f"{kind}[{name}]" for name in solution.names if name for kind in ("area", "mean", "flux")
+    ]
+    names += [f"integral[{text}]" for text in fields]
+    if missing := [name for name in names if name not in found]:
+        _warn(
+            f"{', '.join(missing)}: not known, since the problem had Python callables, which a "
+            "checkpoint does not hold; give it again, as solution.measure(problem=...)"
+        )
+    return {name: found.get(name, Measure(math.nan, math.nan)) for name in names}
+
+
+def _checked_time(time: Any, frame: Frame) -> float | None:
+    if frame.horizon is None and time is not None:
+        raise InputError("the problem is steady, so there is no time to choose; leave it out")
+    if time is None or frame.horizon is None:
+        return frame.horizon
+    time = plain(time)
+    if (
+        isinstance(time, bool)
+        or not isinstance(time, numbers.Real)
+        or not 0 <= float(time) <= frame.horizon
+    ):
+        raise InputError(
+            f"time must be a number from 0 to the horizon, {frame.horizon:g}, not {time!r}"
+        )
+    return float(time)
+
+
+def _spelled(given: Any) -> str:
+    return given.strip() if isinstance(given, str) else getattr(given, "__name__", str(given))
+
+
+def _region(scaled: ScaledProblem) -> Domain | None:
+    equation = scaled.equation
+    if not isinstance(equation.region, Tensor):
+        return equation.region
+    if equation.infinity is None:
+        raise InputError("the problem's region is one point, so there is nothing to measure over")
+    return surroundings(equation.domain, equation.medium, equation.point_sources)
+
+
+def _cover(solution: Measured, region: Domain | None) -> Cover:
+    scaled, model = solution.scaled, solution.model
+    if scaled.dim > MOST_DIMENSIONS:
+        return Sampled(scaled, region)
+    if region is None and model.second_fit() is not None and not model.refusal(scaled):
+        cells = model.dissection(scaled)
+    else:
+        body = body_of(scaled) if region is None else Body(scaled, region)
+        cells = first_cuts(Dissection.whole(body), 4**scaled.dim, 300)
+    return Polytopal(graded(cells) if scaled.equation.point_sources else cells)
+
+
+def _model_errors(solution: Measured, reader: Reader, cover: Cover) -> tuple[float, float]:
+    """The usual error in u, and the part that a second fit shares. It also tells the reader."""
+    scaled, summary = solution.scaled, solution.summary
+    if reader.rival is not None and scaled.frame.matches(solution.frame):
+        gap = disagreement(scaled, solution.model)
+        return USUAL[scaled.dim - 1] * gap.absolute, gap.floor
+    if summary.get("estimated_error") is None:
+        _warn("the solution has no error estimate, so the errors that depend on it are nan")
+        return math.nan, math.nan
+    nodes = cover.inside[1]
+    moments = (
+        [reader.time]
+        if reader.time is None
+        else [(n + 0.5) / 4 * (solution.frame.horizon or 0) for n in range(4)]
+    )
+    readers = (Reader(reader.value, None, reader.frame, moment, 1.0) for moment in moments)
+    rows = slice(None, None, len(nodes.x) // 4096 + 1)
+    squares = torch.stack([each(nodes.x[rows], False).u.square() for each in readers]).mean(0)
+    size = float(squares @ nodes.weight[rows].abs() / nodes.weight[rows].abs().sum()) ** 0.5
+    reader.error = size * summary["estimated_error_interval"][1]
+    return reader.error, 0.0
+
+
+def _of_part(scaled: ScaledProblem, number: int, name: str, whole: bool) -> dict[str, Integral]:
+    boundary = scaled.equation.boundary
+
+    def holds(at: Reading, _: Nodes) -> Tensor:
+        return (boundary.which(at.x, at.t) == number).double()
+
+    def values(at: Reading, _: Nodes) -> Tensor:
+        parts = boundary.which(at.x, at.t)
+        if whole and boundary.parts[number].absorbing:
+            return boundary.of_parts(parts.where(parts == number, -1), at.x, at.t, at.u).data
+        return at.u * (parts == number)
+
+    area = Integral(on_walls=holds)
+    return {f"area[{name}]": area, f"mean[{name}]": Integral(None, values, area)}
+
+
+def _of_field(field: Field) -> Integral:
+    def values(at: Reading, _: Nodes) -> Tensor:
+        return field(at.x, check=False, t=at.t, u=at.u, grad=at.grad)
+
+    return Integral(values, sloped="grad" in field.reads)
+
+
+def _fitted_flows(solution: Measured, reader: Reader, cover: Cover) -> dict[str, Measure]:
+    """Those of a fit that balances them in every polytope."""
+    moment = reader.time and reader.time / (solution.frame.horizon or 1)
+    if not any(solution.names) or (own := solution.model.flows(moment)) is None:
+        return {}
+    medium, nodes = solution.scaled.equation.medium, cover.inside[1]
+    gaps, size = (
+        (own - solution.model.second_fit().flows(moment)).abs().cpu(),
+        float(own.abs().sum()),
+    )
+    first, second = (reader(nodes.x, True, rival) for rival in (False, True))
+    k = medium.conductivity(nodes.x, first.t, first.u)
+    lost, whole = (
+        abs(float((applied(k, g) * g).sum(1) @ nodes.weight))
+        for g in (first.grad - second.grad, first.grad)
+    )
+    # Two fits can agree by chance. But a flow that the balance fixes is the same in any fit.
+    errors = _GAP * gaps + _ENERGY * lost / (whole or 1) * own.abs().max().cpu() * (
+        gaps > 1e-8 * size
+    )
+    errors += (
+        gaps * (gaps <= 1e-8 * size)
+        + (cover.ragged / 3 + body_of(solution.scaled).blur + 1e-11) * size
+    )
+    pairs = zip(solution.names, own.tolist(), errors.tolist(), strict=False)
+    return {f"flux[{name}]": Measure(value, error) for name, value, error in pairs if name}
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, AccuracyWarning, stacklevel=4)

@@ -1,0 +1,143 @@
+"""States with weights over a domain and its walls, twice, so that the two show their own error."""
+
+import math
+from abc import ABC, abstractmethod
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from fktorch.geometry.domain import Domain
+from fktorch.geometry.facets.shards import FAR, WALL
+from fktorch.problems.scaled import ScaledProblem
+from fktorch.randomness import make_generator, uniform
+from fktorch.samplers.dissection import Dissection
+from fktorch.samplers.quadrature import facet_rule, volume_rule
+from fktorch.samplers.splitting import bisected
+from fktorch.samplers.uniform import Rule
+
+#: The degree to which the better rule is exact, and the most polytopes that are added, in 1 to 3 dimensions.
+_DEGREES, _MOST = (14, 10, 6), (400, 1500, 900)
+_BATCHES, _NUMBERS = 32, 2**20
+
+
+class Nodes(NamedTuple):
+    """N of them, in the user's units."""
+
+    x: Tensor  # [N, d]
+    weight: Tensor  # [N]
+    normal: Tensor  # [N, d]  on a wall
+    group: Tensor  # [N]  the two rules' sums agree in each, but for their errors
+
+
+class Cover(ABC):
+    """Two rules inside, and two on the walls.
+
+    Attributes:
+        groups: How many there are.
+        ragged, ragged_inside: The relative errors of areas and of volumes that both rules share.
+    """
+
+    inside: list[Nodes]
+    walls: list[Nodes]
+    groups: int
+    ragged = ragged_inside = 1e-13
+
+    def finer(self, errors: Tensor) -> "Cover | None":
+        """One with more nodes in the groups that have these `errors`, if that is affordable."""
+        return None
+
+    @abstractmethod
+    def rim(self) -> tuple[Tensor, Tensor]:
+        """Points [N, d] where extremes may lie: at the walls' corners, and on a region's border."""
+
+
+class Polytopal(Cover):
+    """For up to three dimensions."""
+
+    def __init__(self, cells: Dissection, most: int | None = None) -> None:
+        self._most = most or len(cells) + _MOST[cells.dim - 1]
+        self._cells, self.groups, self._frame = cells, len(cells), cells.body.scaled.frame
+        degree, walls = _DEGREES[cells.dim - 1], cells.surface.take(cells.surface.beyond == WALL)
+        self.ragged += 1.5 * cells.body.excess + 1e-3 * cells.body.tolerance
+        self.ragged_inside = self.ragged / 10  # The facets are moved to keep volumes.
+        self.inside = [self._nodes(volume_rule(cells, degree - 2 * n, n), 0) for n in (0, 1)]
+        self.walls = [self._nodes(facet_rule(cells, walls, degree - 2 * n), 1) for n in (0, 1)]
+
+    def finer(self, errors: Tensor) -> "Polytopal | None":
+        order = errors.argsort(descending=True)
+        squares = errors[order].square().cumsum(0)
+        count = 1 + int((squares < 0.99 * squares[-1]).sum())
+        count = min(count, self._most - self.groups)
+        cells = bisected(self._cells, order[:count]) if count > 0 else self._cells
+        return Polytopal(cells, self._most) if len(cells) > self.groups else None
+
+    def rim(self) -> tuple[Tensor, Tensor]:
+        facets, found = self._cells.surface, []
+        for kind in (WALL, FAR):
+            corners = facets.corners[facets.beyond == kind][..., : self._cells.dim]
+            # Just within each facet, so that it is clear which part of the boundary holds.
+            found.append(corners.lerp(corners.mean(1, keepdim=True), 1e-4).flatten(0, 1))
+        return self._cells.body.on_walls(found[0]), self._frame.center + self._frame.scale * found[
+            1
+        ]
+
+    def _nodes(self, rule: Rule, on_wall: int) -> Nodes:
+        frame = self._frame
+        x = self._cells.body.on_walls(rule.x) if on_wall else frame.center + frame.scale * rule.x
+        return Nodes(
+            x, rule.weight * frame.scale ** (frame.dim - on_wall), rule.normal, rule.sides[:, 0]
+        )
+
+
+class Sampled(Cover):
+    """Random points, for any dimension."""
+
+    def __init__(self, scaled: ScaledProblem, region: Domain | None) -> None:
+        domain, generator, dim = scaled.equation.domain, make_generator(0, "measure"), scaled.dim
+        self.groups, count = _BATCHES, _BATCHES * max(16, min(2048, _NUMBERS // dim // _BATCHES))
+        group, shape = torch.arange(count, device="cpu") % _BATCHES, region or domain
+        self.inside, self.walls = [], []
+        for _ in range(2):
+            x = shape.sample(count, generator)
+            weight = self._volumes(shape, count, generator) * (domain.distance(x) < 0)
+            self.inside.append(
+                Nodes(x[weight > 0], weight[weight > 0], 0 * x[weight > 0], group[weight > 0])
+            )
+            self.walls.append(self._on_walls(domain, shape, group, generator))
+        border = shape.sample_boundary(count, generator)
+        self._border = border[(domain.distance(border) < 0) & (region is not None)]
+
+    def rim(self) -> tuple[Tensor, Tensor]:
+        return self._border[:0], self._border
+
+    def _volumes(self, shape: Domain, count: int, generator: torch.Generator) -> Tensor:
+        """[count] shares of the volume, whose sum is right on average."""
+        if (log_area := shape.log_area()) is None:
+            x = shape.low + shape.size() * uniform(generator, count, shape.dim)
+            found = (shape.distance(x) < 0).double().view(-1, _BATCHES).mean(0)
+            return found.repeat(count // _BATCHES) * shape.size().prod() / count
+        x = shape.sample_boundary(count, generator)
+        heights = ((x - (shape.low + shape.high) / 2) * shape.project(x).normal).sum(1)
+        cones = heights.view(-1, _BATCHES).mean(0).repeat(count // _BATCHES)
+        return cones * math.exp(log_area) / shape.dim / count
+
+    def _on_walls(
+        self, domain: Domain, shape: Domain, group: Tensor, generator: torch.Generator
+    ) -> Nodes:
+        count = len(group)
+        if domain.bounded and (log_area := domain.log_area()) is not None:
+            x, weight = domain.sample_boundary(count, generator), math.exp(log_area) / count
+            return Nodes(x, torch.full_like(x[:, 0], weight), domain.project(x).normal, group)
+        # The area is that of a thin layer around the walls, over its thickness.
+        depth = 0.01 * float(shape.size().min())
+        x = (
+            shape.low
+            - depth
+            + (shape.size() + 2 * depth) * uniform(generator, 16 * count, shape.dim)
+        )
+        rows = (domain.walls(x).amax(1).abs() < depth).nonzero()[:, 0]
+        point, normal = domain.project(x[rows])
+        weight = float((shape.size() + 2 * depth).prod()) / len(x) / (2 * depth)
+        self.ragged = 0.02
+        return Nodes(point, torch.full_like(point[:, 0], weight), normal, rows % _BATCHES)

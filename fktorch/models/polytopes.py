@@ -1,0 +1,248 @@
+"""A polynomial in each of many polytopes, cut from the solids of a problem's materials."""
+
+import functools
+import itertools
+import math
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from fktorch.descriptions import holds_code
+from fktorch.errors import InputError, check_count, counted
+from fktorch.geometry.box import Box
+from fktorch.geometry.domain import Domain
+from fktorch.geometry.facets.solids import as_domain
+from fktorch.geometry.partition import Partition
+from fktorch.geometry.registry import build_domain
+from fktorch.models.history import History
+from fktorch.models.model import Float64Model
+from fktorch.models.potentials import Potentials
+from fktorch.problems.body import body_of
+from fktorch.problems.frame import Frame
+from fktorch.problems.scaled import ScaledProblem
+from fktorch.samplers.dissection import Dissection
+from fktorch.samplers.monomials import monomials
+from fktorch.samplers.splitting import directions
+from fktorch.samplers.quadrature import RuleSampler
+
+_MOST_DEGREE = 8
+
+
+class Polytopes(Float64Model):
+    """Nothing ties them together but the energy of a fit, so u may bend at an interface.
+
+    Args:
+        tree: The `Partition`, with one root for each solid.
+        center, axes: [P, d] and [P, d, d], the origin and the map of each one's own coordinates.
+        slabs: [P, K, d + 2] directions, each with the least and greatest height of the polytope.
+        slack: How far a point of the domain may lie outside all the polytopes.
+        solids: The domains of all solids but the last, in the user's coordinates. A point within
+            `margin` of one belongs to it.
+        sources: The arguments of `Potentials`, if there are point sources.
+        far: `{"window": [d], "value": u at infinity or None}`, if the domain is unbounded.
+        rivalled: Whether it keeps a second fit of one degree less, by which errors are told.
+    """
+
+    continuous, in_units = False, True
+    #: The error in u that iterations and steps in time may leave.
+    allowed: Tensor
+    #: The mean squared jump at its seams; negative until it is fitted.
+    misfit: Tensor
+    center: Tensor
+    axes: Tensor
+    slabs: Tensor
+
+    def __init__(
+        self,
+        frame: Frame,
+        degree: int,
+        tree: dict[str, Tensor],
+        center: Tensor,
+        axes: Tensor,
+        slabs: Tensor,
+        slack: float,
+        solids: list[Any],
+        margin: float,
+        sources: dict[str, Tensor] | None,
+        far: dict[str, Any] | None,
+        rivalled: bool,
+    ) -> None:
+        super().__init__()
+        if check_count("degree", degree) > _MOST_DEGREE or frame.dim > 3:
+            raise InputError(f"polytopes have up to 3 dimensions and the degree {_MOST_DEGREE}")
+        self.frame, self.degree, self.margin, self.far = frame, degree, margin, far
+        self.solids = [s if isinstance(s, Domain) else build_domain(s) for s in solids]
+        self.partition = Partition(**tree)
+        self.slack = slack
+        for name, table in {"center": center, "axes": axes, "slabs": slabs}.items():
+            self.register_buffer(name, table, persistent=False)
+        self.register_buffer("allowed", center.new_zeros(()))
+        self.register_buffer("misfit", center.new_full((), -1.0))
+        terms = math.comb(frame.dim + degree, degree)
+        #: [P, n] in the units of u; with time, at the horizon.
+        self.coefficients = nn.Parameter(center.new_zeros(len(center), terms))
+        self.potentials = None if sources is None else Potentials(**sources)
+        self.history = History(0 if sources is None else len(sources["at"]))
+        parts = tree, center, axes, slabs, slack, self.solids, margin, sources, far
+        self.rival = Polytopes(frame, degree - 1, *parts, False) if rivalled else None
+
+    @classmethod
+    def of(cls, cells: Dissection, degree: int) -> "Polytopes":
+        """An untrained model on these polytopes."""
+        body, scaled = cells.body, cells.body.scaled
+        equation, solids = scaled.equation, []
+        for solid, number in enumerate(body.materials[:-1]):
+            shape = equation.medium.materials[number].domain
+            assert shape is not None
+            if holds_code(shape.describe()):  # which no checkpoint could hold
+                corners = body.facets.corners[body.facets.shard == solid]
+                shape = as_domain(corners, scaled.frame.center, scaled.frame.scale)
+            solids.append(shape)
+        ways = directions(cells).unbind(1)
+        slabs = [torch.cat([way, torch.stack(cells.extent(way), 1)], 1) for way in ways]
+        far = {"window": body.window.high, "value": equation.infinity}
+        return cls(
+            scaled.frame,
+            degree,
+            cells.partition.describe(),
+            cells.center[:, : scaled.dim].clone(),
+            cells.axes,
+            torch.stack(slabs, 1),
+            2 * body.step + 8 * body.tolerance + 4e-7,
+            solids,
+            body.margin * scaled.frame.scale,
+            Potentials.of(body).describe() if equation.point_sources else None,
+            None if scaled.domain.bounded else far,
+            rivalled=True,
+        )
+
+    def forward(self, state: Tensor) -> Tensor:
+        x, time = self.frame.split(state.double())
+        if self.far is None:
+            return self._within(x, time)
+        # Beyond the window u fades as a monopole does, or else stays as it is there.
+        stretch = (x.abs() / self.far["window"].to(x)).amax(1).clamp_min(1)
+        values, limit = self._within(x / stretch[:, None], time), self.far["value"]
+        return values if limit is None else limit + (values - limit) / stretch
+
+    @property
+    def fitted(self) -> bool:
+        return not self.misfit < 0
+
+    def second_fit(self) -> "Polytopes | None":
+        return self.rival
+
+    def flows(self, time: float | None) -> Tensor:
+        moment = None if time is None else self.center.new_tensor([time])
+        return self.history.at(self.history.flows, moment)[0]
+
+    def features(self, x: Tensor, cell: Tensor) -> Tensor:
+        """[B, K, n] those of the polytopes [B] at positions [B, K, d], wherever those lie."""
+        return monomials((x - self.center[cell, None]) @ self.axes[cell], self.degree)
+
+    def coefficients_at(self, time: float | None) -> Tensor:
+        """[P, n] at a time from 0 to 1."""
+        if time is None or not len(self.history.knots):
+            return self.coefficients.detach()
+        return (
+            self.history.at(self.history.amplitudes, self.center.new_tensor([time]))[0]
+            @ self.history.modes
+        )
+
+    def _within(self, x: Tensor, time: Tensor | None) -> Tensor:
+        solid, history = self._solid_at(x.detach()), self.history
+        cell = self._cell_at(x.detach(), solid)
+        if history.knots.shape[0]:
+            coefficients = (history.at(history.amplitudes, time)[:, None] @ history.modes[cell])[
+                :, 0
+            ]
+        else:
+            coefficients = self.coefficients[cell]
+        values = (self.features(x[:, None], cell)[:, 0] * coefficients).sum(1)
+        if self.potentials is None:
+            return values
+        return values + self.potentials(x, solid, history.at(history.strengths, time))
+
+    def _cell_at(self, x: Tensor, solid: Tensor) -> Tensor:
+        """[N]. Where a cut is flush with a wall, the cell beyond holds a polytope far from there."""
+        cell = self.partition(x, solid)
+        if torch.compiler.is_compiling():
+            return self._nearest(x, solid, cell)
+        if len(rows := (self._gap(x, cell) > 1e-12).nonzero()[:, 0]):
+            cell[rows] = self._nearest(x[rows], solid[rows], cell[rows])
+        return cell
+
+    def _nearest(self, x: Tensor, solid: Tensor, cell: Tensor) -> Tensor:
+        gap = self._gap(x, cell)
+        for signs in itertools.product(*[(size, -size) for size in (1, 1.3, 1.7)[: x.shape[1]]]):
+            other = self.partition(x + self.slack * x.new_tensor(signs), solid)
+            found = self._gap(x, other)
+            cell, gap = other.where(found < gap - 1e-12, cell), gap.minimum(found)
+        return cell
+
+    def _gap(self, x: Tensor, cell: Tensor) -> Tensor:
+        """[N] how far each position lies outside the slabs of its polytope."""
+        slabs = self.slabs[cell]
+        heights = (slabs[..., :-2] @ x[..., None])[..., 0]
+        return (slabs[..., -2] - heights).maximum(heights - slabs[..., -1]).amax(1).clamp_min(0)
+
+    def _solid_at(self, x: Tensor) -> Tensor:
+        user = self.frame.center.to(x) + self.frame.scale * x
+        solid = torch.full_like(x[:, 0], len(self.solids), dtype=torch.long)
+        for number, shape in reversed(list(enumerate(self.solids))):
+            # A box's walls have the sign of its distance, and torch.export can trace them.
+            gap = shape.walls(user).amax(1) if isinstance(shape, Box) else shape.distance(user)
+            solid = solid.masked_fill(gap <= self.margin, number)
+        return solid
+
+    def refusal(self, scaled: ScaledProblem) -> str | None:
+        if self.frame.matches(scaled.frame) and scaled.dim <= 3:
+            cells = _dissection(scaled, _Tree(self.partition))
+            center = cells.center[:, : scaled.dim]
+            if center.shape == self.center.shape and center.allclose(self.center.cpu(), 0, 1e-5):
+                return None
+        return "the model's polytopes were cut from another domain, or from other materials"
+
+    def dissection(self, scaled: ScaledProblem) -> Dissection:
+        return _dissection(scaled, _Tree(self.partition))
+
+    def sampler(self, scaled: ScaledProblem, ratio: float) -> RuleSampler:
+        return RuleSampler(scaled, self.dissection(scaled), self.degree)
+
+    def label(self) -> str:
+        count = counted(len(self.partition), "polytope")
+        return f"{count}, degree {self.degree}, {self.coefficients.numel()} terms"
+
+    def describe(self) -> dict[str, Any]:
+        return {
+            "kind": "polytopes",
+            "degree": self.degree,
+            "tree": self.partition.describe(),
+            "center": self.center.cpu(),
+            "axes": self.axes.cpu(),
+            "slabs": self.slabs.cpu(),
+            "slack": self.slack,
+            "solids": [shape.describe() for shape in self.solids],
+            "margin": self.margin,
+            "sources": self.potentials and self.potentials.describe(),
+            "far": self.far,
+            "rivalled": self.rival is not None,
+        }
+
+
+class _Tree(bytes):
+    """A partition that is known by its planes, since plan, run and measures each have a copy."""
+
+    partition: Partition
+
+    def __new__(cls, partition: Partition) -> "_Tree":
+        tables = partition.describe()
+        key = super().__new__(cls, tables["planes"].numpy().tobytes())
+        key.partition = Partition(**tables)
+        return key
+
+
+@functools.lru_cache(1)
+def _dissection(scaled: ScaledProblem, tree: _Tree) -> Dissection:
+    return Dissection.along(body_of(scaled), tree.partition)

@@ -1,0 +1,164 @@
+"""A problem's materials, in up to three dimensions, as closed surfaces of labelled facets."""
+
+import functools
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from fktorch.geometry.box import Box
+from fktorch.geometry.domain import Domain
+from fktorch.geometry.facets.shards import FAR, IDLE, WALL, Facets
+from fktorch.geometry.facets.simplices import area_vectors, split_by_labels, subdivided
+from fktorch.geometry.facets.solids import Faceter, facets_of
+from fktorch.geometry.vectors import length
+from fktorch.problems.exterior import surroundings
+from fktorch.problems.scaled import ScaledProblem
+
+MOST_DIMENSIONS = 3
+#: An unbounded domain is cut off at this many times the walkers' reach: in time, and if steady.
+_TIMED, _STEADY = 2, {1: 8, 2: 256, 3: 8}
+#: Labels are read about this far apart, and more closely at the survey's spots.
+_SPACING = 0.12
+
+
+class Body:
+    """All of it is in the walkers' coordinates. A 1-D domain is a strip of height 1.
+
+    Args:
+        region: Keep only what lies in this domain.
+
+    Attributes:
+        materials: The numbers of those that hold any of the domain. Each is one solid.
+        facets: Their `shard` is the solid, and their `label` the boundary part or else −1.
+        window: The box beyond which an unbounded domain is left out.
+        core: The box around the walls and sources, if that window is far larger.
+        margin: A point this close to a material belongs to it.
+        tolerance: Corners this close to a plane lie on it.
+        deviation: How far the facets lie from curved boundaries, in the root mean square.
+        excess: The share by which their area exceeds the true one.
+        step: One that surely leads from a facet across the true boundary.
+        incomplete: Whether a shape has parts so thin that they were missed.
+    """
+
+    def __init__(self, scaled: ScaledProblem, region: Domain | None = None) -> None:
+        self.scaled, self.region, (self.window, self.core) = scaled, region, _window(scaled)
+        frame, equation = scaled.frame, scaled.equation
+        faceter = Faceter(frame.center, frame.scale, self.window)
+        rest, surfaces = faceter.solid(equation.domain), {}
+        rest = rest if region is None else rest ^ faceter.solid(region)
+        for number, (shape, _) in enumerate(equation.medium.materials):
+            own = rest if shape is None else rest ^ (tool := faceter.solid(shape))
+            rest = rest if shape is None else rest - tool
+            corners = facets_of(own)
+            vectors = area_vectors(corners)
+            # What rounding leaves between two flush shapes has an area but no volume.
+            if (corners[:, 0] * vectors).sum() > 1e-6 * length(vectors).sum():
+                surfaces[number] = corners[length(vectors) > 0]
+        self.materials = list(surfaces)
+        self.deviation, self.incomplete = faceter.deviation, faceter.incomplete
+        self.excess = faceter.excess
+        self.tolerance = max(1e-9, 0.4 * scaled.domain.rounding)
+        self.margin = equation.medium.tolerance / frame.scale
+        self.step = max(faceter.furthest, 4 * self.margin, 1e-7)
+        self.facets = Facets.joined([self._labelled(n, c) for n, c in enumerate(surfaces.values())])
+
+    @property
+    def blur(self) -> float:
+        """About what share of u's variation is lost to the flat facets and to the window."""
+        lost = 0.1 * max(self.excess, self.deviation / self.scaled.thickness)
+        if self.core is None or self.scaled.dim == 1:
+            return lost
+        return (
+            lost + 0.1 * float(self.core.size().max() / self.window.size().max()) ** self.scaled.dim
+        )
+
+    def solid_at(self, x: Tensor) -> Tensor:
+        """[N] the solid that holds each position [N, d] by the true shapes, or `WALL` or `FAR`."""
+        frame, equation = self.scaled.frame, self.scaled.equation
+        user = frame.center + frame.scale * x
+        table = torch.full((len(equation.medium.materials),), WALL, device=x.device)
+        table[self.materials] = torch.arange(len(self.materials), device=x.device)
+        solid = table[equation.medium.which(user)].where(self.window.distance(x) < 0, FAR)
+        if self.region is not None:
+            solid = solid.where(self.region.distance(user) < 0, FAR)
+        return solid.where(equation.domain.distance(user) < 0, WALL)
+
+    def on_walls(self, x: Tensor) -> Tensor:
+        """The user's positions on the true boundary, for positions [N, d] on the facets."""
+        scaled = self.scaled
+        if not any("X" in field.reads for field in scaled.equation.boundary.fields()):
+            return scaled.frame.center + scaled.frame.scale * x
+        x = scaled.domain.project(x).point if self.deviation and len(x) else x
+        return scaled.walls.user(torch.cat([x, x[:, :1]], 1) if scaled.timed else x)[0]
+
+    def _labelled(self, solid: int, corners: Tensor) -> Facets:
+        scaled, vectors = self.scaled, area_vectors(corners)
+        normals, boundary = vectors / length(vectors)[:, None], scaled.equation.boundary
+        alone = len(self.materials) == 1 and scaled.domain.bounded
+
+        def beyond(points: Tensor, source: Tensor) -> Tensor:
+            x, step = points[:, : scaled.dim], self.step * normals[source, : scaled.dim]
+            found = torch.full_like(source, WALL) if alone else self.solid_at(x + step)
+            if len(self.materials) > 1:
+                found = found.where(self.solid_at(x - step) == solid, IDLE)
+            # Beside an edge a step can end in the same solid, and the nearest wall must decide.
+            if (unsure := found == solid).any():
+                near = scaled.domain.distance(x[unsure]).abs() < 2 * self.step
+                found[unsure] = torch.where(near, WALL, IDLE)
+            return found.where(step.any(1), IDLE)
+
+        def part(points: Tensor, source: Tensor) -> Tensor:
+            x = self.on_walls(points[:, : scaled.dim])
+            return boundary.which(x, 0 * x[:, 0] + (scaled.frame.horizon or 0) / 2)
+
+        if len(self.materials) > 1:
+            corners, source, other = self._split(corners, beyond)
+        else:
+            source = torch.arange(len(corners), device=corners.device)
+            other = beyond(corners.mean(1), source)
+        facets = Facets(corners, normals[source], 0 * source + solid, other, 0 * source - 1)
+        walls = facets.take(other == WALL)
+        if len(boundary.parts) > 1 and len(walls.shard):
+            corners, source, parts = self._split(walls.corners, part)
+            walls = walls.take(source)._replace(corners=corners, label=parts)
+        return Facets.joined([walls, facets.take(other != WALL)])
+
+    def _split(
+        self, corners: Tensor, label: Callable[[Tensor, Tensor], Tensor]
+    ) -> tuple[Tensor, ...]:
+        """As `split_by_labels`. A facet is first searched in small parts, and kept whole if even."""
+        small, origin = subdivided(corners, self._spacing)
+        parts, source, labels = split_by_labels(small, lambda x, s: label(x, origin[s]), self.step)
+        source, blank = origin[source], origin.new_zeros(len(corners))
+        low, high = (
+            blank.scatter_reduce(0, source, labels, how, include_self=False)
+            for how in ("amin", "amax")
+        )
+        even, mixed = (low == high).nonzero()[:, 0], (low != high)[source]
+        pairs = (corners[even], parts[mixed]), (even, source[mixed]), (low[even], labels[mixed])
+        return tuple(map(torch.cat, pairs))
+
+    def _spacing(self, corners: Tensor) -> Tensor:
+        middle = corners.mean(1)[:, : self.scaled.dim]
+        allowed = _SPACING * length(middle).clamp_min(1) ** (not self.scaled.domain.bounded)
+        state = torch.cat([middle, 0 * middle[:, :1]], 1)
+        for spot, gap, width in self.scaled.survey.gaps(state, 0 * allowed):
+            allowed = allowed.minimum(gap + width / 2) if spot.datum.on_wall else allowed
+        return allowed + 2 * (self.scaled.dim == 1)
+
+
+@functools.lru_cache(2)
+def body_of(scaled: ScaledProblem) -> Body:
+    return Body(scaled)
+
+
+def _window(scaled: ScaledProblem) -> tuple[Box, Box | None]:
+    frame, equation = scaled.frame, scaled.equation
+    reach = frame.position(frame.reach)
+    if scaled.timed or scaled.domain.bounded:
+        return Box(-_TIMED * reach, _TIMED * reach), None
+    near = surroundings(equation.domain, equation.medium, equation.point_sources)
+    core = near.rescaled(frame.center, frame.scale)
+    size = _STEADY[scaled.dim] * max(float(torch.stack([core.low, core.high]).abs().max()), 1)
+    return Box(-size, size, dim=scaled.dim), core

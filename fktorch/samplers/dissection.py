@@ -1,0 +1,176 @@
+"""A problem's body, cut by a tree of planes into polytopes."""
+
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from fktorch.geometry.facets.shards import AHEAD, BEHIND, IDLE, Facets, Grazed, Shards, descend
+from fktorch.geometry.partition import Partition
+from fktorch.problems.body import Body
+
+
+class Dissection:
+    """P polytopes, each in one solid. Node s of the `partition` is the root of solid s.
+
+    Everything is on the CPU, in w = max(d, 2) of the walkers' coordinates.
+    """
+
+    def __init__(self, body: Body, partition: Partition, shards: Shards) -> None:
+        self.body, self.partition, self._shards, self.dim = body, partition, shards, body.scaled.dim
+        self.facets = shards.facets()
+
+    @classmethod
+    def whole(cls, body: Body) -> "Dissection":
+        """One polytope for each solid."""
+        roots, like = torch.arange(len(body.materials), device="cpu"), body.facets.normal
+        blank = like.new_zeros(len(roots), 2, body.scaled.dim + 1)
+        tree = Partition(blank[:, 0], roots[:, None].repeat(1, 2), roots, blank[..., 1:])
+        return cls(body, tree, Shards.whole(body.facets))
+
+    @classmethod
+    def along(cls, body: Body, partition: Partition) -> "Dissection":
+        """The polytopes of a given tree."""
+        shards, (behind, ahead) = Shards.whole(body.facets), partition.branches.T
+        nodes = torch.arange(len(behind), device="cpu")
+        due = (nodes < len(body.materials)) & (behind != nodes)
+        while due.any():
+            shards = shards.cut(_wide(partition.planes), ahead.where(due, -1), body.tolerance)
+            shards = shards._replace(shard=behind.where(due, nodes)[shards.shard])
+            due = torch.isin(nodes, partition.branches[due]) & (behind != nodes)
+        return cls(body, partition, shards._replace(shard=partition.cells[shards.shard]))
+
+    def __len__(self) -> int:
+        return len(self.partition)
+
+    def cut(self, cells: Tensor, planes: Tensor) -> tuple["Dissection", Tensor]:
+        """A copy with these polytopes [n] cut by `planes` [n, d + 1], and each one's parent [P′].
+
+        A cut that would leave one side empty, or open, is not made.
+        """
+        everyone = torch.arange(len(self), device="cpu")
+        table = planes.new_zeros(len(self), planes.shape[1]).index_put((cells,), planes)
+        fresh = len(self) + torch.arange(len(cells), device="cpu")
+        new = torch.full_like(everyone, -1).index_put((cells,), fresh)
+        try:
+            shards = self._shards.cut(_wide(table), new, self.body.tolerance)
+        except Grazed as grazed:
+            kept = ~torch.isin(cells, grazed.shards)
+            return self.cut(cells[kept], planes[kept])
+        made = Dissection(self.body, self.partition.split(cells, planes), shards)
+        sound = made.volume[cells].minimum(made.volume[fresh]) > 1e-7 * self.volume[cells]
+        if not sound.all():
+            return self.cut(cells[sound], planes[sound])
+        return made, torch.cat([everyone, cells])
+
+    @cached_property
+    def solid(self) -> Tensor:
+        """[P] the solid that each lies in."""
+        solids = list(range(len(self.partition.branches)))
+        for node, (behind, ahead) in enumerate(self.partition.branches.tolist()):
+            solids[behind] = solids[ahead] = solids[node]
+        return self.partition.leaves.new_tensor(solids)[self.partition.leaves]
+
+    @property
+    def volume(self) -> Tensor:
+        return self._inertia[0]
+
+    @property
+    def center(self) -> Tensor:
+        """[P, w] the centroids."""
+        return self._inertia[1]
+
+    @property
+    def spread(self) -> Tensor:
+        """[P, d, d] the covariance of a uniform point in each."""
+        return self._inertia[2][:, : self.dim, : self.dim]
+
+    @cached_property
+    def axes(self) -> Tensor:
+        """[P, d, d] symmetric maps of offsets from the centroids, which take a box to [−1, 1]ᵈ."""
+        variances, vectors = torch.linalg.eigh(self.spread)
+        variances = variances.maximum(1e-14 * variances[:, -1:])
+        return vectors * (3 * variances[:, None]).rsqrt() @ vectors.mT
+
+    def extent(self, way: Tensor) -> tuple[Tensor, Tensor]:
+        """[P] the least and the greatest height of each along its direction [P, d]."""
+        edges = self._shards
+        heights = (edges.ends[:, 0, : self.dim] * way[edges.shard]).sum(1)
+        low, high = (self.gathered(heights, edges.shard, how) for how in ("amin", "amax"))
+        return low, high
+
+    def extents(self, cell: Tensor, way: Tensor) -> tuple[Tensor, Tensor]:
+        """[N] the same for any polytopes [N], each along its own direction [N, d]."""
+        corners, counts = self._corners
+        row = torch.repeat_interleave(counts[cell])
+        within = torch.arange(len(row), device="cpu") - (counts[cell].cumsum(0) - counts[cell])[row]
+        heights = (corners[(counts.cumsum(0) - counts)[cell][row] + within] * way[row]).sum(1)
+        low, high = (
+            way.new_zeros(len(cell)).scatter_reduce_(0, row, heights, how, include_self=False)
+            for how in ("amin", "amax")
+        )
+        return low, high
+
+    @cached_property
+    def _corners(self) -> tuple[Tensor, Tensor]:
+        """[E, d] in the order of the polytopes, and how many [P] each has."""
+        edges = self._shards
+        return edges.ends[edges.shard.argsort(), 0, : self.dim], edges.shard.bincount(
+            minlength=len(self)
+        )
+
+    def gathered(self, values: Tensor, cell: Tensor, how: str = "sum") -> Tensor:
+        """[P, ...] the sum, "amin" or "amax" of `values` [N, ...] in each polytope [N]."""
+        blank = values.new_zeros(len(self), *values.shape[1:])
+        if how == "sum":
+            return blank.index_add_(0, cell, values)
+        return blank.scatter_reduce_(0, cell, values, how, include_self=False)
+
+    @cached_property
+    def contacts(self) -> Facets:
+        """The walls, and once each, the facets between two polytopes, with the other `beyond`."""
+        facets, tree = self.facets, self.partition
+        solid = self.solid[facets.shard]
+        shared = (facets.beyond <= AHEAD) | (facets.beyond > solid)
+        roots = solid.where(facets.beyond < 0, facets.beyond)[shared]
+        tables = _wide(tree.planes), tree.branches, self.body.tolerance
+        inner, leaf = descend(facets.take(shared), roots, *tables)
+        inner = inner._replace(beyond=tree.cells[leaf])
+        # A cut's facets are taken from the smaller side, so that none lies far from either.
+        ranks = self.volume.float().argsort(stable=True).argsort()
+        inner = inner.take((inner.label > AHEAD) | (ranks[inner.shard] < ranks[inner.beyond]))
+        # The facets of a hollow face cancel where they reach a polytope that it does not touch.
+        pair, area = (
+            (inner.shard * len(self) + inner.beyond).unique(return_inverse=True)[1],
+            inner.area,
+        )
+        net, gross = (pair.bincount(values)[pair] for values in (area, area.abs()))
+        real = (net > 1e-9 * gross) & (area.abs() > 1e-11 * gross) & (inner.shard != inner.beyond)
+        outer = (facets.beyond < 0) & (facets.beyond > AHEAD) & (facets.beyond != IDLE)
+        return Facets.joined([inner.take(real), facets.take(outer)])
+
+    @property
+    def surface(self) -> Facets:
+        """The facets that no cut made."""
+        beyond = self.facets.beyond
+        return self.facets.take((beyond != AHEAD) & (beyond != BEHIND) & (beyond != IDLE))
+
+    @cached_property
+    def _inertia(self) -> tuple[Tensor, Tensor, Tensor]:
+        """From the cones between each facet and a point nearby, which keeps the digits."""
+        facets, width = self.facets, self.facets.corners.shape[2]
+        counts = self.gathered(torch.ones_like(facets.normal[:, :1]), facets.shard).clamp_min(1)
+        apex = self.gathered(facets.corners.mean(1), facets.shard) / counts
+        corners = facets.corners - apex[facets.shard, None]
+        cones, total = facets.area * (corners[:, 0] * facets.normal).sum(1) / width, corners.sum(1)
+        squares = corners.mT @ corners + total[:, :, None] * total[:, None]
+        volume = self.gathered(cones, facets.shard)
+        mean = self.gathered(cones[:, None] * total, facets.shard) / volume[:, None] / (width + 1)
+        second = self.gathered(cones[:, None, None] * squares, facets.shard)
+        second /= volume[:, None, None] * (width + 1) * (width + 2)
+        return volume, apex + mean, second - mean[:, :, None] * mean[:, None]
+
+
+def _wide(planes: Tensor) -> Tensor:
+    """Points on a line as the lines across its strip."""
+    return planes if planes.shape[1] > 2 else planes[:, [0, 0, 1]] * planes.new_tensor([1, 0, 1])

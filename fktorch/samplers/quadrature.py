@@ -1,0 +1,166 @@
+"""States with weights, which integrate polynomials exactly over polytopes and their facets."""
+
+import math
+from collections.abc import Iterator
+
+import torch
+from torch import Generator, Tensor
+
+from fktorch.geometry.facets.shards import AHEAD, Facets
+from fktorch.geometry.facets.simplices import gauss_rule, longest_edges
+from fktorch.problems.scaled import ScaledProblem
+from fktorch.randomness import make_generator, uniform
+from fktorch.samplers.dissection import Dissection
+from fktorch.samplers.monomials import monomials, total_degree
+from fktorch.samplers.uniform import Rule, Sampler
+
+#: Nodes for each moment. With fewer, their weights swing, and magnify whatever is no polynomial.
+_SURPLUS = 2.4
+#: States in a block of work, so that its table of monomials stays in the cache.
+_BLOCK = 4096
+
+
+class RuleSampler(Sampler):
+    """The same states in every batch: those of a rule that is exact up to twice `degree`."""
+
+    def __init__(self, scaled: ScaledProblem, cells: Dissection, degree: int) -> None:
+        super().__init__(scaled)
+        self.rules = volume_rule(cells, 2 * degree), facet_rule(cells, cells.contacts, 2 * degree)
+
+
+def facet_rule(cells: Dissection, facets: Facets, degree: int) -> Rule:
+    """Gauss's points on each of these facets, in the order of their two sides."""
+    if not (parts := list(_facet_points(cells, facets, degree))):
+        nowhere = facets.normal[:, : cells.dim]
+        return Rule(nowhere, facets.area, nowhere, facets.shard[:, None].repeat(1, 2))
+    x, weight = (torch.cat([part[n].flatten(0, 1) for part in parts]) for n in (1, 2))
+    facet = torch.cat([rows.repeat_interleave(w.shape[1]) for rows, _, w in parts])
+    order = (facets.shard * (len(cells) + 8) + facets.beyond)[facet].argsort(stable=True)
+    facet, sides = facet[order], torch.stack([facets.shard, facets.beyond], 1)
+    return Rule(
+        x[order, : cells.dim], weight[order], facets.normal[facet, : cells.dim], sides[facet]
+    )
+
+
+def volume_rule(cells: Dissection, degree: int, seed: int = 0) -> Rule:
+    """As many states in each polytope, with the weights nearest to even that give its moments."""
+    moments = _moments(cells, degree)
+    count = math.ceil(_SURPLUS * moments.shape[1]) + 16 * (cells.dim < 3)
+    x, weights = _nodes(cells, count, make_generator(seed, "nodes", degree))
+    for block in torch.arange(len(cells), device="cpu").split(max(1, _BLOCK // count)):
+        local = (x[block] - cells.center[block, None, : cells.dim]) @ cells.axes[block]
+        table = monomials(local, degree)
+        # A few slivers have nodes too ill placed for all the moments, and get fewer.
+        for lower in range(degree, 0, -2):
+            size = math.comb(cells.dim + lower, lower)
+            fitted, sound = _fitted(table[..., :size], weights[block], moments[block, :size])
+            half = table[..., : math.comb(cells.dim + degree // 2, cells.dim)]
+            sound &= torch.linalg.cholesky_ex(half.mT @ (fitted[..., None] * half)).info == 0
+            weights[block[sound]] = fitted[sound]
+            if not len(block := block[~sound]):
+                break
+            table = table[~sound]
+    cell = torch.arange(len(cells), device="cpu").repeat_interleave(count)
+    x = x.flatten(0, 1)
+    return Rule(x, weights.flatten(), torch.zeros_like(x), cell[:, None].expand(-1, 2))
+
+
+def _fitted(table: Tensor, even: Tensor, moments: Tensor) -> tuple[Tensor, Tensor]:
+    """Weights [B, N] near `even` that give these `moments` [B, m], and whether [B] they are sound."""
+    gram, weights = table.mT @ (table * even[..., None]), even
+    gram.diagonal(dim1=1, dim2=2).mul_(1 + 1e-13)
+    factor, failed = torch.linalg.cholesky_ex(gram)
+    for _ in range(2):
+        lack = moments - (weights[:, None] @ table)[:, 0]
+        change = even * (table @ torch.cholesky_solve(lack[..., None], factor))[..., 0]
+        weights = weights + change
+    settled = change.abs().sum(1) < 1e-4 * moments[:, 0]
+    return weights, (failed == 0) & settled & (weights.abs().sum(1) < 40 * moments[:, 0])
+
+
+def _facet_points(
+    cells: Dissection, facets: Facets, degree: int
+) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
+    """Blocks of facets [S], with points [S, Q, w] and weights [S, Q]. Small facets need few."""
+    width, area = facets.corners.shape[2], facets.area
+    corners, full = facets.corners[..., : cells.dim], (degree + width) // 2
+    other = facets.beyond.where(facets.beyond >= 0, facets.shard)
+    size = torch.maximum(
+        *(longest_edges(corners @ cells.axes[c])[0] for c in (facets.shard, other))
+    )
+    steps = size.new_tensor([1e-9, 0.1, 0.5, 1.2] if width == 3 else [1e-9, 0.004, 0.04, 0.2])
+    orders = torch.bucketize(size, steps) + 1
+    # The parts of a hollow face cancel only under a rule that is exact.
+    hollow = cells.gathered((area < 0).double(), facets.shard) > 0
+    made = (facets.label <= AHEAD) & hollow[facets.shard]
+    orders = orders.where((orders <= len(steps)) & ~made, full).clamp_max(full)
+    for order in orders.unique().tolist():
+        shares, weights = gauss_rule(width, order)
+        for rows in (orders == order).nonzero()[:, 0].split(_BLOCK // len(weights)):
+            yield rows, shares @ facets.corners[rows], area[rows, None] * weights
+
+
+def _moments(cells: Dissection, degree: int) -> Tensor:
+    """[P, m] the integrals of local monomials: by Euler's theorem, those over the facets."""
+    facets, dim = cells.facets, cells.dim
+    degrees = cells.center.new_tensor([sum(index) for index in total_degree(dim, degree)])
+    total = degrees.new_zeros(len(cells), len(degrees))
+    for rows, x, weights in _facet_points(cells, facets._replace(beyond=facets.shard), degree):
+        cell = facets.shard[rows]
+        offset = (x - cells.center[cell, None])[..., :dim]
+        height = (offset[:, 0] * facets.normal[rows, :dim]).sum(1, keepdim=True)
+        table = monomials(offset @ cells.axes[cell], degree).movedim(-1, 0)
+        total.index_add_(0, cell, (table * (weights * height)).sum(2).T)
+    return total / (dim + degrees)
+
+
+def _nodes(cells: Dissection, count: int, generator: Generator) -> tuple[Tensor, Tensor]:
+    """Points [P, count, d] in the cones from each centroid to its facets, and even weights."""
+    facets = cells.facets.take(cells.facets.shard.argsort(stable=True))
+    width, dim = facets.corners.shape[2], cells.dim
+    height = ((facets.corners[:, 0] - cells.center[facets.shard]) * facets.normal)[:, :dim].sum(1)
+    cones = facets.area * height
+    # A small part far from the centroid can hold most of a high moment, and needs nodes too.
+    offsets = (facets.corners.mean(1) - cells.center[facets.shard])[:, None, :dim]
+    reach = (offsets @ cells.axes[facets.shard]).square().sum((1, 2)).clamp_min(2)
+    even, far = (cones.clamp_min(0) * reach**power for power in (0, 3))
+    even, far = (part / cells.gathered(part, facets.shard)[facets.shard] for part in (even, far))
+    chance = 0.7 * even + 0.3 * far
+    engine = torch.quasirandom.SobolEngine(3, scramble=True, seed=generator.initial_seed() % 2**31)
+    draws = (engine.draw(count, dtype=torch.float64) + uniform(generator, len(cells), 1, 3)) % 1
+    turn = (torch.arange(count, dtype=torch.float64, device="cpu") + 0.5) / count
+    chosen = torch.searchsorted(
+        chance.cumsum(0), torch.arange(len(cells), device="cpu")[:, None] + turn
+    )
+    corners = facets.corners[chosen][..., :dim]
+    foot = corners[:, :, 0].lerp(corners[:, :, 1], draws[..., :1])
+    if width == 3:
+        foot = corners[:, :, 2].lerp(foot, draws[..., 1:2].sqrt())
+    # More of them lie near the facets, as Gauss's points do.
+    share = 0.995 * draws[..., 2:] ** (1 / (1.4 * dim))
+    x = cells.center[:, None, :dim].lerp(foot, share)
+    weights = share[..., 0].clamp_min(0.2) ** (-0.4 * dim) * (even / chance)[chosen]
+    # Cones may cross a hollow, and facets may lie beyond a curved wall. Data have no value there.
+    doubtful = cells.gathered(cones.clamp_max(0), facets.shard) < -1e-6 * cells.volume
+    doubtful[cells.surface.shard] |= cells.body.deviation > 0
+    if len(rows := doubtful.nonzero()[:, 0]):
+        x[rows] = _brought_in(cells, rows, x[rows], foot[rows], generator)
+    return x, weights * (cells.volume / weights.sum(1))[:, None]
+
+
+def _brought_in(
+    cells: Dissection, rows: Tensor, x: Tensor, foot: Tensor, generator: Generator
+) -> Tensor:
+    """Those of `x` [n, count, d] that are outside move to their `foot`, or to a node inside."""
+    astray = torch.ones_like(x[..., 0], dtype=torch.bool)
+    for attempt in range(14):
+        cell, node = astray.nonzero().T
+        astray[cell, node] = cells.body.solid_at(x[cell, node]) != cells.solid[rows[cell]]
+        if not astray.any():
+            break
+        if attempt == 6:
+            inside = (~astray + 1e-9).double()
+            others = torch.multinomial(inside, x.shape[1], replacement=True, generator=generator)
+            foot = x.gather(1, others[..., None].expand_as(x))
+        x[astray] = x[astray].lerp(foot[astray], 0.5 if attempt < 13 else 1.0)
+    return x

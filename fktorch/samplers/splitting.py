@@ -1,0 +1,235 @@
+"""Where polytopes are cut: along flat walls and the data's features, and then where errors lie."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from fktorch.geometry.box import Box
+from fktorch.geometry.facets.shards import WALL, mixed
+from fktorch.geometry.vectors import length, nearest
+from fktorch.samplers.dissection import Dissection
+
+#: A flat wall with this share of a polytope's cross-section is worth a cut along it.
+_LARGE = 0.03
+#: Each cut is expected to leave this share of a polytope's squared error.
+_GAIN = 0.12
+
+
+def first_cuts(cells: Dissection, least: int, most: int) -> Dissection:
+    """At least so many polytopes, none of which spans a fin, a gap or a small source."""
+    cells = (
+        cells if cells.body.core is None or cells.body.region else _peeled(cells, cells.body.core)
+    )
+    while len(cells) < most:
+        rows, planes = _along_features(cells, 0.01)
+        if not len(rows) or len(made := cells.cut(rows, planes)[0]) == len(cells):
+            break
+        cells = made
+    for _ in range(72):
+        widths, due = torch.linalg.eigvalsh(cells.spread)[:, -1], _on_spots(cells)
+        due |= (widths > 0.4 * widths.max()) & (len(cells) < least)
+        if not len(rows := due.nonzero()[:, 0]) or len(cells) > 2 * most:
+            break
+        cells = bisected(cells, rows)
+    return cells
+
+
+def refined(
+    cells: Dissection, errors: Tensor, slopes: Tensor, count: int
+) -> tuple[Dissection, Tensor]:
+    """About `count` polytopes, or fewer if few have an error, and the parent [P′] of each.
+
+    Args:
+        errors: [P] each one's share of the squared error.
+        slopes: [P, d, d] the mean of ∇e·∇eᵀ for its error e, which says across what to cut.
+    """
+    ways = directions(cells)
+    scores = _variances(cells, ways) * ((ways @ slopes) * ways).sum(2).clamp_min(1e-300)
+    # Ever thinner slices are no use against an error that comes from elsewhere.
+    scores *= (
+        _variances(cells, ways) / _variances(cells, ways).amax(1, keepdim=True) * 3e3
+    ).clamp_max(1)
+    gains = errors[:, None] * _GAIN ** torch.arange(cells.dim, device="cpu")
+    order = gains.flatten().argsort(descending=True)
+    added = (2 ** torch.arange(cells.dim, device="cpu")).repeat(len(cells))[order].cumsum(0)
+    useful = gains.flatten()[order].cumsum(0) < 0.99 * gains.sum()
+    chosen = order[: max(1, int(((added <= count - len(cells)) & useful).sum()))]
+    turns, parents = (
+        (chosen // cells.dim).bincount(minlength=len(cells)),
+        torch.arange(len(cells), device="cpu"),
+    )
+    for turn in range(cells.dim):
+        way = ways[torch.arange(len(ways), device="cpu"), scores.argmax(1)]
+        if not len(rows := (turns[parents] > turn).nonzero()[:, 0]):
+            break
+        cells, sources = _halved(cells, rows, way[parents[rows]])
+        parents = parents[sources]
+        scores = scores * _GAIN ** (ways @ way[..., None])[..., 0].square()
+    return cells, parents
+
+
+def bisected(cells: Dissection, rows: Tensor) -> Dissection:
+    """These polytopes [n] cut across their longest axes."""
+    ways = directions(cells)[rows, : cells.dim]
+    longest = ((ways @ cells.spread[rows]) * ways).sum(2).argmax(1)
+    return _halved(cells, rows, ways[torch.arange(len(rows), device="cpu"), longest])[0]
+
+
+def graded(cells: Dissection) -> Dissection:
+    """Ever smaller polytopes around the point sources, whose peaks any two rules would both miss."""
+    frame, sources = cells.body.scaled.frame, cells.body.scaled.equation.point_sources
+    at = (torch.stack([source.at for source in sources]) - frame.center) / frame.scale
+    for _ in range(8 * cells.dim):
+        size = torch.linalg.eigvalsh(cells.spread)[:, -1].sqrt()
+        near = nearest(cells.center[:, : cells.dim], at)[0] < 2.5 * size
+        if not len(rows := (near & (size > 2e-3)).nonzero()[:, 0]) or len(cells) > 3000:
+            break
+        cells = bisected(cells, rows)
+    return cells
+
+
+def _peeled(cells: Dissection, core: Box) -> Dissection:
+    """Cut off shells of boxes around the `core`, each three times as large as the next."""
+    middle, half = (core.low + core.high) / 2, (core.high - core.low) / 2
+    levels = int(math.log(float(cells.body.window.high.max() / half.max()) / 1.5, 3))
+    roots = torch.arange(len(cells), device="cpu")
+    for level in range(levels, -1, -1):
+        reach = half + half.max() * (3**level - 1)
+        for way in torch.cat([half.new_ones(cells.dim).diag(), -half.new_ones(cells.dim).diag()]):
+            plane = torch.cat([way, (way @ middle + way.abs() @ reach)[None]])
+            rows = cells.partition(middle.expand(len(roots), -1), roots)
+            cells = cells.cut(rows, plane.expand(len(rows), -1))[0]
+    return cells
+
+
+def _halved(cells: Dissection, rows: Tensor, way: Tensor) -> tuple[Dissection, Tensor]:
+    """Cut these [n] along a feature or else through their centroids, across `way` [n, d]."""
+    table = cells.center.new_zeros(len(cells), cells.dim + 1)
+    table[rows] = torch.cat([way, (way * cells.center[rows, : cells.dim]).sum(1, keepdim=True)], 1)
+    low, high = cells.extent(table[:, :-1])
+    table[:, -1] = _at_borders(cells, table, low, high)
+    featured, planes = _along_features(cells, 0.15)
+    table[featured] = planes
+    rows = rows[(high - low)[rows] > 400 * cells.body.tolerance]
+    return cells.cut(rows, table[rows])
+
+
+def _variances(cells: Dissection, ways: Tensor) -> Tensor:
+    """[P, K] those of position along the directions [P, K, d]."""
+    return ((ways @ cells.spread) * ways).sum(2)
+
+
+def _flats(cells: Dissection, walls_only: bool) -> tuple[Tensor, Tensor, Tensor]:
+    """The facets of a polytope that share a plane: the polytope [G], plane [G, d + 1] and area [G]."""
+    facets = cells.surface if walls_only else cells.facets
+    facets = facets.take(facets.normal[:, : cells.dim].any(1))
+    normal, area = facets.normal[:, : cells.dim], facets.area
+    planes = torch.cat(
+        [normal, (normal * facets.corners[:, 0, : cells.dim]).sum(1, keepdim=True)], 1
+    )
+    keys = facets.shard
+    for column in (planes * 2**15 + 0.3).floor().long().T:
+        keys = mixed(keys) + column
+    group = keys.unique(return_inverse=True)[1]
+    rows = _best(group, area)
+    return facets.shard[rows], planes[rows], group.bincount(area)[group[rows]]
+
+
+def _best(group: Tensor, scores: Tensor) -> Tensor:
+    """The row of the highest score in each group [N] that has any, in the order of the groups."""
+    order = scores.argsort(stable=True)
+    order = order[group[order].argsort(stable=True)]
+    return order[group[order].diff(append=group.new_tensor([-1])) != 0]
+
+
+def directions(cells: Dissection) -> Tensor:
+    """[P, d + 1, d] axes that follow each one's largest faces, and the mean normal of its walls."""
+    cell, planes, area = _flats(cells, walls_only=False)
+    normal, ways = planes[:, :-1], []
+    for _ in range(cells.dim):
+        # Cuts along the same axes as before meet those of the neighbours.
+        scores = area * length(normal) ** 4 * (1 + (normal.abs().amax(1) > 1 - 1e-9))
+        rows = _best(cell, scores)
+        way = normal.new_zeros(len(cells), cells.dim).index_put((cell[rows],), normal[rows])
+        ways.append(way / length(way).clamp_min(1e-300)[:, None])
+        normal = normal - (normal * ways[-1][cell]).sum(1, keepdim=True) * ways[-1][cell]
+    walls = cells.surface
+    mean = cells.gathered(walls.normal[:, : cells.dim] * walls.area[:, None], walls.shard)
+    even = length(mean) > 0.9 * cells.gathered(walls.area, walls.shard)
+    even &= (torch.stack(ways, 1) @ mean[..., None]).abs().amax((1, 2)) < 0.94 * length(mean)
+    return torch.stack([*ways, (mean / length(mean)[:, None]).where(even[:, None], 0)], 1)
+
+
+def _along_features(cells: Dissection, margin: float) -> tuple[Tensor, Tensor]:
+    """Polytopes [n] that a flat wall or a jump in the data runs through, and its plane [n, d + 1]."""
+    scaled, dim = cells.body.scaled, cells.dim
+    cell, planes, area = _flats(cells, walls_only=True)
+    normal = planes[:, :-1]
+    half = (3 * ((normal[:, None] @ cells.spread[cell])[:, 0] * normal).sum(1)).sqrt()
+    scores = area * 2 * half / cells.volume[cell]
+    large = scores > (_LARGE if scaled.domain.bounded else 1e-5)
+    # A smooth wall's facets are small beside the shape that they belong to.
+    large &= area > (0.003 if dim == 3 else 0.02) * cells.gathered(area, cell, "amax")[cell]
+    large &= (scores > _LARGE) | (cell.bincount()[cell] < 60)
+    found = [(cell[large], planes[large], scores[large])]
+    everyone = torch.arange(len(cells), device="cpu")
+    for axis, places in enumerate(scaled.survey.breaks[:dim]):
+        places = torch.cat([places, _source_places(cells, axis)])
+        unit = planes.new_ones(dim).diag()[axis].expand(len(cells), -1)
+        for place in places[:64].tolist():
+            found.append(
+                (everyone, torch.cat([unit, 0 * unit[:, :1] + place], 1), 0 * cells.volume + 1)
+            )
+    cell, planes, scores = map(torch.cat, zip(*found, strict=True))
+    low, high = cells.extents(cell, planes[:, :-1])
+    depth = torch.minimum(planes[:, -1] - low, high - planes[:, -1])
+    through = depth > (margin * (high - low)).clamp_min(100 * cells.body.tolerance)
+    cell, planes, scores = cell[through], planes[through], (scores * depth / (high - low))[through]
+    rows = _best(cell, scores)
+    return cell[rows], planes[rows]
+
+
+def _source_places(cells: Dissection, axis: int) -> Tensor:
+    """On a line, u has a kink at each point source."""
+    frame, sources = cells.body.scaled.frame, cells.body.scaled.equation.point_sources
+    places = [(source.at - frame.center) / frame.scale for source in sources if cells.dim == 1]
+    return torch.cat([frame.center[:0], *places])
+
+
+def _at_borders(cells: Dissection, planes: Tensor, low: Tensor, high: Tensor) -> Tensor:
+    """[P] the planes' offsets, moved to where a part of the boundary ends if that is near."""
+    walls, offsets = cells.surface, planes[:, -1].clone()
+    walls = walls.take(walls.area > 1e-9 * cells.gathered(walls.area, walls.shard)[walls.shard])
+    kinds = walls.label.where(walls.beyond == WALL, -2 - walls.beyond.abs())
+    keys, group = (walls.shard * 4096 + kinds + 2048).unique(return_inverse=True)
+    heights = (walls.corners[..., : cells.dim] * planes[walls.shard, None, :-1]).sum(2)
+    blank, cell = heights.new_zeros(len(keys)), keys // 4096
+    ends = [
+        blank.scatter_reduce(0, group, getattr(heights, how)(1), how, include_self=False)
+        for how in ("amin", "amax")
+    ]
+    several = (cell.bincount()[cell] > 1).repeat(2)
+    cell, places = cell.repeat(2)[several], torch.cat(ends)[several]
+    nearness = torch.minimum(places - low[cell], high[cell] - places) / (high - low)[cell]
+    rows = _best(cell, nearness.nan_to_num(0))
+    rows = rows[nearness[rows] > 0.15]
+    return offsets.index_put((cell[rows],), places[rows])
+
+
+def _on_spots(cells: Dissection) -> Tensor:
+    """[P] whether each reaches one of the survey's spots, and is larger."""
+    due, dim = torch.zeros_like(cells.volume, dtype=torch.bool), cells.dim
+    if not (spots := cells.body.scaled.survey.places):
+        return due
+    units = cells.volume.new_ones(dim).diag()
+    low, high = (
+        torch.stack(v, 1)
+        for v in zip(*(cells.extent(u.expand(len(cells), -1)) for u in units), strict=True)
+    )
+    for spot in spots:
+        first, last, narrow = spot.low[:dim], spot.high[:dim], spot.narrow[:dim]
+        reaches = ((low < last) & (high > first)).all(1)
+        if narrow.sum() >= dim - spot.datum.on_wall:
+            due |= reaches & ((high - low).amax(1) > (last - first)[narrow].max())
+    return due

@@ -1,0 +1,119 @@
+"""Fit polytopes by their energy, and cut them where a fit of one degree less disagrees."""
+
+import math
+import time
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from fktorch.estimators.energy import Iterate
+from fktorch.estimators.galerkin import fit_at_fixed_point
+from fktorch.estimators.weak_form import WeakForm
+from fktorch.measures.disagreement import Disagreement, disagreement
+from fktorch.models.polytopes import Polytopes
+from fktorch.problems.body import body_of
+from fktorch.problems.problem import Problem
+from fktorch.problems.scales import value_scale
+from fktorch.samplers.dissection import Dissection
+from fktorch.samplers.quadrature import RuleSampler
+from fktorch.samplers.splitting import first_cuts, refined
+
+#: By dimension. Above these, a polytope's extra terms gain less than more polytopes would.
+_DEGREES = {1: 6, 2: 5, 3: 3}
+
+
+class PolytopeSearch:
+    """Ever finer polytopes. `model.rival` is always fitted, and `model` after `fit`.
+
+    Attributes:
+        lap: The seconds of the last cut and both fits.
+        bytes: About the memory that the last fit took.
+    """
+
+    def __init__(self, problem: Problem, most: int) -> None:
+        """At first there are at `most` about so many, to follow the flat walls."""
+        self.scaled, whole = problem.scaled, Dissection.whole(body_of(problem.scaled))
+        self._started, self.cells = (
+            time.perf_counter(),
+            first_cuts(whole, 2 ** (problem.dim + 1), most),
+        )
+        self._allowed = 1e-3 * value_scale(self.scaled)[1]
+        self.lap = self.bytes = 0.0
+        self._begin(None)
+
+    def fit(self) -> Disagreement:
+        """Fit the model, and say how far its rival is from it."""
+        fit_at_fixed_point(form := self._weak_form(self.model))
+        found = disagreement(self.scaled, self.model)
+        self._allowed = max(found.absolute / 10, 1e-10 * found.size) or self._allowed
+        self._errors, self._slopes = self._indicators(form)
+        self.lap, self.bytes = time.perf_counter() - self._started, form.bytes
+        return found
+
+    def refine(self, count: int) -> bool:
+        """Cut to about so many polytopes, and fit the rival. False if none could be cut."""
+        self._started, before = time.perf_counter(), self.model
+        cells, parents = refined(self.cells, self._errors, self._slopes, count)
+        if len(cells) == len(self.cells):
+            return False
+        self.cells = cells
+        self._begin((before, parents))
+        return True
+
+    def _begin(self, before: tuple[Polytopes, Tensor] | None) -> None:
+        self.model: Any = Polytopes.of(self.cells, _DEGREES[self.cells.dim])
+        form, rival = self._weak_form(self.model.rival), self.model.rival
+        rival.coefficients.data[:, 0] = self.scaled.equation.medium.level
+        if before is not None and not form.linear and not self.scaled.timed:
+            model, parents = before
+            x = form.volume.x.view(len(parents), -1, self.cells.dim)
+            features = model.features((x - model.frame.center) / model.frame.scale, parents)
+            values = (features @ model.coefficients.data[parents, :, None])[..., 0]
+            rival.coefficients.data.copy_(form.projected(values))
+        # With longer steps in time, the rival shows their error too.
+        rival.allowed.fill_(4 * self._allowed)
+        self.model.allowed.fill_(self._allowed)
+        fit_at_fixed_point(form)
+        self.model.coefficients.data.copy_(raised(rival))
+
+    def _weak_form(self, model: Polytopes) -> WeakForm:
+        rules = RuleSampler(self.scaled, self.cells, model.degree).rules
+        assert rules is not None
+        return WeakForm(self.cells.body, model, self.cells.solid, *rules)
+
+    def _indicators(self, form: WeakForm) -> tuple[Tensor, Tensor]:
+        """[P] shares of the error, half by energy and half by value; and `slopes` for `refined`."""
+        cells, model, trace = self.cells, self.model, form.volume.trace
+        energy, slopes = torch.zeros_like(cells.volume), torch.zeros_like(cells.spread)
+        weight = form.weight.abs()
+        k = form.volume.conductivity(form.blank(), None).reshape(len(cells), -1).amax(1)
+        # More of them are early, when the initial value's details have not yet faded.
+        roots = [(turn + 0.5) / 12 for turn in range(12)] if self.scaled.timed else [1.0]
+        for root in roots:
+            moment = root**2 if self.scaled.timed else None
+            blank = form.blank((moment or 0) * (self.scaled.frame.horizon or 0))
+            at = Iterate(model.coefficients_at(moment), *blank[1:])
+            change = at.coefficients - raised(model.rival, moment)
+            gradient = trace.of(change, 0 * at.strengths).gradient
+            products = root * gradient.mT @ (weight[..., None] * gradient)
+            slopes += products
+            energy += k * products.diagonal(dim1=1, dim2=2).sum(1)
+            energy += root * form.misfits(at)
+        energy = energy.abs()
+        # An error in the value is that in the gradient, times the length over which it acts.
+        lengths = (slopes * cells.spread).sum((1, 2)) / slopes.diagonal(dim1=1, dim2=2).sum(1)
+        value = energy / k * lengths.nan_to_num(0)
+        if not self.scaled.domain.bounded:
+            value *= (2 * cells.center.norm(dim=1)).clamp_min(1) ** -cells.dim
+        shares = energy / energy.sum() + value / value.sum()
+        return shares.nan_to_num(1.0), slopes
+
+
+def raised(rival: Polytopes, moment: float | None = None) -> Tensor:
+    """[P, n] its coefficients as those of a model of one degree more."""
+    own, terms = (
+        rival.coefficients_at(moment),
+        math.comb(rival.frame.dim + rival.degree + 1, rival.frame.dim),
+    )
+    return torch.nn.functional.pad(own, (0, terms - own.shape[1]))
