@@ -235,6 +235,7 @@ class Walls(_OnFacets):
         self._equation, medium = body.scaled.equation, side.medium
         self._far = (rows.sides[:, 1:] == FAR).expand(side.shape).flatten()
         self._x = body.on_walls(rows.x.flatten(0, 1).cpu()).to(rows.x)
+        self._tilt = body.tilt(*(v.flatten(0, 1).cpu() for v in (rows.x, rows.normal))).to(rows.x)
         self._radial = rows.x.flatten(0, 1)[self._far] * body.scaled.frame.scale
         fields = list(self._equation.boundary.fields())
         self.reads = (medium.reads("conductivity") | medium.drift.reads).union(
@@ -318,7 +319,7 @@ class Walls(_OnFacets):
         held, data, robin = equation.boundary.of_parts(
             self.parts(at), self._x, self.side.times(at), u
         )
-        flux = data - robin * u
+        flux = (data - robin * u) * self._tilt
         if not equation.medium.conducts:
             flux = flux * _dot(contact.conormal, self.normal).flatten()
         if equation.infinity is not None:

@@ -10,6 +10,7 @@ from fktorch.estimators.fixed_point import Unsettled, settle
 from fktorch.estimators.multifrontal import Cholesky
 from fktorch.estimators.weak_form import WeakForm
 from fktorch.problems.knots import BRACKET
+from fktorch.problems.scales import value_scale
 
 #: The L-stable implicit Runge-Kutta method of order 4 with one diagonal entry, and the weights of
 #: its error (Hairer and Wanner, 1996, table IV.6.5).
@@ -60,9 +61,7 @@ class Evolution:
         start = form.projected(scaled.equation.initial(form.volume.x).view_as(form.weight))
         states = [torch.cat([start.flatten(), 0 * form.blank().strengths])]
         knots, slope = [0.0], None
-        longest = _LONGEST / _RUNG ** max(
-            0, math.ceil(math.log(_LONGEST / scaled.survey.pace / 6, _RUNG))
-        )
+        longest = self._longest()
         span = longest / _RUNG**3
         for stop in sorted({*scaled.survey.events.tolist(), 1.0}):
             while (left := stop - knots[-1]) > 4 * BRACKET:
@@ -96,6 +95,14 @@ class Evolution:
         # Just before each knot, so that data that jump there are read as the step had them.
         moments = [0.0, *(nodes.flatten() - 2 * BRACKET).tolist()]
         return times, list(map(self._iterate, states, moments))
+
+    def _longest(self) -> float:
+        """A step's own error does not show how well a cubic follows the data between its ends."""
+        scaled = self._form.body.scaled
+        if not any("t" in field.reads for field in scaled.equation.fields()):
+            return _LONGEST
+        accuracy = max(self._allowed / value_scale(scaled)[1], 1e-7)
+        return max(min(_LONGEST, 8 * scaled.survey.pace * accuracy**0.25), 3 / _MOST_STEPS)
 
     def _iterate(self, state: Tensor, time: float) -> Iterate:
         coefficients, strengths = state.split(

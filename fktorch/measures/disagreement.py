@@ -31,7 +31,11 @@ def disagreement(scaled: ScaledProblem, model: Any) -> Disagreement:
     gap, size, variation = (
         float(v.square().mean().sqrt()) for v in (own - other, own, own - own.mean())
     )
-    return Disagreement(gap, size, variation, body.blur * variation + 1e-13 * size)
+    # Both fits smear a jump that no cut follows, and skip the instants in which data jump.
+    gap *= 4 if scaled.conductivity_jumps else 1
+    rounding = 3e-8 if scaled.timed and len(scaled.survey.events) else 1e-12
+    level = rounding + 0.05 * body.blur * scaled.walls.reflects
+    return Disagreement(gap, size, variation, body.blur * variation + level * size)
 
 
 def rival_error(scaled: ScaledProblem, model: Any) -> tuple[float, float]:

@@ -45,8 +45,7 @@ def integrate(
             value, gaps, model, size = sums.of(integral)
             rule = 2 * float(gaps.norm()) + abs(float(gaps.sum()))
             # A mean is little moved by what moves its area.
-            ragged = cover.ragged_inside if integral.on_walls is None else cover.ragged
-            ragged *= size if integral.per is None else sums.spread(integral, value)
+            ragged = cover.ragged * (size if integral.per is None else sums.spread(integral, value))
             found[name] = value, model + rule + ragged + 1e-14 * size
             if rule > (
                 enough := max(model / 2 if model == model else 1e-6 * size, ragged, 1e-10 * size)

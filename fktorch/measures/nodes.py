@@ -35,13 +35,13 @@ class Cover(ABC):
 
     Attributes:
         groups: How many there are.
-        ragged, ragged_inside: The relative errors of areas and of volumes that both rules share.
+        ragged: The relative error of areas and volumes that both rules share.
     """
 
     inside: list[Nodes]
     walls: list[Nodes]
     groups: int
-    ragged = ragged_inside = 1e-13
+    ragged = 1e-13
 
     def finer(self, errors: Tensor) -> "Cover | None":
         """One with more nodes in the groups that have these `errors`, if that is affordable."""
@@ -59,8 +59,7 @@ class Polytopal(Cover):
         self._most = most or len(cells) + _MOST[cells.dim - 1]
         self._cells, self.groups, self._frame = cells, len(cells), cells.body.scaled.frame
         degree, walls = _DEGREES[cells.dim - 1], cells.surface.take(cells.surface.beyond == WALL)
-        self.ragged += 1.5 * cells.body.excess + 1e-3 * cells.body.tolerance
-        self.ragged_inside = self.ragged / 10  # The facets are moved to keep volumes.
+        self.ragged += 0.2 * cells.body.excess + 1e-3 * cells.body.tolerance
         self.inside = [self._nodes(volume_rule(cells, degree - 2 * n, n), 0) for n in (0, 1)]
         self.walls = [self._nodes(facet_rule(cells, walls, degree - 2 * n), 1) for n in (0, 1)]
 
@@ -84,9 +83,11 @@ class Polytopal(Cover):
 
     def _nodes(self, rule: Rule, on_wall: int) -> Nodes:
         frame = self._frame
-        x = self._cells.body.on_walls(rule.x) if on_wall else frame.center + frame.scale * rule.x
+        x, weight, body = frame.center + frame.scale * rule.x, rule.weight, self._cells.body
+        if on_wall:
+            x, weight = body.on_walls(rule.x), weight * body.tilt(rule.x, rule.normal)
         return Nodes(
-            x, rule.weight * frame.scale ** (frame.dim - on_wall), rule.normal, rule.sides[:, 0]
+            x, weight * frame.scale ** (frame.dim - on_wall), rule.normal, rule.sides[:, 0]
         )
 
 

@@ -23,8 +23,8 @@ from fktorch.problems.frame import Frame
 from fktorch.problems.scaled import ScaledProblem
 from fktorch.samplers.dissection import Dissection
 from fktorch.samplers.monomials import monomials
-from fktorch.samplers.splitting import directions
 from fktorch.samplers.quadrature import RuleSampler
+from fktorch.samplers.splitting import directions
 
 _MOST_DEGREE = 8
 

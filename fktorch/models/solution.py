@@ -16,13 +16,13 @@ from fktorch.geometry.domain import Domain
 from fktorch.geometry.registry import build_domain
 from fktorch.measures.measure import Measure, Measured, measure
 from fktorch.models.model import declared
-from fktorch.problems.described import from_description
-from fktorch.problems.problem import Problem, check_is_problem
 from fktorch.models.registry import describe_model
 from fktorch.models.value import Value
 from fktorch.models.witness import witness
+from fktorch.problems.described import from_description
 from fktorch.problems.extent import as_points, contains, warn_outside
 from fktorch.problems.frame import Frame
+from fktorch.problems.problem import Problem, check_is_problem
 from fktorch.storage.archive import FORMAT, KEY, write_checkpoint
 from fktorch.version import __version__
 

@@ -1,18 +1,18 @@
 """A problem's materials, in up to three dimensions, as closed surfaces of labelled facets."""
 
 import functools
-from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
 from fktorch.geometry.box import Box
 from fktorch.geometry.domain import Domain
+from fktorch.geometry.facets.labels import split_by_labels
 from fktorch.geometry.facets.shards import FAR, IDLE, WALL, Facets
-from fktorch.geometry.facets.simplices import area_vectors, split_by_labels, subdivided
+from fktorch.geometry.facets.simplices import area_vectors
 from fktorch.geometry.facets.solids import Faceter, facets_of
 from fktorch.geometry.vectors import length
-from fktorch.problems.exterior import surroundings
+from fktorch.problems.exterior import core as core_of
 from fktorch.problems.scaled import ScaledProblem
 
 MOST_DIMENSIONS = 3
@@ -92,6 +92,13 @@ class Body:
         x = scaled.domain.project(x).point if self.deviation and len(x) else x
         return scaled.walls.user(torch.cat([x, x[:, :1]], 1) if scaled.timed else x)[0]
 
+    def tilt(self, x: Tensor, normal: Tensor) -> Tensor:
+        """[N] the true wall's area per that of a facet, at its positions and normals [N, d]."""
+        if not self.deviation or not len(x):
+            return torch.ones_like(x[:, 0])
+        cosine = (self.scaled.domain.project(x).normal * normal).sum(1)
+        return cosine.where(cosine > 0.95, 1)  # Beside an edge, it may be the other wall's normal.
+
     def _labelled(self, solid: int, corners: Tensor) -> Facets:
         scaled, vectors = self.scaled, area_vectors(corners)
         normals, boundary = vectors / length(vectors)[:, None], scaled.equation.boundary
@@ -113,31 +120,16 @@ class Body:
             return boundary.which(x, 0 * x[:, 0] + (scaled.frame.horizon or 0) / 2)
 
         if len(self.materials) > 1:
-            corners, source, other = self._split(corners, beyond)
+            corners, source, other = split_by_labels(corners, beyond, self._spacing, self.step)
         else:
             source = torch.arange(len(corners), device=corners.device)
             other = beyond(corners.mean(1), source)
         facets = Facets(corners, normals[source], 0 * source + solid, other, 0 * source - 1)
         walls = facets.take(other == WALL)
         if len(boundary.parts) > 1 and len(walls.shard):
-            corners, source, parts = self._split(walls.corners, part)
+            corners, source, parts = split_by_labels(walls.corners, part, self._spacing, self.step)
             walls = walls.take(source)._replace(corners=corners, label=parts)
         return Facets.joined([walls, facets.take(other != WALL)])
-
-    def _split(
-        self, corners: Tensor, label: Callable[[Tensor, Tensor], Tensor]
-    ) -> tuple[Tensor, ...]:
-        """As `split_by_labels`. A facet is first searched in small parts, and kept whole if even."""
-        small, origin = subdivided(corners, self._spacing)
-        parts, source, labels = split_by_labels(small, lambda x, s: label(x, origin[s]), self.step)
-        source, blank = origin[source], origin.new_zeros(len(corners))
-        low, high = (
-            blank.scatter_reduce(0, source, labels, how, include_self=False)
-            for how in ("amin", "amax")
-        )
-        even, mixed = (low == high).nonzero()[:, 0], (low != high)[source]
-        pairs = (corners[even], parts[mixed]), (even, source[mixed]), (low[even], labels[mixed])
-        return tuple(map(torch.cat, pairs))
 
     def _spacing(self, corners: Tensor) -> Tensor:
         middle = corners.mean(1)[:, : self.scaled.dim]
@@ -158,7 +150,6 @@ def _window(scaled: ScaledProblem) -> tuple[Box, Box | None]:
     reach = frame.position(frame.reach)
     if scaled.timed or scaled.domain.bounded:
         return Box(-_TIMED * reach, _TIMED * reach), None
-    near = surroundings(equation.domain, equation.medium, equation.point_sources)
-    core = near.rescaled(frame.center, frame.scale)
+    core = core_of(equation).rescaled(frame.center, frame.scale)
     size = _STEADY[scaled.dim] * max(float(torch.stack([core.low, core.high]).abs().max()), 1)
     return Box(-size, size, dim=scaled.dim), core

@@ -3,11 +3,13 @@
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from fktorch.errors import InputError
 from fktorch.geometry.box import Box
 from fktorch.geometry.csg.tree import Combination
 from fktorch.geometry.domain import Domain
+from fktorch.problems.equation import Equation
 from fktorch.problems.fields import Field
 from fktorch.problems.medium import Medium
 from fktorch.problems.point_sources import PointSource
@@ -34,16 +36,38 @@ def read_infinity(given: Any, domain: Domain, medium: Medium) -> float | None:
     return float(value)
 
 
+def default_region(domain: Domain, medium: Medium, sources: list[PointSource], parts: int) -> Box:
+    """The body's surroundings, if there is a body. The boundary has so many `parts`."""
+    low, high = _bounds(domain, medium, sources)
+    if low.equal(high) and (parts > 1 or not sources):
+        raise InputError(
+            "region is needed, since no shape shows the problem's size; give a box around what matters"
+        )
+    return surroundings(domain, medium, sources)
+
+
 def surroundings(domain: Domain, medium: Medium, sources: list[PointSource]) -> Box:
     """The box around every wall, material and source, grown by half of its longest side."""
+    low, high = _bounds(domain, medium, sources)
+    room = float((high - low).max()) / 2 or 1.0
+    return Box(low - room, high + room)
+
+
+def core(equation: Equation) -> Box:
+    """The same, or the bounds of the region where no shape has a size."""
+    given = equation.domain, equation.medium, equation.point_sources
+    if isinstance(equation.region, Domain) and torch.equal(*_bounds(*given)):
+        return Box(equation.region.low, equation.region.high)
+    return surroundings(*given)
+
+
+def _bounds(domain: Domain, medium: Medium, sources: list[PointSource]) -> tuple[Tensor, Tensor]:
     shapes = [domain, *(m.domain for m in medium.materials if m.domain is not None)]
     ends = [end for shape in shapes for leaf in _leaves(shape) for end in (leaf.low, leaf.high)]
     marks = torch.stack([*ends, *(source.at for source in sources)])
     known = marks.isfinite()
     low = marks.where(known, torch.inf).amin(0).where(known.any(0), 0)
-    high = marks.where(known, -torch.inf).amax(0).where(known.any(0), 0)
-    room = float((high - low).max()) / 2 or 1.0
-    return Box(low - room, high + room)
+    return low, marks.where(known, -torch.inf).amax(0).where(known.any(0), 0)
 
 
 def _leaves(shape: Domain) -> list[Domain]:

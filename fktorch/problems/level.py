@@ -2,29 +2,32 @@
 
 import torch
 
-from fktorch.problems.equation import Equation
+from fktorch.geometry.domain import Domain
+from fktorch.problems.boundary import Boundary
+from fktorch.problems.fields import Field
 from fktorch.randomness import make_generator, normal
 
 
-def typical_value(equation: Equation) -> float:
+def typical_value(
+    domain: Domain, boundary: Boundary, initial: Field | None, infinity: float | None
+) -> float:
     """The mean of the values that the data hold u to, or else one at which no heat is gained."""
-    domain, generator = equation.domain, make_generator(0, "level")
+    generator = make_generator(0, "level")
     if domain.bounded:
         x, inside = domain.sample_boundary(1024, generator), domain.sample(256, generator)
     else:
         x = inside = domain.project(normal(generator, 1024, domain.dim)).point.nan_to_num(0, 0, 0)
-    t = None if equation.horizon is None else torch.zeros_like(x[:, 0])
-    if equation.initial is not None:
-        return float(equation.initial(inside, check=False).nanmean())
-    index, known = equation.boundary.which(x, t), []
-    for number, part in enumerate(equation.boundary.parts):
+    if initial is not None:
+        return float(initial(inside, check=False).nanmean())
+    index, known = boundary.which(x, None), []
+    for number, part in enumerate(boundary.parts):
         field = part.fields.get("value") or part.fields.get("ambient")
         if field is not None and (rows := index == number).any():
             known.append(float(field(x[rows], check=False).nanmean()))
-    if known or equation.infinity is not None:
-        return sum(known) / len(known) if known else float(equation.infinity or 0)
+    if known or infinity is not None:
+        return sum(known) / len(known) if known else float(infinity or 0)
     for u in (10 ** (power / 8) for power in range(-24, 64)):
-        _, flux, robin = equation.boundary.of_parts(index, x, t, torch.full_like(x[:, 0], u))
+        _, flux, robin = boundary.of_parts(index, x, None, torch.full_like(x[:, 0], u))
         if (flux - robin * u).mean() < 0:
             return u
     return 1.0

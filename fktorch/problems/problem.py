@@ -15,9 +15,10 @@ from fktorch.problems.boundary import Boundary
 from fktorch.problems.checks import checked
 from fktorch.problems.diffusion import Diffusion
 from fktorch.problems.equation import Equation
-from fktorch.problems.exterior import read_infinity, surroundings
+from fktorch.problems.exterior import default_region, read_infinity
 from fktorch.problems.fields import Field
 from fktorch.problems.fingerprints import remember_callables
+from fktorch.problems.level import typical_value
 from fktorch.problems.medium import Medium
 from fktorch.problems.point_sources import read_point_sources
 from fktorch.problems.scaled import ScaledProblem
@@ -112,13 +113,16 @@ class Problem(Equation):
             raise InputError(
                 f"{other} cannot go with conductivity: give k for ∇·(k∇u), or A for A:∇²u"
             )
+        walls = Boundary(boundary, dim, timed)
         sources = read_point_sources(point_sources, dim, timed)
         infinity = read_infinity(infinity, domain, medium)
         if infinity is not None and region is None:
-            region = surroundings(domain, medium, sources)
+            region = default_region(domain, medium, sources, len(walls.parts))
+        if "u" in medium.reads("conductivity") or any(part.radiates for part in walls.parts):
+            medium.level = walls.level = typical_value(domain, walls, initial, infinity)
         super().__init__(
             domain=domain,
-            boundary=Boundary(boundary, dim, timed),
+            boundary=walls,
             exact=None if exact is None else Field("exact", exact, dim, timed),
             horizon=horizon,
             initial=initial,

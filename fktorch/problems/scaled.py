@@ -11,7 +11,6 @@ from fktorch.problems.diffusion import Volatility
 from fktorch.problems.equation import Equation
 from fktorch.problems.fields import Field
 from fktorch.problems.junctions import find_junctions
-from fktorch.problems.level import typical_value
 from fktorch.problems.singularities import Singularities, find_singularities
 from fktorch.problems.support import Support
 from fktorch.problems.survey import Survey
@@ -50,8 +49,6 @@ class ScaledProblem:
     """
 
     def __init__(self, stated: Equation, region: Domain | Tensor | None) -> None:
-        if stated.conducts_nonlinearly:
-            stated.medium.level = stated.boundary.level = typical_value(stated)
         self.support = support = Support(stated, region)
         self.frame, self.domain, self.probes = support.frame, support.domain, support.probes
         self.dim, self.timed, self.thickness = support.dim, support.timed, support.thickness

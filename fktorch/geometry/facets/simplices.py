@@ -21,7 +21,7 @@ def area_vectors(corners: Tensor) -> Tensor:
 
 def longest_edges(corners: Tensor) -> tuple[Tensor, Tensor]:
     """The length [S] of each one's longest edge, and the two corners [S, 2] that it joins."""
-    pairs = _pairs(corners)
+    pairs = corner_pairs(corners)
     size, edge = length(corners[:, pairs[:, 0]] - corners[:, pairs[:, 1]]).max(1)
     return size, pairs[edge]
 
@@ -84,52 +84,6 @@ def subdivided(
         corners, source = split_at(corners[rows], edge[rows], middle), source[rows].repeat(2)
 
 
-def split_by_labels(
-    corners: Tensor, label: Callable[[Tensor, Tensor], Tensor], inset: float, most: int = 4000
-) -> tuple[Tensor, Tensor, Tensor]:
-    """Split them until each has one `label(points [N, w], sources [N])`, or `most` are added.
-
-    Labels are read `inset` within the edges. A straight border is followed exactly, and a curved
-    one by chords. Returns the parts, their sources and their labels.
-    """
-    source, done = torch.arange(len(corners), device=corners.device), []
-    count, pairs = corners.shape[1], _pairs(corners)
-    for _ in range(40):
-        middle = corners.mean(1, keepdim=True)
-        size, longest = longest_edges(corners)
-        share = (inset * size ** (count - 2) / length(area_vectors(corners))).nan_to_num(1)
-        probes = torch.cat(
-            [corners.lerp(middle, (3 * share).clamp_max(1)[:, None, None]), middle], 1
-        )
-        labels = label(probes.flatten(0, 1), source.repeat_interleave(count + 1)).view(
-            -1, count + 1
-        )
-        mixed = (labels != labels[:, -1:]).any(1) & (share < 0.03)
-        mixed &= (most := most - int(mixed.sum())) >= 0
-        done.append((corners[~mixed], source[~mixed], labels[~mixed, -1]))
-        if not len(rows := mixed.nonzero()[:, 0]):
-            break
-        differs = labels[rows][:, pairs[:, 0]] != labels[rows][:, pairs[:, 1]]
-        spans = length(corners[rows][:, pairs[:, 0]] - corners[rows][:, pairs[:, 1]]) * differs
-        edge = pairs[spans.argmax(1)].where(differs.any(1, keepdim=True), longest[rows])
-        start, way = probes[rows, edge[:, 0]], probes[rows, edge[:, 1]] - probes[rows, edge[:, 0]]
-        along = torch.zeros_like(size[rows, None])
-        for halving in range(1, 26):
-            same = (
-                label(start + (along + 2**-halving) * way, source[rows]) == labels[rows, edge[:, 0]]
-            )
-            along += same[:, None] * 2**-halving
-        # From the inset edge back to the true one.
-        kept = 1 - 3 * share[rows, None]
-        along = (0.5 + (along - 0.5) * kept).where(differs.any(1, keepdim=True), 0.5)
-        point = corners[rows, edge[:, 0]].lerp(corners[rows, edge[:, 1]], along)
-        corners, source = split_at(corners[rows], edge, point), source[rows].repeat(2)
-    else:
-        done.append((corners, source, label(corners.mean(1), source)))
-    parts, sources, labels = map(torch.cat, zip(*done, strict=True))
-    return parts, sources, labels
-
-
-def _pairs(corners: Tensor) -> Tensor:
+def corner_pairs(corners: Tensor) -> Tensor:
     pairs = list(itertools.combinations(range(corners.shape[1]), 2))
     return torch.tensor(pairs, device=corners.device)

@@ -81,7 +81,7 @@ def by_energy(request: Request, trials: Trials) -> tuple[Recipe, float]:
         gap, count = search.fit(), len(search.cells)
         error, high = rival_error(scaled, search.model)
         trials.note(_recipe(search.model), "error", error, Value(search.model))
-        floor = max(_ENOUGH * gap.variation, 1e-11 * gap.size, 2 * gap.floor)
+        floor = max(_ENOUGH * gap.variation, 2 * gap.floor)
         if high <= (trials.tol or 0) or gap.absolute <= floor:
             break
         laps = (deadline - time.perf_counter()) / search.lap
