@@ -14,7 +14,7 @@ from torch import Tensor
 
 from fktorch.estimators.block_matrix import BlockMatrix
 from fktorch.estimators.traces import Local, Trace
-from fktorch.geometry.facets.shards import FAR
+from fktorch.geometry.polyhedra.shards import FAR
 from fktorch.problems.body import Body
 from fktorch.problems.medium import applied, widened
 from fktorch.samplers.uniform import Rule

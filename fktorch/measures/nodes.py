@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from fktorch.geometry.domain import Domain
-from fktorch.geometry.facets.shards import FAR, WALL
+from fktorch.geometry.polyhedra.shards import FAR, WALL
 from fktorch.problems.scaled import ScaledProblem
 from fktorch.randomness import make_generator, uniform
 from fktorch.samplers.dissection import Dissection

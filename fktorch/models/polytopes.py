@@ -12,8 +12,8 @@ from fktorch.descriptions import holds_code
 from fktorch.errors import InputError, check_count, counted
 from fktorch.geometry.box import Box
 from fktorch.geometry.domain import Domain
-from fktorch.geometry.facets.solids import as_domain
 from fktorch.geometry.partition import Partition
+from fktorch.geometry.polyhedra.solids import as_domain
 from fktorch.geometry.registry import build_domain
 from fktorch.models.history import History
 from fktorch.models.model import Float64Model

@@ -7,10 +7,10 @@ from torch import Tensor
 
 from fktorch.geometry.box import Box
 from fktorch.geometry.domain import Domain
-from fktorch.geometry.facets.labels import split_by_labels
-from fktorch.geometry.facets.shards import FAR, IDLE, WALL, Facets
-from fktorch.geometry.facets.simplices import area_vectors
-from fktorch.geometry.facets.solids import Faceter, facets_of
+from fktorch.geometry.polyhedra.labels import split_by_labels
+from fktorch.geometry.polyhedra.shards import FAR, IDLE, WALL, Facets
+from fktorch.geometry.polyhedra.simplices import area_vectors
+from fktorch.geometry.polyhedra.solids import Faceter, facets_of
 from fktorch.geometry.vectors import length
 from fktorch.problems.exterior import core as core_of
 from fktorch.problems.scaled import ScaledProblem

@@ -5,8 +5,8 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from fktorch.geometry.facets.shards import AHEAD, BEHIND, IDLE, Facets, Grazed, Shards, descend
 from fktorch.geometry.partition import Partition
+from fktorch.geometry.polyhedra.shards import AHEAD, BEHIND, IDLE, Facets, Grazed, Shards, descend
 from fktorch.problems.body import Body
 
 

@@ -6,8 +6,8 @@ from collections.abc import Iterator
 import torch
 from torch import Generator, Tensor
 
-from fktorch.geometry.facets.shards import AHEAD, Facets
-from fktorch.geometry.facets.simplices import gauss_rule, longest_edges
+from fktorch.geometry.polyhedra.shards import AHEAD, Facets
+from fktorch.geometry.polyhedra.simplices import gauss_rule, longest_edges
 from fktorch.problems.scaled import ScaledProblem
 from fktorch.randomness import make_generator, uniform
 from fktorch.samplers.dissection import Dissection

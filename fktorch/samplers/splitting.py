@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from fktorch.geometry.box import Box
-from fktorch.geometry.facets.shards import WALL, mixed
+from fktorch.geometry.polyhedra.shards import WALL, mixed
 from fktorch.geometry.vectors import length, nearest
 from fktorch.samplers.dissection import Dissection
 

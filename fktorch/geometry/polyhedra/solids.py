@@ -16,10 +16,10 @@ from fktorch.geometry.box import Box
 from fktorch.geometry.csg.domain import Union
 from fktorch.geometry.csg.tree import Combination
 from fktorch.geometry.domain import Domain
-from fktorch.geometry.facets.marching import march
-from fktorch.geometry.facets.simplices import area_vectors
 from fktorch.geometry.mesh.domain import Mesh
 from fktorch.geometry.planar.polygon import Polygon
+from fktorch.geometry.polyhedra.marching import march
+from fktorch.geometry.polyhedra.simplices import area_vectors
 from fktorch.geometry.vectors import length, nearest
 from fktorch.randomness import make_generator
 

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from fktorch.geometry.facets.simplices import area_vectors
+from fktorch.geometry.polyhedra.simplices import area_vectors
 
 
 def march(

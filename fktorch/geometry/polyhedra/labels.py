@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from fktorch.geometry.facets.simplices import area_vectors, corner_pairs, longest_edges, split_at
+from fktorch.geometry.polyhedra.simplices import area_vectors, corner_pairs, longest_edges, split_at
 from fktorch.geometry.vectors import length
 
 #: From points [N, w] and the facets [N] that they lie on, to integers [N].

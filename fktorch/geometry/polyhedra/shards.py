@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from fktorch.geometry.facets.simplices import area_vectors, split_by_heights
+from fktorch.geometry.polyhedra.simplices import area_vectors, split_by_heights
 
 #: What lies beyond a face, if not the solid of that number: the outside; nothing that matters;
 #: the far field; and another shard of the same solid, ahead of the cut or behind it.
