@@ -36,5 +36,6 @@ from .walks.cubature import Cubature as Cubature
 from .walks.euler import Euler as Euler
 from .walks.pool import WalkerPool as WalkerPool
 from .walks.spheres import Spheres as Spheres
+from .walks.stars import Stars as Stars
 from .walks.stepper import Stepper as Stepper
 from .walks.transition import Transition as Transition

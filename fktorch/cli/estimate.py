@@ -85,8 +85,8 @@ def account(result: "Estimate") -> list[str]:
     from fktorch.estimators.bias import summarise_bias
 
     rule = result.stepper
-    if rule.dt is None:
-        return ["stepper: spheres, which have no time step"]
+    if not rule.dt:
+        return [f"stepper: {type(rule).__name__.lower()}, which have no time step"]
     lines = [f"stepper: {rule.changed(successors='single').label()}"]
     if result.linearised:
         lines.append("the equation is linearised at the control; stderr leaves out what that drops")

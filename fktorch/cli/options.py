@@ -42,7 +42,7 @@ _WALK = {
     "stepper": (
         str,
         "NAME",
-        "euler, milstein, spheres or cubature; by default what suits the problem.",
+        "euler, milstein, spheres, stars or cubature; by default what suits the problem.",
     ),
     "dt": (float, "X", "Euler: the time step."),
     "exit": (str, "RULE", "Euler: naive, bubble-wrap or max-sampling (default)."),

@@ -29,7 +29,7 @@ class Estimate:
         stepper: The stepper, with its defaults filled in.
         steps: Walker steps taken for `mean`, over all points.
         bias: With Euler steps, the estimate at twice the step less `mean`. For a rule of first
-            order that is the bias of `mean`.
+            order that is the bias of `mean`. It is 0 with stars, which have no time step.
         bias_stderr: Its standard error.
         gradient: [N, d] the estimate of ∇u, if it was asked for.
         gradient_stderr: Its standard errors.
@@ -68,7 +68,7 @@ def monte_carlo(
     """Estimate u at `points` [N, D] from `walks` walks each, on the device of `points`.
 
     Args:
-        stepper: By default spheres where the equation allows, since they have no time step.
+        stepper: By default spheres or stars where they apply, since they have no time step.
         control: A solution whose TD errors the walks add up instead of their rewards. The better
             it is, the smaller the variance; a bad one adds no bias. A forcing that depends on u
             or grad needs one, at which it is linearised.
@@ -104,6 +104,8 @@ def monte_carlo(
     if coarse is not None:
         (other, noise, _), _ = walker(state, walks, "bias", coarse)
         found |= {"bias": spread(other - gap), "bias_stderr": spread((variance + noise).sqrt())}
+    elif check_bias and walker.stepper.dt == 0:
+        found |= {name: spread(torch.zeros_like(gap)) for name in ("bias", "bias_stderr")}
     if gradient:
         nodes, weights = gradient_stencil(scaled, state, walks)
         # In many dimensions the 5d nodes share as many walks as those of three would take.

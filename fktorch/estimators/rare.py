@@ -28,7 +28,7 @@ def aim_for(scaled: ScaledProblem, stepper: Stepper) -> Callable[[Tensor], Tenso
         if spot.datum.on_wall:
             return max(narrow - scaled.walls.reflects, 0.3)
         # Sphere steps count a source from afar.
-        return max(narrow - 2, 0.3 * (narrow == 2)) * stepper.exits
+        return max(narrow - 2, 0.3 * (narrow == 2)) * (stepper.exits or stepper.meets_sources)
 
     def aim(state: Tensor) -> Tensor:
         chances = [torch.full_like(state[:, 0], 1e-12)]

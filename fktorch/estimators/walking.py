@@ -196,7 +196,7 @@ def run_split_walks(
 def _remaining(scaled: ScaledProblem, starts: Tensor, state: Tensor, ledger: Tensor) -> float:
     """About how many whole walks the walkers under way still have to go."""
     point, _, _, discount, share, _ = ledger
-    left = share * (1 - discount.log() / math.log(_ROULETTE / 3)).clamp(0, 1)
+    left = share * (1 - discount.abs().log() / math.log(_ROULETTE / 3)).clamp(0, 1)
     if scaled.timed:
         left *= scaled.frame.time(state) / scaled.frame.time(starts)[point.long()]
     return float(left.sum())

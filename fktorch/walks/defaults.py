@@ -6,12 +6,14 @@ from fktorch.walks.cubature import Cubature
 from fktorch.walks.euler import Euler
 from fktorch.walks.milstein import Milstein
 from fktorch.walks.spheres import Spheres
+from fktorch.walks.stars import Stars
 from fktorch.walks.stepper import Stepper, as_stepper
 
 #: The steppers that a checkpoint or an option can name.
 STEPPERS: dict[str, type[Stepper]] = {
     "euler": Euler,
     "spheres": Spheres,
+    "stars": Stars,
     "cubature": Cubature,
     "milstein": Milstein,
 }
@@ -37,9 +39,9 @@ def least_noisy(stepper: Stepper, dim: int, order: int) -> Stepper:
 
 
 def for_walks(scaled: ScaledProblem, given: Stepper | None, controlled: bool) -> Stepper:
-    """For Monte Carlo: spheres where the equation allows, since they have no time step."""
+    """For Monte Carlo: spheres or else stars where they apply, since they have no time step."""
     if given is None:
-        given = Euler() if Spheres().refusal(scaled) else Spheres()
+        given = next((rule for rule in (Spheres(), Stars()) if not rule.refusal(scaled)), Euler())
     stepper = as_stepper(given)
     # Checked with one successor, which refuses the sphere steps that only approximate flux walls.
     single = stepper.changed(successors="single") if stepper.successor_rules else stepper

@@ -40,11 +40,14 @@ class Stepper(ABC):
     #: Whether its steps are too short to walk with. Their TD errors then have no noise for any
     #: smooth model, and are the equation's residual times their duration.
     infinitesimal: ClassVar[bool] = False
+    #: Whether a walker earns from a small source only by coming close, although it does not exit.
+    meets_sources: ClassVar[bool] = False
     #: The values that `successors` may take.
     successor_rules: ClassVar[Collection[str]] = ()
     #: None leaves the choice to whoever uses the stepper; on its own, it takes one successor.
     successors: str | None = None
-    #: The time step, of a stepper that has this setting. None asks for a default.
+    #: The time step, of a stepper that has this setting. None asks for a default, and 0 says
+    #: that it does the work of time steps without their bias.
     dt: float | None = None
 
     @abstractmethod

@@ -1,0 +1,1 @@
+"""A boundary as separate smooth pieces, which rays and stars can be tested against."""
