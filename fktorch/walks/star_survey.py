@@ -13,7 +13,7 @@ from fktorch.randomness import make_generator, uniform
 
 #: By the dimension: the size of the cells that are read everywhere, and of those on a junction.
 #: The first is a share of the domain's size, and the second of its thickness.
-_COARSE, _FINE = {2: 2**-12, 3: 2**-6}, {2: 1e-7, 3: 4e-3}
+_COARSE, _FINE = {2: 2**-12, 3: 2**-6}, {2: 1e-7, 3: 2e-3}
 #: Beside a spot, cells are this share of its width, and in 3-D those on a junction this share.
 _ON_SPOT, _ON_ITS_RIM = 1 / 2, 1 / 32
 _MOST_CELLS = 2**18

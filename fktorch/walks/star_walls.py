@@ -2,13 +2,14 @@
 
 import math
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
 import torch
 from torch import Tensor
 
 from fktorch.geometry.facets.base import Facets
+from fktorch.geometry.facets.beads import Beads
 from fktorch.geometry.facets.nearby import Nearby
 from fktorch.geometry.facets.pairs import Pairs
 from fktorch.geometry.facets.shapes import facets_of
@@ -20,8 +21,6 @@ MOST_FACETS = 50_000
 _LOCAL_TIME = 2.0
 #: The largest Robin coefficient may lie between the points that were read.
 _SAFETY = 1.1
-#: The search for the nearest junction may be off by this share, which makes it much quicker.
-_ROUGHLY = 0.25
 
 
 class Star(NamedTuple):
@@ -37,7 +36,7 @@ class StarWalls:
     """A problem's facets, with what their conditions mean for a star."""
 
     def __init__(self, scaled: ScaledProblem, facets: Facets, survey: WallSurvey) -> None:
-        self.facets, self._survey = facets, survey
+        self.facets, self._junctions = facets, Beads(survey.junctions, survey.radii)
         self._low, self._high = scaled.domain.low, scaled.domain.high
         # A ray earns at most this times R²/height of local time; see `Stars`.
         self._peak = _peak(scaled.dim)
@@ -75,10 +74,12 @@ class StarWalls:
                 stiffness = stiffness.maximum(pairs.of_points(local))
         limit = height.clamp_min(0).div_(stiffness + bend).sqrt_()
         radius = pairs.least(torch.maximum(limit, gap, out=limit)).minimum(bound)
-        if len(self._survey.junctions):
+        if len(self._junctions):
             # The nearest absorbing point of a facet is its nearest point, or lies on a junction.
-            radius = radius.minimum(self._to_junctions(state))
+            # Over a junction's beads the facet is further than they are, and walkers would stall.
             mixed = pairs.of_facets(self._mixed.to(x.device))
+            to_mixed = pairs.least(gap.where(mixed, torch.inf))
+            radius = radius.minimum(self._to_junctions(x).maximum(to_mixed))
             row, facet = pairs.where(within := mixed & (gap < pairs.of_points(radius)))
             if len(row):
                 absorbing = wall_condition(scaled, self.facets.foot(facet, state[row])).absorbing
@@ -103,20 +104,14 @@ class StarWalls:
         return (pairs.least(self.facets.cast(pairs, x, inward.T.contiguous())) / 2).clamp_max(most)
 
     @cached_property
-    def _trees(self) -> list[tuple[Any, float]]:
-        """Search trees for the junctions' balls, one for each range of radii."""
-        from scipy.spatial import KDTree
+    def _near_junctions(self) -> Nearby:
+        return Nearby(self._junctions, self._low, self._high)
 
-        centers, radii = self._survey.junctions, self._survey.radii
-        group = (radii.clamp_min(1e-7).log2() / 3).ceil()
-        groups = (group == value for value in group.unique())
-        return [(KDTree(centers[rows].numpy()), float(radii[rows].max())) for rows in groups]
-
-    def _to_junctions(self, state: Tensor) -> Tensor:
-        """[N] lower bounds on the distance to the nearest junction."""
-        points, slack = state.numpy(force=True), _ROUGHLY * (state.shape[1] > 2)
-        gaps = [tree.query(points, eps=slack)[0] / (1 + slack) - size for tree, size in self._trees]
-        return torch.stack([torch.from_numpy(gap) for gap in gaps]).amin(0).to(state)
+    def _to_junctions(self, x: Tensor) -> Tensor:
+        """[N] lower bounds on the distance from points [d, N] to the nearest junction."""
+        pairs = self._near_junctions.pairs(x)
+        gap = pairs.least(self._junctions.view(pairs, x).gap)
+        return gap if pairs.cover is None else gap.minimum(pairs.cover)
 
 
 _KNOWN: WeakKeyDictionary[ScaledProblem, StarWalls | str] = WeakKeyDictionary()

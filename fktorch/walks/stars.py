@@ -162,11 +162,11 @@ def _on_walls(
     scaled: ScaledProblem, star: Star, state: Tensor, least: float
 ) -> tuple[Tensor, Tensor, Tensor]:
     """The rows that a wall absorbs, and their values; and the rows that lie right on a wall."""
-    rows, facet = star.pairs.where(star.gap < _SHELL * least)
+    rows, facet = star.pairs.where(close := star.gap < _SHELL * least)
     if not len(rows):
         return rows, state.new_zeros(0), rows
     absorbing, value, _ = wall_condition(scaled, _walls(scaled).facets.foot(facet, state[rows]))
-    touching = star.pairs.least(star.gap)[rows] < _TOUCHING * least
+    touching = star.gap[close] < _TOUCHING * least
     return rows[absorbing], value[absorbing], rows[touching & ~absorbing]
 
 

@@ -25,25 +25,30 @@ class View(NamedTuple):
     bend: Tensor | float = 0.0
 
 
-class Facets(ABC):
-    """M facets that make up the boundary of a bounded domain in d dimensions. All is float64.
+class Targets(ABC):
+    """M things in d dimensions whose distance can be measured. All is float64.
 
     Queries on pairs take points as columns, [d, N], which keeps their arithmetic contiguous.
     """
 
-    #: [M] about the diameter of each facet.
+    #: [M] about the diameter of each.
     size: Tensor
-    #: Whether a short step inwards from a facet can meet no other, as it can in a sharp corner.
-    roomy: ClassVar[bool] = False
     #: Up to this many are quicker to test all at once than to look up.
     few: ClassVar[int] = 2**31
 
     def __len__(self) -> int:
-        return len(self.size)
+        return self.size.shape[0]
 
     @abstractmethod
     def view(self, pairs: Pairs, x: Tensor) -> View:
-        """The facets as seen from points [d, N]."""
+        """How they look from points [d, N]."""
+
+
+class Facets(Targets):
+    """The smooth pieces that make up the boundary of a bounded domain."""
+
+    #: Whether a short step inwards from a facet can meet no other, as it can in a sharp corner.
+    roomy: ClassVar[bool] = False
 
     @abstractmethod
     def cast(self, pairs: Pairs, x: Tensor, way: Tensor) -> Tensor:

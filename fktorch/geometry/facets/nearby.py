@@ -3,21 +3,21 @@
 import torch
 from torch import Tensor
 
-from fktorch.geometry.facets.base import Facets
+from fktorch.geometry.facets.base import Targets
 from fktorch.geometry.facets.pairs import ListedPairs, Pairs
 from fktorch.geometry.vectors import length
 
 #: A cell lists the facets within this many of its half-diagonals of its centre.
 _REACH = 2.0
 #: Cells are split no further than this, nor once their lists are this long in all.
-_DEEPEST, _BUDGET = 14, 2**22
+_DEEPEST, _BUDGET = 20, 2**22
 _CHUNK = 2**16
 
 
 class Nearby:
     """Cells that fill the bounds [d]. One is split while it lists more than a few facets."""
 
-    def __init__(self, facets: Facets, low: Tensor, high: Tensor) -> None:
+    def __init__(self, facets: Targets, low: Tensor, high: Tensor) -> None:
         self._tables: list[Tensor] = []
         #: About how many facets a point beside the boundary is paired with.
         self.width = len(facets)

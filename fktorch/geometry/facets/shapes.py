@@ -54,6 +54,6 @@ def _of_boxes(domain: Domain) -> Tensor | None:
         one, other = units[(axis + 1) % 3], units[(axis + 2) % 3]
         for sign, (a, b) in ((-1, (one, other)), (1, (other, one))):
             halves = torch.stack([0 * a, a, a + b, 0 * a, a + b, b])
-            found.append(((change == sign).nonzero()[:, None] + halves).view(-1, 3, 3))
+            found.append(((change == sign).nonzero()[:, None] + halves).reshape(-1, 3, 3))
     index = torch.cat(found)
     return torch.stack([line[index[..., axis]] for axis, line in enumerate(grid)], 2)
