@@ -45,6 +45,7 @@ CALLS = [
     "Shell(center, inner, outer, *, dim=None)",
     "Space(dim)",
     "Spheres(*, successors=None, order=24, epsilon=2e-05, radius=1.0)",
+    "Stars(*, epsilon=0.0001)",
     "TDModule(problem, model, update=None, *, steps=None, seconds=None, exits=None, tol=None, "
     "validate=True, log_every=50, seed=0, estimate_seconds=None)",
     "Transition(state, next_state, weight, reward, survival, elapsed, forcing_weight=None, "

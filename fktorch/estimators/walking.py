@@ -132,9 +132,8 @@ def run_walks(
                     error = td_target(control, check, scaled) - control(check.state)
                 earned[rows] += discount[rows] * share[rows] * factor * error
         discount *= move.survival
-        if discounts and len(faint := ((discount < _ROULETTE) & (discount > 0)).nonzero()[:, 0]):
-            lucky = uniform(generator, len(faint)) * 2 * _ROULETTE < discount[faint]
-            discount[faint] = lucky.double() * 2 * _ROULETTE
+        if discounts:
+            _roulette(discount, generator)
         state, clock, steps = move.next_state[:, 0], clock + 1, steps + len(state)
         done = discount == 0
         if clock >= max_steps:
@@ -191,6 +190,13 @@ def run_split_walks(
         whole = whole._replace(cut=(parts.cut > 0).view(-1, count).sum(1).double())
         tally, steps = tally.merged(whole), steps + taken
     return tally, steps
+
+
+def _roulette(discount: Tensor, generator: Generator) -> None:
+    """End or strengthen faint walks, in place. A star's grazing ray can make a discount negative."""
+    if len(faint := ((discount.abs() < _ROULETTE) & (discount != 0)).nonzero()[:, 0]):
+        lucky = uniform(generator, len(faint)) * 2 * _ROULETTE < discount[faint].abs()
+        discount[faint] = discount[faint].sign() * lucky * 2 * _ROULETTE
 
 
 def _remaining(scaled: ScaledProblem, starts: Tensor, state: Tensor, ledger: Tensor) -> float:

@@ -6,6 +6,7 @@ from fktorch.walks.cubature import Cubature
 from fktorch.walks.euler import Euler
 from fktorch.walks.milstein import Milstein
 from fktorch.walks.spheres import Spheres
+from fktorch.walks.star_walls import star_walls
 from fktorch.walks.stars import Stars
 from fktorch.walks.stepper import Stepper, as_stepper
 
@@ -23,6 +24,8 @@ COARSER = 4
 FINER = 4
 #: unless its walks already take more steps than this: the check would outlast the training.
 LONG_WALK = 300
+#: Beyond this dimension, or this `StarWalls.toil`, stars are no quicker than Euler steps.
+STARS_DIM, STARS_TOIL = 50, 40
 
 
 def with_successors(stepper: Stepper, rule: str, **more: int) -> Stepper:
@@ -41,12 +44,21 @@ def least_noisy(stepper: Stepper, dim: int, order: int) -> Stepper:
 def for_walks(scaled: ScaledProblem, given: Stepper | None, controlled: bool) -> Stepper:
     """For Monte Carlo: spheres or else stars where they apply, since they have no time step."""
     if given is None:
-        given = next((rule for rule in (Spheres(), Stars()) if not rule.refusal(scaled)), Euler())
+        given = Spheres()
+        if given.refusal(scaled):
+            given = Stars() if _stars_pay(scaled) else Euler()
     stepper = as_stepper(given)
     # Checked with one successor, which refuses the sphere steps that only approximate flux walls.
     single = stepper.changed(successors="single") if stepper.successor_rules else stepper
     single = single.resolved(scaled)
     return least_noisy(stepper, scaled.dim, 12).resolved(scaled) if controlled else single
+
+
+def _stars_pay(scaled: ScaledProblem) -> bool:
+    if scaled.dim > STARS_DIM or Stars().refusal(scaled):
+        return False
+    walls = star_walls(scaled)
+    return not isinstance(walls, str) and walls.toil(scaled) < STARS_TOIL
 
 
 def for_training(scaled: ScaledProblem, linear: bool = False) -> Stepper:

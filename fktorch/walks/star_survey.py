@@ -65,6 +65,7 @@ def survey_walls(scaled: ScaledProblem, facets: Facets) -> WallSurvey | None:
     else:
         middle = most.new_full((len(facets), dim - 1), 0.5)
         half, coarse = middle.clone(), _COARSE[dim] * float(scaled.domain.size().max())
+        coarse = max(coarse, 8 * float(facets.size.sum()) / _MOST_CELLS)
         # Cells overlap, so that a junction which only clips one is still seen by it.
         offsets = torch.cartesian_prod(*[most.new_tensor([-1.4, 0, 1.4])] * (dim - 1))
         offsets = offsets.view(-1, dim - 1)

@@ -21,6 +21,8 @@ MOST_FACETS = 50_000
 _LOCAL_TIME = 2.0
 #: The largest Robin coefficient may lie between the points that were read.
 _SAFETY = 1.1
+#: Stars are measured this share of the thickness from the walls, to judge their cost.
+_BESIDE = 0.003
 
 
 class Star(NamedTuple):
@@ -29,7 +31,8 @@ class Star(NamedTuple):
     x: Tensor  # [d, N]
     pairs: Pairs
     radius: Tensor
-    gap: Tensor  # for each of the pairs
+    gap: Tensor  # for each of the pairs, as in a `View`
+    height: Tensor
 
 
 class StarWalls:
@@ -84,7 +87,7 @@ class StarWalls:
             if len(row):
                 absorbing = wall_condition(scaled, self.facets.foot(facet, state[row])).absorbing
                 radius.scatter_reduce_(0, row[absorbing], gap[within][absorbing], "amin")
-        return Star(x, pairs, radius, gap)
+        return Star(x, pairs, radius, gap, height)
 
     def cast(self, star: Star, way: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Each ray's length [N] along `way` [d, N]; the rows [Q] that hit, and their facets [Q]."""
@@ -102,6 +105,19 @@ class StarWalls:
         x = point.T.contiguous()
         pairs = self.nearby.pairs(x)
         return (pairs.least(self.facets.cast(pairs, x, inward.T.contiguous())) / 2).clamp_max(most)
+
+    def toil(self, scaled: ScaledProblem) -> float:
+        """About how many steps it takes to go a thickness along the flux walls, weighed by cost.
+
+        It is large where the stars beside those walls are small, as they are among tiny facets.
+        """
+        point, depth = scaled.walls.probes[:512], _BESIDE * scaled.thickness
+        absorbing, _, robin = wall_condition(scaled, point)
+        state = point - depth * scaled.domain.project(point).normal
+        radius = self.star(scaled, state).radius.clamp_min(depth)
+        # A walk does not last long on a Robin wall.
+        steps = ~absorbing / (radius * (1 / scaled.thickness + robin))
+        return float(steps.mean()) * max(1, self.nearby.width / self.facets.few)
 
     @cached_property
     def _near_junctions(self) -> Nearby:

@@ -74,7 +74,9 @@ class Stars(Stepper):
             parts.append(self._rays(scaled, part, way[:, None], generator)[0][0])
         if len(parts) == 1:
             return parts[0]
-        return Transition(*(torch.cat(field) for field in zip(*(p[:6] for p in parts), strict=True)))
+        return Transition(
+            *(torch.cat(field) for field in zip(*(p[:6] for p in parts), strict=True))
+        )
 
     def control_step(
         self, scaled: ScaledProblem, state: Tensor, generator: Generator
@@ -167,6 +169,7 @@ def _on_walls(
         return rows, state.new_zeros(0), rows
     absorbing, value, _ = wall_condition(scaled, _walls(scaled).facets.foot(facet, state[rows]))
     touching = star.gap[close] < _TOUCHING * least
+    absorbing &= touching | (star.height[close] > 0)  # not through a thin wall
     return rows[absorbing], value[absorbing], rows[touching & ~absorbing]
 
 
