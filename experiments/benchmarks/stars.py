@@ -51,11 +51,11 @@ def l_shape() -> Case:
 
 
 def thin_plate() -> Case:
-    """u = exp(−4x)·cos(4y), in a plate twelve times as long as it is thick."""
-    parts = [{"where": "abs(y) < 0.05", "value": "exp(-4 * x) * cos(4 * y)"}]
-    parts += [{"robin": "4 * tan(0.2)", "flux": 0}]
+    """u = exp(−10x)·cos(10y), in a plate twelve times as long as it is thick."""
+    parts = [{"where": "abs(y) < 0.05", "value": "exp(-10 * x) * cos(10 * y)"}]
+    parts += [{"robin": "10 * tan(0.5)", "flux": 0}]
     problem = fk.Problem(fk.Box([0, -0.05], [1.2, 0.05]), boundary=parts)
-    return Case(problem, [0.2, 0], math.exp(-0.8), (WALKS // 20, WALKS // 1000))
+    return Case(problem, [0.1, 0], math.exp(-1), (WALKS // 20, WALKS // 1000))
 
 
 def torus() -> Case:

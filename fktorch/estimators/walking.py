@@ -193,7 +193,7 @@ def run_split_walks(
 
 
 def _roulette(discount: Tensor, generator: Generator) -> None:
-    """End or strengthen faint walks, in place. A star's grazing ray can make a discount negative."""
+    """End or strengthen faint walks, in place. Stars can give a negative discount, if rarely."""
     if len(faint := ((discount.abs() < _ROULETTE) & (discount != 0)).nonzero()[:, 0]):
         lucky = uniform(generator, len(faint)) * 2 * _ROULETTE < discount[faint].abs()
         discount[faint] = discount[faint].sign() * lucky * 2 * _ROULETTE

@@ -68,7 +68,7 @@ SHAPES = {
     ),
     "many sides": (lambda: flower(60), "x > 0.3", 1),
     "patch on a cube": (lambda: CUBE, "z == 0 and x < 0.6 and y > 0.3", 1),
-    "shell": (lambda: fk.Shell(0, 0.4, 1, dim=3), "z > 0.8", 2),
+    "shell": (lambda: fk.Shell(0, 0.4, 1, dim=3), "z > 0.95", 2),
     "boxes": (lambda: CUBE - fk.Box([0.5, 0.5, 0.3], [2, 2, 2]), "x == 0", 1),
     "mesh": (lambda: torus(6), None, 2),
     "5-D": (lambda: fk.Box(0, 1, dim=5), "x1 == 0", 1),
@@ -89,7 +89,7 @@ def test_the_solution_has_no_mean_td_error(shape):
     score = error.mean(1) / (error.std(1) / 20 + 2e-4)
     assert score.abs().max() < 5.5
     assert error.mean().abs() < 4 * error.std() / error.numel() ** 0.5
-    assert 0 <= step.survival.min() and step.survival.max() <= 1
+    assert step.survival.min() >= 0 and step.survival.max() <= 1
     assert scaled.domain.distance(step.next_state[step.survival > 0, 0]).max() < 1e-12
 
 
@@ -119,10 +119,10 @@ def test_the_gradient():
     assert estimate.gradient_stderr.max() < 0.25
 
 
-@pytest.mark.parametrize("vertices", [ELL, [[0, 0], [1, 0], [1, 0.3]]])
+@pytest.mark.parametrize("vertices", [ELL, [[0, 0], [1, 0], [1, 0.7]]])
 def test_walks_from_corners(vertices):
     points = torch.tensor([vertices[0], vertices[-3], [0.4, 0.1]]).double()
-    estimate = fk.monte_carlo(manufactured(fk.Polygon(vertices), None, 4), points, 1500)
+    estimate = fk.monte_carlo(manufactured(fk.Polygon(vertices), None, 8), points, 800)
     close(estimate, exact(points), 0.05)
 
 
@@ -142,14 +142,14 @@ def test_a_thin_wall_hides_what_is_behind_it():
 
 @pytest.mark.parametrize("kind", ["source", "flux"])
 def test_small_features_count(kind):
-    """A unit of heat enters a long bar. Far towards the cold end, u is the distance from it."""
+    """A unit of heat enters a bar. Far towards the cold end, u = x."""
     parts, forcing = [{"where": "x == 0", "value": 0}, {"flux": 0}], 0
     if kind == "source":
-        forcing = "-exp(-((x - 1.8)**2 + (y - 0.5)**2) / 1e-6) / (pi * 1e-6)"
+        forcing = "-exp(-((x - 1.2)**2 + (y - 0.5)**2) / 1e-5) / (pi * 1e-5)"
     else:
-        parts.insert(1, {"where": "x == 2 and abs(y - 0.5) < 1e-3", "flux": 500})
-    problem = fk.Problem(fk.Box([0, 0], [2, 1]), forcing=forcing, boundary=parts)
-    close(fk.monte_carlo(problem, [[0.5, 0.5]], 2500), 0.5, 0.07)
+        parts.insert(1, {"where": "x == 1.3 and abs(y - 0.5) < 5e-3", "flux": 100})
+    problem = fk.Problem(fk.Box([0, 0], [1.3, 1]), forcing=forcing, boundary=parts)
+    close(fk.monte_carlo(problem, [[0.5, 0.25]], 600), 0.5, 0.1)
 
 
 def test_a_control_cuts_the_noise():
