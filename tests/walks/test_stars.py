@@ -68,7 +68,7 @@ SHAPES = {
     ),
     "many sides": (lambda: flower(60), "x > 0.3", 1),
     "patch on a cube": (lambda: CUBE, "z == 0 and x < 0.6 and y > 0.3", 1),
-    "shell": (lambda: fk.Shell(0, 0.4, 1, dim=3), "z > 0.95", 2),
+    "shell": (lambda: fk.Shell(0, 0.4, 1, dim=3), "norm(X) < 0.5", 2),
     "boxes": (lambda: CUBE - fk.Box([0.5, 0.5, 0.3], [2, 2, 2]), "x == 0", 1),
     "mesh": (lambda: torus(6), None, 2),
     "5-D": (lambda: fk.Box(0, 1, dim=5), "x1 == 0", 1),
@@ -119,10 +119,10 @@ def test_the_gradient():
     assert estimate.gradient_stderr.max() < 0.25
 
 
-@pytest.mark.parametrize("vertices", [ELL, [[0, 0], [1, 0], [1, 0.7]]])
-def test_walks_from_corners(vertices):
-    points = torch.tensor([vertices[0], vertices[-3], [0.4, 0.1]]).double()
-    estimate = fk.monte_carlo(manufactured(fk.Polygon(vertices), None, 8), points, 800)
+def test_walks_from_a_sharp_and_a_reentrant_corner():
+    domain = fk.Polygon([[0, 0], [1, 0], [1, 1], [0.6, 0.4], [0.4, 0.4]])
+    points = torch.tensor([[0, 0], [0.6, 0.4], [0.4, 0.1]], dtype=torch.float64)
+    estimate = fk.monte_carlo(manufactured(domain, None, 10), points, 800)
     close(estimate, exact(points), 0.05)
 
 
@@ -142,14 +142,14 @@ def test_a_thin_wall_hides_what_is_behind_it():
 
 @pytest.mark.parametrize("kind", ["source", "flux"])
 def test_small_features_count(kind):
-    """A unit of heat enters a bar. Far towards the cold end, u = x."""
+    """A unit of heat enters a strip. At y = 1/4 and near the cold side, u = x to 1%."""
     parts, forcing = [{"where": "x == 0", "value": 0}, {"flux": 0}], 0
     if kind == "source":
-        forcing = "-exp(-((x - 1.2)**2 + (y - 0.5)**2) / 1e-5) / (pi * 1e-5)"
+        forcing = "-exp(-((x - 0.45)**2 + (y - 0.5)**2) / 1e-5) / (pi * 1e-5)"
     else:
-        parts.insert(1, {"where": "x == 1.3 and abs(y - 0.5) < 5e-3", "flux": 100})
-    problem = fk.Problem(fk.Box([0, 0], [1.3, 1]), forcing=forcing, boundary=parts)
-    close(fk.monte_carlo(problem, [[0.5, 0.25]], 600), 0.5, 0.1)
+        parts.insert(1, {"where": "x == 0.5 and abs(y - 0.5) < 5e-3", "flux": 100})
+    problem = fk.Problem(fk.Box([0, 0], [0.5, 1]), forcing=forcing, boundary=parts)
+    close(fk.monte_carlo(problem, [[0.15, 0.25]], 1000), 0.15, 0.025)
 
 
 def test_a_control_cuts_the_noise():
