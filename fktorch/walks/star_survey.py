@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from fktorch.geometry.facets.base import Facets
+from fktorch.geometry.facets.base import INSET, Facets
 from fktorch.geometry.vectors import length
 from fktorch.problems.boundary import Condition
 from fktorch.problems.scaled import ScaledProblem
@@ -48,7 +48,7 @@ def survey_walls(scaled: ScaledProblem, facets: Facets) -> WallSurvey | None:
     def read(facet: Tensor, place: Tensor) -> tuple[Tensor, Tensor]:
         """Points [C, K, d] at K places [C, K, d − 1] on each facet [C], and which absorb."""
         each = facet.repeat_interleave(place.shape[1])
-        point = facets.point(each, place.flatten(0, 1))
+        point = facets.point(each, place.flatten(0, 1).clamp(INSET, 1 - INSET))
         absorbing, data, robin = wall_condition(scaled, point)
         seen = torch.stack([absorbing, ~absorbing, robin, (data != 0) & ~absorbing])
         most.scatter_reduce_(1, each.expand(4, -1), seen, "amax")
@@ -68,11 +68,12 @@ def survey_walls(scaled: ScaledProblem, facets: Facets) -> WallSurvey | None:
         coarse = max(coarse, 8 * float(facets.size.sum()) / _MOST_CELLS)
         # Cells overlap, so that a junction which only clips one is still seen by it.
         offsets = torch.cartesian_prod(*[most.new_tensor([-1.4, 0, 1.4])] * (dim - 1))
-        offsets = offsets.view(-1, dim - 1)
+        # They keep off round numbers, where a formula may be 0/0.
+        offsets = offsets.view(-1, dim - 1) + most.new_tensor([0.0137, 0.0291][: dim - 1])
         while len(facet):
             if len(facet) > _MOST_CELLS:
                 return None
-            point, absorbing = read(facet, (middle[:, None] + offsets * half[:, None]).clamp(0, 1))
+            point, absorbing = read(facet, middle[:, None] + offsets * half[:, None])
             center = point[:, len(offsets) // 2]
             radius = length(point - center[:, None]).amax(1)
             mixed = absorbing.any(1) & ~absorbing.all(1)

@@ -85,7 +85,9 @@ class StarWalls:
             radius = radius.minimum(self._to_junctions(x).maximum(to_mixed))
             row, facet = pairs.where(within := mixed & (gap < pairs.of_points(radius)))
             if len(row):
-                absorbing = wall_condition(scaled, self.facets.foot(facet, state[row])).absorbing
+                # A walk may start above a round number, where a formula may be 0/0.
+                foot = self.facets.foot(facet, state[row] + 1e-10)
+                absorbing = wall_condition(scaled, foot).absorbing
                 radius.scatter_reduce_(0, row[absorbing], gap[within][absorbing], "amin")
         return Star(x, pairs, radius, gap, height)
 

@@ -131,6 +131,12 @@ def test_a_very_stiff_robin_wall_is_a_value():
     close(fk.monte_carlo(problem, [[0.3, 0.4]], 2000), 0.3, 0.01)
 
 
+def test_data_may_be_undefined_at_a_round_number():
+    parts = [{"where": "y == 0 and x < 0.7", "value": "x / x"}, {"flux": 0}]
+    estimate = fk.monte_carlo(fk.Problem(fk.Box([-1, 0], [1, 1]), boundary=parts), [[0, 0.1]], 200)
+    assert estimate.mean == pytest.approx(1)
+
+
 def test_a_thin_wall_hides_what_is_behind_it():
     domain = fk.Polygon([[0, 0], [1, 0], [1, 1], [0.5 + 1e-6, 1], [0.5 + 1e-6, 0.2], *ELL[3:]])
     parts = [{"where": "x > 0.5 and y > 0.5", "value": 1}, {"flux": 0}]
