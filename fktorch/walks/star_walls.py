@@ -58,16 +58,17 @@ class StarWalls:
     def nearby(self) -> Nearby:
         return Nearby(self.facets, self._low, self._high)
 
-    def star(self, scaled: ScaledProblem, state: Tensor) -> Star:
+    def star(self, scaled: ScaledProblem, state: Tensor, all_earn: bool = False) -> Star:
         """The largest stars around states [N, d] that hold no absorbing wall and no shadow.
 
         A facet may reach into a star only with its inner side, and only so far that no ray earns
-        too much local time on it.
+        too much local time on it. That spares insulated walls, unless `all_earn`.
         """
         x = state.T.contiguous()
         pairs = self.nearby.pairs(x)
         gap, height, bend = self.facets.view(pairs, x)
-        stiffness = pairs.of_facets(self._stiffness.to(x))
+        softest = all_earn * self._peak / (_LOCAL_TIME * scaled.thickness)
+        stiffness = pairs.of_facets(self._stiffness.to(x).clamp_min(softest))
         bound = x.new_full((len(state),), self._widest) if pairs.cover is None else pairs.cover
         # Stars close in on a spot by degrees, so that walks can split on the way.
         for spot, away, width in scaled.survey.gaps(state, bound):

@@ -114,7 +114,8 @@ class Stars(Stepper):
         """
         walls = _walls(scaled)
         least = self.epsilon * walls.detail
-        star = walls.star(scaled, state)
+        # A coordinate has a flux through insulated walls too.
+        star = walls.star(scaled, state, all_earn=with_shift)
         star.radius.clamp_min_(least)
         ended, value, stuck = _on_walls(scaled, star, state, least)
         # A star of no size earns nothing, and its rays meet nothing.

@@ -9,6 +9,8 @@ import torch
 import fktorch as fk
 from fktorch.cli.estimate import account
 from fktorch.cli.options import choose_stepper
+from fktorch.estimators.walking import run_walks
+from fktorch.models.value import Value
 from fktorch.randomness import make_generator
 from fktorch.walks.defaults import for_walks
 
@@ -164,6 +166,17 @@ def test_a_control_cuts_the_noise():
     estimate = fk.monte_carlo(problem, [[0.6, 0.2]], 500, stepper=fk.Stars(), control=control)
     # NAFEMS T4's value. With no control the standard error is 1.4.
     close(estimate, 18.254, 0.5)
+
+
+def test_a_control_that_leaks_through_insulated_walls_adds_little_noise():
+    class Slanted(torch.nn.Module):
+        def forward(self, state):
+            return scaled.frame.to_user(state) @ state.new_tensor([0.1, 0.1])
+
+    scaled = fk.Problem(SQUARE, boundary=[{"where": "x == 1", "value": 0}, {"flux": 0}]).scaled
+    start, control = scaled.frame.to_state(torch.full((1, 2), 0.5).double()), Value(Slanted())
+    tally, _ = run_walks(scaled, fk.Stars(), start, 500, make_generator(0), control=control)
+    assert abs(tally.mean + 0.1) < 4 * tally.variance_of_mean.sqrt() < 0.035
 
 
 @pytest.mark.parametrize(
