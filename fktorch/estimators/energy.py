@@ -1,8 +1,8 @@
 """The terms of the TD fixed point Σ φ·error = 0, in the limit of short steps.
 
 Summed by parts, a reversible walk's TD errors become products of increments, ∫ ∇φ·k∇û, which is
-the gradient of the energy. Polytopes are joined, and values held, by the weighted symmetric interior
-penalty (Nitsche, 1971; Ern, Stephansen and Zunino, 2009), which loses no heat. All is in the user's units.
+the gradient of the energy. Polytopes are joined by the weighted symmetric interior penalty (Ern,
+Stephansen and Zunino, 2009), which loses no heat. Everything is in the user's units.
 """
 
 from abc import ABC, abstractmethod

@@ -140,8 +140,8 @@ def _dissected(cells: ndarray, edges: ndarray, places: ndarray) -> tuple[ndarray
         cost[(split < count // 5) | (inner > count - count // 5)] = np.inf
         if cost.min() < best[0]:
             best = cost.min(), order, furthest, int(cost.argmin())
-    cost, order, furthest, last = best
-    if cost == np.inf:
+    lowest, order, furthest, last = best
+    if lowest == np.inf:
         return split, []
     near, meets = order[: last + 1], furthest[: last + 1] > last
     return near[meets], [near[~meets], order[last + 1 :]]

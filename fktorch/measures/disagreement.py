@@ -9,7 +9,7 @@ from fktorch.problems.scaled import ScaledProblem
 from fktorch.randomness import make_generator
 
 #: The error as a multiple of that distance: what is usual in 1 to 3 dimensions, and the most.
-USUAL, MOST = (0.2, 0.3, 0.6), 2.5
+USUAL, MOST = (0.2, 0.3, 0.6), 3.0
 
 
 class Disagreement(NamedTuple):

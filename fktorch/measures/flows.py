@@ -1,6 +1,7 @@
 """What flows in through a part of the boundary, from the balance and not from ∇u at a held wall."""
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -40,7 +41,8 @@ def flow(scaled: ScaledProblem, number: int, cover: Cover, time: float | None) -
 
     def inside(at: Reading, nodes: Nodes) -> Tensor:
         assert test is not None
-        (psi, slope), known = test(at.x), {"t": at.t, "u": at.u}
+        psi, slope = test(at.x)
+        known: Any = {"t": at.t, "u": at.u}
         k = medium.conductivity(at.x, at.t, at.u)
         rate = medium.forcing(at.x, grad=at.grad, **known) - medium.value(
             "source", at.x, None, **known

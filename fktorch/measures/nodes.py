@@ -16,7 +16,7 @@ from fktorch.samplers.quadrature import facet_rule, volume_rule
 from fktorch.samplers.splitting import bisected
 from fktorch.samplers.uniform import Rule
 
-#: The degree to which the better rule is exact, and the most polytopes that are added, in 1 to 3 dimensions.
+#: In 1 to 3 dimensions, the better rule's exact degree, and the most polytopes that are added.
 _DEGREES, _MOST = (14, 10, 6), (400, 1500, 900)
 _BATCHES, _NUMBERS = 32, 2**20
 

@@ -18,7 +18,7 @@ class Model(nn.Module):
     bases: Sequence[Basis] = ()
     #: False if it may jump between cells, where its residual does not show that.
     continuous = True
-    #: Whether its values are u itself. If not, and it has no bases, they are scaled to the data.
+    #: Whether its values are u itself. Otherwise, with no bases, they are scaled to the data.
     in_units = False
 
     def refusal(self, scaled: ScaledProblem) -> str | None:
@@ -38,7 +38,7 @@ class Model(nn.Module):
         return None
 
     def flows(self, time: float | None) -> Tensor | None:
-        """[parts + 1] ∫ n·k∇u over the boundary's parts and the far field, if its fit found them."""
+        """[parts + 1] the flux through each part and from afar, if its fit found them."""
         return None
 
     def tangent(self) -> Tangent | None:

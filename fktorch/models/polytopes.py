@@ -165,7 +165,7 @@ class Polytopes(Float64Model):
         return values + self.potentials(x, solid, history.at(history.strengths, time))
 
     def _cell_at(self, x: Tensor, solid: Tensor) -> Tensor:
-        """[N]. Where a cut is flush with a wall, the cell beyond holds a polytope far from there."""
+        """[N]. Where a cut is flush with a wall, the cell beyond may have a distant polytope."""
         cell = self.partition(x, solid)
         if torch.compiler.is_compiling():
             return self._nearest(x, solid, cell)

@@ -41,7 +41,7 @@ def default_region(domain: Domain, medium: Medium, sources: list[PointSource], p
     low, high = _bounds(domain, medium, sources)
     if low.equal(high) and (parts > 1 or not sources):
         raise InputError(
-            "region is needed, since no shape shows the problem's size; give a box around what matters"
+            "region is needed, as no shape shows the problem's size; give a box around what matters"
         )
     return surroundings(domain, medium, sources)
 

@@ -66,7 +66,7 @@ def volume_rule(cells: Dissection, degree: int, seed: int = 0) -> Rule:
 
 
 def _fitted(table: Tensor, even: Tensor, moments: Tensor) -> tuple[Tensor, Tensor]:
-    """Weights [B, N] near `even` that give these `moments` [B, m], and whether [B] they are sound."""
+    """Weights [B, N] near `even` that give these `moments` [B, m], and [B] which are sound."""
     gram, weights = table.mT @ (table * even[..., None]), even
     gram.diagonal(dim1=1, dim2=2).mul_(1 + 1e-13)
     factor, failed = torch.linalg.cholesky_ex(gram)

@@ -77,7 +77,7 @@ def bisected(cells: Dissection, rows: Tensor) -> Dissection:
 
 
 def graded(cells: Dissection) -> Dissection:
-    """Ever smaller polytopes around the point sources, whose peaks any two rules would both miss."""
+    """Ever smaller polytopes around the point sources, whose peaks two rules would both miss."""
     frame, sources = cells.body.scaled.frame, cells.body.scaled.equation.point_sources
     at = (torch.stack([source.at for source in sources]) - frame.center) / frame.scale
     for _ in range(8 * cells.dim):
@@ -121,7 +121,7 @@ def _variances(cells: Dissection, ways: Tensor) -> Tensor:
 
 
 def _flats(cells: Dissection, walls_only: bool) -> tuple[Tensor, Tensor, Tensor]:
-    """The facets of a polytope that share a plane: the polytope [G], plane [G, d + 1] and area [G]."""
+    """Facets that share a polytope and a plane: that polytope [G], plane [G, d + 1] and area."""
     facets = cells.surface if walls_only else cells.facets
     facets = facets.take(facets.normal[:, : cells.dim].any(1))
     normal, area = facets.normal[:, : cells.dim], facets.area
@@ -162,7 +162,7 @@ def directions(cells: Dissection) -> Tensor:
 
 
 def _along_features(cells: Dissection, margin: float) -> tuple[Tensor, Tensor]:
-    """Polytopes [n] that a flat wall or a jump in the data runs through, and its plane [n, d + 1]."""
+    """Polytopes [n] that a flat wall or a jump in the data crosses, and its plane [n, d + 1]."""
     scaled, dim = cells.body.scaled, cells.dim
     cell, planes, area = _flats(cells, walls_only=True)
     normal = planes[:, :-1]

@@ -39,6 +39,7 @@ def check_model(model: Any, problem: Problem) -> None:
 def check_training(stepper: Stepper, problem: Problem, exits: float | None = None) -> None:
     """Refuse a stepper that can walk on this problem, but not train it, or not to this limit."""
     name = type(stepper).__name__
+    stepper.sampler(problem.scaled)  # One that is for estimates alone has none.
     if not (stepper.exits or stepper.infinitesimal or problem.domain.bounded):
         raise InputError(
             f"training with {name} needs a bounded domain; "

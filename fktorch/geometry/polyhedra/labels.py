@@ -19,7 +19,7 @@ def split_by_labels(
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Parts [S′, w, w] of the facets that each have one label, their sources [S′], and the labels.
 
-    Facets are halved down to their `spacing` to be searched, and halves that agree are joined again.
+    Facets are halved down to their `spacing` to be searched; halves that agree are joined again.
     Labels are read `inset` within the edges. A straight border is followed exactly, and a curved
     one by chords.
     """

@@ -126,7 +126,7 @@ def _heights(points: Tensor, planes: Tensor, tolerance: float) -> Tensor:
 
 
 def _behind(edges: Shards, heights: Tensor, outward: Tensor, beyond: int, faces: int) -> Shards:
-    """The closed parts of shards where `heights` [E, 2] are negative. Caps face `outward` [P, w]."""
+    """The closed parts where `heights` [E, 2] are negative. Caps face `outward` [P, w]."""
     spatial = edges.ends.shape[2] == 3
     off_plane = heights.abs().amax(1)
     if spatial:

@@ -15,7 +15,8 @@ def export(solution: Solution, path: str | os.PathLike, resolution: int | None =
     """Write `solution` atomically, in the format of the suffix, and return a line on the contents.
 
     `.vtu` (ParaView) and `.npz` (NumPy) hold u and its gradient on a grid inside the domain: at
-    the horizon if there is time, and on a slice along x1, x2 and x3 above three dimensions.
+    the horizon if there is time, and on a slice along x1, x2 and x3 above three dimensions. In a
+    `.vtu` the outer cells are cut off at the boundary, and there is also the heat flux −k∇u.
 
     `.pt2` is a torch.export program from float64 points [N, D] to u [N] that runs without
     fktorch. It does not mask points outside the domain, where its values mean nothing.

@@ -1,10 +1,12 @@
-"""u and its gradient on the cells of a grid that lie in the domain, as VTK and NumPy files."""
+"""u and its gradient on the part of a grid that lies in the domain, as VTK and NumPy files."""
 
 import math
 import tempfile
 import warnings
+from collections.abc import Callable
+from itertools import product
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -12,13 +14,23 @@ from torch import Tensor
 
 from fktorch.errors import AccuracyWarning, InputError
 from fktorch.geometry.extra import require
+from fktorch.io.results.clipping import aligned, clipped
 from fktorch.io.results.view import Grid, View
 
 #: The most coordinates that a grid may hold, over all its nodes.
 MAX_NUMBERS = 2**25
-#: VTK's codes for a line, a quadrilateral and a hexahedron, and the order of their corners.
-_CELL_TYPES = (3, 9, 12)
-_CORNERS = [(0, 0, 0), (1, 0, 0), (1, 1, 0), (0, 1, 0), (0, 0, 1), (1, 0, 1), (1, 1, 1), (0, 1, 1)]
+#: VTK's codes for a box and a simplex in 1 to 3 dimensions, and the order of a box's corners.
+_CELL_TYPES = ((3, 3), (9, 5), (12, 10))
+_CORNERS: list[tuple[int, ...]] = [
+    (0, 0, 0),
+    (1, 0, 0),
+    (1, 1, 0),
+    (0, 1, 0),
+    (0, 0, 1),
+    (1, 0, 1),
+    (1, 1, 1),
+    (0, 1, 1),
+]
 #: Below this share of the inside nodes in whole cells, the grid misses thin parts.
 _RESOLVED = 0.9
 
@@ -29,6 +41,8 @@ class _Cells(NamedTuple):
     grid: Grid
     inside: Tensor
     corners: Tensor
+    #: [K, 2, …, 2] the nodes of the cells that are partly inside.
+    crossed: Tensor
 
     @property
     def used(self) -> Tensor:
@@ -42,7 +56,7 @@ class _Cells(NamedTuple):
 
 
 def write_npz(view: View, path: Path, resolution: int | None) -> str:
-    grid, inside, _ = _choose_cells(view, resolution)
+    grid, inside, *_ = _choose_cells(view, resolution)
     if not inside.any():
         raise InputError("no point of the grid lies inside the domain; raise the resolution")
     with path.open("wb") as file:  # given a name, NumPy would add a suffix of its own
@@ -54,46 +68,68 @@ def write_npz(view: View, path: Path, resolution: int | None) -> str:
             columns=np.array(view.solution.frame.columns),
             inside=inside.numpy(),
         )
-    return _contents(view, grid, inside)
+    return _contents(view, grid, int(inside.sum()))
 
 
 def write_vtu(view: View, path: Path, resolution: int | None) -> str:
     write = require("pyevtk.hl").unstructuredGridToVTK
-    cells = _choose_cells(view, resolution)
-    grid, used, span = cells.grid, cells.used, len(cells.grid.axes)
-    if not used.any():
+    cells = _cells(view, aligned(view, _choose_cells(view, resolution).grid))
+    grid, span = cells.grid, len(cells.grid.axes)
+    if not len(cells.corners):
         raise InputError("no cell of the grid lies inside the domain; raise the resolution")
     if not cells.resolved:
-        cause = "parts of the domain are thinner than a cell and are left out"
+        cause = "parts of the domain are thinner than a cell and may be left out"
         warnings.warn(f"{cause}; raise the resolution", AccuracyWarning, stacklevel=3)
 
-    def components(vectors: Tensor) -> tuple[np.ndarray, ...]:
-        padded = torch.nn.functional.pad(vectors[used], (0, 3 - span))
-        return tuple(padded.T.contiguous().numpy())
+    def placed(x: Tensor) -> Tensor:
+        return torch.cat([x, grid.base[span:].expand(len(x), -1)], 1)
 
-    numbers = used.flatten().cumsum(0) - 1
-    count, size = cells.corners.shape
+    def holds(x: Tensor) -> Tensor:
+        # Within the margin, so that nodes on a wall count, but points found here stay inside.
+        return torch.cat(
+            [view.distance(placed(part)) <= -view.margin / 2 for part in x.split(2**15)]
+        )
+
+    nodes = torch.stack(torch.meshgrid(*grid.ticks, indexing="ij"), -1).view(-1, span)
+    added, simplices = clipped(nodes, cells.inside.flatten(), cells.crossed, holds)
+    used, numbers = torch.cat([cells.corners.flatten(), simplices.flatten()]).unique(
+        return_inverse=True
+    )
+    points = placed(torch.cat([nodes, added])[used])
+
+    def components(vectors: Tensor) -> tuple[np.ndarray, ...]:
+        return tuple(
+            torch.nn.functional.pad(vectors[:, :span], (0, 3 - span)).T.contiguous().numpy()
+        )
+
+    def at_points(function: Callable[[Tensor], Any]) -> Tensor:
+        return torch.cat(
+            [function(part) for part in points.split(min(8192, 2**19 // points.shape[1]))]
+        )
+
+    data = {"u": at_points(view.value).numpy(), "gradient": components(at_points(view.gradient))}
+    if view.heat_flux(points[:1]) is not None:
+        data["heat_flux"] = components(at_points(view.heat_flux))
     # The slice and the time go in as point data: pyevtk puts field data where readers refuse it.
-    fixed = {
-        view.name(axis): np.full(int(used.sum()), float(grid.base[axis]))
+    data |= {
+        view.name(axis): points[:, axis].contiguous().numpy()
         for axis in range(span, len(grid.base))
     }
+    counts = len(cells.corners), len(simplices)
     # pyevtk chooses the suffix itself.
     with tempfile.TemporaryDirectory(dir=path.parent, prefix=".partial") as folder:
         written = write(
             str(Path(folder) / "grid"),
-            *components(grid.map(lambda points: points[:, :span], used)),
-            connectivity=numbers[cells.corners].flatten().numpy(),
-            offsets=size * np.arange(1, count + 1),
-            cell_types=np.full(count, _CELL_TYPES[span - 1], np.uint8),
-            pointData={
-                "u": grid.map(view.value, used)[used].numpy(),
-                "gradient": components(grid.map(lambda p: view.gradient(p)[:, :span], used)),
-                **fixed,
-            },
+            *components(points),
+            connectivity=numbers.numpy(),
+            offsets=np.repeat([2**span, span + 1], counts).cumsum(),
+            cell_types=np.repeat(_CELL_TYPES[span - 1], counts).astype(np.uint8),
+            pointData=data,
         )
         Path(written).replace(path)
-    return _contents(view, grid, used)
+    return _contents(
+        view, grid, len(points), "u, its gradient and the heat flux" * ("heat_flux" in data)
+    )
 
 
 def _choose_cells(view: View, resolution: int | None) -> _Cells:
@@ -129,15 +165,20 @@ def _cells(view: View, grid: Grid) -> _Cells:
         tuple(slice(1, None) if step else slice(-1) for step in corner[:span])
         for corner in _CORNERS[: 2**span]
     ]
-    whole = torch.stack([inside[shift] for shift in shifts]).all(0)
+    held = torch.stack([inside[shift] for shift in shifts])
+    whole, crossed = held.all(0), held.any(0) & ~held.all(0)
     # A cell whose corners lie on both sides of a narrow gap would close it.
     middles = Grid(grid.axes, tuple((t[1:] + t[:-1]) / 2 for t in grid.ticks), grid.base)
     whole = middles.map(view.distance, whole) <= 0
-    return _Cells(grid, inside, torch.stack([nodes[shift][whole] for shift in shifts], 1))
+    ordered = (
+        shifts[_CORNERS.index((*corner, 0, 0)[:3])] for corner in product((0, 1), repeat=span)
+    )
+    partial = torch.stack([nodes[shift][crossed] for shift in ordered], 1).view(-1, *[2] * span)
+    return _Cells(grid, inside, torch.stack([nodes[shift][whole] for shift in shifts], 1), partial)
 
 
-def _contents(view: View, grid: Grid, kept: Tensor) -> str:
-    text = f"u and its gradient at {int(kept.sum()):,} points of a grid of "
+def _contents(view: View, grid: Grid, count: int, fields: str = "") -> str:
+    text = f"{fields or 'u and its gradient'} at {count:,} points of a grid of "
     text += " × ".join(map(str, grid.shape))
     if place := view.place(grid):
         text += f", on the slice along x1, x2, x3 with {place}"

@@ -5,6 +5,7 @@ import warnings
 from pathlib import Path
 
 import numpy as np
+import torch
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
@@ -13,6 +14,7 @@ from torch import Tensor
 
 from fktorch.errors import InputError
 from fktorch.io.results.plot_panels import Cut, draw_curves, draw_map, levels_for, true_shape
+from fktorch.io.results.plot_surface import Walls, draw_surface, walls_of
 from fktorch.io.results.view import View
 from fktorch.models.solution import Solution
 from fktorch.problems.fields import Field
@@ -23,6 +25,8 @@ _LABELS, _COLOURS = ("u", "u − exact"), ("viridis", "RdBu_r")
 _SIDE, _LEFT, _BELOW, _BAR, _TITLE = 3.0, 0.95, 0.85, 1.25, 0.75
 #: Inches: the shortest colour bar that has room for its labels.
 _SHORTEST = 0.9
+#: Inches: the width of a 3-D domain's walls.
+_WALLS = 4.2
 
 
 def save_plot(solution: Solution, path: str | os.PathLike, exact: Field | None = None) -> None:
@@ -46,17 +50,23 @@ def picture(solution: Solution, exact: Field | None = None) -> np.ndarray:
 
 
 def draw(solution: Solution, exact: Field | None = None) -> Figure:
-    """The figure: curves in 1-D, a map in 2-D, and three slices above that."""
+    """The figure: curves in 1-D, a map in 2-D, and above that three slices, in 3-D with the walls."""
     view, exact = View(solution), exact or _stated_exact(solution)
     cuts = [_cut(view, axes, exact) for axes in _planes(view)]
     panels = [(cut, False) for cut in cuts if len(cut.grid.axes) == 2]
     panels += [(cuts[0], True)] * (view.dim == 1)
     kinds = len(cuts[0].fields)
+    shows_walls = view.dim == 3 and view.point is None
+    walls = walls_of(view.domain, view.region) if shows_walls else None
+    on_walls = _on_walls(view, walls, exact) if walls else [np.zeros(0)] * kinds
     # One panel has its error beside it; several have theirs below.
     rows, groups = (1, kinds) if len(panels) == 1 else (kinds, 1)
     side = _SIDE * (1.25 if len(panels) == 1 else 1)
     tall = max(_SHORTEST, side * max(min(true_shape(view, cut) or 1, 1) for cut in cuts))
-    group_width = len(panels) * (_LEFT + side) + (_BAR if len(cuts[0].grid.axes) == 2 else 0.3)
+    tall, room = (side, _WALLS) if walls else (tall, 0.0)
+    group_width = (
+        room + len(panels) * (_LEFT + side) + (_BAR if len(cuts[0].grid.axes) == 2 else 0.3)
+    )
     width, height = max(groups * group_width, 6), _TITLE + rows * (tall + _BELOW)
     figure = Figure((width, height), dpi=90, facecolor="white")
 
@@ -66,7 +76,9 @@ def draw(solution: Solution, exact: Field | None = None) -> Figure:
 
     for kind in range(kinds):
         row, left = (0, kind * group_width) if groups > 1 else (kind, 0.0)
-        levels = levels_for([cut.fields[kind] for cut in cuts], centred=kind == 1)
+        shown = [on_walls[kind], *(cut.fields[kind] for cut in cuts)]
+        levels = levels_for(_without_peaks(view, shown), centred=kind == 1)
+        left += room
         for number, (cut, curves) in enumerate(panels, 1):
             axes = figure.add_axes(box(left + _LEFT, row, side))
             left += _LEFT + side
@@ -84,8 +96,31 @@ def draw(solution: Solution, exact: Field | None = None) -> Figure:
                 bar.ticklabel_format(axis="y", scilimits=(-3, 4))
                 bar.yaxis.set_offset_position("left")
                 left += _BAR - 0.3
+        if walls:
+            left, bottom, across, up = box(0.2, row, _WALLS - 0.2)
+            axes = figure.add_axes((left, bottom - 0.4 / height, across, up + 0.4 / height))
+            draw_surface(axes, walls, on_walls[kind], levels, _COLOURS[kind])
     figure.suptitle(_title(view), y=1 - 0.12 / height, parse_math=False, usetex=False)
     return figure
+
+
+def _on_walls(view: View, walls: Walls, exact: Field | None) -> list[np.ndarray]:
+    """[F, 3] u just within each triangle's corners, and its error if that is known."""
+    x = walls.corners.lerp(walls.corners.mean(1, keepdim=True), 0.01).flatten(0, 1)
+    points = torch.cat([x, view.high[3:].expand(len(x), -1)], 1)
+    fields = [torch.cat([view.value(part) for part in points.split(4096)])]
+    if exact is not None:
+        x, t = view.solution.frame.split(points)
+        fields.append(fields[0] - exact(x, t=t, check=False).detach())
+    return [field.view(-1, 3).numpy() for field in fields]
+
+
+def _without_peaks(view: View, arrays: list[np.ndarray]) -> list[np.ndarray]:
+    """u is infinite at a point source, and would leave one colour for all the rest."""
+    if not view.solution.problem.get("point_sources") or view.dim == 1:
+        return arrays
+    values = np.concatenate([array.ravel() for array in arrays])
+    return [values.clip(*np.nanquantile(values, [0.005, 0.995]))]
 
 
 def _planes(view: View) -> list[tuple[int, ...]]:

@@ -72,6 +72,11 @@ def draw_map(
         axes.contourf(x, y, cut.distance.T, outside, colors="white")
         if cut.distance.min() < 0:
             axes.contour(x, y, cut.distance.T, [0], colors=_WALL, linewidths=0.9)
+    for shape in view.materials if view.dim == len(cut.grid.axes) or view.dim == 3 else ():
+        gap = cut.grid.map(lambda p, shape=shape: shape.distance(p[:, : view.dim])).numpy()  # type: ignore[misc]
+        if gap.min() < 0 < gap.max():
+            gap = np.ma.masked_where(cut.distance > 0, gap)
+            axes.contour(x, y, gap.T, [0], colors="white", linewidths=0.7, linestyles="dashed")
     if view.point is not None:
         place = cut.grid.base[list(cut.grid.axes)].tolist()
         axes.plot(*place, "o", color="white", markeredgecolor="black", clip_on=False, zorder=5)

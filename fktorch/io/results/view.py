@@ -7,8 +7,12 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from fktorch.descriptions import holds_code
+from fktorch.geometry.domain import Domain
+from fktorch.geometry.registry import build_domain
 from fktorch.models.solution import Solution
 from fktorch.problems.extent import margin, sample_region
+from fktorch.problems.medium import applied
 from fktorch.randomness import make_generator
 
 #: Around a point region, this share of the walkers' reach is shown: about a standard deviation.
@@ -69,6 +73,12 @@ class View:
         self.low, self.high = self._at(low, 0), self._at(high, self.horizon)
         self._device = next(solution.parameters(), low).device
 
+    @cached_property
+    def materials(self) -> list[Domain]:
+        """The domains of those that were no Python code."""
+        shapes = (entry["domain"] for entry in self.solution.problem.get("materials") or ())
+        return [build_domain(shape) for shape in shapes if not holds_code(shape)]
+
     def name(self, axis: int) -> str:
         """What a coordinate is called."""
         return "t" if axis == self.dim else "xyz"[axis] if self.dim <= 3 else f"x{axis + 1}"
@@ -89,6 +99,20 @@ class View:
         """[N, d] the gradient in space, likewise."""
         slope = self.solution.value.with_slope(self._states(points))[1]
         return slope[:, : self.dim].to(points.device) / self.solution.frame.scale
+
+    def heat_flux(self, points: Tensor) -> Tensor | None:
+        """[N, d] −k∇u, with k = 1 if none is stated; None if the problem's callables are lost."""
+        described = self.solution.problem
+        entries = [described, *(described.get("materials") or ())]
+        if all(entry.get("conductivity") is None for entry in entries):
+            return -self.gradient(points)
+        problem, whole = self.solution.stated()
+        if not whole:
+            return None
+        k = problem.scaled.equation.medium.conductivity(
+            *self.solution.frame.split(points), self.value(points)
+        )
+        return -applied(k, self.gradient(points))
 
     def grid(self, axes: Sequence[int], counts: Sequence[int], base: Tensor) -> Grid:
         """A grid over the whole view along `axes`, through `base` [D]."""

@@ -63,7 +63,8 @@ class PolytopeSearch:
 
     def _begin(self, before: tuple[Polytopes, Tensor] | None) -> None:
         self.model: Any = Polytopes.of(self.cells, _DEGREES[self.cells.dim])
-        form, rival = self._weak_form(self.model.rival), self.model.rival
+        rival: Any = self.model.rival
+        form = self._weak_form(rival)
         rival.coefficients.data[:, 0] = self.scaled.equation.medium.level
         if before is not None and not form.linear and not self.scaled.timed:
             model, parents = before

@@ -56,8 +56,8 @@ def plan(
         tol: Stop once the estimated relative L2 error is below this; warn if it never is.
         seed: 0 by default; a resumed run keeps its own.
         verbose: Print the trials and a progress bar on standard error.
-        update: "gauss-newton", "least-squares", "soap" or "energy". With `steps`, `exits`, a stepper with
-            noise or a module of your own, Gauss-Newton is used only if you ask for it.
+        update: "gauss-newton", "least-squares", "soap" or "energy". With `steps`, `exits`, a
+            stepper with noise or a module of your own, Gauss-Newton is used only if you ask.
         estimate_seconds: The most that the error estimate may take; 0 skips it. By default it ends
             within a seventh of `seconds` after them.
     """
