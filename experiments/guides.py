@@ -3,6 +3,7 @@
 import argparse
 import io
 import shutil
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -131,6 +132,13 @@ def compare(
         )
 
 
+def solid(name: str, options: argparse.Namespace) -> None:
+    """`experiments.benchmarks.solids` has the references."""
+    for quantity, (value, error, _) in train(name, {}, options).measure().items():
+        print(f"  {quantity}: {value:.7g} ± {error:.2g}")
+    copy_picture(name, options)
+
+
 def copy_picture(name: str, options: argparse.Namespace) -> None:
     shutil.copy(options.runs / name / "solution.png", options.figures / f"guide-{name}.png")
 
@@ -149,6 +157,7 @@ GUIDES = {
     "narrow-escape": narrow_escape,
     "barrier-basket": barrier_basket,
     "allen-cahn": allen_cahn,
+    **{name: partial(solid, name) for name in ("heat-sink", "chip", "cube-capacitance")},
 }
 
 if __name__ == "__main__":

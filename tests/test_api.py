@@ -78,7 +78,9 @@ MEMBERS = {
     "sample_boundary(count, generator); exact_distance; dim; low; high; bounded; "
     "log_area()",
     "problem": "domain; dim; name",
-    "solution": "gradient(points); contains(points); save(path); summary; domain; model",
+    "solution": "gradient(points); contains(points); save(path); summary; domain; model; "
+    "measure(of=(), *, time=None, problem=None)",
+    "measure": "value; error; at",
     "estimate": "mean; stderr; bias; bias_stderr; truncated; stepper; steps; gradient; "
     "gradient_stderr; linearised; note",
     "exits": "time; place; sde_time",
@@ -101,6 +103,7 @@ FLAGS = {
     "predict": "--gradient",
     "estimate": "--walks --control --max-steps --no-bias-check --devices --stepper --dt "
     "--exit --hit --source --bubble --theta --epsilon --seed --threads --gradient",
+    "measure": "--of --time",
     "plot": "--out",
     "export": "--out --resolution",
     "problems": "",
@@ -125,6 +128,7 @@ def test_public_names_arguments_and_defaults():
     assert [entry for entry in CALLS + OTHER_NAMES if f"`{entry}`" not in REFERENCE] == []
 
 
+@pytest.mark.filterwarnings("ignore:the solution has no error estimate")
 def test_public_members():
     problem = fk.load_problem("disk-poisson")
     module = fk.TDModule(problem, linear := fk.Chebyshev(problem, 2))
@@ -132,6 +136,7 @@ def test_public_members():
         "domain": problem.domain,
         "problem": problem,
         "solution": module.solution(),
+        "measure": module.solution().measure()["max"],
         "estimate": fk.monte_carlo(problem, [0, 0], 2),
         "exits": fk.sample_exits(problem, [0, 0], 2, time_limit=0.01),
         "pool": fk.WalkerPool(problem),

@@ -1,8 +1,9 @@
-"""Write the gallery's torus.obj and lakes.geojson: `python -m experiments.geometry.make`."""
+"""Write torus.obj, heat-sink.obj and lakes.geojson: `python -m experiments.geometry.make`."""
 
 import json
 from pathlib import Path
 
+import manifold3d
 import numpy as np
 
 HERE = Path(__file__).parent
@@ -21,6 +22,24 @@ def torus(around: int = 36, across: int = 14) -> str:
             for di, dj in [(0, 0), (1, 0), (1, 1), (0, 1)]
         )
         lines += [f"f {p} {q} {r}", f"f {p} {r} {s}"]
+    return "\n".join(lines) + "\n"
+
+
+def pins() -> list[np.ndarray]:
+    """The outlines [12, 2] of a heat sink's sixteen pins, in millimetres."""
+    angle = np.arange(12) * np.pi / 6
+    ring = (2 * np.column_stack([np.cos(angle), np.sin(angle)])).round(4)
+    return [ring + 5 + 10 * np.array(place) for place in np.ndindex(4, 4)]
+
+
+def heat_sink() -> str:
+    """Those pins, 21 mm tall, on a base of 40 × 40 × 4 mm, as OBJ text."""
+    solid = manifold3d.Manifold.cube([40, 40, 4])
+    solid += manifold3d.Manifold.extrude(manifold3d.CrossSection(pins()), 25)
+    mesh = solid.as_original().simplify(1e-9).to_mesh64()
+    lines = ["# Written by make.py."]
+    lines += [f"v {x:.6g} {y:.6g} {z:.6g}" for x, y, z in mesh.vert_properties]
+    lines += [f"f {a + 1} {b + 1} {c + 1}" for a, b, c in mesh.tri_verts.tolist()]
     return "\n".join(lines) + "\n"
 
 
@@ -52,4 +71,5 @@ def lakes() -> str:
 
 if __name__ == "__main__":
     (HERE / "torus.obj").write_text(torus())
+    (HERE / "heat-sink.obj").write_text(heat_sink())
     (HERE / "lakes.geojson").write_text(lakes())

@@ -30,7 +30,8 @@ def longest_edges(corners: Tensor) -> tuple[Tensor, Tensor]:
 def gauss_rule(corners: int, order: int) -> tuple[Tensor, Tensor]:
     """Barycentric points [Q, corners], and weights [Q] of sum 1.
 
-    They are exact to the degree 2·order − corners + 1. A triangle is a square with one side collapsed (Duffy, 1982).
+    They are exact to the degree 2·order − corners + 1. A triangle is a square with one side
+    collapsed (Duffy, 1982).
     """
     x, w = (torch.from_numpy(values) for values in np.polynomial.legendre.leggauss(order))
     line, w = torch.stack([1 + x, 1 - x], 1) / 2, w / 2

@@ -50,7 +50,7 @@ def picture(solution: Solution, exact: Field | None = None) -> np.ndarray:
 
 
 def draw(solution: Solution, exact: Field | None = None) -> Figure:
-    """The figure: curves in 1-D, a map in 2-D, and above that three slices, in 3-D with the walls."""
+    """The figure: curves in 1-D, a map in 2-D, and above that three slices and any 3-D walls."""
     view, exact = View(solution), exact or _stated_exact(solution)
     cuts = [_cut(view, axes, exact) for axes in _planes(view)]
     panels = [(cut, False) for cut in cuts if len(cut.grid.axes) == 2]
