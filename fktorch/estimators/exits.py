@@ -48,6 +48,8 @@ def sample_exits(
     stepper, walks = as_stepper(stepper or Euler()), check_count("walks", walks)
     if problem.horizon is not None or not stepper.exits or len(start) != 1:
         raise InputError("sample_exits takes a steady problem, one point and Euler steps")
+    if problem.infinity is not None:
+        raise InputError("sample_exits cannot time walks that go by way of infinity")
     scaled = problem.scaled_around(start)
     stepper = stepper.resolved(scaled)
     if problem.domain.distance(start) > 0:

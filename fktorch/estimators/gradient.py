@@ -6,6 +6,7 @@ from torch import Tensor
 from fktorch.geometry.thin_walls import first_contact
 from fktorch.problems.scaled import ScaledProblem
 from fktorch.problems.scales import local_lengths
+from fktorch.walks.poles import pole_places
 
 #: Fourth-order differences on five nodes, of which the point is the middle, second or first.
 _WEIGHTS = [[1, -8, 0, 8, -1], [-3, -10, 18, -6, 1], [-25, 48, -36, 16, -3]]
@@ -29,6 +30,7 @@ def gradient_stencil(scaled: ScaledProblem, state: Tensor, walks: int) -> tuple[
     rate = rate + (2 * scaled.discount(state).abs().reshape(-1, 1) / variance).sqrt()
     depth = -scaled.domain.distance(frame.position(state))[:, None]
     lengths = lengths.minimum((4 / rate).maximum(depth).maximum(lengths / 1000))
+    lengths = _beside_features(scaled, frame.position(state), lengths)
     spacing = 0.2 * walks**-0.1 * lengths
     nodes = state[:, None, None].repeat(1, dim, 5, 1)
     weights = state.new_full((len(state), dim, 5), torch.nan)
@@ -44,9 +46,30 @@ def gradient_stencil(scaled: ScaledProblem, state: Tensor, walks: int) -> tuple[
             )
             distance = scaled.domain.distance(frame.position(tried).flatten(0, 1))
             fits = (distance <= 2 * scaled.support.rounding).view(-1, 17).all(1)
+            if (faces := scaled.interfaces) is not None:  # ∇u jumps there.
+                sides = faces.sides(frame.position(tried).flatten(0, 1)).unflatten(0, (-1, 17))
+                fits &= (sides == faces.sides(frame.position(state[row]))[:, None]).all(2).all(1)
             if scaled.thinnest_wall < torch.inf:
                 first, last = frame.position(tried[:, 0]), frame.position(tried[:, -1])
                 fits &= first_contact(scaled.domain, first, last, scaled.thinnest_wall) == 1
             nodes[row[fits], axis[fits]] = tried[fits, ::4]
             weights[row[fits], axis[fits]] = state.new_tensor(_WEIGHTS[rule]) / (12 * step[fits])
     return nodes, weights
+
+
+def _beside_features(scaled: ScaledProblem, x: Tensor, lengths: Tensor) -> Tensor:
+    """`lengths` [N, d] at positions [N, d], as a body, materials and point sources change them."""
+    if (far := scaled.far_field) is not None:
+        away = (x - far.center.to(x)).norm(dim=1) + far.radius
+        depth = away.minimum(-scaled.domain.distance(x))
+        lengths = (depth + far.length)[:, None].expand_as(lengths)
+    if (faces := scaled.interfaces) is not None and len(x):
+        gap, shape = faces.distances(x).abs().min(1)
+        point, normal = faces.project(x, shape)
+        toward = normal.where(~faces.sides(x).gather(1, shape[:, None]), -normal)
+        room = faces.room(point, toward, lengths.amax(1))
+        lengths = lengths.minimum((gap + room)[:, None])
+    if scaled.equation.point_sources:
+        gap = (x[:, None] - pole_places(scaled).to(x)).norm(dim=2).amin(1, keepdim=True)
+        lengths = lengths.minimum(gap)
+    return lengths

@@ -17,13 +17,14 @@ from fktorch.models.model import declared
 from fktorch.models.solution import Solution
 from fktorch.models.value import Value
 from fktorch.problems.frame import Frame
-from fktorch.problems.scaled import ScaledProblem
+from fktorch.problems.scaled import SMOOTH_TERMS, TERMS, ScaledProblem
 from fktorch.problems.scales import value_scale
 from fktorch.problems.smoothness import is_smooth
 from fktorch.processes import parallel
 from fktorch.randomness import make_generator
 from fktorch.walks.defaults import for_walks
 from fktorch.walks.euler import Euler
+from fktorch.walks.poles import infinite_values
 from fktorch.walks.stepper import Stepper, as_stepper
 
 _ROUNDING = 1e-14
@@ -100,7 +101,8 @@ class PointWalks:
         variance = tally.variance_of_mean
         if stream == "walks":
             u = tally.mean + self.control_at(state[walking])
-            variance = honest_variance(self.scaled, stepper, tally, u, self.value is not None)
+            controlled = self.value is not None
+            variance = honest_variance(self.scaled, stepper, tally, u, controlled, state[walking])
         table[:, walking] = torch.stack([tally.mean, variance + floor**2, tally.cut])
         return table, steps
 
@@ -124,6 +126,15 @@ def _takes_residuals(
         scaled.equation.nonlinear,
         given is not None and as_stepper(given).infinitesimal,
     )
+    # A residual shows none of these terms, and residual walks would leave them out.
+    if unseen := [term for term in scaled.terms if term not in SMOOTH_TERMS]:
+        if nonlinear or "nonlinear-conduction" in unseen:
+            cause = f"a forcing that depends on u or grad together with {TERMS[unseen[0]]}"
+            cause = TERMS["nonlinear-conduction"] if "nonlinear-conduction" in unseen else cause
+            raise InputError(f"Monte Carlo cannot do {cause}; use `fktorch train` or fk.solve")
+        if asked:
+            raise InputError(f"cubature steps cannot walk with {TERMS[unseen[0]]}; use Euler steps")
+        return False
     if control is None or value is None:
         if nonlinear:
             raise InputError(
@@ -150,6 +161,8 @@ def _known_values(scaled: ScaledProblem, state: Tensor) -> tuple[Tensor, Tensor]
         state[rows, :dim] = scaled.domain.project(state[rows, :dim]).point
         absorbing, data, _ = scaled.walls.condition(state[rows])
         values[rows], walking[rows] = data * absorbing, ~absorbing
+    if len(rows := (poles := infinite_values(scaled, state)).nonzero()[:, 0]):
+        values[rows], walking[rows] = poles[rows], False
     if scaled.timed and len(rows := (scaled.frame.time(state) <= 0).nonzero()[:, 0]):
         values[rows], walking[rows] = scaled.initial(state[rows]), False
     return values, walking

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from fktorch.errors import AccuracyWarning
+from fktorch.estimators.targets import find_targets
 from fktorch.estimators.walking import Tally
 from fktorch.problems.scaled import ScaledProblem
 from fktorch.problems.scales import value_scale
@@ -36,9 +37,11 @@ def aim_for(scaled: ScaledProblem, stepper: Stepper) -> Callable[[Tensor], Tenso
         for spot, gap, width in scaled.survey.gaps(state, deviation):
             if exponent := power(spot):
                 chances.append((width / (gap + width)) ** exponent)
+        chances += [target.chance(scaled, state) for target in targets]
         return torch.stack(chances).amax(0).double()
 
-    return aim if any(map(power, scaled.survey.places)) else None
+    targets = [target for target in find_targets(scaled, stepper) if target.power]
+    return aim if targets or any(map(power, scaled.survey.places)) else None
 
 
 def warn_of_blind_spots(scaled: ScaledProblem, stepper: Stepper) -> None:
@@ -57,12 +60,19 @@ def warn_of_blind_spots(scaled: ScaledProblem, stepper: Stepper) -> None:
 
 
 def honest_variance(
-    scaled: ScaledProblem, stepper: Stepper, tally: Tally, u: Tensor, controlled: bool
+    scaled: ScaledProblem,
+    stepper: Stepper,
+    tally: Tally,
+    u: Tensor,
+    controlled: bool,
+    starts: Tensor,
 ) -> Tensor:
     """[P] the variance of each mean, which estimates `u` [P]. Warns where that says too little."""
     variance, walks = tally.variance_of_mean, tally.walks
     # An outcome that no walk had may still have a chance of about one in their number.
     unseen = 0 * walks if controlled else _range(scaled, stepper) / walks
+    if scaled.far_field is not None:
+        unseen = unseen * scaled.far_field.return_chance(starts)
     alike = variance < (1e-3 * unseen) ** 2
     variance = unseen.square().where(alike, variance)
     # Even with a light tail, the largest of n walks lies about log n deviations out.
@@ -95,6 +105,7 @@ def _range(scaled: ScaledProblem, stepper: Stepper) -> float:
     values = torch.cat(ends)
     found = [float(values.max() - values.min()) if len(values) else 0.0]
     found += [s.contrast for s in scaled.survey.spots if s.datum.on_wall or s.datum.initial]
+    found += [target.height for target in find_targets(scaled, stepper)]
     earning = (
         not (equation.forcing.is_zero and equation.absorption.is_zero) or scaled.walls.reflects
     )

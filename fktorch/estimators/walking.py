@@ -109,6 +109,9 @@ def run_walks(
     ended: list[Tensor] = []
     launched = waiting = clock = steps = 0
     discounts = scaled.walls.reflects or not scaled.equation.absorption.is_zero
+    # All that a walk from far away can earn at the body is faint, so it is judged by its own start.
+    far = scaled.far_field
+    faintest = None if far is None else _ROULETTE * far.return_chance(starts)
     while launched < len(starts) * walks or len(state):
         if len(state) <= capacity // 2 and (
             new := min(capacity - len(state), len(starts) * walks - launched)
@@ -132,7 +135,11 @@ def run_walks(
                     error = td_target(control, check, scaled) - control(check.state)
                 earned[rows] += discount[rows] * share[rows] * factor * error
         discount *= move.survival
-        if discounts:
+        if faintest is not None:
+            least = faintest[ledger[0].long()]
+            lucky = uniform(generator, len(least)) * 2 * least < discount
+            discount.copy_(discount.where(discount >= least, lucky * 2 * least))
+        elif discounts:
             _roulette(discount, generator)
         state, clock, steps = move.next_state[:, 0], clock + 1, steps + len(state)
         done = discount == 0

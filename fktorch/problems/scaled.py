@@ -1,6 +1,7 @@
 """The problem as walkers see it: centred and scaled states, and rates per unit of their clock."""
 
 from functools import cached_property
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -9,7 +10,10 @@ from fktorch.geometry.domain import Domain
 from fktorch.geometry.thin_walls import ThinWalls, find_thin_walls
 from fktorch.problems.diffusion import Volatility
 from fktorch.problems.equation import Equation
+from fktorch.problems.exterior import surroundings
+from fktorch.problems.far_field import FarField
 from fktorch.problems.fields import Field
+from fktorch.problems.interfaces import Interfaces
 from fktorch.problems.junctions import find_junctions
 from fktorch.problems.singularities import Singularities, find_singularities
 from fktorch.problems.support import Support
@@ -49,6 +53,9 @@ class ScaledProblem:
     """
 
     def __init__(self, stated: Equation, region: Domain | Tensor | None) -> None:
+        if stated.infinity is not None and region is not stated.region:
+            # Walks from points however far away are decided at the body, so it sets the scales.
+            region = surroundings(stated.domain, stated.medium, stated.point_sources)
         self.support = support = Support(stated, region)
         self.frame, self.domain, self.probes = support.frame, support.domain, support.probes
         self.dim, self.timed, self.thickness = support.dim, support.timed, support.thickness
@@ -96,6 +103,33 @@ class ScaledProblem:
         fields = self.equation.medium.fields_of("conductivity")
         own = [leaf for field in fields for leaf in field.leaves()]
         return any(self.survey.jumps(datum) for datum in self.survey.varying if datum.field in own)
+
+    @cached_property
+    def jump_planes(self) -> list[Tensor] | None:
+        """For each axis, where a conductivity jumps; None if that is not all across such planes."""
+        found = [[self.probes[:0, 0]] for _ in range(self.dim)]
+        fields = self.equation.medium.fields_of("conductivity")
+        own = [leaf for field in fields for leaf in field.leaves()]
+        jumps = self.equation.medium.conducts and self.conductivity_jumps
+        for datum in self.survey.varying if jumps else ():
+            if datum.field in own:
+                if (planes := self.survey.planes(datum)) is None:
+                    return None
+                for parts, places in zip(found, planes, strict=True):
+                    parts.append(places)
+        return [torch.cat(parts).unique() for parts in found]
+
+    @cached_property
+    def interfaces(self) -> Interfaces | None:
+        """The surfaces between its materials, if it has any."""
+        planes, medium = self.jump_planes or [], self.equation.medium
+        found = len(medium.materials) > 1 or any(map(len, planes))
+        return Interfaces(medium, self.support, planes) if found else None
+
+    @cached_property
+    def far_field(self) -> FarField | None:
+        """What lies around its body, if it has a value at infinity."""
+        return None if self.equation.infinity is None else FarField(self.equation, self.support)
 
     @property
     def open_ended(self) -> bool:
@@ -145,7 +179,11 @@ class ScaledProblem:
     def volatility(self, state: Tensor) -> Volatility:
         """The square root of a walker's covariance per unit of clock."""
         diffusion = self.equation.diffusion
-        deviation, mixing = diffusion.constant or diffusion(*self.support.user(state))
+        deviation, mixing = (
+            diffusion.constant
+            or self._looked_up(diffusion.field, state)
+            or diffusion(*self.support.user(state))
+        )
         deviation = deviation * (self._tau**0.5 / self.frame.scale)
         return Volatility(deviation.to(state), None if mixing is None else mixing.to(state))
 
@@ -182,5 +220,28 @@ class ScaledProblem:
     ) -> Tensor:
         if field.constant is not None:
             return field.constant.to(state.device) * (_HALF * self._tau)
+        if (found := self._looked_up(field, state)) is not None:
+            return found * (_HALF * self._tau)
         x, t = self.support.user(state)
         return field(x, check=check, t=t, **known) * (_HALF * self._tau)
+
+    def _looked_up(self, field: Field, state: Tensor) -> Any:
+        """The values of a term that is constant in each material; None for any other."""
+        if field not in self._tables or self.interfaces is None:
+            return None
+        table, material = self._tables[field], self.interfaces.material(self.frame.position(state))
+        if isinstance(table, Tensor):
+            return table.to(state.device)[material]
+        return Volatility._make(v if v is None else v.to(state.device) for v in table).take(material)
+
+    @cached_property
+    def _tables(self) -> dict[Field, Tensor | Volatility]:
+        equation, tables = self.equation, dict[Field, Tensor | Volatility]()
+        if len(equation.medium.materials) == 1 or (faces := self.interfaces) is None:
+            return tables
+        for field in (equation.forcing, equation.absorption, equation.drift):
+            if (x := faces.table(field)) is not None:
+                tables[field] = field(x)
+        if (x := faces.table(equation.diffusion.field)) is not None:
+            tables[equation.diffusion.field] = equation.diffusion(x, None)
+        return tables

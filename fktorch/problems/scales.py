@@ -16,11 +16,28 @@ def crossing_time(scaled: ScaledProblem) -> float:
     """The clock time in which diffusion covers the domain's thickness, along one axis."""
     variance = scaled.volatility(scaled.probes[:256]).deviation.square().mean(0).clamp_min(1e-300)
     domain = scaled.domain
-    if not isinstance(domain, Box):
-        return scaled.thickness**2 / float(variance.max())
+    if not isinstance(domain, Box) or scaled.far_field is not None:
+        return body_length(scaled) ** 2 / float(variance.max())
     # Axis by axis, since the coordinates may be in unrelated units.
     half = (domain.high - domain.low) / 2 if scaled.timed else scaled.frame.reach
     return float((half.square() / variance).min())
+
+
+def body_length(scaled: ScaledProblem) -> float:
+    """The length that steps must resolve: the domain's thickness, or the size of a body in it."""
+    return scaled.thickness if scaled.far_field is None else scaled.far_field.length
+
+
+@functools.lru_cache(8)
+def slowness(scaled: ScaledProblem) -> float:
+    """How many times slower diffusion is in the slowest material than it is on average."""
+    if scaled.interfaces is None:
+        return 1.0
+    state = scaled.support.at_any_time(scaled.interfaces.inside, make_generator(0, "scales"))
+    variance = scaled.volatility(state).deviation.square().amax(1)
+    if not scaled.equation.medium.conducts:  # A diffusion may fade to nothing.
+        variance = variance.clamp_min(1e-4 * _mean_variance(scaled))
+    return max(1.0, _mean_variance(scaled) / (float(variance.min()) or math.inf))
 
 
 def local_lengths(scaled: ScaledProblem) -> Tensor:
@@ -53,7 +70,26 @@ def layer_thickness(scaled: ScaledProblem, state: Tensor, outward: Tensor) -> Te
 
 
 def default_step(scaled: ScaledProblem) -> float:
-    """A step of the clock whose bias is a few parts in a thousand of the solution, or less."""
+    """A step of the clock whose bias is a few parts in a thousand of the solution, or less.
+
+    Among materials it suits the slowest, and in the others steps are cut to `default_stride`.
+    """
+    diffusive, other = _step_rates(scaled)
+    return 1 / max(diffusive / slowness(scaled), other)
+
+
+def default_stride(scaled: ScaledProblem) -> float:
+    """The deviation of a step that resolves the domain and its data."""
+    rate = _step_rates(scaled)[0]  # which is 0 in open space
+    return min(0.1, math.sqrt(_mean_variance(scaled) / rate) if rate else math.inf)
+
+
+def _mean_variance(scaled: ScaledProblem) -> float:
+    return float(scaled.volatility(scaled.probes[:256]).deviation.square().mean(0).max())
+
+
+def _step_rates(scaled: ScaledProblem) -> tuple[float, float]:
+    """The steps needed per unit of clock: for what goes with the diffusion, and for the rest."""
     state = scaled.probes[:512]
     reach = scaled.frame.reach[: scaled.dim]
     crossing = crossing_time(scaled)
@@ -67,10 +103,12 @@ def default_step(scaled: ScaledProblem) -> float:
     # Each entry is a rate; the step is a fixed share of the time in which that term acts.
     rates = [
         max(scaled.dim, 2) / crossing / 0.004,
+        steepness(lambda s: scaled.volatility(s).deviation) ** 2 / 0.001,
+    ]
+    others = [
         max(100.0, 1.5 / scaled.survey.pace) * scaled.timed,
         steepness(scaled.velocity)
         / (0.006 if scaled.equation.diffusion.constant is None else 0.02),
-        steepness(lambda s: scaled.volatility(s).deviation) ** 2 / 0.001,
         _rms(scaled.velocity(state) / reach) / 0.01,
         _rms(scaled.discount(state)) / 0.02,
     ]
@@ -83,8 +121,8 @@ def default_step(scaled: ScaledProblem) -> float:
     if scaled.equation.boundary.reflects:
         robin = scaled.walls.condition(scaled.walls.sample(512, make_generator(0, "scales"))).robin
         # Past a strong Robin wall's own length, it acts as a value, which needs no finer step.
-        rates.append(min(float(robin.max()) * scaled.thickness, 10.0) ** 2 / crossing / 0.05)
-    return 1 / max(rates)
+        rates.append(min(float(robin.max()) * body_length(scaled), 10.0) ** 2 / crossing / 0.05)
+    return max(rates), max(others)
 
 
 def default_dt(scaled: ScaledProblem, factor: float = 1.0) -> float:
@@ -166,7 +204,10 @@ def _nudged(scaled: ScaledProblem, state: Tensor) -> Tensor:
     moved[:, : scaled.dim] += (
         0.02 * scaled.thickness * noise * scaled.frame.reach[: scaled.dim] / scaled.dim
     )
-    return torch.where(scaled.domain.distance(moved[:, : scaled.dim])[:, None] < 0, moved, state)
+    inside = scaled.domain.distance(moved[:, : scaled.dim]) < 0
+    if (faces := scaled.interfaces) is not None:  # Steps stop at these, and need not resolve them.
+        inside &= (faces.sides(moved[:, : scaled.dim]) == faces.sides(state[:, : scaled.dim])).all(1)
+    return torch.where(inside[:, None], moved, state)
 
 
 def _rms(values: Tensor) -> float:

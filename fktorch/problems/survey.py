@@ -109,6 +109,22 @@ class Survey:
         axes = range(min(self._frame.dim, MOST_DIMENSIONS) * ("X" in datum.field.reads))
         return any(len(find_jumps(datum, through, n, self._grid(datum, n, 128))) for n in axes)
 
+    def planes(self, datum: Datum) -> list[Tensor] | None:
+        """For each axis of space, the planes across which it jumps; None if it jumps elsewhere."""
+        if datum.plain or "X" not in datum.field.reads:
+            return [self._frame.reach[:0]] * self._frame.dim
+        lines = [self._lines(datum, 128), *(spot.center[None] for spot in self._own(datum))]
+        through, found = torch.cat(lines), []
+        # Each line has a twin close by, which meets the same plane but no other surface there.
+        twins = through + 1e-6 * (uniform(make_generator(0, "twins"), *through.shape) + 0.5)
+        for axis in range(self._frame.dim):
+            grid = self._grid(datum, axis, 512)
+            jumps = find_jumps(datum, torch.stack([through, twins], 1).flatten(0, 1), axis, grid)
+            found.append(_merged(jumps, 2))
+            if len(found[-1]) != len(_merged(jumps, 1)):
+                return None
+        return found
+
     def jumps_across(self, state: Tensor, axis: int) -> Tensor:
         """[N] whether some datum jumps along `axis` at each of these states [N, D]."""
         found = torch.zeros_like(state[:, 0], dtype=torch.bool)

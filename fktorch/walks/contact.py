@@ -107,7 +107,13 @@ def _reflect(
     if (outward := crossing.outward) is None:
         outward = domain.project_wall(crossing.end, crossing.wall).normal
     push = local[:, None] * outward
-    if not crossing.volatility.isotropic:
+    if scaled.equation.medium.conducts and not crossing.volatility.isotropic:
+        # The flux is n·k∇u, so the push is along kn. Taken anywhere but at the place of the
+        # condition, that direction would cost half an order.
+        if crossing.outward is None:
+            outward = domain.project_wall(place[:, : scaled.dim], crossing.wall).normal
+        push = local[:, None] * scaled.volatility(place).conormal(outward)
+    elif not crossing.volatility.isotropic:
         # Pressing on the wall then also carries a walker along it. Reading the condition where
         # the contact began, and not half-way, would cost half an order.
         x = place[:, : scaled.dim]

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass, field
-from functools import reduce
+from functools import partial, reduce
 from typing import Any
 
 import torch
@@ -12,15 +12,19 @@ from fktorch.errors import InputError, check_choice, check_positive
 from fktorch.geometry.vectors import length
 from fktorch.problems.diffusion import Volatility
 from fktorch.problems.knots import BRACKET
-from fktorch.problems.scaled import SMOOTH_TERMS, ScaledProblem
-from fktorch.problems.scales import crossing_time
+from fktorch.problems.scaled import TERMS, ScaledProblem
+from fktorch.problems.scales import crossing_time, slowness
 from fktorch.randomness import normal
 from fktorch.walks import hits
 from fktorch.walks.contact import Absorption, Reflection, meet_walls, wall_variance
 from fktorch.walks.directions import SUCCESSORS, draw_directions
+from fktorch.walks.escape import escape_refusal, with_escape
 from fktorch.walks.exits import BUBBLE, EXITS, find_crossings
+from fktorch.walks.pacing import Pace, off_edges, pace_of, paced
+from fktorch.walks.passage import InterfacePassage, Passage
+from fktorch.walks.poles import poles_of
 from fktorch.walks.sides import one_sided
-from fktorch.walks.stepper import Stepper, walker_dtype
+from fktorch.walks.stepper import UNEVEN_JUMPS, Stepper, walker_dtype
 from fktorch.walks.transition import Transition
 
 SOURCES = ("left", "trapezoid")
@@ -28,11 +32,12 @@ SOURCES = ("left", "trapezoid")
 
 @dataclass(frozen=True)
 class Euler(Stepper):
-    """Euler-Maruyama steps of length `dt`. They can do every equation, with a bias of order `dt`.
+    """Euler-Maruyama steps of length `dt`, for every linear conduction, with a bias of order `dt`.
 
     Args:
         dt: Δτ for a steady problem, and in the problem's own time otherwise. By default it
-            follows from the sizes of the domain and of the coefficients.
+            follows from the sizes of the domain and of the coefficients. Among materials it
+            holds in the slowest, and steps in the others are shorter.
         exit: "naive", "bubble-wrap" or "max-sampling".
         hit: "naive", "midpoint", "corrected", "root-finding" or "exact".
         source: "left" or "trapezoid": the rule for the forcing, the absorption and the drift.
@@ -45,7 +50,8 @@ class Euler(Stepper):
             samples, each [M, d] in the user's coordinates.
     """
 
-    terms, exits, successor_rules = SMOOTH_TERMS, True, SUCCESSORS[:3]
+    terms = tuple(term for term in TERMS if term != "nonlinear-conduction")
+    exits, successor_rules = True, SUCCESSORS[:3]
 
     dt: float | None = None
     _: KW_ONLY
@@ -75,7 +81,7 @@ class Euler(Stepper):
         if scaled.equation.boundary.reflects and self.exit != "max-sampling":
             return f"the {self.exit} exit cannot do flux conditions; use max-sampling"
         if self.dt and scaled.domain.bounded:
-            limit = crossing_time(scaled) * scaled.dt_unit
+            limit = crossing_time(scaled) * slowness(scaled) * scaled.dt_unit
             if self.dt >= limit:
                 return (
                     f"dt = {self.dt:g} is as large as the domain, which one step of {limit:.3g} "
@@ -83,7 +89,8 @@ class Euler(Stepper):
                 )
         if self.dt and scaled.timed and self.dt > scaled.dt_unit:
             return f"dt = {self.dt:g} is longer than the horizon, {scaled.dt_unit:g}"
-        return super().refusal(scaled)
+        uneven = UNEVEN_JUMPS if scaled.jump_planes is None else None
+        return super().refusal(scaled) or uneven or escape_refusal(scaled)
 
     def dtype(self, scaled: ScaledProblem) -> torch.dtype:
         return walker_dtype(scaled)
@@ -138,22 +145,26 @@ class Euler(Stepper):
         self, scaled: ScaledProblem, state: Tensor, noise: Tensor, generator: Generator
     ) -> Transition:
         """The transition with one successor for each row of `noise`, which it overwrites."""
-        problem, x = scaled.equation, state[:, : scaled.dim]
-        span = self._span(scaled, state)
+        problem, given, passage = scaled.equation, state, self._passage(scaled, state, generator)
+        state, span = passage.state, passage.span
         volatility = scaled.volatility(state)
         volatility = volatility._replace(deviation=volatility.deviation * span.sqrt()[:, None])
         end = (
             noise.mul_(volatility.deviation)
             if volatility.mixing is None
             else volatility.apply(noise)
-        ).add_(x)
+        )
+        passage.turn(end)
+        end.add_(passage.start)
         if not problem.drift.is_zero:
-            self._drift(scaled, state, end, span)
+            self._drift(scaled, state, end, span, passage.near)
+        volatility, span = passage.stop(end, volatility, generator), passage.span
         absorbed, reflected = self._touch(scaled, state, end, span, volatility, generator)
 
         elapsed = span.expand(len(state)).clone()
         if reflected is not None:
             end[reflected.rows] = reflected.end.to(end)
+        passage.confine(end)
         if absorbed is not None:
             end.index_copy_(0, absorbed.rows, absorbed.place.to(end))
             elapsed[absorbed.rows] *= absorbed.fraction.to(end)
@@ -166,6 +177,11 @@ class Euler(Stepper):
                 rate = (rate + scaled.discount(end)) / 2
             kept = (-rate * elapsed).exp().to(elapsed)
         reward, forcing_weight = self._forcing(scaled, state, end, elapsed, kept, reflected)
+        if forcing_weight is not None and len(rows := passage.launched):
+            # The state itself may lie on the side that was not taken.
+            forcing_weight[rows] = forcing_weight[rows].sum(1, keepdim=True) * end.new_tensor([0, 1])
+        if problem.point_sources:
+            reward += poles_of(scaled, self._pace(scaled)).reward(given, state, end, elapsed, kept)
         if reflected is not None:
             reward.index_add_(0, reflected.rows, reflected.earned * kept[reflected.rows].sqrt())
             kept[reflected.rows] *= reflected.kept.to(kept)
@@ -177,8 +193,8 @@ class Euler(Stepper):
         ):
             reward.index_add_(0, rows, scaled.initial(end[rows]) * kept[rows])
             kept.index_fill_(0, rows, 0)
-        return Transition(
-            state=state,
+        step = Transition(
+            state=given,
             next_state=end[:, None],
             weight=kept[:, None],
             reward=reward,
@@ -186,22 +202,41 @@ class Euler(Stepper):
             elapsed=elapsed,
             forcing_weight=forcing_weight,
         )
+        return with_escape(scaled, step, generator)
 
-    def _drift(self, scaled: ScaledProblem, state: Tensor, end: Tensor, span: Tensor) -> None:
-        """Add the drift to `end`. The trapezoid rule is Heun's: second order if A is constant."""
+    def _pace(self, scaled: ScaledProblem) -> Pace:
+        assert self.dt is not None
+        return pace_of(scaled, self.dt / scaled.dt_unit)
+
+    def _passage(self, scaled: ScaledProblem, state: Tensor, generator: Generator) -> Passage:
+        if scaled.interfaces is None:
+            return Passage(scaled, state, self._span(scaled, state))
+        span_of, share = partial(self._span, scaled), self._pace(scaled).share
+        return InterfacePassage(scaled, state, span_of, share, generator)
+
+    def _drift(
+        self, scaled: ScaledProblem, state: Tensor, end: Tensor, span: Tensor, plain: Tensor
+    ) -> None:
+        """Add the drift to `end`. The trapezoid rule is Heun's: second order if A is constant.
+
+        The rows in `plain` may reach another material, and keep to the drift at their start.
+        """
         velocity = scaled.velocity(state)
         end.addcmul_(velocity, span[:, None])
         if self.source == "left" or scaled.equation.drift.constant is not None:
             return
         # The drift need not be defined outside the domain.
         ahead = torch.where(scaled.domain.distance(end)[:, None] < 0, end, state[:, : scaled.dim])
+        ahead[plain] = state[plain, : scaled.dim]
         ahead = scaled.frame.moved(state, ahead, span)
         end.addcmul_(scaled.velocity(ahead) - velocity, span[:, None], value=0.5)
 
     def _span(self, scaled: ScaledProblem, state: Tensor) -> Tensor:
         """[N] or [1]: how much of the clock each step takes."""
         assert self.dt is not None
-        span = state.new_full((1,), self.dt / scaled.dt_unit)
+        span = off_edges(scaled, state, paced(scaled, state, self.dt / scaled.dt_unit))
+        if scaled.equation.point_sources:
+            span = poles_of(scaled, self._pace(scaled)).shortened(state, span)
         if len(scaled.junctions):
             # A step sees one condition on one flat wall, so it shrinks where that is untrue.
             gap = torch.cdist(state[:, : scaled.dim], scaled.junctions.to(state)).amin(1)

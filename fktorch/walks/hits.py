@@ -56,25 +56,30 @@ def corrected_hit(crossing: Crossing) -> Hit:
 
 
 def exact_hit(crossing: Crossing, domain: Domain, generator: Generator) -> Hit:
-    """Sample the bridge's first passage, which is exact on a flat wall.
-
-    With distances a and b, fraction / (1 − fraction) is inverse Gaussian with mean a/b and shape
-    a²/variance. This is Michael, Schucany and Haas's sampler, rearranged to have no cancellation
-    and no division by a or b.
-    """
-    a, b = crossing.before.abs(), crossing.after.abs()
-    product = a * b
-    k = normal(generator, len(a)).square_().mul_(crossing.variance / 2)
-    s = (product + k + (k * (k + 2 * product)).sqrt()).clamp_min_(_TINY)
-    early = uniform(generator, len(a)) * (s + product) <= s
-    fraction = torch.where(early, a * a / (a * a + s), s / (s + b * b))
-    place = _bridge(crossing.start, crossing.end, fraction, 1.0, crossing.volatility, generator)
+    """Sample the bridge's first passage, which is exact on a flat wall."""
+    fraction = first_passage(crossing.before, crossing.after, crossing.variance, generator)
+    place = bridge_point(crossing.start, crossing.end, fraction, 1.0, crossing.volatility, generator)
     if not crossing.volatility.isotropic:
         # Being on the wall also tells of the motion along it, where the two are correlated.
         point, outward = domain.project_wall(place, crossing.wall)
         gap = ((place - point) * outward).sum(1, keepdim=True)
         place = place - gap * crossing.volatility.conormal(outward)
     return Hit(fraction, place)
+
+
+def first_passage(before: Tensor, after: Tensor, variance: Tensor, generator: Generator) -> Tensor:
+    """[M] the share of each bridge that has passed when it first meets a plane, given that it does.
+
+    With distances a and b, fraction / (1 − fraction) is inverse Gaussian with mean a/b and shape
+    a²/variance. This is Michael, Schucany and Haas's sampler, rearranged to have no cancellation
+    and no division by a or b.
+    """
+    a, b = before.abs(), after.abs()
+    product = a * b
+    k = normal(generator, len(a)).square_().mul_(variance / 2)
+    s = (product + k + (k * (k + 2 * product)).sqrt()).clamp_min_(_TINY)
+    early = uniform(generator, len(a)) * (s + product) <= s
+    return torch.where(early, a * a / (a * a + s), s / (s + b * b))
 
 
 def root_finding_hit(
@@ -97,7 +102,7 @@ def root_finding_hit(
         if not len(rows):
             break
         split = torch.full_like(span, theta)
-        point = _bridge(low, high, split, span, crossing.volatility.take(rows), generator)
+        point = bridge_point(low, high, split, span, crossing.volatility.take(rows), generator)
         if observe is not None:
             observe(low, high, point)
         signed = domain.walls(point).gather(1, crossing.wall[rows, None])[:, 0]
@@ -134,7 +139,7 @@ def _interpolate(start: Tensor, end: Tensor, before: Tensor, after: Tensor) -> H
     return Hit(fraction, torch.lerp(start, end, fraction[:, None]))
 
 
-def _bridge(
+def bridge_point(
     start: Tensor,
     end: Tensor,
     fraction: Tensor,

@@ -24,7 +24,9 @@ class Milstein(Euler):
         self, scaled: ScaledProblem, state: Tensor, noise: Tensor, generator: Generator
     ) -> Transition:
         frame, (deviation, mixing) = scaled.frame, scaled.volatility(state)
-        if mixing is None and scaled.equation.diffusion.constant is None:
+        # A step from an interface must be symmetric, and the difference would straddle others.
+        varies = scaled.equation.diffusion.constant is None and scaled.interfaces is None
+        if mixing is None and varies:
             ahead = frame.position(state) + deviation * self._span(scaled, state).sqrt()[:, None]
             # The diffusion need not be defined outside the domain.
             ahead = ahead.where(scaled.domain.distance(ahead)[:, None] < 0, frame.position(state))

@@ -47,12 +47,12 @@ def source_reward(
         if counted.any():
             rate[counted] = scaled.reward_rate(y[counted])
         gaps = ((y.view(len(state), count, 1, -1) - points[:, None]) @ whiten).norm(dim=3)
-        green = _potential(gaps.clamp_min(1e-30), scaled.dim) @ factors.double()
+        green = potential(gaps.clamp_min(1e-30), scaled.dim) @ factors.double()
         total += (rate.view_as(green) * green).mean(1) * size.prod()
     return total * whiten.det().abs() * 2 / variance
 
 
-def _potential(r: Tensor, dim: int) -> Tensor:
+def potential(r: Tensor, dim: int) -> Tensor:
     """The fundamental solution of −Δ."""
     area = dim * math.exp(log_ball_volume(dim, 1.0))
     return -r.log() / area if dim == 2 else r ** (2 - dim) / ((dim - 2) * area)

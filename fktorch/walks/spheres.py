@@ -9,8 +9,11 @@ from torch import Generator, Tensor
 
 from fktorch.errors import InputError, check_choice, check_count, check_positive
 from fktorch.problems.scaled import ScaledProblem
+from fktorch.problems.scales import body_length
 from fktorch.randomness import uniform
 from fktorch.walks.directions import SUCCESSORS, draw_directions
+from fktorch.walks.escape import escape_refusal, with_escape
+from fktorch.walks.poles import with_free_poles
 from fktorch.walks.sources import small_sources, source_reward, within
 from fktorch.walks.stepper import ControlStep, Stepper, walker_dtype
 from fktorch.walks.transition import Transition
@@ -53,12 +56,13 @@ class Spheres(Stepper):
     @property
     def terms(self) -> list[str]:  # type: ignore[override]
         """A flux wall's row needs the stencils of a noise-free fit."""
-        return ["anisotropic-diffusion"] + ["flux"] * (self.successors == "high-order")
+        usual = ["anisotropic-diffusion", "point-sources", "infinity"]
+        return usual + ["flux"] * (self.successors == "high-order")
 
     def refusal(self, scaled: ScaledProblem) -> str | None:
         if self.successors == "high-order" and scaled.dim > 3:
             return "high-order successors exist in 1 to 3 dimensions; use cross-polytope"
-        return super().refusal(scaled)
+        return super().refusal(scaled) or escape_refusal(scaled)
 
     def label(self) -> str:
         return f"spheres, {self.successors} successors"
@@ -73,7 +77,7 @@ class Spheres(Stepper):
         return torch.float64 if fine else walker_dtype(scaled)
 
     def step(self, scaled: ScaledProblem, state: Tensor, generator: Generator) -> Transition:
-        depth = -scaled.domain.distance(state)
+        depth = _depth(scaled, state)
         transition = self._jump(scaled, state, depth.clamp_min(0), generator)
         shell = self._shell(scaled, state, depth)
         rows = (depth < shell).nonzero()[:, 0]
@@ -98,7 +102,7 @@ class Spheres(Stepper):
         Most steps are tiny ones near the boundary, whose errors are not worth K evaluations.
         """
         move = replace(self, successors="single").step(scaled, state, generator)
-        chance = (move.elapsed * (_CHECKS * scaled.dim / scaled.thickness**2)).clamp_max(1)
+        chance = (move.elapsed * (_CHECKS * scaled.dim / body_length(scaled) ** 2)).clamp_max(1)
         walls = (~move.inside).nonzero()[:, 0]
         rows = (uniform(generator, len(state), dtype=state.dtype) < chance).nonzero()[:, 0]
         checks: list[Any] = []
@@ -106,13 +110,13 @@ class Spheres(Stepper):
             checks.append((walls, 1.0, move.take(walls)))
         if len(rows):
             inner = state[rows]
-            check = self._jump(scaled, inner, -scaled.domain.distance(inner), generator)
+            check = self._jump(scaled, inner, _depth(scaled, inner), generator)
             checks.append((rows, 1 / chance[rows], check))
         return ControlStep(move, checks)
 
     def _shell(self, scaled: ScaledProblem, state: Tensor, depth: Tensor) -> Tensor:
         """[B] the depth below which each walker is on the boundary."""
-        shell = max(self.epsilon * scaled.thickness, 2 * scaled.domain.rounding)
+        shell = max(self.epsilon * body_length(scaled), 2 * scaled.domain.rounding)
         return torch.full_like(depth, shell)
 
     def _jump(
@@ -131,7 +135,7 @@ class Spheres(Stepper):
         ends, reward = offset.add_(state[:, None]), elapsed.double() * rate
         if small_sources(scaled):
             reward += source_reward(scaled, state.double(), ends.double(), weight, generator)
-        return Transition(
+        step = Transition(
             state=state,
             next_state=ends,
             weight=weight.repeat(len(state), 1),
@@ -139,6 +143,7 @@ class Spheres(Stepper):
             survival=torch.ones_like(elapsed),
             elapsed=elapsed,
         )
+        return with_free_poles(scaled, with_escape(scaled, step, generator))
 
     def _mean_rate(
         self,
@@ -173,3 +178,11 @@ class Spheres(Stepper):
         for node, factor in zip(nodes, factors, strict=True):
             rate = rate + factor * ring(node)
         return rate
+
+
+def _depth(scaled: ScaledProblem, state: Tensor) -> Tensor:
+    """[B] the radius of the largest ball. With no wall at all, it is the way to the centre."""
+    depth = -scaled.domain.distance(state)
+    if (far := scaled.far_field) is None or scaled.support.has_walls:
+        return depth
+    return far.radius * far.whitened(state).norm(dim=1).clamp_min(1)

@@ -17,6 +17,11 @@ from fktorch.randomness import make_generator
 from fktorch.samplers.uniform import Sampler
 from fktorch.walks.transition import Transition, fault_in
 
+UNEVEN_JUMPS = (
+    "the conductivity jumps across a surface that walkers cannot find from its formula, as it is "
+    "no fixed plane along the axes; state the regions with `materials`"
+)
+
 
 class ControlStep(NamedTuple):
     """One step of walks with a control variate: they follow `move`, and add factor × TD error."""
@@ -56,7 +61,14 @@ class Stepper(ABC):
 
     def refusal(self, scaled: ScaledProblem) -> str | None:
         """Why it cannot do this problem, if it cannot."""
+        if "nonlinear-conduction" in set(scaled.terms) - set(self.terms):
+            return (
+                f"{type(self).__name__} cannot do {TERMS['nonlinear-conduction']}, and nor can "
+                "Monte Carlo; use `fktorch train` or fk.solve, and leave the stepper to it"
+            )
         if missing := [TERMS[term] for term in scaled.terms if term not in self.terms]:
+            if scaled.jump_planes is None:
+                return UNEVEN_JUMPS
             return f"{type(self).__name__} cannot do an equation with {missing[0]}; use Euler steps"
         return None
 
@@ -139,6 +151,7 @@ def walker_dtype(scaled: ScaledProblem) -> torch.dtype:
     """The cheapest precision in which walkers resolve the domain."""
     coarse = scaled.domain.bounded and scaled.thickness > 0.05 and scaled.thinnest_wall > 1e-3
     plain = not scaled.survey.spots and not len(scaled.survey.events)
+    plain &= scaled.interfaces is None and not scaled.equation.point_sources
     return torch.float32 if coarse and plain else torch.float64
 
 
