@@ -33,11 +33,13 @@ class Interfaces:
 
     def __init__(self, medium: Medium, support: Support, planes: list[Tensor]) -> None:
         frame, self._support, self.domain = support.frame, support, support.domain
+        self._tolerance = medium.tolerance / frame.scale + support.rounding
         self.shapes: list[Domain] = [
-            shape.rescaled(frame.center, frame.scale) for shape, _ in medium.materials if shape
+            self._opened(shape.rescaled(frame.center, frame.scale))
+            for shape, _ in medium.materials
+            if shape is not None
         ]
         self._materials = len(self.shapes)
-        self._tolerance = medium.tolerance / frame.scale + support.rounding
         self.offset = 4 * self._tolerance
         for axis, places in enumerate(planes):
             for place in places.tolist():
@@ -100,7 +102,7 @@ class Interfaces:
         is the radius of the tangent balls that fit on both sides, which corners, curvature, walls
         and other surfaces all limit. But a thin layer behind the surface only limits it by its end.
         """
-        least = (most / 32).clamp_max(self.finest).clamp_min(8 * self.offset).minimum(most)
+        least = (most / 8).clamp_max(self.finest).clamp_min(8 * self.offset).minimum(most)
         inner = self.is_inner(point)
         both = (torch.cat([v, v]) for v in (point, least, most, inner))
         own, behind = self._ball(torch.cat([toward, -toward]), *both).view(2, -1)
@@ -132,7 +134,7 @@ class Interfaces:
 
     @cached_property
     def finest(self) -> float:
-        """The room that all but a few points of each surface have. The rest are at corners."""
+        """The room in the thinnest layer or smallest shape. Less is found only at corners."""
         found = [1.0]
         for point, normal in self.samples:
             ones, inner = torch.ones_like(point[:, 0]), self.is_inner(point)
@@ -140,8 +142,21 @@ class Interfaces:
                 room = self._ball(toward, point, 8 * self.offset * ones, ones, inner, 30, False)
                 # Points that were projected onto a corner have none at all.
                 rows = (room > 8 * self.offset) & self.is_inner(point + 4 * self.offset * toward)
-                found += [float(room[rows].quantile(0.02))] if rows.any() else []
+                if not len(room := room[rows]):
+                    continue
+                layer = torch.ones_like(room, dtype=torch.bool)
+                if point.shape[1] > 1:  # Beside a corner, the room ends about as soon as it is deep.
+                    layer = self._extent(point[rows], toward[rows], room, 8 * room) > 7 * room
+                found += [float(room.median()), float(room.where(layer, 1).quantile(0.005))]
         return min(found)
+
+    def _opened(self, shape: Domain) -> Domain:
+        """A box without the faces that lie on or beyond the domain's bounds, and part nothing."""
+        if not isinstance(shape, Box):
+            return shape
+        low = shape.low.where(shape.low > self.domain.low + self._tolerance, -math.inf)
+        high = shape.high.where(shape.high < self.domain.high - self._tolerance, math.inf)
+        return Box(low, high) if low.isfinite().any() or high.isfinite().any() else shape
 
     def _ball(
         self,
@@ -150,7 +165,7 @@ class Interfaces:
         least: Tensor,
         most: Tensor,
         inner: Tensor,
-        levels: int = 10,
+        levels: int = 7,
         quick: bool = True,
     ) -> Tensor:
         """[N] the radius up to which tangent balls are clear of surfaces and, if `inner`, walls."""
@@ -166,7 +181,7 @@ class Interfaces:
             return clear.view_as(radii) & ~(walled.view_as(radii) & inner[rows, None])
 
         room, rows = most.clone(), torch.arange(len(most), device=most.device)
-        if quick:  # The small ball sees a layer that hides in the large one's slack.
+        if quick and len(rows) > 128:  # The small ball sees a layer that hides in the large one's slack.
             rows = rows[~fit(slice(None), torch.stack([most, least.maximum(most / 12)], 1)).all(1)]
         if len(rows):
             radii = _ladder(least[rows], most[rows], levels)

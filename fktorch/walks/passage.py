@@ -117,9 +117,10 @@ class InterfacePassage(Passage):
             return volatility
         shape, toward, own = self._shape[rows], self._toward[rows], volatility.take(rows)
         first, last = self.start[rows], end[rows]
-        foot, normal = self._foot(first, shape, own)
+        twice = volatility.take(rows.repeat(2))
+        feet = self._foot(torch.cat([first, last]), shape.repeat(2), twice)
+        (foot, ahead), (normal, facing) = (v.chunk(2) for v in feet)
         side = (normal * toward).sum(1, keepdim=True).sign()
-        ahead, facing = self._foot(last, shape, own)
         # Beyond the middle of a thin layer, the nearest face is no longer the one that is tested.
         same = (facing * normal).sum(1, keepdim=True) > 0.3
         ahead, facing = ahead.where(same, foot), facing.where(same, normal)
@@ -133,10 +134,16 @@ class InterfacePassage(Passage):
         own, variance = own.take(met), torch.ones_like(before[met])
         fraction = first_passage(before[met], after[met], variance, generator)
         place = bridge_point(first[met], last[met], fraction, 1.0, own, generator)
-        place, normal = self._foot(place, shape[met], own)
-        real = self._faces.is_inner(place)
+        foot, normal, faces = foot[met], normal[met], self._faces
+        place -= ((place - foot) * normal).sum(1, keepdim=True) * own.conormal(normal)
+        point, facing = self._foot(place, shape[met], own)
+        inner = faces.is_inner(point)
+        # A path that meets the interface beyond a wall is left there for the wall to deal with.
+        real = inner | faces.is_inner(foot)
+        same = (inner & ((facing * normal).sum(1) > -0.3))[:, None]
+        place = point.where(same, place) + faces.offset * side[met] * facing.where(same, normal)
         rows, fraction = rows[met][real], fraction[real]
-        end[rows] = (place + self._faces.offset * side[met] * normal)[real]
+        end[rows] = place[real]
         self.span[rows] *= fraction
         deviation = volatility.deviation.clone()
         deviation[rows] *= fraction.sqrt()[:, None]
@@ -161,7 +168,7 @@ class InterfacePassage(Passage):
         With plain distances, a curved interface and an anisotropic k would cost half an order.
         """
         point, normal = self._faces.project(x, shape)
-        for _ in range(0 if volatility.isotropic else 2):
+        if not volatility.isotropic:
             depth = ((x - point) * normal).sum(1, keepdim=True)
             point, normal = self._faces.project(x - depth * volatility.conormal(normal), shape)
         return point, normal
