@@ -9,6 +9,7 @@ from fktorch.errors import InputError
 from fktorch.estimators.residuals import Residuals
 from fktorch.estimators.walking import run_walks
 from fktorch.geometry.ball import Ball
+from fktorch.geometry.box import Box, Space
 from fktorch.geometry.domain import Domain, Projection
 from fktorch.models.basis import Basis
 from fktorch.models.value import Value
@@ -22,6 +23,11 @@ __all__ = ["check_basis", "check_domain", "check_stepper"]
 # Manufactured solutions on a disk, in which to leave out any one term is far off.
 _U = "(exp((x - 3) / 2) + y**2 / 4)"
 _F = "(exp((x - 3) / 2) / 4 + 1/2)"
+_K = "where(x < 3, 1, 3)"
+_LAYERS = {
+    "exact": f"(exp((x - 3) / 2) - 1) / {_K} + 1 + y**2 / 4",
+    "forcing": f"exp((x - 3) / 2) / 4 + {_K} / 2",
+}
 _CASES: dict[str, dict[str, Any]] = {
     "time": {"forcing": f"{_F} - 1", "exact": f"{_U} + t", "time": {"horizon": 1, "initial": _U}},
     "drift": {"drift": [2, 0], "forcing": f"{_F} + exp((x - 3) / 2)"},
@@ -36,7 +42,30 @@ _CASES: dict[str, dict[str, Any]] = {
             {"robin": 1, "flux": f"{_U} + ((x - 3) * exp((x - 3) / 2) + (y + 1) * y) / 4"},
         ]
     },
+    "materials": _LAYERS | {"materials": [{"domain": Box([3, -4], [6, 2]), "conductivity": 3}]},
+    "jumping-conductivity": _LAYERS | {"conductivity": _K},
+    "conormal": {
+        "conductivity": [[1, 1], [1, 4]],
+        "forcing": f"{_F} + 3/2",
+        "boundary": [
+            {"where": "y < 0", "value": _U},
+            {"flux": "((x + y - 2) * exp((x - 3) / 2) + (x + 4 * y + 1) * y) / 4"},
+        ],
+    },
+    "point-sources": {
+        "point_sources": [{"at": [3, -0.5], "strength": "2 * pi"}],
+        "exact": f"{_U} - log((x - 3)**2 + (y + 0.5)**2) / 2",
+    },
+    "infinity": {
+        "domain": Space(3) - Ball([3, -1, -1], 1),
+        "forcing": 0,
+        "infinity": 1,
+        "exact": "1 + 1.5 / sqrt((x - 3)**2 + (y + 1)**2 + (z + 1)**2)",
+    },
 }
+#: The shares of u that serve as controls, where they are not both 1 and ½.
+_SHARES = {"nonlinear": (1.0,), "flux": (1.0,), "conormal": (1.0,)}
+_SHARES |= dict.fromkeys(("materials", "jumping-conductivity", "infinity"), (0.5,))
 
 
 def check_stepper(stepper: Stepper) -> None:
@@ -45,7 +74,7 @@ def check_stepper(stepper: Stepper) -> None:
     _require(set(stepper.terms) <= set(TERMS), f"terms must be among {', '.join(TERMS)}")
     for term in (None, *stepper.terms):
         given: Any = {"forcing": _F, "exact": _U} | _CASES.get(term or "", {})
-        scaled = Problem(Ball([3, -1], 2), **{"boundary": given["exact"]} | given).scaled
+        scaled = Problem(**{"domain": Ball([3, -1], 2), "boundary": given["exact"]} | given).scaled
         where = f"with {TERMS[term]}" if term else "on Δu = f"
         try:
             rule = stepper.resolved(scaled)
@@ -55,11 +84,11 @@ def check_stepper(stepper: Stepper) -> None:
         if rule.infinitesimal:
             _check_residuals(rule, scaled, where)
             continue
-        start = scaled.frame.to_state(torch.tensor([[3.5, -1.25, 1][: 2 + scaled.timed]]).double())
+        start = scaled.frame.to_state(torch.tensor([[3.5, -1.25, 1][: scaled.dim + scaled.timed]]).double())
         exact = _Exact(scaled)
         # The TD errors of any control add up to u less the control: all of u tests the targets,
         # and a part of it the walkers' own paths too.
-        for share in (1.0,) if term in ("nonlinear", "flux") else (1.0, 0.5):
+        for share in _SHARES.get(term or "", (1.0, 0.5)):
             control, generator = Value(exact, 0, share), make_generator(0)
             tally, _ = run_walks(
                 scaled,

@@ -15,6 +15,8 @@ from fktorch.randomness import make_generator, uniform
 
 #: A tangent ball fits if this share of it is clear, so that a finely drawn curve has no corners.
 _CLEAR = 0.9
+#: The least room at a corner, and at one with a wall, as shares of the most that is asked for.
+_AT_CORNERS, _BY_WALLS = 1 / 32, 1 / 5
 #: The slope of a conductivity is a difference over less than this share of the medium's size.
 _SLOPE_STEP = 3e-6
 
@@ -102,10 +104,10 @@ class Interfaces:
         is the radius of the tangent balls that fit on both sides, which corners, curvature, walls
         and other surfaces all limit. But a thin layer behind the surface only limits it by its end.
         """
-        least = (most / 8).clamp_max(self.finest).clamp_min(8 * self.offset).minimum(most)
+        least = (_AT_CORNERS * most).clamp_max(self.finest).clamp_min(8 * self.offset).minimum(most)
         inner = self.is_inner(point)
         both = (torch.cat([v, v]) for v in (point, least, most, inner))
-        own, behind = self._ball(torch.cat([toward, -toward]), *both).view(2, -1)
+        own, behind = self._ball(torch.cat([toward, -toward]), *both, self.finest).view(2, -1)
         if point.shape[1] > 1 and len(rows := (inner & (behind < own)).nonzero()[:, 0]):
             own[rows] = self._extent(point[rows], -toward[rows], behind[rows], own[rows])
         return own
@@ -139,7 +141,7 @@ class Interfaces:
         for point, normal in self.samples:
             ones, inner = torch.ones_like(point[:, 0]), self.is_inner(point)
             for toward in (normal, -normal) if len(point) else ():
-                room = self._ball(toward, point, 8 * self.offset * ones, ones, inner, 30, False)
+                room = self._ball(toward, point, 8 * self.offset * ones, ones, inner, 0.0)
                 # Points that were projected onto a corner have none at all.
                 rows = (room > 8 * self.offset) & self.is_inner(point + 4 * self.offset * toward)
                 if not len(room := room[rows]):
@@ -149,6 +151,22 @@ class Interfaces:
                     layer = self._extent(point[rows], toward[rows], room, 8 * room) > 7 * room
                 found += [float(room.median()), float(room.where(layer, 1).quantile(0.005))]
         return min(found)
+
+    @cached_property
+    def ample(self) -> Tensor:
+        """[S, 2] a room that few points of each surface exceed, outside it and inside it.
+
+        A step that asks for no more mostly gets it at the first try.
+        """
+        found = torch.ones(len(self.shapes), 2, dtype=torch.float64, device="cpu")
+        for number, (point, normal) in enumerate(self.samples):
+            for side, toward in enumerate((normal, -normal) if len(point) else ()):
+                most = torch.ones_like(point[:, 0])
+                for _ in range(3):
+                    room = self.room(point, toward, most)
+                    most = (1.25 * room).clamp_max(1)
+                found[number, side] = max(float(room.quantile(0.9)), self.finest)
+        return found
 
     def _opened(self, shape: Domain) -> Domain:
         """A box without the faces that lie on or beyond the domain's bounds, and part nothing."""
@@ -165,10 +183,12 @@ class Interfaces:
         least: Tensor,
         most: Tensor,
         inner: Tensor,
-        levels: int = 7,
-        quick: bool = True,
+        finest: float,
     ) -> Tensor:
-        """[N] the radius up to which tangent balls are clear of surfaces and, if `inner`, walls."""
+        """[N] the radius up to which tangent balls are clear of surfaces and, if `inner`, walls.
+
+        With `finest` 0, as while that is not yet known, the search is thorough.
+        """
         own = self.sides(point + self.offset * toward)
 
         def fit(rows: Tensor | slice, radii: Tensor) -> Tensor:
@@ -178,13 +198,15 @@ class Interfaces:
             signed = signed.view(*radii.shape, -1)
             clear = (signed.where(~own[rows, None], -signed).amin(2)).flatten() >= needed
             walled = _distance(self.domain, centers, needed) > -needed
-            return clear.view_as(radii) & ~(walled.view_as(radii) & inner[rows, None])
+            # Steps meet walls by themselves, so a corner with one needs less care than others.
+            minded = inner[rows, None] & (radii > (_BY_WALLS * most[rows, None]).clamp_max(finest))
+            return clear.view_as(radii) & ~(walled.view_as(radii) & minded)
 
         room, rows = most.clone(), torch.arange(len(most), device=most.device)
-        if quick and len(rows) > 128:  # The small ball sees a layer that hides in the large one's slack.
+        if finest and len(rows) > 128:  # The small ball sees a layer that hides in the large one's slack.
             rows = rows[~fit(slice(None), torch.stack([most, least.maximum(most / 12)], 1)).all(1)]
         if len(rows):
-            radii = _ladder(least[rows], most[rows], levels)
+            radii = _ladder(least[rows], most[rows], 8 if finest else 30)
             room[rows] = _last_good(radii, fit(rows, radii[:, 1:]))
         return room
 

@@ -127,6 +127,11 @@ class ScaledProblem:
         return Interfaces(medium, self.support, planes) if found else None
 
     @cached_property
+    def piecewise_constant(self) -> bool:
+        """Whether each term of the equation is one number in each material."""
+        return all(field.constant is not None for field in self.equation.medium.fields())
+
+    @cached_property
     def far_field(self) -> FarField | None:
         """What lies around its body, if it has a value at infinity."""
         return None if self.equation.infinity is None else FarField(self.equation, self.support)

@@ -37,7 +37,7 @@ class Euler(Stepper):
     Args:
         dt: Δτ for a steady problem, and in the problem's own time otherwise. By default it
             follows from the sizes of the domain and of the coefficients. Among materials it
-            holds in the slowest, and steps in the others are shorter.
+            holds beside the walls of the slowest, and sets the length of all other steps.
         exit: "naive", "bubble-wrap" or "max-sampling".
         hit: "naive", "midpoint", "corrected", "root-finding" or "exact".
         source: "left" or "trapezoid": the rule for the forcing, the absorption and the drift.
@@ -211,8 +211,9 @@ class Euler(Stepper):
     def _passage(self, scaled: ScaledProblem, state: Tensor, generator: Generator) -> Passage:
         if scaled.interfaces is None:
             return Passage(scaled, state, self._span(scaled, state))
-        span_of, share = partial(self._span, scaled), self._pace(scaled).share
-        return InterfacePassage(scaled, state, span_of, share, generator)
+        # A ball curves along each of its d − 1 tangents.
+        share = self._pace(scaled).share / max(1, scaled.dim - 1) ** 0.5
+        return InterfacePassage(scaled, state, partial(self._span, scaled), share, generator)
 
     def _drift(
         self, scaled: ScaledProblem, state: Tensor, end: Tensor, span: Tensor, plain: Tensor

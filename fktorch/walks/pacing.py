@@ -42,14 +42,21 @@ def widest(scaled: ScaledProblem, state: Tensor) -> Tensor:
 def paced(scaled: ScaledProblem, state: Tensor, span: float) -> Tensor:
     """[N] or [1] the clock time of steps from states [N, D], where `span` is the usual one.
 
-    They are shorter in fast materials, and longer far from a body.
+    They are shorter in fast materials, and longer far from walls where nothing varies.
     """
     spans = state.new_full((1,), span)
     if scaled.interfaces is None and scaled.far_field is None:
         return spans
     pace, deviation = pace_of(scaled, span), scaled.volatility(state).deviation.amax(1)
     if scaled.interfaces is not None:
-        spans = spans.minimum((pace.stride / deviation).square())
+        stride, equation = state.new_full((1,), pace.stride), scaled.equation
+        if even := scaled.piecewise_constant:
+            # Only walls and interfaces then give a bias, and the latter look after themselves.
+            depth = -scaled.domain.distance(scaled.frame.position(state))
+            stride = (depth / 4).clamp(pace.stride, 4 * pace.stride)
+        timeless = not scaled.timed and equation.drift.is_zero and equation.absorption.is_zero
+        own = (stride / deviation).square()
+        spans = own if even and timeless else spans.minimum(own)
     if scaled.far_field is not None:
         stride = far_stride(scaled, state, pace.fineness).clamp_min(0)
         spans = spans.maximum((stride / widest(scaled, state)).square())

@@ -6,6 +6,7 @@ normal n. With odds of n·kn / σ the two sides' means then cancel for any u who
 continuous. For equal durations in one dimension, this is exactly skew Brownian motion.
 """
 
+import math
 from collections.abc import Callable
 
 import torch
@@ -93,7 +94,8 @@ class InterfacePassage(Passage):
             sides[near] = faces.sides(x[near])
             inside = sides[near].gather(1, shape[near, None])
             toward[near] = outward.where(~inside, -outward)
-            room = faces.room(foot, toward[near], (stride[near] / share).clamp_min(faces.offset))
+            most = faces.ample.to(x)[shape[near], inside[:, 0].long()].minimum(stride[near] / share)
+            room = faces.room(foot, toward[near], most.clamp_min(faces.offset))
             reach = (share * room).maximum(gap[near] / _KEPT)
             limit = (reach / deviation[near]).square().minimum(reach / speed[near])
             span[near] = span[near].minimum(1.001 * limit)
@@ -105,6 +107,8 @@ class InterfacePassage(Passage):
             chosen[on] = on.where((outer + inner) * uniform(generator, len(on)) < outer, other)
         self.state, self.span, self.launched = both[chosen], span[chosen], on
         self._shape, self._toward, self._sides = shape[chosen], toward[chosen], sides[chosen]
+        #: 1 outside the nearest shape, and −1 inside it.
+        self._side = 1 - 2 * self._sides.gather(1, self._shape[:, None])[:, 0].to(span)
         self._read, self.near = frame.position(self.state), watched[chosen].nonzero()[:, 0]
         self._coming = watched[:count].index_fill(0, on, False).nonzero()[:, 0]
 
@@ -113,14 +117,15 @@ class InterfacePassage(Passage):
         way[rows] *= (way[rows] * self._toward[rows]).sum(1, keepdim=True).sign()
 
     def stop(self, end: Tensor, volatility: Volatility, generator: Generator) -> Volatility:
+        if len(self.launched) and end.shape[1] > 1:
+            self._bend(end, volatility.take(self.launched))
         if not len(rows := self._coming):
             return volatility
-        shape, toward, own = self._shape[rows], self._toward[rows], volatility.take(rows)
+        shape, side, own = self._shape[rows], self._side[rows, None], volatility.take(rows)
         first, last = self.start[rows], end[rows]
         twice = volatility.take(rows.repeat(2))
         feet = self._foot(torch.cat([first, last]), shape.repeat(2), twice)
         (foot, ahead), (normal, facing) = (v.chunk(2) for v in feet)
-        side = (normal * toward).sum(1, keepdim=True).sign()
         # Beyond the middle of a thin layer, the nearest face is no longer the one that is tested.
         same = (facing * normal).sum(1, keepdim=True) > 0.3
         ahead, facing = ahead.where(same, foot), facing.where(same, normal)
@@ -161,6 +166,21 @@ class InterfacePassage(Passage):
         point += faces.offset * normal.where(~own.gather(1, shape[:, None]), -normal)
         good = (faces.sides(point) == own).all(1) & (faces.domain.distance(point) <= 0)
         end[rows] = point.where(good[:, None], self._read[rows])
+
+    def _bend(self, end: Tensor, volatility: Volatility) -> None:
+        """Make up for what `confine` takes from steps that leave a curved interface.
+
+        Where it bends towards a step by h, that ends beyond it by h² / (σ√(2π)) on average.
+        """
+        rows, toward = self.launched, self._toward[self.launched]
+        point, normal = self._faces.project(end[rows], self._shape[rows])
+        normal *= self._side[rows, None]
+        depth = ((end[rows] - point) * normal).sum(1)
+        deviation = volatility.along(toward).clamp_min(1e-60).sqrt()
+        rise = ((end[rows] - self.start[rows]) * toward).sum(1) - depth
+        rise = rise.clamp_min(0).minimum(deviation) * ((normal * toward).sum(1) > 0.5)
+        back = rise.square() / (deviation * math.sqrt(2 * math.pi))
+        end[rows] -= back[:, None] * volatility.conormal(toward)
 
     def _foot(self, x: Tensor, shape: Tensor, volatility: Volatility) -> tuple[Tensor, Tensor]:
         """The nearest points [M, d] in the metric of the steps, and the normals there.

@@ -154,7 +154,7 @@ def poles_of(scaled: ScaledProblem, pace: Pace) -> Poles:
 
 
 def _bump(scaled: ScaledProblem, pace: Pace, x: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """For a source at `x` [1, d]: the bump's long and short axis, k̄^(−½) [d, d], and its tilt [d]."""
+    """For a source at `x` [1, d]: the bump's long axis, its width, k̄^(−½) and its tilt [d]."""
     medium, faces, state = scaled.equation.medium, scaled.interfaces, _midway(scaled, x)
     radius = min(-0.9 * float(scaled.domain.distance(x)), body_length(scaled) / 2)
     if scaled.timed:
@@ -166,9 +166,9 @@ def _bump(scaled: ScaledProblem, pace: Pace, x: Tensor) -> tuple[Tensor, Tensor,
     k, tilt = _conductivity(scaled, state)[0], torch.zeros_like(x[0])
     if faces is not None and gap < min(pace.stride, radius, faces.finest) / 64:
         point, normal = faces.project(x, faces.distances(x).abs().argmin(1))
-        most = x.new_full((1,), 8 * pace.stride)
+        most = x.new_full((1,), 4 * radius)
         room = min(float(faces.room(point, side * normal, most)) for side in (-1, 1))
-        radius = min(radius, max(room / 4, min(pace.stride, faces.finest) / 4))
+        radius = min(radius, max(2 * pace.share * room, min(pace.stride, faces.finest) / 4))
         k = _mean_conductivity(scaled, x, radius, k)
         if not torch.allclose(k, k[0, 0] * torch.ones_like(tilt).diag()):
             radius /= 8  # The sides' potentials then differ in shape, a fault of first order.
@@ -178,7 +178,8 @@ def _bump(scaled: ScaledProblem, pace: Pace, x: Tensor) -> tuple[Tensor, Tensor,
         tilt = -(root.T @ root).pinverse() @ scaled.velocity(state).flatten()
         radius = min(radius, 0.9 * gap, pace.share / (1.5 * float(tilt.norm()) + 1e-300))
     values = torch.linalg.eigvalsh(k)
-    width = radius * (values[0] / values[-1]).sqrt()
+    # Steps that an interface cuts short integrate the bump less well.
+    width = radius * (values[0] / values[-1]).sqrt() * (0.6 if gap < radius else 1)
     return x.new_tensor(radius), width, _whitening(k), tilt
 
 
