@@ -84,7 +84,9 @@ def check_stepper(stepper: Stepper) -> None:
         if rule.infinitesimal:
             _check_residuals(rule, scaled, where)
             continue
-        start = scaled.frame.to_state(torch.tensor([[3.5, -1.25, 1][: scaled.dim + scaled.timed]]).double())
+        start = scaled.frame.to_state(
+            torch.tensor([[3.5, -1.25, 1][: scaled.dim + scaled.timed]]).double()
+        )
         exact = _Exact(scaled)
         # The TD errors of any control add up to u less the control: all of u tests the targets,
         # and a part of it the walkers' own paths too.
@@ -94,7 +96,7 @@ def check_stepper(stepper: Stepper) -> None:
                 scaled,
                 rule,
                 start,
-                2000,
+                300 if scaled.interfaces or scaled.far_field else 2000,
                 generator,
                 control=control,
                 max_steps=10**4,

@@ -106,11 +106,15 @@ class Interfaces:
         """
         least = (_AT_CORNERS * most).clamp_max(self.finest).clamp_min(8 * self.offset).minimum(most)
         inner = self.is_inner(point)
-        both = (torch.cat([v, v]) for v in (point, least, most, inner))
-        own, behind = self._ball(torch.cat([toward, -toward]), *both, self.finest).view(2, -1)
-        if point.shape[1] > 1 and len(rows := (inner & (behind < own)).nonzero()[:, 0]):
-            own[rows] = self._extent(point[rows], -toward[rows], behind[rows], own[rows])
-        return own
+        if point.shape[1] == 1:
+            return self._ball(toward, point, least, most, inner, self.finest)
+        both = (torch.cat([v, v]) for v in (point, least, most))
+        walled = torch.cat([inner, torch.zeros_like(inner)])
+        own, behind = self._ball(torch.cat([toward, -toward]), *both, walled, self.finest).chunk(2)
+        room = own.minimum(behind).where(inner, own)
+        if len(rows := (2 * room < own).nonzero()[:, 0]):
+            room[rows] = self._extent(point[rows], -toward[rows], behind[rows], own[rows])
+        return room
 
     @cached_property
     def samples(self) -> list[Projection]:
@@ -147,7 +151,9 @@ class Interfaces:
                 if not len(room := room[rows]):
                     continue
                 layer = torch.ones_like(room, dtype=torch.bool)
-                if point.shape[1] > 1:  # Beside a corner, the room ends about as soon as it is deep.
+                if (
+                    point.shape[1] > 1
+                ):  # Beside a corner, the room ends about as soon as it is deep.
                     layer = self._extent(point[rows], toward[rows], room, 8 * room) > 7 * room
                 found += [float(room.median()), float(room.where(layer, 1).quantile(0.005))]
         return min(found)
@@ -192,7 +198,9 @@ class Interfaces:
         own = self.sides(point + self.offset * toward)
 
         def fit(rows: Tensor | slice, radii: Tensor) -> Tensor:
-            centers = (point[rows, None] + radii[..., None] * toward[rows, None]).flatten(0, 1)
+            # With few coordinates, each must be contiguous for the arithmetic to vectorise.
+            base, way = (v[rows].T.contiguous()[..., None] for v in (point, toward))
+            centers = (base + radii * way).flatten(1).T
             needed = _CLEAR * radii.flatten()
             signed = torch.stack([_distance(s, centers, needed) for s in self.shapes], 1)
             signed = signed.view(*radii.shape, -1)
@@ -203,7 +211,9 @@ class Interfaces:
             return clear.view_as(radii) & ~(walled.view_as(radii) & minded)
 
         room, rows = most.clone(), torch.arange(len(most), device=most.device)
-        if finest and len(rows) > 128:  # The small ball sees a layer that hides in the large one's slack.
+        if (
+            finest and len(rows) > 128
+        ):  # The small ball sees a layer that hides in the large one's slack.
             rows = rows[~fit(slice(None), torch.stack([most, least.maximum(most / 12)], 1)).all(1)]
         if len(rows):
             radii = _ladder(least[rows], most[rows], 8 if finest else 30)
@@ -220,7 +230,7 @@ class Interfaces:
         tangents = point.new_ones(dim).diag()[1:] - 2 * mirror[:, 1:, None] * mirror[:, None]
         tangents, middle = torch.cat([tangents, -tangents], 1), point + depth[:, None] * toward
         probes = middle[:, None, None] + radii[:, 1:, None, None] * tangents[:, None]
-        flat = probes.flatten(0, 2)
+        flat = probes.flatten(0, 2).T.contiguous().T
         same = self.sides(flat).view(*probes.shape[:3], -1) == self.sides(middle)[:, None, None]
         inside = (self.domain.distance(flat) < 0).view(probes.shape[:3])
         return _last_good(radii, (same.all(3) & inside).all(2))

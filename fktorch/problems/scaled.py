@@ -237,7 +237,9 @@ class ScaledProblem:
         table, material = self._tables[field], self.interfaces.material(self.frame.position(state))
         if isinstance(table, Tensor):
             return table.to(state.device)[material]
-        return Volatility._make(v if v is None else v.to(state.device) for v in table).take(material)
+        return Volatility._make(v if v is None else v.to(state.device) for v in table).take(
+            material
+        )
 
     @cached_property
     def _tables(self) -> dict[Field, Tensor | Volatility]:

@@ -179,7 +179,9 @@ class Euler(Stepper):
         reward, forcing_weight = self._forcing(scaled, state, end, elapsed, kept, reflected)
         if forcing_weight is not None and len(rows := passage.launched):
             # The state itself may lie on the side that was not taken.
-            forcing_weight[rows] = forcing_weight[rows].sum(1, keepdim=True) * end.new_tensor([0, 1])
+            forcing_weight[rows] = forcing_weight[rows].sum(1, keepdim=True) * end.new_tensor(
+                [0, 1]
+            )
         if problem.point_sources:
             reward += poles_of(scaled, self._pace(scaled)).reward(given, state, end, elapsed, kept)
         if reflected is not None:

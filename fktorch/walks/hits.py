@@ -58,7 +58,9 @@ def corrected_hit(crossing: Crossing) -> Hit:
 def exact_hit(crossing: Crossing, domain: Domain, generator: Generator) -> Hit:
     """Sample the bridge's first passage, which is exact on a flat wall."""
     fraction = first_passage(crossing.before, crossing.after, crossing.variance, generator)
-    place = bridge_point(crossing.start, crossing.end, fraction, 1.0, crossing.volatility, generator)
+    place = bridge_point(
+        crossing.start, crossing.end, fraction, 1.0, crossing.volatility, generator
+    )
     if not crossing.volatility.isotropic:
         # Being on the wall also tells of the motion along it, where the two are correlated.
         point, outward = domain.project_wall(place, crossing.wall)

@@ -200,4 +200,6 @@ def _odds(scaled: ScaledProblem, state: Tensor, normal: Tensor, span: Tensor) ->
     odds = (scaled.volatility(state).along(normal).clamp_min(1e-60) * span.clamp_min(1e-60)).rsqrt()
     if not medium.conducts:  # A:∇²u keeps ∇u itself continuous.
         return odds
-    return odds * (applied(medium.conductivity(*scaled.support.user(state)), normal) * normal).sum(1)
+    return odds * (applied(medium.conductivity(*scaled.support.user(state)), normal) * normal).sum(
+        1
+    )

@@ -83,7 +83,9 @@ class Poles:
     def __init__(self, scaled: ScaledProblem, pace: Pace) -> None:
         self._scaled, self._share, self.place = scaled, pace.share, pole_places(scaled)
         dim, parts = scaled.dim, [_bump(scaled, pace, place[None]) for place in self.place]
-        self.radius, self._width, self._whiten, self._tilt = map(torch.stack, zip(*parts, strict=True))
+        self.radius, self._width, self._whiten, self._tilt = map(
+            torch.stack, zip(*parts, strict=True)
+        )
         # With k̄ whitened to the identity, a unit of the ellipsoid is so long.
         unit = self.radius * torch.linalg.eigvalsh(self._whiten)[:, 0]
         self._size = self._whiten.det() * (unit * scaled.frame.scale) ** (2 - dim)
