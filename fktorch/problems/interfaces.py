@@ -108,9 +108,10 @@ class Interfaces:
         inner = self.is_inner(point)
         if point.shape[1] == 1:
             return self._ball(toward, point, least, most, inner, self.finest)
-        both = (torch.cat([v, v]) for v in (point, least, most))
+        points, low, high = (torch.cat([v, v]) for v in (point, least, most))
         walled = torch.cat([inner, torch.zeros_like(inner)])
-        own, behind = self._ball(torch.cat([toward, -toward]), *both, walled, self.finest).chunk(2)
+        ways = torch.cat([toward, -toward])
+        own, behind = self._ball(ways, points, low, high, walled, self.finest).chunk(2)
         room = own.minimum(behind).where(inner, own)
         if len(rows := (2 * room < own).nonzero()[:, 0]):
             room[rows] = self._extent(point[rows], -toward[rows], behind[rows], own[rows])

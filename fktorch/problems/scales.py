@@ -149,6 +149,8 @@ def value_scale(scaled: ScaledProblem) -> tuple[float, float]:
             * ~absorbing[robin * scaled.thickness <= 0.1]
         )
     known = torch.cat(values)
+    if (far := scaled.equation.infinity) is not None:  # It counts for as much as all the walls.
+        known = torch.cat([known, known.new_full((max(1, len(known)),), far)])
     level = float(known.mean()) if len(known) else 0.0
     spread = max(spread, _rms(known - level))
     if scaled.equation.nonlinear:

@@ -13,7 +13,7 @@ from fktorch.walks.escape import far_stride
 
 
 class Pace(NamedTuple):
-    """What a time step means in space. All of it follows `dt`, so that halving that shows the bias."""
+    """What a time step means in space. It all follows `dt`, so that doubling shows the bias."""
 
     #: The step over the default one.
     fineness: float
@@ -67,7 +67,7 @@ def paced(scaled: ScaledProblem, state: Tensor, span: float) -> Tensor:
 
 
 def off_edges(scaled: ScaledProblem, state: Tensor, span: Tensor) -> Tensor:
-    """Shorten steps at a box's edges, where a slanted push from one face moves a walker at another."""
+    """Shorten steps at a box's edges, where a slanted push off one face nears another."""
     domain, slanted = scaled.domain, "conormal" in scaled.terms and scaled.dim > 1
     if not slanted or not isinstance(domain, Box) or scaled.volatility(state).mixing is None:
         return span

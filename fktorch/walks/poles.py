@@ -94,7 +94,7 @@ class Poles:
         self._height = 1 / (1 / dim - 2 / (dim + 2) + 1 / (dim + 4)) / self._area
 
     def shortened(self, state: Tensor, span: Tensor) -> Tensor:
-        """[N] the clock times `span`, cut so that steps neither skip a bump nor see it as a point."""
+        """[N] the clock times `span`, cut so that steps resolve each bump."""
         x = self._scaled.frame.position(state)
         gap = _gaps(x, self.place.to(x)) - self.radius.to(x)
         reach = (gap / 4).maximum(self._share * self._width.to(x)).amin(1)
