@@ -123,9 +123,8 @@ def find_frame(problem: Equation, region: Domain | Tensor | None) -> Frame:
         duration = 2 * problem.horizon
     else:
         # A steady walk lasts until it is absorbed, or until it finds a wall.
-        if problem.infinity is not None:  # or, with no wall, until it has left the region.
-            depth = depth.nan_to_num(posinf=0)
-        length = max(float(depth.max()), float((high - low).max()) / 2) or 1.0
+        deepest = float(depth.max().nan_to_num(posinf=np.inf if problem.infinity is None else 0))
+        length = max(deepest, float((high - low).max()) / 2) or 1.0
         rate, spreading = float(problem.absorption(x).mean()), max(float(variance.max()), 1e-300)
         lifetime = 2 / rate if rate > 0 else np.inf
         terms = (problem.forcing, problem.diffusion.field, problem.drift, problem.absorption)

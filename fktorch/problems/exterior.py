@@ -63,15 +63,14 @@ def core(equation: Equation) -> Box:
 
 def _bounds(domain: Domain, medium: Medium, sources: list[PointSource]) -> tuple[Tensor, Tensor]:
     shapes = [domain, *(m.domain for m in medium.materials if m.domain is not None)]
-    ends = [end for shape in shapes for leaf in leaves(shape) for end in (leaf.low, leaf.high)]
+    ends = [end for shape in shapes for leaf in _leaves(shape) for end in (leaf.low, leaf.high)]
     marks = torch.stack([*ends, *(source.at for source in sources)])
     known = marks.isfinite()
     low = marks.where(known, torch.inf).amin(0).where(known.any(0), 0)
     return low, marks.where(known, -torch.inf).amax(0).where(known.any(0), 0)
 
 
-def leaves(shape: Domain) -> list[Domain]:
-    """The bounded bodies and plain unbounded shapes that it is made of."""
+def _leaves(shape: Domain) -> list[Domain]:
     if shape.bounded or not isinstance(shape, Combination):
         return [shape]
     return shape.leaves(lambda part: not part.bounded)

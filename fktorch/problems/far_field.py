@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
+from fktorch.geometry.csg.tree import Combination
 from fktorch.problems.equation import Equation
-from fktorch.problems.exterior import leaves
 from fktorch.problems.support import Support
 
 #: Where there is no exact return, a walker has escaped once its chance to come back is this small.
@@ -22,7 +22,10 @@ class FarField:
 
     def __init__(self, equation: Equation, support: Support) -> None:
         frame, medium, dim = support.frame, equation.medium, support.dim
-        bodies = [shape for shape in leaves(equation.domain) if _has_sides(shape.low, shape.high)]
+        shapes = [equation.domain]
+        if isinstance(equation.domain, Combination):
+            shapes = equation.domain.leaves(lambda part: not part.bounded)
+        bodies = [shape for shape in shapes if _has_sides(shape.low, shape.high)]
         materials = [shape for shape, _ in medium.materials if shape is not None]
         # A plate is as large as it is wide, and a wire as small as it is thick.
         widths = [float((s.high - s.low).sort().values[1]) / 2 for s in bodies or materials]

@@ -55,7 +55,8 @@ class ScaledProblem:
     def __init__(self, stated: Equation, region: Domain | Tensor | None) -> None:
         if stated.infinity is not None and region is not stated.region:
             # Walks from points however far away are decided at the body, so it sets the scales.
-            region = surroundings(stated.domain, stated.medium, stated.point_sources)
+            around = surroundings(stated.domain, stated.medium, stated.point_sources)
+            region = stated.region if isinstance(stated.region, Domain) else around
         self.support = support = Support(stated, region)
         self.frame, self.domain, self.probes = support.frame, support.domain, support.probes
         self.dim, self.timed, self.thickness = support.dim, support.timed, support.thickness
