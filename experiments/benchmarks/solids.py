@@ -76,14 +76,14 @@ def compare(name: str) -> None:
 
 
 def ring(faces: int) -> tuple[int, float, float, int]:
-    """Torsion in a torus of about so many faces, to an estimated error of 1e-3."""
+    """Torsion in a torus of about so many faces, until `--tol 1e-2` is met."""
     across = round((faces / 5) ** 0.5)
     rows = [line.split() for line in torus(round(2.5 * across), across).splitlines()]
     vertices, corners = (np.array([r[1:] for r in rows if r[0] == k], float) for k in "vf")
     started = time.process_time()
     problem = fk.Problem(fk.Mesh(vertices, corners - 1), -1, 0)
     setup = time.process_time() - started
-    solution, seconds, peak = train(problem, tol=5e-3, update="energy")
+    solution, seconds, peak = train(problem, tol=1e-2, update="energy")
     return len(corners), setup + seconds, solution.summary["estimated_error"], peak
 
 

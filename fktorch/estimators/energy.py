@@ -184,10 +184,13 @@ class Seams(_OnFacets):
         self.reads = self.side.medium.reads("conductivity") | self.side.medium.drift.reads
 
     def contacts(self, at: Iterate) -> tuple[list[Contact], list[Tensor], Tensor]:
-        """Both sides, their shares [C, Q] of the flux, and the penalty [C, Q] on a jump."""
+        """Both sides, their shares [C, Q] of the flux, and the penalty [C, Q] on a jump.
+
+        That has the weight's sign, so that it adds energy even where a facet counts negatively.
+        """
         one, other = map(self._contact, self._sides, self._bounds, (at, at))
         share = other.bound / (one.bound + other.bound)
-        return [one, other], [share, 1 - share], share * one.bound
+        return [one, other], [share, 1 - share], share * one.bound * self.weight.sign()
 
     def residual(self, at: Iterate) -> Tensor:
         (contacts, shares, penalty), inflow = self.contacts(at), self._inflow(at)

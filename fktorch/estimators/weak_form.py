@@ -41,7 +41,8 @@ class WeakForm:
             in_rows(Rule._make(v[rows] for v in facets), width) for rows in (shared, ~shared)
         )
         volume = Trace(model, inside, 0, solids)
-        self.volume, self.weight = Side(body, volume, volume.x), inside.weight
+        self.volume = Side(body, volume, volume.x + scale * inside.normal.flatten(0, 1))
+        self.weight = inside.weight
         sides, rules = [], [(seams, 0), (seams, 1), (walls, 0)]
         for rows, side in rules:
             trace = Trace(model, rows, side, solids)
@@ -161,7 +162,7 @@ class WeakForm:
         traces = [side.trace for side in sides]
         steepness = [trace.steepness(seams.normal) for trace in traces[:2]]
         pairs = list(zip(traces, steepness, strict=False))
-        surface = sum(trace.gram(seams.weight / s, lower=True) for trace, s in pairs)
+        surface = sum(trace.gram(seams.weight.abs() / s, lower=True) for trace, s in pairs)
         largest = torch.linalg.eigvalsh(root.mT @ surface @ root)[:, -1]
         largest *= _PENALTY[self.model.frame.dim]
         largest[traces[2].cell.unique()] *= 2  # The walls take half of their polytope's energy.

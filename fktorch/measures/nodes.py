@@ -83,7 +83,11 @@ class Polytopal(Cover):
 
     def _nodes(self, rule: Rule, on_wall: int) -> Nodes:
         frame = self._frame
-        x, weight, body = frame.center + frame.scale * rule.x, rule.weight, self._cells.body
+        x, weight, body = (
+            frame.center + frame.scale * (rule.x + rule.normal),
+            rule.weight,
+            self._cells.body,
+        )
         if on_wall:
             x, weight = body.on_walls(rule.x), weight * body.tilt(rule.x, rule.normal)
         return Nodes(

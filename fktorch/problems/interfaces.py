@@ -47,7 +47,7 @@ class Interfaces:
             for place in places.tolist():
                 high = [place if other == axis else math.inf for other in range(frame.dim)]
                 self.shapes.append(Box([-math.inf] * frame.dim, high))
-                self.offset = max(self.offset, _SLOPE_STEP * medium._size / frame.scale)
+                self.offset = max(self.offset, _SLOPE_STEP * medium.size / frame.scale)
 
     def distances(self, x: Tensor) -> Tensor:
         """[N, S] signed distances from positions [N, d]; they may be too small in size."""

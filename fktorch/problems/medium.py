@@ -34,6 +34,7 @@ class Medium:
 
     Attributes:
         conducts: Whether the equation has a conductivity k. If not, it has the diffusion A.
+        size: The longest finite side of the domain or of any material.
         level: A typical u, at which walkers take a conductivity that depends on it.
     """
 
@@ -61,9 +62,9 @@ class Medium:
         self.conducts = any("conductivity" in keys for keys in self._stated)
         shapes = [domain, *(m.domain for m in self.materials if m.domain is not None)]
         sizes = torch.cat([shape.high - shape.low for shape in shapes])
-        self._size = float(sizes.nan_to_num(posinf=0).max()) or 1.0
+        self.size = float(sizes.nan_to_num(posinf=0).max()) or 1.0
         #: A wall that is flush with a material's own boundary belongs to that material.
-        self.tolerance = self._size * max(1e-11, *(4 * s.rounding + s.grain for s in shapes))
+        self.tolerance = self.size * max(1e-11, *(4 * s.rounding + s.grain for s in shapes))
 
     def which(self, x: Tensor) -> Tensor:
         """[N] the number of the material at each of the user's positions [N, d]."""
@@ -108,7 +109,7 @@ class Medium:
         """[N, d] that of `conductivity` within each material: ∇·(k∇u) = k:∇²u + (∇·k)·∇u."""
         material, total = self.which(x) if material is None else material, torch.zeros_like(x)
         here = widened(self.conductivity(x, t, None, material), 3, self.dim)
-        for axis, step in enumerate(_STEP * self._size * x.new_ones(self.dim).diag()):
+        for axis, step in enumerate(_STEP * self.size * x.new_ones(self.dim).diag()):
             slopes = []
             for sign in (1, -1):
                 try:

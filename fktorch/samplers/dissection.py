@@ -43,10 +43,13 @@ class Dissection:
     def __len__(self) -> int:
         return len(self.partition)
 
-    def cut(self, cells: Tensor, planes: Tensor) -> tuple["Dissection", Tensor]:
+    def cut(
+        self, cells: Tensor, planes: Tensor, spare: Tensor | None = None
+    ) -> tuple["Dissection", Tensor]:
         """A copy with these polytopes [n] cut by `planes` [n, d + 1], and each one's parent [P′].
 
-        A cut that would leave one side empty, or open, is not made.
+        A cut that would leave one side empty, open or a mere wafer is made along its `spare` plane
+        [n, d + 1], or not at all.
         """
         everyone = torch.arange(len(self), device="cpu")
         table = planes.new_zeros(len(self), planes.shape[1]).index_put((cells,), planes)
@@ -55,13 +58,33 @@ class Dissection:
         try:
             shards = self._shards.cut(_wide(table), new, self.body.tolerance)
         except Grazed as grazed:
-            kept = ~torch.isin(cells, grazed.shards)
-            return self.cut(cells[kept], planes[kept])
-        made = Dissection(self.body, self.partition.split(cells, planes), shards)
-        sound = made.volume[cells].minimum(made.volume[fresh]) > 1e-7 * self.volume[cells]
-        if not sound.all():
-            return self.cut(cells[sound], planes[sound])
-        return made, torch.cat([everyone, cells])
+            sound = ~torch.isin(cells, grazed.shards)
+        else:
+            made = Dissection(self.body, self.partition.split(cells, planes), shards)
+            sound = made.volume[cells].minimum(made.volume[fresh]) > 1e-7 * self.volume[cells]
+            sound &= made.fill[cells].minimum(made.fill[fresh]) > (self.fill[cells] / 4).clamp_max(
+                0.03
+            )
+            sound &= made._reach[cells].maximum(made._reach[fresh]) < 2 * self._reach[
+                cells
+            ].clamp_min(4)
+            if sound.all():
+                return made, torch.cat([everyone, cells])
+        spare = planes if spare is None else spare
+        kept = sound | (spare != planes).any(1)
+        return self.cut(cells[kept], planes.where(sound[:, None], spare)[kept], spare[kept])
+
+    @cached_property
+    def _reach(self) -> Tensor:
+        """[P] how far each one's furthest corner lies, in its own coordinates."""
+        cell = self._shards.shard
+        offset = (self._shards.ends[:, 0] - self.center[cell])[:, None, : self.dim]
+        return self.gathered((offset @ self.axes[cell]).square().sum((1, 2)), cell, "amax").sqrt()
+
+    @cached_property
+    def fill(self) -> Tensor:
+        """[P] each one's volume, over that of a box with the same spread."""
+        return self.volume / (12 * self.spread).det().sqrt()
 
     @cached_property
     def solid(self) -> Tensor:
@@ -88,7 +111,7 @@ class Dissection:
     @cached_property
     def axes(self) -> Tensor:
         """[P, d, d] symmetric maps of offsets from the centroids, which take a box to [−1, 1]ᵈ."""
-        variances, vectors = torch.linalg.eigh(self.spread)
+        variances, vectors = torch.linalg.eigh(self.spread.nan_to_num(0, 0, 0))
         variances = variances.maximum(1e-14 * variances[:, -1:])
         return vectors * (3 * variances[:, None]).rsqrt() @ vectors.mT
 

@@ -16,6 +16,8 @@ from fktorch.samplers.uniform import Rule, Sampler
 
 #: Nodes for each moment. With fewer, their weights swing, and magnify whatever is no polynomial.
 _SURPLUS = 2.4
+#: The least eigenvalue of the correlations of a polytope's monomials.
+_INDEPENDENT = 1e-10
 #: States in a block of work, so that its table of monomials stays in the cache.
 _BLOCK = 4096
 
@@ -43,39 +45,68 @@ def facet_rule(cells: Dissection, facets: Facets, degree: int) -> Rule:
 
 
 def volume_rule(cells: Dissection, degree: int, seed: int = 0) -> Rule:
-    """As many states in each polytope, with the weights nearest to even that give its moments."""
-    moments = _moments(cells, degree)
-    count = math.ceil(_SURPLUS * moments.shape[1]) + 16 * (cells.dim < 3)
+    """As many states in each polytope, with the weights nearest to even that give its moments.
+
+    A hollow polytope's own nodes may be too ill placed for that. It then gets nodes all over its
+    bounds, each with a `normal` that leads to the nearest of its own, where the data can be read.
+    """
+    moments, dim = _moments(cells, degree), cells.dim
+    count = math.ceil(_SURPLUS * moments.shape[1]) + 16 * (dim < 3)
     x, weights = _nodes(cells, count, make_generator(seed, "nodes", degree))
-    for block in torch.arange(len(cells), device="cpu").split(max(1, _BLOCK // count)):
-        local = (x[block] - cells.center[block, None, : cells.dim]) @ cells.axes[block]
-        table = monomials(local, degree)
-        # A few slivers have nodes too ill placed for all the moments, and get fewer.
-        for lower in range(degree, 0, -2):
-            size = math.comb(cells.dim + lower, lower)
-            fitted, sound = _fitted(table[..., :size], weights[block], moments[block, :size])
-            half = table[..., : math.comb(cells.dim + degree // 2, cells.dim)]
-            sound &= torch.linalg.cholesky_ex(half.mT @ (fitted[..., None] * half)).info == 0
-            weights[block[sound]] = fitted[sound]
-            if not len(block := block[~sound]):
-                break
-            table = table[~sound]
-    cell = torch.arange(len(cells), device="cpu").repeat_interleave(count)
-    x = x.flatten(0, 1)
-    return Rule(x, weights.flatten(), torch.zeros_like(x), cell[:, None].expand(-1, 2))
+    inward = torch.zeros_like(x)
+
+    def fit(block: Tensor, exact: int) -> Tensor:
+        """Those of the polytopes [n] that could not be fitted."""
+        local = (x[block] - cells.center[block, None, :dim]) @ cells.axes[block]
+        sizes = (math.comb(dim + n, n) for n in (exact, degree // 2))
+        fitted, sound = _fitted(monomials(local, degree), weights[block], moments[block], *sizes)
+        weights[block[sound]] = fitted[sound]
+        return block[~sound]
+
+    everyone, size = torch.arange(len(cells), device="cpu"), max(1, _BLOCK // count)
+    failed = torch.cat([fit(block, degree) for block in everyone.split(size)])
+    for block in failed.split(size) if len(failed) else ():
+        if len(block := fit(block, degree - 2)):
+            own, x[block] = x[block], _over_bounds(cells, block, count)
+            nearest = torch.cdist(x[block], own).argmin(2, keepdim=True).expand_as(own)
+            inward[block] = own.gather(1, nearest) - x[block]
+            # A wafer, which holds next to nothing, may be left with these even weights.
+            weights[block] = cells.volume[block, None] / count
+            fit(block, degree)
+    sides = everyone.repeat_interleave(count)[:, None].expand(-1, 2)
+    return Rule(x.flatten(0, 1), weights.flatten(), inward.flatten(0, 1), sides)
 
 
-def _fitted(table: Tensor, even: Tensor, moments: Tensor) -> tuple[Tensor, Tensor]:
-    """Weights [B, N] near `even` that give these `moments` [B, m], and [B] which are sound."""
-    gram, weights = table.mT @ (table * even[..., None]), even
-    gram.diagonal(dim1=1, dim2=2).mul_(1 + 1e-13)
+def _over_bounds(cells: Dissection, rows: Tensor, count: int) -> Tensor:
+    """[n, count, d] spread as Chebyshev's nodes are, over each one's box in its own coordinates."""
+    axes = cells.axes[rows]
+    ends = cells.extents(rows.repeat_interleave(cells.dim), axes.flatten(0, 1))
+    low, high = (end.view(-1, 1, cells.dim) for end in ends)
+    engine = torch.quasirandom.SobolEngine(cells.dim, scramble=True, seed=0)
+    shares = (1 - (torch.pi * engine.draw(count, dtype=torch.float64)).cos()) / 2
+    return low.lerp(high, shares) @ axes.inverse()
+
+
+def _fitted(
+    table: Tensor, even: Tensor, moments: Tensor, exact: int, terms: int
+) -> tuple[Tensor, Tensor]:
+    """Weights [B, N] near `even` that give the first `exact` of the `moments` [B, m].
+
+    Also [B] which are sound: they swing little, and keep the first `terms` monomials independent.
+    """
+    used, weights = table[..., :exact], even
+    gram = used.mT @ (used * even[..., None])
+    gram.diagonal(dim1=1, dim2=2).mul_(1 + 1e-14)
     factor, failed = torch.linalg.cholesky_ex(gram)
     for _ in range(2):
-        lack = moments - (weights[:, None] @ table)[:, 0]
-        change = even * (table @ torch.cholesky_solve(lack[..., None], factor))[..., 0]
+        lack = moments[:, :exact] - (weights[:, None] @ used)[:, 0]
+        change = even * (used @ torch.cholesky_solve(lack[..., None], factor))[..., 0]
         weights = weights + change
-    settled = change.abs().sum(1) < 1e-4 * moments[:, 0]
-    return weights, (failed == 0) & settled & (weights.abs().sum(1) < 40 * moments[:, 0])
+    gram = table[..., :terms].mT @ (table[..., :terms] * weights[..., None])
+    gram.diagonal(dim1=1, dim2=2).mul_(1 - _INDEPENDENT)
+    sound = (failed == 0) & (torch.linalg.cholesky_ex(gram).info == 0)
+    sound &= change.abs().sum(1) < 1e-3 * moments[:, 0]
+    return weights, sound & (weights.abs().sum(1) < 100 * moments[:, 0])
 
 
 def _facet_points(
@@ -93,6 +124,7 @@ def _facet_points(
     # The parts of a hollow face cancel only under a rule that is exact.
     hollow = cells.gathered((area < 0).double(), facets.shard) > 0
     made = (facets.label <= AHEAD) & hollow[facets.shard]
+    made |= (cells.fill < 0.4)[facets.shard] & (len(cells) > 64)
     orders = orders.where((orders <= len(steps)) & ~made, full).clamp_max(full)
     for order in orders.unique().tolist():
         shares, weights = gauss_rule(width, order)

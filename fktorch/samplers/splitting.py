@@ -108,11 +108,12 @@ def _halved(cells: Dissection, rows: Tensor, way: Tensor) -> tuple[Dissection, T
     table = cells.center.new_zeros(len(cells), cells.dim + 1)
     table[rows] = torch.cat([way, (way * cells.center[rows, : cells.dim]).sum(1, keepdim=True)], 1)
     low, high = cells.extent(table[:, :-1])
+    central = table.clone()
     table[:, -1] = _at_borders(cells, table, low, high)
     featured, planes = _along_features(cells, 0.15)
     table[featured] = planes
     rows = rows[(high - low)[rows] > 400 * cells.body.tolerance]
-    return cells.cut(rows, table[rows])
+    return cells.cut(rows, table[rows], central[rows])
 
 
 def _variances(cells: Dissection, ways: Tensor) -> Tensor:

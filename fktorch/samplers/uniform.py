@@ -23,7 +23,7 @@ class Rule(NamedTuple):
 
     x: Tensor  # [N, d]
     weight: Tensor  # [N]
-    normal: Tensor  # [N, d]  of the facet, or 0
+    normal: Tensor  # [N, d]  of the facet; inside, a step to where the data are read, mostly 0
     sides: Tensor  # [N, 2]  the polytope that the normal leaves, and what it enters
 
 

@@ -64,7 +64,9 @@ def _stars_pay(scaled: ScaledProblem) -> bool:
 def for_training(scaled: ScaledProblem, linear: bool = False) -> Stepper:
     """Spheres on a bounded domain. They do flux walls only in the fit of a `linear` model."""
     spheres = least_noisy(Spheres(), scaled.dim, 12) if linear else Spheres()
-    return Euler() if not scaled.domain.bounded or spheres.refusal(scaled) else Spheres()
+    # A sphere step's reward from a point source is no polynomial's, which trial fits assume.
+    suits = scaled.domain.bounded and not scaled.equation.point_sources
+    return Spheres() if suits and not spheres.refusal(scaled) else Euler()
 
 
 def for_validation(scaled: ScaledProblem, trained: Stepper, walk: float = 0.0) -> Stepper:

@@ -26,7 +26,7 @@ from fktorch.randomness import make_generator
 #: The segments of a circle, and those around a sphere.
 _CIRCLE, _SPHERE = 2048, 96
 #: A mesh with more faces is simplified, as far as this share of its thickness allows.
-_MANY, _SLACK = 6000, 2e-3
+_MANY, _SLACK = 6000, 1e-2
 _OPERATIONS = {"union": operator.add, "intersection": operator.xor, "difference": operator.sub}
 
 
@@ -126,10 +126,14 @@ class Faceter:
     def _simplified(self, shape: Any, domain: Domain) -> Any:
         """So that the work to come does not grow with the faces."""
         limit, fine = _SLACK * domain.thickness / self._scale, shape
-        for tolerance in (1e-8, limit / 16, limit / 4, limit):
+        for tolerance in (1e-8, *(limit / 2**halvings for halvings in range(6, -1, -1))):
             if shape.num_tri() <= _MANY:
                 break
-            shape = fine.as_original().simplify(tolerance)
+            coarse = shape.as_original().simplify(tolerance)
+            # A thin fin or gap that collapses takes its area with it.
+            if abs(coarse.surface_area() / fine.surface_area() - 1) > 3e-3:
+                break
+            shape = coarse
             fine = shape if tolerance < 1e-7 else fine
         if shape is fine and isinstance(domain, Mesh):
             return shape

@@ -35,7 +35,8 @@ _ROUNDING = 3e-9
 
 
 def has_pieces(scaled: ScaledProblem) -> bool:
-    return scaled.domain.bounded and len(scaled.frame.reach) in _DEGREES
+    fits = scaled.domain.bounded and len(scaled.frame.reach) in _DEGREES
+    return fits and not Cubature().refusal(scaled)
 
 
 def piece_recipe(problem: Problem, model: Pieces) -> Recipe:

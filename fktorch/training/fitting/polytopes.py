@@ -68,7 +68,7 @@ class PolytopeSearch:
         rival.coefficients.data[:, 0] = self.scaled.equation.medium.level
         if before is not None and not form.linear and not self.scaled.timed:
             model, parents = before
-            x = form.volume.x.view(len(parents), -1, self.cells.dim)
+            x = form.volume.trace.x.view(len(parents), -1, self.cells.dim)
             features = model.features((x - model.frame.center) / model.frame.scale, parents)
             values = (features @ model.coefficients.data[parents, :, None])[..., 0]
             rival.coefficients.data.copy_(form.projected(values))

@@ -49,6 +49,8 @@ def by_second_fit(problem: Problem, value: Value, seconds: float, lap: float) ->
     model: Any = value.model
     if isinstance(model, Pieces):
         return _by_degree(problem, value, deadline, lap)
+    if Cubature().refusal(problem.scaled):
+        return None
     plain = type(model) is Chebyshev and len(model.bases) == 1 and not problem.scaled.survey.spots
     found = by_polynomial(problem, value, deadline, lap) if plain else None
     if found is None and has_pieces(problem.scaled) and time.perf_counter() < deadline:

@@ -42,7 +42,8 @@ def needs_energy(request: Request) -> bool:
     refusal = Increments().refusal(scaled)
     if _is_open(request) and update in (None, "gauss-newton") and not refusal:
         return True
-    if request.stepper is None and (Euler().refusal(scaled) or update == "gauss-newton"):
+    walks = not (Euler().refusal(scaled) or update == "gauss-newton" or request.problem.nonlinear)
+    if not walks and (request.stepper is None or request.problem.nonlinear):
         remedy = refusal or "leave the model, the stepper and the update to their defaults"
         raise InputError(f"a problem with {TERMS[rough[0]]} is fitted by its energy; {remedy}")
     return False
@@ -90,11 +91,15 @@ def by_energy(request: Request, trials: Trials) -> tuple[Recipe, float]:
         if growth < 1.2:
             break
         usual = 2.6 if laps > 40 and count < 300 else 2.0
+        if trials.tol:  # The error falls about as the polytopes grow.
+            usual = min(usual, max(1.3, 1.15 * high / trials.tol))
         # One more round in between must leave the last one a real gain.
         last = room < 1.3 * usual or laps < usual**_COST * (1 + 1.25**_COST)
-        if not search.refine(int(count * (min(growth, 3.0) if last else usual))):
+        growth = min(growth, usual if trials.tol or not last else 3.0)
+        last &= not trials.tol or growth < usual
+        if not search.refine(int(count * growth)):
             break
-        if last and len(search.cells) > 0.8 * count * min(growth, 3.0):
+        if last and len(search.cells) > 0.8 * count * growth:
             return _recipe(search.model), error / growth
     return _recipe(search.model), error
 
