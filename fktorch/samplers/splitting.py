@@ -104,14 +104,15 @@ def _peeled(cells: Dissection, core: Box) -> Dissection:
 
 
 def _halved(cells: Dissection, rows: Tensor, way: Tensor) -> tuple[Dissection, Tensor]:
-    """Cut these [n] along a feature or else through their centroids, across `way` [n, d]."""
+    """Cut these [n] across `way` [n, d]: along a feature, or else through their centroids."""
     table = cells.center.new_zeros(len(cells), cells.dim + 1)
     table[rows] = torch.cat([way, (way * cells.center[rows, : cells.dim]).sum(1, keepdim=True)], 1)
     low, high = cells.extent(table[:, :-1])
     central = table.clone()
     table[:, -1] = _at_borders(cells, table, low, high)
-    featured, planes = _along_features(cells, 0.15)
-    table[featured] = planes
+    featured, planes = _along_features(cells, 0.2)
+    alike = (planes[:, :-1] * table[featured, :-1]).sum(1).abs() > 0.999
+    table[featured[alike]] = planes[alike]
     rows = rows[(high - low)[rows] > 400 * cells.body.tolerance]
     return cells.cut(rows, table[rows], central[rows])
 
