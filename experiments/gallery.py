@@ -17,7 +17,7 @@ GALLERY = {
     "electrodes": {"tol": 1e-4},
     "guitar": {"tol": 1e-4},
     "lake": {"tol": 1e-4},
-    "torus": {"model": "mlp", "steps": 2000},
+    "torus": {},
     "cells": {"model": "mlp", "steps": 2000},
 }
 

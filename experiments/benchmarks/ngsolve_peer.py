@@ -72,7 +72,7 @@ def torus(level: int) -> tuple[Any, ...]:
     return (
         space,
         ng.grad(u) * ng.grad(v) * ng.dx,
-        v * ng.dx,
+        (4 + ng.x) * v * ng.dx,
         0.0,
         lambda g: ng.Integrate(g, space.mesh),
     )

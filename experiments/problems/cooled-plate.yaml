@@ -1,6 +1,7 @@
-# NAFEMS T4: a 0.6 m by 1 m plate, held at 100 °C below, insulated on the left, cooled elsewhere.
+# NAFEMS T4. The temperature at (0.6, 0.2) is 18.254.
 domain: {box: {low: [0, 0], high: [0.6, 1]}}
+conductivity: 52
 boundary:
-  - {where: y == 0, value: 100}
+  - {name: hot, where: y == 0, value: 100}
   - {where: x == 0, flux: 0}
-  - {robin: 750 / 52, flux: 0}   # heat transfer coefficient over conductivity; the air is at 0 °C
+  - {name: air, convection: 750, ambient: 0}
