@@ -67,7 +67,7 @@ def torus(level: int) -> tuple[Any, ...]:
     surface.AddPoints(vertices)
     surface.AddElements(dim=2, index=1, data=faces.astype(np.int32), base=1)
     surface.GenerateVolumeMesh()
-    space = ng.H1(ng.Mesh(surface), order=2 + 2 * level, dirichlet=".*")
+    space = ng.H1(ng.Mesh(surface), order=(2, 3, 4, 6)[level], dirichlet=".*")
     u, v = space.TnT()
     return (
         space,

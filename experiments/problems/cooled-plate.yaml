@@ -1,4 +1,4 @@
-# NAFEMS T4. The temperature at (0.6, 0.2) is 18.254.
+# NAFEMS T4: a 0.6 m by 1 m plate, held at 100 °C below, insulated on the left, cooled elsewhere.
 domain: {box: {low: [0, 0], high: [0.6, 1]}}
 conductivity: 52
 boundary:

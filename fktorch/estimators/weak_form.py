@@ -9,6 +9,7 @@ from fktorch.estimators.multifrontal import Cholesky
 from fktorch.estimators.traces import Trace, in_rows
 from fktorch.models.polytopes import Polytopes
 from fktorch.problems.body import Body
+from fktorch.problems.medium import applied
 from fktorch.samplers.uniform import Rule
 
 #: The penalty on a jump, as a multiple of the least that is sure to keep the energy positive. By
@@ -121,6 +122,37 @@ class WeakForm:
             for trace in self.seams.traces:
                 total.index_add_(0, trace.cell, squares.sum(1), alpha=0.5)
         return total
+
+    def leaks(self, at: Iterate) -> Tensor:
+        """[P] about the energy that each one's error must have, to mend the flux at its facets.
+
+        That shows a neck or a hole which is too small for polynomials of any nearby degree.
+        """
+        contact, misfit, flux = self.walls.inflows(at)
+        squares = (
+            self.walls.weight * (contact.flux - flux) ** 2 / contact.bound * (misfit == 0)
+        ).sum(1)
+        total = squares.new_zeros(len(self.weight)).index_add_(0, self.walls.trace.cell, squares)
+        if self.seams is not None:
+            contacts, shares, _ = self.seams.contacts(at)
+            jumps = self.seams.weight * (contacts[0].flux - contacts[1].flux) ** 2
+            # Each side is off by the other's share of the jump.
+            # It is felt as deep as the smaller side is wide, however thin the other is.
+            frame = self.model.frame
+            widths = frame.scale / torch.linalg.eigvalsh(self.model.axes)[:, frame.dim // 3]
+            width = torch.minimum(*(widths[trace.cell, None] for trace in self.seams.traces))
+            for trace, contact, share in zip(self.seams.traces, contacts, shares, strict=True):
+                across = (contact.conormal * self.seams.normal).sum(2)
+                stiffness = self.model.degree * across / width
+                total.index_add_(0, trace.cell, (jumps * (1 - share) ** 2 / stiffness).sum(1))
+        return total.abs()
+
+    def energy(self, at: Iterate) -> float:
+        """∫ ∇û·k∇û."""
+        local = self.volume.trace.of(*at[:2])
+        gradient = local.gradient.flatten(0, 1)
+        flux = applied(self.volume.conductivity(at, local.value), gradient)
+        return float((flux * gradient).sum(1) @ self.weight.flatten())
 
     def misfit(self, at: Iterate) -> float:
         """The mean squared TD error of the steps across seams."""

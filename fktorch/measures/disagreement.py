@@ -15,11 +15,13 @@ USUAL, MOST = (0.2, 0.3, 0.6), 3.0
 class Disagreement(NamedTuple):
     """Root mean squares, in the units of u."""
 
-    absolute: float  # of the difference
+    absolute: float  # of the difference, or of what the fluxes show if that is more
     size: float  # of the model
     variation: float  # of the model less its mean
     #: An error that both fits share: from rounding, flat facets and the far field's window.
     floor: float
+    #: What the fluxes show of an error at features that are too small for either fit.
+    hidden: float
 
 
 @torch.no_grad()
@@ -35,12 +37,14 @@ def disagreement(scaled: ScaledProblem, model: Any) -> Disagreement:
     gap *= 4 if scaled.conductivity_jumps else 1
     rounding = 3e-8 if scaled.timed and len(scaled.survey.events) else 1e-12
     level = rounding + 0.05 * body.blur * scaled.walls.reflects
-    return Disagreement(gap, size, variation, body.blur * variation + level * size)
+    leak = min(float(model.leak), 1.0) * variation
+    floor, hidden = body.blur * variation + level * size, 4 * max(leak - gap, 0.0)
+    return Disagreement(max(gap, 1.5 * leak), size, variation, floor, hidden)
 
 
 def rival_error(scaled: ScaledProblem, model: Any) -> tuple[float, float]:
     """The likely relative error, and the most that it should be."""
-    gap, size, _, floor = disagreement(scaled, model)
+    gap, size, _, floor, _ = disagreement(scaled, model)
     if not size:
         return 0.0, 0.0
     return max(USUAL[scaled.dim - 1] * gap, floor) / size, MOST * (gap + floor) / size

@@ -140,7 +140,7 @@ def _model_errors(solution: Measured, reader: Reader, cover: Cover) -> tuple[flo
     scaled, summary = solution.scaled, solution.summary
     if reader.rival is not None and scaled.frame.matches(solution.frame):
         gap = disagreement(scaled, solution.model)
-        return USUAL[scaled.dim - 1] * gap.absolute, gap.floor
+        return USUAL[scaled.dim - 1] * gap.absolute, gap.floor + gap.hidden
     if summary.get("estimated_error") is None:
         _warn("the solution has no error estimate, so the errors that depend on it are nan")
         return math.nan, math.nan
@@ -198,9 +198,9 @@ def _fitted_flows(solution: Measured, reader: Reader, cover: Cover) -> dict[str,
         for g in (first.grad - second.grad, first.grad)
     )
     # Two fits can agree by chance. But a flow that the balance fixes is the same in any fit.
-    errors = _GAP * gaps + _ENERGY * lost / (whole or 1) * own.abs().max().cpu() * (
-        gaps > 1e-8 * size
-    )
+    errors = _GAP * gaps + _ENERGY * max(
+        lost / (whole or 1), 4 * float(solution.model.leak)
+    ) * own.abs().max().cpu() * (gaps > 1e-8 * size)
     errors += (
         gaps * (gaps <= 1e-8 * size)
         + (cover.ragged / 3 + body_of(solution.scaled).blur + 1e-11) * size

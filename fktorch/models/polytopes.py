@@ -49,6 +49,8 @@ class Polytopes(Float64Model):
     allowed: Tensor
     #: The mean squared jump at its seams; negative until it is fitted.
     misfit: Tensor
+    #: The share of its energy by which its fluxes disagree at facets.
+    leak: Tensor
     center: Tensor
     axes: Tensor
     slabs: Tensor
@@ -77,7 +79,8 @@ class Polytopes(Float64Model):
         self.slack = slack
         for name, table in {"center": center, "axes": axes, "slabs": slabs}.items():
             self.register_buffer(name, table, persistent=False)
-        self.register_buffer("allowed", center.new_zeros(()))
+        for name in ("allowed", "leak"):
+            self.register_buffer(name, center.new_zeros(()))
         self.register_buffer("misfit", center.new_full((), -1.0))
         terms = math.comb(frame.dim + degree, degree)
         #: [P, n] in the units of u; with time, at the horizon.

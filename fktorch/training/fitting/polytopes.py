@@ -98,9 +98,11 @@ class PolytopeSearch:
             change = at.coefficients - raised(model.rival, moment)
             gradient = trace.of(change, 0 * at.strengths).gradient
             products = root * gradient.mT @ (weight[..., None] * gradient)
-            slopes += products
-            energy += k * products.diagonal(dim1=1, dim2=2).sum(1)
-            energy += root * form.misfits(at)
+            seen, leaks = k * products.diagonal(dim1=1, dim2=2).sum(1), root * form.leaks(at)
+            energy += seen + leaks + root * form.misfits(at)
+            # An error that neither fit sees has no direction, and so the longest is cut.
+            unseen = 0.05 * (leaks - 5 * seen).clamp_min(0) / k
+            slopes += products + unseen[:, None, None] * k.new_ones(cells.dim).diag()
         energy = energy.abs()
         # An error in the value is that in the gradient, times the length over which it acts.
         lengths = (slopes * cells.spread).sum((1, 2)) / slopes.diagonal(dim1=1, dim2=2).sum(1)

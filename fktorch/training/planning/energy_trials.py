@@ -21,7 +21,7 @@ from fktorch.walks.increments import Increments
 #: With no tolerance, refinement stops at this error, relative to the solution's variation.
 _ENOUGH = 1e-7
 #: The bytes that a fit may take, and with no time limit the polytopes, in 1 to 3 dimensions.
-_MOST_BYTES, _MOST_UNTIMED = 1.25e9, (200, 400, 600)
+_MOST_BYTES, _MOST_UNTIMED = 1.0e9, (200, 400, 600)
 #: A round's time grows about as this power of its polytopes.
 _COST = 1.4
 
