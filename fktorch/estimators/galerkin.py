@@ -36,7 +36,8 @@ def fit_at_fixed_point(form: WeakForm) -> None:
     model.coefficients.copy_(nodes[-1].coefficients)
     model.history.strengths = torch.stack([node.strengths for node in nodes])
     some = nodes[:: -(len(nodes) // 6 + 1)][:6]
-    energy = abs(sum(form.energy(node) for node in some))
-    model.leak.fill_(sum(float(form.leaks(node).sum()) for node in some) / (energy or 1.0))
+    energy, variance = map(sum, zip(*map(form.energy, some), strict=True))
+    share = min(1.0, sum(float(form.leaks(node).sum()) for node in some) / (energy or 1.0))
+    model.leak.copy_(start.new_tensor([share, share * (variance / len(some)) ** 0.5]))
     model.misfit.fill_(form.misfit(nodes[-1]))
     model.history.flows = torch.stack([form.flows(node) for node in nodes])

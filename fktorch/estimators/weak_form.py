@@ -147,12 +147,15 @@ class WeakForm:
                 total.index_add_(0, trace.cell, (jumps * (1 - share) ** 2 / stiffness).sum(1))
         return total.abs()
 
-    def energy(self, at: Iterate) -> float:
-        """∫ ∇û·k∇û."""
+    def energy(self, at: Iterate) -> tuple[float, float]:
+        """∫ ∇û·k∇û, and the variance of û over the polytopes that are not in the far field."""
         local = self.volume.trace.of(*at[:2])
         gradient = local.gradient.flatten(0, 1)
         flux = applied(self.volume.conductivity(at, local.value), gradient)
-        return float((flux * gradient).sum(1) @ self.weight.flatten())
+        weight = self.weight.abs() * (self.model.center.abs().amax(1, keepdim=True) < 1.01)
+        weight = weight / weight.sum().clamp_min(1e-300)
+        variance = (weight * (local.value - (weight * local.value).sum()) ** 2).sum()
+        return abs(float((flux * gradient).sum(1) @ self.weight.flatten())), float(variance)
 
     def misfit(self, at: Iterate) -> float:
         """The mean squared TD error of the steps across seams."""

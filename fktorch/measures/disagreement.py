@@ -37,8 +37,8 @@ def disagreement(scaled: ScaledProblem, model: Any) -> Disagreement:
     gap *= 4 if scaled.conductivity_jumps else 1
     rounding = 3e-8 if scaled.timed and len(scaled.survey.events) else 1e-12
     level = rounding + 0.05 * body.blur * scaled.walls.reflects
-    leak = min(float(model.leak), 1.0) * variation
-    floor, hidden = body.blur * variation + level * size, 4 * max(leak - gap, 0.0)
+    leak = float(model.leak[1])
+    floor, hidden = body.blur * variation + level * size, 6 * max(leak - gap, 0.0)
     return Disagreement(max(gap, 1.5 * leak), size, variation, floor, hidden)
 
 

@@ -13,7 +13,7 @@ from fktorch.randomness import make_generator, normal
 
 INSIDE, WALL, BORDER = range(3)
 #: A value's error, as multiples of the second fit's gap there, or of the root mean square error.
-_LOCAL, _PEAK = 1.5, 5.0
+_LOCAL, _PEAK = 1.5, 8.0
 _ROUNDS, _TRIES = 40, 96
 
 

@@ -1,5 +1,6 @@
 """Integrals of a solution, with the errors of the quadrature and of the model."""
 
+import math
 import time
 from collections.abc import Callable
 from typing import NamedTuple
@@ -34,22 +35,21 @@ def integrate(
 
     `floor` is an error in u that no second fit shows.
     """
-    deadline = time.perf_counter() + _PATIENCE
+    deadline, sloped = time.perf_counter() + _PATIENCE, any(i.sloped for i in integrals.values())
+    before: dict[str, tuple[float, float]] = {}
     while True:
-        sums, found, needs = (
-            _Sums(cover, reader, any(i.sloped for i in integrals.values()), floor),
-            {},
-            [],
-        )
+        sums, found, needs = _Sums(cover, reader, sloped, floor), {}, []
         for name, integral in integrals.items():
             value, gaps, model, size = sums.of(integral)
-            rule = 2 * float(gaps.norm()) + abs(float(gaps.sum()))
+            rule = 4 * float(gaps.norm()) + abs(float(gaps.sum()))
+            earlier, worse = before.get(name, (value, math.inf))
+            before[name], slow = (value, rule), rule > worse / 3
             # A mean is little moved by what moves its area.
             ragged = cover.ragged * (size if integral.per is None else sums.spread(integral, value))
-            found[name] = value, model + rule + ragged + 1e-14 * size
-            if rule > (
-                enough := max(model / 2 if model == model else 1e-6 * size, ragged, 1e-10 * size)
-            ):
+            # Across a jump, both rules can miss the same sliver.
+            found[name] = value, model + rule + ragged + 1e-14 * size + abs(value - earlier) * slow
+            enough = max(1e-6 * size if math.isnan(model) else model / 2, ragged, 1e-10 * size)
+            if rule > enough and not (slow and rule < 2e-4 * size):
                 needs.append(gaps.abs() / enough)
         if not needs or time.perf_counter() > deadline:
             return found, cover
@@ -61,7 +61,7 @@ def integrate(
 class _Sums:
     def __init__(self, cover: Cover, reader: Reader, sloped: bool, floor: float) -> None:
         self._cover, self._rivalled = cover, reader.rival is not None
-        self._places = []
+        self._places, self._unknown = [], math.isnan(floor)
         for on_wall, rules in enumerate((cover.inside, cover.walls)):
             readings = [reader(nodes.x, sloped) for nodes in rules]
             others = reader.others(readings[1], sloped, bool(on_wall))
@@ -88,6 +88,7 @@ class _Sums:
             for number, other in enumerate(others):
                 change = integrand(other, nodes) - values
                 second = self._rivalled and not number
+                model += math.nan if self._unknown and change.isnan().any() else 0
                 model += abs(float(change.abs().nan_to_num(0, 0) @ nodes.weight)) * (
                     _GROSS if second else 1
                 )

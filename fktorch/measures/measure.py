@@ -154,7 +154,8 @@ def _model_errors(solution: Measured, reader: Reader, cover: Cover) -> tuple[flo
     rows = slice(None, None, len(nodes.x) // 4096 + 1)
     squares = torch.stack([each(nodes.x[rows], False).u.square() for each in readers]).mean(0)
     size = float(squares @ nodes.weight[rows].abs() / nodes.weight[rows].abs().sum()) ** 0.5
-    reader.error = size * summary["estimated_error_interval"][1]
+    # The estimate is a mean over all times, of which any one may be worse.
+    reader.error = size * summary["estimated_error_interval"][1] * (1 if reader.time is None else 3)
     return reader.error, 0.0
 
 
@@ -199,7 +200,7 @@ def _fitted_flows(solution: Measured, reader: Reader, cover: Cover) -> dict[str,
     )
     # Two fits can agree by chance. But a flow that the balance fixes is the same in any fit.
     errors = _GAP * gaps + _ENERGY * max(
-        lost / (whole or 1), 4 * float(solution.model.leak)
+        lost / (whole or 1), 4 * float(solution.model.leak[0])
     ) * own.abs().max().cpu() * (gaps > 1e-8 * size)
     errors += (
         gaps * (gaps <= 1e-8 * size)

@@ -58,7 +58,7 @@ class Reader:
         """Readings that differ from this one as the true solution might."""
         if self.rival is not None:
             return [self(own.x, sloped, rival=True)]
-        error = self.error * (2 if on_wall else 1)
+        error = self.error * (4 if on_wall else 1)
         found = [
             own._replace(u=own.u + error, rate=own.rate + error / (self.frame.horizon or math.inf))
         ]

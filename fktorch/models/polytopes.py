@@ -49,7 +49,7 @@ class Polytopes(Float64Model):
     allowed: Tensor
     #: The mean squared jump at its seams; negative until it is fitted.
     misfit: Tensor
-    #: The share of its energy by which its fluxes disagree at facets.
+    #: [2] the share of its energy by which fluxes disagree at facets, and that of u's variation.
     leak: Tensor
     center: Tensor
     axes: Tensor
@@ -79,8 +79,8 @@ class Polytopes(Float64Model):
         self.slack = slack
         for name, table in {"center": center, "axes": axes, "slabs": slabs}.items():
             self.register_buffer(name, table, persistent=False)
-        for name in ("allowed", "leak"):
-            self.register_buffer(name, center.new_zeros(()))
+        self.register_buffer("allowed", center.new_zeros(()))
+        self.register_buffer("leak", center.new_zeros(2))
         self.register_buffer("misfit", center.new_full((), -1.0))
         terms = math.comb(frame.dim + degree, degree)
         #: [P, n] in the units of u; with time, at the horizon.

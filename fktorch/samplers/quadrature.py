@@ -169,7 +169,7 @@ def _nodes(cells: Dissection, count: int, generator: Generator) -> tuple[Tensor,
     if width == 3:
         foot = corners[:, :, 2].lerp(foot, draws[..., 1:2].sqrt())
     # More of them lie near the facets, as Gauss's points do.
-    share = 0.995 * draws[..., 2:] ** (1 / (1.4 * dim))
+    share = 0.9999 * draws[..., 2:] ** (1 / (1.4 * dim))
     x = cells.center[:, None, :dim].lerp(foot, share)
     weights = share[..., 0].clamp_min(0.2) ** (-0.4 * dim) * (even / chance)[chosen]
     # Cones may cross a hollow, and facets may lie beyond a curved wall. Data have no value there.

@@ -47,6 +47,23 @@ def test_a_vtk_reader_finds_the_predicted_values_on_cells_that_fill_the_domain(
     assert 0.85 < len(corners) * 0.05**dim / volume < 1.001
 
 
+def test_cells_end_on_the_true_surface_and_carry_the_heat_flux(tmp_path):
+    domain = (fk.Box(0, [1, 1, 0.13]) | fk.Box([0.41, 0, 0], [0.47, 1, 1])) - fk.Ball(0, 0.3, dim=3)
+    fin = {"domain": fk.Box([0, 0, 0.5], 1), "conductivity": [1, 2, 3]}
+    solution = solved(domain, conductivity=7, materials=[fin])
+    export(solution, tmp_path / "u.vtu", 33)
+    mesh = meshio.read(tmp_path / "u.vtu")
+    boxes, tetra = (mesh.points[mesh.cells_dict[kind]] for kind in ("hexahedron", "tetra"))
+    volumes = np.linalg.det(tetra[:, 1:] - tetra[:, :1]) / 6
+    assert volumes.min() > 0
+    bite = math.pi / 4 * (0.09 * 0.13 - 0.13**3 / 3)
+    found = np.ptp(boxes, axis=1).prod(1).sum() + volumes.sum()
+    assert found == pytest.approx(0.13 + 0.06 * 0.87 - bite, 3e-4)
+    assert solution.contains(mesh.points).all()
+    k = np.where(mesh.points[:, 2:] >= 0.5, [1, 2, 3], 7)
+    np.testing.assert_allclose(mesh.point_data["heat_flux"], -k * mesh.point_data["gradient"])
+
+
 def test_the_slice_and_the_time_are_stated(tmp_path):
     solution = solved(fk.Box(0, [1, 1, 1, 3, 5]), time=TIME)
     assert export(solution, tmp_path / "u.vtu", 4).endswith("x4 = 1.5, x5 = 2.5, at t = 2")

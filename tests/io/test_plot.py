@@ -79,6 +79,16 @@ def test_time_is_an_axis_in_one_dimension_and_the_horizon_above():
     np.testing.assert_allclose(shown(maps(figure)[1], (0.3, 0.5)), [2], atol=0.2)
 
 
+def test_a_solid_has_its_surface_beside_its_slices():
+    """u = 3x rises to the right, and viridis grows greener with it."""
+    figure = draw(solved(fk.Ball(0, 1, dim=3)))
+    (surface,) = [axes for axes in figure.axes if axes.get_title() == "surface"]
+    pixels = surface.images[0].get_array()
+    assert (pixels.sum(2) < 3).mean() == pytest.approx(np.pi / 4, abs=0.03)
+    greens = pixels[len(pixels) // 2, 60:400:80, 1]
+    assert (np.diff(greens) > 0).all()
+
+
 def test_slices_say_where_they_are_and_a_thin_plate_is_stretched():
     flat, edge, _ = maps(draw(solved(fk.Box([0, 0, 5], [1, 1, 5.01]))))
     assert (flat.get_title(), flat.get_aspect()) == ("z = 5.005", 1)

@@ -10,8 +10,8 @@ from fktorch.geometry.vectors import length
 
 #: From points [N, w] and the facets [N] that they lie on, to integers [N].
 Label = Callable[[Tensor, Tensor], Tensor]
-#: The most facets that are added to follow borders.
-_MOST = 2500
+#: The most facets that are added to follow borders, and the points that are read along an edge.
+_MOST, _PROBES = 2500, 7
 
 
 def split_by_labels(
@@ -58,41 +58,41 @@ def split_by_labels(
 
 
 def _followed(corners: Tensor, label: Label, inset: float) -> tuple[Tensor, Tensor, Tensor]:
-    """The same, for facets so small that their corners and middles show every label."""
-    most = _MOST
-    source, done = torch.arange(len(corners), device=corners.device), []
+    """The same, for facets so small that points along their edges show every label."""
+    source, done, most = torch.arange(len(corners), device=corners.device), [], _MOST
     count, pairs = corners.shape[1], corner_pairs(corners)
-    for _ in range(40):
-        middle = corners.mean(1, keepdim=True)
-        size, longest = longest_edges(corners)
-        share = (inset * size ** (count - 2) / length(area_vectors(corners))).nan_to_num(1)
-        probes = torch.cat(
-            [corners.lerp(middle, (3 * share).clamp_max(1)[:, None, None]), middle], 1
-        )
-        labels = label(probes.flatten(0, 1), source.repeat_interleave(count + 1)).view(
-            -1, count + 1
-        )
-        mixed = (labels != labels[:, -1:]).any(1) & (share < 0.03)
+    steps = torch.arange(1, _PROBES + 1, device=corners.device).to(corners) / (_PROBES + 1)
+    while True:
+        middle, size = corners.mean(1, keepdim=True), longest_edges(corners)[0]
+        share = (3 * inset * size ** (count - 2) / length(area_vectors(corners))).nan_to_num(1)
+        tips = corners.lerp(middle, share.clamp_max(1)[:, None, None])
+        # These lie further in, so that a border along an edge does not show on it.
+        inner = corners.lerp(middle, (10 * share + 1e-4).clamp_max(1)[:, None, None])
+        along = inner[:, pairs[:, 0], None].lerp(inner[:, pairs[:, 1], None], steps[:, None])
+        probes = torch.cat([tips, along.flatten(1, 2), middle], 1)
+        labels = label(probes.flatten(0, 1), source.repeat_interleave(probes.shape[1]))
+        labels = labels.view(probes.shape[:2])
+        mixed = (labels != labels[:, -1:]).any(1) & (share < 0.03) & (len(done) < 60)
         mixed &= (most := most - int(mixed.sum())) >= 0
         done.append((corners[~mixed], source[~mixed], labels[~mixed, -1]))
         if not len(rows := mixed.nonzero()[:, 0]):
-            break
-        differs = labels[rows][:, pairs[:, 0]] != labels[rows][:, pairs[:, 1]]
-        spans = length(corners[rows][:, pairs[:, 0]] - corners[rows][:, pairs[:, 1]]) * differs
-        edge = pairs[spans.argmax(1)].where(differs.any(1, keepdim=True), longest[rows])
-        start, way = probes[rows, edge[:, 0]], probes[rows, edge[:, 1]] - probes[rows, edge[:, 0]]
-        along = torch.zeros_like(size[rows, None])
+            parts, sources, labels = map(torch.cat, zip(*done, strict=True))
+            return parts, sources, labels
+        corners, tips, labels, source = corners[rows], tips[rows], labels[rows], source[rows]
+        each = torch.arange(len(rows), device=rows.device)
+        # An edge whose ends differ is split at the border, and any other where it is odd.
+        differs = labels[:, pairs[:, 0]] != labels[:, pairs[:, 1]]
+        odd = (labels[:, count:-1] != labels[:, -1:]).view(len(rows), len(pairs), -1)
+        spans = length(corners[:, pairs[:, 0]] - corners[:, pairs[:, 1]])
+        chosen = (spans * (1e6 * differs + 1e3 * odd.any(2) + 1)).argmax(1)
+        edge, odd = pairs[chosen], odd[each, chosen]
+        place = (odd * (1 - (steps - 0.5).abs())).argmax(1)
+        start, way = tips[each, edge[:, 0]], tips[each, edge[:, 1]] - tips[each, edge[:, 0]]
+        border = torch.zeros_like(spans[:, 0])
         for halving in range(1, 26):
-            same = (
-                label(start + (along + 2**-halving) * way, source[rows]) == labels[rows, edge[:, 0]]
-            )
-            along += same[:, None] * 2**-halving
-        # From the inset edge back to the true one.
-        kept = 1 - 3 * share[rows, None]
-        along = (0.5 + (along - 0.5) * kept).where(differs.any(1, keepdim=True), 0.5)
-        point = corners[rows, edge[:, 0]].lerp(corners[rows, edge[:, 1]], along)
-        corners, source = split_at(corners[rows], edge, point), source[rows].repeat(2)
-    else:
-        done.append((corners, source, label(corners.mean(1), source)))
-    parts, sources, labels = map(torch.cat, zip(*done, strict=True))
-    return parts, sources, labels
+            there = label(start + (border + 2**-halving)[:, None] * way, source)
+            border += (there == labels[each, edge[:, 0]]) * 2**-halving
+        border = 0.5 + (border - 0.5) * (1 - share[rows])
+        border = border.where(differs[each, chosen], steps[place].where(odd.any(1), 0.5))
+        point = corners[each, edge[:, 0]].lerp(corners[each, edge[:, 1]], border[:, None])
+        corners, source = split_at(corners, edge, point), source.repeat(2)

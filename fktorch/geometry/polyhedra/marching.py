@@ -49,3 +49,16 @@ def march(
         ahead = point + way
         point = ahead.where((distance(ahead.clamp(low, high)) < 0)[:, None], point)
     return (point + way / 2).clamp(low, high), facets
+
+
+def intervals(distance: Callable[[Tensor], Tensor], low: Tensor, high: Tensor) -> Tensor:
+    """[n, 2, 1] the ends of those on a line in which `distance` is negative."""
+    step = (high - low) / 2**16
+    nodes = low + step * (torch.arange(2**16 + 2, device="cpu")[:, None] - 0.5).double()
+    inside = ((nodes > low) & (nodes < high))[:, 0] & (distance(nodes) < 0)
+    rows = inside.diff().nonzero()[:, 0]
+    point = nodes[rows]
+    for halving in range(1, 34):
+        ahead = point + step / 2**halving
+        point = ahead.where(((distance(ahead) < 0) == inside[rows])[:, None], point)
+    return point.clamp(low, high).view(-1, 2, 1)

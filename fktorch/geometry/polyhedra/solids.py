@@ -18,7 +18,7 @@ from fktorch.geometry.csg.tree import Combination
 from fktorch.geometry.domain import Domain
 from fktorch.geometry.mesh.domain import Mesh
 from fktorch.geometry.planar.polygon import Polygon
-from fktorch.geometry.polyhedra.marching import march
+from fktorch.geometry.polyhedra.marching import intervals, march
 from fktorch.geometry.polyhedra.simplices import area_vectors
 from fktorch.geometry.vectors import length, nearest
 from fktorch.randomness import make_generator
@@ -144,16 +144,10 @@ class Faceter:
         high = self._here(domain.high).minimum(self._window.high)
 
         def distance(x: Tensor) -> Tensor:
-            return domain.distance(self._center + self._scale * x[:, : self._dim])
+            return domain.distance(self._center + self._scale * x)
 
         if self._dim == 1:
-            strip = torch.cat([low, low.new_zeros(1)]), torch.cat([high, low.new_ones(1)])
-            ends = march(distance, *strip, [2**14, 1])
-            facets = ends[0][ends[1]]
-            places = facets[(facets[..., 1] > 0.3).all(1) & (facets[..., 1] < 0.5).any(1), 0, 0]
-            places = places.round(decimals=11).unique()
-            pairs = torch.stack([places[:-1], places[1:]], 1)[..., None]
-            boxes = [self._box(*pair) for pair in pairs[distance(pairs.mean(1)) < 0]]
+            boxes = (self._box(*ends) for ends in intervals(distance, low, high))
             return functools.reduce(operator.add, boxes, manifold3d.CrossSection())
         known = self._here(domain.sample_boundary(512, make_generator(0, "facets")))
         for cells in (6e4, 4e5, 3e6) if self._dim == 3 else (4e5, 3e6):
