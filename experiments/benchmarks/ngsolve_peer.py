@@ -66,7 +66,7 @@ def torus(level: int) -> tuple[Any, ...]:
     surface.Add(netgen.meshing.FaceDescriptor(surfnr=1, domin=1, bc=1))
     surface.AddPoints(vertices)
     surface.AddElements(dim=2, index=1, data=faces.astype(np.int32), base=1)
-    surface.GenerateVolumeMesh(maxh=0.35)
+    surface.GenerateVolumeMesh()
     space = ng.H1(ng.Mesh(surface), order=(2, 3, 4, 6)[level], dirichlet=".*")
     u, v = space.TnT()
     return (

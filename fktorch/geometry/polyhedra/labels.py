@@ -59,7 +59,8 @@ def split_by_labels(
 
 def _followed(corners: Tensor, label: Label, inset: float) -> tuple[Tensor, Tensor, Tensor]:
     """The same, for facets so small that points along their edges show every label."""
-    source, done, most = torch.arange(len(corners), device=corners.device), [], _MOST
+    source, most = torch.arange(len(corners), device=corners.device), _MOST
+    done: list[tuple[Tensor, Tensor, Tensor]] = []
     count, pairs = corners.shape[1], corner_pairs(corners)
     steps = torch.arange(1, _PROBES + 1, device=corners.device).to(corners) / (_PROBES + 1)
     while True:
