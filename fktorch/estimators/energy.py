@@ -247,6 +247,9 @@ class Walls(_OnFacets):
         self._oblique = not medium.conducts and "anisotropic-diffusion" in body.scaled.terms
         self.symmetric = not (self._oblique and self._equation.boundary.reflects)
         self._parts: Tensor | None = None
+        others = [part.absorbing for part in self._equation.boundary.parts]
+        others += [self._equation.infinity is not None, bool(self._equation.point_sources)]
+        self._only_fluxes = medium.conducts and not any(others)
 
     def parts(self, at: Iterate) -> Tensor:
         """[C·Q] the part at each state, or −1."""
@@ -280,6 +283,9 @@ class Walls(_OnFacets):
         return flux / _dot(contact.conormal, self.normal)
 
     def residual(self, at: Iterate) -> Tensor:
+        if self._only_fluxes:  # Radiation in time asks this very often, and needs no gradient.
+            u = self.trace.of(*at[:2], False).value
+            return self.trace.tested(-self.weight * self._stated(at, u)[1].view_as(u))
         contact, misfit, flux = self.inflows(at)
         scalar = contact.known - flux + self._inflow(at).clamp_min(0) * misfit
         vector = -(self.weight * misfit)[..., None] * contact.conormal
@@ -316,13 +322,16 @@ class Walls(_OnFacets):
         along = contact.conormal - _dot(contact.conormal, self.normal)[..., None] * self.normal
         return along * ~self._far.view(*self.side.shape, 1)
 
+    def _stated(self, at: Iterate, u: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """[C·Q] where u is held, the flux that the other parts state at this u, and the data."""
+        given = self.parts(at), self._x, self.side.times(at), u.flatten()
+        held, data, robin = self._equation.boundary.of_parts(*given)
+        return held, (data - robin * u.flatten()) * self._tilt, data
+
     def _condition(self, at: Iterate, contact: Contact, u: Tensor) -> tuple[Tensor, Tensor]:
         """Where u is held [C, Q], and there its value; elsewhere the flux at these values of u."""
         equation, u = self._equation, u.flatten()
-        held, data, robin = equation.boundary.of_parts(
-            self.parts(at), self._x, self.side.times(at), u
-        )
-        flux = (data - robin * u) * self._tilt
+        held, flux, data = self._stated(at, u)
         if not equation.medium.conducts:
             flux = flux * _dot(contact.conormal, self.normal).flatten()
         if equation.infinity is not None:

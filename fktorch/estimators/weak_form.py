@@ -3,10 +3,12 @@
 import torch
 from torch import Tensor
 
+from fktorch.errors import InputError
 from fktorch.estimators.block_matrix import BlockMatrix
 from fktorch.estimators.energy import Conduction, Iterate, Reaction, Seams, Side, Term, Walls
 from fktorch.estimators.multifrontal import Cholesky
 from fktorch.estimators.traces import Trace, in_rows
+from fktorch.geometry.vectors import format_point
 from fktorch.models.polytopes import Polytopes
 from fktorch.problems.body import Body
 from fktorch.problems.medium import applied
@@ -24,7 +26,7 @@ class WeakForm:
         solids: [P] the solid of each polytope.
 
     Attributes:
-        linear: Whether no term depends on u.
+        linear, symmetric: Whether no term depends on u, and whether none is like a drift.
         size: The numbers in the largest factors so far.
     """
 
@@ -60,14 +62,15 @@ class WeakForm:
             Seams(seams, sides[:2], self._bounds(sides, seams, root), pair) if len(pair) else None
         )
         self.walls = Walls(walls, sides[2], root, body)
+        self._reaction = Reaction(inside, self.volume)
         terms: list[Term] = [
             Conduction(inside, self.volume),
-            Reaction(inside, self.volume),
+            self._reaction,
             self.walls,
         ]
         terms += [self.seams] if self.seams else []
         self.linear = not any(term.reads & {"u", "grad"} for term in terms)
-        self._symmetric = all(term.symmetric for term in terms)
+        self.symmetric = all(term.symmetric for term in terms)
         self._live = [term for term in terms if term.reads - {"X"}]
         self._fixed = [term for term in terms if term not in self._live]
         self._matrix = self._slope(self._fixed, self.blank(), None)
@@ -89,6 +92,40 @@ class WeakForm:
         total = self._matrix.times(at.coefficients) + self._loads[key]
         return sum((term.residual(at) for term in self._live), total)
 
+    def exact_residual(self, at: Iterate) -> Tensor:
+        """The same, from every term anew."""
+        return sum((term.residual(at) for term in self._fixed + self._live), 0 * at.coefficients)
+
+    def check_anchors(self, at: Iterate) -> None:
+        """Refuse a steady problem in which some separate piece of the domain has no fixed level."""
+        one, other = self._pairs.T
+        piece, before = torch.arange(len(self.weight), device=one.device), None
+        while before is None or not piece.equal(before):
+            before, least = piece, piece[one].minimum(piece[other]).repeat(2)
+            piece = piece.scatter_reduce(0, self._pairs.T.flatten(), least, "amin")
+            piece = piece[piece]
+        if not piece.any():
+            return
+        holds = self._slope([self.walls, self._reaction], at, None).own[:, 0, 0].abs()
+        if len(loose := (piece.bincount(holds)[piece] == 0).nonzero()):
+            where = format_point(
+                self.volume.x.view(len(piece), -1, self.volume.x.shape[1])[loose[0, 0], 0]
+            )
+            raise InputError(
+                f"the problem is ill-posed: the piece of the domain at {where} touches no other, "
+                "and has only flux conditions; join it, or give it a `value` or `convection`"
+            )
+
+    def imbalance(self, at: Iterate) -> float:
+        """The heat that the quadrature of the point sources' flux, and rounding, may lose."""
+        contact = self.walls.inflows(at)[0]
+        lost = (self.walls.weight * contact.known).sum()
+        if self.seams is not None and at.strengths.any():
+            one, other = self.seams.contacts(at)[0]
+            lost += (self.seams.weight * (one.known - other.known)).sum()
+        rounding = 1e-15 * (self.walls.weight * contact.bound * contact.local.value).abs().sum()
+        return float((lost + at.strengths.sum()).abs() + rounding)
+
     def factors(self, at: Iterate, mass: Tensor | None = None) -> Cholesky:
         """Those of the residual's derivative, plus `mass` [P, n, n]."""
         matrix = self._slope(self._live, at, self._matrix) if self._live else self._matrix
@@ -101,7 +138,7 @@ class WeakForm:
             center - center.roll(1, 1),
         ]
         places.append(self.model.partition.order()[:, None].to(center))
-        found = matrix.factors(torch.cat(places, 1), self._symmetric)
+        found = matrix.factors(torch.cat(places, 1), self.symmetric)
         self.size = max(self.size, found.size)
         return found
 

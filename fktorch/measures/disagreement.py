@@ -36,7 +36,9 @@ def disagreement(scaled: ScaledProblem, model: Any) -> Disagreement:
     # Both fits smear a jump that no cut follows, and skip the instants in which data jump.
     gap *= 4 if scaled.conductivity_jumps else 1
     rounding = 3e-8 if scaled.timed and len(scaled.survey.events) else 1e-12
-    level = rounding + 0.05 * body.blur * scaled.walls.reflects
+    level = rounding + body.blur * max(
+        0.05 * scaled.walls.reflects, 0.5 * (len(body.materials) > 1)
+    )
     leak = float(model.leak[1])
     floor, hidden = body.blur * variation + level * size, 6 * max(leak - gap, 0.0)
     return Disagreement(max(gap, 1.5 * leak), size, variation, floor, hidden)

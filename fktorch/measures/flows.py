@@ -56,8 +56,13 @@ def flow(scaled: ScaledProblem, number: int, cover: Cover, time: float | None) -
         total = (applied(k, at.grad) * slope).sum(1) + rate * psi
         return total if medium.conducts else total / k.reshape(len(k), -1)[:, 0]
 
+    # With no balance to lean on, all rests on the gradient at the wall, where a fit is worst.
+    doubt = 20.0 if equation.boundary.parts[number].absorbing and not test else 1.0
     return Integral(
-        inside if test else None, on_walls, sloped=equation.boundary.parts[number].absorbing
+        inside if test else None,
+        on_walls,
+        sloped=equation.boundary.parts[number].absorbing,
+        doubt=doubt,
     )
 
 

@@ -26,6 +26,8 @@ class Integral(NamedTuple):
     per: "Integral | None" = None
     #: Whether it reads ∇u or ∂u/∂t.
     sloped: bool = False
+    #: A factor on the model's error.
+    doubt: float = 1.0
 
 
 def integrate(
@@ -45,7 +47,8 @@ def integrate(
             earlier, worse = before.get(name, (value, math.inf))
             before[name], slow = (value, rule), rule > worse / 3
             # A mean is little moved by what moves its area.
-            ragged = cover.ragged * (size if integral.per is None else sums.spread(integral, value))
+            ragged = cover.ragged + cover.frayed * (integral.on_walls is not None)
+            ragged *= size if integral.per is None else sums.spread(integral, value)
             # Across a jump, both rules can miss the same sliver.
             found[name] = value, model + rule + ragged + 1e-14 * size + abs(value - earlier) * slow
             enough = max(1e-6 * size if math.isnan(model) else model / 2, ragged, 1e-10 * size)
@@ -93,7 +96,11 @@ class _Sums:
                     _GROSS if second else 1
                 )
                 net += float(change.nan_to_num(0, 0, 0) @ nodes.weight) * second
-        value, gaps, model = float(sums[0].sum()), sums[0] - sums[1], model + _NET * abs(net)
+        value, gaps, model = (
+            float(sums[0].sum()),
+            sums[0] - sums[1],
+            integral.doubt * model + _NET * abs(net),
+        )
         if integral.per is None:
             return value, gaps, model, size
         whole, own, _, _ = self.of(integral.per)

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from fktorch.errors import AccuracyWarning, InputError, plain
 from fktorch.geometry.domain import Domain
+from fktorch.geometry.polyhedra.shards import WALL
 from fktorch.measures.disagreement import USUAL, disagreement
 from fktorch.measures.extremes import Extremes
 from fktorch.measures.flows import flow
@@ -57,10 +58,11 @@ def measure(solution: Measured, of: Sequence[Any], time: float | None) -> dict[s
     scaled, model, frame = solution.scaled, solution.model, solution.frame
     time, region, rival = _checked_time(time, frame), _region(scaled), model.second_fit()
     variables = ("u", "grad", *("t",) * (time is not None))
-    fields = {
-        _spelled(given): Field(f"of {_spelled(given)!r}", given, frame.dim, variables)
-        for given in of
-    }
+    fields: dict[str, Field] = {}
+    for number, given in enumerate(of, 1):
+        text = _spelled(given)
+        text += f" {number}" * (text in fields and callable(given))  # All lambdas have one name.
+        fields[text] = Field(f"of {text!r}", given, frame.dim, variables)
     reader = Reader(solution.value, rival, frame, time, scaled.thickness * scaled.frame.scale)
     cover = _cover(solution, region)
     usual, floor = _model_errors(solution, reader, cover)
@@ -85,6 +87,8 @@ def measure(solution: Measured, of: Sequence[Any], time: float | None) -> dict[s
         f"{kind}[{name}]" for name in solution.names if name for kind in ("area", "mean", "flux")
     ]
     names += [f"integral[{text}]" for text in fields]
+    if broken := [text for text in fields if not math.isfinite(found[f"integral[{text}]"].value)]:
+        _warn(f"{broken[0]} is NaN or infinite in some of the domain")
     if missing := [name for name in names if name not in found]:
         _warn(
             f"{', '.join(missing)}: not known, since the problem had Python callables, which a "
@@ -140,7 +144,11 @@ def _model_errors(solution: Measured, reader: Reader, cover: Cover) -> tuple[flo
     scaled, summary = solution.scaled, solution.summary
     if reader.rival is not None and scaled.frame.matches(solution.frame):
         gap = disagreement(scaled, solution.model)
-        return USUAL[scaled.dim - 1] * gap.absolute, gap.floor + gap.hidden
+        usual = USUAL[scaled.dim - 1] * gap.absolute
+        if reader.time is not None:  # One moment can be far worse than the mean of all.
+            own, other = (reader(cover.inside[1].x, False, rival).u for rival in (False, True))
+            usual = max(usual, float((own - other).abs().max()))
+        return usual, gap.floor + gap.hidden
     if summary.get("estimated_error") is None:
         _warn("the solution has no error estimate, so the errors that depend on it are nan")
         return math.nan, math.nan
@@ -198,14 +206,15 @@ def _fitted_flows(solution: Measured, reader: Reader, cover: Cover) -> dict[str,
         abs(float((applied(k, g) * g).sum(1) @ nodes.weight))
         for g in (first.grad - second.grad, first.grad)
     )
+    (share, _, imbalance), body = solution.model.leak.tolist(), body_of(solution.scaled)
     # Two fits can agree by chance. But a flow that the balance fixes is the same in any fit.
-    errors = _GAP * gaps + _ENERGY * max(
-        lost / (whole or 1), 4 * float(solution.model.leak[0])
-    ) * own.abs().max().cpu() * (gaps > 1e-8 * size)
-    errors += (
-        gaps * (gaps <= 1e-8 * size)
-        + (cover.ragged / 3 + body_of(solution.scaled).blur + 1e-11) * size
-    )
+    free, share = gaps > 1e-8 * size, max(lost / (whole or 1), 4 * share)
+    errors = gaps.where(~free, _GAP * gaps + _ENERGY * share * float(own.abs().max()))
+    errors += (cover.ragged / 3 + body.blur + body.frayed + 1e-11) * size + 2 * imbalance
+    # A wall that goes on past the window takes some of what flows out there.
+    walls = body.facets.take(body.facets.beyond == WALL)
+    endless = (walls.corners[..., : body.scaled.dim].abs() > 0.999 * body.window.high).any(2).any(1)
+    errors[walls.label[endless].clamp_min(0).unique()] += 2 * float(own[-1].abs())
     pairs = zip(solution.names, own.tolist(), errors.tolist(), strict=False)
     return {f"flux[{name}]": Measure(value, error) for name, value, error in pairs if name}
 

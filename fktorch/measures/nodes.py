@@ -36,12 +36,13 @@ class Cover(ABC):
     Attributes:
         groups: How many there are.
         ragged: The relative error of areas and volumes that both rules share.
+        frayed: A further one, of the areas of the boundary's parts.
     """
 
     inside: list[Nodes]
     walls: list[Nodes]
     groups: int
-    ragged = 1e-13
+    ragged, frayed = 1e-13, 0.0
 
     def finer(self, errors: Tensor) -> "Cover | None":
         """One with more nodes in the groups that have these `errors`, if that is affordable."""
@@ -60,6 +61,7 @@ class Polytopal(Cover):
         self._cells, self.groups, self._frame = cells, len(cells), cells.body.scaled.frame
         degree, walls = _DEGREES[cells.dim - 1], cells.surface.take(cells.surface.beyond == WALL)
         self.ragged += 0.2 * cells.body.excess + 1e-3 * cells.body.tolerance
+        self.frayed = cells.body.frayed
         self.inside = [self._nodes(volume_rule(cells, degree - 2 * n, n), 0) for n in (0, 1)]
         self.walls = [self._nodes(facet_rule(cells, walls, degree - 2 * n), 1) for n in (0, 1)]
 

@@ -4,6 +4,7 @@ from typing import Any
 
 #: An estimated error of this much is large, as is twice that at the top of its interval.
 _LARGE = 0.05
+UNSTABLE = "the source grows with u so fast that this state is unstable, and u would run away"
 _CHECK = ", or check some points by another method, such as `fktorch estimate`"
 
 
@@ -21,6 +22,8 @@ def concern(summary: dict[str, Any]) -> str | None:
         lead = "there is no estimated error"
         if error is not None:
             lead = f"the estimated error, {error:.1e}, may be far too low"
+        if doubt == UNSTABLE:
+            return f"{doubt}; cool it more, or solve it with `time`"
         return f"{lead}: {doubt}; {_remedy(summary)}" + _CHECK
     high = summary.get("estimated_error_interval", [0, 0])[1]
     if error is not None and not (error < _LARGE and high < 2 * _LARGE):

@@ -49,8 +49,11 @@ class Polytopes(Float64Model):
     allowed: Tensor
     #: The mean squared jump at its seams; negative until it is fitted.
     misfit: Tensor
-    #: [2] the share of its energy by which fluxes disagree at facets, and that of u's variation.
+    #: [3] the share of its energy by which fluxes disagree at facets, the error in u that this or
+    #: rounding stands for, and the heat that its balance may lose.
     leak: Tensor
+    #: Whether any small change to it would grow in time.
+    unstable: Tensor
     center: Tensor
     axes: Tensor
     slabs: Tensor
@@ -80,7 +83,8 @@ class Polytopes(Float64Model):
         for name, table in {"center": center, "axes": axes, "slabs": slabs}.items():
             self.register_buffer(name, table, persistent=False)
         self.register_buffer("allowed", center.new_zeros(()))
-        self.register_buffer("leak", center.new_zeros(2))
+        self.register_buffer("leak", center.new_zeros(3))
+        self.register_buffer("unstable", center.new_zeros((), dtype=torch.bool))
         self.register_buffer("misfit", center.new_full((), -1.0))
         terms = math.comb(frame.dim + degree, degree)
         #: [P, n] in the units of u; with time, at the horizon.

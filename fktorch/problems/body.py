@@ -37,6 +37,7 @@ class Body:
         tolerance: Corners this close to a plane lie on it.
         deviation: How far the facets lie from curved boundaries, in the root mean square.
         excess: The share by which their area exceeds the true one.
+        frayed: About the share by which a part of the boundary may have the wrong area.
         step: One that surely leads from a facet across the true boundary.
         incomplete: Whether a shape has parts so thin that they were missed.
     """
@@ -45,6 +46,7 @@ class Body:
         self.scaled, self.region, (self.window, self.core) = scaled, region, _window(scaled)
         frame, equation = scaled.frame, scaled.equation
         faceter = Faceter(frame.center, frame.scale, self.window)
+        self._thinnest = scaled.thickness
         rest, surfaces = faceter.solid(equation.domain), {}
         rest = rest if region is None else rest ^ faceter.solid(region)
         for number, (shape, _) in enumerate(equation.medium.materials):
@@ -53,7 +55,11 @@ class Body:
             corners = facets_of(own)
             vectors = area_vectors(corners)
             # What rounding leaves between two flush shapes has an area but no volume.
-            if (corners[:, 0] * vectors).sum() > 1e-6 * length(vectors).sum():
+            thickness = float(
+                (corners[:, 0] * vectors).sum() / length(vectors).sum().clamp_min(1e-300)
+            )
+            if thickness > 1e-6:
+                self._thinnest = min(self._thinnest, thickness)
                 surfaces[number] = corners[length(vectors) > 0]
         self.materials = list(surfaces)
         self.deviation, self.incomplete = faceter.deviation, faceter.incomplete
@@ -61,12 +67,13 @@ class Body:
         self.tolerance = max(1e-9, 0.4 * scaled.domain.rounding)
         self.margin = equation.medium.tolerance / frame.scale
         self.step = max(faceter.furthest, 4 * self.margin, 1e-7)
+        self.frayed = 0.0
         self.facets = Facets.joined([self._labelled(n, c) for n, c in enumerate(surfaces.values())])
 
     @property
     def blur(self) -> float:
         """About what share of u's variation is lost to the flat facets and to the window."""
-        lost = 0.1 * max(self.excess, self.deviation / self.scaled.thickness)
+        lost = 0.1 * max(self.excess, self.deviation / self._thinnest)
         if self.core is None or self.scaled.dim == 1:
             return lost
         return (
@@ -128,6 +135,9 @@ class Body:
         walls = facets.take(other == WALL)
         if len(boundary.parts) > 1 and len(walls.shard):
             corners, source, parts = split_by_labels(walls.corners, part, self._spacing, self.step)
+            # A straight border needs few facets, and chords cut a curved one short.
+            if len(source) > len(walls.shard) + 300:
+                self.frayed = 3e-4
             walls = walls.take(source)._replace(corners=corners, label=parts)
         return Facets.joined([walls, facets.take(other != WALL)])
 

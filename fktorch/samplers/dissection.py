@@ -86,6 +86,14 @@ class Dissection:
         """[P] each one's volume, over that of a box with the same spread."""
         return self.volume / (12 * self.spread).det().sqrt()
 
+    @property
+    def too_thin(self) -> bool:
+        """Whether much of some solid is in wafers, or is thinner than its facets are exact."""
+        volumes, walls = self.solid.bincount(self.volume), self.surface
+        wafers = self.solid.bincount(self.volume * (self.fill < 0.05))
+        thickness = 2 * volumes / self.solid[walls.shard].bincount(walls.area, len(volumes))
+        return bool(((wafers > 0.05 * volumes) | (thickness < 4 * self.body.deviation)).any())
+
     @cached_property
     def solid(self) -> Tensor:
         """[P] the solid that each lies in."""

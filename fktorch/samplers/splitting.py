@@ -12,12 +12,15 @@ from fktorch.samplers.dissection import Dissection
 
 #: A flat wall with this share of a polytope's cross-section is worth a cut along it.
 _LARGE = 0.03
+_TRIED = 96
+#: A polytope that fills less of its box is a thin curved layer, too bent for one polynomial.
+_HOLLOW = 0.2
 #: Each cut is expected to leave this share of a polytope's squared error.
 _GAIN = 0.12
 
 
 def first_cuts(cells: Dissection, least: int, most: int) -> Dissection:
-    """At least so many polytopes, none of which spans a fin, a gap or a small source."""
+    """At least so many polytopes, none of which spans a fin, a gap, a bend or a small source."""
     cells = (
         cells if cells.body.core is None or cells.body.region else _peeled(cells, cells.body.core)
     )
@@ -28,6 +31,8 @@ def first_cuts(cells: Dissection, least: int, most: int) -> Dissection:
         cells = made
     for _ in range(72):
         widths, due = torch.linalg.eigvalsh(cells.spread)[:, -1], _on_spots(cells)
+        due |= _near_sources(cells, None)
+        due |= (cells.fill < _HOLLOW) & (widths > 1e-5)
         due |= (widths > 0.4 * widths.max()) & (len(cells) < least)
         if not len(rows := due.nonzero()[:, 0]) or len(cells) > 2 * most:
             break
@@ -78,15 +83,21 @@ def bisected(cells: Dissection, rows: Tensor) -> Dissection:
 
 def graded(cells: Dissection) -> Dissection:
     """Ever smaller polytopes around the point sources, whose peaks two rules would both miss."""
-    frame, sources = cells.body.scaled.frame, cells.body.scaled.equation.point_sources
-    at = (torch.stack([source.at for source in sources]) - frame.center) / frame.scale
     for _ in range(8 * cells.dim):
-        size = torch.linalg.eigvalsh(cells.spread)[:, -1].sqrt()
-        near = nearest(cells.center[:, : cells.dim], at)[0] < 2.5 * size
-        if not len(rows := (near & (size > 2e-3)).nonzero()[:, 0]) or len(cells) > 3000:
+        if not len(rows := _near_sources(cells, 2e-3).nonzero()[:, 0]) or len(cells) > 3000:
             break
         cells = bisected(cells, rows)
     return cells
+
+
+def _near_sources(cells: Dissection, least: float | None) -> Tensor:
+    """[P] whether each is by a point source and over `least` in size, or else over its depth."""
+    scaled, size = cells.body.scaled, torch.linalg.eigvalsh(cells.spread)[:, -1].sqrt()
+    if not (sources := scaled.equation.point_sources) or cells.dim == 1:
+        return size < 0
+    at = (torch.stack([source.at for source in sources]) - scaled.frame.center) / scaled.frame.scale
+    gap, source = nearest(cells.center[:, : cells.dim], at)
+    return (gap < 2.5 * size) & (size > (least or -scaled.domain.distance(at)[source]))
 
 
 def _peeled(cells: Dissection, core: Box) -> Dissection:
@@ -174,7 +185,14 @@ def _along_features(cells: Dissection, margin: float) -> tuple[Tensor, Tensor]:
     # A smooth wall's facets are small beside the shape that they belong to.
     large &= area > (0.003 if dim == 3 else 0.02) * cells.gathered(area, cell, "amax")[cell]
     large &= (scores > _LARGE) | (cell.bincount()[cell] < 60)
-    found = [(cell[large], planes[large], scores[large])]
+    # A thin curved layer has a tiny cross-section, but each facet is a tiny part of its walls.
+    large &= area > 0.002 * cells.gathered(area, cell)[cell] * scaled.domain.bounded
+    # Each costs a pass over its polytope's corners, so only the largest are tried.
+    rows = large.nonzero()[:, 0][scores[large].argsort(descending=True, stable=True)]
+    rows = rows[cell[rows].argsort(stable=True)]
+    rank = torch.arange(len(rows), device="cpu") - torch.searchsorted(cell[rows], cell[rows])
+    rows = rows[rank < _TRIED]
+    found = [(cell[rows], planes[rows], scores[rows])]
     everyone = torch.arange(len(cells), device="cpu")
     for axis, places in enumerate(scaled.survey.breaks[:dim]):
         places = torch.cat([places, _source_places(cells, axis)])
@@ -231,7 +249,7 @@ def _on_spots(cells: Dissection) -> Tensor:
     )
     for spot in spots:
         first, last, narrow = spot.low[:dim], spot.high[:dim], spot.narrow[:dim]
-        reaches = ((low < last) & (high > first)).all(1)
+        reaches = ((low < last + 1e-6) & (high > first - 1e-6)).all(1)
         if narrow.sum() >= dim - spot.datum.on_wall:
             due |= reaches & ((high - low).amax(1) > (last - first)[narrow].max())
     return due

@@ -101,6 +101,8 @@ class Judge:
             return "walks do not see where the model's pieces part"
         if self.stepper.infinitesimal and is_metastable(scaled):
             return "a drift traps walkers, and residual walks leap its barriers"
+        if {"materials", "jumping-conductivity"} & set(scaled.terms):
+            return "u bends where materials meet, and walks through them are too long to judge by"
         served = _has_poles(value) and poles_cover(scaled)
         if scaled.survey.places and not served:
             return f"{describe_spot(scaled, scaled.survey.places[0])}, which few walks meet"

@@ -43,7 +43,9 @@ def wall_transition(
         jump = jump.minimum(nearest(x, scaled.singular_points)[0] / 2)
     else:
         jump = _JUMP / (outward / scaled.frame.position(lengths)).norm(dim=1)
-    spacing = (jump / 400).clamp_min(1e-14)
+    spacing = (
+        _bend(scaled, x, outward, jump * ~absorbing).where(~absorbing, jump) / 400
+    ).clamp_min(1e-14)
     # At a corner itself there is no normal, and a stencil that fine would be all rounding.
     longest = jump if scaled.dim == 2 else jump + torch.inf
     jump = jump.maximum(torch.as_tensor(least_jump, dtype=jump.dtype, device=jump.device))
@@ -69,6 +71,19 @@ def wall_transition(
         elapsed=zero,
         on_wall=torch.ones_like(absorbing),
     )
+
+
+def _bend(scaled: ScaledProblem, x: Tensor, outward: Tensor, longest: Tensor) -> Tensor:
+    """[B] up to `longest`, about the radius of any hole that x is on; u changes as fast there."""
+    domain, size = scaled.domain, longest.clone()
+    rows = (size > 0).nonzero()[:, 0][: None if domain.exact_distance and not domain.convex else 0]
+    for _ in range(14):
+        if len(rows):
+            rows = rows[
+                domain.distance(x[rows] + size[rows, None] * outward[rows]) < size[rows] / 9
+            ]
+            size[rows] /= 2
+    return size
 
 
 def seam_transition(seams: Seams) -> Transition:

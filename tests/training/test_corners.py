@@ -160,3 +160,9 @@ def test_the_plan_says_when_no_corner_is_sharp_enough_for_poles():
         "40 singular points, none with poles of its own",
         "poles at 4 singular points",
     ]
+
+
+def test_a_flux_on_a_thin_pipe_is_read_at_the_pipes_own_scale():
+    parts = [{"where": "norm(X) < 0.5", "flux": -1000}, {"value": 0}]
+    problem = fk.Problem(fk.Shell([0, 0], 0.001, 1), 0, parts, exact="log(norm(X))")
+    assert fk.solve(problem, tol=1e-7).summary["error"] < 1e-6

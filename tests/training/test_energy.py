@@ -192,3 +192,49 @@ def test_the_last_fit_is_made_by_the_module_from_the_data():
 def test_choices_that_would_miss_a_term_are_refused(case, options, message):
     with pytest.raises(fk.InputError, match=message):
         fk.solve(CASES[case](), **options)
+
+
+SLAB = fk.Box(0, [1, 1, 0.2])
+
+
+def test_a_narrow_beam_on_a_flat_wall_is_not_missed():
+    beam = "1 + 2 / pi / 0.005^2 * exp(-2 * ((x - 0.43)^2 + (y - 0.57)^2) / 0.005^2)"
+    parts = [
+        {"where": "z == 0", "value": 0},
+        {"name": "top", "where": "z > 0.199999", "flux": beam},
+    ]
+    solution = fit(fk.Problem(SLAB, boundary=[*parts, {"flux": 0}], conductivity=1), 1.0)
+    assert float(solution.model.flows(None)[1]) == pytest.approx(2, 0.02)
+
+
+def test_a_good_conductor_loses_no_heat_to_rounding():
+    ends = [{"where": "x == 0", "value": 300}, {"where": "x == 1", "value": 301}, {"flux": 0}]
+    metal = {"domain": fk.Box([0.3, 0], [0.6, 1]), "conductivity": 1e6}
+    solution = fk.solve(fk.Problem(SQUARE, boundary=ends, conductivity=1e-6, materials=[metal]))
+    assert float(solution([0.5, 0.5])) == pytest.approx(300 + 3 / 7, abs=1e-7)
+
+
+def test_a_thin_curved_coating():
+    coat = {"domain": fk.Shell([0, 0], 0.999, 1), "conductivity": 0.001, "source": 0}
+    solution = fit(fk.Problem(DISK, boundary=0, conductivity=100, source=1, materials=[coat]), 3e-3)
+    rise = 0.999**2 * (1 / 400 - math.log(0.999) / 0.002)
+    assert float(solution([0, 0])) == pytest.approx(rise, 1e-3)
+
+
+def test_a_heated_body_that_radiates_to_cold_space():
+    walls = {"flux": "5.67e-8 * (3**4 - u**4)"}
+    solution = fk.solve(fk.Problem(LINE, boundary=walls, conductivity=10, source=1000))
+    assert float(solution([0])) == pytest.approx((500 / 5.67e-8 + 81) ** 0.25, 1e-8)
+
+
+def test_thermal_runaway_is_warned_of():
+    """It runs away once the source's slope passes π²."""
+    assert fk.solve(fk.Problem(LINE, boundary=0, source="9 * (1 + u)"))([0.5]) > 13
+    with pytest.warns(fk.AccuracyWarning, match="would run away"):
+        fk.solve(fk.Problem(LINE, boundary=0, source="11 * (1 + u)"))
+
+
+def test_a_piece_with_no_way_out_is_refused():
+    rooms = SQUARE | fk.Box([1.01, 0], [2, 1])
+    with pytest.raises(fk.InputError, match="touches no other"):
+        fit(fk.Problem(rooms, -1, [{"where": "x == 0", "value": 0}, {"flux": 0}]), 1e-3)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from fktorch.estimators.energy import Iterate
-from fktorch.estimators.galerkin import fit_at_fixed_point
+from fktorch.estimators.galerkin import first_guess, fit_at_fixed_point
 from fktorch.estimators.weak_form import WeakForm
 from fktorch.measures.disagreement import Disagreement, disagreement
 from fktorch.models.polytopes import Polytopes
@@ -34,11 +34,8 @@ class PolytopeSearch:
     def __init__(self, problem: Problem, most: int) -> None:
         """At first there are at `most` about so many, to follow the flat walls."""
         self.scaled, whole = problem.scaled, Dissection.whole(body_of(problem.scaled))
-        self._started, self.cells = (
-            time.perf_counter(),
-            first_cuts(whole, 2 ** (problem.dim + 1), most),
-        )
-        self._allowed = 1e-3 * value_scale(self.scaled)[1]
+        self.cells = first_cuts(whole, 2 ** (problem.dim + 1), most)
+        self._started, self._allowed = time.perf_counter(), 3e-3 * value_scale(self.scaled)[1]
         self.lap = self.bytes = 0.0
         self._begin(None)
 
@@ -46,7 +43,8 @@ class PolytopeSearch:
         """Fit the model, and say how far its rival is from it."""
         fit_at_fixed_point(form := self._weak_form(self.model))
         found = disagreement(self.scaled, self.model)
-        self._allowed = max(found.absolute / 10, 1e-10 * found.size) or self._allowed
+        least = self._allowed / 6 * self.scaled.timed
+        self._allowed = max(found.absolute / 10, 1e-10 * found.size, least) or self._allowed
         self._errors, self._slopes = self._indicators(form)
         self.lap, self.bytes = time.perf_counter() - self._started, form.bytes
         return found
@@ -66,6 +64,8 @@ class PolytopeSearch:
         rival: Any = self.model.rival
         form = self._weak_form(rival)
         rival.coefficients.data[:, 0] = self.scaled.equation.medium.level
+        if before is None and not form.linear and not self.scaled.timed:
+            rival.coefficients.data.copy_(first_guess(form))
         if before is not None and not form.linear and not self.scaled.timed:
             model, parents = before
             x = form.volume.trace.x.view(len(parents), -1, self.cells.dim)

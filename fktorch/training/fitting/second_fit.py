@@ -12,9 +12,9 @@ from torch.nn.functional import pad
 from fktorch.estimators.error import ErrorEstimate
 from fktorch.measures.disagreement import rival_error
 from fktorch.models.chebyshev import Chebyshev, count_terms
+from fktorch.models.concerns import UNSTABLE
 from fktorch.models.pieces import Pieces
 from fktorch.models.value import Value
-from fktorch.problems.body import body_of
 from fktorch.problems.problem import Problem
 from fktorch.problems.scaled import ScaledProblem
 from fktorch.problems.scales import local_lengths, telling_size
@@ -63,8 +63,10 @@ def by_rival(problem: Problem, value: Value) -> Judgement:
     model: Any = value.model
     usual, most = rival_error(problem.scaled, model)
     doubt = problem.scaled.survey.crowded
-    if body_of(problem.scaled).incomplete:
-        doubt = "a shape has parts too thin for its facets to follow"
+    if (cells := model.dissection(problem.scaled)).body.incomplete or cells.too_thin:
+        doubt = "a curved shape or layer is too thin for its polytopes to follow"
+    if model.unstable:
+        doubt = UNSTABLE
     note = f"measured against a second fit, of degree {model.degree - 1}"
     return ErrorEstimate(usual, usual / 10, most, doubt), note
 

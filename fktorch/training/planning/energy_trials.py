@@ -6,9 +6,12 @@ import time
 from fktorch.errors import InputError
 from fktorch.geometry.ball import Ball, Shell
 from fktorch.geometry.box import Box
+from fktorch.geometry.csg.tree import Combination
+from fktorch.geometry.mesh.domain import Mesh
 from fktorch.measures.disagreement import rival_error
 from fktorch.models.polytopes import Polytopes
 from fktorch.models.value import Value
+from fktorch.problems.problem import Problem
 from fktorch.problems.scaled import SMOOTH_TERMS, TERMS, ScaledProblem
 from fktorch.problems.scales import local_lengths
 from fktorch.training.fitting.polytopes import PolytopeSearch
@@ -37,6 +40,10 @@ def needs_energy(request: Request) -> bool:
                 f"the energy update makes its own choices; leave out {(*chosen, 'exits')[0]}"
             )
         return True
+    # Only this fit tells whether a source that grows with u has run away.
+    heats = "u" in request.problem.medium.reads("source") and not scaled.timed
+    if heats and _is_open(request) and update is None and not Increments().refusal(scaled):
+        return request.problem.domain.bounded or bool(set(scaled.terms) - set(SMOOTH_TERMS))
     if not (rough := [term for term in scaled.terms if term not in SMOOTH_TERMS]):
         return False
     refusal = Increments().refusal(scaled)
@@ -57,11 +64,9 @@ def suits_energy(request: Request) -> bool:
     if not problem.domain.bounded or not 2 <= problem.dim <= 3 or Increments().refusal(scaled):
         return False
     cools = any("convection" in part.fields for part in problem.boundary.parts)
-    shaped = scaled.walls.reflects or not isinstance(problem.domain, Ball | Box | Shell)
     if problem.medium.conducts or cools:
         return problem.dim == 3 or scaled.timed
-    solid = problem.dim == 3 and (shaped or not scaled.timed) and not problem.nonlinear
-    return solid and _spreads(scaled)
+    return problem.dim == 3 and not problem.nonlinear and _has_edges(problem) and _spreads(scaled)
 
 
 def by_energy(request: Request, trials: Trials) -> tuple[Recipe, float]:
@@ -85,16 +90,18 @@ def by_energy(request: Request, trials: Trials) -> tuple[Recipe, float]:
         floor = max(_ENOUGH * gap.variation, 2 * gap.floor)
         if high <= (trials.tol or 0) or gap.absolute <= floor:
             break
-        laps = (deadline - time.perf_counter()) / search.lap
+        # With time, the next round also takes shorter steps. Few polytopes cost mostly overhead.
+        laps = (deadline - time.perf_counter()) / search.lap / (1.4 if scaled.timed else 1)
+        cost = _COST if count > 150 else 1.0
         room = min(most / count, (_MOST_BYTES / search.bytes) ** (1 / 1.25))
-        growth = min(room, max(laps, 0) ** (1 / _COST))
+        growth = min(room, max(laps, 0) ** (1 / cost))
         if growth < 1.2:
             break
         usual = 2.6 if laps > 40 and count < 300 else 2.0
         if trials.tol:  # The error falls about as the polytopes grow.
             usual = min(usual, max(1.3, 1.15 * high / trials.tol))
         # One more round in between must leave the last one a real gain.
-        last = room < 1.3 * usual or laps < usual**_COST * (1 + 1.25**_COST)
+        last = room < 1.3 * usual or laps < usual**cost * (1 + 1.25**cost)
         growth = min(growth, usual if trials.tol or not last else 3.0)
         last &= not trials.tol or growth < usual
         if not search.refine(int(count * growth)):
@@ -120,3 +127,19 @@ def _spreads(scaled: ScaledProblem) -> bool:
     rates = (scaled.volatility(state).deviation / local_lengths(scaled)).square().amin(1)
     speed = (scaled.velocity(state) / local_lengths(scaled)).norm(dim=-1)
     return bool(rates.min() > 1e-3 * rates.max() and (speed < 10 * rates).all())
+
+
+def _has_edges(problem: Problem) -> bool:
+    """Whether u is likely to be singular along edges. If not, a fit by residuals gains faster.
+
+    Even data cannot suit both walls at an edge, and a mesh has too many for any data to.
+    """
+    domain, parts = problem.domain, problem.boundary.parts
+    shapes = domain.leaves(lambda _: True) if isinstance(domain, Combination) else [domain]
+    if any(isinstance(shape, Mesh) for shape in shapes):
+        return True
+    if any("X" in f.reads for part in parts for key, f in part.fields.items() if key != "where"):
+        return False
+    if isinstance(domain, Box) and not problem.boundary.reflects:
+        return problem.horizon is None and "X" not in problem.forcing.reads
+    return len(parts) > 1 or not isinstance(domain, Ball | Shell)
