@@ -7,7 +7,7 @@ import torch
 import trimesh
 
 import fktorch as fk
-from fktorch.geometry.polyhedra.shards import WALL
+from fktorch.geometry.polyhedra.shards import WALL, Shards, _cancelled
 from fktorch.problems.body import Body
 from fktorch.randomness import directions, make_generator
 from fktorch.samplers.dissection import Dissection
@@ -76,3 +76,11 @@ def test_a_fine_mesh_is_simplified_and_keeps_its_volume():
     body = Body(fk.Problem(fk.Mesh(mesh.vertices, mesh.faces), 1, 0).scaled)
     assert len(body.facets.area) < len(mesh.faces) / 3
     assert float(Dissection.whole(body).volume) == pytest.approx(mesh.volume, 3e-5)
+
+
+def test_edges_of_two_shards_do_not_cancel_when_a_rounding_apart():
+    edge = torch.tensor([[0.87, 0, 0.5], [0.87, 0, 0.6]], dtype=torch.float64)
+    back = edge.flip(0)
+    back[:, 0] = math.nextafter(0.87, 0)
+    shard = torch.arange(2)
+    assert len(_cancelled(Shards(torch.stack([edge, back]), edge, *[shard] * 4)).ends) == 2

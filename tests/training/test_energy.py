@@ -203,7 +203,7 @@ def test_a_narrow_beam_on_a_flat_wall_is_not_missed():
         {"where": "z == 0", "value": 0},
         {"name": "top", "where": "z > 0.199999", "flux": beam},
     ]
-    solution = fit(fk.Problem(SLAB, boundary=[*parts, {"flux": 0}], conductivity=1), 1.0)
+    solution = fit(fk.Problem(SLAB, boundary=[*parts, {"flux": 0}], conductivity=1), 0.15)
     assert float(solution.model.flows(None)[1]) == pytest.approx(2, 0.02)
 
 

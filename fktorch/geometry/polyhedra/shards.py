@@ -175,7 +175,8 @@ def mixed(keys: Tensor) -> Tensor:
 
 def _cancelled(edges: Shards) -> Shards:
     """Without the pairs of edges that run between the same two corners in opposite directions."""
-    bits, keys = (edges.ends + 0.0).view(torch.int64), edges.shard[:, None]
+    # Unmixed, the next shard's number would make up for a corner that is one rounding lower.
+    bits, keys = (edges.ends + 0.0).view(torch.int64), mixed(edges.shard[:, None] + 1)
     for axis in range(bits.shape[2]):
         keys = mixed(keys + bits[..., axis])
     group, sign = keys.sum(1).unique(return_inverse=True)[1], 2 * (keys[:, 0] < keys[:, 1]) - 1
