@@ -39,6 +39,8 @@ def final_concern(summary: dict[str, Any]) -> str | None:
         return f"the tolerance could not be checked: {summary['estimate_note']}"
     if summary.get("tol_met") is False and "estimate_doubt" not in summary:
         missed = f"the tolerance {summary['tol']:g} was not met: the estimated error is {error:.1e}"
+        if error <= summary["tol"]:
+            missed += ", but its interval reaches past the tolerance"
         return f"{missed}; {_remedy(summary)}"
     if general is None and error is None and "estimate_note" in summary:
         skipped = summary.get("estimate_skipped")
