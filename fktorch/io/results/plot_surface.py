@@ -83,10 +83,10 @@ def _rastered(corners: Tensor, seen: np.ndarray) -> Walls:
 def draw_surface(
     axes: Axes, walls: Walls, values: np.ndarray, levels: np.ndarray, colours: str
 ) -> None:
-    """`values` [F, 3] at the corners, in the bands of the slices; and the axes' directions."""
-    middles = (levels[1:] + levels[:-1]) / 2
-    band = np.digitize((walls.shares * values[walls.triangle]).sum(2), levels[1:-1])
-    colour = colormaps[colours](Normalize(levels[0], levels[-1])(middles))[band, :3]
+    """`values` [F, 3] at the corners, in the colours of the slices; and the axes' directions."""
+    # Not in bands, which would mottle a wall that is held at one of their edges.
+    shown = (walls.shares * values[walls.triangle]).sum(2)
+    colour = colormaps[colours](Normalize(levels[0], levels[-1])(shown))[..., :3]
     colour = np.where(walls.triangle[..., None] < 0, 1, colour * walls.shade[..., None])
     axes.imshow(colour, origin="lower", interpolation="antialiased")
     origin, ways = np.full(2, -0.05 * _PIXELS), 0.09 * _PIXELS * _EYE[:2].T
