@@ -69,7 +69,7 @@ def test_chance_to_hit_the_short_sides():
 @pytest.mark.parametrize(
     ("name", "points", "reference", "walks", "dt"),
     [
-        ("cooled-plate", [0.6, 0.2], 18.254, 4000, 1e-3),
+        ("cooled-plate", [0.6, 0.2], 18.254, 4000, 1e-3 / 52),
         ("narrow-escape", [0, 0], 1.884, 1000, 0.02),
         ("double-well", [-0.5, -0.25], [0.0706108, 0.2180749], 20_000, 0.01),
         ("down-and-out-call", [100, 0.5], 6.7924, 50_000, None),

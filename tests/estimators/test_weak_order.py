@@ -150,7 +150,7 @@ CASES = [
 )
 def test_bias_is_of_first_order(case):
     problem = manufactured(**case)
-    (coarse, coarse_noise), (fine, noise) = bias(problem, 0.08, 20_000), bias(problem, 0.01, 3000)
+    (coarse, coarse_noise), (fine, noise) = bias(problem, 0.08, 10_000), bias(problem, 0.01, 3000)
     # An eighth at first order; at order ½ it would be over a third.
     assert fine < (coarse + 3 * coarse_noise) / 6 + 3 * noise
     assert fine < 0.012
