@@ -143,6 +143,8 @@ def _start_others(devices: int, backend: str) -> None:
             process.wait()
         raise
     _Family.others = others
+    # Without this, a later Trainer of the user's own would start the script once more.
+    os.environ["LOCAL_RANK"] = "0"
     atexit.register(_leave)
 
 

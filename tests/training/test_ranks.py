@@ -120,6 +120,7 @@ import lightning, torch
 import fktorch as fk
 from fktorch.processes.parallel import gather
 
+print("the script starts", flush=True)
 problem = fk.load_problem("disk-poisson")
 early = [fk.WalkerData(problem, fk.Euler(0.01)) for _ in range(2)]
 assert all(data.dataset for data in early)  # before the ranks have met
@@ -145,6 +146,7 @@ def test_a_script_ends_with_one_solution_from_different_walkers(tmp_path):
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=300)
     assert done.returncode == 0, done.stderr
     assert "Traceback" not in done.stderr
+    assert done.stdout.count("the script starts") == 2
     assert fk.load(tmp_path / "u.ckpt").model.degree == 2
 
 

@@ -61,7 +61,7 @@ def test_the_mean_td_error_is_0_and_would_not_be_without_the_forcing(stepper):
     assert abs(error.mean()) < noise + 1e-6 < 0.25 * abs(earned)
 
 
-@pytest.mark.parametrize("stepper", [fk.Euler(0.02, successors="antithetic"), *STEPPERS[:5]])
+@pytest.mark.parametrize("stepper", [fk.Euler(0.04, successors="antithetic"), *STEPPERS[:5]])
 def test_the_public_contract(stepper):
     fk.testing.check_stepper(stepper)
 
