@@ -32,8 +32,8 @@ def settle(
     step = -factors.solve(residual(x))
     past: list[tuple[Tensor, Tensor]] = []
     for _ in range(_MOST_STEPS):
-        size = _size(step)
-        if size <= max(enough, 1e-13 * _size(x)):
+        size = rms(step)
+        if size <= max(enough, 1e-13 * rms(x)):
             return x + step, factors
         way, past = _accelerated(x, step, past), [*past[-_MEMORY:], (x, step)]
         for halvings in range(16 if fresh else 1):
@@ -43,15 +43,15 @@ def settle(
             except InputError as error:  # The conductivity has no sound value so far out.
                 after, refused = step * torch.nan, error
             # Steps that leave out how k depends on u may grow a little before they shrink.
-            if _size(after) < size * (1.5 if halvings > 2 else 1):
+            if rms(after) < size * (1.5 if halvings > 2 else 1):
                 x, step, fresh = trial, after, False
                 break
         else:
-            if size < 1e-7 * _size(x):
+            if size < 1e-7 * rms(x):
                 return x, factors
             if fresh:
                 break
-        if not _size(step) < 0.6 * size:
+        if not rms(step) < 0.6 * size:
             del factors  # before new ones take as much memory again
             fresh, factors, past = True, factorise(x), []
             step = -factors.solve(residual(x))
@@ -61,7 +61,8 @@ def settle(
     )
 
 
-def _size(x: Tensor) -> float:
+def rms(x: Tensor) -> float:
+    """That of the norms of the rows of `x` [P, n]."""
     return float(x.square().sum(1).mean().sqrt())
 
 

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from fktorch.estimators.energy import Iterate
 from fktorch.estimators.evolution import Evolution
-from fktorch.estimators.fixed_point import settle
+from fktorch.estimators.fixed_point import rms, settle
 from fktorch.estimators.multifrontal import LU, Cholesky
 from fktorch.estimators.weak_form import WeakForm
 
@@ -70,7 +70,7 @@ def _steady(form: WeakForm, start: Tensor, allowed: float) -> tuple[Tensor, floa
     before = size = torch.inf
     for _ in range(8):
         step = factors.solve(form.exact_residual(blank._replace(coefficients=found)))
-        if not (size := float(step.square().sum(1).mean().sqrt())) < before / 2:
+        if not (size := rms(step)) < before / 2:
             break
         found, before = found - step, size
         if size < allowed / 300:

@@ -205,7 +205,7 @@ class Polytopes(Float64Model):
 
     def refusal(self, scaled: ScaledProblem) -> str | None:
         if self.frame.matches(scaled.frame) and scaled.dim <= 3:
-            cells = _dissection(scaled, _Tree(self.partition))
+            cells = self.dissection(scaled)
             center = cells.center[:, : scaled.dim]
             if center.shape == self.center.shape and center.allclose(self.center.cpu(), 0, 1e-5):
                 return None

@@ -50,11 +50,10 @@ def refined(
         slopes: [P, d, d] the mean of ∇e·∇eᵀ for its error e, which says across what to cut.
     """
     ways = directions(cells)
-    scores = _variances(cells, ways) * ((ways @ slopes) * ways).sum(2).clamp_min(1e-300)
+    variances = _variances(cells, ways)
+    scores = variances * ((ways @ slopes) * ways).sum(2).clamp_min(1e-300)
     # Ever thinner slices are no use against an error that comes from elsewhere.
-    scores *= (
-        _variances(cells, ways) / _variances(cells, ways).amax(1, keepdim=True) * 3e3
-    ).clamp_max(1)
+    scores *= (variances / variances.amax(1, keepdim=True) * 3e3).clamp_max(1)
     gains = errors[:, None] * _GAIN ** torch.arange(cells.dim, device="cpu")
     order = gains.flatten().argsort(descending=True)
     added = (2 ** torch.arange(cells.dim, device="cpu")).repeat(len(cells))[order].cumsum(0)

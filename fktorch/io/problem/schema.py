@@ -40,7 +40,7 @@ _INSTEAD = {
     "solution": "exact",
 }
 # JSON writers turn NaN into null, which must not pass for a default of 0 or 1.
-_NO_NULL: tuple[str, ...] = (
+_NO_NULL = (
     "forcing",
     "diffusion",
     "absorption",
@@ -48,8 +48,11 @@ _NO_NULL: tuple[str, ...] = (
     "robin",
     "convection",
     "ambient",
+    "conductivity",
+    "capacity",
+    "source",
+    "infinity",
 )
-_NO_NULL += ("conductivity", "capacity", "source", "infinity")
 _CAUSES = {
     "missing": "this key is required; add it",
     "list_type": "expected a list of domains or other entries, each starting with '- '",
