@@ -4,6 +4,8 @@ from .errors import (
     InputError as InputError,
     TrainingError as TrainingError,
 )
+from .estimators.calibration import calibrate as calibrate
+from .estimators.derivatives import derivative as derivative
 from .estimators.exits import sample_exits as sample_exits
 from .estimators.monte_carlo import monte_carlo as monte_carlo
 from .geometry.ball import Ball as Ball, Shell as Shell

@@ -42,6 +42,8 @@ _CASES: dict[str, dict[str, Any]] = {
             {"robin": 1, "flux": f"{_U} + ((x - 3) * exp((x - 3) / 2) + (y + 1) * y) / 4"},
         ]
     },
+    "parameters": {"parameters": {"a": [1, 5]}, "diffusion": "a", "forcing": f"a * {_F}"},
+    "obstacle": {"obstacle": f"{_U} - 1"},
     "materials": _LAYERS | {"materials": [{"domain": Box([3, -4], [6, 2]), "conductivity": 3}]},
     "jumping-conductivity": _LAYERS | {"conductivity": _K},
     "conormal": {
@@ -85,7 +87,7 @@ def check_stepper(stepper: Stepper) -> None:
             _check_residuals(rule, scaled, where)
             continue
         start = scaled.frame.to_state(
-            torch.tensor([[3.5, -1.25, 1][: scaled.dim + scaled.timed]]).double()
+            torch.tensor([[3.5, -1.25, 1][: len(scaled.frame.reach)]]).double()
         )
         exact = _Exact(scaled)
         # The TD errors of any control add up to u less the control: all of u tests the targets,

@@ -37,7 +37,7 @@ CALLS = [
     "Problem(domain, forcing=0.0, boundary=None, *, exact=None, diffusion=1.0, correlation=None, "
     "drift=None, absorption=0.0, time=None, region=None, singular_points=None, name=None, "
     "conductivity=None, capacity=None, source=None, materials=None, point_sources=None, "
-    "infinity=None)",
+    "infinity=None, parameters=None, obstacle=None)",
     "Problem.from_sde(domain, *, volatility, drift=None, discount=0.0, running=0.0, payoff=None, "
     "horizon=None, **others)",
     "Projection(point, normal)",
@@ -56,6 +56,8 @@ CALLS = [
     "epoch=1000, seed=0, sampler=None)",
     "WalkerPool(problem, stepper=None, walkers=4096, *, lifetime=None, seed=0, rank=0, "
     "device='cpu', sampler=None)",
+    "calibrate(solution, points, values, stderr=None, *, known=None)",
+    "derivative(solution, points, *names)",
     "export(solution, path, resolution=None)",
     "load(path, *, model=None, features=(), domain=None)",
     "load_geometry(path, feature=None)",
@@ -77,9 +79,9 @@ MEMBERS = {
     "domain": "distance(x); project(x); sample(count, generator); "
     "sample_boundary(count, generator); exact_distance; dim; low; high; bounded; "
     "log_area()",
-    "problem": "domain; dim; name",
+    "problem": "domain; dim; name; at(**values)",
     "solution": "gradient(points); contains(points); save(path); summary; domain; model; "
-    "measure(of=(), *, time=None, problem=None)",
+    "measure(of=(), *, time=None, problem=None, parameters=None); at(**values)",
     "measure": "value; error; at",
     "estimate": "mean; stderr; bias; bias_stderr; truncated; stepper; steps; gradient; "
     "gradient_stderr; linearised; note",
@@ -99,13 +101,14 @@ MEMBERS = {
 FLAGS = {
     "train": "--out --model --degree --steps --seconds --exits --tol --resume --overwrite "
     "--save-every --devices --stepper --dt --exit --hit --source --bubble "
-    "--theta --epsilon --seed --threads --update --estimate-seconds",
-    "predict": "--gradient",
+    "--theta --epsilon --seed --threads --update --estimate-seconds --set",
+    "predict": "--gradient --derivative --set",
+    "calibrate": "--set",
     "estimate": "--walks --control --max-steps --no-bias-check --devices --stepper --dt "
-    "--exit --hit --source --bubble --theta --epsilon --seed --threads --gradient",
-    "measure": "--of --time",
-    "plot": "--out",
-    "export": "--out --resolution",
+    "--exit --hit --source --bubble --theta --epsilon --seed --threads --gradient --set",
+    "measure": "--of --time --set",
+    "plot": "--out --set",
+    "export": "--out --resolution --set",
     "problems": "",
 }
 

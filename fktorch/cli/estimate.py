@@ -32,27 +32,30 @@ def estimate(
     gradient: Annotated[
         bool, flag("--gradient", "Add du_dx1, ... and their standard errors.")
     ] = False,
+    settings: options.Settings = None,
 ) -> None:
     """Print Monte Carlo estimates at points, as CSV."""
     options.check_counts(max_steps=max_steps, devices=devices, threads=threads)
     options.check_counts(2, walks=walks)
     options.check_counts(0, seed=seed)
     rule = options.choose_stepper(**walk)
+    values = options.read_settings(settings, ranges=True)
     options.use_threads(threads, devices)
     from fktorch.estimators.monte_carlo import monte_carlo
     from fktorch.estimators.walking import MAX_STEPS
     from fktorch.io.checkpoint import load
-    from fktorch.io.points.file import read_points, write_table
-    from fktorch.io.problem.file import load_problem
+    from fktorch.io.points.family import read_inputs
+    from fktorch.io.points.file import write_table
+    from fktorch.io.problem.file import read_problem
     from fktorch.problems.frame import column_names
     from fktorch.processes.launch import abandoning, join
     from fktorch.processes.parallel import on_first_rank
 
-    stated = load_problem(problem)
+    stated = read_problem(problem, values)
     guide = None if control is None else load(control)
     shape = stated.dim, stated.horizon is not None
     join(devices)
-    where = on_first_rank(lambda: read_points(points, *shape))
+    where = on_first_rank(lambda: read_inputs(points, *shape, stated.parameters, {}))
     with abandoning():
         result = monte_carlo(
             stated,
@@ -71,7 +74,9 @@ def estimate(
         # Before the table, so that a reader who stops early still hears of the bias.
         for line in account(result):
             say(line)
-        names = [*column_names(*shape), "u", "stderr"]
+        if stated.obstacle is not None:
+            say("walks stop where the control touches the obstacle, so u is a lower bound")
+        names = [*column_names(*shape, stated.ranges), "u", "stderr"]
         columns = [where, result.mean, result.stderr]
         if result.gradient is not None and result.gradient_stderr is not None:
             slopes = [f"du_d{name}" for name in names[: stated.dim]]

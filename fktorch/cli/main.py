@@ -8,7 +8,7 @@ import typer
 from fktorch.cli.console import reporting
 from fktorch.cli.estimate import estimate
 from fktorch.cli.problems import problems
-from fktorch.cli.results import export, measure, plot, predict
+from fktorch.cli.results import calibrate, export, measure, plot, predict
 from fktorch.cli.train import train
 from fktorch.version import __version__
 
@@ -19,7 +19,7 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
-for _command in (train, predict, measure, estimate, plot, export, problems):
+for _command in (train, predict, measure, calibrate, estimate, plot, export, problems):
     app.command()(reporting(_command))
 
 

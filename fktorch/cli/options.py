@@ -34,6 +34,10 @@ Checkpoint = Annotated[
 Points = Annotated[
     str, Argument(metavar="POINTS", help="A CSV or .npy file, or - for standard input.")
 ]
+Settings = Annotated[
+    list[str] | None,
+    Option("--set", metavar="NAME=VALUE", help="Give a parameter a value; may be repeated."),
+]
 Threads = Annotated[int | None, option("N", "Threads in each process.")]
 Devices = Annotated[int | None, option("N", "Processes to share the work.")]
 
@@ -109,6 +113,22 @@ def choose_stepper(stepper: str | None, **euler: Any) -> "Stepper | None":
         return STEPPERS[name](**given)
     except InputError as error:  # Its messages start with the argument's name.
         raise InputError(f"--{error}") from None
+
+
+def read_settings(given: list[str] | None, ranges: bool = False) -> dict[str, Any]:
+    """The values of --set by name. With `ranges`, one may also be [LOW,HIGH]."""
+    found: dict[str, Any] = {}
+    for setting in given or ():
+        name, _, text = (part.strip() for part in setting.partition("="))
+        ranged = ranges and text.startswith("[") and text.endswith("]")
+        try:
+            value = [*map(float, text[1:-1].split(","))] if ranged else float(text)
+        except ValueError:
+            form = "NAME=NUMBER" + " or NAME=[LOW,HIGH]" * ranges
+            raise InputError(f"--set takes {form}, as in k=2.5, not {setting!r:.60}") from None
+        if found.setdefault(name, value) is not value:
+            raise InputError(f"--set gives {name} twice; keep one")
+    return found
 
 
 def several_processes(devices: int | None) -> bool:

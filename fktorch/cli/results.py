@@ -1,31 +1,81 @@
-"""The commands that read a checkpoint: `predict`, `measure`, `plot` and `export`."""
+"""The commands that read a checkpoint: `predict`, `calibrate`, `measure`, `plot` and `export`."""
 
 import csv
 import sys
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Argument
 
 from fktorch.cli.console import say
-from fktorch.cli.options import Checkpoint, Points, check_counts, flag, option
+from fktorch.cli.options import (
+    Checkpoint,
+    Points,
+    Settings,
+    check_counts,
+    flag,
+    option,
+    read_settings,
+)
+
+if TYPE_CHECKING:
+    from fktorch.models.solution import Solution
 
 
 def predict(
     checkpoint: Checkpoint,
     points: Points,
     gradient: Annotated[bool, flag("--gradient", "Add the columns du_dx1, du_dx2, ...")] = False,
+    derivative: Annotated[
+        list[str] | None,
+        option("NAME[,NAME]", "Add a derivative in x1, ..., t or parameters; may be repeated."),
+    ] = None,
+    settings: Settings = None,
 ) -> None:
     """Print a trained solution's values at points, as CSV."""
+    values = read_settings(settings)
+    from fktorch.estimators.derivatives import column_label, columns_of, derivatives
     from fktorch.io.checkpoint import load
-    from fktorch.io.points.file import read_points, write_table
+    from fktorch.io.points.family import read_inputs
+    from fktorch.io.points.file import write_table
 
     solution = load(checkpoint)
     frame = solution.frame
-    where = read_points(points, frame.dim, frame.horizon is not None)
-    names, columns = [*frame.columns, "u"], [where, solution(where)]
+    asked = ([name.strip() for name in text.split(",")] for text in derivative or ())
+    wanted = {column_label(frame, columns_of(solution, names)): names for names in asked}
+    where = read_inputs(points, *_inputs(solution, values))
+    table = {"u": solution(where)}
     if gradient:
-        names += [f"du_d{name}" for name in frame.columns[: frame.dim]]
-        columns.append(solution.gradient(where))
-    write_table(sys.stdout, names, *columns)
+        slopes = zip(frame.columns, solution.gradient(where).T, strict=False)
+        table |= {f"du_d{name}": slope for name, slope in slopes}
+    found = derivatives(solution, where, list(wanted.values())) if wanted else []
+    for label, (value, error) in zip(wanted, found, strict=True):
+        table[label] = value
+        if len(error := error[error.isfinite()]):
+            usual, most = f"{error.median():.1e}", f"{error.max():.1e}"
+            say(f"{label}: its error is about {usual}" + f", and up to {most}" * (most != usual))
+    write_table(sys.stdout, [*frame.columns, *table], where, *table.values())
+
+
+def calibrate(
+    checkpoint: Checkpoint,
+    data: Annotated[
+        str, Argument(metavar="DATA", help="A points file with a column u, and perhaps stderr.")
+    ],
+    settings: Settings = None,
+) -> None:
+    """Print the parameters that best fit measured values, with standard errors, as CSV."""
+    values = read_settings(settings)
+    from fktorch.estimators.calibration import calibrate
+    from fktorch.io.checkpoint import load
+    from fktorch.io.points.family import read_measurements
+
+    solution = load(checkpoint)
+    points, measured, stderr, known = read_measurements(data, *_inputs(solution, values))
+    found = calibrate(solution, points, measured, stderr, known=known)
+    writer = csv.writer(sys.stdout, lineterminator="\n")
+    writer.writerow(["parameter", "value", "stderr"])
+    writer.writerows([name, repr(value), f"{error:.3g}"] for name, (value, error) in found.items())
 
 
 def measure(
@@ -34,12 +84,13 @@ def measure(
         list[str] | None, option("FORMULA", "Also integrate this, of u, grad and the position.")
     ] = None,
     time: Annotated[float | None, option("T", "When; by default at the horizon.")] = None,
+    settings: Settings = None,
 ) -> None:
     """Print a solution's volume, mean, extremes and heat flows with their errors, as CSV."""
     from fktorch.io.checkpoint import load
 
-    found = load(checkpoint).measure(of or (), time=time)
-    for name in ("min", "max"):
+    found = load(checkpoint).measure(of or (), time=time, parameters=read_settings(settings))
+    for name in (name for name in ("min", "max") if found[name].at):
         say(f"the {name} is at ({', '.join(f'{x + 0:.6g}' for x in found[name].at or ())})")
     # Names and formulas stand within brackets, so no spreadsheet takes one for its own formula.
     writer = csv.writer(sys.stdout, lineterminator="\n")
@@ -50,13 +101,15 @@ def measure(
 
 
 def plot(
-    checkpoint: Checkpoint, out: Annotated[Path, option("FILE.png", "The picture to write.")]
+    checkpoint: Checkpoint,
+    out: Annotated[Path, option("FILE.png", "The picture to write.")],
+    settings: Settings = None,
 ) -> None:
     """Draw a trained solution, and its error if that is known."""
     from fktorch.io.checkpoint import load
     from fktorch.io.results.plot import save_plot
 
-    save_plot(load(checkpoint), out)
+    save_plot(load(checkpoint).at(**read_settings(settings)), out)
     say(f"wrote {out}")
 
 
@@ -64,11 +117,20 @@ def export(
     checkpoint: Checkpoint,
     out: Annotated[Path, option("FILE", "The file to write: .vtu, .npz or .pt2.")],
     resolution: Annotated[int | None, option("N", "Grid points along the longest side.")] = None,
+    settings: Settings = None,
 ) -> None:
     """Write a trained solution for ParaView, NumPy or plain PyTorch."""
     check_counts(2, resolution=resolution)
     from fktorch.io.checkpoint import load
     from fktorch.io.results.export import export
 
-    contents = export(load(checkpoint), out, resolution)
+    contents = export(load(checkpoint).at(**read_settings(settings)), out, resolution)
     say(f"wrote {out}: {contents}")
+
+
+def _inputs(solution: "Solution", values: dict[str, Any]) -> tuple[Any, ...]:
+    """What a reader of its points needs to know."""
+    from fktorch.problems.parameters import chosen_values
+
+    frame, parameters = solution.frame, solution.problem.get("parameters") or {}
+    return frame.dim, frame.horizon is not None, parameters, chosen_values(parameters, values)

@@ -38,6 +38,7 @@ def train(
     estimate_seconds: Annotated[
         float | None, option("S", "The most that the error estimate may take; 0 skips it.")
     ] = None,
+    settings: options.Settings = None,
 ) -> None:
     """Train a solution, and estimate its error.
 
@@ -55,13 +56,14 @@ def train(
     if model == "mlp" and degree is not None:
         raise InputError("--degree is for the chebyshev model; leave out either it or --model mlp")
     rule = options.choose_stepper(**walk)
+    values = options.read_settings(settings, ranges=True)
     with Signals():
         options.use_threads(threads, devices)
-        from fktorch.io.problem.file import load_problem
+        from fktorch.io.problem.file import read_problem
         from fktorch.training.running.folder import RunFolder
 
         # `solve` checks these too, but importing it takes seconds.
-        stated, folder = load_problem(problem), RunFolder(out)
+        stated, folder = read_problem(problem, values), RunFolder(out)
         scaled = stated.scaled
         if rule is not None and rule.exits:
             rule.resolved(scaled)

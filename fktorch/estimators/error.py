@@ -14,6 +14,7 @@ from torch import Generator, Tensor
 
 from fktorch.estimators.harmonic import split_control
 from fktorch.estimators.linearised import ErrorProblem
+from fktorch.estimators.stopping import hindsight
 from fktorch.estimators.walking import Stop, Tally, run_walks
 from fktorch.geometry.box import Box
 from fktorch.models.value import Value
@@ -28,6 +29,8 @@ _ROUNDING = 1e-13
 _COARSER, _MOST_STEPS = 10, 600
 #: The most steps of any other walk.
 _LONGEST = 20_000
+#: With an obstacle, the error is usually this share of the bound that hindsight gives.
+_SLACK = 0.7
 TOO_LONG = "most walks had not ended when the estimate had to"
 
 
@@ -52,7 +55,7 @@ def walks_residuals(scaled: ScaledProblem, trained: Stepper) -> bool:
 
     That sees a far smaller error than noisy steps do, and linearises a forcing that depends on u.
     """
-    return trained.infinitesimal or scaled.equation.nonlinear
+    return trained.infinitesimal or not scaled.equation.linear
 
 
 class _Walker:
@@ -142,8 +145,39 @@ def estimate_error(
         time.perf_counter(),
         _Walker(scaled, value, stepper, generator, walk, rounds == 1, stop),
     )
-    if scaled.support.at_points:
-        return _at_point(scaled, value, walker, generator, rounds, seconds)
+    single = scaled.support.at_points and not scaled.frame.ranges
+    above = None if scaled.equation.obstacle is None else _above(walker, value, generator, stop)
+    left = max(seconds - (time.perf_counter() - started), seconds / 2)
+    found = (_at_point if single else _in_region)(
+        scaled, value, walker, generator, rounds, left, stop
+    )
+    if above is None:
+        return found
+    return replace(found, value=max(found.value, _SLACK * above), high=max(found.high, 1.3 * above))
+
+
+@torch.no_grad()
+def _above(walker: _Walker, value: Value, generator: Generator, stop: Stop) -> float:
+    """The most by which u can exceed û, relative to it, where there is an obstacle."""
+    errors = walker.scaled
+    assert isinstance(errors, ErrorProblem)
+    state = errors.support.sample(128 if errors.dim <= 8 else 64, generator)
+    gaps = hindsight(errors, state.repeat(4, 1), generator, stop).view(4, -1)
+    squared = gaps.mean(0).square() - gaps.var(0) / 4
+    squared = squared.where(gaps.mean(0) > 0, 0).mean().clamp_min(0)
+    return float(squared / value(state).square().mean().clamp_min(1e-300)) ** 0.5
+
+
+def _in_region(
+    scaled: ScaledProblem,
+    value: Value,
+    walker: _Walker,
+    generator: Generator,
+    rounds: int,
+    seconds: float,
+    stop: Stop,
+) -> ErrorEstimate:
+    started = time.perf_counter()
     count = min(8192, 2**18 // scaled.dim) // (1 if walker.control else 2)
     pool, shares = _pool(scaled, count, generator)
     values, chance = _importance(scaled, value, pool, shares, walker)
@@ -260,11 +294,12 @@ def _at_point(
     generator: Generator,
     rounds: int,
     seconds: float,
+    _: Stop,
 ) -> ErrorEstimate:
     """For a region of one point: |u − û| / |u| there."""
     started, state, walks = time.perf_counter(), scaled.support.sample(1, generator), 1024
     total = None
-    for _ in range(rounds):
+    for _round in range(rounds):
         tally = walker(state, walks)
         if total is not None and walker.doubt:
             walker.ended = 1.0

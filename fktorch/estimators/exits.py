@@ -44,7 +44,11 @@ def sample_exits(
     Times are in Δτ, the time of a standard Brownian motion. For a `from_sde` problem that is
     twice the SDE's own, which is `sde_time`. Discounts end no walk.
     """
-    start = as_points(point, check_is_problem(problem).dim, timed=False)
+    if check_is_problem(problem).ranges:
+        raise InputError(
+            "sample_exits takes one member of a family; choose it with problem.at(...)"
+        )
+    start = as_points(point, problem.dim, timed=False)
     stepper, walks = as_stepper(stepper or Euler()), check_count("walks", walks)
     if problem.horizon is not None or not stepper.exits or len(start) != 1:
         raise InputError("sample_exits takes a steady problem, one point and Euler steps")

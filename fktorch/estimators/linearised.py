@@ -18,12 +18,15 @@ from fktorch.problems.walls import Walls
 from fktorch.randomness import normal, uniform
 from fktorch.walks.cubature import Cubature
 from fktorch.walks.milstein import Milstein
+from fktorch.walks.transition import Transition
 
 #: Above this dimension, a residual is measured along so many random axes.
 _MOST_AXES, _AXES = 24, 8
 #: Up to this one it is measured by the finer rule, which sees the bias of a network's own.
 _HIGH_ORDER = 4
 _NUMBERS = 2**21
+#: Any rule for stopping gives a lower bound. It is tight if the residual's ripples stop no walker.
+_EAGERNESS = 0.05
 
 
 def residual_rounding(scaled: ScaledProblem) -> float:
@@ -93,6 +96,10 @@ class ErrorProblem(ScaledProblem):
         with torch.no_grad():
             return self._original.initial(state) - self._value(state)
 
+    def obstacle(self, state: Tensor) -> Tensor:
+        with torch.no_grad():
+            return self._original.obstacle(state) - self._value(state)
+
     def reward_rate(
         self, state: Tensor, u: Tensor | None = None, slope: Tensor | None = None
     ) -> Tensor:
@@ -109,10 +116,16 @@ class ErrorProblem(ScaledProblem):
         x = frame.position(state) + age.sqrt()[:, None] * noise
         x += age[:, None] * self._original.velocity(state)
         state = torch.where(self.domain.distance(x)[:, None] < 0, frame.moved(state, x, age), state)
-        size = max(1, _NUMBERS // (4 * self.dim * min(self.dim, _MOST_AXES) + 64))
-        return kept * torch.cat([self._residual(part) for part in state.split(size)])
+        residual, contact = self.residuals(state)
+        return kept * residual * ~contact
 
-    def _residual(self, state: Tensor) -> Tensor:
+    def residuals(self, state: Tensor) -> tuple[Tensor, Tensor]:
+        """[N] û's residual, and [N] whether û would have a walker stop there for the obstacle."""
+        size = max(1, _NUMBERS // (4 * self.dim * min(self.dim, _MOST_AXES) + 64))
+        residual, contact = zip(*map(self._residuals, state.double().split(size)), strict=True)
+        return torch.cat(residual), torch.cat(contact)
+
+    def _residuals(self, state: Tensor) -> tuple[Tensor, Tensor]:
         rule = Cubature(successors="high-order" if self.dim <= _HIGH_ORDER else None)
         axes, value = _AXES if self.dim > _MOST_AXES else None, self._value
         step = rule.step(self._original, state, self._generator, axes)
@@ -122,7 +135,11 @@ class ErrorProblem(ScaledProblem):
         with torch.no_grad():
             varying = Value(value.model, 0.0, value.spread)
             values = torch.cat([varying(part) for part in rows.states.flatten(0, 1).split(4096)])
-        return rows.errors(values.view(rows.states.shape[:2]), slope) / step.elapsed
+        errors = rows.going_on(values := values.view(rows.states.shape[:2]), slope)
+        if self.equation.obstacle is None:
+            return errors / step.elapsed, torch.zeros_like(errors, dtype=torch.bool)
+        going, stopping = rows.losses(values, errors)
+        return errors / step.elapsed, stopping <= _EAGERNESS * going
 
     def _linearised(self, state: Tensor) -> tuple[Tensor, Tensor]:
         # A step asks for the same states several times.
@@ -136,6 +153,14 @@ class ErrorProblem(ScaledProblem):
 class _Steps(Milstein):
     def dtype(self, scaled: ScaledProblem) -> torch.dtype:
         return torch.float64  # or a weak absorption would be rounded away
+
+    def step(self, scaled: Any, state: Tensor, generator: Generator) -> Transition:
+        step = super().step(scaled, state, generator)
+        if scaled.equation.obstacle is not None:
+            rows = scaled.residuals(state)[1].nonzero()[:, 0]
+            if len(rows):
+                step.reward[rows], step.survival[rows] = scaled.obstacle(state[rows]), 0
+        return step
 
     def _span(self, scaled: Any, state: Tensor) -> Tensor:
         return scaled.shortened(state, super()._span(scaled, state))

@@ -1,7 +1,9 @@
 """Monte Carlo on the Feynman-Kac formula: the baseline against which training is validated."""
 
 import warnings
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -13,6 +15,7 @@ from fktorch.estimators.point_walks import PointWalks
 from fktorch.estimators.walking import MAX_STEPS
 from fktorch.models.solution import Solution
 from fktorch.problems.extent import as_points, contains, warn_outside
+from fktorch.problems.parameters import middles, within
 from fktorch.problems.problem import Problem, check_is_problem
 from fktorch.processes import parallel
 from fktorch.walks.stepper import Stepper, coarsened
@@ -67,11 +70,14 @@ def monte_carlo(
 ) -> Estimate:
     """Estimate u at `points` [N, D] from `walks` walks each, on the device of `points`.
 
+    A point is a position, then any time, and then a value for each parameter that has a range.
+
     Args:
         stepper: By default spheres or stars where they apply, since they have no time step.
         control: A solution whose TD errors the walks add up instead of their rewards. The better
             it is, the smaller the variance; a bad one adds no bias. A forcing that depends on u
-            or grad needs one, at which it is linearised.
+            or grad needs one, at which it is linearised. So does an obstacle: walks stop where the
+            control touches it, which gives a lower bound on u.
         max_steps: Cut a walk off after this many steps, with a warning.
         check_bias: With Euler steps, walk again at twice the step to fill in `bias`.
         progress: Show progress on standard error and, before a long wait, how long it will be.
@@ -79,7 +85,13 @@ def monte_carlo(
         gradient: Also estimate ∇u, by walks from up to five points along each axis.
     """
     walks, max_steps = check_count("walks", walks, 2), check_count("max_steps", max_steps)
-    points = as_points(points, check_is_problem(problem).dim, problem.horizon is not None).detach()
+    shape = check_is_problem(problem).dim, problem.horizon is not None, problem.ranges
+    points = as_points(points, *shape).detach()
+    if problem.ranges:
+        options: Any = {"stepper": stepper, "control": control, "max_steps": max_steps}
+        options |= {"check_bias": check_bias, "distributed": distributed, "gradient": gradient}
+        one = partial(monte_carlo, walks=walks, progress=progress, **options)
+        return _by_members(problem, points, check_count("seed", seed, 0), one)
     scaled = problem.scaled_around(points)
     rank, ranks = (parallel.rank(), parallel.world_size()) if distributed else (0, 1)
     walker = PointWalks(scaled, stepper, control, max_steps, seed, rank, ranks)
@@ -134,3 +146,31 @@ def monte_carlo(
             stacklevel=2,
         )
     return estimate
+
+
+def _by_members(
+    problem: Problem, points: Tensor, seed: int, estimate: Callable[..., Estimate]
+) -> Estimate:
+    """Points with the same parameters make one problem, which takes its own stepper."""
+    width, ranges = points.shape[1] - len(problem.ranges), problem.ranges
+    valid = torch.ones_like(points[:, 0], dtype=torch.bool)
+    for column, (name, ends) in enumerate(ranges.items(), width):
+        valid &= (held := within(points[:, column], ends))
+        if count := int((~held).sum()):
+            span = f"{name}'s range, {ends[0]:g} to {ends[1]:g}"
+            message = f"{count} of {len(points)} points lie outside {span}, and get nan"
+            warnings.warn(message, AccuracyWarning, stacklevel=3)
+    members, group = points[valid, width:].unique(dim=0, return_inverse=True)
+    parts, rows = [], []
+    for number, values in enumerate(members.tolist() or [list(middles(ranges).values())]):
+        rows.append(valid.nonzero()[:, 0][group == number])
+        member = problem.at(**dict(zip(ranges, values, strict=True)))
+        parts.append(estimate(member, points[rows[-1], :width], seed=seed + 2**32 * number))
+    joined: dict[str, Any] = {"steps": sum(part.steps for part in parts)}
+    for name, first in vars(parts[0]).items():
+        if isinstance(first, Tensor):
+            blank = 0 if name == "truncated" else torch.nan
+            joined[name] = first.new_full((len(points), *first.shape[1:]), blank)
+            for part, where in zip(parts, rows, strict=True):
+                joined[name][where] = blank if (own := getattr(part, name)) is None else own
+    return replace(parts[0], **joined)

@@ -47,6 +47,7 @@ class PointWalks:
     ) -> None:
         self.scaled, self.max_steps, self.seed = scaled, max_steps, seed
         self.rank, self.ranks, self.progress = rank, ranks, False
+        control = None if control is None else _member(control, scaled)
         self.value = None if control is None else _in_frame(control, scaled.frame)
         self.residuals = _takes_residuals(scaled, given, control, self.value)
         self._unseen = 0.0
@@ -136,6 +137,11 @@ def _takes_residuals(
             raise InputError(f"cubature steps cannot walk with {TERMS[unseen[0]]}; use Euler steps")
         return False
     if control is None or value is None:
+        if scaled.equation.obstacle is not None:
+            raise InputError(
+                "Monte Carlo cannot tell by itself where to stop for an obstacle; "
+                "use `fktorch train` or fk.solve, and give that solution as the control"
+            )
         if nonlinear:
             raise InputError(
                 "Monte Carlo cannot do a forcing that depends on u or grad by itself; "
@@ -144,9 +150,10 @@ def _takes_residuals(
         if asked:
             raise InputError("cubature steps are too short to walk with; give a control too")
         return False
-    if not (nonlinear or asked):
+    if scaled.equation.linear and not asked:
         return given is None and bool(control.summary.get("noise_free"))
-    if declared(control.model).continuous and not is_smooth(copy.deepcopy(value).cpu(), scaled):
+    model = declared(control.model)
+    if model.continuous and not model.smooth and not is_smooth(copy.deepcopy(value).cpu(), scaled):
         raise InputError("the control has kinks, such as ReLU's, so it has no residual to walk on")
     return True
 
@@ -178,10 +185,20 @@ class _Reframed(nn.Module):
         return Value(value.model, 0.0, value.spread)(frame.to_state(self.frame.to_user(state)))
 
 
-def _in_frame(control: Solution, frame: Frame) -> Value:
-    """The control as a function of this problem's states."""
+def _member(control: Solution, scaled: ScaledProblem) -> Solution:
+    """The control at this problem's parameters, if it is a family."""
     if not isinstance(control, Solution):
         raise InputError("control must be a solution, as fk.solve and fk.load return")
+    own: Any = scaled.equation.parameters
+    if missing := [name for name in control.frame.ranges if name not in own]:
+        raise InputError(f"the control has the parameter {missing[0]}, and the problem does not")
+    # Any control leaves the mean as it is, so the nearest member will do.
+    ranges = control.frame.ranges.items()
+    return control.at(**{name: min(max(own[name], low), high) for name, (low, high) in ranges})
+
+
+def _in_frame(control: Solution, frame: Frame) -> Value:
+    """The control as a function of this problem's states."""
     if control.frame.columns != frame.columns:
         raise InputError(
             "the control has another dimension than the problem, or differs in having time"

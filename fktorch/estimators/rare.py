@@ -50,6 +50,8 @@ def warn_of_blind_spots(scaled: ScaledProblem, stepper: Stepper) -> None:
     if stepper.exits and scaled.walls.reflects:
         outward = scaled.domain.project(scaled.frame.position(state)).normal
         idle = scaled.is_idle(state, outward) & ~scaled.walls.condition(state).absorbing
+        if (roots := scaled.roots) is not None:  # Steps know those walls' laws.
+            idle &= ~((state[:, None, roots.axes] - roots.faces).abs() < 1e-9).any(2).any(1)
         if idle.any():
             doubts.append(
                 "the diffusion vanishes on a wall that reflects, so if walkers reach it the time "

@@ -9,6 +9,7 @@ from fktorch.estimators.walking import Stop, run_walks
 from fktorch.models.value import Value
 from fktorch.problems.scaled import ScaledProblem
 from fktorch.walks.defaults import LONG_WALK, for_baseline, for_validation
+from fktorch.walks.euler import Euler
 from fktorch.walks.stepper import Stepper
 
 _MOST_STEPS = 4000
@@ -42,16 +43,19 @@ def monte_carlo_reference(
 ) -> Reference | None:
     """A small plain Monte Carlo baseline, with no time step or a finer one than `stepper`'s.
 
-    There is none for a nonlinear equation, or where the walks are too long to wait for, or too few
-    to meet a small feature.
+    There is none for a nonlinear equation or an obstacle, for a family that is solved by members,
+    or where the walks are too long to wait for, or too few to meet a small feature.
     """
+    if Euler().refusal(scaled):
+        return None
     long = walk > LONG_WALK and for_validation(scaled, stepper).exits
-    if scaled.equation.nonlinear or long or scaled.survey.places:
+    if not scaled.equation.linear or long or scaled.survey.places:
         return None
     rule = for_baseline(scaled, stepper)
     if rule.refusal(scaled):
         return None
-    states = scaled.support.sample(1 if scaled.support.at_points else 32, generator)
+    single = scaled.support.at_points and not scaled.frame.ranges
+    states = scaled.support.sample(1 if single else 32, generator)
     walks = 2**15 // max(scaled.dim, 16 if rule.exits else 2)
     each, cut = max(4, walks // len(states)), walks // 200
     tally, _ = run_walks(

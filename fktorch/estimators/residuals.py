@@ -6,7 +6,14 @@ import torch
 from torch import Tensor
 
 from fktorch.problems.scaled import ScaledProblem
+from fktorch.problems.scales import dwell_time
+from fktorch.problems.smoothness import has_ridges
 from fktorch.walks.transition import Transition
+
+#: A residual counts for this many times `dwell_time`, beside the gap to an obstacle.
+_PATIENCE = 2.0
+#: The bound on a residual in the contact region leaves this much room for a model's ripples.
+_SLACK = 1.5
 
 
 class Residuals:
@@ -33,6 +40,20 @@ class Residuals:
         forced = step.forcing_weight is not None and step.forcing_weight.any()
         self._duration = step.forcing_weight[:, 0] if forced else None  # type: ignore[index]
         self._slope = None if step.slope_weight is None else step.slope_weight[..., :count]
+        self._obstacle = None
+        if scaled.equation.obstacle is not None and step.inside.any():
+            pays = scaled.obstacle(self.states.flatten(0, 1)).view(self.states.shape[:2])
+            self._obstacle = pays[:, 0]
+            #: [B] the TD errors of the obstacle itself.
+            self.of_obstacle = self.going_on(pays - level)
+            self._dwell = _PATIENCE * dwell_time(scaled) / step.elapsed.where(step.inside, 1)
+            # Going on never loses more than it does on the obstacle (Lewy and Stampacchia, 1969).
+            # Without that bound, a model could lie above u at little cost.
+            self._most = (-_SLACK * self.of_obstacle * self._dwell).clamp_min(0)
+            flat = (pays == pays[:, :1]).all(1) & (self._most == 0)
+            self._stops = step.inside & ~flat
+            if has_ridges(scaled):
+                self._most = torch.full_like(self._most, torch.inf)
 
     @classmethod
     def of_kinds(cls, scaled: ScaledProblem, batch: Transition) -> list["Residuals"]:
@@ -40,8 +61,26 @@ class Residuals:
         kinds = (rows for rows in (batch.inside, ~batch.inside) if rows.any())
         return [cls(scaled, batch.take(rows)) for rows in kinds]
 
-    def errors(self, values: Tensor, slope: Tensor | None = None) -> Tensor:
-        """[B] target less value. `slope` [B, d] stands in where the step has no `slope_weight`."""
+    def errors(self, values: Tensor) -> Tensor:
+        """[B] target less value, where a walker may also stop for the obstacle.
+
+        Of what going on loses and what stopping loses, neither may be negative, and one must be 0.
+        Fischer and Burmeister's function of the two is 0 just then, and its square is smooth.
+        """
+        errors = self.going_on(values)
+        if self._obstacle is None:
+            return errors
+        going, stopping = self.losses(values, errors)
+        both = going.hypot(stopping) - going - stopping - (going - self._most).relu()
+        return (both / self._dwell).where(self._stops, errors)
+
+    def losses(self, values: Tensor, errors: Tensor) -> tuple[Tensor, Tensor]:
+        """[B] each, in the units of u: by going on, with these TD `errors`, and by stopping."""
+        assert self._obstacle is not None
+        return -errors * self._dwell, values[:, 0] + self.level - self._obstacle
+
+    def going_on(self, values: Tensor, slope: Tensor | None = None) -> Tensor:
+        """[B] with no obstacle. `slope` [B, d] stands in where the step has no `slope_weight`."""
         u, change = values[:, 0] + self.level, values[:, 1:] - values[:, :1]
         errors = self.step.reward + (self._weight * change).sum(1) + self._leak * u
         if self._duration is None:
@@ -52,8 +91,8 @@ class Residuals:
     def sensitivities(self, values: Callable[[], Tensor]) -> Tensor:
         """[B, 1 + K] the errors' derivatives in the values, which a nonlinear forcing reads."""
         own, others = self._leak - self._weight.sum(1), self._weight
-        if self._duration is not None:
-            known = values()
+        known = None if self._duration is None and self._obstacle is None else values()
+        if known is not None and self._duration is not None:
             u, slope = known[:, 0] + self.level, self.slope_of(known)
             in_u, in_slope = linearised_rate(self.scaled, self.step.state, u, slope)
             own = own + self._duration * in_u
@@ -61,7 +100,14 @@ class Residuals:
                 others = (
                     others + ((self._duration[:, None] * in_slope)[:, None] @ self._slope)[:, 0]
                 )
-        return torch.cat([own[:, None], others], 1)
+        factors = torch.cat([own[:, None], others], 1)
+        if known is None or self._obstacle is None:
+            return factors
+        going, stopping = self.losses(known, self.going_on(known))
+        length = going.hypot(stopping).clamp_min(1e-300)
+        both = factors * (1 - going / length + (going > self._most))[:, None]
+        both[:, 0] -= (1 - stopping / length) / self._dwell
+        return both.where(self._stops[:, None], factors)
 
     def slope_of(self, values: Tensor) -> Tensor | None:
         change = (values[:, 1:] - values[:, :1])[..., None]

@@ -15,6 +15,16 @@ def td_target(value: Value, transition: Transition, scaled: ScaledProblem) -> Te
 
     Differentiating through a noisy target would converge to the wrong function.
     """
+    target = _going_on(value, transition, scaled)
+    if scaled.equation.obstacle is None:
+        return target
+    # The larger of a noisy target and the obstacle would be biased upwards. A penalty is not.
+    with torch.no_grad():
+        lacking = (scaled.obstacle(transition.state) - value(transition.state)).clamp_min(0)
+    return target + lacking * transition.inside
+
+
+def _going_on(value: Value, transition: Transition, scaled: ScaledProblem) -> Tensor:
     if transition.forcing_weight is not None:
         return _nonlinear_target(value, transition, transition.forcing_weight, scaled)
     weight, states = transition.weight.flatten(), transition.next_state.flatten(0, 1)

@@ -1,6 +1,6 @@
 """A formula as a function of position, time and the solution."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import torch
@@ -16,19 +16,30 @@ from fktorch.formulas.terms import Scope
 class Formula:
     """`text` parsed for `dim` coordinates; `variables` says which of t, u and grad it may read.
 
+    Of the `parameters`, those with a value are constants, and those with None are variables [N].
+
     Attributes:
-        names: those of X, t, u and grad that it reads; empty for a constant.
+        names: those of X and the variables that it reads; empty for a constant.
         size: the length of a vector formula, or None for a scalar one.
         tolerances: one for each comparison or `sign` of position and time; 0 until `calibrate`.
     """
 
-    def __init__(self, text: str, dim: int, variables: Collection[str] = ()) -> None:
+    def __init__(
+        self,
+        text: str,
+        dim: int,
+        variables: Collection[str] = (),
+        parameters: Mapping[str, float | None] | None = None,
+    ) -> None:
         if not isinstance(text, str):
             raise InputError(f"a formula must be text, not {type(text).__name__}")
         self.text, self.dim = text, check_count("dim", dim)
         self._variables = [check_choice("variable", v, ("t", "u", "grad")) for v in variables]
-        self._term, self.tolerances = parse(text, self.dim, self._variables)
+        self._parameters = dict(parameters or {})
+        known = dict.fromkeys(self._variables) | self._parameters
+        self._term, self.tolerances = parse(text, self.dim, known)
         self.names, self.size = self._term.names, self._term.size
+        self._reads = [name for name in known if name in self.names]
 
     def __call__(
         self,
@@ -36,56 +47,62 @@ class Formula:
         t: Tensor | None = None,
         u: Tensor | None = None,
         grad: Tensor | None = None,
+        parameters: Mapping[str, Tensor] | None = None,
     ) -> Tensor:
         """X [N, d], t [N], u [N], grad [N, d] -> a new [N] or [N, size] tensor like X."""
-        values = self._values(X, t, u, grad)
+        values = self._values(X, {"t": t, "u": u, "grad": grad, **(parameters or {})})
         term = self._term
         if not self.names:
             return term.run(Scope(values)).repeat(X.shape[0], *[1] * bool(self.size))
         result = term.run(Scope(values, self.tolerances))
         return result.clone() if term.view else result
 
-    def enclose(self, X: Interval, **variables: Interval) -> Interval:
+    def enclose(self, X: Interval, /, **variables: Interval) -> Interval:
         """Bounds [N] or [N, size] on its values over N boxes. It must not be a constant."""
         scope = Scope({"X": X, **variables}, self.tolerances)  # type: ignore[dict-item]
         return as_interval(self._term.run(scope))
 
-    def calibrate(self, rounding: float, X: Tensor, t: Tensor | None = None) -> None:
+    def calibrate(
+        self,
+        rounding: float,
+        X: Tensor,
+        t: Tensor | None = None,
+        parameters: Mapping[str, Tensor] | None = None,
+    ) -> None:
         """Let comparisons hold to `rounding` times the spread of left − right, in its own units.
 
-        X [N, d] and t [N] are points spread over the domain.
+        X [N, d], t [N] and the parameters [N] are points spread over the domain.
         """
         if not self.tolerances:
             return
-        t = X.new_zeros(len(X)) if t is None else t
-        here, there = self._gaps(X, t), self._gaps(nudge(X), nudge(t))
+        known = {"t": X.new_zeros(len(X)) if t is None else t, **(parameters or {})}
+        nudged = {name: nudge(values) for name, values in known.items()}
+        here, there = self._gaps(X, known), self._gaps(nudge(X), nudged)
         self.tolerances = [rounding * spread(here[slot], there[slot]) for slot in sorted(here)]
 
-    def _gaps(self, X: Tensor, t: Tensor) -> dict[int, Tensor]:
+    def _gaps(self, X: Tensor, known: dict[str, Tensor]) -> dict[int, Tensor]:
         """Left − right for each entry of `tolerances`."""
         gaps: dict[int, Tensor] = {}
-        values = self._values(X, t, torch.zeros_like(t), torch.zeros_like(X))
+        values = self._values(X, known | {"u": X.new_zeros(len(X)), "grad": torch.zeros_like(X)})
         with torch.no_grad():
             self._term.run(Scope(values, [0.0] * len(self.tolerances), gaps))
         return gaps
 
-    def _values(
-        self, X: Tensor, t: Tensor | None, u: Tensor | None, grad: Tensor | None
-    ) -> dict[str, Tensor]:
+    def _values(self, X: Tensor, known: Mapping[str, Tensor | None]) -> dict[str, Tensor]:
         if X.ndim != 2 or X.shape[1] != self.dim or not X.is_floating_point():
             raise InputError(f"{self!r} needs floats [N, {self.dim}], not {X.dtype} {[*X.shape]}")
         values = {"X": X}
-        for name, value, ndim in (("t", t, 1), ("u", u, 1), ("grad", grad, 2)):
-            if name in self.names:
-                if value is None or value.shape != X.shape[:ndim]:
-                    raise InputError(f"{self!r} needs {name} of shape {[*X.shape[:ndim]]}")
-                values[name] = value if value.dtype == X.dtype else value.to(X.dtype)
+        for name in self._reads:
+            value, shape = known.get(name), X.shape[: 1 + (name == "grad")]
+            if value is None or value.shape != shape:
+                raise InputError(f"{self!r} needs {name} of shape {[*shape]}")
+            values[name] = value if value.dtype == X.dtype else value.to(X.dtype)
         return values
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Closures do not pickle, so a copy parses the text again.
         state = {"tolerances": list(self.tolerances)}
-        return Formula, (self.text, self.dim, self._variables), state
+        return Formula, (self.text, self.dim, self._variables, self._parameters), state
 
     def __repr__(self) -> str:
         return f"Formula({self.text!r}, dim={self.dim})"

@@ -4,7 +4,7 @@ import difflib
 import functools
 import math
 import re
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import torch
 from torch import Tensor
@@ -53,8 +53,16 @@ _INSTEAD = {
 }
 
 
-def lookup(name: str, dim: int, variables: Collection[str]) -> Term:
-    """The variable or constant called `name`."""
+def is_reserved(name: str) -> bool:
+    """Whether the language has a meaning of its own for `name`, in any letter case."""
+    own = re.fullmatch(r"[xyztue]|x[0-9]+|pi|grad|and|or|not|nan|inf|infinity", name.lower())
+    return bool(own) or name.lower() in _FUNCTIONS
+
+
+def lookup(name: str, dim: int, variables: Mapping[str, float | None]) -> Term:
+    """The variable or constant called `name`. Those of `variables` that have a value are fixed."""
+    if (value := variables.get(name)) is not None:
+        return constant(value)
     if name == "X" or name in variables:
         return variable(name, dim if name in ("X", "grad") else None)
     if name == "e" or name.lower() == "pi":
@@ -69,6 +77,8 @@ def lookup(name: str, dim: int, variables: Collection[str]) -> Term:
         raise InputError(_UNAVAILABLE[name])
     if name.lower() in _FUNCTIONS:
         raise InputError(f"{name} is a function; write {name}(...)")
+    if twin := next((other for other in variables if other.lower() == name.lower()), None):
+        raise InputError(f"unknown name {name[:40]!r}; did you mean {twin}?")
     numbered = [f"x{axis + 1}" for axis in range(min(dim, 100))]
     known_names = [*"xyz"[:dim], *numbered, "pi", "e", *variables]
     listed = ", ".join([*"xyz"[:dim], f"x1 to x{dim}", "X", *sorted(variables), "pi and e"])

@@ -3,7 +3,7 @@
 Python's own parser is not used: it binds ^ loosely, and nests a flat sum as deep as it is long.
 """
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Mapping
 from typing import Any, TypeVar
 
 import torch
@@ -22,7 +22,7 @@ _LEVELS |= dict.fromkeys(conditions.COMPARISONS, _COMPARISON)
 T = TypeVar("T")
 
 
-def parse(text: str, dim: int, variables: Collection[str]) -> tuple[Term, list[float]]:
+def parse(text: str, dim: int, variables: Mapping[str, float | None]) -> tuple[Term, list[float]]:
     """The term that `text` states, and a zero for each comparison that can take a tolerance."""
     parser = _Parser(text, dim, variables)
     term = parser.expression(_OR)
@@ -31,7 +31,7 @@ def parse(text: str, dim: int, variables: Collection[str]) -> tuple[Term, list[f
 
 
 class _Parser:
-    def __init__(self, text: str, dim: int, variables: Collection[str]) -> None:
+    def __init__(self, text: str, dim: int, variables: Mapping[str, float | None]) -> None:
         self.text, self.dim, self.variables = text, dim, variables
         self.tokens = tokenize(text)
         self.position = self.depth = 0

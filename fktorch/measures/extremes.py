@@ -50,7 +50,7 @@ class Extremes:
             torch.cat([cover.walls[1].x, corners]),
             border,
         )
-        for strict in (self._whole and reader.time is None, False):
+        for strict in (self._whole and reader.time is None and equation.obstacle is None, False):
             found = []
             for kind, x in enumerate(places):
                 if len(x):

@@ -24,6 +24,7 @@ def flow(scaled: ScaledProblem, number: int, cover: Cover, time: float | None) -
     constant = equation.diffusion.constant if not medium.conducts else None
     weak = medium.conducts or (constant is not None and "anisotropic-diffusion" not in scaled.terms)
     weak &= equation.boundary.parts[number].absorbing and equation.domain.bounded
+    weak &= equation.obstacle is None  # It is a source of unknown strength.
     test = (
         _Test(scaled, number, cover.walls[0], time) if weak and not equation.point_sources else None
     )

@@ -23,6 +23,7 @@ from fktorch.problems.exterior import surroundings
 from fktorch.problems.fields import Field
 from fktorch.problems.frame import Frame
 from fktorch.problems.medium import applied
+from fktorch.problems.parameters import as_variables
 from fktorch.problems.scaled import ScaledProblem
 from fktorch.samplers.dissection import Dissection
 from fktorch.samplers.splitting import first_cuts, graded
@@ -57,7 +58,7 @@ def measure(solution: Measured, of: Sequence[Any], time: float | None) -> dict[s
     """See `Solution.measure`."""
     scaled, model, frame = solution.scaled, solution.model, solution.frame
     time, region, rival = _checked_time(time, frame), _region(scaled), model.second_fit()
-    variables = ("u", "grad", *("t",) * (time is not None))
+    variables = ("u", "grad", *as_variables(scaled.equation.parameters, time is not None))
     fields: dict[str, Field] = {}
     for number, given in enumerate(of, 1):
         text = _spelled(given)
@@ -162,8 +163,10 @@ def _model_errors(solution: Measured, reader: Reader, cover: Cover) -> tuple[flo
     rows = slice(None, None, len(nodes.x) // 4096 + 1)
     squares = torch.stack([each(nodes.x[rows], False).u.square() for each in readers]).mean(0)
     size = float(squares @ nodes.weight[rows].abs() / nodes.weight[rows].abs().sum()) ** 0.5
-    # The estimate is a mean over all times, of which any one may be worse.
-    reader.error = size * summary["estimated_error_interval"][1] * (1 if reader.time is None else 3)
+    # The estimate is a mean over all times and members, of which any one may be worse.
+    worse = (1 if reader.time is None else 3) * (3 if summary.get("of_family") else 1)
+    size = max(size, summary.get("size", 0.0))
+    reader.error = size * summary["estimated_error_interval"][1] * worse
     return reader.error, 0.0
 
 

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from fktorch.models.basis import Basis, has_gradient
 from fktorch.problems.fields import Field
 from fktorch.problems.frame import Frame
+from fktorch.problems.parameters import as_variables
 from fktorch.problems.scaled import ScaledProblem
 
 
@@ -28,9 +29,9 @@ class UserFeatures(Basis):
 
     def __init__(self, frame: Frame, given: Sequence[Any]) -> None:
         super().__init__(frame, len(given))
-        timed = () if frame.horizon is None else ("t",)
+        variables = as_variables(frame.ranges, frame.horizon is not None)
         self.fields = [
-            Field(f"feature {n}", item, frame.dim, timed) for n, item in enumerate(given, 1)
+            Field(f"feature {n}", item, frame.dim, variables) for n, item in enumerate(given, 1)
         ]
 
     def forward(self, state: Tensor) -> Tensor:

@@ -62,13 +62,7 @@ class MLP(Model):
         self.gated = bounded if gated is None else bool(gated)
         # From a frame alone the scales are placeholders, for a checkpoint to fill in.
         states = torch.stack([frame.middle - frame.reach, frame.middle + frame.reach])
-        states = states if isinstance(problem, Frame) else problem.scaled.probes
-        mean, deviation = states.mean(0), states.std(0).clamp_min(1e-12)
-        square = ((states - mean) / deviation)[:, : self.dim].square().mean(1, keepdim=True)
-        self.register_buffer("mean", torch.cat([mean, square.mean(0)]).float()[:, None])
-        self.register_buffer(
-            "deviation", torch.cat([deviation, square.std(0).clamp_min(0.2)]).float()[:, None]
-        )
+        self.standardise(states if isinstance(problem, Frame) else problem.scaled.probes)
         generator = make_generator(seed, "weights")
         self.waves = check_count("waves", waves, 0)
         if self.waves:
@@ -85,6 +79,15 @@ class MLP(Model):
         # What the first layer makes of coordinates that do not matter must all be unlearned.
         self.layers[0].data[:, : self.dim] *= min(1.0, 16 / self.dim)
         self.output = _affine(self.width, 1, generator, gain=0.1)
+
+    def standardise(self, states: Tensor) -> None:
+        """Give the inputs a mean of 0 and a deviation of 1 over these states [N, D]."""
+        mean, deviation = states.mean(0), states.std(0).clamp_min(1e-12)
+        square = ((states - mean) / deviation)[:, : self.dim].square().mean(1, keepdim=True)
+        self.register_buffer("mean", torch.cat([mean, square.mean(0)]).float()[:, None])
+        self.register_buffer(
+            "deviation", torch.cat([deviation, square.std(0).clamp_min(0.2)]).float()[:, None]
+        )
 
     def forward(self, state: Tensor) -> Tensor:
         """[B] values at states [B, D]."""
@@ -114,7 +117,9 @@ class MLP(Model):
         return mixed[0]
 
     def tangent(self) -> Tangent | None:
-        plain = type(self) is MLP and all(p.requires_grad for p in self.parameters())
+        # A user's subclass may compute anything.
+        plain = type(self).__module__.startswith("fktorch.")
+        plain &= all(p.requires_grad for p in self.parameters())
         return LayerTangent(self) if plain else None
 
     def narrow(self, width: int) -> None:

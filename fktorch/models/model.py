@@ -18,8 +18,12 @@ class Model(nn.Module):
     bases: Sequence[Basis] = ()
     #: False if it may jump between cells, where its residual does not show that.
     continuous = True
+    #: True if it has no kinks, although it may bend so sharply that samples would suggest some.
+    smooth = False
     #: Whether its values are u itself. Otherwise, with no bases, they are scaled to the data.
     in_units = False
+    #: If its fit found them: its relative error, the most that that should be, and any doubt.
+    estimate: Sequence[Any] = ()
 
     def refusal(self, scaled: ScaledProblem) -> str | None:
         """Why it does not fit this problem, if it does not."""
@@ -39,6 +43,10 @@ class Model(nn.Module):
 
     def flows(self, time: float | None) -> Tensor | None:
         """[parts + 1] the flux through each part and from afar, if its fit found them."""
+        return None
+
+    def at_places(self, state: Tensor) -> Callable[[Tensor], Tensor] | None:
+        """A quicker map from [K, N, D] to [K, N], for states [N, D] whose parameters change."""
         return None
 
     def tangent(self) -> Tangent | None:

@@ -9,25 +9,37 @@ from fktorch.errors import InputError, check_choice
 from fktorch.models.basis import Basis
 from fktorch.models.chebyshev import Chebyshev
 from fktorch.models.formulas import as_features
+from fktorch.models.members import Members
 from fktorch.models.mlp import MLP
 from fktorch.models.model import declared
 from fktorch.models.pieces import Pieces
 from fktorch.models.polytopes import Polytopes
 from fktorch.models.random_features import RandomFeatures
+from fktorch.models.section import Section
 from fktorch.models.singular import Singular
+from fktorch.models.value import Value
+from fktorch.models.warped import WarpedMLP
 from fktorch.problems.frame import Frame
 
 MODELS: dict[str, Callable[..., nn.Module]] = {"chebyshev": Chebyshev, "mlp": MLP}
 #: With those that only a plan makes.
-_ALL_MODELS = MODELS | {"pieces": Pieces, "polytopes": Polytopes}
+_ALL_MODELS = MODELS | {"pieces": Pieces, "polytopes": Polytopes, "warped-mlp": WarpedMLP}
+_ALL_MODELS |= {"members": Members, "section": Section}
 _BASES: dict[str, Callable[..., Basis]] = {"singular": Singular, "random": RandomFeatures}
 
 
 def describe_model(model: nn.Module) -> dict[str, Any]:
     """A subclass may compute anything, so only the built-in classes themselves are described."""
-    if type(model) in _ALL_MODELS.values():
-        return declared(model).describe()
-    return {"kind": "custom", "class": type(model).__name__}
+    if type(model) not in _ALL_MODELS.values():
+        return {"kind": "custom", "class": type(model).__name__}
+    described = declared(model).describe()
+    if isinstance(model, Section):
+        described["model"] = describe_model(model.model)
+    elif isinstance(model, Members):
+        values: Any = model.values
+        described["frames"] = [frame.describe() for frame in model.frames]
+        described["values"] = [[describe_model(v.model), v.level, v.spread] for v in values]
+    return described
 
 
 def build_model(description: dict[str, Any], frame: Frame, code: Any = ()) -> nn.Module:
@@ -39,6 +51,15 @@ def build_model(description: dict[str, Any], frame: Frame, code: Any = ()) -> nn
             f"its model is the class {arguments['class']}, whose code a checkpoint does not hold; "
             "open it in Python with fk.load(path, model=<a new instance>)"
         )
+    if kind == "section":
+        family = Frame(**arguments["frame"])
+        return Section(build_model(arguments["model"], family, code), family, arguments["values"])
+    if kind == "members":
+        arguments["frames"] = frames = [Frame(**own) for own in arguments["frames"]]
+        arguments["values"] = [
+            Value(build_model(model, own).double(), level, spread)
+            for (model, level, spread), own in zip(arguments["values"], frames, strict=True)
+        ]
     if "features" in arguments:
         arguments["features"] = _features(arguments["features"], frame, code)
     return _ALL_MODELS[kind](frame, **arguments)

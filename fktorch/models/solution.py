@@ -2,7 +2,7 @@
 
 import os
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import cached_property
 from typing import Any, NamedTuple, Self
 
@@ -17,11 +17,14 @@ from fktorch.geometry.registry import build_domain
 from fktorch.measures.measure import Measure, Measured, measure
 from fktorch.models.model import declared
 from fktorch.models.registry import describe_model
-from fktorch.models.value import Value
+from fktorch.models.section import Section
+from fktorch.models.value import Floored, Value
 from fktorch.models.witness import witness
 from fktorch.problems.described import from_description
 from fktorch.problems.extent import as_points, contains, warn_outside
+from fktorch.problems.fields import Field
 from fktorch.problems.frame import Frame
+from fktorch.problems.parameters import as_variables, chosen_values, middles, out_of_range
 from fktorch.problems.problem import Problem, check_is_problem
 from fktorch.storage.archive import FORMAT, KEY, write_checkpoint
 from fktorch.version import __version__
@@ -42,8 +45,9 @@ class _Unsaved(NamedTuple):
 class Solution(nn.Module):
     """The solution of a problem, as `solve` and `load` return it.
 
-    Points are a list, array or tensor [N, D] (position, then t if there is time), or one point.
-    Results are float64. A point outside the domain gives NaN, and one warning counts them.
+    Points are a list, array or tensor [N, D] (position, then any t, then the ranged parameters),
+    or one point. Results are float64. A point outside the domain or a range gives NaN, and one
+    warning counts them.
 
     Attributes:
         summary: What `summary.json` holds, such as `estimated_error`.
@@ -80,29 +84,78 @@ class Solution(nn.Module):
             return region["point"] if region else None
         return Box(self.frame.low, self.frame.high) if holds_code(region) else build_domain(region)
 
+    @property
+    def answer(self) -> Value:
+        """u as a function of states: `value`, kept from falling below an obstacle's formula."""
+        if (obstacle := self.formula("obstacle")) is None:
+            return self.value
+        frame = self.frame
+
+        def floor(state: Tensor) -> Tensor:
+            x, t = frame.split(frame.to_user(state))
+            return obstacle(x, t=t, check=False)
+
+        return Floored(self.value, floor)
+
+    def formula(self, key: str) -> Field | None:
+        """The problem's `exact` or `obstacle`, unless that was a callable, which is not kept."""
+        if not isinstance(given := self.problem.get(key), str | int | float):
+            return None
+        parameters, timed = self.problem.get("parameters") or {}, self.frame.horizon is not None
+        return Field(key, given, self.frame.dim, as_variables(parameters, timed))
+
+    def at(self, /, **values: float) -> "Solution":
+        """The solution for these values of some of its parameters, which are then no inputs."""
+        parameters, frame = self.problem.get("parameters") or {}, self.frame
+        values = chosen_values(parameters, values)
+        if message := out_of_range(frame.ranges, values):
+            raise InputError(message)
+        if not values:
+            return self
+        left = {name: ends for name, ends in frame.ranges.items() if name not in values}
+        kept = [name not in values for name in frame.columns]
+        stated = self._stated.problem if self._stated.whole else None
+        return Solution(
+            Value(Section(self.model, frame, values), self.value.level, self.value.spread),
+            Frame(frame.low, frame.high, frame.horizon, left),
+            self.domain,
+            self.problem | {"parameters": parameters | values},
+            self.summary | {"of_family": True},
+            None if self.probes is None else self.probes[:, kept],
+            stated and stated.at(**values),
+        )
+
     def train(self, mode: bool = True) -> Self:
         """It stays as it is within a module that trains, even if it has dropout or batch norm."""
         return super().train(False)
 
     def forward(self, points: Any) -> Tensor:
         """[N] values of u, differentiable in `points` if those require a gradient."""
-        return self._evaluate(points, self.value, ())
+        return self._evaluate(points, self.answer, ())
 
     def gradient(self, points: Any) -> Tensor:
         """[N, d] gradient of u in space."""
-        dim = self.frame.dim
+        dim, answer = self.frame.dim, self.answer
         return self._evaluate(
-            points, lambda s: self.value.with_slope(s)[1][:, :dim] / self.frame.scale, (dim,)
+            points, lambda s: answer.with_slope(s)[1][:, :dim] / self.frame.scale, (dim,)
         )
 
     def contains(self, points: Any) -> Tensor:
         """[N] whether each point is in the domain, or on its boundary to rounding."""
         return torch.cat(
-            [contains(self.domain, self.frame, part) for part in self._points(points).split(_CHUNK)]
+            [
+                contains(self.domain, self.frame, part)
+                for part in self.as_points(points).split(_CHUNK)
+            ]
         )
 
     def measure(
-        self, of: Any = (), *, time: float | None = None, problem: Problem | None = None
+        self,
+        of: Any = (),
+        *,
+        time: float | None = None,
+        problem: Problem | None = None,
+        parameters: Mapping[str, float] | None = None,
     ) -> dict[str, Measure]:
         """Integrals, extremes and flows, each with a `value` and an absolute `error`.
 
@@ -114,12 +167,25 @@ class Solution(nn.Module):
             of: Formulas or callables of the position, `u`, `grad` and `t`.
             time: When; by default at the horizon.
             problem: After `load`, a problem that had callables, which a checkpoint does not hold.
+            parameters: A value for each one that has a range. Outside it, all results are NaN.
         """
-        stated, whole = self.stated(problem)
+        ranges, own = self.frame.ranges, self.problem.get("parameters") or {}
+        values = chosen_values(own, parameters or {})
+        if missing := [name for name in ranges if name not in values]:
+            raise InputError(
+                f"a family is measured one member at a time, so give {' and '.join(missing)} a "
+                f"value: --set {missing[0]}=..., or solution.at({missing[0]}=...) in Python"
+            )
+        if message := out_of_range(ranges, values):
+            warnings.warn(f"{message}, so all results are nan", AccuracyWarning, stacklevel=2)
+            values = middles(ranges)
+        member = self.at(**values)
+        stated, whole = member.stated(problem and check_is_problem(problem).at(**values))
         names = [part.get("name") for part in self.problem["boundary"]]
-        known = self.value, declared(self.model), self.frame, self.summary, stated.scaled, whole
+        known = member.answer, declared(member.model), member.frame, member.summary, stated.scaled
         of = [of] if isinstance(of, str) or callable(of) else of
-        return measure(Measured(*known, names), of, time)
+        found = measure(Measured(*known, whole, names), of, time)
+        return dict.fromkeys(found, Measure(torch.nan, torch.nan)) if message else found
 
     def stated(self, given: Problem | None = None) -> tuple[Problem, bool]:
         """Its problem, and whether that is whole, or only a stand-in for one with callables."""
@@ -140,12 +206,15 @@ class Solution(nn.Module):
 
     def describe(self) -> dict[str, Any]:
         """The entry of a checkpoint that `load` reads."""
+        model = describe_model(self.model)
+        # Whatever the first format can hold is written in it, for the releases that read no other.
+        new = any(self.problem.get(key) is not None for key in ("parameters", "obstacle"))
         return {
-            "format": FORMAT,
+            "format": FORMAT if new or model["kind"] == "warped-mlp" else 1,
             "version": __version__,
             "problem": self.problem,
             "frame": self.frame.describe(),
-            "model": describe_model(self.model),
+            "model": model,
             "weights": dict(self.model.state_dict()),
             "level": self.value.level,
             "spread": self.value.spread,
@@ -153,14 +222,15 @@ class Solution(nn.Module):
             "witness": witness(self.value, self.probes),
         }
 
-    def _points(self, given: Any) -> Tensor:
-        points = as_points(given, self.frame.dim, self.frame.horizon is not None)
+    def as_points(self, given: Any) -> Tensor:
+        """[N, D] checked float64 points, on the model's device."""
+        points = as_points(given, self.frame.dim, self.frame.horizon is not None, self.frame.ranges)
         return points.to(next(self.parameters(), points).device)
 
     def _evaluate(
         self, given: Any, function: Callable[[Tensor], Tensor], shape: tuple[int, ...]
     ) -> Tensor:
-        points = self._points(given)
+        points = self.as_points(given)
         inside = self.contains(points)
         result = points.new_full((len(points), *shape), torch.nan)
         with torch.set_grad_enabled(points.requires_grad and torch.is_grad_enabled()):
@@ -185,6 +255,13 @@ class Solution(nn.Module):
         region, parts = self.region, points.detach().split(_CHUNK)
         if isinstance(region, Domain):
             return torch.cat([~contains(region, self.frame, part) for part in parts])
-        wanted = points.new_tensor([*(region or ()), self.frame.horizon or 0][: points.shape[1]])
-        near = 1e-6 * self.frame.unit.to(points)
-        return torch.cat([((part - wanted).abs() > near).any(1) for part in parts])
+        width = self.frame.moving
+        wanted = points.new_tensor([*(region or ()), self.frame.horizon or 0][:width])
+        near = 1e-6 * self.frame.unit[:width].to(points)
+        return torch.cat([((part[:, :width] - wanted).abs() > near).any(1) for part in parts])
+
+
+def check_is_solution(given: Any) -> Solution:
+    if not isinstance(given, Solution):
+        raise InputError(f"expected a solution, as fk.solve and fk.load return, not {given!r:.60}")
+    return given

@@ -71,6 +71,7 @@ class LayerTangent(Tangent):
     def __init__(self, model: Any) -> None:
         super().__init__(model)
         self._width = int(model.output[0, :-1].count_nonzero()) or model.width
+        self._seen: list[tuple[Tensor, list[Tensor]]] = []
 
     @property
     def size(self) -> int:
@@ -91,18 +92,17 @@ class LayerTangent(Tangent):
             layer[index] = values
 
     def values(self, theta: Tensor, states: Tensor) -> Tensor:
-        model, layers = self.model, self._layers(theta)
-        parts = states.flatten(0, 1).split(_BLOCK)
-        return torch.cat([model.run(model.inputs(p), layers) for p in parts]).view(states.shape[:2])
+        layers = self._layers(theta)
+        outputs = [self.model.run(inputs, layers) for inputs in self._inputs(states)]
+        return torch.cat(outputs).view(states.shape[:2])
 
     def jacobian(self, theta: Tensor, states: Tensor, factors: Tensor, out: Tensor) -> None:
         layers, size = self._layers(theta), max(1, _BLOCK // states.shape[1])
-        for part, factor, rows in zip(
-            *(v.split(size) for v in (states, factors, out)), strict=True
-        ):
+        parts = self._inputs(states), factors.split(size), out.split(size)
+        for inputs, factor, rows in zip(*parts, strict=True):
             tape: list[tuple[Tensor, Tensor]] = []
             with torch.enable_grad():
-                output = self.model.run(self.model.inputs(part.flatten(0, 1)), layers, tape)
+                output = self.model.run(inputs, layers, tape)
             slopes = torch.autograd.grad(output, [z for _, z in tape], factor.flatten())
             blocks = rows.split([layer.numel() for layer in layers], 1)
             for (hidden, _), slope, block in zip(tape, slopes, blocks, strict=True):
@@ -110,6 +110,16 @@ class LayerTangent(Tangent):
                 block = block.unflatten(1, (len(slope), -1))
                 block[..., :-1] = slope.transpose(0, 1) @ hidden.permute(1, 2, 0)
                 block[..., -1] = slope.sum(2).T
+
+    def _inputs(self, states: Tensor) -> list[Tensor]:
+        """In blocks of whole rows. A step asks for its two kinds of rows several times."""
+        if not any(seen is states for seen, _ in self._seen):
+            parts = states.split(max(1, _BLOCK // states.shape[1]))
+            self._seen = [
+                *self._seen[-1:],
+                (states, [self.model.inputs(p.flatten(0, 1)) for p in parts]),
+            ]
+        return next(inputs for seen, inputs in self._seen if seen is states)
 
     def _blocks(self) -> list[tuple[Tensor, tuple[Tensor, Tensor]]]:
         """Each layer, with the index of its rows and columns that are awake."""

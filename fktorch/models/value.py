@@ -1,6 +1,7 @@
 """A model with its output in the units of u."""
 
 import copy
+from collections.abc import Callable
 
 import torch
 from torch import Tensor, nn
@@ -50,3 +51,15 @@ class Value(nn.Module):
                 return values, torch.zeros_like(state)
             (slope,) = torch.autograd.grad(values.sum(), state, materialize_grads=True)
         return values.detach(), slope
+
+
+class Floored(Value):
+    """û, lifted wherever its errors leave it below the `obstacle`, a function of the states."""
+
+    def __init__(self, value: Value, obstacle: Callable[[Tensor], Tensor]) -> None:
+        super().__init__(value.model, value.level, value.spread)
+        self.obstacle = obstacle
+
+    def forward(self, state: Tensor) -> Tensor:
+        own, floor = super().forward(state), self.obstacle(state)
+        return floor.where(floor > own, own)

@@ -1,7 +1,7 @@
 """Boundary conditions, part by part."""
 
 import copy
-from collections.abc import Callable, Collection, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, NamedTuple
 
@@ -11,6 +11,7 @@ from torch import Tensor
 from fktorch.errors import InputError
 from fktorch.geometry.vectors import format_point
 from fktorch.problems.fields import Field
+from fktorch.problems.parameters import Variables
 
 
 class Condition(NamedTuple):
@@ -81,7 +82,7 @@ _KINDS = (Dirichlet, Robin)
 _KEYS = ("where", *(key for kind in _KINDS for key in kind.keys))
 
 
-def _read_part(label: str, given: Any, dim: int, variables: Collection[str]) -> Part:
+def _read_part(label: str, given: Any, dim: int, variables: Variables) -> Part:
     if not isinstance(given, Mapping):
         raise InputError(f"{label} must have the keys where and value, or where, flux and robin")
     for key in given:
@@ -107,7 +108,7 @@ def _read_part(label: str, given: Any, dim: int, variables: Collection[str]) -> 
 class Boundary:
     """The parts of the boundary; at each point the first whose `where` holds applies."""
 
-    def __init__(self, given: Any, dim: int, variables: Collection[str]) -> None:
+    def __init__(self, given: Any, dim: int, variables: Variables) -> None:
         if isinstance(given, list | tuple):
             named = [(f"boundary part {n}", part) for n, part in enumerate(given, 1)]
         elif given is None:

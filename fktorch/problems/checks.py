@@ -11,7 +11,7 @@ from fktorch.errors import AccuracyWarning, InputError
 from fktorch.geometry.box import Box
 from fktorch.geometry.vectors import format_point
 from fktorch.problems.far_search import far_walls, has_far_walls
-from fktorch.problems.scaled import ScaledProblem
+from fktorch.problems.scaled import SMOOTH_TERMS, TERMS, ScaledProblem
 from fktorch.problems.singularities import named_points
 from fktorch.randomness import make_generator, uniform
 
@@ -23,7 +23,7 @@ def checked(scaled: ScaledProblem) -> ScaledProblem:
     x, t = scaled.support.user(scaled.probes[: 258 if scaled.dim == 257 else 257])
     known = {"t": t, "u": x.new_ones(len(x)), "grad": torch.ones_like(x)}
     problem.forcing(x, check=not problem.nonlinear, **known)
-    for field in filter(None, [problem.drift, problem.initial, problem.exact]):
+    for field in filter(None, [problem.drift, problem.initial, problem.obstacle, problem.exact]):
         field(x, t=t)
     volatility = problem.diffusion(x, t)
     if not volatility.deviation.any() and problem.drift.is_zero:
@@ -43,6 +43,8 @@ def checked(scaled: ScaledProblem) -> ScaledProblem:
             "fixed only up to a constant, if at all. Give a `value` or `robin` on some part"
         )
     _check_diffusion(scaled)
+    _check_obstacle(scaled)
+    _check_ranges(scaled)
     if problem.infinity is None and _escapes(scaled):
         raise InputError(
             "the problem is ill-posed: walkers escape to infinity, where u has no value; "
@@ -88,7 +90,7 @@ def _check_materials(scaled: ScaledProblem) -> None:
             raise InputError(
                 f"materials[{number}] is wholly covered by earlier ones, which win; put it first"
             )
-        t = None if problem.horizon is None else problem.horizon * uniform(generator, len(x))
+        _, t = scaled.support.user(scaled.support.at_any_time(x, generator))
         problem.diffusion(x, t)
         problem.absorption(x, t=t)
         problem.forcing(x, check=not problem.nonlinear, t=t, u=x[:, 0] * 0 + 1, grad=x * 0 + 1)
@@ -117,6 +119,42 @@ def _check_diffusion(scaled: ScaledProblem) -> None:
             "diffusion jumps, but it is the A of A:∇²u, which keeps ∇u continuous across the jump. "
             "If you mean k as in ∇·(k∇u), this is another equation: give `conductivity` instead, "
             "best with `materials`",
+            AccuracyWarning,
+            stacklevel=2,
+        )
+
+
+def _check_obstacle(scaled: ScaledProblem) -> None:
+    problem = scaled.equation
+    if problem.obstacle is None:
+        return
+    if rough := [term for term in scaled.terms if term not in SMOOTH_TERMS]:
+        raise InputError(f"obstacle cannot go with {TERMS[rough[0]]}")
+    pairs, size = [], float(scaled.obstacle(scaled.probes).abs().max())
+    if len(walls := scaled.walls.probes[:2048]):
+        held, data, _ = problem.boundary(*scaled.walls.user(walls), lenient=True)
+        pairs.append(("boundary", walls[held], data[held]))
+    if problem.initial is not None:
+        early = scaled.probes.clone()
+        scaled.frame.time(early).zero_()
+        x, t = scaled.support.user(early)
+        pairs.append(("initial", early, problem.initial(x, t=t)))
+    for kind, state, values in pairs:
+        if len(state) and (excess := scaled.obstacle(state) - values).max() > 1e-6 * size:
+            where = format_point(scaled.support.user(state)[0][excess.argmax()])
+            warnings.warn(
+                f"obstacle is above the {kind} value at {where}; wherever it is, it takes that "
+                "value's place",
+                AccuracyWarning,
+                stacklevel=2,
+            )
+
+
+def _check_ranges(scaled: ScaledProblem) -> None:
+    read = frozenset().union(*(field.reads for field in scaled.equation.fields()))
+    if unused := [name for name in scaled.frame.ranges if name not in read]:
+        warnings.warn(
+            f"no formula or callable names the parameter {unused[0]}, so u does not depend on it",
             AccuracyWarning,
             stacklevel=2,
         )

@@ -60,7 +60,8 @@ class Datum:
         x, dim = box[:, : self.frame.dim], self.frame.dim
         known = {"u": 0.7 + 0 * low[:, 0], "grad": 0.3 + 0 * low[:, :dim]}
         variables = {name: as_interval(values) for name, values in known.items()}
-        return self.field.formula.enclose(x, t=box[:, -1], **variables)
+        t, ranged = self.field.unpacked(box[:, dim:] if self.frame.ranges else box[:, -1])
+        return self.field.formula.enclose(x, t=t, **variables, **ranged)
 
     def _placed(self, state: Tensor) -> tuple[Tensor, Tensor]:
         return state, self.domain.distance(self.frame.position(state)) <= 0
@@ -103,6 +104,7 @@ def varying_data(walls: Walls) -> list[Datum]:
     terms = (equation.forcing, equation.absorption, equation.drift, equation.diffusion.field)
     leaves = dict.fromkeys(leaf for term in terms for leaf in varying(term))
     leaves |= dict.fromkeys(leaf for _, q in equation.point_sources for leaf in varying(q))
+    leaves |= dict.fromkeys(varying(equation.obstacle))
     data = [Datum(leaf, walls) for leaf in leaves]
     data += [InitialDatum(leaf, walls) for leaf in varying(equation.initial)]
     for number, part in enumerate(equation.boundary.parts):

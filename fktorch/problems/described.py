@@ -3,19 +3,31 @@
 import warnings
 from typing import Any
 
+from torch import Tensor
+
 from fktorch.descriptions import holds_code
 from fktorch.geometry.domain import Domain
 from fktorch.geometry.registry import build_domain
 from fktorch.problems.problem import Problem
 
-_TERMS = ("forcing", "drift", "absorption", "conductivity", "capacity", "source")
-_OTHERS = ("diffusion", "correlation", "time", "point_sources", "infinity", "boundary")
+_TERMS = ("forcing", "drift", "absorption", "conductivity", "capacity", "source", "obstacle")
+_OTHERS = (
+    "diffusion",
+    "correlation",
+    "time",
+    "point_sources",
+    "infinity",
+    "boundary",
+    "parameters",
+)
 
 
 def has_callable(description: Any) -> bool:
     """Whether any part of it was Python code, which is not saved."""
     if isinstance(description, dict):
-        return "callable" in description or any(map(has_callable, description.values()))
+        return isinstance(description.get("callable", 0), Tensor | None) or any(
+            map(has_callable, description.values())
+        )
     return isinstance(description, list) and any(map(has_callable, description))
 
 
@@ -41,6 +53,7 @@ def from_description(
             "materials": [{"domain": material["domain"]} for material in given["materials"]],
             "time": described["time"] and described["time"] | {"initial": 0},
             "infinity": described.get("infinity"),
+            "parameters": described.get("parameters"),
             "absorption": float(described.get("infinity") is None),
         }
     if any(entry.get("conductivity") is not None for entry in (given, *given["materials"])):

@@ -1,7 +1,7 @@
 """The diffusion matrix A, and its square root."""
 
 import copy
-from collections.abc import Callable, Collection
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
@@ -10,6 +10,7 @@ from torch import Tensor
 from fktorch.errors import InputError
 from fktorch.geometry.vectors import format_point
 from fktorch.problems.fields import Composite, Derived, Field
+from fktorch.problems.parameters import Variables
 
 _ROUNDING = 1e-7
 
@@ -72,21 +73,31 @@ class Signed(Derived):
 class Diffusion:
     """A as a scalar, a diagonal (with an optional correlation) or a full matrix."""
 
-    def __init__(self, given: Any, correlation: Any, dim: int, variables: Collection[str]) -> None:
+    def __init__(self, given: Any, correlation: Any, dim: int, variables: Variables) -> None:
         shapes, own = [(), (dim,), (dim, dim)], isinstance(given, Composite)
         self.field: Field = given if own else Field("diffusion", given, dim, variables, shapes)
-        self.correlation = None if correlation is None else correlation_matrix(correlation, dim)
         self._mixing, self._signed = None, isinstance(given, Signed)
-        if self.correlation is not None:
-            self._mixing = _root(self.correlation[None], "correlation")[0]
+        #: The correlation [d, d] or, if that depends on a ranged parameter, its field.
+        self.correlation: Tensor | None = None
+        self.varying_correlation: Field | None = None
+        if correlation is not None:
+            if (field := read_correlation(correlation, dim, variables)).constant is None:
+                self.varying_correlation = field
+            else:
+                self.correlation = correlation_matrix(field.constant[None], dim)[0]
+                self._mixing = _root(self.correlation[None], "correlation")[0]
         self.constant: Volatility | None = None
-        if self.field.constant is not None:
-            self.constant = _simplest(self._volatility(self.field.constant[None], None))
+        if self.field.constant is not None and self.varying_correlation is None:
+            self.constant = _simplest(_volatility(self.field.constant[None], self._mixing))
 
     def __call__(self, x: Tensor, t: Tensor | None) -> Volatility:
         """The square root at `x` [N, d], in float64."""
         if self.constant is None:
-            return self._volatility(self.field(x, t=t), x)
+            mixing = self._mixing
+            if self.varying_correlation is not None:
+                matrix = correlation_matrix(self.varying_correlation(x, t=t), self.field.dim)
+                mixing = _root(matrix, "correlation")
+            return _volatility(self.field(x, t=t), mixing, x, self._signed)
         deviation, mixing = self.constant
         return Volatility(deviation.to(x), None if mixing is None else mixing.to(x))
 
@@ -95,33 +106,41 @@ class Diffusion:
         twin.field = change(self.field)
         return twin
 
-    def _volatility(self, values: Tensor, x: Tensor | None) -> Volatility:
-        if values.ndim == 3 and self._mixing is not None:
-            raise InputError("correlation goes with a scalar or diagonal diffusion, not a matrix")
-        diagonal = (
-            values.diagonal(dim1=1, dim2=2) if values.ndim == 3 else values.reshape(len(values), -1)
-        )
-        if self._signed and self._mixing is not None and (diagonal < 0).any():
-            sign = 1 - 2 * (diagonal < 0)
-            return Volatility(diagonal.abs().sqrt(), sign[..., None] * self._mixing.to(values))
-        lowest = diagonal.amin(1)
-        if (lowest < 0).any():
-            # A diffusion that vanishes on a wall may dip below zero there by rounding.
-            if lowest.min() < -_ROUNDING * diagonal.max():
-                raise _indefinite("diffusion", lowest, x)
-            diagonal = diagonal.clamp_min(0)
-        deviation = diagonal.sqrt()
-        if values.ndim < 3:
-            return Volatility(deviation, None if self._mixing is None else self._mixing.to(values))
-        # An axis with no diffusion can share none, which the correlation below would not show.
-        excess = (values.abs() - 2 * deviation[:, :, None] * deviation[:, None]).flatten(1).amax(1)
-        if (excess > _ROUNDING * diagonal.amax(1)).any():
-            raise _indefinite("diffusion", -excess, x)
-        # Factor the correlation, not A, so that axes in very different units keep their digits.
-        divisor = torch.where(deviation > 0, deviation, 1.0)
-        scaled = values / (divisor[:, :, None] * divisor[:, None, :])
-        scaled.diagonal(dim1=1, dim2=2).fill_(1)
-        return Volatility(deviation, _root(scaled, "diffusion", x))
+    def described_correlation(self) -> Any:
+        if self.varying_correlation is not None:
+            return self.varying_correlation.describe()
+        return None if self.correlation is None else self.correlation.tolist()
+
+
+def _volatility(
+    values: Tensor, mixing: Tensor | None, x: Tensor | None = None, signed: bool = False
+) -> Volatility:
+    if values.ndim == 3 and mixing is not None:
+        raise InputError("correlation goes with a scalar or diagonal diffusion, not a matrix")
+    diagonal = (
+        values.diagonal(dim1=1, dim2=2) if values.ndim == 3 else values.reshape(len(values), -1)
+    )
+    if signed and mixing is not None and (diagonal < 0).any():
+        sign = 1 - 2 * (diagonal < 0)
+        return Volatility(diagonal.abs().sqrt(), sign[..., None] * mixing.to(values))
+    lowest = diagonal.amin(1)
+    if (lowest < 0).any():
+        # A diffusion that vanishes on a wall may dip below zero there by rounding.
+        if lowest.min() < -_ROUNDING * diagonal.max():
+            raise _indefinite("diffusion", lowest, x)
+        diagonal = diagonal.clamp_min(0)
+    deviation = diagonal.sqrt()
+    if values.ndim < 3:
+        return Volatility(deviation, None if mixing is None else mixing.to(values))
+    # An axis with no diffusion can share none, which the correlation below would not show.
+    excess = (values.abs() - 2 * deviation[:, :, None] * deviation[:, None]).flatten(1).amax(1)
+    if (excess > _ROUNDING * diagonal.amax(1)).any():
+        raise _indefinite("diffusion", -excess, x)
+    # Factor the correlation, not A, so that axes in very different units keep their digits.
+    divisor = torch.where(deviation > 0, deviation, 1.0)
+    scaled = values / (divisor[:, :, None] * divisor[:, None, :])
+    scaled.diagonal(dim1=1, dim2=2).fill_(1)
+    return Volatility(deviation, _root(scaled, "diffusion", x))
 
 
 def _simplest(volatility: Volatility) -> Volatility:
@@ -136,16 +155,20 @@ def _simplest(volatility: Volatility) -> Volatility:
     )
 
 
-def correlation_matrix(given: Any, dim: int) -> Tensor:
-    """[d, d] from a number or a matrix."""
-    matrix = Field("correlation", given, dim, (), [(), (dim, dim)]).constant
-    if matrix is None:
+def read_correlation(given: Any, dim: int, variables: Variables) -> Field:
+    field = Field("correlation", given, dim, variables, [(), (dim, dim)])
+    if field.reads & {"X", "t"}:
         raise InputError("correlation must be constant; give a full diffusion matrix instead")
-    if matrix.ndim == 0:
-        return matrix.expand(dim, dim).clone().fill_diagonal_(1)
-    if (matrix.diagonal() - 1).abs().max() > _ROUNDING:
+    return field
+
+
+def correlation_matrix(values: Tensor, dim: int) -> Tensor:
+    """[N, d, d] from numbers [N] or matrices."""
+    if values.ndim == 1:
+        return values[:, None, None].where(values.new_ones(dim).diag() == 0, 1)
+    if (values.diagonal(dim1=1, dim2=2) - 1).abs().max() > _ROUNDING:
         raise InputError("correlation must have ones on its diagonal")
-    return matrix
+    return values
 
 
 def _root(matrix: Tensor, name: str, x: Tensor | None = None) -> Tensor:

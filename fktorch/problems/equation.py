@@ -11,6 +11,7 @@ from fktorch.problems.boundary import Boundary
 from fktorch.problems.diffusion import Diffusion
 from fktorch.problems.fields import Field
 from fktorch.problems.medium import Medium
+from fktorch.problems.parameters import Parameters, Ranges, ranges_of
 from fktorch.problems.point_sources import PointSource
 
 
@@ -37,6 +38,8 @@ class Equation:
     medium: Medium
     point_sources: list[PointSource]
     infinity: float | None
+    parameters: Parameters
+    obstacle: Field | None
 
     @property
     def dim(self) -> int:
@@ -47,6 +50,15 @@ class Equation:
         return bool(self.forcing.reads & {"u", "grad"})
 
     @property
+    def linear(self) -> bool:
+        """Whether a TD error is linear in the model."""
+        return not self.nonlinear and self.obstacle is None
+
+    @property
+    def ranges(self) -> Ranges:
+        return ranges_of(self.parameters)
+
+    @property
     def conducts_nonlinearly(self) -> bool:
         """Whether a conductivity or a flux depends on u."""
         walls = (field.reads for field in self.boundary.fields())
@@ -55,7 +67,8 @@ class Equation:
     def map(self, change: Callable[[Field], Field]) -> "Equation":
         """A copy with `change` applied to every field."""
         parts = {part.name: getattr(self, part.name) for part in fields(Equation)}
-        parts |= {name: parts[name] and change(parts[name]) for name in ("exact", "initial")}
+        for name in ("exact", "initial", "obstacle"):
+            parts[name] = parts[name] and change(parts[name])
         parts |= {"boundary": self.boundary.map(change), "medium": self.medium.map(change)}
         parts["point_sources"] = [PointSource(at, change(q)) for at, q in self.point_sources]
         return Equation(**parts | parts["medium"].lowered())
@@ -65,12 +78,11 @@ class Equation:
         yield from self.medium.fields()
         yield from (source.strength for source in self.point_sources)
         yield from self.boundary.fields()
-        if self.initial is not None:
-            yield self.initial
+        yield from filter(None, [self.initial, self.obstacle, self.diffusion.varying_correlation])
 
     def describe(self) -> dict[str, Any]:
         """The problem in plain data and tensors, under the names of the arguments."""
-        region = self.region
+        region, given = self.region, self.parameters.items()
         return {
             "domain": self.domain.describe(),
             "boundary": self.boundary.describe(),
@@ -84,4 +96,6 @@ class Equation:
             else region and region.describe(),
             "singular_points": self.singular_points.tolist(),
             "name": self.name,
+            "parameters": {n: list(v) if isinstance(v, tuple) else v for n, v in given} or None,
+            "obstacle": self.obstacle and self.obstacle.describe(),
         }

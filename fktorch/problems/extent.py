@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,8 @@ from fktorch.geometry.domain import Domain
 from fktorch.geometry.vectors import format_point
 from fktorch.problems.equation import Equation
 from fktorch.problems.frame import Frame
-from fktorch.randomness import integers, make_generator
+from fktorch.problems.parameters import within
+from fktorch.randomness import integers, make_generator, uniform
 
 #: Walkers on an unbounded domain are taken to stay within this many standard deviations.
 DEVIATIONS = 3.0
@@ -22,9 +24,9 @@ DEVIATIONS = 3.0
 _TYPED_ROUNDING = 2e-7
 
 
-def as_points(given: Any, dim: int, timed: bool) -> Tensor:
+def as_points(given: Any, dim: int, timed: bool, parameters: Collection[str] = ()) -> Tensor:
     """A list, array or tensor of points, or one point, as float64 [N, D]."""
-    width = dim + timed
+    width = dim + timed + len(parameters)
     try:
         points = (
             given if isinstance(given, Tensor) else torch.from_numpy(np.array(given, np.float64))
@@ -34,7 +36,8 @@ def as_points(given: Any, dim: int, timed: bool) -> Tensor:
     if points.ndim < 2 and (width == 1 or points.numel() in (0, width)):
         points = points.reshape(-1, width)
     if points.ndim != 2 or points.shape[1] != width:
-        columns = f"{dim} coordinates" + " and then t" * timed
+        others = ", ".join(["t"] * timed + list(parameters))
+        columns = f"{dim} coordinates" + f" and then {others}" * bool(others)
         raise InputError(
             f"points must have shape [N, {width}] ({columns}), not {list(points.shape)}"
         )
@@ -65,12 +68,14 @@ def snapped(domain: Domain, frame: Frame, x: Tensor) -> Tensor:
 
 
 def contains(domain: Domain, frame: Frame, points: Tensor) -> Tensor:
-    """[N] whether each of the user's points [N, D] is in the domain, and in the span of time."""
+    """[N] whether each of the user's points [N, D] is in the domain, its time and its ranges."""
     inside = points.isfinite().all(1)
-    x, t = frame.split(points.detach()[inside])
-    valid = domain.distance(x) <= margin(domain, frame)
-    if t is not None and frame.horizon is not None:
-        valid &= (t / frame.horizon - 0.5).abs() <= 0.5 + _TYPED_ROUNDING
+    points = points.detach()[inside]
+    valid = domain.distance(frame.position(points)) <= margin(domain, frame)
+    if frame.horizon is not None:
+        valid &= (frame.time(points) / frame.horizon - 0.5).abs() <= 0.5 + _TYPED_ROUNDING
+    for values, ends in zip(frame.parameters(points).T, frame.ranges.values(), strict=True):
+        valid &= within(values, ends)
     return inside.masked_scatter(inside, valid)
 
 
@@ -78,6 +83,8 @@ def warn_outside(inside: Tensor, frame: Frame) -> None:
     """One warning that counts the points that get NaN."""
     if count := int((~inside).sum()):
         span = "" if frame.horizon is None else f" or the times 0 to {frame.horizon:g}"
+        for name, (low, high) in frame.ranges.items():
+            span += f" or {name}'s range, {low:g} to {high:g}"
         message = f"{count} of {len(inside)} points lie outside the domain{span}, and get nan"
         warnings.warn(message, AccuracyWarning, stacklevel=4)
 
@@ -101,7 +108,7 @@ def find_frame(problem: Equation, region: Domain | Tensor | None) -> Frame:
     """The domain's bounds or, where it has none, as far as walkers get from the region."""
     domain = problem.domain
     if region is None or domain.bounded:
-        return Frame(domain.low, domain.high, problem.horizon)
+        return Frame(domain.low, domain.high, problem.horizon, problem.ranges)
     x = sample_region(region, domain, 257, make_generator(0, "frame"))
     depth = -domain.distance(x)
     if depth.min() < -_TYPED_ROUNDING * x.abs().max():
@@ -118,6 +125,10 @@ def find_frame(problem: Equation, region: Domain | Tensor | None) -> Frame:
         if problem.horizon is None
         else torch.linspace(0, problem.horizon, len(x), dtype=x.dtype, device="cpu")
     )
+    if problem.ranges:
+        first, last = x.new_tensor(list(problem.ranges.values())).T
+        values = first.lerp(last, uniform(make_generator(0, "ranges"), len(x), len(first)))
+        t = values if t is None else torch.cat([t[:, None], values], 1)
     variance = problem.diffusion(x, t).deviation.square().mean(0).expand(problem.dim)
     if problem.horizon is not None:
         duration = 2 * problem.horizon
@@ -125,7 +136,10 @@ def find_frame(problem: Equation, region: Domain | Tensor | None) -> Frame:
         # A steady walk lasts until it is absorbed, or until it finds a wall.
         deepest = float(depth.max().nan_to_num(posinf=np.inf if problem.infinity is None else 0))
         length = max(deepest, float((high - low).max()) / 2) or 1.0
-        rate, spreading = float(problem.absorption(x).mean()), max(float(variance.max()), 1e-300)
+        rate, spreading = (
+            float(problem.absorption(x, t=t).mean()),
+            max(float(variance.max()), 1e-300),
+        )
         lifetime = 2 / rate if rate > 0 else np.inf
         terms = (problem.forcing, problem.diffusion.field, problem.drift, problem.absorption)
         if all(term.constant is not None for term in terms):
@@ -146,6 +160,7 @@ def find_frame(problem: Equation, region: Domain | Tensor | None) -> Frame:
         torch.maximum(low - still, domain.low),
         torch.minimum(high + still, domain.high),
         problem.horizon,
+        problem.ranges,
     )
 
 

@@ -41,7 +41,7 @@ class FarField:
 
         rest = medium.materials[-1].fields
         spreading = rest["conductivity"] if medium.conducts else medium.diffusion.field
-        far = frame.to_user(self.center + 2 * half)[None]
+        far = frame.center.add(self.center + 2 * half, alpha=frame.scale)[None]
         self.free = (
             all(field.is_zero for field in (medium.forcing, rest["source"], rest["absorption"]))
             and spreading.constant is not None
@@ -51,7 +51,7 @@ class FarField:
         )
         root = half.new_ones(dim).diag()
         if self.free:
-            volatility = equation.diffusion(far, None)
+            volatility = equation.diffusion(far, support.user(support.probes[:1])[1])
             root = volatility.apply(root).T
         #: [d, d] takes the unit sphere to this one, about its `center`.
         self.root = root * (root.pinverse().abs() @ half).norm()

@@ -16,6 +16,7 @@ from fktorch.descriptions import fingerprint
 from fktorch.errors import InputError
 from fktorch.formulas import Formula
 from fktorch.geometry.vectors import format_point
+from fktorch.problems.parameters import Parameter, Variables
 
 Shape = tuple[int, ...]
 
@@ -27,8 +28,9 @@ class Derived(functools.partial[Tensor]):
 class Field:
     """A checked function of the user's coordinates, in float64.
 
-    A callable takes the positions [N, d], and any of `t` [N], `u` [N] and `grad` [N, d] that it
-    names. `shapes` lists what the value at one point may look like.
+    A callable takes the positions [N, d], and any of `t` [N], `u` [N], `grad` [N, d] and
+    the parameters [N] that it names. `shapes` lists what the value at one point may look like.
+    Where parameters have ranges, the `t` that a field is given holds them too; see `Frame.split`.
     """
 
     def __init__(
@@ -36,17 +38,19 @@ class Field:
         name: str,
         given: Any,
         dim: int,
-        variables: Collection[str] = (),
+        variables: Variables = (),
         shapes: Collection[Shape] = ((),),
     ) -> None:
         self.name, self.dim, self.shapes = name, dim, shapes
-        #: Which of X, t, u and grad it reads.
+        #: Which of X, t, u, grad and the ranged parameters it reads.
         self.reads: frozenset[str] = frozenset()
         self.constant: Tensor | None = None
         self._given: Any = given.tolist() if isinstance(given, Tensor | np.ndarray) else given
         self._formula: Formula | None = None
         self._entries: list[Field] = []
         self._fingerprint: Tensor | None = None
+        self._parameters = [each for each in variables if isinstance(each, Parameter)]
+        self._arguments: list[str] = []
         self._read(self._given, variables)
         if not self.reads:
             self.constant = self(torch.zeros(1, dim, dtype=torch.float64, device="cpu"))[0]
@@ -90,8 +94,14 @@ class Field:
         twin._entries = [entry.calibrated(rounding, x, t) for entry in self._entries]
         if self._formula is not None and self._formula.tolerances:
             twin._formula = copy.copy(self._formula)
-            twin._formula.calibrate(rounding, x, t)
+            twin._formula.calibrate(rounding, x, *self.unpacked(t))
         return twin
+
+    def unpacked(self, t: Any) -> tuple[Any, dict[str, Any]]:
+        """The times [N], if there are any, and each ranged parameter [N], from what holds both."""
+        if not (ranged := [each for each in self._parameters if each.value is None]):
+            return t, {}
+        return t[:, 0], {each.name: t[:, each.column] for each in ranged}
 
     def remember(self, x: Tensor, **variables: Tensor | None) -> None:
         """Note a callable's values at these points, which stand for it in `describe`."""
@@ -105,24 +115,29 @@ class Field:
             return {"callable": self._fingerprint}
         return self._given if self.constant is None else self.constant.tolist()
 
-    def _read(self, given: Any, variables: Collection[str]) -> None:
+    def _read(self, given: Any, variables: Variables) -> None:
+        names = [each for each in variables if isinstance(each, str)]
+        values = {each.name: each.value for each in self._parameters}
         if isinstance(given, str):
             try:
-                self._formula = Formula(given, self.dim, variables)
+                self._formula = Formula(given, self.dim, names, values)
             except InputError as error:
                 raise InputError(f"{self.name}: {error}") from None
             self.reads = self._formula.names
         elif isinstance(given, list | tuple):
             self._entries = self._read_list(given, variables)
             self.reads = frozenset().union(*(entry.reads for entry in self._entries))
+        elif isinstance(given, Derived):
+            self.reads = given.args[0].reads | {"X", *set(names) & {"t"}}
         elif callable(given):
-            self.reads = frozenset(["X", *_named_arguments(self.name, given, variables)])
+            self._arguments = _named_arguments(self.name, given, [*names, *values])
+            self.reads = frozenset(["X", *(n for n in self._arguments if values.get(n) is None)])
         elif isinstance(given, bool) or not isinstance(given, numbers.Real):
             raise InputError(
                 f"{self.name} must be a number, a formula or a callable, not {given!r}"
             )
 
-    def _read_list(self, given: Any, variables: Collection[str]) -> list["Field"]:
+    def _read_list(self, given: Any, variables: Variables) -> list["Field"]:
         inner = [shape[1:] for shape in self.shapes if shape]
         if not inner:
             raise InputError(f"{self.name} must be one number or formula, not a list")
@@ -137,13 +152,20 @@ class Field:
 
     def _evaluate(self, x: Tensor, known: dict[str, Any]) -> Any:
         if self._formula is not None:
-            return self._formula(x, **known)
+            t, ranged = self.unpacked(known.get("t")) if self.reads else (None, {})
+            return self._formula(x, t, known.get("u"), known.get("grad"), ranged)
         if self._entries:
             values = [entry(x, check=False, **known) for entry in self._entries]
             if len({value.shape for value in values}) > 1:
                 raise InputError(f"{self.name} mixes numbers and rows")
             return torch.stack(values, 1)
+        if isinstance(self._given, Derived):
+            return self._given(x, known.get("t"))
         if self.is_callable:
+            t, ranged = self.unpacked(known.get("t"))
+            fixed = (each for each in self._parameters if each.value is not None)
+            known = known | {"t": t} | ranged
+            known |= {name: torch.full_like(x[:, 0], value or 0) for name, value, _ in fixed}
             result = self._call(x, known, slice(None))
             if _is_number(result) and x.shape[0] > 1:
                 first = self._call(x, known, slice(1))
@@ -157,7 +179,7 @@ class Field:
 
     def _call(self, x: Tensor, known: dict[str, Any], rows: slice) -> Any:
         # Copies, since a callable that works in place would otherwise move the walkers, or u.
-        arguments = {name: known[name][rows].clone() for name in self.reads - {"X"}}
+        arguments = {name: known[name][rows].clone() for name in self._arguments}
         try:
             result = self._given(x[rows].clone(), **arguments)
         except Exception as error:
@@ -210,6 +232,21 @@ class Composite(Field):
 
     def __call__(self, x: Tensor, *, check: bool = True, **variables: Tensor | None) -> Tensor:
         return super().__call__(x) if self.constant is not None else self._compute(x, **variables)
+
+
+def fixed(name: str, given: Any, variables: Variables) -> Any:
+    """`given`, with each formula of fixed parameters in it worked out."""
+    if isinstance(given, list | tuple):
+        return [fixed(name, entry, variables) for entry in given]
+    if not isinstance(given, str):
+        return given
+    field = Field(name, given, 1, [each for each in variables if isinstance(each, Parameter)])
+    if field.constant is None:
+        raise InputError(
+            f"{name} must be a constant, such as 1.5 or pi/2, or a parameter with one value, "
+            f"not {given[:40]!r}"
+        )
+    return float(field.constant)
 
 
 def _is_number(result: Any) -> bool:

@@ -1,41 +1,56 @@
 """The map between users' coordinates and the centred, scaled ones in which walkers move."""
 
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from fktorch.problems.parameters import Ranges, ranges_of
 
-def column_names(dim: int, timed: bool) -> list[str]:
-    """x1…xd and, with time, t."""
-    return [f"x{axis + 1}" for axis in range(dim)] + ["t"] * timed
+
+def column_names(dim: int, timed: bool, parameters: Iterable[str] = ()) -> list[str]:
+    """x1…xd, t if there is time, and the ranged parameters."""
+    return [f"x{axis + 1}" for axis in range(dim)] + ["t"] * timed + list(parameters)
 
 
 class Frame:
-    """A state is ((x − center) / scale, t / horizon): D = d numbers, and one more with time.
+    """A state has D numbers: (x − center) / scale, any t / horizon, and the P ranged parameters.
 
+    Those are mapped from their `ranges` to [−1, 1].
     `low` and `high` [d] bound, in the user's coordinates, the part of the domain that matters.
     The states there lie within `middle` ± `reach` [D].
     """
 
-    def __init__(self, low: Tensor, high: Tensor, horizon: float | None = None) -> None:
+    def __init__(
+        self,
+        low: Tensor,
+        high: Tensor,
+        horizon: float | None = None,
+        ranges: Mapping[str, Any] | None = None,
+    ) -> None:
         self.low, self.high, self.horizon = low, high, horizon
+        self.ranges: Ranges = ranges_of(ranges or {})
         self.dim = len(low)
+        #: The number of columns that are position or time.
+        self.moving = self.dim + (horizon is not None)
         self.center, half = (low + high) / 2, (high - low) / 2
         self.scale = float(half.max())
 
-        def with_time(space: Tensor, time: float | None) -> Tensor:
-            return space if horizon is None else torch.cat([space, space.new_tensor([time])])
+        ends = low.new_tensor(list(self.ranges.values())).view(-1, 2)
 
-        self.origin = with_time(self.center, 0)
-        self.unit = with_time(torch.full_like(half, self.scale), horizon)
-        self.middle = with_time(torch.zeros_like(half), 0.5)
-        self.reach = with_time(half / self.scale, 0.5)
+        def joined(space: Tensor, time: float | None, parameters: Tensor) -> Tensor:
+            return torch.cat([space, space.new_tensor([time] * (horizon is not None)), parameters])
+
+        self.origin = joined(self.center, 0, ends.mean(1))
+        self.unit = joined(torch.full_like(half, self.scale), horizon, ends.diff()[:, 0] / 2)
+        self.middle = joined(torch.zeros_like(half), 0.5, torch.zeros_like(ends[:, 0]))
+        self.reach = joined(half / self.scale, 0.5, torch.ones_like(ends[:, 0]))
 
     @property
     def columns(self) -> list[str]:
         """The names of a point's D coordinates."""
-        return column_names(self.dim, self.horizon is not None)
+        return column_names(self.dim, self.horizon is not None, self.ranges)
 
     def to_user(self, state: Tensor) -> Tensor:
         """States [..., D] as float64 points in the user's coordinates."""
@@ -46,7 +61,12 @@ class Frame:
         return (points - self.origin.to(points.device)) / self.unit.to(points.device)
 
     def split(self, points: Tensor) -> tuple[Tensor, Tensor | None]:
-        """Points or states [N, D] as positions [N, d] and times [N] or None."""
+        """Points or states [N, D] as positions [N, d], and as the `t` that fields take.
+
+        That is the times [N], or None. With ranges it is all the other columns, [N, D − d].
+        """
+        if self.ranges:
+            return self.position(points), points[..., self.dim :]
         return self.position(points), None if self.horizon is None else self.time(points)
 
     def position(self, state: Tensor) -> Tensor:
@@ -57,18 +77,25 @@ class Frame:
         """[...] a view of their times, if there is time."""
         return state[..., self.dim]
 
+    def parameters(self, state: Tensor) -> Tensor:
+        """[..., P] a view of their ranged parameters."""
+        return state[..., self.moving :]
+
     def moved(self, state: Tensor, x: Tensor, elapsed: Tensor | float = 0.0) -> Tensor:
         """The states [N, D] at the positions `x` [N, d], with their times run down by `elapsed`."""
         if self.horizon is None:
-            return x
-        return torch.cat([x, (self.time(state) - elapsed)[:, None]], 1)
+            return torch.cat([x, self.parameters(state)], 1) if self.ranges else x
+        return torch.cat([x, (self.time(state) - elapsed)[:, None], self.parameters(state)], 1)
 
     def matches(self, other: "Frame") -> bool:
         """Whether it maps points alike, to the rounding of the samples that it was found from."""
-        if (self.dim, self.horizon) != (other.dim, other.horizon):
+        own, others = ((f.dim, f.horizon, *f.ranges.items()) for f in (self, other))
+        if own != others:
             return False
         pairs = (self.low, other.low), (self.high, other.high)
         return all(torch.allclose(*pair, rtol=0, atol=1e-6 * self.scale) for pair in pairs)
 
     def describe(self) -> dict[str, Any]:
-        return {"low": self.low, "high": self.high, "horizon": self.horizon}
+        described = {"low": self.low, "high": self.high, "horizon": self.horizon}
+        ranges = {name: list(ends) for name, ends in self.ranges.items()}
+        return described | ({"ranges": ranges} if ranges else {})

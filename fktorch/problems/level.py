@@ -1,15 +1,21 @@
 """A first guess of u, for a conductivity or a flux that depends on it."""
 
 import torch
+from torch import Tensor
 
 from fktorch.geometry.domain import Domain
 from fktorch.problems.boundary import Boundary
 from fktorch.problems.fields import Field
+from fktorch.problems.parameters import Ranges
 from fktorch.randomness import make_generator, normal
 
 
 def typical_value(
-    domain: Domain, boundary: Boundary, initial: Field | None, infinity: float | None
+    domain: Domain,
+    boundary: Boundary,
+    initial: Field | None,
+    infinity: float | None,
+    ranges: Ranges,
 ) -> float:
     """The mean of the values that the data hold u to, or else one at which no heat is gained."""
     generator = make_generator(0, "level")
@@ -17,17 +23,22 @@ def typical_value(
         x, inside = domain.sample_boundary(1024, generator), domain.sample(256, generator)
     else:
         x = inside = domain.project(normal(generator, 1024, domain.dim)).point.nan_to_num(0, 0, 0)
+    middle = x.new_tensor([0.0] * (initial is not None) + [sum(r) / 2 for r in ranges.values()])
+
+    def at(x: Tensor) -> Tensor | None:
+        return middle.expand(len(x), -1) if ranges else None
+
     if initial is not None:
-        return float(initial(inside, check=False).nanmean())
-    index, known = boundary.which(x, None), []
+        return float(initial(inside, check=False, t=at(inside)).nanmean())
+    index, known = boundary.which(x, at(x)), []
     for number, part in enumerate(boundary.parts):
         field = part.fields.get("value") or part.fields.get("ambient")
         if field is not None and (rows := index == number).any():
-            known.append(float(field(x[rows], check=False).nanmean()))
+            known.append(float(field(x[rows], check=False, t=at(x[rows])).nanmean()))
     if known or infinity is not None:
         return sum(known) / len(known) if known else float(infinity or 0)
     for u in (10 ** (power / 8) for power in range(-24, 64)):
-        _, flux, robin = boundary.of_parts(index, x, None, torch.full_like(x[:, 0], u))
+        _, flux, robin = boundary.of_parts(index, x, at(x), torch.full_like(x[:, 0], u))
         if (flux - robin * u).mean() < 0:
             return u
     return 1.0

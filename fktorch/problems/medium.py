@@ -1,7 +1,7 @@
 """What fills the domain: its materials, and the equation that they give walkers."""
 
 import copy
-from collections.abc import Callable, Collection, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import torch
@@ -12,6 +12,7 @@ from fktorch.geometry.domain import Domain
 from fktorch.geometry.vectors import format_point
 from fktorch.problems.diffusion import Diffusion
 from fktorch.problems.fields import Composite, Field
+from fktorch.problems.parameters import Variables
 
 PROPERTIES = ("conductivity", "capacity", "source", "absorption")
 #: The step of a central difference, as a share of the domain's size.
@@ -30,7 +31,7 @@ class Medium:
 
     Args:
         given: The top-level `PROPERTIES`, with None for those that were left out.
-        variables: ("t",) if there is time.
+        variables: "t" if there is time, and the parameters.
 
     Attributes:
         conducts: Whether the equation has a conductivity k. If not, it has the diffusion A.
@@ -46,9 +47,9 @@ class Medium:
         drift: Field,
         given: Mapping[str, Any],
         materials: Any,
-        variables: Collection[str],
+        variables: Variables,
     ) -> None:
-        self.dim, self.timed, self.level = domain.dim, bool(variables), 0.0
+        self.dim, self.timed, self.level = domain.dim, "t" in variables, 0.0
         self.forcing, self.diffusion, self.drift = forcing, diffusion, drift
         self._stated = [[key for key in PROPERTIES if given[key] is not None]]
         usual = dict(zip(PROPERTIES, (1.0, 1.0, 0.0, 0.0), strict=True))
@@ -164,7 +165,8 @@ class Medium:
         elif stores and not self.drift.is_zero:
             terms["drift"] = composite("drift", self.drift, self.drift)
         if self.conducts or stores:
-            spreading = composite("diffusion", self._spreading, "conductivity")
+            varying = filter(None, [self.diffusion.varying_correlation])
+            spreading = composite("diffusion", self._spreading, "conductivity", *varying)
             terms["diffusion"] = Diffusion(spreading, None, self.dim, ())
         return terms
 
@@ -184,18 +186,17 @@ class Medium:
             | ({"domain": material.domain.describe()} if material.domain else {})
             for material, keys in zip(self.materials, self._stated, strict=True)
         )
-        correlation = self.diffusion.correlation
         return {
             "forcing": self.forcing.describe(),
             "diffusion": self.diffusion.field.describe(),
-            "correlation": None if correlation is None else correlation.tolist(),
+            "correlation": self.diffusion.described_correlation(),
             "drift": self.drift.describe(),
             **(dict.fromkeys(PROPERTIES) | rest),
             "materials": materials or None,
         }
 
     def _read(
-        self, prefix: str, given: Mapping[str, Any], variables: Collection[str]
+        self, prefix: str, given: Mapping[str, Any], variables: Variables
     ) -> dict[str, Field]:
         dim, fields = self.dim, {}
         for key, value in given.items():

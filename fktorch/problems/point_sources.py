@@ -1,13 +1,14 @@
 """Sources that are concentrated at points."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 from torch import Tensor
 
 from fktorch.errors import InputError
 from fktorch.geometry.vectors import as_vector
-from fktorch.problems.fields import Field
+from fktorch.problems.fields import Field, fixed
+from fktorch.problems.parameters import Variables
 
 MAX_SOURCES = 256
 
@@ -22,7 +23,7 @@ class PointSource(NamedTuple):
         return {"at": self.at.tolist(), "strength": self.strength.describe()}
 
 
-def read_point_sources(given: Any, dim: int, variables: Collection[str]) -> list[PointSource]:
+def read_point_sources(given: Any, dim: int, variables: Variables) -> list[PointSource]:
     entries = [] if given is None else [given] if isinstance(given, Mapping) else given
     if not isinstance(entries, list | tuple):
         raise InputError("point_sources must be a list of mappings with the keys at and strength")
@@ -37,5 +38,6 @@ def read_point_sources(given: Any, dim: int, variables: Collection[str]) -> list
         if not isinstance(entry, Mapping) or set(entry) != {"at", "strength"}:
             raise InputError(f"{name} must have the two keys at and strength")
         strength = Field(f"{name}: strength", entry["strength"], dim, variables)
-        sources.append(PointSource(as_vector(f"{name}: at", entry["at"], dim), strength))
+        at = fixed(f"{name}: at", entry["at"], variables)
+        sources.append(PointSource(as_vector(f"{name}: at", at, dim), strength))
     return sources

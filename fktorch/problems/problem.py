@@ -1,10 +1,11 @@
 """The problem as its user states it."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -16,10 +17,11 @@ from fktorch.problems.checks import checked
 from fktorch.problems.diffusion import Diffusion
 from fktorch.problems.equation import Equation
 from fktorch.problems.exterior import default_region, read_infinity
-from fktorch.problems.fields import Field
+from fktorch.problems.fields import Field, fixed
 from fktorch.problems.fingerprints import remember_callables
 from fktorch.problems.level import typical_value
 from fktorch.problems.medium import Medium
+from fktorch.problems.parameters import as_variables, check_names, ranges_of, read_parameters
 from fktorch.problems.point_sources import read_point_sources
 from fktorch.problems.scaled import ScaledProblem
 from fktorch.problems.sde import sde_terms
@@ -39,7 +41,8 @@ class Problem(Equation):
     With a conductivity it is ∇·(k∇u) + b·∇u − c·u − capacity·∂u/∂t = f − source.
 
     The arguments are the keys of a problem file. Wherever a file takes a formula, a callable of
-    float64 positions [N, d] does too; it also gets `t`, `u` or `grad` if it names them.
+    float64 positions [N, d] does too; it also gets `t`, `u`, `grad` or a parameter, each with a row
+    for every position, if it names them.
 
     Args:
         domain: Where the equation holds.
@@ -62,6 +65,9 @@ class Problem(Equation):
             The first that holds a point wins, and takes what it leaves out from the top level.
         point_sources: A list of `{"at", "strength"}`.
         infinity: The value of u far away, outside a body in three dimensions or more.
+        parameters: Names for numbers, each with a value or a range `[low, high]`. Those with a
+            range are inputs of the solution, after the position and the time.
+        obstacle: What u may not fall below. The equation holds where u is above it.
     """
 
     def __init__(
@@ -85,45 +91,55 @@ class Problem(Equation):
         materials: Any = None,
         point_sources: Any = None,
         infinity: float | None = None,
+        parameters: Mapping[str, Any] | None = None,
+        obstacle: Any = None,
     ) -> None:
+        _remember(self, Problem, locals())
         if not isinstance(domain, Domain):
             raise InputError(
                 f"domain must be a domain, such as fk.Ball or fk.Box, not {domain!r:.60}"
             )
         if not hasattr(domain, "low"):
             raise InputError("the domain has no bounds; call super().__init__(low, high) in it")
-        dim, timed, horizon, initial = domain.dim, () if time is None else ("t",), None, None
+        dim, horizon, initial = domain.dim, None, None
+        parameters = read_parameters(parameters)
+        named = as_variables(parameters)
+        variables = as_variables(parameters, time is not None)
         if time is not None:
             if not isinstance(time, Mapping) or set(time) != {"horizon", "initial"}:
                 raise InputError("time must have the two keys horizon and initial")
-            horizon = check_positive("time: horizon", time["horizon"])
-            initial = Field("time: initial", time["initial"], dim)
+            horizon = check_positive(
+                "time: horizon", fixed("time: horizon", time["horizon"], named)
+            )
+            initial = Field("time: initial", time["initial"], dim, named)
         properties = {"conductivity": conductivity, "capacity": capacity, "source": source}
         medium = Medium(
             domain,
-            Field("forcing", forcing, dim, (*timed, "u", "grad")),
-            Diffusion(diffusion, correlation, dim, timed),
-            Field("drift", 0.0 if drift is None else drift, dim, timed, [(dim,)]),
+            Field("forcing", forcing, dim, (*variables, "u", "grad")),
+            Diffusion(diffusion, correlation, dim, variables),
+            Field("drift", 0.0 if drift is None else drift, dim, variables, [(dim,)]),
             properties | {"absorption": 0.0 if absorption is None else absorption},
             materials,
-            timed,
+            variables,
         )
         if medium.conducts and (diffusion is not _ONE or correlation is not None):
             other = "correlation" if diffusion is _ONE else "diffusion"
             raise InputError(
                 f"{other} cannot go with conductivity: give k for ∇·(k∇u), or A for A:∇²u"
             )
-        walls = Boundary(boundary, dim, timed)
-        sources = read_point_sources(point_sources, dim, timed)
-        infinity = read_infinity(infinity, domain, medium)
+        walls = Boundary(boundary, dim, variables)
+        sources = read_point_sources(point_sources, dim, variables)
+        infinity = read_infinity(fixed("infinity", infinity, named), domain, medium)
         if infinity is not None and region is None:
             region = default_region(domain, medium, sources, len(walls.parts))
         if "u" in medium.reads("conductivity") or any(part.radiates for part in walls.parts):
-            medium.level = walls.level = typical_value(domain, walls, initial, infinity)
+            medium.level = walls.level = typical_value(
+                domain, walls, initial, infinity, ranges_of(parameters)
+            )
         super().__init__(
             domain=domain,
             boundary=walls,
-            exact=None if exact is None else Field("exact", exact, dim, timed),
+            exact=None if exact is None else Field("exact", exact, dim, variables),
             horizon=horizon,
             initial=initial,
             region=_region(region, domain),
@@ -132,6 +148,8 @@ class Problem(Equation):
             medium=medium,
             point_sources=sources,
             infinity=infinity,
+            parameters=parameters,
+            obstacle=None if obstacle is None else Field("obstacle", obstacle, dim, variables),
             **medium.lowered(),
         )
         if domain.bounded or region is not None:
@@ -154,13 +172,24 @@ class Problem(Equation):
 
         The pay is `running` per unit time, then `boundary` on leaving the domain or `payoff` at
         `horizon`. `volatility` is a scalar, a diagonal or a d × d matrix. As everywhere, `t` is
-        the time left. Other arguments (`boundary`, `correlation`, `region`, …) are `Problem`'s.
+        the time left. Other arguments (`boundary`, `correlation`, `region`, `parameters`, …) are
+        `Problem`'s. With an `obstacle`, the walk may be stopped at any time for that pay.
         """
+        given = dict(locals()) | others
         correlation = others.pop("correlation", None)
-        terms = sde_terms(domain.dim, volatility, correlation, discount, running, payoff, horizon)
+        variables = as_variables(read_parameters(others.get("parameters")), horizon is not None)
+        pay = discount, running, payoff, horizon
+        terms = sde_terms(domain.dim, volatility, correlation, *pay, variables)
         if clash := sorted(terms.keys() & others.keys()):
             raise InputError(f"from_sde works out {clash[0]} itself; leave it out, or use Problem")
-        return cls(domain, drift=drift, **terms, **others)
+        made = cls(domain, drift=drift, **terms, **others)
+        _remember(made, cls.from_sde, given)
+        return made
+
+    def at(self, /, **values: Any) -> "Problem":
+        """The same problem with other values or ranges for some of its parameters."""
+        check_names(values, self.parameters)
+        return vars(self)["_remade"](parameters=self.parameters | values) if values else self
 
     @cached_property
     def scaled(self) -> ScaledProblem:
@@ -188,6 +217,22 @@ class Problem(Equation):
         # Only the scaled equation knows the values that stand for its callables.
         scalable = self.domain.bounded or self.region is not None
         return Equation.describe(self.scaled.equation if scalable else self)
+
+
+def _remember(problem: Problem, make: Callable[..., Problem], arguments: dict[str, Any]) -> None:
+    """Keep the call that made it, for `at`."""
+    given = {k: v for k, v in arguments.items() if k not in ("self", "cls", "others", "__class__")}
+    given = {name: _copied(value) for name, value in given.items() if value is not _ONE}
+    vars(problem)["_remade"] = partial(make, **given)
+
+
+def _copied(given: Any) -> Any:
+    """Its user may go on to change a list or an array."""
+    if isinstance(given, Mapping):
+        return {key: _copied(value) for key, value in given.items()}
+    if isinstance(given, list | tuple):
+        return [_copied(entry) for entry in given]
+    return given.tolist() if isinstance(given, Tensor | np.ndarray) else given
 
 
 def check_is_problem(given: Any) -> Problem:

@@ -15,6 +15,7 @@ from fktorch.problems.far_field import FarField
 from fktorch.problems.fields import Field
 from fktorch.problems.interfaces import Interfaces
 from fktorch.problems.junctions import find_junctions
+from fktorch.problems.roots import Roots, find_roots
 from fktorch.problems.singularities import Singularities, find_singularities
 from fktorch.problems.support import Support
 from fktorch.problems.survey import Survey
@@ -33,6 +34,8 @@ SMOOTH_TERMS = {
     "singular-diffusion": "a singular diffusion",
     "anisotropic-diffusion": "a diffusion that is not a scalar",
     "flux": "flux conditions",
+    "parameters": "ranges of parameters",
+    "obstacle": "an obstacle",
 }
 #: With those that a smooth model's residual does not show.
 TERMS = SMOOTH_TERMS | {
@@ -69,7 +72,7 @@ class ScaledProblem:
         if stated.horizon is not None:
             self._tau = stated.horizon / _HALF
         else:
-            deviation = self.equation.diffusion(x[:256], None).deviation
+            deviation = self.equation.diffusion(x[:256], None if t is None else t[:256]).deviation
             self._tau = self.frame.scale**2 / (float(deviation.square().mean(0).max()) or 1.0)
         #: What one unit of the clock is in the user's `dt`.
         self.dt_unit = stated.horizon or self._tau
@@ -88,6 +91,8 @@ class ScaledProblem:
             "singular-diffusion": volatility is not None and volatility.singular,
             "anisotropic-diffusion": not (volatility or self.volatility(self.probes[:1])).isotropic,
             "flux": self.walls.reflects,
+            "parameters": bool(self.frame.ranges),
+            "obstacle": equation.obstacle is not None,
             "materials": len(medium.materials) > 1,
             "jumping-conductivity": medium.conducts and self.conductivity_jumps,
             "nonlinear-conduction": equation.conducts_nonlinearly,
@@ -148,6 +153,11 @@ class ScaledProblem:
     def junctions(self) -> Tensor:
         """[M, d] places on reflecting walls that no single flat wall describes."""
         return find_junctions(self.walls)
+
+    @cached_property
+    def roots(self) -> Roots | None:
+        """Its square-root diffusions, if it has any."""
+        return find_roots(self.walls) if self.interfaces is None else None
 
     @property
     def thinnest_wall(self) -> float:
@@ -219,7 +229,15 @@ class ScaledProblem:
     def initial(self, state: Tensor) -> Tensor:
         """[N] value at t = 0."""
         assert self.equation.initial is not None
-        return self.equation.initial(self.support.user(state)[0])
+        x, t = self.support.user(state)
+        values = self.equation.initial(x, t=t)
+        return values if self.equation.obstacle is None else values.maximum(self.obstacle(state))
+
+    def obstacle(self, state: Tensor) -> Tensor:
+        """[N] what a walker that stops there is paid."""
+        assert self.equation.obstacle is not None
+        x, t = self.support.user(state)
+        return self.equation.obstacle(x, t=t)
 
     def _rate(
         self, field: Field, state: Tensor, check: bool = True, **known: Tensor | None

@@ -100,10 +100,19 @@ def _step_rates(scaled: ScaledProblem) -> tuple[float, float]:
         change = (function(moved) - function(state)) / reach
         return _rms(change.reshape(-1, scaled.dim).norm(dim=1)) / nudge
 
+    def deviation(state: Tensor) -> Tensor:
+        own = scaled.volatility(state).deviation
+        if scaled.roots is None:
+            return own
+        # A square root is infinitely steep at its wall, where steps follow its own law.
+        own = own.expand(len(state), scaled.dim).square()
+        return own / (2 * typical)
+
+    typical = scaled.volatility(state).deviation.square().mean(0).sqrt().clamp_min(1e-300)
     # Each entry is a rate; the step is a fixed share of the time in which that term acts.
     rates = [
         max(scaled.dim, 2) / crossing / 0.004,
-        steepness(lambda s: scaled.volatility(s).deviation) ** 2 / 0.001,
+        steepness(deviation) ** 2 / (0.001 if scaled.roots is None else 0.01),
     ]
     others = [
         max(100.0, 1.5 / scaled.survey.pace) * scaled.timed,

@@ -1,14 +1,50 @@
 """Tell a smooth function of the state from one with kinks or jumps."""
 
+import functools
 from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
 from fktorch.problems.scaled import ScaledProblem
+from fktorch.problems.scales import value_scale
 from fktorch.randomness import integers, make_generator
 
 _LINES, _POINTS = 32, 257
+
+
+@functools.lru_cache(8)
+def starts_smooth(scaled: ScaledProblem) -> bool:
+    return not scaled.timed or is_smooth(scaled.initial, scaled)
+
+
+@functools.lru_cache(8)
+def starts_sharp(scaled: ScaledProblem) -> bool:
+    """Whether u changes as √t at first, as beside a kink, and no pieces could follow that."""
+    if not starts_smooth(scaled):
+        return True
+    if not scaled.timed or not {"parameters", "obstacle"} & set(scaled.terms):
+        return False
+    if scaled.equation.obstacle is not None or not len(state := scaled.walls.probes[:1024].clone()):
+        return scaled.equation.obstacle is not None
+    scaled.frame.time(state).zero_()
+    held, data, robin = scaled.walls.condition(state)
+    start, frame = scaled.initial(state), scaled.frame
+    x = frame.position(state)
+    inner = scaled.initial(frame.moved(state, x - 1e-5 * scaled.domain.project(x).normal))
+    misfit = data - torch.where(held, start, (start - inner) / 1e-5 + robin * start)
+    return bool(misfit.abs().max() > 1e-3 * value_scale(scaled)[1])
+
+
+@functools.lru_cache(8)
+def has_ridges(scaled: ScaledProblem) -> bool:
+    """Whether the obstacle has a jump or a concave kink, on which u may rest and bend sharply.
+
+    Halving the spacing halves the lowest second difference there, and quarters it elsewhere.
+    """
+    lines = _along_lines(scaled.obstacle, scaled)
+    fine, coarse = (-lines[:, ::gap].diff(n=2).nan_to_num(0).min() for gap in (1, 2))
+    return bool(fine > 0.35 * coarse and fine > 1e-6 * lines.nan_to_num(0).abs().max())
 
 
 def is_smooth(function: Callable[[Tensor], Tensor], scaled: ScaledProblem) -> bool:
@@ -17,6 +53,14 @@ def is_smooth(function: Callable[[Tensor], Tensor], scaled: ScaledProblem) -> bo
     Halving the spacing divides the mean square of third differences by 64 if it is smooth, by 8 at
     kinks, and by 2 at jumps.
     """
+    lines = _along_lines(function, scaled)
+    fine, coarse = (lines[:, ::gap].diff(n=3).square().nanmean() for gap in (1, 2))
+    # A callable may compute in float32.
+    return not (fine > coarse / 18 and fine > 1e-12 * lines.square().nanmean())
+
+
+def _along_lines(function: Callable[[Tensor], Tensor], scaled: ScaledProblem) -> Tensor:
+    """[lines, points] its values between interior states, and NaN outside the domain."""
     probes = scaled.probes
     ends = probes[integers(make_generator(0, "lines"), len(probes), 2 * _LINES)]
     along = torch.linspace(0, 1, _POINTS, dtype=probes.dtype, device="cpu")[:, None]
@@ -25,7 +69,4 @@ def is_smooth(function: Callable[[Tensor], Tensor], scaled: ScaledProblem) -> bo
     values = torch.full_like(state[:, 0], torch.nan)
     with torch.no_grad():
         values[inside] = function(state[inside]).double()
-    lines = values.view(_LINES, _POINTS)
-    fine, coarse = (lines[:, ::gap].diff(n=3).square().nanmean() for gap in (1, 2))
-    # A callable may compute in float32.
-    return not (fine > coarse / 18 and fine > 1e-12 * lines.square().nanmean())
+    return values.view(_LINES, _POINTS)

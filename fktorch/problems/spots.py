@@ -38,6 +38,7 @@ def find_spots(datum: Datum, generator: Generator) -> list[Spot]:
     frame, timed = datum.frame, "t" in datum.field.reads
     axes = torch.ones_like(frame.reach, dtype=torch.bool)
     axes[frame.dim :] = timed
+    axes[frame.moving :] = False
     axes[: frame.dim] = datum.on_wall < frame.dim <= MOST_DIMENSIONS and "X" in datum.field.reads
     if not axes.any():
         return []
@@ -83,6 +84,8 @@ def _hidden(
     """
     frame, found = datum.frame, []
     low, high = (frame.middle - frame.reach)[None], (frame.middle + frame.reach)[None]
+    if frame.ranges and len(known):  # Bounds over a whole range would never be tight.
+        low[:, frame.moving :] = high[:, frame.moving :] = frame.parameters(known[0])
     if not axes[0]:  # Only time is searched, from a few positions.
         low, high = (torch.where(axes, end, known) for end in (low, high))
     # Each box's excess, at each of the last halvings of every axis.
@@ -156,7 +159,7 @@ def _measured(datum: Datum, axes: Tensor, center: Tensor, least: float) -> list[
     narrow, low, high = narrow[rows], low[rows], high[rows]
     # A spot on a wall is as thin as the wall, and one in the initial value lasts no time.
     bounded = narrow | (flat[rows] & axes)
-    bounded[:, frame.dim :] |= datum.initial
+    bounded[:, frame.dim : frame.moving] |= datum.initial
     low = low.where(bounded, frame.middle - frame.reach)
     high = high.where(bounded, frame.middle + frame.reach)
     parts = zip(center, low, high, narrow, contrast[rows].tolist(), strict=True)

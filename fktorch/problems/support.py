@@ -34,13 +34,16 @@ class Support:
         self.has_conditions = self.has_walls or self.timed
 
     def user(self, state: Tensor) -> tuple[Tensor, Tensor | None]:
-        """The user's positions [N, d], and times [N] or None.
+        """The user's positions [N, d], and the `t` of `Frame.split`.
 
         Rounding must not carry them past the bounds, where a term such as √x has no value.
         """
         x, t = self.frame.split(self.frame.to_user(state))
         if self.has_walls:
             x = x.clamp(self._stated.low.to(x), self._stated.high.to(x))
+        if self.frame.ranges and t is not None:
+            ends = [(0, self.frame.horizon)] * self.timed + list(self.frame.ranges.values())
+            t = t.clamp(*t.new_tensor(ends).T)
         return x, t
 
     def sample(self, count: int, generator: Generator) -> Tensor:
@@ -77,8 +80,11 @@ class Support:
         return self._scattered(state, age.sqrt(), generator)
 
     def at_any_time(self, x: Tensor, generator: Generator) -> Tensor:
-        """[N, D] states at the positions `x` [N, d], with uniform times."""
-        return torch.cat([x, uniform(generator, len(x), 1)], 1) if self.timed else x
+        """[N, D] states at the positions `x` [N, d], with uniform times and parameters."""
+        columns = [x, uniform(generator, len(x), 1)] if self.timed else [x]
+        if count := len(self.frame.ranges):
+            columns.append(2 * uniform(generator, len(x), count) - 1)
+        return torch.cat(columns, 1) if len(columns) > 1 else x
 
     def _scattered(self, state: Tensor, size: Tensor, generator: Generator) -> Tensor:
         """The states moved by `size` [N, 1] of a whole walk's deviation, if that stays inside."""

@@ -59,7 +59,7 @@ class Survey:
     @cached_property
     def breaks(self) -> list[Tensor]:
         """For each axis of a state, where the data jump across a plane, and not just at a point."""
-        width = len(self._frame.reach)
+        width = self._frame.moving
         found = [[self._frame.reach[:0]] for _ in range(width)]
         for datum in self.data:
             through = self._lines(datum, 16)

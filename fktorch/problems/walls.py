@@ -39,6 +39,8 @@ class Walls:
         """
         x, t = self.user(state)
         absorbing, data, robin = self.boundary(x, t, lenient=self._bare)
+        if self.equation.obstacle is not None and len(x):  # A walker may stop just before.
+            data = data.maximum(self.equation.obstacle(x, t=t)).where(absorbing, data)
         if not self.boundary.reflects:
             return Condition(absorbing, data, robin)
         scale: Tensor | float = self.support.frame.scale

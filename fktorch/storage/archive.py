@@ -13,7 +13,7 @@ from fktorch.errors import InputError
 from fktorch.storage.files import replacing
 from fktorch.version import __version__
 
-FORMAT = 1
+FORMAT = 2
 KEY = "fktorch"
 
 

@@ -47,13 +47,17 @@ class Judge:
         With one round, only walks are tried.
         """
         scaled, (wanted, most), started = self.problem.scaled, seconds, time.perf_counter()
+        if known := declared(value.model).estimate:
+            note = "from the members' own errors, and from what the others had missed of each"
+            return self._entries(ErrorEstimate(known[0], known[0] / 10, *known[1:]), note, True)
         if declared(value.model).second_fit() is not None:
             return self._entries(*by_rival(self.problem, value), fitted=True)
         blind = self._blindness(value)
-        if self.problem.nonlinear and not blind and not is_smooth(_on_cpu(value), scaled):
+        unsure = not (self.problem.linear or blind or declared(value.model).smooth)
+        if unsure and not is_smooth(_on_cpu(value), scaled):
             return {
                 "estimate_note": "no error estimate is possible for a model with kinks, such as "
-                "ReLU's, when the forcing depends on u or grad"
+                "ReLU's, when the forcing depends on u or grad, or there is an obstacle"
             }
         linear, left = bool(declared(value.model).bases), partial(_left, started + most)
         can_fit = rounds > 1 and (linear or has_pieces(scaled))
@@ -111,6 +115,8 @@ class Judge:
     def _note(self) -> str | None:
         """What the walks leave out."""
         trained = self.stepper
+        if self.problem.obstacle is not None:
+            return "measured by walks that stop where this solution touches the obstacle"
         if self.problem.nonlinear:
             return "measured on the equation linearised at this solution"
         if trained.infinitesimal:

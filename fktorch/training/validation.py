@@ -151,8 +151,14 @@ class Validation(Callback):
         judge = Judge(module.problem, module.stepper, _walk_length(module), lap)
         generator = make_generator(self.seed, "error", budget.steps, device=module.device)
         report = judge.report(value, generator, rounds, (wanted, most), budget.interrupted)
-        if report.get("estimated_error") and (ratio := _size_per_variation(module, value)):
-            report["estimated_error_of_variation"] = report["estimated_error"] * ratio
+        if report.get("estimated_error"):
+            size, variation = _size_and_variation(module, value)
+            if variation > 1e-9 * size and not module.problem.scaled.support.at_points:
+                report["estimated_error_of_variation"] = report["estimated_error"] * (
+                    size / variation
+                )
+            if module.problem.ranges:  # A member may be far smaller, and as far off.
+                report["size"] = size
         self._last_cost = time.perf_counter() - started
         self._spent += self._last_cost
         return report | {"estimate_seconds": self._spent}
@@ -165,13 +171,12 @@ class Validation(Callback):
         return max(1.0, (1 + _OVERRUN) * limit - budget.elapsed)
 
 
-def _size_per_variation(module: Any, value: Value) -> float | None:
-    """The root mean square of û over its standard deviation; None at a point, or if it is flat."""
+def _size_and_variation(module: Any, value: Value) -> tuple[float, float]:
+    """The root mean square of û, and its standard deviation."""
     support = module.problem.scaled.support
     with torch.no_grad():
         u = value(support.sample(2048, make_generator(0, "variation", device=module.device)))
-    size, variation = float(u.square().mean().sqrt()), float(u.std())
-    return size / variation if variation > 1e-9 * size and not support.at_points else None
+    return float(u.square().mean().sqrt()), float(u.std())
 
 
 def _weights(module: Any) -> Any:

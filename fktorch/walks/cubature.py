@@ -11,8 +11,9 @@ from fktorch.errors import check_choice
 from fktorch.problems.diffusion import Volatility
 from fktorch.problems.scaled import SMOOTH_TERMS, ScaledProblem
 from fktorch.problems.scales import dwell_time, local_lengths
+from fktorch.problems.smoothness import starts_sharp
 from fktorch.randomness import uniform
-from fktorch.walks.paths import PathSampler
+from fktorch.walks.paths import EarlySampler, PathSampler
 from fktorch.walks.stepper import Stepper
 from fktorch.walks.transition import Transition
 
@@ -48,7 +49,8 @@ class Cubature(Stepper):
         return math.inf
 
     def sampler(self, scaled: ScaledProblem) -> PathSampler:
-        return PathSampler(scaled, super().sampler(scaled).near_walls)
+        kind = EarlySampler if starts_sharp(scaled) else PathSampler
+        return kind(scaled, super().sampler(scaled).near_walls)
 
     def label(self) -> str:
         return f"cubature, {self.successors or 'cross-polytope'} successors"

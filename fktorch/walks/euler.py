@@ -12,7 +12,7 @@ from fktorch.errors import InputError, check_choice, check_positive
 from fktorch.geometry.vectors import length
 from fktorch.problems.diffusion import Volatility
 from fktorch.problems.knots import BRACKET
-from fktorch.problems.scaled import TERMS, ScaledProblem
+from fktorch.problems.scaled import SMOOTH_TERMS, TERMS, ScaledProblem
 from fktorch.problems.scales import crossing_time, slowness
 from fktorch.randomness import normal
 from fktorch.walks import hits
@@ -23,6 +23,7 @@ from fktorch.walks.exits import BUBBLE, EXITS, find_crossings
 from fktorch.walks.pacing import Pace, off_edges, pace_of, paced
 from fktorch.walks.passage import InterfacePassage, Passage
 from fktorch.walks.poles import poles_of
+from fktorch.walks.roots import RootPassage
 from fktorch.walks.sides import one_sided
 from fktorch.walks.stepper import UNEVEN_JUMPS, Stepper, walker_dtype
 from fktorch.walks.transition import Transition
@@ -89,6 +90,12 @@ class Euler(Stepper):
                 )
         if self.dt and scaled.timed and self.dt > scaled.dt_unit:
             return f"dt = {self.dt:g} is longer than the horizon, {scaled.dt_unit:g}"
+        rough = [TERMS[term] for term in scaled.terms if term not in SMOOTH_TERMS]
+        if rough and scaled.frame.ranges:
+            return (
+                f"Euler steps cannot do ranges of parameters together with {rough[0]}; leave the "
+                "model, the stepper and the update to their defaults"
+            )
         uneven = UNEVEN_JUMPS if scaled.jump_planes is None else None
         return super().refusal(scaled) or uneven or escape_refusal(scaled)
 
@@ -147,7 +154,7 @@ class Euler(Stepper):
         """The transition with one successor for each row of `noise`, which it overwrites."""
         problem, given, passage = scaled.equation, state, self._passage(scaled, state, generator)
         state, span = passage.state, passage.span
-        volatility = scaled.volatility(state)
+        volatility = passage.volatility()
         volatility = volatility._replace(deviation=volatility.deviation * span.sqrt()[:, None])
         end = (
             noise.mul_(volatility.deviation)
@@ -212,7 +219,8 @@ class Euler(Stepper):
 
     def _passage(self, scaled: ScaledProblem, state: Tensor, generator: Generator) -> Passage:
         if scaled.interfaces is None:
-            return Passage(scaled, state, self._span(scaled, state))
+            kind = Passage if scaled.roots is None else RootPassage
+            return kind(scaled, state, self._span(scaled, state))
         # A ball curves along each of its d − 1 tangents.
         share = self._pace(scaled).share / max(1, scaled.dim - 1) ** 0.5
         return InterfacePassage(scaled, state, partial(self._span, scaled), share, generator)
@@ -320,8 +328,8 @@ class Euler(Stepper):
         # The naive rule, as in the paper, reads g wherever the step ended; parts need the wall.
         if self.hit != "naive" or len(scaled.equation.boundary.parts) > 1 or scaled.walls.reflects:
             place = domain.project_wall(place, wall).point
-        if scaled.timed:
-            place = scaled.frame.moved(state[row], place, fraction * span[row])
+        if state.shape[1] > scaled.dim:
+            place = scaled.frame.moved(state[row], place, fraction * span.expand(len(state))[row])
         absorbed, reflected = meet_walls(
             scaled, row, crossing, hits.Hit(fraction, place), generator
         )

@@ -30,6 +30,8 @@ class Increments(Stepper):
         medium = scaled.equation.medium
         if scaled.dim > MOST_DIMENSIONS:
             return f"a fit by energy works in 1 to {MOST_DIMENSIONS} dimensions"
+        if scaled.equation.obstacle is not None:
+            return "a fit by energy cannot do an obstacle"
         volatility = scaled.volatility(scaled.probes[:256])
         vanishes = "singular-diffusion" in scaled.terms or not volatility.deviation.all()
         if not medium.conducts and (vanishes or scaled.conductivity_jumps):

@@ -38,6 +38,10 @@ class Passage:
     def __init__(self, scaled: ScaledProblem, state: Tensor, span: Tensor) -> None:
         self.state, self.start, self.span = state, scaled.frame.position(state), span
         self.near = self.launched = state.new_zeros(0, dtype=torch.long)
+        self._scaled = scaled
+
+    def volatility(self) -> Volatility:
+        return self._scaled.volatility(self.state)
 
     def turn(self, way: Tensor) -> None:
         """Turn those displacements [N, d] from an interface round that point to the wrong side."""

@@ -8,6 +8,7 @@ import torch
 from torch import Generator, Tensor
 
 from fktorch.geometry.thin_walls import ThinWalls
+from fktorch.problems.parameters import is_wide
 from fktorch.problems.scaled import ScaledProblem
 from fktorch.problems.scales import default_step, local_lengths
 from fktorch.randomness import integers, make_generator, uniform
@@ -31,21 +32,22 @@ class PathSampler(Sampler):
         super().__init__(scaled, near_walls)
         self._share = 0.5 * (scaled.dim > 3) if scaled.domain.bounded else 1.0
         open_ended = scaled.timed and not scaled.domain.bounded
-        step = 1 / _STEPS if open_ended else min(1.0, 16 * default_step(scaled))
-        self._stepper = Euler(step * scaled.dt_unit, hit="corrected")
         # A steady walk on an unbounded domain must get as far as the frame reaches.
-        self._steps = _STEPS if scaled.timed or scaled.domain.bounded else 8 * _STEPS
+        self._steps = self._path_steps() if scaled.timed or scaled.domain.bounded else 8 * _STEPS
+        step = 1 / self._steps if open_ended else min(1.0, 16 * default_step(scaled))
+        self._stepper = Euler(step * scaled.dt_unit, hit="corrected")
+        self._meets_walls = scaled.support.has_walls
 
     def starts(self, count: int, generator: Generator) -> Tensor:
         walked = round(self._share * count)
         parts = [super().starts(count - walked, generator)] if walked < count else []
         parts += [self._visited(walked, generator)] if walked else []
-        return _shuffled(self._crowded(torch.cat(parts)), generator)
+        return self._spread(_shuffled(self._crowded(torch.cat(parts)), generator))
 
     def walls(self, count: int, generator: Generator) -> Tensor:
         """Those with time 0 stand for the initial value."""
         scaled, frame, parts = self.scaled, self.scaled.frame, []
-        early = round(_INITIAL * count) if scaled.support.has_walls else count
+        early = round(_INITIAL * count) if self._meets_walls else count
         if early := early * scaled.timed:
             bounded = scaled.domain.bounded
             parts.append(
@@ -55,11 +57,11 @@ class PathSampler(Sampler):
             frame.time(parts[0]).zero_()
         if scaled.domain.bounded:
             parts.append(self._crowded(super().walls(count - early, generator), on_wall=True))
-        elif scaled.support.has_walls:
+        elif self._meets_walls:
             state = self._visited(4 * (count - early), generator)
             state = state[scaled.domain.distance(frame.position(state)).topk(count - early).indices]
             parts.append(frame.moved(state, scaled.domain.project(frame.position(state)).point))
-        return _shuffled(torch.cat(parts), generator) if parts else scaled.probes[:0]
+        return self._spread(_shuffled(torch.cat(parts), generator)) if parts else scaled.probes[:0]
 
     def importance(self, state: Tensor, on_wall: bool) -> Tensor | None:
         """A flux is no condition where nothing diffuses across the wall; the equation holds."""
@@ -72,6 +74,21 @@ class PathSampler(Sampler):
             idle &= scaled.frame.time(state) > 0
         idle[idle.clone()] = ~scaled.walls.condition(state[idle]).absorbing
         return (~idle).to(state)
+
+    def _path_steps(self) -> int:
+        return _STEPS
+
+    def _spread(self, state: Tensor) -> Tensor:
+        """Crowd every other state's parameters towards the ends of their ranges."""
+        frame = self.scaled.frame
+        for values, (low, high) in zip(
+            frame.parameters(state).T, frame.ranges.values(), strict=True
+        ):
+            values[::2] = (torch.pi / 2 * values[::2]).sin()
+            if is_wide((low, high)):  # and spread some evenly in the logarithm
+                grown = low * (high / low) ** ((values[::3] + 1) / 2)
+                values[::3] = (2 * grown - low - high) / (high - low)
+        return state
 
     def _crowded(self, state: Tensor, on_wall: bool = False) -> Tensor:
         """Move every third state towards the bounds, as Chebyshev's nodes lie, if it may go there.
@@ -100,7 +117,7 @@ class PathSampler(Sampler):
         state = state[integers(generator, len(state), count)]
         if self.scaled.timed and self._share == 1:
             time = self.scaled.frame.time(state)  # moved off the paths' grid of times
-            time.sub_(uniform(generator, count) * time.clamp_max(1 / _STEPS))
+            time.sub_(uniform(generator, count) * time.clamp_max(1 / self._steps))
         return state
 
     def _ends(self, count: int, generator: Generator) -> Tensor:
@@ -114,6 +131,30 @@ class PathSampler(Sampler):
         # Those that met a wall start afresh, since that is no place for the initial value.
         met = self.scaled.frame.time(state)[:, None] > 0
         return torch.where(met, self.scaled.support.sample_reach(count, generator), state)
+
+
+class EarlySampler(PathSampler):
+    """For a u that starts with a kink or a jump, and so has its finest details at first."""
+
+    def __init__(self, scaled: ScaledProblem, near_walls: float) -> None:
+        super().__init__(scaled, near_walls)
+        if self._meets_walls and not scaled.domain.bounded:
+            self._meets_walls = _walls_matter(scaled)
+
+    def starts(self, count: int, generator: Generator) -> Tensor:
+        state = super().starts(count, generator)
+        self.scaled.frame.time(state)[::3].square_()
+        self.scaled.frame.time(state).clamp_min_(1e-5)
+        return state
+
+    def importance(self, state: Tensor, on_wall: bool) -> Tensor | None:
+        """The residual grows without bound towards time 0, but has ever less time to act."""
+        if on_wall:
+            return super().importance(state, on_wall)
+        return 1.5 * self.scaled.frame.time(state) ** 0.25
+
+    def _path_steps(self) -> int:
+        return _STEPS if self.scaled.dim <= 3 else _EACH  # or they would take a third of the time
 
 
 @functools.lru_cache(8)
@@ -135,6 +176,15 @@ def is_metastable(scaled: ScaledProblem) -> bool:
         if len(state := move.next_state[uniform(generator, len(state)) < move.survival, 0]) < 8:
             return False
     return True
+
+
+def _walls_matter(scaled: ScaledProblem) -> bool:
+    """Whether walkers feel any wall's condition. A price never gets to 0."""
+    state = scaled.walls.probes[:2048]
+    outward = scaled.domain.project(scaled.frame.position(state)).normal
+    drifts = (scaled.velocity(state) * outward).sum(1) > 1e-9
+    absorbs = scaled.roots is not None and scaled.roots.absorbing.any()
+    return bool(absorbs or (drifts | ~scaled.is_idle(state, outward)).any())
 
 
 def _shuffled(state: Tensor, generator: Generator) -> Tensor:

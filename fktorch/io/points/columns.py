@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from collections.abc import Sequence
 
 from fktorch.errors import InputError
 from fktorch.problems.frame import column_names
@@ -26,24 +27,37 @@ def parse_name(cell: str) -> tuple[str, str]:
 
 
 class Columns:
-    """The columns that a problem needs: x1…xd and, with time, t."""
+    """The columns that a problem needs: x1…xd, t if there is time, and any `others` by name.
 
-    def __init__(self, dim: int, time: bool) -> None:
-        self.dim, self.time = dim, time
-        self.names = column_names(dim, time)
+    The `optional` ones are read only where a header names them.
+    """
+
+    def __init__(
+        self, dim: int, time: bool, others: Sequence[str] = (), optional: Sequence[str] = ()
+    ) -> None:
+        self.dim, self.time, self.optional = dim, time, optional
+        self.names = column_names(dim, time, others)
+        self._others = {_plain(name): name for name in (*others, *optional)}
+        self._others |= {name.lower(): name for name in (*others, *optional)}
+
+    def name_of(self, cell: str) -> str:
+        """The column that a header cell names, in any letter case and with any unit; else ""."""
+        bare = unicodedata.normalize("NFKC", cell).strip().strip("'\"\ufeff\u200b")
+        bare = re.sub(r"\s*[(\[].*[)\]]$|\s*/.*| in .*", "", bare).lower()
+        return parse_name(cell)[0] or self._others.get(bare) or self._others.get(_plain(bare), "")
 
     def __str__(self) -> str:
         space = list("xyz"[: self.dim]) if self.dim <= 3 else [f"x1…x{self.dim}"]
-        return ", ".join(space + ["t"] * self.time)
+        return ", ".join(space + self.names[self.dim :])
 
     def named_in(self, header: list[str]) -> bool:
-        return {parse_name(cell)[0] for cell in header}.issuperset(self.names)
+        return set(map(self.name_of, header)).issuperset(self.names)
 
     def locate(self, header: list[str]) -> list[int]:
         """The position in `header` of each needed column."""
         found: dict[str, list[int]] = {}
         for index, cell in enumerate(header):
-            found.setdefault(parse_name(cell)[0], []).append(index)
+            found.setdefault(self.name_of(cell), []).append(index)
         if len(found.get("t", [])) > 1:  # Beside t or time, T is a temperature.
             times = [i for i in found["t"] if not re.match(r"\s*T(?![iI])", header[i])]
             found["t"] = times or found["t"]
@@ -53,6 +67,8 @@ class Columns:
                 raise InputError(
                     f"there is no column {shown} in {', '.join(header)[:60]!r}; "
                     f"name the columns {self}"
+                    + f", or give --set {name}=VALUE"
+                    * (name != "u" and axis >= self.dim + self.time)
                 )
             if len(found[name]) > 1:
                 both = " and ".join(repr(header[index]) for index in found[name][:2])
@@ -61,10 +77,21 @@ class Columns:
         check_units([parse_name(header[index])[1] for index in picked[: self.dim]])
         return picked
 
+    def offered(self, header: list[str]) -> dict[str, int]:
+        """The position of each optional column that is there."""
+        names = [self.name_of(cell) for cell in header]
+        for name in (name for name in self.optional if names.count(name) > 1):
+            raise InputError(f"two columns could both be {name}; rename one")
+        return {name: names.index(name) for name in self.optional if name in names}
+
     def surplus(self, header: list[str]) -> list[int]:
         """The positions of coordinates that the problem does not have, such as z in 2-D."""
         known = {"", "t", *self.names}
         return [index for index, cell in enumerate(header) if parse_name(cell)[0] not in known]
+
+
+def _plain(name: str) -> str:
+    return re.sub(r"[ _.-]", "", name.lower())
 
 
 def check_units(units: list[str]) -> None:

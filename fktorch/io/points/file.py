@@ -26,25 +26,32 @@ _SUMMARIES = {"total", "totals", "subtotal", "grand total", "sum", "average"}
 
 def read_points(source: str | os.PathLike[str], dim: int, time: bool) -> Tensor:
     """float64 [N, dim + time] from a text table, a .npy file, or "-" for standard input."""
+    return read_columns(source, Columns(dim, time))[0]
+
+
+def read_columns(
+    source: str | os.PathLike[str], columns: Columns
+) -> tuple[Tensor, dict[str, Tensor]]:
+    """The needed columns [N, C], and each optional one [N] that is there."""
     name = os.fspath(source)
     data: bytes | None
     if name == "-":
         name, data = "standard input", _read_standard_input()
     else:
         data = None if _is_array_file(name) else read_bytes(name, MAX_BYTES)
-    columns = Columns(dim, time)
     text = None if data is None or data.startswith(_NUMPY) else decode(data, name)
     try:
         if text is None:
-            points = _read_array(name if data is None else io.BytesIO(data), columns)
+            points, offered = _read_array(name if data is None else io.BytesIO(data), columns)
         else:
             del data
-            points = _read_table(text, columns)
+            points, offered = _read_table(text, columns)
         if not len(points):
             raise InputError(f"there are no points; give one row of {columns} for each")
     except InputError as error:
         raise InputError(f"{name}: {error}") from None
-    return torch.from_numpy(points)
+    table, width = torch.from_numpy(points), len(columns.names)
+    return table[:, :width], dict(zip(offered, table[:, width:].T, strict=True))
 
 
 def write_table(stream: TextIO, columns: list[str], *blocks: Tensor) -> None:
@@ -79,21 +86,23 @@ def _is_array_file(name: str) -> bool:
         return False
 
 
-def _read_array(source: str | io.BytesIO, columns: Columns) -> np.ndarray:
+def _read_array(source: str | io.BytesIO, columns: Columns) -> tuple[np.ndarray, list[str]]:
     try:
         array = np.load(source, allow_pickle=False)
     except Exception as error:  # A damaged header raises whatever NumPy's parser meets first.
         raise InputError(
             f"the array is damaged or holds Python objects ({error}); save an array of floats"
         ) from None
+    offered = columns.offered(list(array.dtype.names or ()))
     if fields := array.dtype.names:
-        picked = [array[fields[index]].ravel() for index in columns.locate(list(fields))]
+        indices = [*columns.locate(list(fields)), *offered.values()]
+        picked = [array[fields[index]].ravel() for index in indices]
         if any(len(column) != array.size or column.dtype.kind not in "fiu" for column in picked):
             raise InputError(f"each of the fields {columns} must hold one real number a point")
         array = np.stack(picked, 1)
     if array.dtype.kind not in "fiu":
         raise InputError(f"the array holds {array.dtype}; save an array of floats")
-    width = len(columns.names)
+    width = len(columns.names) + len(offered)
     if array.ndim < 2 and width in (1, array.size):
         array = array.reshape(-1, width)
     if array.ndim != 2 or array.shape[1] != width:
@@ -105,11 +114,13 @@ def _read_array(source: str | io.BytesIO, columns: Columns) -> np.ndarray:
     if not finite.all():
         row = finite.argmin()
         raise InputError(f"row {row} (from 0) is {points[row].tolist()}; give finite numbers")
-    return points
+    return points, list(offered)
 
 
-def _read_table(text: str, columns: Columns) -> np.ndarray:
+def _read_table(text: str, columns: Columns) -> tuple[np.ndarray, list[str]]:
     layout = find_layout(text, columns)
+    offered = columns.offered(layout.header)
+    layout = layout._replace(picked=[*layout.picked, *offered.values()])
     picked = layout.picked + layout.surplus
     width = len(layout.picked)
     numbers = NumberReader(layout.delimiter)
@@ -127,7 +138,7 @@ def _read_table(text: str, columns: Columns) -> np.ndarray:
         points[count : count + len(values)] = values[:, :width]
         count += len(values)
     numbers.check_marks()
-    return points[:count]
+    return points[:count], list(offered)
 
 
 def _chunks(text: str, layout: Layout, picked: list[int]) -> Iterator[tuple[list[str], list[int]]]:

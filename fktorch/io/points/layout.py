@@ -25,7 +25,7 @@ class Layout(NamedTuple):
     delimiter: str  # " " stands for any run of spaces and tabs
     start: int  # the first line that may hold data, from 1
     width: int  # cells in a row
-    picked: list[int]  # the cells that hold x1…xd and t
+    picked: list[int]  # the cells that hold the needed columns
     surplus: list[int]  # cells named as further coordinates, which must be 0
     header: list[str]
 
@@ -121,17 +121,22 @@ def _named(lines: list[_Line], delimiters: tuple[str, ...], columns: Columns) ->
         if any(len(split(row, "\t")) != len(header) for row in rows):  # Lined up by eye.
             layout = _under([cell for cell in header if cell], number, " ", columns)
     for number, line in lines[position + 1 : position + 2]:
-        if units := _units(split(line, layout.delimiter), layout.picked):
+        if units := _units(
+            split(line, layout.delimiter), layout.picked, columns.dim + columns.time
+        ):
             check_units(units[: columns.dim])
             layout = layout._replace(start=number + 1)
     return layout
 
 
-def _units(cells: list[str], picked: list[int]) -> list[str]:
+def _units(cells: list[str], picked: list[int], coordinates: int) -> list[str]:
     """The units of the picked columns if this is a row of units, or else nothing."""
     cells = [cell.strip() for cell in cells]
     units = [cells[index] if index < len(cells) else "" for index in picked]
+    if any(map(is_number, units[coordinates:])):
+        return []
     # A dash means "no unit", unless a label beside it makes this a point with no values.
+    units = units[:coordinates]
     checked = units + [cell for cell in cells if cell and "-" in units]
     return [unit.strip("()[]") for unit in units] if all(map(_UNIT.fullmatch, checked)) else []
 
@@ -218,11 +223,11 @@ def _commented(
         line = re.sub(r"(?i)^\s*(columns|fields)\s*[:=]", "", line).strip()
         readings = [_names(line, mark) for mark in _present(line, _DELIMITERS)]
         for names in readings:
-            coordinates = all(parse_name(name)[0] for name in names)
+            coordinates = all(map(columns.name_of, names))
             if len(names) == count and (coordinates or columns.named_in(names)):
                 return _under(names, number, delimiter, columns)
         for names in readings:
-            order = [name for cell in names if (name := parse_name(cell)[0]) in columns.names]
+            order = [name for cell in names if (name := columns.name_of(cell)) in columns.names]
             if columns.named_in(names) and list(dict.fromkeys(order)) != columns.names:
                 raise InputError(
                     f"line {number}: {line[:60]!r} seems to put the columns in another order than "

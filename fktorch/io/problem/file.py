@@ -2,6 +2,7 @@
 
 import os
 import re
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +13,7 @@ from fktorch.io.problem.schema import check
 from fktorch.io.problem.values import Fault
 from fktorch.io.problem.yaml_data import MAX_BYTES, line_of, read_data
 from fktorch.io.text import decode
+from fktorch.problems.parameters import check_names, read_parameters
 from fktorch.problems.problem import Problem
 from fktorch.storage.files import read_bytes
 
@@ -20,6 +22,11 @@ _SUFFIXES = (".yaml", ".yml", ".json")
 
 def load_problem(path_or_name: str | os.PathLike[str]) -> Problem:
     """Read a YAML or JSON problem file or, if there is no such file, a built-in problem."""
+    return read_problem(path_or_name, {})
+
+
+def read_problem(path_or_name: str | os.PathLike[str], values: Mapping[str, Any]) -> Problem:
+    """The same, with these values or ranges in place of those of some of its parameters."""
     if not isinstance(path_or_name, str | os.PathLike):
         raise InputError(f"expected a problem file or a built-in name, not {path_or_name!r:.60}")
     name = os.fspath(path_or_name)
@@ -37,6 +44,9 @@ def load_problem(path_or_name: str | os.PathLike[str]) -> Problem:
             arguments["time"] = spec.time.given()
         if spec.point_sources is not None:
             arguments["point_sources"] = [source.given() for source in spec.point_sources]
+        if values:
+            check_names(values, stated := read_parameters(arguments.get("parameters")))
+            arguments["parameters"] = stated | dict(values)
         return Problem(**arguments, name=path.stem)
     except InputError as error:
         raise _located(error, name, data) from None
@@ -66,6 +76,8 @@ def _located(error: InputError, name: str, data: Any) -> InputError:
         # Problem knows nothing of files, but starts its messages with the keys at fault, as in
         # "drift[0]: ..." and "boundary part 2: flux: ...", where parts count from 1.
         words = re.findall(r"(part )?(\w+)", str(error))[:3]
-        place = [int(word) - bool(part) if word.isdecimal() else word for part, word in words]
+        place = [
+            int(word) - bool(part) if word.isdecimal() else word.lower() for part, word in words
+        ]
         line, key = line_of(data, place), ""
     return InputError(name + f", line {line}" * bool(line) + f": {key}" * bool(key) + f": {error}")

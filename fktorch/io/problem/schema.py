@@ -15,6 +15,7 @@ Vector = Annotated[Any, PlainValidator(values.vector)]
 Points = Annotated[Any, PlainValidator(values.points)]
 Scalar = Annotated[Any, PlainValidator(values.formula)]
 Field = Annotated[Any, PlainValidator(values.formulas)]
+Constants = Annotated[Any, PlainValidator(values.constants)]
 Dimension = Annotated[int | None, PlainValidator(values.dimension)]
 
 # Words that are right in other tools, and too far from our key for a match by spelling.
@@ -29,6 +30,8 @@ _INSTEAD = {
     **dict.fromkeys(["rectangle", "square", "cube", "interval"], "box"),
     **dict.fromkeys(["min", "lower"], "low"),
     **dict.fromkeys(["max", "upper"], "high"),
+    **dict.fromkeys(["params", "constants", "variables"], "parameters"),
+    **dict.fromkeys(["exercise", "early_exercise", "american"], "obstacle"),
     "temperature": "value",
     "power": "strength",
     "annulus": "shell",
@@ -52,6 +55,7 @@ _NO_NULL = (
     "capacity",
     "source",
     "infinity",
+    "obstacle",
 )
 _CAUSES = {
     "missing": "this key is required; add it",
@@ -190,12 +194,12 @@ class _Material(_Keys):
 
 
 class _PointSource(_Keys):
-    at: Vector
+    at: Constants
     strength: Scalar
 
 
 class _Time(_Keys):
-    horizon: Number
+    horizon: Constants
     initial: Scalar
 
 
@@ -218,7 +222,7 @@ class ProblemFile(_Keys):
     boundary: Annotated[Any, PlainValidator(_boundary)] = None
     exact: Scalar = None
     diffusion: Field = None
-    correlation: Annotated[Any, PlainValidator(values.matrix)] = None
+    correlation: Constants = None
     drift: Field = None
     absorption: Scalar = None
     time: _Time | None = None
@@ -229,7 +233,9 @@ class ProblemFile(_Keys):
     source: Scalar = None
     materials: list[_Material] | None = None
     point_sources: list[_PointSource] | None = None
-    infinity: Annotated[Any, PlainValidator(values.number)] = None
+    infinity: Constants = None
+    parameters: Annotated[Any, PlainValidator(values.parameters)] = None
+    obstacle: Scalar = None
 
     @classmethod
     def _longhand(cls, data: Any) -> Any:

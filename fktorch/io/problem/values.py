@@ -88,9 +88,27 @@ def vector(value: Any) -> float | list[float]:
     return _constant(written)
 
 
-def matrix(value: Any) -> Any:
-    """One number, or rows of numbers."""
-    return _each(vector, value) if isinstance(value, list) else number(value)
+def constants(value: Any) -> Any:
+    """A number or lists of them. What is no constant by itself stays text, to name parameters."""
+    if isinstance(value, list):
+        return _each(constants, value)
+    written = formula(value)
+    with contextlib.suppress(Fault):
+        return vector(value)
+    return written
+
+
+def parameters(value: Any) -> dict[str, Any]:
+    """Each name as it was written, with its value or its range."""
+    if not isinstance(value, dict):
+        raise Fault("expected `name: value` or `name: [low, high]` entries")
+    found: dict[Any, Any] = {}
+    for key, given in value.items():
+        try:
+            found[getattr(value, "spelled", {}).get(key, key)] = vector(given)
+        except Fault as error:
+            raise Fault(str(error), key, *error.place) from None
+    return found
 
 
 def points(value: Any) -> list[list[float]]:

@@ -42,6 +42,8 @@ class Quoted(str):
 
 class _Mapping(dict[str, Any]):
     lines: dict[str | int, int]
+    #: Each key as it was written.
+    spelled: dict[str, str]
 
 
 class _List(list[Any]):
@@ -233,7 +235,7 @@ class _Reader:
     def mapping(self, items: list[_Item]) -> _Mapping:
         result = _Mapping()
         merged: list[_Mapping] = []
-        result.lines = {}
+        result.lines, result.spelled = {}, {}
         for index in range(0, len(items), 2):
             key, value = items[index], items[index + 1].value
             if not isinstance(key.value, str):
@@ -251,8 +253,10 @@ class _Reader:
                 raise self.refuse(key.first, f"{cause}; keep one")
             else:
                 result[name], result.lines[name] = value, key.first.start_mark.line + 1
+                result.spelled[name] = key.value.strip()
         for other in merged:
             for name in other:
                 result.setdefault(name, other[name])
                 result.lines.setdefault(name, other.lines[name])
+                result.spelled.setdefault(name, other.spelled[name])
         return result

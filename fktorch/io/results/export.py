@@ -16,7 +16,8 @@ def export(solution: Solution, path: str | os.PathLike, resolution: int | None =
 
     `.vtu` (ParaView) and `.npz` (NumPy) hold u and its gradient on a grid inside the domain: at
     the horizon if there is time, and on a slice along x1, x2 and x3 above three dimensions. In a
-    `.vtu` the outer cells are cut off at the boundary, and there is also the heat flux −k∇u.
+    `.vtu` the outer cells are cut off at the boundary, and there is also the heat flux −k∇u. Of a
+    family they hold the middle member; choose another with `solution.at`.
 
     `.pt2` is a torch.export program from float64 points [N, D] to u [N] that runs without
     fktorch. It does not mask points outside the domain, where its values mean nothing.

@@ -16,6 +16,7 @@ from fktorch.errors import AccuracyWarning, InputError
 from fktorch.geometry.extra import require
 from fktorch.io.results.clipping import aligned, clipped
 from fktorch.io.results.view import Grid, View
+from fktorch.problems.parameters import spelled
 
 #: The most coordinates that a grid may hold, over all its nodes.
 MAX_NUMBERS = 2**25
@@ -182,4 +183,5 @@ def _contents(view: View, grid: Grid, count: int, fields: str = "") -> str:
     text += " × ".join(map(str, grid.shape))
     if place := view.place(grid):
         text += f", on the slice along x1, x2, x3 with {place}"
+    text += f", with {spelled(view.values)}" * bool(view.values)
     return text if view.horizon is None else f"{text}, at t = {view.horizon:g}"

@@ -20,7 +20,7 @@ class _Program(nn.Module):
 
     def __init__(self, solution: Solution) -> None:
         super().__init__()
-        self.value = copy.deepcopy(solution.value).cpu().eval().requires_grad_(False)
+        self.value = copy.deepcopy(solution.answer).cpu().eval().requires_grad_(False)
         self.register_buffer("origin", solution.frame.origin.clone())
         self.register_buffer("unit", solution.frame.unit.clone())
 
@@ -48,8 +48,9 @@ def write_program(view: View, path: Path) -> str:
     buffer = io.BytesIO()  # so that a full disk is an OSError and not an assertion inside torch
     torch.export.save(program, buffer)
     path.write_bytes(buffer.getbuffer())
+    named = f", whose last columns are {', '.join(view.values)}," * bool(view.values)
     return (
-        f"a torch.export program from float64 points [N, {points.shape[1]}] to u; "
+        f"a torch.export program from float64 points [N, {points.shape[1]}]{named} to u; "
         "it does not mask points outside the domain, where its values mean nothing"
     )
 
@@ -64,9 +65,12 @@ def _traced(module: nn.Module, example: Tensor) -> torch.export.ExportedProgram:
 
 
 def _probes(view: View) -> Tensor:
-    """[100, D] points in the view, at any time."""
+    """[100, D] points in the view, at any time and parameters."""
     generator = make_generator(0, "export")
     points = view.low + (view.high - view.low) * uniform(generator, 100, len(view.low))
+    frame = view.solution.frame
+    states = 2 * uniform(generator, 100, len(view.low)) - 1
+    frame.parameters(points).copy_(frame.parameters(frame.to_user(states)))
     if view.point is None:
         region = view.region or view.domain
         points[:, : view.dim] = sample_region(region, view.domain, 100, generator)

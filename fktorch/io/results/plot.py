@@ -18,6 +18,7 @@ from fktorch.io.results.plot_surface import Walls, draw_surface, walls_of
 from fktorch.io.results.view import View
 from fktorch.models.solution import Solution
 from fktorch.problems.fields import Field
+from fktorch.problems.parameters import spelled
 from fktorch.storage.files import replacing
 
 _LABELS, _COLOURS = ("u", "u − exact"), ("viridis", "RdBu_r")
@@ -51,7 +52,7 @@ def picture(solution: Solution, exact: Field | None = None) -> np.ndarray:
 
 def draw(solution: Solution, exact: Field | None = None) -> Figure:
     """The figure: curves in 1-D, a map in 2-D, and above that three slices and any 3-D walls."""
-    view, exact = View(solution), exact or _stated_exact(solution)
+    view, exact = View(solution), exact or solution.formula("exact")
     cuts = [_cut(view, axes, exact) for axes in _planes(view)]
     panels = [(cut, False) for cut in cuts if len(cut.grid.axes) == 2]
     panels += [(cuts[0], True)] * (view.dim == 1)
@@ -100,7 +101,8 @@ def draw(solution: Solution, exact: Field | None = None) -> Figure:
             left, bottom, across, up = box(0.2, row, _WALLS - 0.2)
             axes = figure.add_axes((left, bottom - 0.4 / height, across, up + 0.4 / height))
             draw_surface(axes, walls, on_walls[kind], levels, _COLOURS[kind])
-    figure.suptitle(_title(view), y=1 - 0.12 / height, parse_math=False, usetex=False)
+    touches = any(cut.contact is not None and (cut.contact > 0.5).any() for cut in cuts)
+    figure.suptitle(_title(view, touches), y=1 - 0.12 / height, parse_math=False, usetex=False)
     return figure
 
 
@@ -150,22 +152,21 @@ def _cut(view: View, axes: tuple[int, ...], exact: Field | None) -> Cut:
 
         fields.append(fields[0] - grid.map(truth, distance <= 0))
     arrays = [field.where(field.isfinite(), np.nan).numpy() for field in fields]
-    return Cut(grid, distance.numpy(), arrays)
+    contact = view.contact(grid, distance <= 0)
+    return Cut(grid, distance.numpy(), arrays, None if contact is None else contact.numpy())
 
 
-def _stated_exact(solution: Solution) -> Field | None:
-    given, frame = solution.problem.get("exact"), solution.frame
-    if not isinstance(given, str | int | float):  # a callable is not kept
-        return None
-    return Field("exact", given, frame.dim, () if frame.horizon is None else ("t",))
-
-
-def _title(view: View) -> str:
+def _title(view: View, touches: bool) -> str:
     given = str(view.solution.problem.get("name") or "Solution")
     name = "".join(letter if letter.isprintable() else " " for letter in given[:40])
     name += "…" * (len(given) > 40)
     if view.horizon is not None and view.dim > 1:
         name += f" at t = {view.horizon:g}"
+    parameters = view.solution.problem.get("parameters") or {}
+    if shown := spelled(parameters | view.values):
+        name += f" ({shown[:60]}{'…' * (len(shown) > 60)})"
+    if touches:
+        name += "; shaded where u touches the obstacle"
     summary, facts = view.solution.summary, []
     if (estimate := summary.get("estimated_error")) is not None:
         low, high = summary.get("estimated_error_interval") or (estimate, estimate)

@@ -1,6 +1,6 @@
 """Draw values on a grid as one panel of a figure."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -22,6 +22,8 @@ class Cut(NamedTuple):
     grid: Grid
     distance: np.ndarray
     fields: list[np.ndarray]
+    #: Above ½ where u touches an obstacle.
+    contact: np.ndarray | None = None
 
 
 def levels_for(arrays: list[np.ndarray], centred: bool) -> np.ndarray:
@@ -59,6 +61,9 @@ def draw_map(
     x, y = (ticks.numpy() for ticks in cut.grid.ticks)
     values = values.clip(levels[0], levels[-1])
     filled = axes.contourf(x, y, np.ma.masked_invalid(_bled(values)).T, levels, cmap=colours)
+    if cut.contact is not None and (touching := np.nan_to_num(_bled(cut.contact)).T).max() > 0.5:
+        axes.contourf(x, y, touching, [0.5, 2], colors="white", alpha=0.3, hatches=["//"])
+        axes.contour(x, y, touching, [0.5], colors="tab:red", linewidths=1.1)
     outline = view.domain.outline() if view.dim == 2 and view.domain.bounded else None
     if outline is not None:
         loops = [Path(line.numpy(), closed=True) for line in outline.polylines()]
@@ -96,6 +101,9 @@ def draw_curves(axes: Axes, view: View, cut: Cut, values: np.ndarray, centred: b
     x = cut.grid.ticks[0].numpy()
     if values.ndim == 1:
         axes.plot(x, values, color="tab:red" if centred else "tab:blue")
+        if cut.contact is not None:
+            band: Any = {"color": "tab:red", "alpha": 0.15, "transform": axes.get_xaxis_transform()}
+            axes.fill_between(x, 0, 1, where=cut.contact > 0.5, linewidth=0, **band)
     else:
         times = cut.grid.ticks[1]
         for index in np.linspace(0, len(times) - 1, 5).round().astype(int):

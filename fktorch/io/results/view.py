@@ -2,17 +2,19 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import torch
 from torch import Tensor
 
 from fktorch.descriptions import holds_code
+from fktorch.estimators.contact import contact_share
 from fktorch.geometry.domain import Domain
 from fktorch.geometry.registry import build_domain
 from fktorch.models.solution import Solution
 from fktorch.problems.extent import margin, sample_region
 from fktorch.problems.medium import applied
+from fktorch.problems.parameters import middles
 from fktorch.randomness import make_generator
 
 #: Around a point region, this share of the walkers' reach is shown: about a standard deviation.
@@ -53,7 +55,8 @@ class View:
     """The domain or, where that is unbounded, its part in the region.
 
     Attributes:
-        low, high: [D] the bounds of what is shown, in the user's coordinates and with time last.
+        low, high: [D] the bounds of what is shown, in the user's coordinates.
+        values: The parameters of the member that is shown, which is a family's middle one.
         point: [d] the region, if that is a point.
     """
 
@@ -62,6 +65,7 @@ class View:
         self.dim, self.horizon = frame.dim, frame.horizon
         self.margin = margin(self.domain, frame)
         self.point = self.region = None
+        self.values, self._answer = middles(frame.ranges), solution.answer
         low, high, region = frame.low, frame.high, solution.region
         if isinstance(region, list):
             self.point = point = low.new_tensor(region)
@@ -81,7 +85,7 @@ class View:
 
     def name(self, axis: int) -> str:
         """What a coordinate is called."""
-        return "t" if axis == self.dim else "xyz"[axis] if self.dim <= 3 else f"x{axis + 1}"
+        return "xyz"[axis] if axis < self.dim <= 3 else self.solution.frame.columns[axis]
 
     def distance(self, points: Tensor) -> Tensor:
         """[N] at most 0 at the points [N, D] that are shown, and positive at the others."""
@@ -93,11 +97,11 @@ class View:
     def value(self, points: Tensor) -> Tensor:
         """[N] u at points [N, D], with none of the solution's checks and warnings."""
         with torch.no_grad():
-            return self.solution.value(self._states(points)).to(points.device)
+            return self._answer(self._states(points)).to(points.device)
 
     def gradient(self, points: Tensor) -> Tensor:
         """[N, d] the gradient in space, likewise."""
-        slope = self.solution.value.with_slope(self._states(points))[1]
+        slope = self._answer.with_slope(self._states(points))[1]
         return slope[:, : self.dim].to(points.device) / self.solution.frame.scale
 
     def heat_flux(self, points: Tensor) -> Tensor | None:
@@ -113,6 +117,18 @@ class View:
             *self.solution.frame.split(points), self.value(points)
         )
         return -applied(k, self.gradient(points))
+
+    def contact(self, grid: Grid, where: Tensor) -> Tensor | None:
+        """Above ½ at the nodes where u touches the obstacle; None if none is known."""
+        if self.solution.problem.get("obstacle") is None or not self.solution.stated()[1]:
+            return None
+        share = partial(contact_share, self.solution.stated()[0].scaled, self.solution.value)
+
+        def shares(points: Tensor) -> Tensor:
+            parts = self._states(points).split(4096 // self.dim)
+            return torch.cat([share(part) for part in parts]).to(points.device)
+
+        return grid.map(shares, where)
 
     def grid(self, axes: Sequence[int], counts: Sequence[int], base: Tensor) -> Grid:
         """A grid over the whole view along `axes`, through `base` [D]."""
@@ -164,7 +180,8 @@ class View:
         return torch.stack([self._at(point, self.horizon) for point in deepest])
 
     def _at(self, x: Tensor, time: float | None) -> Tensor:
-        return x if self.horizon is None else torch.cat([x, x.new_tensor([time])])
+        others = [time] * (self.horizon is not None) + list(self.values.values())
+        return torch.cat([x, x.new_tensor(others)])
 
     def _states(self, points: Tensor) -> Tensor:
         return self.solution.frame.to_state(points.to(self._device))

@@ -37,7 +37,7 @@ def linear_recipe(problem: Problem, stepper: Stepper, model: Any) -> Recipe:
     walls = max(512, int(terms * min(1.5, 0.25 * len(scaled.frame.reach))))
     walls *= scaled.support.has_conditions
     recipe = Recipe(model, stepper.resolved(scaled), inside, walls, steps=1)
-    if not problem.nonlinear:
+    if problem.linear:
         return recipe
     if not model.coefficients.any() and not any(model.indices[0]):
         # Newton starts at the data's level: at 0, a forcing such as log(u) has no value.
@@ -51,7 +51,7 @@ def fit_linear(problem: Problem, recipe: Recipe, seed: int, deadline: float) -> 
     update = LinearGaussNewton(Value(recipe.model), problem.scaled)
     batches = iter(recipe.data(problem, seed).dataset)
     batch, before = next(batches), math.inf
-    for _ in range(20 if problem.nonlinear else 1):
+    for _ in range(1 if problem.linear else 20):
         with suppress(TrainingError):  # Another model may do better.
             update.step(batch, Budget(None, None, None), None)
         # The steps converge quadratically, so the one after a large gain is the last to matter.

@@ -40,6 +40,7 @@ class _Longer(Cubature):
         self, scaled: ScaledProblem, state: Tensor, generator: Generator, *_: Any
     ) -> Transition:
         lengths = pad(local_lengths(scaled), (0, int(scaled.timed)), value=0.7)
+        lengths = pad(lengths, (0, len(scaled.frame.ranges)), value=1.0)
         return super().step(scaled, state, generator, None, 1.4 * lengths.expand_as(state))
 
 

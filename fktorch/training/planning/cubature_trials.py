@@ -36,14 +36,14 @@ def polynomials(trials: Trials, recipe_for: RecipeFor, rival: float) -> Fit | No
         if terms > _QUICK and not _forecast(fits, 1.15 * rungs[-1][0], terms)[0] < rival:
             break
         model = Chebyshev(problem, degree)
-        if fits and problem.nonlinear:  # Newton's method needs a start near the solution.
+        if fits and not problem.linear:  # Newton's method needs a start near the solution.
             known = min(fits, key=lambda fit: fit.misfit).recipe.model.coefficients.data
             model.coefficients.data[: len(known)] = known
         last = degree == rungs[-1][0] or expected < goal
         last |= time.perf_counter() + 2 * cost > trials.deadline
         if terms > _QUICK and last and expected < 3e-8 and fits[-1].misfit < 1e-5:
             # The trend is clear, so the run itself may be the one to make this costly fit.
-            recipe = replace(recipe_for(model), steps=1 + problem.nonlinear)
+            recipe = replace(recipe_for(model), steps=2 - problem.linear)
             return Fit(
                 recipe.because(
                     f"degree {fits[-1].recipe.model.degree} had a TD error of {fits[-1].misfit:.1e}"

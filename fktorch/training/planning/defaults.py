@@ -20,15 +20,17 @@ from fktorch.problems.detail import fine_detail, fragility, poles_cover
 from fktorch.problems.problem import Problem
 from fktorch.problems.scaled import ScaledProblem
 from fktorch.problems.scales import insulation
-from fktorch.problems.smoothness import is_smooth
+from fktorch.problems.smoothness import starts_sharp, starts_smooth
 from fktorch.training.fitting.linear import linear_recipe
 from fktorch.training.fitting.pieces import PieceSearch, has_pieces, piece_recipe
 from fktorch.training.fitting.recipe import Recipe
 from fktorch.training.planning import cubature_trials
 from fktorch.training.planning.energy_trials import by_energy, needs_energy, suits_energy
+from fktorch.training.planning.member_trials import Solver, by_members, needs_members, suits_members
+from fktorch.training.planning.networks import network_by_cubature, small_network
 from fktorch.training.planning.request import Request
 from fktorch.training.planning.trials import Trials
-from fktorch.training.updates.gauss_newton import CANDIDATES, SHARES, has_few_inputs, rows_for
+from fktorch.training.updates.gauss_newton import has_few_inputs
 from fktorch.walks.cubature import Cubature
 from fktorch.walks.defaults import COARSER, for_training, least_noisy, with_successors
 from fktorch.walks.euler import Euler
@@ -36,7 +38,7 @@ from fktorch.walks.milstein import Milstein
 from fktorch.walks.paths import is_metastable
 from fktorch.walks.stepper import Stepper
 
-_SECONDS, _SECONDS_WITH_TOL = 30.0, 300.0
+_SECONDS, _LONGER, _SECONDS_WITH_TOL = 30.0, 60.0, 300.0
 #: Cubature's 2d successors cost too much beyond this, and SOAP on noisy steps gains faster.
 _MOST_DIMENSIONS = 24
 #: A linear fit this good ends the search, since no network gets below it.
@@ -48,13 +50,18 @@ _SCOUTING = 0.15
 
 
 def default_limits(request: Request) -> dict[str, Any]:
-    seconds = _SECONDS_WITH_TOL if request.limits["tol"] else _SECONDS
+    hard = request.problem.ranges or request.problem.obstacle
+    seconds = _SECONDS_WITH_TOL if request.limits["tol"] else _LONGER if hard else _SECONDS
     return request.limits if request.limited else request.limits | {"seconds": seconds}
 
 
-def choose_recipe(request: Request, trials: Trials) -> Recipe:
+def choose_recipe(request: Request, trials: Trials, solver: Solver) -> Recipe:
     """Fill in whatever the user left open."""
     problem, kind, update = request.problem, request.asked["model"], request.asked["update"]
+    if needs_members(request):
+        return by_members(request, trials, solver)[0]
+    if suits_members(request):
+        return _family(request, trials, solver)
     if needs_energy(request):
         return by_energy(request, trials)[0]
     if suits_energy(request):
@@ -75,13 +82,25 @@ def choose_recipe(request: Request, trials: Trials) -> Recipe:
 def _solid(request: Request, trials: Trials) -> Recipe:
     """One polynomial where u is smooth enough for that, and else polytopes."""
     scaled, recipe, error = request.problem.scaled, None, math.inf
-    if _starts_smooth(scaled) and insulation(scaled) == 1:
+    if starts_smooth(scaled) and insulation(scaled) == 1:
         trials.hurried = True
         recipe, error = _one_polynomial(request, trials, None, fine_detail(scaled))
     if recipe and error <= max(trials.tol or 0, _FLOOR):
         return recipe
     polytopes, found = by_energy(request, trials)
     return recipe if recipe and error < found / 2 else polytopes
+
+
+def _family(request: Request, trials: Trials, solver: Solver) -> Recipe:
+    """One polynomial where u is smooth enough for that, and else members."""
+    scaled, recipe, error = request.problem.scaled, None, math.inf
+    if not starts_sharp(scaled):
+        trials.hurried, trials.deadline = True, trials.started + 0.15 * trials.seconds
+        recipe, error = _one_polynomial(request, trials, None, fine_detail(scaled))
+    if recipe and error <= max(trials.tol or 0, _FLOOR):
+        return recipe
+    members, found = by_members(request, trials, solver)
+    return recipe if recipe and error < found / 2 else members
 
 
 def _takes_cubature(request: Request) -> bool:
@@ -96,13 +115,9 @@ def _takes_cubature(request: Request) -> bool:
     # A step of Gauss-Newton costs tens of SOAP's, so a count of steps would mean something else.
     if request.limits["steps"] or request.module is not None:
         return False
-    # A kinked payoff has an unbounded residual, which noisy steps average over.
-    fitting = _starts_smooth(scaled) or (has_pieces(scaled) and request.asked["model"] is None)
+    # A kinked payoff has an unbounded residual, which one polynomial cannot follow.
+    fitting = starts_smooth(scaled) or request.asked["model"] != "chebyshev"
     return fitting and scaled.dim <= _MOST_DIMENSIONS and not scaled.open_ended
-
-
-def _starts_smooth(scaled: ScaledProblem) -> bool:
-    return not scaled.timed or is_smooth(scaled.initial, scaled)
 
 
 def _on_walks(request: Request, trials: Trials, kind: str | None, model: Any) -> Recipe:
@@ -120,7 +135,7 @@ def _on_walks(request: Request, trials: Trials, kind: str | None, model: Any) ->
         return recipe
     # On a line, least squares takes in many times more noisy steps a second than a network.
     on_a_line = problem.dim == 1 and problem.domain.bounded
-    on_a_line &= not (scaled.timed or problem.nonlinear)
+    on_a_line &= problem.linear and not scaled.timed
     if kind == "chebyshev" or (on_a_line and not kind and not recipe):
         fitting = [n for n in range(1, 25) if count_terms(len(scaled.frame.reach), n) <= 240]
         return linear(Chebyshev(problem, max(fitting, default=1)))
@@ -154,7 +169,7 @@ def _without_noise(request: Request, trials: Trials, kind: str | None, model: An
 
     defaulted = not (kind or request.stepper or request.asked["update"])
     trapped = defaulted and is_metastable(scaled)
-    rough = defaulted and not _starts_smooth(scaled)
+    rough = defaulted and not starts_smooth(scaled)
     search = None
     if piecewise and (detail or trapped or has_few_inputs(scaled)):
         share = (time.perf_counter() - trials.started) / trials.seconds + _SCOUTING
@@ -164,11 +179,11 @@ def _without_noise(request: Request, trials: Trials, kind: str | None, model: An
         on_a_line = len(scaled.frame.reach) == 1
         if detail or trapped or on_a_line or search.error < (2e-2 if rough else _RIVAL):
             return _finished(trials, search, recipe, error).because(detail or "")
-    if trapped or rough:
+    if trapped:
         reason = "walkers are trapped for long, so a small residual would prove little"
-        return _on_walks(request, trials, None, None).because(reason * trapped)
+        return _on_walks(request, trials, None, None).because(reason)
 
-    network = _network_by_cubature(problem, cubature, _small_network(problem, trials))
+    network = network_by_cubature(problem, cubature, small_network(problem, trials))
     if search or (recipe and error < _hopeless(scaled)):
         start = cubature_trials.fit_network(trials, network, 150, _SCOUTING)
         lost = f"a network's trial had an error of {start:.1e}" * math.isfinite(start)
@@ -185,7 +200,7 @@ def _given_model(request: Request, cubature: Stepper, model: Any) -> Recipe:
     if isinstance(model, Pieces):
         return piece_recipe(problem, model)
     if not declared(model).bases:
-        return _network_by_cubature(problem, cubature, model)
+        return network_by_cubature(problem, cubature, model)
     spheres = _spheres(request)
     exact = _linear(problem, spheres, model) if spheres else None
     return exact if exact and exact.steps else linear_recipe(problem, cubature, model)
@@ -197,6 +212,8 @@ def _one_polynomial(
     """The best Chebyshev model, and its error. Even samples would hide a miss of fine `detail`."""
     problem, scaled, spheres = request.problem, request.problem.scaled, _spheres(request)
     if kind == "mlp" or (detail and not _suits_poles(request)):
+        return None, math.inf
+    if not kind and not has_pieces(scaled) and (problem.obstacle or starts_sharp(scaled)):
         return None, math.inf
     recipe, error = _sphere_trials(trials, spheres, kind) if spheres else (None, math.inf)
     enough = max(trials.tol or 0, _FLOOR)
@@ -212,7 +229,7 @@ def _one_polynomial(
             trials, fit.recipe, Value(fit.recipe.model), fit.seconds
         )
         recipe, error = (fit.recipe, found) if found < error or not recipe else (recipe, error)
-    if recipe is not None and not problem.nonlinear:
+    if recipe is not None and problem.linear:
         recipe.model.coefficients.data.zero_()
     return recipe, error
 
@@ -262,32 +279,6 @@ def _has_corners(problem: Problem) -> bool:
 
 def _lost(error: float) -> str:
     return f"the linear model's best trial had an error of {error:.1e}" * math.isfinite(error)
-
-
-def _small_network(problem: Problem, trials: Trials) -> MLP:
-    """A step's cost goes as the sixth power of the width, and a run needs some hundreds of steps.
-
-    Fronts in few dimensions need a third layer. Elsewhere it only adds poor local minima.
-    """
-    few = has_few_inputs(problem.scaled)
-    seconds = min(max(trials.seconds, 2), 2000) if trials.timed else 60
-    width = round((12 if few else 16) * (seconds / 60) ** 0.1)
-    options: Any = {"gated": True, "activation": "tanh", "seed": trials.seed}
-    model = MLP(problem, round(1.25 * width), 3 if few else 2, **options)
-    model.narrow(width)  # The rest wakes if training stalls.
-    return model
-
-
-def _network_by_cubature(problem: Problem, stepper: Stepper, model: nn.Module) -> Recipe:
-    """Rows for all the weights, up to what a step of a few tenths of a second can take."""
-    weights = min(2500, sum(p.numel() for p in model.parameters() if p.requires_grad))
-    inside, walls = rows_for(problem.scaled, weights)
-    inside *= CANDIDATES if has_few_inputs(problem.scaled) else 1
-    successors = 2 * problem.dim * len(problem.scaled.frame.reach)
-    # One step of the pool serves several batches, to share the cost of its walks.
-    blocks = max(1, min(8, 2**22 // (successors * (inside + walls))))
-    stepper = stepper.resolved(problem.scaled)
-    return Recipe(model, stepper, inside, walls, blocks, update="gauss-newton", shares=SHARES)
 
 
 def _network(problem: Problem, stepper: Stepper, model: nn.Module) -> Recipe:

@@ -42,6 +42,7 @@ def needs_energy(request: Request) -> bool:
         return True
     # Only this fit tells whether a source that grows with u has run away.
     heats = "u" in request.problem.medium.reads("source") and not scaled.timed
+    heats &= not request.problem.ranges
     if heats and _is_open(request) and update is None and not Increments().refusal(scaled):
         return request.problem.domain.bounded or bool(set(scaled.terms) - set(SMOOTH_TERMS))
     if not (rough := [term for term in scaled.terms if term not in SMOOTH_TERMS]):
@@ -60,6 +61,8 @@ def suits_energy(request: Request) -> bool:
     """Whether it is a solid, whose edges and flux walls a fit by residuals does poorly."""
     problem, scaled = request.problem, request.problem.scaled
     if not _is_open(request) or request.asked["update"] or request.limits["steps"]:
+        return False
+    if problem.ranges:
         return False
     if not problem.domain.bounded or not 2 <= problem.dim <= 3 or Increments().refusal(scaled):
         return False

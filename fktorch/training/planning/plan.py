@@ -12,6 +12,7 @@ from torch import nn
 
 from fktorch.errors import InputError
 from fktorch.models.registry import build_model, describe_model
+from fktorch.models.solution import Solution
 from fktorch.models.value import Value
 from fktorch.models.witness import check_witness
 from fktorch.problems.problem import Problem
@@ -26,6 +27,7 @@ from fktorch.training.planning.request import Request
 from fktorch.training.planning.trials import Trials
 from fktorch.training.report import Report
 from fktorch.training.running.display import Display
+from fktorch.training.running.fit import fit
 from fktorch.walks.stepper import Stepper
 
 
@@ -52,6 +54,7 @@ def plan(
         stepper: Any `Stepper`, such as `Euler(...)` or `Spheres(...)`.
         steps: Take exactly this many steps; with `seed` that fixes the result to the last bit.
         seconds: Train for at most this long, trials included; by default 30, or 300 with `tol`.
+            Ranges of parameters or an obstacle make it 60.
         exits: Stop after this many walkers have exited. It implies Euler steps.
         tol: Stop once the estimated relative L2 error is below this; warn if it never is.
         seed: 0 by default; a resumed run keeps its own.
@@ -125,7 +128,7 @@ class Plan:
                 request.problem, limits["tol"], limits["seconds"], asked["seed"], verbose, keep
             )
             with guard():
-                recipe = choose_recipe(request, trials)
+                recipe = choose_recipe(request, trials, _solved)
             settings = {
                 "plan": recipe.describe(),
                 "limits": limits | {"steps": limits["steps"] or recipe.steps},
@@ -177,3 +180,10 @@ class Plan:
         recipe = Recipe.rebuild(settings["plan"], model, request.stepper)
         check_training(recipe.stepper, problem, settings["limits"]["exits"])
         return cls(problem, recipe, settings, verbose, request.estimate_seconds)
+
+
+def _solved(request: Request) -> Solution:
+    """A whole run, for one member of a family."""
+    made = Plan.fresh(request, verbose=False)
+    fit(module := made.module(), made.data(), [], None, 1, "cpu")
+    return module.solution()

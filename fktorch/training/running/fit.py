@@ -40,6 +40,7 @@ def fit(
             logger=EventLogger(store.events) if store else False,
             callbacks=callbacks,
             plugins=plugins,
+            enable_checkpointing=bool(callbacks),  # or Lightning would add a callback of its own
             enable_progress_bar=False,
             enable_model_summary=False,
         )

@@ -17,7 +17,7 @@ from fktorch.estimators.residuals import Residuals
 from fktorch.models.tangents import Tangent
 from fktorch.models.value import Value
 from fktorch.problems.scaled import ScaledProblem
-from fktorch.problems.smoothness import is_smooth
+from fktorch.problems.smoothness import is_smooth, starts_sharp
 from fktorch.processes import parallel
 from fktorch.randomness import make_generator
 from fktorch.training.budget import Budget
@@ -40,7 +40,7 @@ Group = tuple[Residuals, Tensor]
 
 def has_few_inputs(scaled: ScaledProblem) -> bool:
     """Then rows are cheap, and are drawn by residual, as u may have fronts between even ones."""
-    return len(scaled.frame.reach) <= 3
+    return scaled.frame.moving <= 3
 
 
 def rows_for(scaled: ScaledProblem, weights: int) -> tuple[int, int]:
@@ -73,6 +73,9 @@ class GaussNewton(Update):
         super().__init__(value.double(), scaled)
         self._tangent = self.model.tangent() or Tangent(value.model)
         self._course = _Course(self._tangent.size)
+        absorbing = scaled.support.has_walls and not scaled.walls.reflects
+        # An option's greeks are wanted right up to its barrier.
+        self._spares_walls = scaled.dim <= 3 and absorbing and not starts_sharp(scaled)
 
     def refusal(self) -> str | None:
         if (count := len(self._tangent.get())) > _MOST_WEIGHTS:
@@ -80,7 +83,9 @@ class GaussNewton(Update):
                 f"the model has {count:,} weights, and Gauss-Newton takes up to {_MOST_WEIGHTS:,}; "
                 "it does best with a few hundred to two thousand"
             )
-        if not is_smooth(Value(self.value.model).frozen().cpu(), self.scaled):
+        if not (
+            self.model.smooth or is_smooth(Value(self.value.model).frozen().cpu(), self.scaled)
+        ):
             return (
                 "Gauss-Newton needs a model with second derivatives, and this one has kinks; "
                 "use an activation such as tanh or SiLU in place of ReLU"
@@ -168,7 +173,7 @@ class GaussNewton(Update):
     def _group(self, batch: Transition, rows: Tensor, factor: Tensor | float) -> Group:
         residuals = Residuals(self.scaled, batch.take(rows), self.value.level)
         scaled, scale = self.scaled, residuals.importance * factor
-        if scaled.dim <= 3 and scaled.support.has_walls and not scaled.walls.reflects:
+        if self._spares_walls:
             # Walkers spend little time beside a wall that absorbs them. Counted in full, the
             # residuals there would keep a layer or a corner's singularity from forming.
             depth = -scaled.domain.distance(scaled.frame.position(residuals.step.state))

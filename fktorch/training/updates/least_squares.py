@@ -25,9 +25,10 @@ class LeastSquares(Update):
         self._unsolved: Tensor | None = None
 
     def refusal(self) -> str | None:
-        if self.model.bases and self.scaled.equation.nonlinear:
+        if self.model.bases and not self.scaled.equation.linear:
+            term = "a forcing that depends on u or grad" * self.scaled.equation.nonlinear
             return (
-                "least-squares TD cannot do a forcing that depends on u or grad; "
+                f"least-squares TD cannot do {term or 'an obstacle'}; "
                 "use the MLP (--model mlp), or Gauss-Newton (--update gauss-newton)"
             )
         return super().refusal()

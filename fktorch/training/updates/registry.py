@@ -6,6 +6,7 @@ from typing import Any
 import torch
 
 from fktorch.errors import InputError, check_choice
+from fktorch.models.members import Members
 from fktorch.models.model import declared
 from fktorch.models.pieces import Pieces
 from fktorch.models.polytopes import Polytopes
@@ -16,6 +17,7 @@ from fktorch.training.updates.energy import Energy
 from fktorch.training.updates.gauss_newton import GaussNewton
 from fktorch.training.updates.geometric import GeometricDescent, PaperDescent
 from fktorch.training.updates.least_squares import LeastSquares, OneStepGaussNewton
+from fktorch.training.updates.members import TrainedMembers
 from fktorch.training.updates.newton import LinearGaussNewton
 from fktorch.training.updates.piecewise import PiecewiseGaussNewton
 from fktorch.training.updates.update import Update
@@ -26,7 +28,7 @@ def _gauss_newton(value: Value, scaled: ScaledProblem) -> Update:
         return PiecewiseGaussNewton(value, scaled)
     if not declared(value.model).bases:
         return GaussNewton(value, scaled)
-    return (LinearGaussNewton if scaled.equation.nonlinear else OneStepGaussNewton)(value, scaled)
+    return (OneStepGaussNewton if scaled.equation.linear else LinearGaussNewton)(value, scaled)
 
 
 UPDATES: dict[str, Callable[..., Update]] = {
@@ -44,8 +46,10 @@ def make_update(given: Any, value: Value, scaled: ScaledProblem) -> Update:
     if given is None:
         given = "least-squares" if declared(value.model).bases else "soap"
         given = "energy" if isinstance(value.model, Polytopes) else given
-    if isinstance(given, GeometricDescent):
-        update: Update = PaperDescent(value, scaled, given)
+    if isinstance(value.model, Members):
+        update: Update = TrainedMembers(value, scaled)
+    elif isinstance(given, GeometricDescent):
+        update = PaperDescent(value, scaled, given)
     elif callable(given):
         update = Descent(value, scaled, given)
     else:

@@ -1,0 +1,81 @@
+"""Option values by other methods: closed forms, a binomial tree and Heston's Fourier integral."""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+
+def call(
+    price: Tensor, t: Tensor, sigma: Tensor, r: Tensor, strike: float | Tensor = 100
+) -> Tensor:
+    """Black and Scholes's formula."""
+    deviation = sigma * t.sqrt()
+    d = ((price / strike).log() + r * t) / deviation + deviation / 2
+    ndtr = torch.special.ndtr
+    return price * ndtr(d) - strike * (-r * t).exp() * ndtr(d - deviation)
+
+
+def down_and_out(
+    price: Tensor, t: Tensor, sigma: Tensor, r: Tensor, strike: float = 100, barrier: float = 90
+) -> Tensor:
+    """A call less its image in a barrier below the strike."""
+    image = call(barrier**2 / price, t, sigma, r, strike)
+    return call(price, t, sigma, r, strike) - (price / barrier) ** (1 - 2 * r / sigma**2) * image
+
+
+def american(
+    price: float,
+    strike: float,
+    r: float,
+    q: float,
+    sigma: float,
+    t: float,
+    sign: int,
+    steps: int = 4000,
+) -> float:
+    """A call, or with the `sign` −1 a put: the mean of two Cox-Ross-Rubinstein trees."""
+    found = []
+    for count in (steps, steps + 1):
+        up = math.exp(sigma * math.sqrt(t / count))
+        chance = (math.exp((r - q) * t / count) - 1 / up) / (up - 1 / up)
+        pay = np.maximum(sign * (price * up ** np.arange(-count, count + 1.0) - strike), 0)
+        values = pay[::2]
+        for level in range(1, count + 1):
+            values = math.exp(-r * t / count) * (chance * values[1:] + (1 - chance) * values[:-1])
+            values = np.maximum(values, pay[level:-level:2])
+        found.append(float(values[0]))
+    return sum(found) / 2
+
+
+def geometric_call(
+    dim: int, price: float = 100, q: float = 0.02, sigma: float = 0.25, rho: float = 0.75
+) -> float:
+    """American, for two years at a strike of 100 and no interest. The mean is itself lognormal."""
+    variance = sigma**2 * (1 + (dim - 1) * rho) / dim
+    return american(price, 100, 0, q + (sigma**2 - variance) / 2, variance**0.5, 2, 1)
+
+
+def heston(
+    v: float,
+    kappa: float,
+    theta: float,
+    xi: float,
+    rho: float,
+    r: float = 0,
+    t: float = 1,
+    price: float = 100,
+    strike: float = 100,
+) -> float:
+    """A call, by Lewis's single integral of the characteristic function."""
+    k = (np.arange(200_000) + 0.5) * (step := 0.01)
+    z = k - 0.5j
+    beta = kappa - 1j * rho * xi * z
+    d = np.sqrt(beta**2 + xi**2 * (z**2 + 1j * z))
+    g, decay = (beta - d) / (beta + d), np.exp(-d * t)
+    exponent = kappa * theta * ((beta - d) * t - 2 * np.log((1 - g * decay) / (1 - g)))
+    exponent += v * (beta - d) * (1 - decay) / (1 - g * decay)
+    waves = np.exp(exponent / xi**2 + 1j * k * (math.log(price / strike) + r * t)).real
+    integral = float((waves / (k**2 + 0.25)).sum()) * step / math.pi
+    return price - math.sqrt(price * strike) * math.exp(-r * t / 2) * integral

@@ -1,0 +1,216 @@
+"""`calibrate`: the parameters at which a trained family best fits measured values."""
+
+import math
+import warnings
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from fktorch.errors import AccuracyWarning, InputError, counted
+from fktorch.estimators.bounded_fit import Minima, minimise
+from fktorch.geometry.vectors import format_point
+from fktorch.models.model import declared
+from fktorch.models.solution import Solution, check_is_solution
+from fktorch.problems.extent import as_points
+from fktorch.problems.parameters import check_names, spelled
+
+_Z = 1.959964
+#: A standard error of this share of half a range says little more than the range itself does.
+_VAGUE = 0.4
+#: A change in u across half a range that is below this many times the model's error is unseen.
+_UNSEEN = 5.0
+
+
+class Calibrated(NamedTuple):
+    """A parameter's best value. Its 95% interval reaches 1.96 `stderr` to each side."""
+
+    value: float
+    stderr: float
+
+
+@torch.no_grad()
+def calibrate(
+    solution: Solution,
+    points: Any,
+    values: Any,
+    stderr: Any = None,
+    *,
+    known: Mapping[str, Any] | None = None,
+) -> dict[str, Calibrated]:
+    """Fit a family's ranged parameters to measured values of u, by least squares.
+
+    The standard errors count the noise and the model's own error. It warns if the data cannot tell
+    parameters apart, if the best fit is on the edge of a range, and if it fits poorly.
+
+    Args:
+        points: [N, d] positions, and then t if there is time.
+        values: [N] what was measured there.
+        stderr: The noise of each value, or of all. By default the fit's scatter tells it.
+        known: For ranged parameters that are not to be fitted, one value or one for each point.
+    """
+    frame, known = check_is_solution(solution).frame, dict(known or {})
+    names = _unknowns(solution, known)
+    places = as_points(points, frame.dim, frame.horizon is not None).detach().cpu()
+    count, free = len(places), [frame.columns.index(name) for name in names]
+    measured = _column("values", values, count, scalar=False)
+    noise = None if stderr is None else _column("stderr", stderr, count)
+    if noise is not None and noise.min() <= 0:
+        raise InputError(
+            f"stderr must be positive, but is {noise.min():g} in row {noise.argmin() + 1}"
+        )
+    if count < len(names) + (noise is None):
+        raise InputError(
+            f"{counted(count, 'value')} cannot give {counted(len(names), 'parameter')}"
+            + " and the noise; give more, or their stderr" * (count == len(names))
+        )
+    rows = torch.cat([places, frame.origin[frame.moving :].expand(count, -1)], 1)
+    for name, given in known.items():
+        rows[:, frame.columns.index(name)] = _column(name, given, count)
+    if not (inside := solution.contains(rows)).all():
+        row = int(inside.int().argmin())
+        raise InputError(
+            f"row {row + 1}, at {format_point(places[row])}, lies outside the domain, its times or "
+            "a parameter's range; correct or remove it"
+        )
+
+    size = solution.summary.get("size") or float(measured.square().mean().sqrt())
+    if (relative := solution.summary.get("estimated_error")) is None:
+        _warn("the solution has no error estimate, so stderr leaves out the model's own error")
+    error = size * max(relative or 0.0, 1e-10)
+    # No value can count for more than the model's accuracy allows.
+    weights = torch.ones_like(measured) if noise is None else 1 / noise.clamp_min(error / 10)
+    predict = _predictor(solution, frame.to_state(rows), free)
+    minima = minimise(lambda z: (predict(z) - measured) * weights, len(names), count)
+    rows[:, free] = frame.origin[free] + frame.unit[free] * minima.places[0]
+    solution(rows)  # for its warning of points outside the region
+    ranges = [frame.ranges[name] for name in names]
+    best = {
+        n: min(max(v, low), high)
+        for n, v, (low, high) in zip(names, rows[0, free].tolist(), ranges, strict=True)
+    }
+
+    variance = _noise_variance(minima, weights * error, estimated=noise is None)
+    spread, vague = _standard_errors(minima.jacobian, variance, weights * error)
+    if vague:
+        _warn_of_vague([names[number] for number in vague])
+    elif (other := _rival(minima, variance, weights * error, spread)) is not None:
+        there = (frame.origin[free] + frame.unit[free] * other).tolist()
+        place = spelled(dict(zip(names, there, strict=True)))
+        _warn(f"the data fit about as well at {place}, which stderr does not show")
+    for name, z, (low, high) in zip(names, minima.places[0].tolist(), ranges, strict=True):
+        if abs(z) > 1 - 1e-9:
+            _warn(
+                f"the best fit lies on the edge of {name}'s range, {low:g} to {high:g}, so its "
+                "true value may lie beyond, and no stderr holds; train over a wider range"
+            )
+    errors = (spread * frame.unit[free]).tolist()
+    return {name: Calibrated(best[name], each) for name, each in zip(names, errors, strict=True)}
+
+
+def _unknowns(solution: Solution, known: Mapping[str, Any]) -> list[str]:
+    if not (ranges := solution.frame.ranges):
+        raise InputError(
+            "the solution has no parameter with a range, so there is nothing to calibrate; "
+            "train it with one, as in `parameters: {k: [1, 5]}`"
+        )
+    check_names(known, ranges)
+    if not (names := [name for name in ranges if name not in known]):
+        raise InputError(
+            f"{', '.join(ranges)}: all are given with the data, so there is nothing to calibrate; "
+            "leave out the columns of those that are to be found"
+        )
+    return names
+
+
+def _column(name: str, given: Any, count: int, scalar: bool = True) -> Tensor:
+    """[count] finite numbers."""
+    try:
+        given = given.detach().cpu() if isinstance(given, Tensor) else given
+        column = torch.from_numpy(np.asarray(given, np.float64).copy()).squeeze()
+    except (TypeError, ValueError):
+        raise InputError(f"{name} must be numbers") from None
+    column = column.expand(count) if not column.ndim and (scalar or count == 1) else column
+    if column.shape != (count,):
+        raise InputError(f"{name} has the shape {list(column.shape)}, but there are {count} points")
+    if not (finite := column.isfinite()).all():
+        raise InputError(f"{name} must be finite, but is not in row {finite.int().argmin() + 1}")
+    return column
+
+
+def _predictor(solution: Solution, state: Tensor, free: list[int]) -> Callable[[Tensor], Tensor]:
+    """From K choices [K, P] of the `free` columns of the states [N, D] to u [K, N]."""
+    state, answer = state.to(next(solution.parameters(), state).device), solution.answer
+    quick = declared(solution.model).at_places(state) if answer is solution.value else None
+
+    def predict(z: Tensor) -> Tensor:
+        states = state.repeat(len(z), 1, 1)
+        states[..., free] = z[:, None].to(state)
+        if quick is not None:
+            return (quick(states) * answer.spread + answer.level).cpu()
+        return (
+            torch.cat([answer(part) for part in states.flatten(0, 1).split(8192)])
+            .view(len(z), -1)
+            .cpu()
+        )
+
+    return lambda z: torch.cat([predict(part) for part in z.split(2**16 // len(state) + 1)])
+
+
+def _noise_variance(minima: Minima, errors: Tensor, estimated: bool) -> float:
+    """That of the weighted values. `errors` [N] are the model's, weighted likewise."""
+    squares, spare = float(minima.squares[0]), len(errors) - minima.places.shape[1]
+    if estimated:  # Widened so that 1.96 standard errors make Student's interval.
+        return squares / spare * (_student(spare) / _Z) ** 2
+    excess = max(0.0, squares - 9 * float(errors.square().sum()))
+    halves = errors.new_tensor([spare / 2, excess / 2])
+    if not spare or torch.special.gammaincc(*halves) > 1e-3:
+        return 1.0
+    _warn(
+        f"the best fit misses the data by {math.sqrt(squares / spare):.2g} times their stderr, so "
+        "either that is too small or the problem does not describe them; the parameters' stderr "
+        "is widened by as much"
+    )
+    return squares / spare
+
+
+def _standard_errors(jacobian: Tensor, variance: float, errors: Tensor) -> tuple[Tensor, list[int]]:
+    """[P] in halves of the ranges, and the parameters that the data leave vague."""
+    _, singular, ways = torch.linalg.svd(jacobian, full_matrices=False)
+    # The model's errors do not average out. At worst they all pull one way, and move the fit by
+    # their norm over the singular value; two standard errors are to cover that.
+    pull = max(float(errors.norm()) / 2, float(errors.max()))
+    along = math.sqrt(variance + pull**2) / singular.clamp_min(1e-300)
+    spread = (ways * along[:, None]).norm(dim=0)
+    unseen = singular < _UNSEEN * errors.norm()
+    spread[(ways[unseen].abs() > 0.03).any(0)] = math.inf
+    vague = (ways[unseen | (along > _VAGUE)].abs() > 0.15).any(0) | spread.isinf()
+    return spread, vague.nonzero()[:, 0].tolist()
+
+
+def _rival(minima: Minima, variance: float, errors: Tensor, spread: Tensor) -> Tensor | None:
+    """[P] another minimum that fits about as well, if there is one."""
+    close = minima.squares < minima.squares[0] + 4 * variance + 4 * errors.square().sum()
+    far = ((minima.places - minima.places[0]).abs() > 4 * spread + 1e-4).any(1)
+    return next(iter(minima.places[close & far]), None)
+
+
+def _student(freedom: int) -> float:
+    """The 97.5% quantile of Student's t, by the series of Abramowitz and Stegun, 26.7.5."""
+    terms = _Z, 2.37227, 2.82250, 2.55585, 1.58953
+    return {1: 12.706, 2: 4.303}.get(freedom) or sum(c / freedom**n for n, c in enumerate(terms))
+
+
+def _warn_of_vague(names: list[str]) -> None:
+    if len(names) == 1:
+        cause = f"the data do not determine {names[0]}: within their noise, u hardly depends on it"
+    else:
+        listed = f"{', '.join(names[:-1])} and {names[-1]}"
+        cause = f"the data cannot tell {listed} apart: other values of them together fit as well"
+    _warn(f"{cause}; measure at other places or times, or fix a parameter", 1)
+
+
+def _warn(message: str, deeper: int = 0) -> None:
+    warnings.warn(message, AccuracyWarning, stacklevel=4 + deeper)

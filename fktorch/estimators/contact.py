@@ -1,0 +1,28 @@
+"""Where a solution touches its obstacle."""
+
+import torch
+from torch import Tensor
+
+from fktorch.estimators.residuals import Residuals
+from fktorch.models.value import Value
+from fktorch.problems.scaled import ScaledProblem
+from fktorch.randomness import make_generator
+from fktorch.walks.cubature import Cubature
+
+
+@torch.no_grad()
+def contact_share(scaled: ScaledProblem, value: Value, state: Tensor) -> Tensor:
+    """[N] about 1 where a walker does best to stop, and about 0 where it should go on.
+
+    u leaves the obstacle with the same slope, so a small error in it moves that edge far. But what
+    going on loses jumps there, from all that it would lose on the obstacle to nothing.
+    """
+    state = state.clone()
+    if scaled.timed:
+        scaled.frame.time(state).clamp_min_(1e-2)
+    step = Cubature().step(scaled, state, make_generator(0, "rows", device=state.device))
+    rows = Residuals(scaled, step, value.level)
+    values = Value(value.model, 0.0, value.spread)(rows.states.flatten(0, 1)).view(len(state), -1)
+    going, stopping = rows.losses(values, errors := rows.going_on(values))
+    touches = (rows.of_obstacle < 0) & (stopping < 0.2 * going.abs())
+    return (errors / rows.of_obstacle).clamp(0, 1).where(touches, 0)

@@ -1,0 +1,212 @@
+"""`derivative`: a solution's derivatives in position, time and parameters, and their errors.
+
+The residual is the error's own second derivative, and its first lies between that and the error
+itself (the inequality of Landau and Kolmogorov). Nothing measures the error's change with a
+parameter, so that is taken to have a few waves across the range.
+"""
+
+import math
+import warnings
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from fktorch.errors import AccuracyWarning, InputError
+from fktorch.estimators.residuals import Residuals
+from fktorch.models.model import declared
+from fktorch.models.solution import Solution, check_is_solution
+from fktorch.models.value import Value
+from fktorch.problems.frame import Frame
+from fktorch.problems.parameters import check_names, is_wide, middles
+from fktorch.problems.scaled import ScaledProblem
+from fktorch.problems.scales import local_lengths
+from fktorch.randomness import make_generator, normal
+from fktorch.walks.cubature import Cubature
+
+#: The least wave number of the error, over a length across which u changes.
+_WAVES = 5.0
+#: An error above this share of a derivative, or of its usual size, is warned of.
+_DOUBTFUL = 0.1
+_NEIGHBOURS, _CHUNK = 3, 2048
+
+
+class Derivative(NamedTuple):
+    """Float64 tensors [N]. `error` is absolute, and tells the size of the error and no more."""
+
+    value: Tensor
+    error: Tensor
+
+
+def derivative(solution: Solution, points: Any, *names: str) -> Derivative:
+    """The derivative of u at `points` in one or two of x1…xd, t and the ranged parameters.
+
+    It warns where the error may be over a tenth of the derivative.
+    """
+    return derivatives(solution, points, [names])[0]
+
+
+def derivatives(
+    solution: Solution, points: Any, wanted: Sequence[Sequence[str]]
+) -> list[Derivative]:
+    """Several at the same points, which share the work of judging them."""
+    frame = check_is_solution(solution).frame
+    orders = [columns_of(solution, names) for names in wanted]
+    inside = solution(points).isfinite()
+    state = frame.to_state(solution.as_points(points).detach()[inside])
+    problem, whole = solution.stated()
+    sampled = problem.scaled.frame.to_user(problem.scaled.support.sample(512, make_generator(0)))
+    usual, answer = frame.to_state(sampled).to(state), solution.answer
+    with torch.no_grad():
+        size = solution.summary.get("size") or float(answer(usual).square().mean().sqrt())
+    doubts = _Doubts(solution, problem.scaled if whole else None, size, state)
+    found = []
+    for columns in orders:
+        unit, label = float(frame.unit[columns].prod()), column_label(frame, columns)
+        values, errors = _differentiated(answer, state, columns), doubts.error(columns)
+        typical = float(_differentiated(answer, usual, columns).abs().nanquantile(0.75))
+        least = max(typical / 2, 1e-2 * size / float(frame.reach[columns].prod()))
+        if count := int((~(errors <= _DOUBTFUL * values.abs().clamp_min(least))).sum()):
+            cause = "its error there may be over a tenth of it, as happens beside a corner, a kink "
+            cause += "or the edge of a contact region, or with a poor solution"
+            if math.isnan(doubts.usual):
+                cause = "the solution has no error estimate that holds"
+            warnings.warn(
+                f"{label} cannot be trusted at {count} of {len(inside)} points: {cause}",
+                AccuracyWarning,
+                stacklevel=3,
+            )
+        blank = state.new_full((len(inside),), torch.nan)
+        found.append(
+            Derivative(*(blank.masked_scatter(inside, v / unit) for v in (values, errors)))
+        )
+    return found
+
+
+def columns_of(solution: Solution, names: Sequence[str]) -> list[int]:
+    """The columns of a point that one or two names stand for."""
+    frame, fixed = solution.frame, solution.problem.get("parameters") or {}
+    if not 1 <= len(names) <= 2:
+        raise InputError(
+            f"a derivative takes one or two names, such as x1 or x1,t, not {len(names)}"
+        )
+    known = dict(zip("xyz"[: frame.dim] * (frame.dim <= 3), range(3), strict=False))
+    known |= {name: column for column, name in enumerate(frame.columns)}
+    for name in (name for name in names if name not in known):
+        if name in fixed:
+            raise InputError(
+                f"{name} has one value here; for a derivative in it, train over a range"
+            )
+        if str(name).lower() in map(str.lower, frame.ranges):
+            check_names([name], frame.ranges)
+        listed = (
+            frame.columns[: min(frame.dim, 3)]
+            + ["…"] * (frame.dim > 3)
+            + frame.columns[frame.dim :]
+        )
+        raise InputError(f"there is no derivative in {name!r:.50}; use {', '.join(listed)}")
+    return [known[name] for name in names]
+
+
+def column_label(frame: Frame, columns: Sequence[int]) -> str:
+    """Such as du_dx1 or d2u_dx1_dt."""
+    return "_d".join(["du" if len(columns) == 1 else "d2u", *(frame.columns[c] for c in columns)])
+
+
+def _differentiated(value: Value, state: Tensor, columns: list[int]) -> Tensor:
+    """[N] in the units of the states."""
+    parts = [state.new_zeros(0)]
+    with torch.inference_mode(False), torch.enable_grad():
+        for part in state.split(_CHUNK // 4) if len(state) else ():
+            result = value(part := part.clone().requires_grad_())
+            for column in columns:
+                if not result.requires_grad:
+                    result = torch.zeros_like(result)
+                    break
+                options: Any = {"create_graph": True, "materialize_grads": True}
+                result = torch.autograd.grad(result.sum(), part, **options)[0][:, column]
+            parts.append(result.detach())
+    return torch.cat(parts)
+
+
+class _Doubts:
+    """What is known of the error around N states. Without its problem, only its usual size is."""
+
+    def __init__(
+        self, solution: Solution, scaled: ScaledProblem | None, size: float, state: Tensor
+    ) -> None:
+        summary, frame, self._frame = solution.summary, solution.frame, solution.frame
+        error = None if "estimate_doubt" in summary else summary.get("estimated_error")
+        self.usual = math.nan if error is None else size * max(error, 1e-13)
+        lengths = frame.reach.to(state).repeat(len(state), 1)
+        for column, (low, high) in enumerate(frame.ranges.values(), frame.moving):
+            if is_wide((low, high)):
+                here = frame.to_user(state)[:, column] * math.log(high / low) / 2
+                lengths[:, column] = here / frame.unit[column]
+        self._misfit, self._depth = torch.zeros_like(state[:, 0]), torch.ones_like(state[:, 0])
+        self._waves = _WAVES / lengths
+        if scaled is None or scaled.equation.conducts_nonlinearly or not len(state):
+            return
+        self._waves[:, : frame.dim] = _WAVES / local_lengths(scaled).to(state)
+        # Features and cells that are graded towards a corner follow u only so far into it.
+        member, model = solution.stated()[0].at(**middles(frame.ranges)), declared(solution.model)
+        graded = not model.bases or any(basis.harmonic for basis in model.bases)
+        self._corners = member.scaled.singular_points[: None if graded else 0].to(state)
+        with torch.no_grad():
+            for rows in torch.arange(len(state), device=state.device).split(
+                _CHUNK // frame.dim + 1
+            ):
+                self._inspect(scaled, solution.value, state[rows], rows)
+
+    def error(self, columns: list[int]) -> Tensor:
+        """[N] of the derivative in these columns of the states."""
+        across = sum(column < self._frame.dim for column in columns)
+        others = [column for column in columns if column >= self._frame.dim]
+        at_wall = self._misfit / self._depth**across * self._waves[:, others].prod(1)
+        return self.usual * self._waves[:, columns].prod(1) + at_wall
+
+    def _inspect(self, scaled: ScaledProblem, value: Value, state: Tensor, rows: Tensor) -> None:
+        frame, generator = scaled.frame, make_generator(0, "neighbours", device=state.device)
+        x, lengths = frame.position(state), local_lengths(scaled).to(state)
+        # At the point itself the residual may pass through 0, or straddle two of a model's cells.
+        near = state.repeat(_NEIGHBOURS, 1)
+        moved = frame.position(near) + 0.01 * lengths * normal(generator, len(near), frame.dim)
+        near = frame.moved(near, moved).where(scaled.domain.distance(moved)[:, None] < 0, near)
+        if scaled.timed:
+            frame.time(near).clamp_min_(1e-6)
+        residual = _residual(scaled, value, near).view(_NEIGHBOURS, -1).median(0).values
+        rate = 1.5 * residual / self.usual
+        spreading = scaled.volatility(state).deviation.square().expand_as(x) / 2
+        spreading = spreading.maximum(
+            1e-2 * scaled.volatility(scaled.probes).deviation.square().mean(0).to(x)
+        )
+        waves = self._waves[rows]
+        waves[:, : frame.dim] = frame.position(waves).maximum(
+            (rate[:, None] / spreading).sqrt().nan_to_num(0, 0)
+        )
+        if scaled.timed:
+            waves[:, frame.dim] = frame.time(waves).maximum(rate)
+        self._waves[rows] = waves
+        if not scaled.support.has_walls:
+            return
+        # A wall's misfit leaves no residual, and fades over its distance.
+        wall = frame.moved(state, scaled.domain.project(x).point)
+        held, data, _ = scaled.walls.condition(wall)
+        misfit, floor = held * (value(wall) - data).abs(), float(lengths.min()) / 30
+        depth = scaled.domain.distance(x).abs().clamp_min(floor)
+        if len(self._corners):
+            gap = torch.cdist(x, self._corners, compute_mode="donot_use_mm_for_euclid_dist").amin(1)
+            misfit, depth = misfit + self.usual * (gap < floor), depth.minimum(gap + 1e-9)
+        self._misfit[rows], self._depth[rows] = misfit, depth
+
+
+def _residual(scaled: ScaledProblem, value: Value, state: Tensor) -> Tensor:
+    """[N] its size. Where u touches an obstacle, it should be the obstacle's own."""
+    step = Cubature().step(scaled, state, make_generator(0, "rows", device=state.device))
+    rows = Residuals(scaled, step, value.level)
+    values = Value(value.model, 0.0, value.spread)(rows.states.flatten(0, 1))
+    errors = rows.going_on(values.view(len(state), -1))
+    if scaled.equation.obstacle is not None:
+        errors = errors.abs().minimum((errors - rows.of_obstacle).abs())
+    return errors.abs() / step.elapsed

@@ -1,0 +1,192 @@
+"""Choose the members of a family one by one, along the parameters that still change u most."""
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from fktorch.errors import InputError, TrainingError
+from fktorch.models.members import MOST_DEGREE, Members, leja, unstretched
+from fktorch.models.solution import Solution
+from fktorch.problems.parameters import is_wide, spelled
+from fktorch.problems.problem import Problem
+from fktorch.randomness import make_generator
+
+Degrees = tuple[int, ...]
+#: The keys of a boundary part that multiply u.
+_FACTORS = ("robin", "convection")
+
+
+class MemberSearch:
+    """The dimension-adaptive sparse grid of Gerstner and Griebel (2003).
+
+    A member's surplus is what the interpolant had missed of it. Those of the members that have no
+    successors yet stand for the error that is left.
+
+    Attributes:
+        size: The root mean square of u over the family.
+    """
+
+    def __init__(self, problem: Problem, solve: Callable[[Problem], Solution]) -> None:
+        self.problem, self._solve, self.frame = problem, solve, problem.scaled.frame
+        self._poles = [_pole(problem, name) for name in problem.ranges]
+        support = problem.scaled.support
+        self._states = support.sample(2048, make_generator(0, "members"))
+        self._solved: dict[Degrees, Solution] = {}
+        self._columns: list[Tensor] = []
+        self._surplus: dict[Degrees, float] = {}
+        self._missed = 0.0
+        self.add((0,) * len(self._poles))
+
+    def __len__(self) -> int:
+        return len(self._solved)
+
+    def add(self, degrees: Degrees) -> None:
+        solution, values = self._member([leja()[n] for n in degrees])
+        self._surplus[degrees] = (
+            self._miss([leja()[n] for n in degrees], values) if self else math.inf
+        )
+        self._solved[degrees] = solution
+        self._columns.append(values)
+        self.size = _rms(self._interpolated(self._states)) or 1.0
+
+    def check(self) -> None:
+        """Solve one member off the grid, since surpluses can be small by chance."""
+        z = [
+            0.87 * (-1) ** axis * (1 - 0.3 * (axis * 0.618 % 1)) for axis in range(len(self._poles))
+        ]
+        self._missed = self._miss(z, self._member(z)[1])
+
+    def next(self) -> Degrees | None:
+        """The member to solve next; None if none promises more than the members' own error."""
+        promises = {d: self._promise(d) for d in self._open()}
+        best = max(promises, key=lambda degrees: (promises[degrees], -sum(degrees)), default=None)
+        return best if best and promises[best] > max(self._own()[0], 1e-9) * self.size else None
+
+    def estimate(self) -> tuple[float, float, str | None]:
+        """The relative error, the most that it should be, and any doubt of that."""
+        (own, most), count = self._own(), len(self._poles)
+        ends = {lower for degrees in self._open() for lower in _lower(degrees)}
+        # An end that has a successor along the same axis is no end of that axis.
+        ends = {d for d in ends if not any(d in _lower(o) for o in self._solved)} or ends
+        ends |= {d for d in self._solved if max(d) == MOST_DEGREE}
+        left = math.hypot(*(self._tail(degrees) for degrees in ends)) / self.size
+        missed = self._missed / self.size
+        concerns = (
+            f"the member at {spelled(self._values(d))} is in doubt, as {text}"
+            for d, solution in self._solved.items()
+            if (text := _doubt(solution))
+        )
+        doubt = next(concerns, None)
+        if any(
+            tuple(2 * (n == axis) for n in range(count)) not in self._solved
+            for axis in range(count)
+        ):
+            doubt = "there was no time for three members along each parameter"
+            left = min(left, 1.0)
+        return math.hypot(own, max(left / 4, missed / 2)), most + max(left, 2 * missed), doubt
+
+    def model(self, estimate: tuple[float, float, str | None] | tuple[()] = ()) -> Members:
+        solutions = self._solved.values()
+        parts = [s.value for s in solutions], [s.frame for s in solutions], list(self._solved)
+        return Members(self.frame, *parts, self._poles, estimate)
+
+    def _open(self) -> list[Degrees]:
+        """The members that could come next."""
+        raised = dict.fromkeys(
+            (*d[:axis], d[axis] + 1, *d[axis + 1 :]) for d in self._solved for axis in range(len(d))
+        )
+        new = (d for d in raised if d not in self._solved and max(d) <= MOST_DEGREE)
+        return [d for d in new if all(lower in self._solved for lower in _lower(d))]
+
+    def _promise(self, degrees: Degrees) -> float:
+        """What its surplus may be. Both ends of each range are solved in any case."""
+        if sum(degrees) == max(degrees) <= 2:
+            return math.inf
+        if sum(degrees) == 2:  # u may depend on a product of two alone.
+            return max(min(self._surplus[d] for d in _lower(degrees)), 1e-3 * self.size)
+        return min(self._tail(lower) for lower in _lower(degrees))
+
+    def _tail(self, degrees: Degrees) -> float:
+        """Its surplus or, as that may be small by symmetry, a share of the one before it."""
+        before = [self._surplus[d] for d in _lower(degrees) if sum(d)]
+        own = self._surplus[degrees]
+        exact = own < 3 * max(self._own()[0], 1e-9) * self.size and max(degrees) != 2
+        return own if exact else max(own, 0.03 * min(before, default=0))
+
+    def _own(self) -> tuple[float, float]:
+        """The members' own errors, as shares of the family's size."""
+        rows = []
+        for solution, values in zip(self._solved.values(), self._columns, strict=True):
+            summary, share = solution.summary, _rms(values) / self.size
+            high = summary.get("estimated_error_interval", [0, 0])[1]
+            rows.append([(summary["estimated_error"] or 0) * share, high * share])
+        usual, most = self._states.new_tensor(rows).T
+        return _rms(usual), 1.5 * _rms(most)
+
+    def _values(self, degrees: Degrees) -> dict[str, float]:
+        return self._named([leja()[n] for n in degrees])
+
+    def _named(self, z: list[float]) -> dict[str, float]:
+        pairs = zip(self.frame.ranges.items(), map(unstretched, z, self._poles), strict=True)
+        return {
+            name: min(max(low + (high - low) * (state + 1) / 2, low), high)
+            for (name, (low, high)), state in pairs
+        }
+
+    def _member(self, z: list[float]) -> tuple[Solution, Tensor]:
+        """Its solution, and [N] its values at the sampled places."""
+        try:
+            solution = self._solve(self.problem.at(**self._named(z)))
+        except (InputError, TrainingError) as error:
+            raise type(error)(f"at {spelled(self._named(z))}: {error}") from None
+        points = self.frame.to_user(self._states)[:, : self.frame.moving]
+        with torch.no_grad():
+            return solution, solution.value(solution.frame.to_state(points))
+
+    def _miss(self, z: list[float], values: Tensor) -> float:
+        states = self._states.clone()
+        self.frame.parameters(states).copy_(states.new_tensor([*map(unstretched, z, self._poles)]))
+        return _rms(values - self._interpolated(states))
+
+    def _interpolated(self, states: Tensor) -> Tensor:
+        return (self.model().weights(states) * torch.stack(self._columns, 1)).sum(1)
+
+
+def expected_members(problem: Problem) -> int:
+    """About how many a few digits take. u is linear in most data, but not in a coefficient."""
+    factors = sum(_multiplies(problem, name) for name in problem.ranges)
+    return 2 + 3 * (len(problem.ranges) - factors) + factors * (2 + 3 * len(problem.ranges)) + 2
+
+
+def _multiplies(problem: Problem, name: str) -> bool:
+    """Whether the parameter stands in a coefficient of the equation or of a wall's condition."""
+    medium, keys = problem.medium, ("conductivity", "capacity", "absorption")
+    fields = [problem.diffusion.field, problem.drift]
+    fields += [
+        part.fields[k] for part in problem.boundary.parts for k in _FACTORS if k in part.fields
+    ]
+    return any(name in reads for reads in [*map(medium.reads, keys), *(f.reads for f in fields)])
+
+
+def _pole(problem: Problem, name: str) -> float | None:
+    """u has poles at negative values of a coefficient, which a logarithm moves far away."""
+    low, high = problem.ranges[name]
+    if not _multiplies(problem, name) or not (is_wide((low, high)) or low == 0):
+        return None
+    shift = 0.02 * high if low < 1e-6 * high else 0.0
+    return -(2 * shift + low + high) / (high - low)
+
+
+def _doubt(solution: Solution) -> str | None:
+    unmeasured = solution.summary["estimated_error"] is None
+    return solution.summary.get("estimate_doubt") or "it has no estimate" * unmeasured
+
+
+def _lower(degrees: Degrees) -> list[Degrees]:
+    return [(*degrees[:a], n - 1, *degrees[a + 1 :]) for a, n in enumerate(degrees) if n]
+
+
+def _rms(values: Tensor) -> float:
+    return float(values.square().mean().sqrt())

@@ -1,0 +1,105 @@
+"""Which families are solved member by member, and how the time is shared among those."""
+
+import math
+import time
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+from fktorch.errors import AccuracyWarning, InputError
+from fktorch.models.members import Members
+from fktorch.models.solution import Solution
+from fktorch.models.value import Value
+from fktorch.problems.problem import Problem
+from fktorch.problems.scaled import SMOOTH_TERMS, TERMS
+from fktorch.training.fitting.members import MemberSearch, expected_members
+from fktorch.training.fitting.recipe import Recipe
+from fktorch.training.planning.request import Request
+from fktorch.training.planning.trials import Trials
+from fktorch.walks.increments import Increments
+
+#: Plans and trains a problem with no ranges.
+Solver = Callable[[Request], Solution]
+#: A member's error estimate and its Trainer take about this many seconds beyond its limit.
+_OVERHEAD = 0.5
+#: An error below this is not worth a second search.
+_ENOUGH = 1e-5
+
+
+def needs_members(request: Request) -> bool:
+    """Whether it is a family with a term that no fit over all of it can take."""
+    problem = request.problem
+    rough = [TERMS[term] for term in problem.scaled.terms if term not in SMOOTH_TERMS]
+    if not problem.ranges or not (rough or request.asked["update"] == "energy"):
+        return isinstance(request.module, Members)
+    chosen = [name for name in ("model", "degree", "stepper") if request.asked[name] is not None]
+    if chosen := chosen + ["exits"] * bool(request.limits["exits"]):
+        raise InputError(
+            f"a family with {(*rough, 'the energy update')[0]} is solved member by member, each "
+            f"with its own choices; leave out {chosen[0]}, or give each parameter one value"
+        )
+    return True
+
+
+def suits_members(request: Request) -> bool:
+    """Whether each member has fits that beat a network: those of a bounded domain up to 3-D."""
+    problem, asked = request.problem, request.asked
+    free = all(asked[name] is None for name in ("model", "degree", "stepper", "update"))
+    free &= not (request.limits["steps"] or request.limits["exits"])
+    small = problem.domain.bounded and problem.dim <= 3 and problem.obstacle is None
+    return free and small and 0 < len(problem.ranges) <= 6
+
+
+def by_members(request: Request, trials: Trials, solver: Solver) -> tuple[Recipe, float]:
+    """Solve members until the goal is met or the time is up. Returns about the error too."""
+    if request.module is not None:
+        raise InputError("a family of members cannot be trained further; solve it again")
+    started, count = time.perf_counter(), expected_members(request.problem)
+    best = _search(request, trials, solver, count)
+    # Where the members' own errors ended the search, fewer and better ones fill the time.
+    spent, left = (
+        time.perf_counter() - started,
+        trials.started + trials.seconds - time.perf_counter(),
+    )
+    if trials.timed and left > 1.5 * spent and best.estimate[1] > max(trials.tol or 0, _ENOUGH):
+        again = _search(request, trials, solver, len(best.values) + 3)
+        best = min(best, again, key=lambda model: (bool(model.estimate[2]), model.estimate[1]))
+    return _recipe(best), math.inf if best.estimate[2] else best.estimate[0]
+
+
+def _search(request: Request, trials: Trials, solver: Solver, count: float) -> Members:
+    """With the time that is left, in shares for about `count` members."""
+    problem, deadline, laps = request.problem, trials.started + trials.seconds, list[float]()
+    each = max(
+        0.5, (deadline - time.perf_counter()) / max(count, 2 * len(problem.ranges) + 2) - _OVERHEAD
+    )
+
+    def solve(member: Problem) -> Solution:
+        started = time.perf_counter()
+        limits: Any = request.limits | {"seconds": each if trials.timed else None}
+        limits["tol"] = trials.tol and trials.tol / 3
+        with warnings.catch_warnings():  # The family's estimate tells of its members' faults.
+            warnings.simplefilter("ignore", AccuracyWarning)
+            asked = request.asked["update"], trials.seed
+            solution = solver(Request(member, None, None, None, *asked, None, **limits))
+        laps.append(time.perf_counter() - started)
+        return solution
+
+    search = MemberSearch(problem, solve)
+    while degrees := search.next():
+        # One lap is kept for the check. Too few members are of no use, so those may run late.
+        late = time.perf_counter() + 2 * sum(laps) / len(laps) > deadline
+        spent = late if trials.timed else len(search) >= 2 * count
+        if spent and len(search) > 2 * len(problem.ranges):
+            break
+        search.add(degrees)
+        error, high, doubt = search.estimate()
+        trials.note(_recipe(model := search.model()), "error", error, Value(model))
+        if high <= (trials.tol or 0) / 2 and not doubt:
+            break
+    search.check()
+    return search.model(search.estimate())
+
+
+def _recipe(model: Members) -> Recipe:
+    return Recipe(model, Increments(), 1, 1, steps=1, update="members")
