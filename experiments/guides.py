@@ -8,12 +8,14 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
 from matplotlib.figure import Figure
 from matplotlib.patches import Circle
 from PIL import Image
 
 import fktorch as fk
 from experiments import guide_references as references
+from experiments.benchmarks.closed_forms import down_and_out
 from experiments.gallery import PROBLEMS, read_options, train
 
 
@@ -112,6 +114,35 @@ def allen_cahn(options: argparse.Namespace) -> None:
     save(figure, options.figures / "guide-allen-cahn.png")
 
 
+def call_family(options: argparse.Namespace) -> None:
+    solution = train("call-family", {}, options)
+    prices = torch.linspace(90, 130, 161, dtype=torch.float64, requires_grad=True)
+    figure = Figure((9.6, 3.0), layout="constrained")
+    panels = figure.subplots(1, 3)
+    for sigma in (0.1, 0.25, 0.4):
+        points = torch.column_stack([prices, prices.new_tensor([0.5, sigma, 0.05]).repeat(161, 1)])
+        exact = down_and_out(*points.T)
+        for order, axes in enumerate(panels):
+            found = (
+                fk.derivative(solution, points, *["x1"] * order).value
+                if order
+                else solution(points)
+            )
+            axes.plot(prices.detach(), found.detach(), label=f"σ = {sigma}")
+            axes.plot(prices.detach()[::10], exact.detach()[::10], "k.", markersize=4)
+            exact = torch.autograd.grad(exact.sum(), prices, create_graph=True)[0]
+    for axes, label in zip(panels, ("Price", "Delta", "Gamma"), strict=True):
+        axes.set(xlabel="Asset", ylabel=label)
+    panels[0].legend()
+    save(figure, options.figures / "guide-call-family.png")
+
+
+def own_picture(name: str, options: argparse.Namespace) -> None:
+    """`experiments.benchmarks.families` has the references."""
+    train(name, {}, options)
+    copy_picture(name, options)
+
+
 def compare(
     name: str,
     solution: fk.Solution,
@@ -157,6 +188,8 @@ GUIDES = {
     "narrow-escape": narrow_escape,
     "barrier-basket": barrier_basket,
     "allen-cahn": allen_cahn,
+    "call-family": call_family,
+    **{name: partial(own_picture, name) for name in ("american-put", "american-basket", "fin")},
     **{name: partial(solid, name) for name in ("heat-sink", "chip", "cube-capacitance")},
 }
 

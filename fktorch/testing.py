@@ -66,7 +66,9 @@ _CASES: dict[str, dict[str, Any]] = {
     },
 }
 #: The shares of u that serve as controls, where they are not both 1 and ½.
-_SHARES = {"nonlinear": (1.0,), "flux": (1.0,), "conormal": (1.0,)}
+_SHARES: dict[str, tuple[float, ...]] = dict.fromkeys(
+    ("nonlinear", "flux", "conormal", "obstacle"), (1.0,)
+)
 _SHARES |= dict.fromkeys(("materials", "jumping-conductivity", "infinity"), (0.5,))
 
 

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from fktorch.errors import AccuracyWarning, InputError
 from fktorch.estimators.residuals import Residuals
@@ -174,7 +175,7 @@ class _Doubts:
         moved = frame.position(near) + 0.01 * lengths * normal(generator, len(near), frame.dim)
         near = frame.moved(near, moved).where(scaled.domain.distance(moved)[:, None] < 0, near)
         if scaled.timed:
-            frame.time(near).clamp_min_(1e-6)
+            frame.time(near).clamp_min_(1e-4)
         residual = _residual(scaled, value, near).view(_NEIGHBOURS, -1).median(0).values
         rate = 1.5 * residual / self.usual
         spreading = scaled.volatility(state).deviation.square().expand_as(x) / 2
@@ -191,8 +192,10 @@ class _Doubts:
         if not scaled.support.has_walls:
             return
         # A wall's misfit leaves no residual, and fades over its distance.
-        wall = frame.moved(state, scaled.domain.project(x).point)
-        held, data, _ = scaled.walls.condition(wall)
+        foot, outward = scaled.domain.project(x)
+        held, data, _ = scaled.walls.condition(wall := frame.moved(state, foot))
+        held = held & ~scaled.is_idle(wall, outward)
+        held &= (foot - x).norm(dim=1) < 0.2 * lengths.min()
         misfit, floor = held * (value(wall) - data).abs(), float(lengths.min()) / 30
         depth = scaled.domain.distance(x).abs().clamp_min(floor)
         if len(self._corners):
@@ -203,7 +206,10 @@ class _Doubts:
 
 def _residual(scaled: ScaledProblem, value: Value, state: Tensor) -> Tensor:
     """[N] its size. Where u touches an obstacle, it should be the obstacle's own."""
-    step = Cubature().step(scaled, state, make_generator(0, "rows", device=state.device))
+    # Longer steps than training's, or the rounding of a fit whose terms cancel would count.
+    lengths = 15 * pad(local_lengths(scaled), (0, state.shape[1] - scaled.dim), value=1.0)
+    generator = make_generator(0, "rows", device=state.device)
+    step = Cubature().step(scaled, state, generator, None, lengths.to(state).expand_as(state))
     rows = Residuals(scaled, step, value.level)
     values = Value(value.model, 0.0, value.spread)(rows.states.flatten(0, 1))
     errors = rows.going_on(values.view(len(state), -1))

@@ -12,7 +12,7 @@ from fktorch.errors import InputError, check_choice, check_positive
 from fktorch.geometry.vectors import length
 from fktorch.problems.diffusion import Volatility
 from fktorch.problems.knots import BRACKET
-from fktorch.problems.scaled import SMOOTH_TERMS, TERMS, ScaledProblem
+from fktorch.problems.scaled import TERMS, ScaledProblem
 from fktorch.problems.scales import crossing_time, slowness
 from fktorch.randomness import normal
 from fktorch.walks import hits
@@ -90,12 +90,6 @@ class Euler(Stepper):
                 )
         if self.dt and scaled.timed and self.dt > scaled.dt_unit:
             return f"dt = {self.dt:g} is longer than the horizon, {scaled.dt_unit:g}"
-        rough = [TERMS[term] for term in scaled.terms if term not in SMOOTH_TERMS]
-        if rough and scaled.frame.ranges:
-            return (
-                f"Euler steps cannot do ranges of parameters together with {rough[0]}; leave the "
-                "model, the stepper and the update to their defaults"
-            )
         uneven = UNEVEN_JUMPS if scaled.jump_planes is None else None
         return super().refusal(scaled) or uneven or escape_refusal(scaled)
 

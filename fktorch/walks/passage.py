@@ -71,6 +71,7 @@ class InterfacePassage(Passage):
         generator: Generator,
     ) -> None:
         assert scaled.interfaces is not None
+        self._scaled = scaled
         self._faces: Interfaces = scaled.interfaces
         faces, frame, count = self._faces, scaled.frame, len(state)
         self.start = frame.position(state).clone()

@@ -1,44 +1,4 @@
-import contextlib
-import io
-from typing import NamedTuple
-
-import numpy as np
 import pytest
-import torch
-
-from fktorch.cli.main import main
-
-
-class Outcome(NamedTuple):
-    code: int
-    out: str
-    err: str
-
-    @property
-    def header(self):
-        return self.out.splitlines()[0].split(",")
-
-    @property
-    def table(self):
-        return np.loadtxt(io.StringIO(self.out), delimiter=",", skiprows=1, ndmin=2)
-
-
-@pytest.fixture(scope="session")
-def fktorch():
-    """Runs the command in this process."""
-
-    def run(*arguments):
-        out, err, threads = io.StringIO(), io.StringIO(), torch.get_num_threads()
-        with (
-            contextlib.redirect_stdout(out),
-            contextlib.redirect_stderr(err),
-            pytest.raises(SystemExit) as stop,
-        ):
-            main([str(argument) for argument in arguments])
-        torch.set_num_threads(threads)
-        return Outcome(stop.value.code, out.getvalue(), err.getvalue())
-
-    return run
 
 
 @pytest.fixture(scope="session")

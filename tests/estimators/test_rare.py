@@ -70,7 +70,7 @@ def test_each_of_many_sources_counts():
 
 def test_a_diffusion_that_vanishes_on_a_flux_wall_is_warned_of():
     time = {"horizon": 0.1, "initial": "x"}
-    problem = fk.Problem(LINE, 0, {"flux": 0}, diffusion="x", drift=[0.3], time=time)
+    problem = fk.Problem(LINE, 0, {"flux": 0}, diffusion="sqrt(abs(x))", drift=[0.3], time=time)
     with pytest.warns(fk.AccuracyWarning, match="diffusion vanishes"):
         fk.monte_carlo(problem, [0.1, 0.1], 10)
 

@@ -43,7 +43,9 @@ def test_a_newer_format_is_refused(saved):
     content = read_checkpoint(saved)
     content[KEY]["format"] = FORMAT + 1
     torch.save(content, saved)
-    with pytest.raises(fk.InputError, match=r"u\.ckpt has checkpoint format 2.*upgrade"):
+    with pytest.raises(
+        fk.InputError, match=rf"u\.ckpt has checkpoint format {FORMAT + 1}.*upgrade"
+    ):
         fk.load(saved)
 
 

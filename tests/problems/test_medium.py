@@ -69,7 +69,7 @@ def test_the_first_material_wins_and_inherits_the_rest():
             "name 'a' is already that of boundary part 1",
         ),
         ({"infinity": 0}, "the domain is bounded"),
-        ({"domain": OUTSIDE, "infinity": "x"}, "one number"),
+        ({"domain": OUTSIDE, "infinity": "x"}, "must be a constant"),
         ({"domain": OUTSIDE, "infinity": 1, "absorption": 1}, "fades to 0"),
         ({"domain": OUTSIDE, "region": fk.Ball(0, 2, dim=3)}, "give `infinity`"),
         ({"domain": fk.Space(2) - SQUARE, "infinity": 0}, "below 3 dimensions"),

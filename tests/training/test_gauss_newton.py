@@ -150,7 +150,7 @@ KINKED = fk.load_problem(PROBLEMS / "down-and-out-call.yaml")
         (WAVE, {"model": fk.MLP(WAVE, 4)}, "SOAP"),
         (WAVE, {"update": "soap"}, "SOAP"),
         (WAVE, {"update": "least-squares", "degree": 2}, "least-squares"),
-        (KINKED, {}, "SOAP"),
+        (KINKED, {}, "Gauss-Newton"),
         (fk.load_problem(PROBLEMS / "hjb.yaml"), {}, "SOAP"),
     ],
 )

@@ -36,8 +36,11 @@ class MemberSearch:
         self._solved: dict[Degrees, Solution] = {}
         self._columns: list[Tensor] = []
         self._surplus: dict[Degrees, float] = {}
-        self._missed = 0.0
         self.add((0,) * len(self._poles))
+        # Surpluses can be small by chance, so one member off the grid checks them.
+        axes = range(len(self._poles))
+        z = [0.87 * (-1) ** axis * (1 - 0.3 * (axis * 0.618 % 1)) for axis in axes]
+        self._check = z, self._member(z)[1]
 
     def __len__(self) -> int:
         return len(self._solved)
@@ -50,13 +53,6 @@ class MemberSearch:
         self._solved[degrees] = solution
         self._columns.append(values)
         self.size = _rms(self._interpolated(self._states)) or 1.0
-
-    def check(self) -> None:
-        """Solve one member off the grid, since surpluses can be small by chance."""
-        z = [
-            0.87 * (-1) ** axis * (1 - 0.3 * (axis * 0.618 % 1)) for axis in range(len(self._poles))
-        ]
-        self._missed = self._miss(z, self._member(z)[1])
 
     def next(self) -> Degrees | None:
         """The member to solve next; None if none promises more than the members' own error."""
@@ -72,7 +68,7 @@ class MemberSearch:
         ends = {d for d in ends if not any(d in _lower(o) for o in self._solved)} or ends
         ends |= {d for d in self._solved if max(d) == MOST_DEGREE}
         left = math.hypot(*(self._tail(degrees) for degrees in ends)) / self.size
-        missed = self._missed / self.size
+        missed = self._miss(*self._check) / self.size
         concerns = (
             f"the member at {spelled(self._values(d))} is in doubt, as {text}"
             for d, solution in self._solved.items()

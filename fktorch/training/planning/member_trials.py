@@ -87,17 +87,16 @@ def _search(request: Request, trials: Trials, solver: Solver, count: float) -> M
 
     search = MemberSearch(problem, solve)
     while degrees := search.next():
-        # One lap is kept for the check. Too few members are of no use, so those may run late.
-        late = time.perf_counter() + 2 * sum(laps) / len(laps) > deadline
+        # Too few members are of no use, so those may run late.
+        late = time.perf_counter() + sum(laps) / len(laps) > deadline
         spent = late if trials.timed else len(search) >= 2 * count
         if spent and len(search) > 2 * len(problem.ranges):
             break
         search.add(degrees)
         error, high, doubt = search.estimate()
         trials.note(_recipe(model := search.model()), "error", error, Value(model))
-        if high <= (trials.tol or 0) / 2 and not doubt:
+        if high <= (trials.tol or 0) and not doubt:
             break
-    search.check()
     return search.model(search.estimate())
 
 

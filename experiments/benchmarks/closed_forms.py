@@ -1,4 +1,4 @@
-"""Option values by other methods: closed forms, a binomial tree and Heston's Fourier integral."""
+"""Values by other methods: closed forms, a series, a binomial tree and a Fourier integral."""
 
 import math
 
@@ -79,3 +79,19 @@ def heston(
     waves = np.exp(exponent / xi**2 + 1j * k * (math.log(price / strike) + r * t)).real
     integral = float((waves / (k**2 + 0.25)).sum()) * step / math.pi
     return price - math.sqrt(price * strike) * math.exp(-r * t / 2) * integral
+
+
+def fin(x: np.ndarray, h: float, k: float = 20, size: tuple = (0.05, 0.005)) -> np.ndarray:
+    """The temperatures [N] in a fin at positions [N, 2], by separation of variables."""
+    length, half = size[0], size[1] / 2
+    roots = np.pi * np.arange(400.0)
+    low, high = roots, roots + np.pi / 2
+    for _ in range(60):  # z·tan z is the Biot number
+        roots = (low + high) / 2
+        above = roots * np.tan(roots) > h * half / k
+        low, high = np.where(above, low, roots), np.where(above, roots, high)
+    waves, share = roots / half, 2 * np.sin(roots) / (roots + np.sin(roots) * np.cos(roots))
+    back = (k * waves - h) / (k * waves + h)
+    along = np.exp(-waves * x[:, :1]) + back * np.exp(-waves * (2 * length - x[:, :1]))
+    along /= 1 + back * np.exp(-2 * waves * length)
+    return 20 + 80 * (share * along * np.cos(waves * (x[:, 1:] - half))).sum(1)
