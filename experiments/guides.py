@@ -189,7 +189,7 @@ GUIDES = {
     "barrier-basket": barrier_basket,
     "allen-cahn": allen_cahn,
     "call-family": call_family,
-    **{name: partial(own_picture, name) for name in ("american-put", "american-basket", "fin")},
+    **{name: partial(own_picture, name) for name in ("american-put", "american-basket")},
     **{name: partial(solid, name) for name in ("heat-sink", "chip", "cube-capacitance")},
 }
 

@@ -45,7 +45,7 @@ def test_a_string_rests_on_its_obstacle(string):
     touching = x[contact_share(STRING.scaled, string.value, x[:, None]) > 0.5]
     assert [touching.min(), touching.max()] == pytest.approx([-EDGE, EDGE], abs=0.03)
     assert string.measure()["max"].value == pytest.approx(0.5, abs=3e-3)
-    assert "touches the obstacle" in draw(string).get_suptitle()
+    assert any("touches the obstacle" in text.get_text() for text in draw(string).texts)
 
 
 def test_saved_and_exported_values_keep_above_the_obstacle(string, tmp_path):

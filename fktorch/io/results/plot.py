@@ -101,8 +101,9 @@ def draw(solution: Solution, exact: Field | None = None) -> Figure:
             left, bottom, across, up = box(0.2, row, _WALLS - 0.2)
             axes = figure.add_axes((left, bottom - 0.4 / height, across, up + 0.4 / height))
             draw_surface(axes, walls, on_walls[kind], levels, _COLOURS[kind])
-    touches = any(cut.contact is not None and (cut.contact > 0.5).any() for cut in cuts)
-    figure.suptitle(_title(view, touches), y=1 - 0.12 / height, parse_math=False, usetex=False)
+    if any(cut.contact is not None and (cut.contact > 0.5).any() for cut in cuts):
+        figure.text(0.01, 0.01, "Shaded: u touches the obstacle", fontsize="small")
+    figure.suptitle(_title(view), y=1 - 0.12 / height, parse_math=False, usetex=False)
     return figure
 
 
@@ -156,7 +157,7 @@ def _cut(view: View, axes: tuple[int, ...], exact: Field | None) -> Cut:
     return Cut(grid, distance.numpy(), arrays, None if contact is None else contact.numpy())
 
 
-def _title(view: View, touches: bool) -> str:
+def _title(view: View) -> str:
     given = str(view.solution.problem.get("name") or "Solution")
     name = "".join(letter if letter.isprintable() else " " for letter in given[:40])
     name += "…" * (len(given) > 40)
@@ -164,9 +165,7 @@ def _title(view: View, touches: bool) -> str:
         name += f" at t = {view.horizon:g}"
     parameters = view.solution.problem.get("parameters") or {}
     if shown := spelled(parameters | view.values):
-        name += f" ({shown[:60]}{'…' * (len(shown) > 60)})"
-    if touches:
-        name += "; shaded where u touches the obstacle"
+        name += f" ({shown[:40]}{'…' * (len(shown) > 40)})"
     summary, facts = view.solution.summary, []
     if (estimate := summary.get("estimated_error")) is not None:
         low, high = summary.get("estimated_error_interval") or (estimate, estimate)

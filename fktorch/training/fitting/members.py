@@ -105,11 +105,14 @@ class MemberSearch:
         return min(self._tail(lower) for lower in _lower(degrees))
 
     def _tail(self, degrees: Degrees) -> float:
-        """Its surplus or, as that may be small by symmetry, a share of the one before it."""
-        before = [self._surplus[d] for d in _lower(degrees) if sum(d)]
-        own = self._surplus[degrees]
-        exact = own < 3 * max(self._own()[0], 1e-9) * self.size and max(degrees) != 2
-        return own if exact else max(own, 0.03 * min(before, default=0))
+        """Its surplus or, as that of a third node is 0 where u is odd, what the others suggest."""
+        found, surplus = self._surplus[degrees], self._surplus
+        for axis in (axis for axis, degree in enumerate(degrees) if degree == 2):
+            first, third = (tuple(n * (a == axis) for a in range(len(degrees))) for n in (1, 3))
+            ratio = surplus[third] / (surplus[first] or math.inf) if third in surplus else 0.03
+            before = surplus[(*degrees[:axis], 1, *degrees[axis + 1 :])]
+            found = max(found, min(ratio, 1) * before)
+        return found
 
     def _own(self) -> tuple[float, float]:
         """The members' own errors, as shares of the family's size."""

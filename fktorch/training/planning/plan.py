@@ -91,6 +91,8 @@ class Plan:
             "update": module.update.label,
             "batch": self.recipe.batch_label(),
         }
+        if self.recipe.update == "members":
+            choices = dict.fromkeys(choices, module.update.label) | {"model": choices["model"]}
         module.notes = {"choices": choices, "settings": self.settings}
         module.budget.prelude = self.settings["trial_seconds"]
         return module
