@@ -212,7 +212,9 @@ def test_steps_make_no_tensor_on_the_default_device(stepper):
         assert model(pool.step().state).isfinite().all()
 
 
-@pytest.mark.parametrize("folder", ["tests/fixtures/format-1", "checkpoints"])
+@pytest.mark.parametrize(
+    "folder", ["tests/fixtures/format-1", "tests/fixtures/format-2", "checkpoints"]
+)
 def test_saved_solutions_give_the_values_of_their_day(folder):
     saved = sorted((ROOT / folder).glob("*.ckpt"))
     assert len(saved) >= 3

@@ -3,6 +3,7 @@
 import functools
 import inspect
 import os
+import re
 from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -120,15 +121,24 @@ def read_settings(given: list[str] | None, ranges: bool = False) -> dict[str, An
     found: dict[str, Any] = {}
     for setting in given or ():
         name, _, text = (part.strip() for part in setting.partition("="))
-        ranged = ranges and text.startswith("[") and text.endswith("]")
+        ends = re.fullmatch(r"\[([^,]+),([^,]+)\]", text) if ranges else None
         try:
-            value = [*map(float, text[1:-1].split(","))] if ranged else float(text)
-        except ValueError:
+            value = [*map(_number, ends.groups())] if ends else _number(text)
+        except InputError:
             form = "NAME=NUMBER" + " or NAME=[LOW,HIGH]" * ranges
             raise InputError(f"--set takes {form}, as in k=2.5, not {setting!r:.60}") from None
         if found.setdefault(name, value) is not value:
             raise InputError(f"--set gives {name} twice; keep one")
     return found
+
+
+def _number(text: str) -> float:
+    """A number, or a constant formula such as pi/3."""
+    from fktorch.problems.fields import fixed
+
+    if "[" in text:
+        raise InputError(text)
+    return fixed("--set", text, ())
 
 
 def several_processes(devices: int | None) -> bool:

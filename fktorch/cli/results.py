@@ -72,6 +72,8 @@ def calibrate(
 
     solution = load(checkpoint)
     points, measured, stderr, known = read_measurements(data, *_inputs(solution, values))
+    noise = "estimated from the fit, as no column is named stderr" if stderr is None else "stderr"
+    say(f"{len(measured)} values; known parameters: {', '.join(known) or 'none'}; noise: {noise}")
     found = calibrate(solution, points, measured, stderr, known=known)
     writer = csv.writer(sys.stdout, lineterminator="\n")
     writer.writerow(["parameter", "value", "stderr"])

@@ -15,7 +15,7 @@ from fktorch.geometry.vectors import format_point
 from fktorch.models.model import declared
 from fktorch.models.solution import Solution, check_is_solution
 from fktorch.problems.extent import as_points
-from fktorch.problems.parameters import check_names, spelled
+from fktorch.problems.parameters import check_names, out_of_range, spelled
 
 _Z = 1.959964
 #: A standard error of this share of half a range says little more than the range itself does.
@@ -68,12 +68,15 @@ def calibrate(
         )
     rows = torch.cat([places, frame.origin[frame.moving :].expand(count, -1)], 1)
     for name, given in known.items():
-        rows[:, frame.columns.index(name)] = _column(name, given, count)
+        rows[:, frame.columns.index(name)] = column = _column(name, given, count)
+        for end in column.aminmax():
+            if message := out_of_range(frame.ranges, {name: float(end)}):
+                raise InputError(message)
     if not (inside := solution.contains(rows)).all():
         row = int(inside.int().argmin())
         raise InputError(
-            f"row {row + 1}, at {format_point(places[row])}, lies outside the domain, its times or "
-            "a parameter's range; correct or remove it"
+            f"row {row + 1}, at {format_point(places[row])}, lies outside the domain or its "
+            "times; correct or remove it"
         )
 
     size = solution.summary.get("size") or float(measured.square().mean().sqrt())
@@ -101,7 +104,7 @@ def calibrate(
         place = spelled(dict(zip(names, there, strict=True)))
         _warn(f"the data fit about as well at {place}, which stderr does not show")
     for name, z, (low, high) in zip(names, minima.places[0].tolist(), ranges, strict=True):
-        if abs(z) > 1 - 1e-9:
+        if abs(z) > 1 - 1e-9 and names.index(name) not in vague:
             _warn(
                 f"the best fit lies on the edge of {name}'s range, {low:g} to {high:g}, so its "
                 "true value may lie beyond, and no stderr holds; train over a wider range"
@@ -116,6 +119,8 @@ def _unknowns(solution: Solution, known: Mapping[str, Any]) -> list[str]:
             "the solution has no parameter with a range, so there is nothing to calibrate; "
             "train it with one, as in `parameters: {k: [1, 5]}`"
         )
+    if fixed := [name for name in known if name in solution.problem["parameters"].keys() - ranges]:
+        raise InputError(f"{fixed[0]} had one value in training; leave it out of `known`")
     check_names(known, ranges)
     if not (names := [name for name in ranges if name not in known]):
         raise InputError(

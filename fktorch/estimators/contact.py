@@ -6,6 +6,8 @@ from torch import Tensor
 from fktorch.estimators.residuals import Residuals
 from fktorch.models.value import Value
 from fktorch.problems.scaled import ScaledProblem
+from fktorch.problems.scales import value_scale
+from fktorch.problems.smoothness import has_ridges
 from fktorch.randomness import make_generator
 from fktorch.walks.cubature import Cubature
 
@@ -24,5 +26,7 @@ def contact_share(scaled: ScaledProblem, value: Value, state: Tensor) -> Tensor:
     rows = Residuals(scaled, step, value.level)
     values = Value(value.model, 0.0, value.spread)(rows.states.flatten(0, 1)).view(len(state), -1)
     going, stopping = rows.losses(values, errors := rows.going_on(values))
+    if has_ridges(scaled):  # The ripples beside a sharp bend hide that jump.
+        return ((rows.of_obstacle < 0) & (stopping < 0.02 * value_scale(scaled)[1])).to(errors)
     touches = (rows.of_obstacle < 0) & (stopping < 0.2 * going.abs())
     return (errors / rows.of_obstacle).clamp(0, 1).where(touches, 0)

@@ -2,7 +2,7 @@
 
 The residual is the error's own second derivative, and its first lies between that and the error
 itself (the inequality of Landau and Kolmogorov). Nothing measures the error's change with a
-parameter, so that is taken to have a few waves across the range.
+parameter, unless the model has members, so that is taken to have a few waves across the range.
 """
 
 import math
@@ -62,10 +62,14 @@ def derivatives(
     with torch.no_grad():
         size = solution.summary.get("size") or float(answer(usual).square().mean().sqrt())
     doubts = _Doubts(solution, problem.scaled if whole else None, size, state)
-    found = []
+    found, coarser = [], declared(solution.model).coarser()
     for columns in orders:
         unit, label = float(frame.unit[columns].prod()), column_label(frame, columns)
         values, errors = _differentiated(answer, state, columns), doubts.error(columns)
+        if coarser is not None and max(columns) >= frame.moving:
+            # What the last members changed stands for what the next ones would.
+            other = _differentiated(Value(coarser, answer.level, answer.spread), state, columns)
+            errors = errors + (values - other).abs()
         typical = float(_differentiated(answer, usual, columns).abs().nanquantile(0.75))
         least = max(typical / 2, 1e-2 * size / float(frame.reach[columns].prod()))
         if count := int((~(errors <= _DOUBTFUL * values.abs().clamp_min(least))).sum()):

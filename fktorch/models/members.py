@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from fktorch.models.model import Float64Model, declared
+from fktorch.models.model import Accuracy, Float64Model, declared
 from fktorch.models.value import Value
 from fktorch.problems.frame import Frame
 
@@ -34,7 +34,7 @@ class Members(Float64Model):
             the lower ones must be there too.
         poles: For each parameter, None if the polynomial is in the parameter itself, or the state
             below −1 from which its logarithm is taken.
-        estimate: The relative error, the most that it should be, and any doubt of that.
+        accuracy: The fields of an `Accuracy`.
     """
 
     in_units = True
@@ -49,12 +49,12 @@ class Members(Float64Model):
         frames: Sequence[Frame],
         degrees: Sequence[Sequence[int]],
         poles: Sequence[float | None],
-        estimate: Sequence[Any] = (),
+        accuracy: Sequence[Any] | None = None,
     ) -> None:
         super().__init__()
         self.frame, self.frames, self.values = frame, list(frames), nn.ModuleList(values)
         self.degrees, self.poles = [list(row) for row in degrees], list(poles)
-        self.estimate = list(estimate)
+        self.accuracy = Accuracy(*accuracy) if accuracy else None
         self.continuous = all(declared(value.model).continuous for value in values)
         table = torch.tensor(self.degrees, device="cpu")
         nodes = frame.unit.new_tensor(leja()[: int(table.max()) + 1])
@@ -83,13 +83,27 @@ class Members(Float64Model):
         columns = zip(self.frame.parameters(state).unbind(1), self.poles, strict=True)
         return self._newton(torch.stack([stretched(*pair) for pair in columns], 1)) @ self.inverse
 
+    def coarser(self) -> "Members | None":
+        """Without the last two layers of members, since one may add nothing by symmetry."""
+        below = (self.table[:, None] <= self.table).all(2).sum(1) > 2
+        if not (kept := below.nonzero()[:, 0].tolist()):
+            return None
+        lists: Any = self.values, self.frames, self.degrees
+        values, frames, degrees = ([each[n] for n in kept] for each in lists)
+        return Members(self.frame, values, frames, degrees, self.poles).to(self.table.device)
+
     def label(self) -> str:
         first = declared(self.values[0].model).label()  # type: ignore[arg-type]
         return f"{len(self.values)} members, the first by {first}"
 
     def describe(self) -> dict[str, Any]:
-        own = {name: getattr(self, name) for name in ("degrees", "poles", "estimate")}
-        return {"kind": "members", **own}
+        accuracy = self.accuracy and list(self.accuracy)
+        return {
+            "kind": "members",
+            "degrees": self.degrees,
+            "poles": self.poles,
+            "accuracy": accuracy,
+        }
 
     def _newton(self, z: Tensor) -> Tensor:
         """[B, M] for each member, the product that is 0 at all the nodes before its own."""

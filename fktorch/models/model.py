@@ -1,7 +1,7 @@
 """What a value model declares to training."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 from torch import Tensor, nn
 
@@ -9,6 +9,14 @@ from fktorch.models.basis import Basis
 from fktorch.models.tangents import Tangent
 from fktorch.problems.scaled import ScaledProblem
 from fktorch.samplers.uniform import Sampler
+
+
+class Accuracy(NamedTuple):
+    """A relative error, the most that it should be, and why that is in doubt, if it is."""
+
+    error: float
+    most: float
+    doubt: str | None
 
 
 class Model(nn.Module):
@@ -22,8 +30,8 @@ class Model(nn.Module):
     smooth = False
     #: Whether its values are u itself. Otherwise, with no bases, they are scaled to the data.
     in_units = False
-    #: If its fit found them: its relative error, the most that that should be, and any doubt.
-    estimate: Sequence[Any] = ()
+    #: Its error, if its fit found that.
+    accuracy: Accuracy | None = None
 
     def refusal(self, scaled: ScaledProblem) -> str | None:
         """Why it does not fit this problem, if it does not."""
@@ -39,6 +47,10 @@ class Model(nn.Module):
 
     def second_fit(self) -> nn.Module | None:
         """A coarser fit of the same problem, if it keeps one to tell its errors by."""
+        return None
+
+    def coarser(self) -> nn.Module | None:
+        """The same with less detail in its parameters, if it can leave some out."""
         return None
 
     def flows(self, time: float | None) -> Tensor | None:

@@ -37,6 +37,10 @@ class Section(Model):
         quick = declared(self.model).at_places(self._whole(state))
         return quick and (lambda states: quick(self._whole(states)))
 
+    def coarser(self) -> "Section | None":
+        model = declared(self.model).coarser()
+        return None if model is None else Section(model, self.frame, self.values)
+
     def label(self) -> str:
         return declared(self.model).label()
 

@@ -15,7 +15,7 @@ from fktorch.models.model import declared
 from fktorch.models.value import Value
 from fktorch.problems.detail import describe_spot, fragility, is_unstable, poles_cover
 from fktorch.problems.problem import Problem
-from fktorch.problems.smoothness import is_smooth
+from fktorch.problems.smoothness import has_ridges, is_smooth
 from fktorch.training.fitting.pieces import has_pieces
 from fktorch.training.fitting.second_fit import by_rival, by_second_fit, may_resonate
 from fktorch.walks.defaults import FINER, for_validation
@@ -47,9 +47,13 @@ class Judge:
         With one round, only walks are tried.
         """
         scaled, (wanted, most), started = self.problem.scaled, seconds, time.perf_counter()
-        if known := declared(value.model).estimate:
+        if known := declared(value.model).accuracy:
             note = "from the members' own errors, and from what the others had missed of each"
-            return self._entries(ErrorEstimate(known[0], known[0] / 10, *known[1:]), note, True)
+            return self._entries(
+                ErrorEstimate(known.error, known.error / 10, known.most, known.doubt),
+                note,
+                fitted=True,
+            )
         if declared(value.model).second_fit() is not None:
             return self._entries(*by_rival(self.problem, value), fitted=True)
         blind = self._blindness(value)
@@ -82,6 +86,10 @@ class Judge:
         if not math.isfinite(estimate.high):
             doubt = doubt or "the model's residual is not finite"
             return {"estimate_note": f"no estimate was possible: {doubt}", "estimate_doubt": doubt}
+        if self.problem.obstacle is not None and has_ridges(self.problem.scaled):
+            doubt = (
+                doubt or "u may rest on a jump or a ridge of the obstacle, where walks miss much"
+            )
         if estimate.high > 2e-3 and is_unstable(self.problem.scaled):
             doubt = doubt or "the forcing magnifies misfits, and the problem may have no solution"
         entries = {

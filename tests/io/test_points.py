@@ -78,7 +78,7 @@ def test_time_one_dimension_and_many(read):
         ("x,y\n1,1e999\n", "line 2: '1e999'"),
         ("x,y\n1,10²\n", "line 2: '10²'"),
         ("x,y\n1,1_0\n", "line 2: '1_0'"),
-        ("x,y\n1,\n", "line 2: a coordinate is empty"),
+        ("x,y\n1,\n", "line 2: a needed cell is empty"),
         ("x,y\n1,2\n#N/A,3\n", "line 3: '#N/A'"),
         ("x,y\n0,5,1,5\n", "line 2.*semicolons"),
         ("x y u\n1 2 3\n1 3\n", "line 3.*2 columns, not 3"),

@@ -266,3 +266,21 @@ def test_a_surface_of_barrier_options():
     points = problem.scaled.frame.to_user(problem.scaled.support.sample(999, torch.Generator()))
     exact = down_and_out(*points.T)
     assert (solution(points) - exact).norm() < 0.01 * exact.norm()
+
+
+@pytest.mark.filterwarnings("ignore::fktorch.AccuracyWarning")
+@pytest.mark.parametrize(
+    "rise", ["5 * max(a + b - 1.5, 0)", "b + exp(-((a - 0.3) / 0.03)^2)", "b + sin(2 * pi * a)"]
+)
+def test_what_the_first_members_miss_is_found(rise):
+    ranges, u = {"a": [0, 1], "b": [0, 1]}, f"1 + x * ({rise})"
+    problem = fk.Problem(LINE, 0, u, parameters=ranges, exact=u)
+    summary = fk.solve(problem, update="energy", seconds=2.5).summary
+    assert summary["error"] < summary["estimated_error_interval"][1] + 1e-9
+
+
+def test_a_members_derivative_in_a_parameter_knows_its_error(members):
+    k = torch.logspace(-0.69, 0.69, 50).double()
+    with warnings.catch_warnings(action="ignore"):
+        value, error = fk.derivative(members, torch.stack([0 * k + 0.5, k, 0 * k + 2], 1), "k")
+    assert 0.02 < (value + 2 / (1 + k) ** 2).norm() / error.norm() < 2

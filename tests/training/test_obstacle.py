@@ -101,3 +101,8 @@ def test_an_american_put():
     problem = fk.load_problem(PROBLEMS / "american-put.yaml")
     solution = fk.solve(problem, update="gauss-newton", steps=70, estimate_seconds=1)
     assert solution([[36, 1], [30, 1]]).numpy() == pytest.approx(np.array([4.48668, 10]), rel=0.01)
+
+
+def test_the_estimate_is_in_doubt_on_a_ridge():
+    with pytest.warns(fk.AccuracyWarning, match="ridge of the obstacle"):
+        fk.solve(fk.Problem(LINE, 0, 0, obstacle="1 - 3 * abs(x)"), update="gauss-newton", steps=3)

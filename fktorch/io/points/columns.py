@@ -38,6 +38,7 @@ class Columns:
         self.dim, self.time, self.optional = dim, time, optional
         self.names = column_names(dim, time, others)
         self._others = {_plain(name): name for name in (*others, *optional)}
+        self._others |= {"ustderr": "stderr"} if "stderr" in optional else {}
         self._others |= {name.lower(): name for name in (*others, *optional)}
 
     def name_of(self, cell: str) -> str:

@@ -86,7 +86,7 @@ def _checked(cell: str, line: int) -> str:
     if simple is None or not math.isfinite(float(simple.replace(",", "."))):
         cause = f"{cell.strip()[:40]!r} is not a finite number"
         raise InputError(
-            f"line {line}: {cause if cell.strip() else 'a coordinate is empty'}; "
+            f"line {line}: {cause if cell.strip() else 'a needed cell is empty'}; "
             "write a plain number, or remove the row"
         )
     return simple

@@ -7,15 +7,18 @@ import torch
 from torch import Tensor
 
 from fktorch.errors import InputError, TrainingError
-from fktorch.models.members import MOST_DEGREE, Members, leja, unstretched
+from fktorch.models.members import MOST_DEGREE, Members, leja, stretched, unstretched
+from fktorch.models.model import Accuracy
 from fktorch.models.solution import Solution
 from fktorch.problems.parameters import is_wide, spelled
 from fktorch.problems.problem import Problem
 from fktorch.randomness import make_generator
+from fktorch.training.fitting.member_data import data_misses
 
 Degrees = tuple[int, ...]
 #: The keys of a boundary part that multiply u.
 _FACTORS = ("robin", "convection")
+_MOST_AUDITS = 3
 
 
 class MemberSearch:
@@ -40,7 +43,7 @@ class MemberSearch:
         # Surpluses can be small by chance, so one member off the grid checks them.
         axes = range(len(self._poles))
         z = [0.87 * (-1) ** axis * (1 - 0.3 * (axis * 0.618 % 1)) for axis in axes]
-        self._check = z, self._member(z)[1]
+        self._checks = [(z, self._member(z)[1])]
 
     def __len__(self) -> int:
         return len(self._solved)
@@ -58,17 +61,32 @@ class MemberSearch:
         """The member to solve next; None if none promises more than the members' own error."""
         promises = {d: self._promise(d) for d in self._open()}
         best = max(promises, key=lambda degrees: (promises[degrees], -sum(degrees)), default=None)
-        return best if best and promises[best] > max(self._own()[0], 1e-9) * self.size else None
+        floor, missed = max(self._own()[0], 1e-9) * self.size, max(self._misses()) * self.size
+        # Where the checks are missed by far more than any surplus promises, no direction is known.
+        if best and missed > 30 * max(promises[best], floor):
+            return min(promises, key=lambda degrees: sum(degrees) + max(degrees))
+        return best if best and promises[best] > floor else None
 
-    def estimate(self) -> tuple[float, float, str | None]:
-        """The relative error, the most that it should be, and any doubt of that."""
+    def audit(self) -> bool:
+        """Add a check where the polynomial follows the problem's data worst, if that is news."""
+        misses, states = data_misses(self.problem.scaled, self.model(), self._nodes())
+        if len(self._checks) > _MOST_AUDITS or misses.max() < max(3 * self.estimate().most, 1e-7):
+            return False
+        worst = zip(states[misses.argmax()], self._poles, strict=True)
+        z = [float(stretched(*pair)) for pair in worst]
+        if any(math.dist(z, other) < 0.02 for other, _ in self._checks):
+            return False
+        self._checks.append((z, self._member(z)[1]))
+        return True
+
+    def estimate(self) -> Accuracy:
         (own, most), count = self._own(), len(self._poles)
         ends = {lower for degrees in self._open() for lower in _lower(degrees)}
         # An end that has a successor along the same axis is no end of that axis.
         ends = {d for d in ends if not any(d in _lower(o) for o in self._solved)} or ends
         ends |= {d for d in self._solved if max(d) == MOST_DEGREE}
         left = math.hypot(*(self._tail(degrees) for degrees in ends)) / self.size
-        missed = self._miss(*self._check) / self.size
+        misses = self._misses()
         concerns = (
             f"the member at {spelled(self._values(d))} is in doubt, as {text}"
             for d, solution in self._solved.items()
@@ -81,12 +99,21 @@ class MemberSearch:
         ):
             doubt = "there was no time for three members along each parameter"
             left = min(left, 1.0)
-        return math.hypot(own, max(left / 4, missed / 2)), most + max(left, 2 * missed), doubt
+        error = math.hypot(own, max(left / 4, math.hypot(*misses) / len(misses) ** 0.5 / 2))
+        return Accuracy(error, most + max(left, 2 * max(misses)), doubt)
 
-    def model(self, estimate: tuple[float, float, str | None] | tuple[()] = ()) -> Members:
+    def model(self, accuracy: Accuracy | None = None) -> Members:
         solutions = self._solved.values()
         parts = [s.value for s in solutions], [s.frame for s in solutions], list(self._solved)
-        return Members(self.frame, *parts, self._poles, estimate)
+        return Members(self.frame, *parts, self._poles, accuracy)
+
+    def _misses(self) -> list[float]:
+        return [self._miss(*check) / self.size for check in self._checks]
+
+    def _nodes(self) -> Tensor:
+        """[M, P] the members' parameters, as states."""
+        rows = ([*map(unstretched, (leja()[n] for n in d), self._poles)] for d in self._solved)
+        return self._states.new_tensor(list(rows))
 
     def _open(self) -> list[Degrees]:
         """The members that could come next."""
@@ -174,7 +201,7 @@ def _pole(problem: Problem, name: str) -> float | None:
     low, high = problem.ranges[name]
     if not _multiplies(problem, name) or not (is_wide((low, high)) or low == 0):
         return None
-    shift = 0.02 * high if low < 1e-6 * high else 0.0
+    shift = 0.004 * high if low < 1e-6 * high else 0.0
     return -(2 * shift + low + high) / (high - low)
 
 

@@ -117,7 +117,9 @@ def _takes_cubature(request: Request) -> bool:
         return False
     # A kinked payoff has an unbounded residual, which one polynomial cannot follow.
     fitting = starts_smooth(scaled) or request.asked["model"] != "chebyshev"
-    return fitting and scaled.dim <= _MOST_DIMENSIONS and not scaled.open_ended
+    # With an obstacle, noisy steps do too badly to be the safer choice.
+    safe = not scaled.open_ended or request.problem.obstacle is not None
+    return fitting and scaled.dim <= _MOST_DIMENSIONS and safe
 
 
 def _on_walks(request: Request, trials: Trials, kind: str | None, model: Any) -> Recipe:

@@ -8,6 +8,7 @@ from typing import Any
 
 from fktorch.errors import AccuracyWarning, InputError
 from fktorch.models.members import Members
+from fktorch.models.model import Accuracy
 from fktorch.models.solution import Solution
 from fktorch.models.value import Value
 from fktorch.problems.problem import Problem
@@ -55,19 +56,19 @@ def by_members(request: Request, trials: Trials, solver: Solver) -> tuple[Recipe
     if request.module is not None:
         raise InputError("a family of members cannot be trained further; solve it again")
     started, count = time.perf_counter(), expected_members(request.problem)
-    best = _search(request, trials, solver, count)
+    model, accuracy = _search(request, trials, solver, count)
     # Where the members' own errors ended the search, fewer and better ones fill the time.
-    spent, left = (
-        time.perf_counter() - started,
-        trials.started + trials.seconds - time.perf_counter(),
-    )
-    if trials.timed and left > 1.5 * spent and best.estimate[1] > max(trials.tol or 0, _ENOUGH):
-        again = _search(request, trials, solver, len(best.values) + 3)
-        best = min(best, again, key=lambda model: (bool(model.estimate[2]), model.estimate[1]))
-    return _recipe(best), math.inf if best.estimate[2] else best.estimate[0]
+    now, goal = time.perf_counter(), max(trials.tol or 0, _ENOUGH)
+    spare = trials.timed and trials.started + trials.seconds - now > 1.5 * (now - started)
+    if spare and accuracy.most > goal:
+        found = (model, accuracy), _search(request, trials, solver, len(model.values) + 3)
+        model, accuracy = min(found, key=lambda pair: (bool(pair[1].doubt), pair[1].most))
+    return _recipe(model), math.inf if accuracy.doubt else accuracy.error
 
 
-def _search(request: Request, trials: Trials, solver: Solver, count: float) -> Members:
+def _search(
+    request: Request, trials: Trials, solver: Solver, count: float
+) -> tuple[Members, Accuracy]:
     """With the time that is left, in shares for about `count` members."""
     problem, deadline, laps = request.problem, trials.started + trials.seconds, list[float]()
     each = max(
@@ -80,24 +81,28 @@ def _search(request: Request, trials: Trials, solver: Solver, count: float) -> M
         limits["tol"] = trials.tol and trials.tol / 3
         with warnings.catch_warnings():  # The family's estimate tells of its members' faults.
             warnings.simplefilter("ignore", AccuracyWarning)
-            asked = request.asked["update"], trials.seed
-            solution = solver(Request(member, None, None, None, *asked, None, **limits))
+            asked: Any = {name: request.asked[name] for name in ("model", "degree", "update")}
+            solution = solver(Request(member, stepper=None, seed=trials.seed, **asked, **limits))
         laps.append(time.perf_counter() - started)
         return solution
 
+    def is_spent() -> bool:
+        """One lap is kept for an audit. Too few members are of no use, so those may run late."""
+        late = time.perf_counter() + 2 * sum(laps) / len(laps) > deadline
+        return (late if trials.timed else len(search) >= 2 * count) and len(search) > 2 * len(
+            problem.ranges
+        )
+
     search = MemberSearch(problem, solve)
-    while degrees := search.next():
-        # Too few members are of no use, so those may run late.
-        late = time.perf_counter() + sum(laps) / len(laps) > deadline
-        spent = late if trials.timed else len(search) >= 2 * count
-        if spent and len(search) > 2 * len(problem.ranges):
-            break
-        search.add(degrees)
-        error, high, doubt = search.estimate()
-        trials.note(_recipe(model := search.model()), "error", error, Value(model))
-        if high <= (trials.tol or 0) and not doubt:
-            break
-    return search.model(search.estimate())
+    while True:
+        accuracy = search.estimate()
+        met = accuracy.most <= (trials.tol or 0) and not accuracy.doubt
+        if not (met or is_spent()) and (degrees := search.next()):
+            search.add(degrees)
+            model = search.model()
+            trials.note(_recipe(model), "error", search.estimate().error, Value(model))
+        elif not search.audit() or is_spent():
+            return search.model(accuracy := search.estimate()), accuracy
 
 
 def _recipe(model: Members) -> Recipe:

@@ -14,4 +14,4 @@ class TrainedMembers(Update):
     model: Any
 
     def step(self, batch: Transition, budget: Budget, optimizer: Any) -> None:
-        self.loss = self.model.estimate[0] ** 2
+        self.loss = self.model.accuracy.error**2
