@@ -24,7 +24,7 @@ def contact_share(scaled: ScaledProblem, value: Value, state: Tensor) -> Tensor:
         scaled.frame.time(state).clamp_min_(1e-2)
     step = Cubature().step(scaled, state, make_generator(0, "rows", device=state.device))
     rows = Residuals(scaled, step, value.level)
-    values = Value(value.model, 0.0, value.spread)(rows.states.flatten(0, 1)).view(len(state), -1)
+    values = rows.values_of(value)
     going, stopping = rows.losses(values, errors := rows.going_on(values))
     if has_ridges(scaled):  # The ripples beside a sharp bend hide that jump.
         return ((rows.of_obstacle < 0) & (stopping < 0.02 * value_scale(scaled)[1])).to(errors)

@@ -158,6 +158,8 @@ class _Doubts:
         member, model = solution.stated()[0].at(**middles(frame.ranges)), declared(solution.model)
         graded = not model.bases or any(basis.harmonic for basis in model.bases)
         self._corners = member.scaled.singular_points[: None if graded else 0].to(state)
+        variance = scaled.volatility(scaled.probes).deviation.square().mean(0)
+        self._least_spreading = 1e-2 * variance.to(state)
         with torch.no_grad():
             for rows in torch.arange(len(state), device=state.device).split(
                 _CHUNK // frame.dim + 1
@@ -183,9 +185,7 @@ class _Doubts:
         residual = _residual(scaled, value, near).view(_NEIGHBOURS, -1).median(0).values
         rate = 1.5 * residual / self.usual
         spreading = scaled.volatility(state).deviation.square().expand_as(x) / 2
-        spreading = spreading.maximum(
-            1e-2 * scaled.volatility(scaled.probes).deviation.square().mean(0).to(x)
-        )
+        spreading = spreading.maximum(self._least_spreading)
         waves = self._waves[rows]
         waves[:, : frame.dim] = frame.position(waves).maximum(
             (rate[:, None] / spreading).sqrt().nan_to_num(0, 0)
@@ -215,8 +215,7 @@ def _residual(scaled: ScaledProblem, value: Value, state: Tensor) -> Tensor:
     generator = make_generator(0, "rows", device=state.device)
     step = Cubature().step(scaled, state, generator, None, lengths.to(state).expand_as(state))
     rows = Residuals(scaled, step, value.level)
-    values = Value(value.model, 0.0, value.spread)(rows.states.flatten(0, 1))
-    errors = rows.going_on(values.view(len(state), -1))
+    errors = rows.going_on(rows.values_of(value))
     if scaled.equation.obstacle is not None:
         errors = errors.abs().minimum((errors - rows.of_obstacle).abs())
     return errors.abs() / step.elapsed

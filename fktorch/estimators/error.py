@@ -71,7 +71,7 @@ class _Walker:
         rough: bool,
         stop: Stop,
     ) -> None:
-        self.scaled, self._generator, self._stop = scaled, generator, stop
+        self.scaled, self._generator, self.stop = scaled, generator, stop
         #: The share of the last walks' weight that came to an end.
         self.ended = 1.0
         self.control: Value | None = None
@@ -105,7 +105,7 @@ class _Walker:
 
     def __call__(self, starts: Tensor, walks: int, stragglers: int = 0) -> Tally:
         walk = partial(
-            run_walks, self.scaled, self._stepper, generator=self._generator, stop=self._stop
+            run_walks, self.scaled, self._stepper, generator=self._generator, stop=self.stop
         )
         if self.control is not None:
             tally, _ = walk(
@@ -146,23 +146,21 @@ def estimate_error(
         _Walker(scaled, value, stepper, generator, walk, rounds == 1, stop),
     )
     single = scaled.support.at_points and not scaled.frame.ranges
-    above = None if scaled.equation.obstacle is None else _above(walker, value, generator, stop)
+    above = None if scaled.equation.obstacle is None else _above(walker, value, generator)
     left = max(seconds - (time.perf_counter() - started), seconds / 2)
-    found = (_at_point if single else _in_region)(
-        scaled, value, walker, generator, rounds, left, stop
-    )
+    found = (_at_point if single else _in_region)(scaled, value, walker, generator, rounds, left)
     if above is None:
         return found
     return replace(found, value=max(found.value, _SLACK * above), high=max(found.high, 1.3 * above))
 
 
 @torch.no_grad()
-def _above(walker: _Walker, value: Value, generator: Generator, stop: Stop) -> float:
+def _above(walker: _Walker, value: Value, generator: Generator) -> float:
     """The most by which u can exceed û, relative to it, where there is an obstacle."""
     errors = walker.scaled
     assert isinstance(errors, ErrorProblem)
     state = errors.support.sample(128 if errors.dim <= 8 else 64, generator)
-    gaps = hindsight(errors, state.repeat(4, 1), generator, stop).view(4, -1)
+    gaps = hindsight(errors, state.repeat(4, 1), generator, walker.stop).view(4, -1)
     squared = gaps.mean(0).square() - gaps.var(0) / 4
     squared = squared.where(gaps.mean(0) > 0, 0).mean().clamp_min(0)
     return float(squared / value(state).square().mean().clamp_min(1e-300)) ** 0.5
@@ -175,7 +173,6 @@ def _in_region(
     generator: Generator,
     rounds: int,
     seconds: float,
-    stop: Stop,
 ) -> ErrorEstimate:
     started = time.perf_counter()
     count = min(8192, 2**18 // scaled.dim) // (1 if walker.control else 2)
@@ -198,7 +195,7 @@ def _in_region(
         rows = choose(generator, chance, points)
         # The longest walks take most of the time; cutting them loses that share of the error.
         tally = walker(pool[rows], walks, stragglers=points * walks // 40)
-        if done > 1 and stop():
+        if done > 1 and walker.stop():
             break
         weight, noise = shares[rows] / chance[rows], tally.variance_of_mean
         squared = weight * (tally.mean.square() - noise)
@@ -294,12 +291,11 @@ def _at_point(
     generator: Generator,
     rounds: int,
     seconds: float,
-    _: Stop,
 ) -> ErrorEstimate:
     """For a region of one point: |u − û| / |u| there."""
     started, state, walks = time.perf_counter(), scaled.support.sample(1, generator), 1024
     total = None
-    for _round in range(rounds):
+    for _ in range(rounds):
         tally = walker(state, walks)
         if total is not None and walker.doubt:
             walker.ended = 1.0

@@ -132,10 +132,7 @@ class ErrorProblem(ScaledProblem):
         rows = Residuals(self._original, step, value.level)
         lacking = step.slope_weight is None and "grad" in self._original.equation.forcing.reads
         slope = self.frame.position(value.with_slope(state)[1]) if lacking else None
-        with torch.no_grad():
-            varying = Value(value.model, 0.0, value.spread)
-            values = torch.cat([varying(part) for part in rows.states.flatten(0, 1).split(4096)])
-        errors = rows.going_on(values := values.view(rows.states.shape[:2]), slope)
+        errors = rows.going_on(values := rows.values_of(value), slope)
         if self.equation.obstacle is None:
             return errors / step.elapsed, torch.zeros_like(errors, dtype=torch.bool)
         going, stopping = rows.losses(values, errors)

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from fktorch.models.value import Value
 from fktorch.problems.scaled import ScaledProblem
 from fktorch.problems.scales import dwell_time
 from fktorch.problems.smoothness import has_ridges
@@ -60,6 +61,15 @@ class Residuals:
         """One for a batch's steps and one for its rows on walls, which need far fewer values."""
         kinds = (rows for rows in (batch.inside, ~batch.inside) if rows.any())
         return [cls(scaled, batch.take(rows)) for rows in kinds]
+
+    @torch.no_grad()
+    def values_of(self, value: Value) -> Tensor:
+        """[B, 1 + K] those of a model with this `level`, less that level."""
+        varying, parts = (
+            Value(value.model, 0.0, value.spread),
+            self.states.flatten(0, 1).split(4096),
+        )
+        return torch.cat([varying(part) for part in parts]).view(self.states.shape[:2])
 
     def errors(self, values: Tensor) -> Tensor:
         """[B] target less value, where a walker may also stop for the obstacle.

@@ -11,7 +11,7 @@ from fktorch.errors import AccuracyWarning, InputError
 from fktorch.geometry.box import Box
 from fktorch.geometry.vectors import format_point
 from fktorch.problems.far_search import far_walls, has_far_walls
-from fktorch.problems.scaled import SMOOTH_TERMS, TERMS, ScaledProblem
+from fktorch.problems.scaled import ScaledProblem
 from fktorch.problems.singularities import named_points
 from fktorch.randomness import make_generator, uniform
 
@@ -128,8 +128,8 @@ def _check_obstacle(scaled: ScaledProblem) -> None:
     problem = scaled.equation
     if problem.obstacle is None:
         return
-    if rough := [term for term in scaled.terms if term not in SMOOTH_TERMS]:
-        raise InputError(f"obstacle cannot go with {TERMS[rough[0]]}")
+    if rough := scaled.rough_terms:
+        raise InputError(f"obstacle cannot go with {rough[0]}")
     pairs, size = [], float(scaled.obstacle(scaled.probes).abs().max())
     if len(walls := scaled.walls.probes[:2048]):
         held, data, _ = problem.boundary(*scaled.walls.user(walls), lenient=True)

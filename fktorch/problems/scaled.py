@@ -103,6 +103,11 @@ class ScaledProblem:
         present["conormal"] &= present["flux"]
         return [term for term in TERMS if present[term]]
 
+    @property
+    def rough_terms(self) -> list[str]:
+        """In words, those of its terms that a smooth model's residual does not show."""
+        return [TERMS[term] for term in self.terms if term not in SMOOTH_TERMS]
+
     @cached_property
     def conductivity_jumps(self) -> bool:
         """Whether the formula or callable of a conductivity, or of the diffusion, jumps."""

@@ -11,7 +11,7 @@ from torch import Generator, Tensor
 from fktorch.errors import InputError, plain
 from fktorch.geometry.ball import Ball
 from fktorch.geometry.box import Box
-from fktorch.problems.scaled import SMOOTH_TERMS, TERMS, ScaledProblem
+from fktorch.problems.scaled import TERMS, ScaledProblem
 from fktorch.problems.scales import default_dt
 from fktorch.randomness import make_generator
 from fktorch.samplers.uniform import Sampler
@@ -66,8 +66,7 @@ class Stepper(ABC):
                 f"{type(self).__name__} cannot do {TERMS['nonlinear-conduction']}, and nor can "
                 "Monte Carlo; use `fktorch train` or fk.solve, and leave the stepper to it"
             )
-        rough = [TERMS[term] for term in scaled.terms if term not in SMOOTH_TERMS]
-        if rough and scaled.frame.ranges:
+        if scaled.frame.ranges and (rough := scaled.rough_terms):
             return f"walkers cannot do ranges together with {rough[0]}; use fk.solve or fk.plan"
         if missing := [TERMS[term] for term in scaled.terms if term not in self.terms]:
             if scaled.jump_planes is None:

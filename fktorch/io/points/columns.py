@@ -17,7 +17,7 @@ _ALIASES = {"x": "x1", "y": "x2", "z": "x3", "time": "t"}
 
 def parse_name(cell: str) -> tuple[str, str]:
     """The coordinate that a header cell names ("x1"… or "t", else ""), and its unit."""
-    match = _NAME.fullmatch(unicodedata.normalize("NFKC", cell).strip().strip("'\"\ufeff\u200b"))
+    match = _NAME.fullmatch(_cleaned(cell))
     if not match:
         return "", ""
     name = re.sub("[ _]", "", match["name"].lower())
@@ -43,8 +43,7 @@ class Columns:
 
     def name_of(self, cell: str) -> str:
         """The column that a header cell names, in any letter case and with any unit; else ""."""
-        bare = unicodedata.normalize("NFKC", cell).strip().strip("'\"\ufeff\u200b")
-        bare = re.sub(r"\s*[(\[].*[)\]]$|\s*/.*| in .*", "", bare).lower()
+        bare = re.sub(r"\s*[(\[].*[)\]]$|\s*/.*| in .*", "", _cleaned(cell)).lower()
         return parse_name(cell)[0] or self._others.get(bare) or self._others.get(_plain(bare), "")
 
     def __str__(self) -> str:
@@ -89,6 +88,10 @@ class Columns:
         """The positions of coordinates that the problem does not have, such as z in 2-D."""
         known = {"", "t", *self.names}
         return [index for index, cell in enumerate(header) if parse_name(cell)[0] not in known]
+
+
+def _cleaned(cell: str) -> str:
+    return unicodedata.normalize("NFKC", cell).strip().strip("'\"\ufeff\u200b")
 
 
 def _plain(name: str) -> str:

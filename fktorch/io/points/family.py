@@ -21,12 +21,10 @@ def read_inputs(
     values: Mapping[str, float],
 ) -> Tensor:
     """[N, D] points, whose ranged `parameters` come from the file unless `values` gives them."""
-    ranged = list(ranges_of(parameters))
-    columns = Columns(
-        dim, time, [n for n in ranged if n not in values], list(_fixed(parameters, values))
-    )
+    ranged, fixed = list(ranges_of(parameters)), _fixed(parameters, values)
+    columns = Columns(dim, time, [name for name in ranged if name not in values], list(fixed))
     table, offered = read_columns(source, columns)
-    _check_fixed(source, offered, _fixed(parameters, values))
+    _check_fixed(source, offered, fixed)
     found = dict(zip(columns.names, table.T, strict=True))
     found |= {name: torch.full_like(table[:, 0], value) for name, value in values.items()}
     return (

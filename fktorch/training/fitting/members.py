@@ -49,10 +49,8 @@ class MemberSearch:
         return len(self._solved)
 
     def add(self, degrees: Degrees) -> None:
-        solution, values = self._member([leja()[n] for n in degrees])
-        self._surplus[degrees] = (
-            self._miss([leja()[n] for n in degrees], values) if self else math.inf
-        )
+        solution, values = self._member(z := _node(degrees))
+        self._surplus[degrees] = self._miss(z, values) if self else math.inf
         self._solved[degrees] = solution
         self._columns.append(values)
         self.size = _rms(self._interpolated(self._states)) or 1.0
@@ -69,8 +67,10 @@ class MemberSearch:
 
     def audit(self) -> bool:
         """Add a check where the polynomial follows the problem's data worst, if that is news."""
+        if len(self._checks) > _MOST_AUDITS:
+            return False
         misses, states = data_misses(self.problem.scaled, self.model(), self._nodes())
-        if len(self._checks) > _MOST_AUDITS or misses.max() < max(3 * self.estimate().most, 1e-7):
+        if misses.max() < max(3 * self.estimate().most, 1e-7):
             return False
         worst = zip(states[misses.argmax()], self._poles, strict=True)
         z = [float(stretched(*pair)) for pair in worst]
@@ -88,7 +88,7 @@ class MemberSearch:
         left = math.hypot(*(self._tail(degrees) for degrees in ends)) / self.size
         misses = self._misses()
         concerns = (
-            f"the member at {spelled(self._values(d))} is in doubt, as {text}"
+            f"the member at {spelled(self._named(_node(d)))} is in doubt, as {text}"
             for d, solution in self._solved.items()
             if (text := _doubt(solution))
         )
@@ -112,7 +112,7 @@ class MemberSearch:
 
     def _nodes(self) -> Tensor:
         """[M, P] the members' parameters, as states."""
-        rows = ([*map(unstretched, (leja()[n] for n in d), self._poles)] for d in self._solved)
+        rows = ([*map(unstretched, _node(d), self._poles)] for d in self._solved)
         return self._states.new_tensor(list(rows))
 
     def _open(self) -> list[Degrees]:
@@ -150,9 +150,6 @@ class MemberSearch:
             rows.append([(summary["estimated_error"] or 0) * share, high * share])
         usual, most = self._states.new_tensor(rows).T
         return _rms(usual), 1.5 * _rms(most)
-
-    def _values(self, degrees: Degrees) -> dict[str, float]:
-        return self._named([leja()[n] for n in degrees])
 
     def _named(self, z: list[float]) -> dict[str, float]:
         pairs = zip(self.frame.ranges.items(), map(unstretched, z, self._poles), strict=True)
@@ -208,6 +205,10 @@ def _pole(problem: Problem, name: str) -> float | None:
 def _doubt(solution: Solution) -> str | None:
     unmeasured = solution.summary["estimated_error"] is None
     return solution.summary.get("estimate_doubt") or "it has no estimate" * unmeasured
+
+
+def _node(degrees: Degrees) -> list[float]:
+    return [leja()[n] for n in degrees]
 
 
 def _lower(degrees: Degrees) -> list[Degrees]:

@@ -12,7 +12,7 @@ from fktorch.measures.disagreement import rival_error
 from fktorch.models.polytopes import Polytopes
 from fktorch.models.value import Value
 from fktorch.problems.problem import Problem
-from fktorch.problems.scaled import SMOOTH_TERMS, TERMS, ScaledProblem
+from fktorch.problems.scaled import ScaledProblem
 from fktorch.problems.scales import local_lengths
 from fktorch.training.fitting.polytopes import PolytopeSearch
 from fktorch.training.fitting.recipe import Recipe
@@ -43,28 +43,28 @@ def needs_energy(request: Request) -> bool:
     # Only this fit tells whether a source that grows with u has run away.
     heats = "u" in request.problem.medium.reads("source") and not scaled.timed
     heats &= not request.problem.ranges
-    if heats and _is_open(request) and update is None and not Increments().refusal(scaled):
-        return request.problem.domain.bounded or bool(set(scaled.terms) - set(SMOOTH_TERMS))
-    if not (rough := [term for term in scaled.terms if term not in SMOOTH_TERMS]):
+    if heats and not request.chosen and update is None and not Increments().refusal(scaled):
+        return request.problem.domain.bounded or bool(scaled.rough_terms)
+    if not (rough := scaled.rough_terms):
         return False
     refusal = Increments().refusal(scaled)
-    if _is_open(request) and update in (None, "gauss-newton") and not refusal:
+    if not request.chosen and update in (None, "gauss-newton") and not refusal:
         return True
     walks = not (Euler().refusal(scaled) or update == "gauss-newton" or request.problem.nonlinear)
     if not walks and (request.stepper is None or request.problem.nonlinear):
         remedy = refusal or "leave the model, the stepper and the update to their defaults"
-        raise InputError(f"a problem with {TERMS[rough[0]]} is fitted by its energy; {remedy}")
+        raise InputError(f"a problem with {rough[0]} is fitted by its energy; {remedy}")
     return False
 
 
 def suits_energy(request: Request) -> bool:
     """Whether it is a solid, whose edges and flux walls a fit by residuals does poorly."""
     problem, scaled = request.problem, request.problem.scaled
-    if not _is_open(request) or request.asked["update"] or request.limits["steps"]:
+    if request.chosen or request.asked["update"] or request.limits["steps"]:
         return False
-    if problem.ranges:
+    if problem.ranges or not problem.domain.bounded or not 2 <= problem.dim <= 3:
         return False
-    if not problem.domain.bounded or not 2 <= problem.dim <= 3 or Increments().refusal(scaled):
+    if Increments().refusal(scaled):
         return False
     cools = any("convection" in part.fields for part in problem.boundary.parts)
     if problem.medium.conducts or cools:
@@ -117,11 +117,6 @@ def by_energy(request: Request, trials: Trials) -> tuple[Recipe, float]:
 def _recipe(model: Polytopes) -> Recipe:
     # The model's sampler fixes the sizes of a batch.
     return Recipe(model, Increments(), 1, 1, steps=1, update="energy")
-
-
-def _is_open(request: Request) -> bool:
-    asked = (request.asked[name] for name in ("model", "degree", "stepper"))
-    return all(choice is None for choice in asked) and not request.limits["exits"]
 
 
 def _spreads(scaled: ScaledProblem) -> bool:

@@ -12,7 +12,6 @@ from fktorch.models.model import Accuracy
 from fktorch.models.solution import Solution
 from fktorch.models.value import Value
 from fktorch.problems.problem import Problem
-from fktorch.problems.scaled import SMOOTH_TERMS, TERMS
 from fktorch.training.fitting.members import MemberSearch, expected_members
 from fktorch.training.fitting.recipe import Recipe
 from fktorch.training.planning.request import Request
@@ -29,12 +28,10 @@ _ENOUGH = 1e-5
 
 def needs_members(request: Request) -> bool:
     """Whether it is a family with a term that no fit over all of it can take."""
-    problem = request.problem
-    rough = [TERMS[term] for term in problem.scaled.terms if term not in SMOOTH_TERMS]
+    problem, rough = request.problem, request.problem.scaled.rough_terms
     if not problem.ranges or not (rough or request.asked["update"] == "energy"):
         return isinstance(request.module, Members)
-    chosen = [name for name in ("model", "degree", "stepper") if request.asked[name] is not None]
-    if chosen := chosen + ["exits"] * bool(request.limits["exits"]):
+    if chosen := request.chosen:
         raise InputError(
             f"a family with {(*rough, 'the energy update')[0]} is solved member by member, each "
             f"with its own choices; leave out {chosen[0]}, or give each parameter one value"
@@ -44,9 +41,8 @@ def needs_members(request: Request) -> bool:
 
 def suits_members(request: Request) -> bool:
     """Whether each member has fits that beat a network: those of a bounded domain up to 3-D."""
-    problem, asked = request.problem, request.asked
-    free = all(asked[name] is None for name in ("model", "degree", "stepper", "update"))
-    free &= not (request.limits["steps"] or request.limits["exits"])
+    problem = request.problem
+    free = not (request.chosen or request.asked["update"] or request.limits["steps"])
     small = problem.domain.bounded and problem.dim <= 3 and problem.obstacle is None
     return free and small and 0 < len(problem.ranges) <= 6
 
@@ -89,9 +85,8 @@ def _search(
     def is_spent() -> bool:
         """One lap is kept for an audit. Too few members are of no use, so those may run late."""
         late = time.perf_counter() + 2 * sum(laps) / len(laps) > deadline
-        return (late if trials.timed else len(search) >= 2 * count) and len(search) > 2 * len(
-            problem.ranges
-        )
+        enough = len(search) > 2 * len(problem.ranges)
+        return enough and (late if trials.timed else len(search) >= 2 * count)
 
     search = MemberSearch(problem, solve)
     while True:

@@ -60,3 +60,9 @@ class Request:
     @property
     def limited(self) -> bool:
         return any(self.limits[name] for name in ("steps", "seconds", "exits"))
+
+    @property
+    def chosen(self) -> list[str]:
+        """The arguments given that fix the model or the stepper."""
+        names = [name for name in ("model", "degree", "stepper") if self.asked[name] is not None]
+        return names + ["exits"] * bool(self.limits["exits"])
