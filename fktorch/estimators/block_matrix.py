@@ -24,6 +24,8 @@ class BlockMatrix(NamedTuple):
         """`places` [P, k] say which cells lie together."""
         blocks = [{cell: block} for cell, block in enumerate(self.own)]
         for (one, other), (ahead, back) in zip(self.pairs.tolist(), self.shared, strict=True):
+            if one == other:  # across a period
+                ahead = back = self.own[one] + ahead + back
             blocks[one][other], blocks[other][one] = ahead, back
         for method in [Cholesky] * symmetric + [LU]:
             try:

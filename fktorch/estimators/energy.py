@@ -359,5 +359,5 @@ def _slope(
     function: Callable[[Tensor], Tensor], at: Tensor, way: Tensor | float, share: float = 1e-6
 ) -> Tensor:
     """By a difference, since a user's callable may compute in NumPy."""
-    step = share * (float(at.abs().max()) or 1.0)
+    step = share * (float(at.abs().max()) if at.any() else 1.0)
     return ((function(at + step * way) - function(at)) / step).nan_to_num(0, 0, 0)

@@ -1,4 +1,4 @@
-"""Whether walks that a negative absorption makes grow still have a mean and a variance."""
+"""Whether walks that a negative absorption or Robin coefficient makes grow still have a mean and a variance."""
 
 import warnings
 
@@ -15,16 +15,17 @@ _WALKERS, _STEPS, _BLOCKS = 2048, 600, 6
 
 def check_growth(scaled: ScaledProblem) -> None:
     """Refuse walks that have no mean, and warn of those that have no variance."""
-    if scaled.timed or not scaled.discount(scaled.probes).min() < 0:
+    if not scaled.amplifies:
         return
+    term = "robin" if scaled.walls.feeds else "absorption"
     if _may_grow(scaled, 1):
         raise InputError(
-            "absorption is so negative that walks gain weight as fast as they end, and have no "
+            f"{term} is so negative that walks gain weight as fast as they end, and have no "
             "finite mean; Monte Carlo cannot solve this, but `fktorch train` or fk.solve can"
         )
     if _may_grow(scaled, 2):
         warnings.warn(
-            "absorption is so negative that walks have no finite variance, so stderr means little; "
+            f"{term} is so negative that walks have no finite variance, so stderr means little; "
             "use `fktorch train` or fk.solve",
             AccuracyWarning,
             stacklevel=3,

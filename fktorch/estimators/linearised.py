@@ -94,7 +94,7 @@ class ErrorProblem(ScaledProblem):
 
     def initial(self, state: Tensor) -> Tensor:
         with torch.no_grad():
-            return self._original.initial(state) - self._value(state)
+            return self._original.initial(state) - self._value(self.frame.wrapped(state))
 
     def obstacle(self, state: Tensor) -> Tensor:
         with torch.no_grad():
@@ -114,7 +114,7 @@ class ErrorProblem(ScaledProblem):
         frame, state, generator = self.frame, state.double(), self._generator
         noise = self.volatility(state).apply(normal(generator, len(state), self.dim))
         x = frame.position(state) + age.sqrt()[:, None] * noise
-        x += age[:, None] * self._original.velocity(state)
+        x = frame.wrapped(x + age[:, None] * self._original.velocity(state))
         state = torch.where(self.domain.distance(x)[:, None] < 0, frame.moved(state, x, age), state)
         residual, contact = self.residuals(state)
         return kept * residual * ~contact
@@ -169,6 +169,7 @@ class _Misfits(Walls):
         self._value, self._idle = value, scaled.is_idle
 
     def condition(self, state: Tensor) -> Condition:
+        state = self.support.frame.wrapped(state)
         absorbing, data, robin = super().condition(state)
         if absorbing.all():
             with torch.no_grad():

@@ -132,7 +132,8 @@ def run_walks(
             move, checks = stepper.control_step(scaled, state, generator)
             for rows, factor, check in checks:
                 with torch.no_grad():
-                    error = td_target(control, check, scaled) - control(check.state)
+                    error = td_target(control, check.wrapped(scaled.frame), scaled)
+                    error -= control(check.state)
                 earned[rows] += discount[rows] * share[rows] * factor * error
         discount *= move.survival
         if faintest is not None:
@@ -141,7 +142,8 @@ def run_walks(
             discount.copy_(discount.where(discount >= least, lucky * 2 * least))
         elif discounts:
             _roulette(discount, generator)
-        state, clock, steps = move.next_state[:, 0], clock + 1, steps + len(state)
+        state, clock = scaled.frame.wrapped(move.next_state[:, 0]), clock + 1
+        steps += len(state)
         done = discount == 0
         if clock >= max_steps:
             done |= born <= clock - max_steps

@@ -48,6 +48,9 @@ class WeakForm:
         self.weight = inside.weight
         sides, rules = [], [(seams, 0), (seams, 1), (walls, 0)]
         for rows, side in rules:
+            if model.frame.periodic and rows is seams:  # Each side has its own end of a period.
+                aside = rows.x + (2 * side - 1) * 8 * body.tolerance * rows.normal
+                rows = rows._replace(x=rows.x + (model.frame.wrapped(aside) - aside))
             trace = Trace(model, rows, side, solids)
             # A formula that jumps on a facet must be read on this side of it.
             inset = (2 * side - 1) * 10 * body.tolerance * scale * body.scaled.conductivity_jumps

@@ -25,6 +25,7 @@ def flow(scaled: ScaledProblem, number: int, cover: Cover, time: float | None) -
     weak = medium.conducts or (constant is not None and "anisotropic-diffusion" not in scaled.terms)
     weak &= equation.boundary.parts[number].absorbing and equation.domain.bounded
     weak &= equation.obstacle is None  # It is a source of unknown strength.
+    weak &= not equation.periodic  # ψ does not repeat.
     test = (
         _Test(scaled, number, cover.walls[0], time) if weak and not equation.point_sources else None
     )

@@ -111,7 +111,9 @@ class Sampled(Cover):
             self.inside.append(
                 Nodes(x[weight > 0], weight[weight > 0], 0 * x[weight > 0], group[weight > 0])
             )
-            self.walls.append(self._on_walls(domain, shape, group, generator))
+            walls = self._on_walls(domain, shape, group, generator)
+            real = walls.normal[:, list(scaled.frame.periodic)].abs().sum(1) != 1
+            self.walls.append(Nodes._make(values[real] for values in walls))
         border = shape.sample_boundary(count, generator)
         self._border = border[(domain.distance(border) < 0) & (region is not None)]
 

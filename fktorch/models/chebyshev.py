@@ -29,8 +29,8 @@ class Chebyshev(Float64Model):
     """û = Σ cₖ·φₖ in float64, with `coefficients` c in the units of u.
 
     The φₖ are products T_i(x₁)·T_j(x₂)·…, with each coordinate mapped from the domain's bounds to
-    [−1, 1], and then the extra features. Like every model it takes the walkers' scaled states;
-    call the `Solution` that wraps it.
+    [−1, 1], and then the extra features. Along a periodic axis the factors are sines and cosines.
+    Like every model it takes the walkers' scaled states; call the `Solution` that wraps it.
 
     Args:
         problem: Gives the dimension and the bounds.

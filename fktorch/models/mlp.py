@@ -21,8 +21,8 @@ class MLP(Model):
     """`depth` residual layers of `width` units, in float32 unless Gauss-Newton trains it.
 
     Its inputs are the coordinates, standardised over the domain, and their mean square, which
-    would otherwise take a unit for each dimension. Like every model it takes the walkers' scaled
-    states; call the `Solution` that wraps it.
+    would otherwise take a unit for each dimension. A periodic one enters by its sine and cosine.
+    Like every model it takes the walkers' scaled states; call the `Solution` that wraps it.
 
     Args:
         problem: Gives the dimension and the inputs' scales.
@@ -54,7 +54,9 @@ class MLP(Model):
     ) -> None:
         super().__init__()
         frame = frame_of(problem)
-        self.dim, inputs = frame.dim, len(frame.reach) + 1
+        self.dim, inputs = frame.dim, len(frame.reach) + 1 + len(frame.periodic)
+        self._angles = list(frame.periodic)
+        self._frequencies = [2 * math.pi / float(frame.period[axis]) for axis in frame.periodic]
         usual = (32, 3) if frame.dim <= 24 else (64, 2)
         self.width = check_count("width", usual[0] if width is None else width)
         self.depth = check_count("depth", usual[1] if depth is None else depth)
@@ -69,6 +71,8 @@ class MLP(Model):
             thickness = 1.0 if isinstance(problem, Frame) else problem.scaled.thickness
             size = 8 ** -uniform(generator, self.waves, 1) / thickness
             vectors = size * directions(generator, self.waves, self.dim)
+            for axis, frequency in zip(self._angles, self._frequencies, strict=True):
+                vectors[:, axis] = (vectors[:, axis] * 2 / frequency).round() * frequency
             phases = 2 * math.pi * uniform(generator, self.waves, 1)
             self.register_buffer("wave_vectors", torch.cat([vectors, phases], 1).float())
         self.activation = activation and check_choice("activation", activation, ["tanh"])
@@ -83,7 +87,9 @@ class MLP(Model):
     def standardise(self, states: Tensor) -> None:
         """Give the inputs a mean of 0 and a deviation of 1 over these states [N, D]."""
         mean, deviation = states.mean(0), states.std(0).clamp_min(1e-12)
-        square = ((states - mean) / deviation)[:, : self.dim].square().mean(1, keepdim=True)
+        x = (states - mean) / deviation
+        x[:, self._angles] = 0
+        square = x[:, : self.dim].square().mean(1, keepdim=True)
         self.register_buffer("mean", torch.cat([mean, square.mean(0)]).float()[:, None])
         self.register_buffer(
             "deviation", torch.cat([deviation, square.std(0).clamp_min(0.2)]).float()[:, None]
@@ -96,8 +102,14 @@ class MLP(Model):
     def inputs(self, state: Tensor) -> Tensor:
         """[I, B]. Units run down the rows, so that the gate and the value are each contiguous."""
         x = (state.to(self.mean.dtype).T - self.mean[:-1]) / self.deviation[:-1]
+        if self._angles:
+            joined = torch.tensor(self._angles, device=x.device)
+            angle = state.to(x.dtype).T[joined] * x.new_tensor(self._frequencies)[:, None]
+            x = x.index_fill(0, joined, 0)
         square = x[: self.dim].square().mean(0, keepdim=True)
         inputs = [x, (square - self.mean[-1]) / self.deviation[-1]]
+        if self._angles:
+            inputs = [x.index_copy(0, joined, angle.sin()), inputs[1], angle.cos()]
         if self.waves:
             inputs.append(_apply(self.wave_vectors, state[:, : self.dim].to(x.dtype).T).sin())
         return torch.cat(inputs)

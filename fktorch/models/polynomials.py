@@ -1,5 +1,6 @@
 """Products of Chebyshev polynomials, evaluated by matrix products."""
 
+import math
 from collections.abc import Sequence
 
 import torch
@@ -11,6 +12,8 @@ from fktorch.problems.frame import Frame
 
 class Polynomials(Basis):
     """The products T_i(x₁)·T_j(x₂)·… for the given indices.
+
+    Along a periodic axis, T₁, T₂, T₃, … stand for sin πx, cos πx, sin 2πx, and so on.
 
     Each is split into a head, all its factors but the last, and that last factor. There are far
     fewer of either than of products, so sums over successors or over coefficients become small
@@ -47,7 +50,7 @@ class Polynomials(Basis):
         return (heads[self.head] * table[self.tail]).T
 
     def noise_free(self, exact_degree: float) -> bool:
-        return self.degree <= exact_degree
+        return exact_degree == math.inf if self.frame.periodic else self.degree <= exact_degree
 
     def mean(self, states: Tensor, weight: Tensor) -> Tensor:
         if states.shape[1] <= 2:
@@ -68,6 +71,11 @@ class Polynomials(Basis):
         rows = [torch.ones_like(x[:1]), x]
         for _ in range(1, self.top):
             rows.append(twice * rows[-1] - rows[-2])
+        if self.frame.periodic:
+            joined = (self.frame.period > 0).to(x.device)[:, None]
+            for n in range(1, self.top + 1):
+                angle = (n + 1) // 2 * math.pi * x
+                rows[n] = (angle.sin() if n % 2 else angle.cos()).where(joined, rows[n])
         table = torch.cat(rows)
         heads = table[self.head_factors[:, 0]]
         for column in range(1, self.head_factors.shape[1]):

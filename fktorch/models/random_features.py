@@ -41,6 +41,8 @@ class RandomFeatures(Basis):
         )
         generator, reach = make_generator(seed, "features"), self.frame.reach
         waves = normal(generator, len(reach), self.count) * self.frequency / len(reach) ** 0.5
+        joined = list(self.frame.periodic)
+        waves[joined] = (waves[joined] / math.pi).round() * math.pi
         self.register_buffer("waves", waves / reach[:, None])
         self.register_buffer("phases", 2 * math.pi * uniform(generator, self.count))
 

@@ -30,6 +30,8 @@ from fktorch.storage.archive import FORMAT, KEY, write_checkpoint
 from fktorch.version import __version__
 
 _CHUNK = 8192
+#: The keys of a problem that the first format lacks.
+_SINCE_FORMAT_2 = ("parameters", "obstacle", "periodic", "potential", "normalize")
 
 
 class _Unsaved(NamedTuple):
@@ -47,7 +49,7 @@ class Solution(nn.Module):
 
     Points are a list, array or tensor [N, D] (position, then any t, then the ranged parameters),
     or one point. Results are float64. A point outside the domain or a range gives NaN, and one
-    warning counts them.
+    warning counts them. Along a periodic axis, points wrap.
 
     Attributes:
         summary: What `summary.json` holds, such as `estimated_error`.
@@ -117,7 +119,7 @@ class Solution(nn.Module):
         stated = self._stated.problem if self._stated.whole else None
         return Solution(
             Value(Section(self.model, frame, values), self.value.level, self.value.spread),
-            Frame(frame.low, frame.high, frame.horizon, left),
+            Frame(frame.low, frame.high, frame.horizon, left, frame.periodic),
             self.domain,
             self.problem | {"parameters": parameters | values},
             self.summary | {"of_family": True},
@@ -208,7 +210,7 @@ class Solution(nn.Module):
         """The entry of a checkpoint that `load` reads."""
         model = describe_model(self.model)
         # Whatever the first format can hold is written in it, for the releases that read no other.
-        new = any(self.problem.get(key) is not None for key in ("parameters", "obstacle"))
+        new = any(self.problem.get(key) is not None for key in _SINCE_FORMAT_2)
         return {
             "format": FORMAT if new or model["kind"] == "warped-mlp" else 1,
             "version": __version__,

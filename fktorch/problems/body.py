@@ -120,6 +120,11 @@ class Body:
             if (unsure := found == solid).any():
                 near = scaled.domain.distance(x[unsure]).abs() < 2 * self.step
                 found[unsure] = torch.where(near, WALL, IDLE)
+            # Of two periodic faces, the high one stands for both.
+            across = scaled.frame.wrapped(x + step)
+            if (joined := self._on_joined_face(x, step)).any():
+                other = self.solid_at(across[joined])
+                found[joined] = other.where((other >= 0) & (step[joined].sum(1) > 0), IDLE)
             return found.where(step.any(1), IDLE)
 
         def part(points: Tensor, source: Tensor) -> Tensor:
@@ -140,6 +145,12 @@ class Body:
                 self.frayed = 3e-4
             walls = walls.take(source)._replace(corners=corners, label=parts)
         return Facets.joined([walls, facets.take(other != WALL)])
+
+    def _on_joined_face(self, x: Tensor, step: Tensor) -> Tensor:
+        """[N] whether a `step` from a facet's position [N, d] leads straight through such a face."""
+        period = self.scaled.frame.position(self.scaled.frame.period)
+        flush = (x * step.sign() > period / 2 - 4 * self.tolerance) & (period > 0)
+        return (flush & (step.abs() > 0.999 * self.step)).any(1)
 
     def _spacing(self, corners: Tensor) -> Tensor:
         middle = corners.mean(1)[:, : self.scaled.dim]

@@ -68,12 +68,9 @@ class Robin(Part):
     def coefficients(self, x: Tensor, t: Tensor | None, u: Tensor) -> dict[str, Tensor]:
         fields = ((key, self.fields.get(key)) for key in self.keys)
         known = {k: f(x, check="u" not in f.reads, t=t, u=u) for k, f in fields if f is not None}
-        for key in known.keys() & {"robin", "convection"}:
-            if known[key].min() < 0:
-                where = format_point(x[known[key].argmin()])
-                raise InputError(
-                    f"{key} is negative at {where}; with n outward it must be at least 0"
-                )
+        if "convection" in known and known["convection"].min() < 0:
+            where = format_point(x[known["convection"].argmin()])
+            raise InputError(f"convection is negative at {where}; it must be at least 0")
         flux, robin, convection, ambient = (known.get(key, x.new_zeros(())) for key in self.keys)
         return {"data": flux + convection * ambient, "robin": robin + convection}
 

@@ -9,8 +9,10 @@ from torch import Tensor
 
 from fktorch.errors import AccuracyWarning, InputError
 from fktorch.geometry.box import Box
+from fktorch.geometry.periodic import Periodic
 from fktorch.geometry.vectors import format_point
 from fktorch.problems.far_search import far_walls, has_far_walls
+from fktorch.problems.periodic import check_faces
 from fktorch.problems.scaled import ScaledProblem
 from fktorch.problems.singularities import named_points
 from fktorch.randomness import make_generator, uniform
@@ -19,6 +21,8 @@ from fktorch.randomness import make_generator, uniform
 def checked(scaled: ScaledProblem) -> ScaledProblem:
     """Return `scaled`, once every term has been evaluated where it applies."""
     problem = scaled.equation
+    if isinstance(scaled.domain, Periodic):
+        check_faces(scaled.domain, scaled.frame)
     # More points than d, so that a callable's [d] cannot pass for [N].
     x, t = scaled.support.user(scaled.probes[: 258 if scaled.dim == 257 else 257])
     known = {"t": t, "u": x.new_ones(len(x)), "grad": torch.ones_like(x)}

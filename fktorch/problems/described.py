@@ -19,6 +19,9 @@ _OTHERS = (
     "infinity",
     "boundary",
     "parameters",
+    "periodic",
+    "potential",
+    "normalize",
 )
 
 
@@ -54,6 +57,7 @@ def from_description(
             "time": described["time"] and described["time"] | {"initial": 0},
             "infinity": described.get("infinity"),
             "parameters": described.get("parameters"),
+            "periodic": described.get("periodic"),
             "absorption": float(described.get("infinity") is None),
         }
     if any(entry.get("conductivity") is not None for entry in (given, *given["materials"])):

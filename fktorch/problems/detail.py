@@ -57,9 +57,11 @@ def fragility(scaled: ScaledProblem) -> str | None:
     """Why a small residual, or a few walks, would prove little, if so."""
     if is_unstable(scaled):
         return "the forcing makes errors grow"
-    if not scaled.timed and scaled.discount(scaled.probes).min() < 0:
-        return "absorption is negative"
-    if not scaled.domain.bounded:
+    if scaled.amplifies:
+        return "absorption or robin is negative"
+    if scaled.equation.normalize:
+        return "walks never end"
+    if not (scaled.domain.bounded and scaled.support.has_walls):
         return None
     state = scaled.walls.probes[:2048]
     if scaled.is_idle(state, scaled.domain.project(scaled.frame.position(state)).normal).any():

@@ -40,6 +40,10 @@ class Equation:
     infinity: float | None
     parameters: Parameters
     obstacle: Field | None
+    #: The numbers of the axes that repeat.
+    periodic: tuple[int, ...]
+    #: "mean" or "integral", and its value.
+    normalize: tuple[str, float] | None
 
     @property
     def dim(self) -> int:
@@ -98,4 +102,6 @@ class Equation:
             "name": self.name,
             "parameters": {n: list(v) if isinstance(v, tuple) else v for n, v in given} or None,
             "obstacle": self.obstacle and self.obstacle.describe(),
+            "periodic": [f"x{axis + 1}" for axis in self.periodic] or None,
+            "normalize": self.normalize and dict([self.normalize]),
         }

@@ -70,7 +70,7 @@ def snapped(domain: Domain, frame: Frame, x: Tensor) -> Tensor:
 def contains(domain: Domain, frame: Frame, points: Tensor) -> Tensor:
     """[N] whether each of the user's points [N, D] is in the domain, its time and its ranges."""
     inside = points.isfinite().all(1)
-    points = points.detach()[inside]
+    points = frame.wrapped_points(points.detach()[inside])
     valid = domain.distance(frame.position(points)) <= margin(domain, frame)
     if frame.horizon is not None:
         valid &= (frame.time(points) / frame.horizon - 0.5).abs() <= 0.5 + _TYPED_ROUNDING
@@ -106,9 +106,9 @@ def sample_region(
 
 def find_frame(problem: Equation, region: Domain | Tensor | None) -> Frame:
     """The domain's bounds or, where it has none, as far as walkers get from the region."""
-    domain = problem.domain
+    domain, others = problem.domain, (problem.horizon, problem.ranges, problem.periodic)
     if region is None or domain.bounded:
-        return Frame(domain.low, domain.high, problem.horizon, problem.ranges)
+        return Frame(domain.low, domain.high, *others)
     x = sample_region(region, domain, 257, make_generator(0, "frame"))
     depth = -domain.distance(x)
     if depth.min() < -_TYPED_ROUNDING * x.abs().max():
@@ -156,12 +156,8 @@ def find_frame(problem: Equation, region: Domain | Tensor | None) -> Frame:
     spread = DEVIATIONS * (variance * duration).sqrt()
     low, high = low - spread + shift.clamp_max(0), high + spread + shift.clamp_min(0)
     still = (high <= low) * (1e-3 * high.abs()).clamp_min(1e-3)  # axes along which nothing moves
-    return Frame(
-        torch.maximum(low - still, domain.low),
-        torch.minimum(high + still, domain.high),
-        problem.horizon,
-        problem.ranges,
-    )
+    still[list(problem.periodic)] = torch.inf
+    return Frame((low - still).maximum(domain.low), (high + still).minimum(domain.high), *others)
 
 
 def _thinnest(domain: Domain) -> float:

@@ -1,11 +1,12 @@
 """The map between users' coordinates and the centred, scaled ones in which walkers move."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from fktorch.geometry.periodic import wrapped
 from fktorch.problems.parameters import Ranges, ranges_of
 
 
@@ -19,7 +20,7 @@ class Frame:
 
     Those are mapped from their `ranges` to [−1, 1].
     `low` and `high` [d] bound, in the user's coordinates, the part of the domain that matters.
-    The states there lie within `middle` ± `reach` [D].
+    The states there lie within `middle` ± `reach` [D]. Along the `periodic` axes, that is a period.
     """
 
     def __init__(
@@ -28,6 +29,7 @@ class Frame:
         high: Tensor,
         horizon: float | None = None,
         ranges: Mapping[str, Any] | None = None,
+        periodic: Sequence[int] = (),
     ) -> None:
         self.low, self.high, self.horizon = low, high, horizon
         self.ranges: Ranges = ranges_of(ranges or {})
@@ -46,6 +48,10 @@ class Frame:
         self.unit = joined(torch.full_like(half, self.scale), horizon, ends.diff()[:, 0] / 2)
         self.middle = joined(torch.zeros_like(half), 0.5, torch.zeros_like(ends[:, 0]))
         self.reach = joined(half / self.scale, 0.5, torch.ones_like(ends[:, 0]))
+        self.periodic = tuple(periodic)
+        #: [D] in the units of states; 0 along an axis that does not repeat.
+        self.period = torch.zeros_like(self.reach)
+        self.period[list(periodic)] = 2 * self.reach[list(periodic)]
 
     @property
     def columns(self) -> list[str]:
@@ -57,8 +63,18 @@ class Frame:
         return torch.addcmul(self.origin.to(state.device), state, self.unit.to(state.device))
 
     def to_state(self, points: Tensor) -> Tensor:
-        """Float64 points [..., D] in the user's coordinates as states."""
-        return (points - self.origin.to(points.device)) / self.unit.to(points.device)
+        """Float64 points [..., D] in the user's coordinates as states, within the period."""
+        return self.wrapped((points - self.origin.to(points.device)) / self.unit.to(points.device))
+
+    def wrapped(self, state: Tensor) -> Tensor:
+        """States [..., D] or their positions, moved by whole periods into the bounds."""
+        return wrapped(state, 0.0, self.period[: state.shape[-1]]) if self.periodic else state
+
+    def wrapped_points(self, points: Tensor) -> Tensor:
+        """The same for points [..., D] in the user's coordinates."""
+        if not self.periodic:
+            return points
+        return wrapped(points, self.origin.to(points), self.period * self.unit)
 
     def split(self, points: Tensor) -> tuple[Tensor, Tensor | None]:
         """Points or states [N, D] as positions [N, d], and as the `t` that fields take.
@@ -89,7 +105,7 @@ class Frame:
 
     def matches(self, other: "Frame") -> bool:
         """Whether it maps points alike, to the rounding of the samples that it was found from."""
-        own, others = ((f.dim, f.horizon, *f.ranges.items()) for f in (self, other))
+        own, others = ((f.dim, f.horizon, f.periodic, *f.ranges.items()) for f in (self, other))
         if own != others:
             return False
         pairs = (self.low, other.low), (self.high, other.high)
@@ -98,4 +114,5 @@ class Frame:
     def describe(self) -> dict[str, Any]:
         described = {"low": self.low, "high": self.high, "horizon": self.horizon}
         ranges = {name: list(ends) for name, ends in self.ranges.items()}
-        return described | ({"ranges": ranges} if ranges else {})
+        newer = {"ranges": ranges, "periodic": list(self.periodic)}
+        return described | {key: entry for key, entry in newer.items() if entry}

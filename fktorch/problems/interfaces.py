@@ -8,6 +8,7 @@ from torch import Tensor
 
 from fktorch.geometry.box import Box
 from fktorch.geometry.domain import Domain, Projection
+from fktorch.geometry.periodic import Repeated
 from fktorch.problems.fields import Field
 from fktorch.problems.medium import Medium
 from fktorch.problems.support import Support
@@ -41,6 +42,8 @@ class Interfaces:
             for shape, _ in medium.materials
             if shape is not None
         ]
+        if frame.periodic:
+            self.shapes = [Repeated(shape, frame.position(frame.period)) for shape in self.shapes]
         self._materials = len(self.shapes)
         self.offset = 4 * self._tolerance
         for axis, places in enumerate(planes):

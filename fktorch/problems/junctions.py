@@ -50,7 +50,8 @@ def find_junctions(walls: Walls) -> Tensor:
 
 def _corners(walls: Walls) -> Tensor:
     """[M, 2] the sharpest corners of the outline."""
-    curve = find_curve(walls.support.domain) if walls.support.domain.bounded else None
+    domain = walls.support.domain
+    curve = find_curve(domain) if domain.bounded and not walls.support.frame.periodic else None
     if curve is None:
         return walls.support.probes[:0, :2]
     turn = (curve.outline.angle - torch.pi).abs()

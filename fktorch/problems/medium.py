@@ -12,6 +12,7 @@ from fktorch.geometry.domain import Domain
 from fktorch.geometry.vectors import format_point
 from fktorch.problems.diffusion import Diffusion
 from fktorch.problems.fields import Composite, Field
+from fktorch.problems.gradient import Gradient
 from fktorch.problems.parameters import Variables
 
 PROPERTIES = ("conductivity", "capacity", "source", "absorption")
@@ -32,6 +33,7 @@ class Medium:
     Args:
         given: The top-level `PROPERTIES`, with None for those that were left out.
         variables: "t" if there is time, and the parameters.
+        potential: V, whose force −A·∇V is part of the attribute `drift`.
 
     Attributes:
         conducts: Whether the equation has a conductivity k. If not, it has the diffusion A.
@@ -48,9 +50,11 @@ class Medium:
         given: Mapping[str, Any],
         materials: Any,
         variables: Variables,
+        potential: Field | None,
     ) -> None:
         self.dim, self.timed, self.level = domain.dim, "t" in variables, 0.0
-        self.forcing, self.diffusion, self.drift = forcing, diffusion, drift
+        self.forcing, self.diffusion, self.stated_drift = forcing, diffusion, drift
+        self.potential = potential
         self._stated = [[key for key in PROPERTIES if given[key] is not None]]
         usual = dict(zip(PROPERTIES, (1.0, 1.0, 0.0, 0.0), strict=True))
         rest = self._read("", usual | {key: given[key] for key in self._stated[0]}, variables)
@@ -66,6 +70,9 @@ class Medium:
         self.size = float(sizes.nan_to_num(posinf=0).max()) or 1.0
         #: A wall that is flush with a material's own boundary belongs to that material.
         self.tolerance = self.size * max(1e-11, *(4 * s.rounding + s.grain for s in shapes))
+        if potential is not None and "u" in self.reads("conductivity"):
+            raise InputError("potential cannot go with a conductivity that depends on u")
+        self.drift = self._with_force()
 
     def which(self, x: Tensor) -> Tensor:
         """[N] the number of the material at each of the user's positions [N, d]."""
@@ -131,7 +138,7 @@ class Medium:
         return list(dict.fromkeys(material.fields[key] for material in self.materials))
 
     def fields(self) -> Iterator[Field]:
-        yield from (self.forcing, self.drift)
+        yield from filter(None, (self.forcing, self.stated_drift, self.potential))
         for key in PROPERTIES:
             yield from self.fields_of(key)
 
@@ -172,12 +179,14 @@ class Medium:
 
     def map(self, change: Callable[[Field], Field]) -> "Medium":
         twin, changed = copy.copy(self), {field: change(field) for field in self.fields()}
-        twin.forcing, twin.drift = changed[self.forcing], changed[self.drift]
+        twin.forcing, twin.stated_drift = changed[self.forcing], changed[self.stated_drift]
+        twin.potential = self.potential and changed[self.potential]
         twin.diffusion = self.diffusion.map(change)
         twin.materials = [
             Material(domain, {key: changed.get(field, field) for key, field in fields.items()})
             for domain, fields in self.materials
         ]
+        twin.drift = twin._with_force()
         return twin
 
     def describe(self) -> dict[str, Any]:
@@ -190,7 +199,8 @@ class Medium:
             "forcing": self.forcing.describe(),
             "diffusion": self.diffusion.field.describe(),
             "correlation": self.diffusion.described_correlation(),
-            "drift": self.drift.describe(),
+            "drift": self.stated_drift.describe(),
+            "potential": self.potential and self.potential.describe(),
             **(dict.fromkeys(PROPERTIES) | rest),
             "materials": materials or None,
         }
@@ -225,6 +235,18 @@ class Medium:
             raise InputError(f"{field.name} must be positive, but {found} {least[row]:.6g}{where}")
         return values
 
+    def _with_force(self) -> Field:
+        if (potential := self.potential) is None or "X" not in potential.reads:
+            return self.stated_drift
+        slope = Gradient(potential, _STEP * self.size)
+
+        def drift(x: Tensor, t: Tensor | None = None, **_: Any) -> Tensor:
+            return self.stated_drift(x, t=t) - applied(self.conductivity(x, t), slope(x, t))
+
+        inputs = [self.stated_drift, potential, *self.fields_of("conductivity")]
+        reads = frozenset().union(*(field.reads for field in inputs))
+        return Composite("drift", self.dim, drift, inputs, reads)
+
     def _net_forcing(self, x: Tensor, **known: Any) -> Tensor:
         forcing = self.forcing(x, check=not self.forcing.reads & {"u", "grad"}, **known)
         return forcing - self.value("source", x, t=known.get("t"), u=known.get("u"))
@@ -248,6 +270,8 @@ def widened(k: Tensor, ndim: int, dim: int) -> Tensor:
 
 def applied(k: Tensor, vectors: Tensor) -> Tensor:
     """[N, ..., d] the product of k, in any of its forms, with `vectors` [N, ..., d]."""
+    if not len(k):
+        return vectors
     if k.ndim == 3:
         return (vectors.reshape(len(k), -1, k.shape[1]) @ k).view_as(vectors)
     return vectors * k.reshape(len(k), *[1] * (vectors.ndim - 2), -1)

@@ -21,7 +21,9 @@ from fktorch.problems.fields import Field, fixed
 from fktorch.problems.fingerprints import remember_callables
 from fktorch.problems.level import typical_value
 from fktorch.problems.medium import Medium
+from fktorch.problems.normalize import read_normalize
 from fktorch.problems.parameters import as_variables, check_names, ranges_of, read_parameters
+from fktorch.problems.periodic import read_periodic
 from fktorch.problems.point_sources import read_point_sources
 from fktorch.problems.scaled import ScaledProblem
 from fktorch.problems.sde import sde_terms
@@ -68,6 +70,10 @@ class Problem(Equation):
         parameters: Names for numbers, each with a value or a range `[low, high]`. Those with a
             range are inputs of the solution, after the position and the time.
         obstacle: What u may not fall below. The equation holds where u is above it.
+        periodic: The axes of a box along which everything repeats, such as `["x", "y"]`.
+        potential: V, which adds −A·∇V to the drift; with a conductivity, −k·∇V.
+        normalize: `{"mean": m}` or `{"integral": m}`, for a u that is otherwise fixed only up to
+            a constant or a factor.
     """
 
     def __init__(
@@ -93,6 +99,9 @@ class Problem(Equation):
         infinity: float | None = None,
         parameters: Mapping[str, Any] | None = None,
         obstacle: Any = None,
+        periodic: Any = None,
+        potential: Any = None,
+        normalize: Mapping[str, Any] | None = None,
     ) -> None:
         _remember(self, Problem, locals())
         if not isinstance(domain, Domain):
@@ -121,6 +130,7 @@ class Problem(Equation):
             properties | {"absorption": 0.0 if absorption is None else absorption},
             materials,
             variables,
+            None if potential is None else Field("potential", potential, dim, variables),
         )
         if medium.conducts and (diffusion is not _ONE or correlation is not None):
             other = "correlation" if diffusion is _ONE else "diffusion"
@@ -150,6 +160,8 @@ class Problem(Equation):
             infinity=infinity,
             parameters=parameters,
             obstacle=None if obstacle is None else Field("obstacle", obstacle, dim, variables),
+            periodic=read_periodic(periodic, domain),
+            normalize=read_normalize(normalize, named),
             **medium.lowered(),
         )
         if domain.bounded or region is not None:
@@ -208,6 +220,9 @@ class Problem(Equation):
         if self.domain.bounded:
             return self.scaled
         x = points[points.isfinite().all(1), : self.dim].cpu()
+        for axis in self.periodic:
+            low, high = self.domain.low[axis], self.domain.high[axis]
+            x[:, axis] = low + (x[:, axis] - low) % (high - low)
         x = x[self.domain.distance(x) <= 1e-7 * x.abs().amax(1)]
         if not len(x) and self.region is None:
             raise InputError("none of the points lies in the domain")

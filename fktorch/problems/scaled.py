@@ -8,6 +8,7 @@ from torch import Tensor
 
 from fktorch.geometry.domain import Domain
 from fktorch.geometry.thin_walls import ThinWalls, find_thin_walls
+from fktorch.problems.data import Datum
 from fktorch.problems.diffusion import Volatility
 from fktorch.problems.equation import Equation
 from fktorch.problems.exterior import surroundings
@@ -15,6 +16,7 @@ from fktorch.problems.far_field import FarField
 from fktorch.problems.fields import Field
 from fktorch.problems.interfaces import Interfaces
 from fktorch.problems.junctions import find_junctions
+from fktorch.problems.periodic import jumps_at_faces
 from fktorch.problems.roots import Roots, find_roots
 from fktorch.problems.singularities import Singularities, find_singularities
 from fktorch.problems.support import Support
@@ -113,7 +115,14 @@ class ScaledProblem:
         """Whether the formula or callable of a conductivity, or of the diffusion, jumps."""
         fields = self.equation.medium.fields_of("conductivity")
         own = [leaf for field in fields for leaf in field.leaves()]
-        return any(self.survey.jumps(datum) for datum in self.survey.varying if datum.field in own)
+        data = (datum for datum in self.survey.varying if datum.field in own)
+        return any(self.survey.jumps(datum) or self._jumps_at_faces(datum) for datum in data)
+
+    def _jumps_at_faces(self, datum: Datum) -> bool:
+        def values(state: Tensor) -> Tensor:
+            return datum.read(state)[1].nan_to_num(0)
+
+        return jumps_at_faces(values, self.frame, self.domain, self.probes[:256])
 
     @cached_property
     def jump_planes(self) -> list[Tensor] | None:
@@ -124,7 +133,7 @@ class ScaledProblem:
         jumps = self.equation.medium.conducts and self.conductivity_jumps
         for datum in self.survey.varying if jumps else ():
             if datum.field in own:
-                if (planes := self.survey.planes(datum)) is None:
+                if self.frame.periodic or (planes := self.survey.planes(datum)) is None:
                     return None
                 for parts, places in zip(found, planes, strict=True):
                     parts.append(places)
@@ -153,6 +162,11 @@ class ScaledProblem:
         that grow without end, which only the walks' own fixed point leaves out.
         """
         return not (self.timed or self.domain.bounded)
+
+    @cached_property
+    def amplifies(self) -> bool:
+        """Whether it is steady, and walkers gain weight somewhere. It may then resonate."""
+        return not self.timed and (bool(self.discount(self.probes).min() < 0) or self.walls.feeds)
 
     @cached_property
     def junctions(self) -> Tensor:

@@ -130,7 +130,7 @@ def _step_rates(scaled: ScaledProblem) -> tuple[float, float]:
     if scaled.equation.boundary.reflects:
         robin = scaled.walls.condition(scaled.walls.sample(512, make_generator(0, "scales"))).robin
         # Past a strong Robin wall's own length, it acts as a value, which needs no finer step.
-        rates.append(min(float(robin.max()) * body_length(scaled), 10.0) ** 2 / crossing / 0.05)
+        rates.append(min(float(robin.abs().max()) * body_length(scaled), 10.0) ** 2 / crossing / 0.05)
     return max(rates), max(others)
 
 
@@ -151,6 +151,7 @@ def value_scale(scaled: ScaledProblem) -> tuple[float, float]:
     walls = scaled.walls.sample(1024, make_generator(0, "scales"))
     if len(walls):
         absorbing, data, robin = scaled.walls.condition(walls)
+        robin = robin.abs()
         length = robin + 1 / scaled.thickness
         values += [data[absorbing], (data / robin)[robin * scaled.thickness > 0.1]]
         spread = _rms(
@@ -191,10 +192,12 @@ def insulation(scaled: ScaledProblem) -> float:
     """About how many times longer walks last for their flux walls, if that is much; else 1."""
     if scaled.timed or not (scaled.domain.bounded and scaled.walls.reflects):
         return 1.0
+    if scaled.equation.normalize:  # What walls keep in only moves the level.
+        return 1.0
     absorbing, _, robin = scaled.walls.condition(scaled.walls.probes[:2048])
     # A wall with a value is found after a walk along the whole part, or by its share of the area.
     held = min(float(absorbing.double().mean()), scaled.thickness**2)
-    leak = held + float((robin * scaled.thickness).clamp_max(1).mean())
+    leak = held + float((robin.abs() * scaled.thickness).clamp_max(1).mean())
     leak += float(scaled.discount(scaled.probes).abs().mean()) * crossing_time(scaled)
     return 1 / max(leak, 1e-12) if leak < 0.03 else 1.0
 

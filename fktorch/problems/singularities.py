@@ -62,7 +62,8 @@ def find_singularities(walls: Walls) -> Singularities | None:
     """Corners, breaks in the data and named points; None unless one steady, bounded 2-D u."""
     domain = walls.support.domain
     steady = domain.dim == 2 and domain.bounded and not walls.support.timed
-    if not steady or walls.support.frame.ranges or (curve := find_curve(domain)) is None:
+    frame = walls.support.frame
+    if not steady or frame.ranges or frame.periodic or (curve := find_curve(domain)) is None:
         return None
     outline, noise = curve.outline, walls.support.rounding
     piece = curve.corner.nonzero()[:, 0]

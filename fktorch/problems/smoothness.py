@@ -63,8 +63,10 @@ def _along_lines(function: Callable[[Tensor], Tensor], scaled: ScaledProblem) ->
     """[lines, points] its values between interior states, and NaN outside the domain."""
     probes = scaled.probes
     ends = probes[integers(make_generator(0, "lines"), len(probes), 2 * _LINES)]
+    ends[:_LINES:2] += scaled.frame.period / 2  # These may cross a periodic face.
     along = torch.linspace(0, 1, _POINTS, dtype=probes.dtype, device="cpu")[:, None]
     state = torch.lerp(ends[:_LINES, None], ends[_LINES:, None], along).flatten(0, 1)
+    state = scaled.frame.wrapped(state)
     inside = scaled.domain.distance(scaled.frame.position(state)) < 0
     values = torch.full_like(state[:, 0], torch.nan)
     with torch.no_grad():

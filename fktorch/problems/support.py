@@ -4,6 +4,7 @@ import torch
 from torch import Generator, Tensor
 
 from fktorch.geometry.domain import Domain
+from fktorch.geometry.periodic import Periodic
 from fktorch.problems.equation import Equation
 from fktorch.problems.extent import DEVIATIONS, find_frame, rounding, sample_region
 from fktorch.randomness import make_generator, normal, uniform
@@ -18,7 +19,11 @@ class Support:
     def __init__(self, equation: Equation, region: Domain | Tensor | None) -> None:
         self.region, self._stated, self.dim = region, equation.domain, equation.dim
         self.frame = frame = find_frame(equation, region)
-        self.domain = domain = equation.domain.rescaled(frame.center, frame.scale)
+        self.domain = domain = (
+            Periodic(equation.domain, frame.periodic, frame.center, frame.scale)
+            if frame.periodic
+            else equation.domain.rescaled(frame.center, frame.scale)
+        )
         self.timed, self.at_points = frame.horizon is not None, isinstance(region, Tensor)
         # A payoff on many assets bends so much that a wide cloud would blur the point's value.
         self._cloud = 0.2 if self.dim > 24 and equation.diffusion.constant is None else 1.0
@@ -30,15 +35,15 @@ class Support:
         depth = -domain.distance(frame.position(self.probes[: 1 if domain.bounded else None]))
         self.thickness = domain.thickness if domain.bounded else min(1.0, float(depth.max()))
         self.has_walls = bool(depth[0].isfinite())
-        #: Whether u is given anywhere: on walls, or at time 0.
-        self.has_conditions = self.has_walls or self.timed
+        #: Whether u is tied anywhere: on walls, at time 0, or across a period.
+        self.has_conditions = self.has_walls or self.timed or bool(frame.periodic)
 
     def user(self, state: Tensor) -> tuple[Tensor, Tensor | None]:
         """The user's positions [N, d], and the `t` of `Frame.split`.
 
         Rounding must not carry them past the bounds, where a term such as √x has no value.
         """
-        x, t = self.frame.split(self.frame.to_user(state))
+        x, t = self.frame.split(self.frame.to_user(self.frame.wrapped(state)))
         if self.has_walls:
             x = x.clamp(self._stated.low.to(x), self._stated.high.to(x))
         if self.frame.ranges and t is not None:
@@ -91,4 +96,5 @@ class Support:
         frame = self.frame
         deviation = frame.position(frame.reach).to(state) / DEVIATIONS
         x = frame.position(state) + size * deviation * normal(generator, len(state), self.dim)
-        return torch.where(self.domain.distance(x)[:, None] < 0, frame.moved(state, x), state)
+        moved = frame.moved(state, frame.wrapped(x))
+        return torch.where(self.domain.distance(x)[:, None] < 0, moved, state)

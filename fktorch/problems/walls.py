@@ -1,5 +1,7 @@
 """The boundary as walkers see it."""
 
+from functools import cached_property
+
 import torch
 from torch import Generator, Tensor
 
@@ -24,10 +26,17 @@ class Walls:
         self._bare = bool((self.parts < 0).any())
         self.reflects = self.boundary.reflects or self._bare
 
+    @cached_property
+    def feeds(self) -> bool:
+        """Whether `robin` is negative anywhere, so that walkers gain weight on that wall."""
+        if not any("robin" in part.fields for part in self.boundary.parts):
+            return False
+        return bool(self.boundary(*self.user(self.probes[:4096]), lenient=True).robin.min() < 0)
+
     def user(self, state: Tensor) -> tuple[Tensor, Tensor | None]:
         """The user's positions and times, with a flat wall's coordinate just as it was given."""
         frame = self.support.frame
-        x, t = frame.split(frame.to_user(state))
+        x, t = frame.split(frame.to_user(frame.wrapped(state)))
         if any(field.reads for field in self.boundary.fields()):
             x = snapped(self.equation.domain, frame, x)
         return x, t
@@ -55,7 +64,7 @@ class Walls:
     def sample(self, count: int, generator: Generator) -> Tensor:
         """[count, D] float64 boundary states: most by area, the rest evenly by piece.
 
-        There are none if the domain is the whole space.
+        There are none in the whole space, or on a torus.
         """
         domain, few = self.support.domain, count // 4
         if domain.bounded:

@@ -60,8 +60,9 @@ class CellSites:
         self.walls = self._walls(cells, faces)
         step = SPACING * self._depth(faces) * faces.normal
         faces = faces.take(rows := self._holds(faces.state - 3 * step, faces.cell))
-        beyond = faces.state + 3 * step[rows]
-        self.seams = faces.take(self._within(beyond) & (partition(beyond) != faces.cell))
+        beyond = self._frame.wrapped(ahead := faces.state + 3 * step[rows])
+        other = (partition(beyond) != faces.cell) | (beyond != ahead).any(1)
+        self.seams = faces.take(self._within(beyond) & other)
         if scaled.timed:
             early = faces.take((self._frame.time(faces.state) < 1e-15) & (faces.normal[:, -1] < 0))
             self._frame.time(early.state).zero_()

@@ -4,10 +4,14 @@ from functools import cached_property
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from fktorch.geometry.partition import Partition
 from fktorch.geometry.polyhedra.shards import AHEAD, BEHIND, IDLE, Facets, Grazed, Shards, descend
 from fktorch.problems.body import Body
+
+#: The label of a facet that joins two periodic faces. Only there can a polytope meet itself.
+_JOINED = -2
 
 
 class Dissection:
@@ -163,6 +167,15 @@ class Dissection:
         facets, tree = self.facets, self.partition
         solid = self.solid[facets.shard]
         shared = (facets.beyond <= AHEAD) | (facets.beyond > solid)
+        if (frame := self.body.scaled.frame).periodic:
+            # A facet on a high face is looked for on the low one, and stays there.
+            ahead = facets.corners.mean(1) + 8 * self.body.tolerance * facets.normal
+            shift = pad(frame.wrapped(ahead[:, : self.dim]), (0, ahead.shape[1] - self.dim)) - ahead
+            shift[:, self.dim :] = 0
+            joined = shift.any(1) & (facets.beyond >= 0) & (facets.normal.amax(1) > 1 - 1e-9)
+            corners = facets.corners + (shift * joined[:, None])[:, None]
+            facets = facets._replace(corners=corners, label=facets.label.where(~joined, _JOINED))
+            shared |= joined
         roots = solid.where(facets.beyond < 0, facets.beyond)[shared]
         tables = _wide(tree.planes), tree.branches, self.body.tolerance
         inner, leaf = descend(facets.take(shared), roots, *tables)
@@ -176,7 +189,8 @@ class Dissection:
             inner.area,
         )
         net, gross = (pair.bincount(values)[pair] for values in (area, area.abs()))
-        real = (net > 1e-9 * gross) & (area.abs() > 1e-11 * gross) & (inner.shard != inner.beyond)
+        real = (net > 1e-9 * gross) & (area.abs() > 1e-11 * gross)
+        real &= (inner.shard != inner.beyond) | (inner.label == _JOINED)
         outer = (facets.beyond < 0) & (facets.beyond > AHEAD) & (facets.beyond != IDLE)
         return Facets.joined([inner.take(real), facets.take(outer)])
 

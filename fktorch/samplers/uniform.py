@@ -5,12 +5,17 @@ from typing import NamedTuple
 import torch
 from torch import Generator, Tensor
 
+from fktorch.problems.periodic import on_faces
 from fktorch.problems.scaled import ScaledProblem
-from fktorch.randomness import uniform
+from fktorch.randomness import integers, uniform
+
+
+#: The spacing of the stencil across a periodic face, as a share of the period.
+_ACROSS = 1e-5
 
 
 class Seams(NamedTuple):
-    """N states where two pieces of a model meet."""
+    """N states where two pieces of a model meet, or the two ends of a period."""
 
     state: Tensor  # [N, D]
     step: Tensor  # [N, D]  a short one, straight across
@@ -39,6 +44,7 @@ class Sampler:
 
     def __init__(self, scaled: ScaledProblem, near_walls: float = 0.0) -> None:
         self.scaled, self.near_walls = scaled, near_walls * scaled.domain.bounded
+        self.near_walls *= scaled.support.has_walls
 
     def starts(self, count: int, generator: Generator) -> Tensor:
         """[count, D] float64 interior states."""
@@ -51,7 +57,7 @@ class Sampler:
             x = point - uniform(generator, len(rows), 1) * self.scaled.thickness * outward
             inside = domain.distance(x)[:, None] < 0
             state[rows, : domain.dim] = torch.where(inside, x, state[rows, : domain.dim])
-        return state
+        return self.scaled.frame.wrapped(state)
 
     def walls(self, count: int, generator: Generator) -> Tensor:
         """[count, D] float64 boundary states."""
@@ -64,6 +70,19 @@ class Sampler:
     def lengths(self, state: Tensor) -> Tensor | None:
         """[N, D] over what lengths the model may change there, if those are not the domain's."""
         return None
+
+    def faces(self, count: int, generator: Generator) -> Seams:
+        """Those of `count` boundary rows that join the periodic faces, for steps that cannot."""
+        scaled, frame = self.scaled, self.scaled.frame
+        count //= 3 if scaled.support.has_walls or scaled.timed else 1
+        for tries in (4, 64, 1024):  # A hole may cover most of a face.
+            state, period = on_faces(frame, scaled.support.sample_reach(tries * count, generator))
+            if len(rows := (scaled.domain.distance(frame.position(state)) < -1e-3).nonzero()[:, 0]):
+                break
+        rows = rows[integers(generator, len(rows), count)] if len(rows) else rows
+        sloped = torch.arange(len(rows), device=rows.device) % 2 == 1
+        importance = torch.ones_like(state[rows, 0]).masked_fill(sloped, 0.03 / _ACROSS)
+        return Seams(state[rows] + period[rows], _ACROSS * period[rows], importance, sloped)
 
     def seams(self) -> Seams | None:
         """Where the model may jump, and so needs rows that hold it together."""

@@ -7,14 +7,16 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+import torch
 from torch import Generator
 
-from fktorch.estimators.error import ErrorEstimate, estimate_error
+from fktorch.estimators.error import ErrorEstimate, estimate_error, walks_residuals
 from fktorch.estimators.walking import Stop, after
 from fktorch.models.model import declared
 from fktorch.models.value import Value
 from fktorch.problems.detail import describe_spot, fragility, is_unstable, poles_cover
 from fktorch.problems.problem import Problem
+from fktorch.problems.scaled import ScaledProblem
 from fktorch.problems.smoothness import has_ridges, is_smooth
 from fktorch.training.fitting.pieces import has_pieces
 from fktorch.training.fitting.second_fit import by_rival, by_second_fit, may_resonate
@@ -111,6 +113,8 @@ class Judge:
         scaled, model = self.problem.scaled, declared(value.model)
         if not model.continuous:
             return "walks do not see where the model's pieces part"
+        if walks_residuals(scaled, self.stepper) and not _repeats(value, scaled):
+            return "the model is not periodic by itself, and walks do not see it part at the faces"
         if self.stepper.infinitesimal and is_metastable(scaled):
             return "a drift traps walkers, and residual walks leap its barriers"
         if {"materials", "jumping-conductivity"} & set(scaled.terms):
@@ -152,6 +156,15 @@ def _left(deadline: float) -> float:
 
 def _has_poles(value: Value) -> bool:
     return any(basis.harmonic for basis in declared(value.model).bases)
+
+
+def _repeats(value: Value, scaled: ScaledProblem) -> bool:
+    if not scaled.frame.periodic:
+        return True
+    state, value = scaled.probes[:64], _on_cpu(value)
+    with torch.no_grad():
+        own, moved = value(state), value(state + scaled.frame.period)
+    return bool((own - moved).abs().max() <= 1e-9 * own.abs().max())
 
 
 def _on_cpu(value: Value) -> Value:

@@ -132,6 +132,7 @@ def _reflect(
     astray = (domain.distance(end) > 0).nonzero()[:, 0]
     if len(astray):
         end[astray] = domain.project(end[astray]).point
-    leak = local.new_zeros(len(rows)).index_add_(0, group, condition.robin * local).clamp_min(1e-30)
+    leak = local.new_zeros(len(rows)).index_add_(0, group, condition.robin * local)
+    leak = leak.where(leak.abs() > 1e-30, 1e-30)
     flux = local.new_zeros(len(rows)).index_add_(0, group, condition.data * local)
     return Reflection(rows, end, (-leak).exp(), flux * -torch.expm1(-leak) / leak)

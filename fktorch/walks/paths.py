@@ -42,7 +42,8 @@ class PathSampler(Sampler):
         walked = round(self._share * count)
         parts = [super().starts(count - walked, generator)] if walked < count else []
         parts += [self._visited(walked, generator)] if walked else []
-        return self._spread(_shuffled(self._crowded(torch.cat(parts)), generator))
+        state = self.scaled.frame.wrapped(torch.cat(parts))
+        return self._spread(_shuffled(self._crowded(state), generator))
 
     def walls(self, count: int, generator: Generator) -> Tensor:
         """Those with time 0 stand for the initial value."""
@@ -55,7 +56,7 @@ class PathSampler(Sampler):
             )
             parts[0] = self._crowded(parts[0])
             frame.time(parts[0]).zero_()
-        if scaled.domain.bounded:
+        if scaled.domain.bounded and self._meets_walls:
             parts.append(self._crowded(super().walls(count - early, generator), on_wall=True))
         elif self._meets_walls:
             state = self._visited(4 * (count - early), generator)
@@ -100,6 +101,7 @@ class PathSampler(Sampler):
             return state
         middle, reach = frame.middle.to(state), frame.reach.to(state)
         moved = middle + reach * (torch.pi / 2 * (state[::3] - middle) / reach).sin()
+        moved = moved.where(frame.period.to(state) == 0, state[::3])
         distance = scaled.domain.distance(frame.position(moved))
         allowed = distance == 0 if on_wall else distance < 0
         state[::3] = torch.where(allowed[:, None], moved, state[::3])
@@ -130,7 +132,8 @@ class PathSampler(Sampler):
             rows = rows[move.survival > 0]
         # Those that met a wall start afresh, since that is no place for the initial value.
         met = self.scaled.frame.time(state)[:, None] > 0
-        return torch.where(met, self.scaled.support.sample_reach(count, generator), state)
+        fresh = self.scaled.support.sample_reach(count, generator)
+        return torch.where(met, fresh, self.scaled.frame.wrapped(state))
 
 
 class EarlySampler(PathSampler):

@@ -78,15 +78,20 @@ class WalkerPool:
             raise InputError("walkers that reflect need no boundary transitions, and take none")
         if self.sampler.rules is not None:
             return self._of_rule(on_wall=True)
-        seams = self.sampler.seams()
-        state = self.sampler.walls(count - (len(seams.state) if seams else 0), self.generator)
-        if not len(state):
+        seams, frame, parts = self.sampler.seams(), self.scaled.frame, []
+        if joined := seams is None and bool(frame.periodic) and self.stepper.infinitesimal:
+            seams = self.sampler.faces(count, self.generator)
+        left = count - (len(seams.state) if seams else 0)
+        if left and len(state := self.sampler.walls(left, self.generator)):
+            rows = wall_transition(self.scaled, state, lengths=self.sampler.lengths(state))
+            parts.append(self._weighted(rows, on_wall=True))
+        if seams is not None and len(seams.state):
+            parts.append(seam_transition(seams, frame).map(lambda v: v.to(self.state.device)))
+        if not parts:
             raise InputError("the domain has no boundary to take transitions from")
-        rows = wall_transition(self.scaled, state, lengths=self.sampler.lengths(state))
-        rows = self._weighted(rows, on_wall=True)
-        if seams is None or not len(seams.state):
-            return rows
-        return interleave(rows, seam_transition(seams).map(lambda v: v.to(state.device)), 1)
+        rows = interleave(parts[0], parts[1], 1) if parts[1:] else parts[0]
+        # Any run of them must stand for all, as batches are cut from it.
+        return rows.take(uniform(self.generator, count).argsort()) if joined else rows
 
     def to_user(self, state: Tensor) -> Tensor:
         """States [..., D] of a transition, as float64 points in the user's coordinates."""
@@ -118,6 +123,8 @@ class WalkerPool:
         lengths = self.sampler.lengths(self.state)
         local = {} if lengths is None else {"lengths": lengths}
         transition = stepper.step(self.scaled, self.state, self.generator, **local)
+        if not stepper.infinitesimal:  # Those steps need the model as it goes on past a face.
+            transition = transition.wrapped(self.scaled.frame)
         survival = transition.survival
         if self._discounts:
             # Ending walks at the discount rate keeps the states where they matter to u.

@@ -62,6 +62,10 @@ class Spheres(Stepper):
     def refusal(self, scaled: ScaledProblem) -> str | None:
         if self.successors == "high-order" and scaled.dim > 3:
             return "high-order successors exist in 1 to 3 dimensions; use cross-polytope"
+        if scaled.frame.periodic and (scaled.equation.point_sources or scaled.survey.places):
+            return "Spheres cannot find a small source across a periodic face; use Euler steps"
+        if scaled.frame.periodic and not scaled.support.has_walls:
+            return "Spheres needs a wall to end its walks; use Euler steps"
         return super().refusal(scaled) or escape_refusal(scaled)
 
     def label(self) -> str:

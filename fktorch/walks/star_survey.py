@@ -35,6 +35,9 @@ class WallSurvey(NamedTuple):
 
 def wall_condition(scaled: ScaledProblem, point: Tensor) -> Condition:
     """The condition at boundary points [N, d], with the stiffest Robin walls made absorbing."""
+    if scaled.frame.periodic:  # The ends of the tiles are no walls, and are never met.
+        real = scaled.domain.distance(point) > -1e-7
+        point = point.where(real[:, None], scaled.walls.probes[0].to(point))
     absorbing, data, robin = condition = scaled.walls.condition(point)
     if not (stiff := robin > _STIFFEST / scaled.thickness).any():
         return condition

@@ -13,6 +13,7 @@ from fktorch.geometry.facets.beads import Beads
 from fktorch.geometry.facets.nearby import Nearby
 from fktorch.geometry.facets.pairs import Pairs
 from fktorch.geometry.facets.shapes import facets_of
+from fktorch.geometry.periodic import Periodic
 from fktorch.problems.scaled import ScaledProblem
 from fktorch.walks.star_survey import WallSurvey, survey_walls, wall_condition
 
@@ -47,6 +48,8 @@ class StarWalls:
         self._stiffness = (self._peak * rate).clamp_min(1e-30).where(survey.reflects, torch.inf)
         self._mixed = survey.absorbs & survey.reflects
         self._widest = float(scaled.domain.size().norm())
+        if periodic := list(scaled.frame.periodic):  # No star may reach the ends of the tiles.
+            self._widest = 0.49 * float(scaled.frame.period[periodic].min())
         spots = [width for _, _, width in scaled.survey.gaps(scaled.probes[:1], survey.robin[:1])]
         smallest = min([float(facets.size.min()), *spots])
         #: The length on which u may change: the thickness, or less if there are small features.
@@ -70,6 +73,7 @@ class StarWalls:
         softest = all_earn * self._peak / (_LOCAL_TIME * scaled.thickness)
         stiffness = pairs.of_facets(self._stiffness.to(x).clamp_min(softest))
         bound = x.new_full((len(state),), self._widest) if pairs.cover is None else pairs.cover
+        bound = bound.clamp_max(self._widest) if scaled.frame.periodic else bound
         # Stars close in on a spot by degrees, so that walks can split on the way.
         for spot, away, width in scaled.survey.gaps(state, bound):
             bound = bound.minimum(away.clamp_min(width))
@@ -145,6 +149,8 @@ def star_walls(scaled: ScaledProblem) -> StarWalls | str:
 
 def _worked_out(scaled: ScaledProblem) -> StarWalls | str:
     facets = facets_of(scaled.equation.domain, scaled.frame.center, scaled.frame.scale)
+    if isinstance(domain := scaled.domain, Periodic) and facets is not None:
+        facets = facets_of(domain.tiled(), torch.zeros_like(domain.low), 1.0)
     if facets is None:
         return (
             "Stars needs exact walls: a bounded box, a ball, a shell, a polygon, a mesh, a 2-D "

@@ -55,6 +55,8 @@ class Stars(Stepper):
     def refusal(self, scaled: ScaledProblem) -> str | None:
         if reason := super().refusal(scaled):
             return reason
+        if scaled.walls.feeds:
+            return "Stars cannot do a negative robin; use Euler steps"
         walls = star_walls(scaled)
         return f"{walls}; use Euler steps" if isinstance(walls, str) else None
 

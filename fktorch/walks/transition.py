@@ -7,6 +7,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from fktorch.problems.frame import Frame
+
 
 class Transition(NamedTuple):
     """u(state) = E[reward + Σₖ weight[k] · u(next_state[k])], for B states with K successors.
@@ -45,6 +47,10 @@ class Transition(NamedTuple):
 
     def take(self, rows: Tensor | slice) -> "Transition":
         return self.map(lambda values: values[rows])
+
+    def wrapped(self, frame: Frame) -> "Transition":
+        """The same with its successors within the period, so that any model can be asked there."""
+        return self._replace(next_state=frame.wrapped(self.next_state))
 
     def widened(self, successors: int) -> "Transition":
         """The same, padded to `successors` with copies of the state that weigh nothing."""

@@ -6,6 +6,7 @@ from torch.nn.functional import pad
 
 from fktorch.geometry.vectors import nearest
 from fktorch.problems.boundary import Condition
+from fktorch.problems.frame import Frame
 from fktorch.problems.scaled import ScaledProblem
 from fktorch.samplers.uniform import Seams
 from fktorch.walks.transition import Transition
@@ -56,9 +57,11 @@ def wall_transition(
             break
         jump = torch.where(cramped, jump / 2, jump)
 
+    # A longer jump from a wall that feeds u would turn its sign.
+    jump = jump.where(robin * jump > -0.5, -0.5 / robin)
     stencil = state.new_tensor(_STENCIL)
     depth = torch.cat([jump[:, None], spacing[:, None] * torch.arange(5, device=state.device)], 1)
-    local = jump.minimum(longest) / (1 + robin * jump)
+    local = jump.minimum(longest) / (1 + robin.abs() * jump)
     weight = torch.cat([zero[:, None], -(local / spacing)[:, None] * stencil], 1)
     weight[:, 1] += 1 - local * robin
     outward = pad(outward, (0, state.shape[1] - scaled.dim))
@@ -86,7 +89,7 @@ def _bend(scaled: ScaledProblem, x: Tensor, outward: Tensor, longest: Tensor) ->
     return size
 
 
-def seam_transition(seams: Seams) -> Transition:
+def seam_transition(seams: Seams, frame: Frame) -> Transition:
     """A walker at a seam steps to either side, so its TD error is the jump in û or in its slope.
 
     Each side's value and slope are extrapolated from three points.
@@ -95,7 +98,7 @@ def seam_transition(seams: Seams) -> Transition:
     multiples = state.new_tensor([-2, -3, 1, 2, 3])[:, None]
     weight = state.new_tensor(_ACROSS)[sloped.long()]
     zero = torch.zeros_like(importance)
-    ends = state[:, None] + multiples * step[:, None]
+    ends = frame.wrapped(state[:, None] + multiples * step[:, None])
     # The factors undo the division that gave the state itself a weight of −1.
     importance = importance * torch.where(sloped, 2.5, 3.0)
     return Transition(state - step, ends, weight, zero, zero, zero, None, importance, zero == 0)

@@ -40,8 +40,8 @@ def read_problem(path_or_name: str | os.PathLike[str], values: Mapping[str, Any]
         arguments = spec.given() | build_domains(spec, path.parent)
         for key in ("dim", "format"):
             arguments.pop(key, None)
-        if spec.time is not None:
-            arguments["time"] = spec.time.given()
+        for key in arguments.keys() & {"time", "normalize"}:
+            arguments[key] = arguments[key].given()
         if spec.point_sources is not None:
             arguments["point_sources"] = [source.given() for source in spec.point_sources]
         if values:

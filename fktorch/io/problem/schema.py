@@ -32,6 +32,10 @@ _INSTEAD = {
     **dict.fromkeys(["max", "upper"], "high"),
     **dict.fromkeys(["params", "constants", "variables"], "parameters"),
     **dict.fromkeys(["exercise", "early_exercise", "american"], "obstacle"),
+    **dict.fromkeys(["wrap", "cyclic", "pbc"], "periodic"),
+    **dict.fromkeys(["v", "energy"], "potential"),
+    **dict.fromkeys(["average", "avg"], "mean"),
+    **dict.fromkeys(["total", "mass", "sum"], "integral"),
     "temperature": "value",
     "power": "strength",
     "annulus": "shell",
@@ -56,6 +60,7 @@ _NO_NULL = (
     "source",
     "infinity",
     "obstacle",
+    "potential",
 )
 _CAUSES = {
     "missing": "this key is required; add it",
@@ -203,6 +208,11 @@ class _Time(_Keys):
     initial: Scalar
 
 
+class _Normalize(_Keys):
+    mean: Constants = None
+    integral: Constants = None
+
+
 _PARTS = TypeAdapter(list[_Part])
 
 
@@ -236,6 +246,9 @@ class ProblemFile(_Keys):
     infinity: Constants = None
     parameters: Annotated[Any, PlainValidator(values.parameters)] = None
     obstacle: Scalar = None
+    periodic: Annotated[Any, PlainValidator(values.names)] = None
+    potential: Scalar = None
+    normalize: _Normalize | None = None
 
     @classmethod
     def _longhand(cls, data: Any) -> Any:
@@ -247,6 +260,7 @@ class ProblemFile(_Keys):
                 "format",
             )
         if isinstance(data, dict):
+            data = {"normalize" if key == "normalise" else key: v for key, v in data.items()}
             single = [k for k in ("materials", "point_sources") if isinstance(data.get(k), dict)]
             return data | {key: [data[key]] for key in single}
         return data

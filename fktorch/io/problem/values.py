@@ -111,6 +111,10 @@ def parameters(value: Any) -> dict[str, Any]:
     return found
 
 
+def names(value: Any) -> str | list[str]:
+    return _each(text, value) if isinstance(value, list) else text(value)
+
+
 def points(value: Any) -> list[list[float]]:
     return _each(_point, value)
 

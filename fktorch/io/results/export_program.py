@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from fktorch.errors import InputError
+from fktorch.geometry.periodic import wrapped
 from fktorch.io.results.view import View
 from fktorch.models.solution import Solution
 from fktorch.problems.extent import sample_region
@@ -17,15 +18,18 @@ from fktorch.randomness import make_generator, uniform
 class _Program(nn.Module):
     origin: Tensor
     unit: Tensor
+    period: Tensor
 
     def __init__(self, solution: Solution) -> None:
         super().__init__()
         self.value = copy.deepcopy(solution.answer).cpu().eval().requires_grad_(False)
-        self.register_buffer("origin", solution.frame.origin.clone())
-        self.register_buffer("unit", solution.frame.unit.clone())
+        self.wraps = bool(solution.frame.periodic)
+        for name in ("origin", "unit", "period"):
+            self.register_buffer(name, getattr(solution.frame, name).clone())
 
     def forward(self, points: Tensor) -> Tensor:
-        return self.value((points - self.origin) / self.unit)
+        state = (points - self.origin) / self.unit
+        return self.value(wrapped(state, 0.0, self.period) if self.wraps else state)
 
 
 def write_program(view: View, path: Path) -> str:

@@ -148,7 +148,4 @@ def _by_pieces(problem: Problem, value: Value, deadline: float) -> Judgement:
 
 def may_resonate(problem: Problem) -> bool:
     """Whether it is of a kind that can have no solution."""
-    scaled = problem.scaled
-    return problem.nonlinear or (
-        not scaled.timed and bool(scaled.discount(scaled.probes).min() < 0)
-    )
+    return problem.nonlinear or problem.scaled.amplifies

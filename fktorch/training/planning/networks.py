@@ -36,7 +36,7 @@ def small_network(problem: Problem, trials: Trials) -> MLP:
     options: Any = {"gated": gated, "activation": "tanh", "seed": trials.seed}
     logs, sharp = _logarithms(scaled), starts_sharp(scaled)
     if logs or sharp:
-        turned = sharp and scaled.dim > 3
+        turned = sharp and scaled.dim > 3 and not problem.periodic
         model: Any = WarpedMLP(problem, *size, logs=logs, root_time=sharp, turned=turned, **options)
         states = Cubature().sampler(scaled).starts(2048, make_generator(0, "inputs"))
         model.standardise(model.warped(states))
@@ -84,7 +84,9 @@ def _logarithms(scaled: ScaledProblem) -> list[list[float]]:
     zeros = (-frame.origin / frame.unit).tolist()
     state = scaled.support.sample(256, make_generator(0, "inputs"))
     for axis in range(scaled.dim * (scaled.equation.diffusion.constant is None)):
-        if domain.low[axis] < 0 or (power := _elasticity(scaled, axis, zeros[axis])) < 0.35:
+        if domain.low[axis] < 0 or axis in frame.periodic:
+            continue
+        if (power := _elasticity(scaled, axis, zeros[axis])) < 0.35:
             continue
         typical = float((scaled.probes if power < 0.75 else state)[:, axis].median()) - zeros[axis]
         # A price never gets near 0, unless u is wanted there. A variance does.
