@@ -51,3 +51,9 @@ def directions(
     # The offset keeps a draw of exactly zero, which float32 does produce, from becoming NaN.
     drawn = normal(generator, count, dim, dtype=dtype).add_(1e-15)
     return drawn.div_(torch.linalg.vector_norm(drawn, dim=1, keepdim=True))
+
+
+def sobol(seed: int, count: int, dim: int) -> Tensor:
+    """[count, dim] scrambled Sobol points within the open unit cube, on the CPU."""
+    engine = torch.quasirandom.SobolEngine(dim, scramble=True, seed=seed)
+    return engine.draw(count, dtype=torch.float64).cpu().clamp(1e-10, 1 - 1e-10)

@@ -61,7 +61,7 @@ class Side:
         drift = medium.drift(self.x, t=t)
         if not medium.conducts and "X" in medium.reads("conductivity"):
             drift = drift - medium.divergence(self.x, t, self.material)
-        return drift.reshape(*self.shape, -1)
+        return drift.reshape(*self.shape, self.x.shape[1])
 
 
 class Term(ABC):
@@ -118,7 +118,7 @@ class Reaction(Term):
 
     def residual(self, at: Iterate) -> Tensor:
         value, gradient, _ = self.trace.of(*at[:2], not self.symmetric)
-        rate = self._rate(at, value, gradient) + self.side.value("absorption", at) * value
+        rate = self.rate(at, value, gradient) + self.side.value("absorption", at) * value
         if self.side.drifts:
             rate = rate - (self.side.drift(at) * gradient).sum(2)
         return self.trace.tested(self.weight * rate)
@@ -127,7 +127,7 @@ class Reaction(Term):
         (value, gradient, _), trace = self.trace.of(*at[:2], not self.symmetric), self.trace
         slope = self.side.value("absorption", at)
         if "u" in self.reads:
-            slope = slope + _slope(lambda u: self._rate(at, u, gradient), value, 1.0)
+            slope = slope + _slope(lambda u: self.rate(at, u, gradient), value, 1.0)
         if slope.any():
             matrix.own.add_(trace.gram(self.weight * slope))
         if self.symmetric:
@@ -135,15 +135,15 @@ class Reaction(Term):
         velocity = -self.side.drift(at)
         for way in gradient.new_ones(gradient.shape[2]).diag() if "grad" in self.reads else ():
             velocity = (
-                velocity
-                + _slope(lambda g: self._rate(at, value, g), gradient, way)[..., None] * way
+                velocity + _slope(lambda g: self.rate(at, value, g), gradient, way)[..., None] * way
             )
         velocity = velocity * self.weight[..., None]
         for block in trace.blocks():
             products = trace.features[block].mT @ trace.along(block, velocity)
             matrix.own.index_add_(0, trace.cell[block], products)
 
-    def _rate(self, at: Iterate, u: Tensor, gradient: Tensor) -> Tensor:
+    def rate(self, at: Iterate, u: Tensor, gradient: Tensor) -> Tensor:
+        """[C, Q] f − source."""
         side, forcing = self.side, self.side.medium.forcing
         known = {"t": side.times(at), "u": u.flatten(), "grad": gradient.flatten(0, 1)}
         rate = forcing(side.x, check=not forcing.reads & {"u", "grad"}, **known)

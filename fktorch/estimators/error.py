@@ -13,7 +13,7 @@ import torch
 from torch import Generator, Tensor
 
 from fktorch.estimators.harmonic import split_control
-from fktorch.estimators.linearised import ErrorProblem
+from fktorch.estimators.linearised import FADING, ErrorProblem
 from fktorch.estimators.stopping import hindsight
 from fktorch.estimators.walking import Stop, Tally, run_walks
 from fktorch.geometry.box import Box
@@ -55,7 +55,7 @@ def walks_residuals(scaled: ScaledProblem, trained: Stepper) -> bool:
 
     That sees a far smaller error than noisy steps do, and linearises a forcing that depends on u.
     """
-    return trained.infinitesimal or not scaled.equation.linear
+    return trained.infinitesimal or not scaled.equation.linear or bool(scaled.equation.normalize)
 
 
 class _Walker:
@@ -95,6 +95,7 @@ class _Walker:
     def qualified(self, estimate: ErrorEstimate) -> ErrorEstimate:
         """With a wider interval if few walks ended, or if a few that grew carry their mean."""
         slack = max(1.0, 0.5 / max(self.ended, 0.03)) * (3 if self._growing else 1)
+        slack *= 1 + FADING * bool(self.scaled.equation.normalize)
         return replace(
             estimate, high=estimate.high * slack, doubt=self.doubt, sure=self.ended > 0.7
         )

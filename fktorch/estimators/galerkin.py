@@ -7,14 +7,23 @@ from fktorch.estimators.energy import Iterate
 from fktorch.estimators.evolution import Evolution
 from fktorch.estimators.fixed_point import rms, settle
 from fktorch.estimators.multifrontal import LU, Cholesky
+from fktorch.estimators.normalised import Balance, solve_normalised
 from fktorch.estimators.weak_form import WeakForm
 
 
 @torch.no_grad()
-def fit_at_fixed_point(form: WeakForm) -> None:
-    """Give the form's model its coefficients and history. A steady fit starts from those it has."""
+def fit_at_fixed_point(form: WeakForm) -> Balance | None:
+    """Give the form's model its coefficients and history. A steady fit starts from those it has.
+
+    With `normalize`, it returns how well the sources balance.
+    """
     model, blank, allowed, rounding = form.model, form.blank(), float(form.model.allowed), 0.0
-    if blank.time is None:
+    balance = None
+    if form.body.scaled.equation.normalize:
+        found, rounding, balance = solve_normalised(form)
+        nodes = [blank._replace(coefficients=found)]
+        rounding = max(rounding, balance.share * form.energy(nodes[0])[1] ** 0.5)
+    elif blank.time is None:
         found, rounding = _steady(form, model.coefficients.clone(), allowed)
         nodes = [blank._replace(coefficients=found)]
     else:
@@ -22,6 +31,16 @@ def fit_at_fixed_point(form: WeakForm) -> None:
         table = torch.stack([node.coefficients for node in nodes])
         change = float((table[:, :, 0] - table[-1, :, 0]).abs().max())
         model.history.record(knots, table, min(1e-4, 1e-3 * allowed / (change or 1.0)))
+    record_fit(form, nodes, rounding)
+    if balance:
+        model.leak[2] += abs(balance.surplus)
+    return balance
+
+
+@torch.no_grad()
+def record_fit(form: WeakForm, nodes: list[Iterate], rounding: float) -> None:
+    """Give the form's model the last of these `nodes` in time, with their flows and doubts."""
+    model = form.model
     model.coefficients.copy_(nodes[-1].coefficients)
     model.history.strengths = torch.stack([node.strengths for node in nodes])
     model.history.flows = torch.stack([form.flows(node) for node in nodes])

@@ -1,4 +1,4 @@
-"""Whether walks that a negative absorption or Robin coefficient makes grow still have a mean and a variance."""
+"""Whether walks that gain weight, by absorption or at a wall, still have a mean and a variance."""
 
 import warnings
 

@@ -43,6 +43,8 @@ def td_rows(
                     live &= ~inside
                 if live.any():
                     change[live] -= part.mean(states[live].double(), weight[live].double())
+    if not any(model.indices[0]):  # Rounding must not act as an absorption where there is none.
+        rows[:, 0] *= rows[:, 0].abs() > 1e-15 * transition.weight.abs().sum(1)
     if transition.importance is not None:
         rows *= transition.importance[:, None]
     return features, rows

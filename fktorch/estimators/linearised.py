@@ -13,7 +13,7 @@ from fktorch.models.value import Value
 from fktorch.problems.boundary import Condition
 from fktorch.problems.fields import Field
 from fktorch.problems.scaled import ScaledProblem
-from fktorch.problems.scales import default_step
+from fktorch.problems.scales import default_step, mixing_rate
 from fktorch.problems.walls import Walls
 from fktorch.randomness import normal, uniform
 from fktorch.walks.cubature import Cubature
@@ -27,6 +27,9 @@ _HIGH_ORDER = 4
 _NUMBERS = 2**21
 #: Any rule for stopping gives a lower bound. It is tight if the residual's ripples stop no walker.
 _EAGERNESS = 0.05
+#: Walks that would never end fade this many times faster than they forget their start. That
+#: shrinks the smoothest part of an error by up to one more than this factor.
+FADING = 3.0
 
 
 def residual_rounding(scaled: ScaledProblem) -> float:
@@ -68,6 +71,8 @@ class ErrorProblem(ScaledProblem):
         # Steppers read these fields only to learn what is 0 or constant.
         reads, varying = scaled.equation.forcing.reads, Field("residual", "x1", scaled.dim)
         changes = {"drift": "grad" in reads, "absorption": "u" in reads, "forcing": True}
+        self._fading = FADING * mixing_rate(scaled) if scaled.equation.normalize else 0.0
+        changes["absorption"] |= bool(self._fading)
         fields: Any = {name: varying for name in changes if changes[name]}
         self.equation = replace(scaled.equation, **fields)
         self._dt = 0.0  # while the step is chosen, in which the residual's ripples have no say
@@ -88,7 +93,7 @@ class ErrorProblem(ScaledProblem):
         return velocity + self._linearised(state)[1].to(state) if reads_grad else velocity
 
     def discount(self, state: Tensor) -> Tensor:
-        discount = self._original.discount(state)
+        discount = self._original.discount(state) + self._fading
         reads_u = "u" in self._original.equation.forcing.reads
         return discount - self._linearised(state)[0] if reads_u else discount
 

@@ -9,12 +9,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from fktorch.errors import AccuracyWarning, check_count
+from fktorch.errors import AccuracyWarning, InputError, check_count
 from fktorch.estimators.gradient import gradient_stencil
 from fktorch.estimators.point_walks import PointWalks
 from fktorch.estimators.walking import MAX_STEPS
 from fktorch.models.solution import Solution
 from fktorch.problems.extent import as_points, contains, warn_outside
+from fktorch.problems.normalize import check_has_solution
 from fktorch.problems.parameters import middles, within
 from fktorch.problems.problem import Problem, check_is_problem
 from fktorch.processes import parallel
@@ -87,12 +88,18 @@ def monte_carlo(
     walks, max_steps = check_count("walks", walks, 2), check_count("max_steps", max_steps)
     shape = check_is_problem(problem).dim, problem.horizon is not None, problem.ranges
     points = as_points(points, *shape).detach()
+    if problem.normalize:
+        raise InputError(
+            "with normalize, walks never end, so Monte Carlo has no estimate; "
+            "use `fktorch train` or fk.solve"
+        )
     if problem.ranges:
         options: Any = {"stepper": stepper, "control": control, "max_steps": max_steps}
         options |= {"check_bias": check_bias, "distributed": distributed, "gradient": gradient}
         one = partial(monte_carlo, walks=walks, progress=progress, **options)
         return _by_members(problem, points, check_count("seed", seed, 0), one)
     scaled = problem.scaled_around(points)
+    check_has_solution(scaled)
     rank, ranks = (parallel.rank(), parallel.world_size()) if distributed else (0, 1)
     walker = PointWalks(scaled, stepper, control, max_steps, seed, rank, ranks)
     if ranks > 1:

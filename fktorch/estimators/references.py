@@ -43,10 +43,10 @@ def monte_carlo_reference(
 ) -> Reference | None:
     """A small plain Monte Carlo baseline, with no time step or a finer one than `stepper`'s.
 
-    There is none for a nonlinear equation or an obstacle, for a family that is solved by members,
-    or where the walks are too long to wait for, or too few to meet a small feature.
+    There is none for a nonlinear equation, an obstacle or `normalize`, for a family that is solved
+    by members, or where the walks are too long to wait for, or too few to meet a small feature.
     """
-    if Euler().refusal(scaled):
+    if Euler().refusal(scaled) or scaled.equation.normalize:
         return None
     long = walk > LONG_WALK and for_validation(scaled, stepper).exits
     if not scaled.equation.linear or long or scaled.survey.places:

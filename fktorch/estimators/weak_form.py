@@ -129,6 +129,30 @@ class WeakForm:
         rounding = 1e-15 * (self.walls.weight * contact.bound * contact.local.value).abs().sum()
         return float((lost + at.strengths.sum()).abs() + rounding)
 
+    def turnover(self, at: Iterate) -> float:
+        """All that is gained and all that is lost, added up without signs."""
+        value = self.volume.trace.of(*at[:2], False).value
+        rates = (
+            self._reaction.rate(at, value, self.volume.x[None]),
+            self.volume.value("absorption", at) * value,
+        )
+        inside = sum((rate.abs() * self.weight).sum() for rate in rates)
+        flux = self.walls.inflows(at)[2]
+        return float(inside + (flux.abs() * self.walls.weight).sum() + at.strengths.abs().sum())
+
+    def mass(self) -> Tensor:
+        """[P, n, n] ∫ capacity·φ·φ."""
+        return self.volume.trace.gram(self.weight * self.volume.value("capacity", self.blank()))
+
+    def slowest_rate(self) -> float:
+        """About the rate at which the least conductive part would even out the whole domain."""
+        blank = self.blank()
+        k = self.volume.conductivity(blank, None).reshape(self.weight.numel(), -1).amax(1)
+        return (
+            float((k / self.volume.value("capacity", blank).flatten()).min())
+            / self.model.frame.scale**2
+        )
+
     def factors(self, at: Iterate, mass: Tensor | None = None) -> Cholesky:
         """Those of the residual's derivative, plus `mass` [P, n, n]."""
         matrix = self._slope(self._live, at, self._matrix) if self._live else self._matrix

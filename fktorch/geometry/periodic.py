@@ -29,7 +29,8 @@ def box_and_holes(domain: Domain) -> tuple[Box, list[Domain]]:
     """Those of a box, or of a difference that starts with one."""
     holes: list[Domain] = []
     while isinstance(domain, Combination) and domain.kind == "difference":
-        domain, holes = domain.parts[0], [*domain.parts[1:], *holes]
+        holes = [*domain.parts[1:], *holes]
+        domain = domain.parts[0]
     if not isinstance(domain, Box):
         raise InputError("periodic needs a box, or a difference of a box and its holes")
     return domain, [
@@ -152,7 +153,9 @@ class Periodic(Domain):
         for hole, shift in itertools.product(self._holes, shifts):
             copy = hole.shape.rescaled(shift, 1.0)
             if (copy.low < box.high).all() and (copy.high > box.low).all():
-                copies[str(torch.cat([copy.low, copy.high]).round(decimals=9).add(0).tolist())] = copy
+                copies[str(torch.cat([copy.low, copy.high]).round(decimals=9).add(0).tolist())] = (
+                    copy
+                )
         return Difference(box, *copies.values()) if copies else box
 
     def _gaps(self, x: Tensor) -> Tensor:
@@ -162,7 +165,9 @@ class Periodic(Domain):
 
     def _on_walls(self, count: int, generator: Generator, by_area: bool) -> Tensor:
         def propose(tries: int, generator: Generator) -> Tensor:
-            x = (self.cell.sample_boundary if by_area else self.cell.sample_pieces)(tries, generator)
+            x = (self.cell.sample_boundary if by_area else self.cell.sample_pieces)(
+                tries, generator
+            )
             return x[self.distance(x).abs() < 1e-9 + 4 * self.rounding]
 
         return rejection_sample(propose, count * self.has_walls, self.dim, generator)

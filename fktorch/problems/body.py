@@ -147,7 +147,7 @@ class Body:
         return Facets.joined([walls, facets.take(other != WALL)])
 
     def _on_joined_face(self, x: Tensor, step: Tensor) -> Tensor:
-        """[N] whether a `step` from a facet's position [N, d] leads straight through such a face."""
+        """[N] whether a `step` from a facet at `x` [N, d] leads straight through such a face."""
         period = self.scaled.frame.position(self.scaled.frame.period)
         flush = (x * step.sign() > period / 2 - 4 * self.tolerance) & (period > 0)
         return (flush & (step.abs() > 0.999 * self.step)).any(1)

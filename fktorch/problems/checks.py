@@ -12,6 +12,7 @@ from fktorch.geometry.box import Box
 from fktorch.geometry.periodic import Periodic
 from fktorch.geometry.vectors import format_point
 from fktorch.problems.far_search import far_walls, has_far_walls
+from fktorch.problems.normalize import check_normalize, is_homogeneous
 from fktorch.problems.periodic import check_faces
 from fktorch.problems.scaled import ScaledProblem
 from fktorch.problems.singularities import named_points
@@ -41,11 +42,15 @@ def checked(scaled: ScaledProblem) -> ScaledProblem:
     anchored |= problem.infinity is not None or any(p.radiates for p in problem.boundary.parts)
     # A small material may absorb where no probe lies.
     anchored |= len(problem.medium.fields_of("absorption")) > 1
+    anchored |= problem.normalize is not None or is_homogeneous(problem)
     if not scaled.timed and not anchored and not (absorption > 0).any():
         raise InputError(
-            "the problem is ill-posed: with only flux conditions, no absorption and no time, u is "
-            "fixed only up to a constant, if at all. Give a `value` or `robin` on some part"
+            "the problem is ill-posed: with no wall that holds it, no absorption and no time, u is "
+            "fixed only up to a constant, if at all. Add `normalize`, as in {mean: 0}, or give a "
+            "`value` or `robin` on some part"
         )
+    check_normalize(scaled)
+    _check_potential(scaled)
     _check_diffusion(scaled)
     _check_obstacle(scaled)
     _check_ranges(scaled)
@@ -125,6 +130,17 @@ def _check_diffusion(scaled: ScaledProblem) -> None:
             "best with `materials`",
             AccuracyWarning,
             stacklevel=2,
+        )
+
+
+def _check_potential(scaled: ScaledProblem) -> None:
+    """Its gradient would miss a jump. Across a periodic face, one is a tilt, and is meant."""
+    if (potential := scaled.equation.medium.potential) is None:
+        return
+    own = (datum for datum in scaled.survey.varying if datum.field in potential.leaves())
+    if any(map(scaled.survey.jumps, own)):
+        raise InputError(
+            "potential jumps, and its gradient does not show that; smooth the step, as with tanh"
         )
 
 

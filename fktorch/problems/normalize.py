@@ -1,13 +1,19 @@
-"""What `normalize` says."""
+"""Problems whose u is fixed only up to a constant or a factor, or is 0."""
 
 import math
 import numbers
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
-from fktorch.errors import InputError, plain
+from fktorch.errors import AccuracyWarning, InputError, plain
+from fktorch.problems.equation import Equation
 from fktorch.problems.fields import fixed
 from fktorch.problems.parameters import Variables
+from fktorch.problems.scaled import ScaledProblem
+
+#: The keys of a boundary part that do not multiply u.
+WALL_DATA = ("value", "flux", "ambient")
 
 
 def read_normalize(given: Any, variables: Variables) -> tuple[str, float] | None:
@@ -21,3 +27,86 @@ def read_normalize(given: Any, variables: Variables) -> tuple[str, float] | None
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or not math.isfinite(value):
         raise InputError(f"normalize: {kind} must be a finite number, not {value!r:.40}")
     return kind, float(value)
+
+
+def is_homogeneous(equation: Equation) -> bool:
+    """Whether it is linear and all its data are stated as 0, so that u = 0 solves it."""
+    data = [equation.forcing, equation.initial, *(q for _, q in equation.point_sources)]
+    data += [part.fields.get(key) for part in equation.boundary.parts for key in WALL_DATA]
+    if equation.obstacle is not None or equation.infinity or equation.conducts_nonlinearly:
+        return False
+    return all(field is None or field.is_zero for field in data)
+
+
+def keeps_constants(scaled: ScaledProblem) -> bool:
+    """Whether nothing ends a walk or changes its weight, so that any constant may be added to u."""
+    equation = scaled.equation
+    if scaled.timed or equation.infinity is not None or scaled.discount(scaled.probes).any():
+        return False
+    if len(absorptions := equation.medium.fields_of("absorption")) > 1 and not all(
+        field.is_zero for field in absorptions
+    ):
+        return False
+    if any(part.absorbing or part.radiates for part in equation.boundary.parts):
+        return False
+    return not (
+        len(scaled.walls.probes) and scaled.walls.condition(scaled.walls.probes).robin.any()
+    )
+
+
+def check_normalize(scaled: ScaledProblem) -> None:
+    """Refuse it for a problem that leaves no constant or factor free."""
+    equation = scaled.equation
+    if equation.normalize is None:
+        return
+    kind, value = equation.normalize
+    if scaled.timed:
+        raise InputError("normalize cannot go with time: the initial value fixes u; remove one")
+    if not equation.linear or equation.conducts_nonlinearly:
+        raise InputError("normalize needs a linear problem, with no obstacle and no term in u")
+    if not equation.domain.bounded:
+        raise InputError(f"normalize needs a bounded domain to take the {kind} over; use a box")
+    if keeps_constants(scaled):
+        return
+    if not scaled.amplifies:
+        raise InputError(
+            "normalize is for a u that is fixed only up to a constant or a factor, but a `value`, "
+            "`robin`, `convection` or absorption already fixes this one; remove it"
+        )
+    if is_homogeneous(equation) and not value:
+        raise InputError(f"normalize: only u = 0 has the {kind} 0 here; give another, such as 1")
+
+
+def check_has_solution(scaled: ScaledProblem) -> None:
+    """Speak of a problem that may be stated, for `eigen`, but has no one solution other than 0."""
+    if (equation := scaled.equation).normalize or not is_homogeneous(equation):
+        return
+    remedy = (
+        "Add `normalize`, as in {integral: 1}, for a density or another u that is fixed only up "
+        "to a constant or a factor, or use `eigen` for the modes"
+    )
+    if keeps_constants(scaled) and equation.domain.bounded:
+        raise InputError(f"the problem is ill-posed: every constant solves it. {remedy}")
+    warnings.warn(
+        f"all the problem's data are 0, so its solution is 0. {remedy}",
+        AccuracyWarning,
+        stacklevel=4,
+    )
+
+
+def unbalanced(imbalance: float, volume: float) -> InputError:
+    """The error for sources that give this much more than is taken away."""
+    return InputError(
+        f"the sources do not balance, so there is no steady solution: the imbalance, of source and "
+        f"flux over forcing, is {imbalance:.4g}. Adding {imbalance / volume:.4g} to the forcing "
+        "everywhere would balance them"
+    )
+
+
+def not_free(rate: float) -> InputError:
+    """The error for an equation that is off by this multiple of u."""
+    return InputError(
+        f"normalize: the equation has no such solution; it is off by about {rate:.3g}·u. For a "
+        "density, the absorption and `robin` must match the drift. `eigen` gives the lowest "
+        "eigenvalue, which must be 0"
+    )

@@ -23,6 +23,13 @@ def crossing_time(scaled: ScaledProblem) -> float:
     return float((half.square() / variance).min())
 
 
+def mixing_rate(scaled: ScaledProblem) -> float:
+    """The rate at which walkers that never end forget their start, were the domain its bounds."""
+    frame, deviation = scaled.frame, scaled.volatility(scaled.probes[:256]).deviation
+    waves = math.pi / 2 * (1 + (frame.period > 0)) / frame.reach
+    return float((deviation * frame.position(waves)).square().mean(0).min()) / 2
+
+
 def body_length(scaled: ScaledProblem) -> float:
     """The length that steps must resolve: the domain's thickness, or the size of a body in it."""
     return scaled.thickness if scaled.far_field is None else scaled.far_field.length
@@ -130,7 +137,9 @@ def _step_rates(scaled: ScaledProblem) -> tuple[float, float]:
     if scaled.equation.boundary.reflects:
         robin = scaled.walls.condition(scaled.walls.sample(512, make_generator(0, "scales"))).robin
         # Past a strong Robin wall's own length, it acts as a value, which needs no finer step.
-        rates.append(min(float(robin.abs().max()) * body_length(scaled), 10.0) ** 2 / crossing / 0.05)
+        rates.append(
+            min(float(robin.abs().max()) * body_length(scaled), 10.0) ** 2 / crossing / 0.05
+        )
     return max(rates), max(others)
 
 

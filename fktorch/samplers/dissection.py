@@ -8,6 +8,7 @@ from torch.nn.functional import pad
 
 from fktorch.geometry.partition import Partition
 from fktorch.geometry.polyhedra.shards import AHEAD, BEHIND, IDLE, Facets, Grazed, Shards, descend
+from fktorch.geometry.polyhedra.simplices import longest_edges
 from fktorch.problems.body import Body
 
 #: The label of a facet that joins two periodic faces. Only there can a polytope meet itself.
@@ -191,6 +192,9 @@ class Dissection:
         net, gross = (pair.bincount(values)[pair] for values in (area, area.abs()))
         real = (net > 1e-9 * gross) & (area.abs() > 1e-11 * gross)
         real &= (inner.shard != inner.beyond) | (inner.label == _JOINED)
+        # Where two solids meet on a periodic face, a sliver may be led to the wrong one.
+        sliver = area.abs() < 1e-7 * longest_edges(inner.corners)[0] ** (self.dim == 3)
+        real &= (inner.label != _JOINED) | ~sliver
         outer = (facets.beyond < 0) & (facets.beyond > AHEAD) & (facets.beyond != IDLE)
         return Facets.joined([inner.take(real), facets.take(outer)])
 

@@ -9,7 +9,6 @@ from fktorch.problems.periodic import on_faces
 from fktorch.problems.scaled import ScaledProblem
 from fktorch.randomness import integers, uniform
 
-
 #: The spacing of the stencil across a periodic face, as a share of the period.
 _ACROSS = 1e-5
 

@@ -45,6 +45,8 @@ def check_training(stepper: Stepper, problem: Problem, exits: float | None = Non
             f"training with {name} needs a bounded domain; "
             "use Euler steps, or another stepper with `exits = True`"
         )
+    if exits and problem.normalize:
+        raise InputError("with normalize, walkers never exit; give steps or seconds")
     if not stepper.exits and exits:
         raise InputError(
             f"walkers of {name} are respawned, so have no exits; give steps or seconds"

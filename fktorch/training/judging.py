@@ -11,6 +11,7 @@ import torch
 from torch import Generator
 
 from fktorch.estimators.error import ErrorEstimate, estimate_error, walks_residuals
+from fktorch.estimators.levelled import level_error
 from fktorch.estimators.walking import Stop, after
 from fktorch.models.model import declared
 from fktorch.models.value import Value
@@ -35,6 +36,8 @@ class Judge:
 
     def __init__(self, problem: Problem, stepper: Stepper, walk: float, lap: float) -> None:
         self.problem, self.stepper, self.walk, self.lap = problem, stepper, walk, lap
+        #: A relative error that neither walks nor a second fit see.
+        self._floor = 0.0
 
     def report(
         self,
@@ -58,12 +61,13 @@ class Judge:
             )
         if declared(value.model).second_fit() is not None:
             return self._entries(*by_rival(self.problem, value), fitted=True)
-        blind = self._blindness(value)
-        unsure = not (self.problem.linear or blind or declared(value.model).smooth)
+        blind, self._floor = self._blindness(value), level_error(scaled, _on_cpu(value))
+        plain = self.problem.linear and not self.problem.normalize
+        unsure = not (plain or blind or declared(value.model).smooth)
         if unsure and not is_smooth(_on_cpu(value), scaled):
             return {
                 "estimate_note": "no error estimate is possible for a model with kinks, such as "
-                "ReLU's, when the forcing depends on u or grad, or there is an obstacle"
+                "ReLU's, when the forcing depends on u or grad, or with an obstacle or normalize"
             }
         linear, left = bool(declared(value.model).bases), partial(_left, started + most)
         can_fit = rounds > 1 and (linear or has_pieces(scaled))
@@ -84,6 +88,8 @@ class Judge:
         return self._entries(walks, self._note(), fitted=False)
 
     def _entries(self, estimate: ErrorEstimate, note: str | None, fitted: bool) -> dict[str, Any]:
+        middle = math.hypot(estimate.value, self._floor / 3)
+        estimate = replace(estimate, value=middle, high=estimate.high + self._floor)
         doubt, large = estimate.doubt, max(2 * estimate.value, estimate.high) > 0.1
         if not math.isfinite(estimate.high):
             doubt = doubt or "the model's residual is not finite"
@@ -131,7 +137,7 @@ class Judge:
             return "measured by walks that stop where this solution touches the obstacle"
         if self.problem.nonlinear:
             return "measured on the equation linearised at this solution"
-        if trained.infinitesimal:
+        if trained.infinitesimal or self.problem.normalize:
             return None
         dt = for_validation(self.problem.scaled, trained, self.walk).dt
         if trained.dt is None:

@@ -11,6 +11,7 @@ from torch import Tensor, nn
 
 from fktorch.descriptions import differences
 from fktorch.errors import InputError, TrainingError, check_count, check_positive
+from fktorch.estimators.levelled import levelled
 from fktorch.estimators.linearised import warn_if_open_ended
 from fktorch.models.model import declared
 from fktorch.models.registry import describe_model
@@ -136,7 +137,7 @@ class TDModule(LightningModule):
         scaled, described = self.problem.scaled, self._description
         probes = scaled.probes[:32].clone()
         return Solution(
-            self.value.frozen(),
+            levelled(scaled, self.value.frozen()),
             scaled.frame,
             self.problem.domain,
             described,

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from fktorch.estimators.energy import Iterate
 from fktorch.estimators.galerkin import first_guess, fit_at_fixed_point
+from fktorch.estimators.normalised import Balance, check_balance, is_unbalanced
 from fktorch.estimators.weak_form import WeakForm
 from fktorch.measures.disagreement import Disagreement, disagreement
 from fktorch.models.polytopes import Polytopes
@@ -29,6 +30,7 @@ class PolytopeSearch:
     Attributes:
         lap: The seconds of the last cut and both fits.
         bytes: About the memory that the last fit took.
+        unbalanced: With `normalize`, whether the sources did not balance in the last fit.
     """
 
     def __init__(self, problem: Problem, most: int) -> None:
@@ -37,11 +39,12 @@ class PolytopeSearch:
         self.cells = first_cuts(whole, 2 ** (problem.dim + 1), most)
         self._started, self._allowed = time.perf_counter(), 3e-3 * value_scale(self.scaled)[1]
         self.lap = self.bytes = 0.0
+        self.unbalanced, self._balances = False, list[Balance]()
         self._begin(None)
 
     def fit(self) -> Disagreement:
         """Fit the model, and say how far its rival is from it."""
-        fit_at_fixed_point(form := self._weak_form(self.model))
+        self._solve(form := self._weak_form(self.model))
         found = disagreement(self.scaled, self.model)
         least = self._allowed / 6 * self.scaled.timed
         self._allowed = max(found.absolute / 10, 1e-10 * found.size, least) or self._allowed
@@ -75,8 +78,14 @@ class PolytopeSearch:
         # With longer steps in time, the rival shows their error too.
         rival.allowed.fill_(4 * self._allowed)
         self.model.allowed.fill_(self._allowed)
-        fit_at_fixed_point(form)
+        self._solve(form)
         self.model.coefficients.data.copy_(raised(rival))
+
+    def _solve(self, form: WeakForm) -> None:
+        if balance := fit_at_fixed_point(form):
+            self._balances.append(balance)
+            self.unbalanced = is_unbalanced(form, balance)
+            check_balance(form, self._balances)
 
     def _weak_form(self, model: Polytopes) -> WeakForm:
         rules = RuleSampler(self.scaled, self.cells, model.degree).rules

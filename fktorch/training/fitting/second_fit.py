@@ -10,6 +10,7 @@ from torch import Generator, Tensor
 from torch.nn.functional import pad
 
 from fktorch.estimators.error import ErrorEstimate
+from fktorch.estimators.levelled import levelled
 from fktorch.measures.disagreement import rival_error
 from fktorch.models.chebyshev import Chebyshev, count_terms
 from fktorch.models.concerns import UNSTABLE
@@ -119,8 +120,9 @@ def by_polynomial(problem: Problem, value: Value, deadline: float, lap: float) -
     other.coefficients.data.copy_(other.coefficients.new_tensor(start))
     misfit = fit_linear(problem, linear_recipe(problem, _Longer(), other), 1, deadline).misfit
     with torch.no_grad():
-        second = other(problem.scaled.probes)
-        gap = float((value(problem.scaled.probes) - second).norm() / second.norm())
+        scaled = problem.scaled
+        first, second = (levelled(scaled, own)(scaled.probes) for own in (value, Value(other)))
+        gap = float((first - second).norm() / second.norm())
         size = float(second.square().mean().sqrt())
     # Both fits may have given up on the same part of u, unless little but rounding is left.
     rounding = misfit * telling_size(problem.scaled, size) < 1e-7 * size
@@ -148,4 +150,4 @@ def _by_pieces(problem: Problem, value: Value, deadline: float) -> Judgement:
 
 def may_resonate(problem: Problem) -> bool:
     """Whether it is of a kind that can have no solution."""
-    return problem.nonlinear or problem.scaled.amplifies
+    return problem.nonlinear or problem.scaled.amplifies or bool(problem.normalize)

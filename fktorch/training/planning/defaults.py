@@ -28,6 +28,7 @@ from fktorch.training.planning import cubature_trials
 from fktorch.training.planning.energy_trials import by_energy, needs_energy, suits_energy
 from fktorch.training.planning.member_trials import Solver, by_members, needs_members, suits_members
 from fktorch.training.planning.networks import network_by_cubature, small_network
+from fktorch.training.planning.normalize_trials import for_normalize
 from fktorch.training.planning.request import Request
 from fktorch.training.planning.trials import Trials
 from fktorch.training.updates.gauss_newton import has_few_inputs
@@ -62,6 +63,8 @@ def choose_recipe(request: Request, trials: Trials, solver: Solver) -> Recipe:
         return by_members(request, trials, solver)[0]
     if suits_members(request):
         return _family(request, trials, solver)
+    if problem.normalize and (recipe := for_normalize(request, trials)):
+        return recipe
     if needs_energy(request):
         return by_energy(request, trials)[0]
     if suits_energy(request):
@@ -83,7 +86,9 @@ def _solid(request: Request, trials: Trials) -> Recipe:
     """One polynomial where u is smooth enough for that, and else polytopes."""
     scaled, recipe, error = request.problem.scaled, None, math.inf
     if starts_smooth(scaled) and insulation(scaled) == 1:
-        trials.hurried = True
+        trials.hurried = not scaled.equation.normalize
+        if not trials.hurried:
+            trials.deadline = trials.started + 0.35 * trials.seconds
         recipe, error = _one_polynomial(request, trials, None, fine_detail(scaled))
     if recipe and error <= max(trials.tol or 0, _FLOOR):
         return recipe

@@ -62,10 +62,10 @@ def suits_energy(request: Request) -> bool:
     problem, scaled = request.problem, request.problem.scaled
     if request.chosen or request.asked["update"] or request.limits["steps"]:
         return False
-    if problem.ranges or not problem.domain.bounded or not 2 <= problem.dim <= 3:
+    if problem.ranges or not problem.domain.bounded or Increments().refusal(scaled):
         return False
-    if Increments().refusal(scaled):
-        return False
+    if problem.normalize or problem.dim == 1:  # Pieces cannot leave a constant free.
+        return bool(problem.normalize)
     cools = any("convection" in part.fields for part in problem.boundary.parts)
     if problem.medium.conducts or cools:
         return problem.dim == 3 or scaled.timed

@@ -29,6 +29,7 @@ _ENOUGH = 1e-5
 def needs_members(request: Request) -> bool:
     """Whether it is a family with a term that no fit over all of it can take."""
     problem, rough = request.problem, request.problem.scaled.rough_terms
+    rough += ["normalize"] * bool(problem.normalize)
     if not problem.ranges or not (rough or request.asked["update"] == "energy"):
         return isinstance(request.module, Members)
     if chosen := request.chosen:

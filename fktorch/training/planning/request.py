@@ -7,6 +7,7 @@ from torch import nn
 
 from fktorch.errors import check_choice, check_count, check_positive
 from fktorch.models.registry import MODELS
+from fktorch.problems.normalize import check_has_solution
 from fktorch.problems.problem import Problem, check_is_problem
 from fktorch.training.checks import check_estimate_seconds, check_model, check_training
 from fktorch.training.updates.registry import UPDATES
@@ -33,6 +34,7 @@ class Request:
         **limits: float | None,
     ) -> None:
         self.problem, self.stepper = check_is_problem(problem), stepper
+        check_has_solution(problem.scaled)
         self.estimate_seconds = check_estimate_seconds(estimate_seconds, limits["tol"])
         # A copy, since the model may be that of an earlier solution.
         self.module = copy.deepcopy(model) if isinstance(model, nn.Module) else None

@@ -11,6 +11,7 @@ import torch
 
 from fktorch.estimators.error import estimate_error
 from fktorch.estimators.least_squares import NormalEquations, td_errors, td_rows
+from fktorch.estimators.levelled import levelled
 from fktorch.estimators.walking import after
 from fktorch.models.chebyshev import Chebyshev, count_terms
 from fktorch.models.value import Value
@@ -149,7 +150,7 @@ class Trials:
         """Record a fit, with its estimated "error" or its "td_error"."""
         if self._keep is not None and score <= self._best:
             self._best = score
-            self._keep(value or Value(recipe.model))
+            self._keep(levelled(self.problem.scaled, value or Value(recipe.model)))
         terms = sum(weights.numel() for weights in recipe.model.parameters())
         self.log.append({"terms": terms, **more} | ({name: score} if math.isfinite(score) else {}))
         if self.verbose:

@@ -1,0 +1,106 @@
+"""The constant that gives a model the mean or the integral that `normalize` asks for."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from fktorch.geometry.ball import Ball, Shell, log_ball_volume
+from fktorch.geometry.box import Box
+from fktorch.measures.nodes import Polytopal, Sampled
+from fktorch.problems.body import MOST_DIMENSIONS, body_of
+from fktorch.problems.scaled import ScaledProblem
+from fktorch.randomness import sobol
+from fktorch.samplers.dissection import Dissection
+from fktorch.samplers.splitting import first_cuts
+
+_STATES, _REPLICAS = 2**16, 8
+
+
+class _Rules(NamedTuple):
+    """Sets of states [N, d] with weights [N]: two of falling degree, or several random ones."""
+
+    sets: list[tuple[Tensor, Tensor]]
+    #: A relative error that they all share.
+    ragged: float = 1e-14
+
+    def estimate(self, figures: Tensor) -> tuple[float, float]:
+        """A value and its error, from one figure for each set."""
+        if len(figures) == 2:
+            return float(figures[0]), float(figures.diff().abs())
+        return float(figures.mean()), 3 * float(figures.std()) / len(figures) ** 0.5
+
+
+@torch.no_grad()
+def level_shift(scaled: ScaledProblem, value: Callable[[Tensor], Tensor]) -> tuple[float, float]:
+    """What to add to `value`, a function of states, and the error of that."""
+    assert scaled.equation.normalize is not None
+    (kind, wanted), found = scaled.equation.normalize, []
+    for rules in _rules(scaled):
+        shifts = []
+        for state, weight in rules.sets:
+            u = torch.cat([value(part.to(_device(value))).cpu() for part in state.split(4096)])
+            mean = wanted / (weight.sum() if kind == "integral" else 1)
+            shifts.append(mean - u @ weight / weight.sum())
+        shift, error = rules.estimate(torch.stack(shifts))
+        found.append((shift, error + rules.ragged * float(u.std())))
+    return min(found, key=lambda pair: pair[1])
+
+
+def _device(value: Callable[[Tensor], Tensor]) -> torch.device:
+    weights = next(value.parameters(), None) if isinstance(value, torch.nn.Module) else None
+    return torch.device("cpu") if weights is None else weights.device
+
+
+@functools.lru_cache(2)
+def _rules(scaled: ScaledProblem) -> list[_Rules]:
+    """Those that suit the domain, with weights in the user's units."""
+    domain, frame, dim = scaled.equation.domain, scaled.frame, scaled.dim
+    if isinstance(domain, Box):
+        most = min(200, int(_STATES ** (1 / dim) + 1e-9))
+        gauss = (
+            [_Rules([_gauss(scaled, n) for n in (most, most - 1 - most // 6)])] if most > 2 else []
+        )
+        return gauss + ([] if dim <= MOST_DIMENSIONS else [_quasi_random(scaled)])
+    if dim <= MOST_DIMENSIONS:
+        cover = Polytopal(first_cuts(Dissection.whole(body_of(scaled)), 128, 300))
+        return [_Rules([(frame.to_state(n.x), n.weight) for n in cover.inside], cover.ragged)]
+    if isinstance(domain, Ball | Shell):
+        return [_quasi_random(scaled)]
+    nodes = Sampled(scaled, None).inside[0]
+    groups = (nodes.group % _REPLICAS == n for n in range(_REPLICAS))
+    return [_Rules([(frame.to_state(nodes.x[g]), _REPLICAS * nodes.weight[g]) for g in groups])]
+
+
+def _gauss(scaled: ScaledProblem, count: int) -> tuple[Tensor, Tensor]:
+    """The product of Gauss's rules on a box. Along a periodic axis, even steps do better."""
+    frame = scaled.frame
+    usual = frame.reach.new_tensor(np.stack(np.polynomial.legendre.leggauss(count)))
+    even = torch.stack(
+        [(2 * usual[0].argsort() + 1.0).double() / count - 1, 0 * usual[0] + 2 / count]
+    )
+    axes = [even if axis in frame.periodic else usual for axis in range(scaled.dim)]
+    x, weight = (torch.cartesian_prod(*(a[n] for a in axes)).view(-1, scaled.dim) for n in (0, 1))
+    return x * frame.reach, (weight * frame.reach * frame.scale).prod(1)
+
+
+def _quasi_random(scaled: ScaledProblem) -> _Rules:
+    """Scrambled Sobol points, each with its mirror image, in a box, a ball or a shell."""
+    domain, dim, sets = scaled.equation.domain, scaled.dim, []
+    for seed in range(_REPLICAS):
+        drawn = sobol(seed, _STATES // _REPLICAS // 2 // (1 + dim // 32), dim + 1)
+        if isinstance(domain, Ball | Shell):
+            hollow, way = (domain.inner / domain.outer) ** dim, torch.special.ndtri(drawn[:, 1:])
+            x = (hollow + (1 - hollow) * drawn[:, :1]) ** (1 / dim) * way / way.norm(dim=1)[:, None]
+            volume = math.exp(log_ball_volume(dim, domain.outer)) * (1 - hollow)
+        else:
+            x, volume = 2 * drawn[:, :-1] - 1, float(domain.size().prod())
+        x = x * scaled.frame.reach
+        # Along a periodic axis, a mirror would only repeat a cosine.
+        x = x if scaled.frame.periodic else torch.cat([x, -x])
+        sets.append((x, torch.full_like(x[:, 0], volume / len(x))))
+    return _Rules(sets)
