@@ -17,6 +17,7 @@ from fktorch.measures.extremes import Extremes
 from fktorch.measures.flows import flow
 from fktorch.measures.integrals import Integral, integrate
 from fktorch.measures.nodes import Cover, Nodes, Polytopal, Sampled
+from fktorch.measures.rate import is_committor, reaction_rate
 from fktorch.measures.readings import Reader, Reading
 from fktorch.problems.body import MOST_DIMENSIONS, Body, body_of
 from fktorch.problems.exterior import surroundings
@@ -87,6 +88,9 @@ def measure(solution: Measured, of: Sequence[Any], time: float | None) -> dict[s
     names += [
         f"{kind}[{name}]" for name in solution.names if name for kind in ("area", "mean", "flux")
     ]
+    if solution.whole and is_committor(scaled):
+        found["rate"] = Measure(*reaction_rate(scaled, cover, reader, floor))
+        names.append("rate")
     names += [f"integral[{text}]" for text in fields]
     if broken := [text for text in fields if not math.isfinite(found[f"integral[{text}]"].value)]:
         _warn(f"{broken[0]} is NaN or infinite in some of the domain")

@@ -163,7 +163,8 @@ class Solution(nn.Module):
 
         The keys are `volume`, `integral`, `mean`, `min` and `max`; `area[NAME]`, `mean[NAME]` and
         `flux[NAME]` for each named part of the boundary; and `integral[FORMULA]` for each of `of`.
-        On an unbounded domain they are taken over the region.
+        A committor in a `potential` has its `rate` too. On an unbounded domain they are taken over
+        the region.
 
         Args:
             of: Formulas or callables of the position, `u`, `grad` and `t`.

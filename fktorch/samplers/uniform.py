@@ -1,5 +1,6 @@
 """Where training walkers start, and where boundary transitions are taken."""
 
+from functools import cached_property
 from typing import NamedTuple
 
 import torch
@@ -8,9 +9,12 @@ from torch import Generator, Tensor
 from fktorch.problems.periodic import on_faces
 from fktorch.problems.scaled import ScaledProblem
 from fktorch.randomness import integers, uniform
+from fktorch.samplers.gibbs import following_potential
 
 #: The spacing of the stencil across a periodic face, as a share of the period.
 _ACROSS = 1e-5
+#: The share of the states that follow a potential.
+_FOLLOWING = 0.7
 
 
 class Seams(NamedTuple):
@@ -35,7 +39,8 @@ class Sampler:
     """Uniform starts, of which a share `near_walls` is moved to just inside the boundary.
 
     Those are spread evenly over the boundary's pieces. Without them a small piece, such as the
-    inner sphere of a shell in ten dimensions, has almost no states around it.
+    inner sphere of a shell in ten dimensions, has almost no states around it. With a
+    potential, most states lie in its wells and on its barriers instead.
     """
 
     #: If there are any, they give every batch: one its interior states, and one those on facets.
@@ -45,9 +50,17 @@ class Sampler:
         self.scaled, self.near_walls = scaled, near_walls * scaled.domain.bounded
         self.near_walls *= scaled.support.has_walls
 
+    @cached_property
+    def _wells(self) -> Tensor | None:
+        return following_potential(self.scaled)
+
     def starts(self, count: int, generator: Generator) -> Tensor:
         """[count, D] float64 interior states."""
         state, domain = self.scaled.support.sample_starts(count, generator), self.scaled.domain
+        if self._wells is not None:
+            rows, x = self._following(count, generator)
+            inside = domain.distance(x) < 0
+            state[rows[inside], : domain.dim] = x[inside]
         if not self.near_walls:
             return state
         rows = (uniform(generator, count) < self.near_walls).nonzero()[:, 0]
@@ -60,7 +73,20 @@ class Sampler:
 
     def walls(self, count: int, generator: Generator) -> Tensor:
         """[count, D] float64 boundary states."""
-        return self.scaled.walls.sample(count, generator)
+        state, domain = self.scaled.walls.sample(count, generator), self.scaled.domain
+        if self._wells is not None and len(state):
+            rows, x = self._following(count, generator, 4)
+            x = x[domain.distance(x).topk(len(rows)).indices]
+            state[rows, : domain.dim] = self.scaled.frame.wrapped(domain.project(x).point)
+        return state
+
+    def _following(self, count: int, generator: Generator, each: int = 1) -> tuple[Tensor, Tensor]:
+        """Some [n] of `count` rows, and [each·n, d] positions that follow the potential."""
+        assert self._wells is not None
+        rows = (uniform(generator, count) < _FOLLOWING).nonzero()[:, 0]
+        wells = self._wells.to(rows.device)
+        own, one, other = (wells[integers(generator, len(wells), each * len(rows))] for _ in "123")
+        return rows, self.scaled.frame.wrapped(own + 0.05 * (one - other))
 
     def importance(self, state: Tensor, on_wall: bool) -> Tensor | None:
         """[N] factors on the TD errors at these states, or None if all count alike."""
