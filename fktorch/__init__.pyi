@@ -30,6 +30,7 @@ from .models.random_features import RandomFeatures as RandomFeatures
 from .models.solution import Solution as Solution
 from .problems.problem import Problem as Problem
 from .training.data import TransitionDataset as TransitionDataset, WalkerData as WalkerData
+from .training.eigen import eigen as eigen
 from .training.module import TDModule as TDModule
 from .training.planning.plan import Plan as Plan, plan as plan
 from .training.solve import solve as solve

@@ -6,6 +6,7 @@ from typing import Annotated
 import typer
 
 from fktorch.cli.console import reporting
+from fktorch.cli.eigen import eigen
 from fktorch.cli.estimate import estimate
 from fktorch.cli.problems import problems
 from fktorch.cli.results import calibrate, export, measure, plot, predict
@@ -19,7 +20,7 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
-for _command in (train, predict, measure, calibrate, estimate, plot, export, problems):
+for _command in (train, predict, measure, calibrate, eigen, estimate, plot, export, problems):
     app.command()(reporting(_command))
 
 

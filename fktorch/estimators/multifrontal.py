@@ -32,15 +32,18 @@ class Cholesky:
         del self._blocks
 
     def solve(self, right: Tensor) -> Tensor:
-        """x [C, n] from the right-hand side [C, n]."""
-        x, size = right.clone(), right.shape[1]
+        """x [C, n] from the right-hand side [C, n], or [C, n, K] from K of them."""
+        x = right.reshape(*right.shape[:2], -1).clone()
+        shape = -1, *x.shape[1:]
         for own, border, parts in self._fronts:
-            kept, passed = self._forward(parts, x[own].view(-1, 1))
-            x[own] = kept.view(-1, size)
-            x.index_add_(0, border, passed.view(-1, size), alpha=-1)
+            kept, passed = self._forward(parts, x[own].flatten(0, 1))
+            x[own] = kept.reshape(shape)
+            x.index_add_(0, border, passed.reshape(shape), alpha=-1)
         for own, border, parts in reversed(self._fronts):
-            x[own] = self._backward(parts, x[own].view(-1, 1), x[border].view(-1, 1)).view(-1, size)
-        return x
+            x[own] = self._backward(parts, *(x[r].flatten(0, 1) for r in (own, border))).reshape(
+                shape
+            )
+        return x.view_as(right)
 
     def _pivot(self, front: Tensor, count: int) -> tuple[tuple[Tensor, ...], Tensor]:
         """The factors of the first `count` unknowns, and the Schur complement on the others."""

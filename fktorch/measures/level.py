@@ -1,4 +1,4 @@
-"""The constant that gives a model the mean or the integral that `normalize` asks for."""
+"""Means over the whole domain, by which a model gets the level or the size that is asked for."""
 
 import functools
 import math
@@ -43,12 +43,44 @@ def level_shift(scaled: ScaledProblem, value: Callable[[Tensor], Tensor]) -> tup
     for rules in _rules(scaled):
         shifts = []
         for state, weight in rules.sets:
-            u = torch.cat([value(part.to(_device(value))).cpu() for part in state.split(4096)])
+            u = _in_parts(value, state)
             mean = wanted / (weight.sum() if kind == "integral" else 1)
             shifts.append(mean - u @ weight / weight.sum())
         shift, error = rules.estimate(torch.stack(shifts))
         found.append((shift, error + rules.ragged * float(u.std())))
     return min(found, key=lambda pair: pair[1])
+
+
+@torch.no_grad()
+def peaked_mean(
+    scaled: ScaledProblem, function: Callable[[Tensor], Tensor], state: Tensor
+) -> tuple[float, float]:
+    """The mean of a function that lies mostly about these states [N, d], and its error."""
+    found, dim = [], scaled.dim
+    for rules in _rules(scaled):
+        means = [_in_parts(function, x) @ weight / weight.sum() for x, weight in rules.sets]
+        found.append(rules.estimate(torch.stack(means)))
+    root, means = torch.linalg.cholesky(1.3 * state.T.cov()), []
+    for seed in range(_REPLICAS):
+        z = torch.special.ndtri(sobol(seed, _STATES // _REPLICAS // (1 + dim // 16), dim))
+        x = state.mean(0) + z @ root.T
+        inside = (scaled.domain.distance(x) < 0) & (x.abs() < scaled.frame.reach).all(1)
+        weight = z[inside].square().sum(1) / 2 + (root.diagonal() * math.tau**0.5).log().sum()
+        weight = (weight + dim * math.log(scaled.frame.scale)).exp() / len(x) / volume(scaled)[0]
+        means.append(_in_parts(function, x[inside]) @ weight)
+    mean, error = _Rules([]).estimate(torch.stack(means))
+    found.append((mean, error + abs(mean) * volume(scaled)[1] / volume(scaled)[0]))
+    return min(found, key=lambda pair: pair[1] / abs(pair[0]) if pair[0] else math.inf)
+
+
+def volume(scaled: ScaledProblem) -> tuple[float, float]:
+    """That of the domain, in the user's units, and its error."""
+    rules = _rules(scaled)[0]
+    return rules.estimate(torch.stack([weight.sum() for _, weight in rules.sets]))
+
+
+def _in_parts(function: Callable[[Tensor], Tensor], state: Tensor) -> Tensor:
+    return torch.cat([function(part.to(_device(function))).cpu() for part in state.split(4096)])
 
 
 def _device(value: Callable[[Tensor], Tensor]) -> torch.device:
@@ -96,11 +128,11 @@ def _quasi_random(scaled: ScaledProblem) -> _Rules:
         if isinstance(domain, Ball | Shell):
             hollow, way = (domain.inner / domain.outer) ** dim, torch.special.ndtri(drawn[:, 1:])
             x = (hollow + (1 - hollow) * drawn[:, :1]) ** (1 / dim) * way / way.norm(dim=1)[:, None]
-            volume = math.exp(log_ball_volume(dim, domain.outer)) * (1 - hollow)
+            size = math.exp(log_ball_volume(dim, domain.outer)) * (1 - hollow)
         else:
-            x, volume = 2 * drawn[:, :-1] - 1, float(domain.size().prod())
+            x, size = 2 * drawn[:, :-1] - 1, float(domain.size().prod())
         x = x * scaled.frame.reach
         # Along a periodic axis, a mirror would only repeat a cosine.
         x = x if scaled.frame.periodic else torch.cat([x, -x])
-        sets.append((x, torch.full_like(x[:, 0], volume / len(x))))
+        sets.append((x, torch.full_like(x[:, 0], size / len(x))))
     return _Rules(sets)

@@ -24,7 +24,7 @@ def concern(summary: dict[str, Any]) -> str | None:
             lead = f"the estimated error, {error:.1e}, may be far too low"
         if doubt == UNSTABLE:
             return f"{doubt}; cool it more, or solve it with `time`"
-        return f"{lead}: {doubt}; {_remedy(summary)}" + _CHECK
+        return f"{lead}: {doubt}; {_remedy(summary)}" + _CHECK * ("eigenvalue" not in summary)
     high = summary.get("estimated_error_interval", [0, 0])[1]
     if error is not None and not (error < _LARGE and high < 2 * _LARGE):
         hint = ", unless the problem has no solution" * summary.get("may_lack_solution", False)

@@ -97,7 +97,7 @@ class Members(Float64Model):
         return f"{len(self.values)} members, the first by {first}"
 
     def describe(self) -> dict[str, Any]:
-        accuracy = self.accuracy and list(self.accuracy)
+        accuracy = self.accuracy and list(self.accuracy[:3])
         return {
             "kind": "members",
             "degrees": self.degrees,

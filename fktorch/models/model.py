@@ -17,6 +17,8 @@ class Accuracy(NamedTuple):
     error: float
     most: float
     doubt: str | None
+    #: How it was found.
+    note: str = "from the members' own errors, and from what the others had missed of each"
 
 
 class Model(nn.Module):

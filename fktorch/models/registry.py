@@ -11,6 +11,7 @@ from fktorch.models.chebyshev import Chebyshev
 from fktorch.models.formulas import as_features
 from fktorch.models.members import Members
 from fktorch.models.mlp import MLP
+from fktorch.models.mode import Mode
 from fktorch.models.model import declared
 from fktorch.models.pieces import Pieces
 from fktorch.models.polytopes import Polytopes
@@ -24,7 +25,7 @@ from fktorch.problems.frame import Frame
 MODELS: dict[str, Callable[..., nn.Module]] = {"chebyshev": Chebyshev, "mlp": MLP}
 #: With those that only a plan makes.
 _ALL_MODELS = MODELS | {"pieces": Pieces, "polytopes": Polytopes, "warped-mlp": WarpedMLP}
-_ALL_MODELS |= {"members": Members, "section": Section}
+_ALL_MODELS |= {"members": Members, "section": Section, "mode": Mode}
 _BASES: dict[str, Callable[..., Basis]] = {"singular": Singular, "random": RandomFeatures}
 
 

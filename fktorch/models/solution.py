@@ -213,7 +213,7 @@ class Solution(nn.Module):
         # Whatever the first format can hold is written in it, for the releases that read no other.
         new = any(self.problem.get(key) is not None for key in _SINCE_FORMAT_2)
         return {
-            "format": FORMAT if new or model["kind"] == "warped-mlp" else 1,
+            "format": FORMAT if new or model["kind"] in ("warped-mlp", "mode") else 1,
             "version": __version__,
             "problem": self.problem,
             "frame": self.frame.describe(),

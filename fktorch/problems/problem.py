@@ -201,7 +201,8 @@ class Problem(Equation):
     def at(self, /, **values: Any) -> "Problem":
         """The same problem with other values or ranges for some of its parameters."""
         check_names(values, self.parameters)
-        return vars(self)["_remade"](parameters=self.parameters | values) if values else self
+        changed = {"parameters": self.parameters | values}
+        return remade(self, lambda given: given | changed) if values else self
 
     @cached_property
     def scaled(self) -> ScaledProblem:
@@ -234,8 +235,14 @@ class Problem(Equation):
         return Equation.describe(self.scaled.equation if scalable else self)
 
 
+def remade(problem: Problem, change: Callable[[dict[str, Any]], dict[str, Any]]) -> Problem:
+    """The call that made it, again, with a `change` to its arguments."""
+    call = vars(problem)["_remade"]
+    return call.func(**change(dict(call.keywords)))
+
+
 def _remember(problem: Problem, make: Callable[..., Problem], arguments: dict[str, Any]) -> None:
-    """Keep the call that made it, for `at`."""
+    """Keep the call that made it, for `remade`."""
     given = {k: v for k, v in arguments.items() if k not in ("self", "cls", "others", "__class__")}
     given = {name: _copied(value) for name, value in given.items() if value is not _ONE}
     vars(problem)["_remade"] = partial(make, **given)

@@ -42,6 +42,8 @@ def cooled(
     state = scaled.domain.sample(count, generator)
     rungs = [Rung(0.0, state, energy(state), 0.0)]
     while (last := rungs[-1]).beta < coldest and not (enough and enough(last)):
+        if len(rungs) == _MOST_RUNGS and enough:
+            break
         step = coldest - last.beta
         step = step if len(rungs) == _MOST_RUNGS else _step(last.energy, step)
         weights = -step * last.energy
@@ -49,7 +51,7 @@ def cooled(
         log_mean = last.log_mean + float(weights.logsumexp(0)) - math.log(count)
         beta = coldest if step == coldest - last.beta else last.beta + step
         rung = Rung(beta, last.state[rows], last.energy[rows], log_mean)
-        rungs.append(moved(scaled, energy, rung, min(60, 6 + 2 * scaled.dim), generator))
+        rungs.append(moved(scaled, energy, rung, min(40, 6 + 3 * scaled.dim // 2), generator))
     return rungs
 
 
@@ -113,7 +115,7 @@ def _step(energy: Tensor, most: float) -> float:
         return bool((-step * energy).softmax(0).square().sum() * len(energy) < 2)
 
     spread = float(energy.quantile(0.5) - energy.min())
-    step = min(most, 30 / spread) if spread else most
+    step = min(most, 4 / (spread or float(energy.std()) or 1e-300))
     for _ in range(200):
         if is_gentle(step):
             break

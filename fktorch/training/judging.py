@@ -53,10 +53,9 @@ class Judge:
         """
         scaled, (wanted, most), started = self.problem.scaled, seconds, time.perf_counter()
         if known := declared(value.model).accuracy:
-            note = "from the members' own errors, and from what the others had missed of each"
             return self._entries(
                 ErrorEstimate(known.error, known.error / 10, known.most, known.doubt),
-                note,
+                known.note,
                 fitted=True,
             )
         if declared(value.model).second_fit() is not None:

@@ -34,15 +34,23 @@ def save_plot(solution: Solution, path: str | os.PathLike, exact: Field | None =
     """Write the picture as a PNG file, atomically. `exact` defaults to the problem's formula."""
     if Path(path).suffix.lower() != ".png":
         raise InputError(f"{path}: a picture is written as PNG; end its name with .png")
+    save_figure(draw(solution, exact), path)
+
+
+def save_figure(figure: Figure, path: str | os.PathLike) -> None:
     # A palette makes the file a third of the size, and contours have few colours.
-    image = Image.fromarray(picture(solution, exact)).quantize(255, Image.Quantize.MAXCOVERAGE)
+    image = Image.fromarray(_pixels(figure)).quantize(255, Image.Quantize.MAXCOVERAGE)
     with replacing(path) as partial:
         image.save(partial, "PNG")
 
 
 def picture(solution: Solution, exact: Field | None = None) -> np.ndarray:
     """The picture as uint8 pixels [H, W, 3]."""
-    canvas = FigureCanvasAgg(draw(solution, exact))
+    return _pixels(draw(solution, exact))
+
+
+def _pixels(figure: Figure) -> np.ndarray:
+    canvas = FigureCanvasAgg(figure)
     with warnings.catch_warnings():
         # A name in a script that the font lacks shows as boxes, which needs no warning.
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
@@ -53,7 +61,7 @@ def picture(solution: Solution, exact: Field | None = None) -> np.ndarray:
 def draw(solution: Solution, exact: Field | None = None) -> Figure:
     """The figure: curves in 1-D, a map in 2-D, and above that three slices and any 3-D walls."""
     view, exact = View(solution), exact or solution.formula("exact")
-    cuts = [_cut(view, axes, exact) for axes in _planes(view)]
+    cuts = [cut_through(view, axes, exact) for axes in planes_of(view)]
     panels = [(cut, False) for cut in cuts if len(cut.grid.axes) == 2]
     panels += [(cuts[0], True)] * (view.dim == 1)
     kinds = len(cuts[0].fields)
@@ -126,7 +134,7 @@ def _without_peaks(view: View, arrays: list[np.ndarray]) -> list[np.ndarray]:
     return [values.clip(*np.nanquantile(values, [0.005, 0.995]))]
 
 
-def _planes(view: View) -> list[tuple[int, ...]]:
+def planes_of(view: View) -> list[tuple[int, ...]]:
     """The axes of each grid; time is the axis after those of space."""
     if view.dim == 1:
         return [(0,) if view.horizon is None else (0, 1)]
@@ -135,7 +143,7 @@ def _planes(view: View) -> list[tuple[int, ...]]:
     return [(0, 1), (0, 2), (view.dim - 2, view.dim - 1)]
 
 
-def _cut(view: View, axes: tuple[int, ...], exact: Field | None) -> Cut:
+def cut_through(view: View, axes: tuple[int, ...], exact: Field | None) -> Cut:
     base = view.base(axes)
     count = 801 if len(axes) == 1 else 161 if view.dim <= 2 else 81 if view.dim <= 30 else 41
     # A thin shell or a small body needs a finer grid, on which few nodes cost a value.

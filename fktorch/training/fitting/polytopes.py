@@ -20,9 +20,6 @@ from fktorch.samplers.dissection import Dissection
 from fktorch.samplers.quadrature import RuleSampler
 from fktorch.samplers.splitting import first_cuts, refined
 
-#: By dimension. Above these, a polytope's extra terms gain less than more polytopes would.
-_DEGREES = {1: 6, 2: 5, 3: 3}
-
 
 class PolytopeSearch:
     """Ever finer polytopes. `model.rival` is always fitted, and `model` after `fit`.
@@ -33,10 +30,13 @@ class PolytopeSearch:
         unbalanced: With `normalize`, whether the sources did not balance in the last fit.
     """
 
-    def __init__(self, problem: Problem, most: int) -> None:
-        """At first there are at `most` about so many, to follow the flat walls."""
+    #: By dimension. Above these, a polytope's extra terms gain less than more polytopes would.
+    degrees = (6, 5, 3)
+
+    def __init__(self, problem: Problem, most: int, least: int = 0) -> None:
+        """At first there are at `least` so many, and at `most` about so many to follow walls."""
         self.scaled, whole = problem.scaled, Dissection.whole(body_of(problem.scaled))
-        self.cells = first_cuts(whole, 2 ** (problem.dim + 1), most)
+        self.cells = first_cuts(whole, max(least, 2 ** (problem.dim + 1)), most)
         self._started, self._allowed = time.perf_counter(), 3e-3 * value_scale(self.scaled)[1]
         self.lap = self.bytes = 0.0
         self.unbalanced, self._balances = False, list[Balance]()
@@ -44,11 +44,11 @@ class PolytopeSearch:
 
     def fit(self) -> Disagreement:
         """Fit the model, and say how far its rival is from it."""
-        self._solve(form := self._weak_form(self.model))
+        self.solve(form := self._weak_form(self.model))
         found = disagreement(self.scaled, self.model)
         least = self._allowed / 6 * self.scaled.timed
         self._allowed = max(found.absolute / 10, 1e-10 * found.size, least) or self._allowed
-        self._errors, self._slopes = self._indicators(form)
+        self._errors, self._slopes = self._indicators(form, self.model)
         self.lap, self.bytes = time.perf_counter() - self._started, form.bytes
         return found
 
@@ -63,7 +63,7 @@ class PolytopeSearch:
         return True
 
     def _begin(self, before: tuple[Polytopes, Tensor] | None) -> None:
-        self.model: Any = Polytopes.of(self.cells, _DEGREES[self.cells.dim])
+        self.model: Any = Polytopes.of(self.cells, self.degrees[self.cells.dim - 1])
         rival: Any = self.model.rival
         form = self._weak_form(rival)
         rival.coefficients.data[:, 0] = self.scaled.equation.medium.level
@@ -78,10 +78,11 @@ class PolytopeSearch:
         # With longer steps in time, the rival shows their error too.
         rival.allowed.fill_(4 * self._allowed)
         self.model.allowed.fill_(self._allowed)
-        self._solve(form)
+        self.solve(form)
         self.model.coefficients.data.copy_(raised(rival))
 
-    def _solve(self, form: WeakForm) -> None:
+    def solve(self, form: WeakForm) -> None:
+        """Fit the form's model, which is `model` or its rival."""
         if balance := fit_at_fixed_point(form):
             self._balances.append(balance)
             self.unbalanced = is_unbalanced(form, balance)
@@ -92,9 +93,9 @@ class PolytopeSearch:
         assert rules is not None
         return WeakForm(self.cells.body, model, self.cells.solid, *rules)
 
-    def _indicators(self, form: WeakForm) -> tuple[Tensor, Tensor]:
+    def _indicators(self, form: WeakForm, model: Any) -> tuple[Tensor, Tensor]:
         """[P] shares of the error, half by energy and half by value; and `slopes` for `refined`."""
-        cells, model, trace = self.cells, self.model, form.volume.trace
+        cells, trace = self.cells, form.volume.trace
         energy, slopes = torch.zeros_like(cells.volume), torch.zeros_like(cells.spread)
         weight = form.weight.abs()
         k = form.volume.conductivity(form.blank(), None).reshape(len(cells), -1).amax(1)

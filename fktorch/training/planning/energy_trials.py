@@ -77,15 +77,23 @@ def by_energy(request: Request, trials: Trials) -> tuple[Recipe, float]:
 
     Returns its recipe, and about what its error will be.
     """
-    scaled, dim = request.problem.scaled, request.problem.dim
-    if reason := Increments().refusal(scaled):
+    if reason := Increments().refusal(request.problem.scaled):
         raise InputError(reason)
     if isinstance(request.module, Polytopes):
         return _recipe(request.module), math.inf
+    return refine_in_time(PolytopeSearch(request.problem, first_polytopes(trials)), trials)
+
+
+def first_polytopes(trials: Trials) -> int:
+    """The most that a search may start with."""
+    return 300 if trials.seconds > 15 and not trials.problem.scaled.timed else 80
+
+
+def refine_in_time(search: PolytopeSearch, trials: Trials) -> tuple[Recipe, float]:
+    """See `by_energy`."""
+    scaled, dim = search.scaled, search.scaled.dim
     deadline = trials.started + 0.92 * trials.seconds
     most = math.inf if trials.timed else _MOST_UNTIMED[dim - 1] / (1 + 2 * scaled.timed)
-    first = 300 if trials.seconds > 15 and not scaled.timed else 80
-    search = PolytopeSearch(request.problem, first)
     while True:
         gap, count = search.fit(), len(search.cells)
         error, high = rival_error(scaled, search.model)

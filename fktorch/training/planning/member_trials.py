@@ -11,11 +11,13 @@ from fktorch.models.members import Members
 from fktorch.models.model import Accuracy
 from fktorch.models.solution import Solution
 from fktorch.models.value import Value
+from fktorch.problems.body import MOST_DIMENSIONS
 from fktorch.problems.problem import Problem
 from fktorch.training.fitting.members import MemberSearch, expected_members
 from fktorch.training.fitting.recipe import Recipe
 from fktorch.training.planning.request import Request
 from fktorch.training.planning.trials import Trials
+from fktorch.walks.cubature import Cubature
 from fktorch.walks.increments import Increments
 
 #: Plans and trains a problem with no ranges.
@@ -102,4 +104,5 @@ def _search(
 
 
 def _recipe(model: Members) -> Recipe:
-    return Recipe(model, Increments(), 1, 1, steps=1, update="members")
+    stepper = Increments() if model.frame.dim <= MOST_DIMENSIONS else Cubature()
+    return Recipe(model, stepper, 1, 1, steps=1, update="members")

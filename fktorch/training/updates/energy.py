@@ -1,11 +1,14 @@
 """The fit of polytopes at the TD fixed point, as an update."""
 
+from collections.abc import Callable
 from typing import Any
 
 from fktorch.errors import InputError
 from fktorch.estimators.galerkin import fit_at_fixed_point
 from fktorch.estimators.weak_form import WeakForm
 from fktorch.models.polytopes import Polytopes
+from fktorch.models.value import Value
+from fktorch.problems.scaled import ScaledProblem
 from fktorch.training.budget import Budget
 from fktorch.training.updates.update import Update
 from fktorch.walks.increments import as_rule
@@ -17,6 +20,11 @@ class Energy(Update):
 
     label, lockstep = "energy", True
     model: Any
+
+    def __init__(self, value: Value, scaled: ScaledProblem) -> None:
+        super().__init__(value, scaled)
+        #: What solves the equations of a batch; `eigen` asks for their modes.
+        self.solve: Callable[[WeakForm], object] = fit_at_fixed_point
 
     def refusal(self) -> str | None:
         if isinstance(self.model, Polytopes):
@@ -30,8 +38,6 @@ class Energy(Update):
             cells, count = self.model.dissection(self.scaled), int(batch.inside.sum())
             rows = batch.take(slice(count)), batch.take(slice(count, None))
             rules = (as_rule(part, self.scaled.dim) for part in rows)
-            fit_at_fixed_point(
-                WeakForm(cells.body, self.model, cells.solid.to(batch.sides), *rules)
-            )
+            self.solve(WeakForm(cells.body, self.model, cells.solid.to(batch.sides), *rules))
         self.loss = float(self.model.misfit)
         self.check_finite(budget)

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 
 from fktorch.errors import InputError, check_choice
-from fktorch.models.members import Members
+from fktorch.models.mode import Mode
 from fktorch.models.model import declared
 from fktorch.models.pieces import Pieces
 from fktorch.models.polytopes import Polytopes
@@ -17,15 +17,18 @@ from fktorch.training.updates.energy import Energy
 from fktorch.training.updates.gauss_newton import GaussNewton
 from fktorch.training.updates.geometric import GeometricDescent, PaperDescent
 from fktorch.training.updates.least_squares import LeastSquares, OneStepGaussNewton
-from fktorch.training.updates.members import TrainedMembers
+from fktorch.training.updates.mode import PrincipalMode
 from fktorch.training.updates.newton import LinearGaussNewton
 from fktorch.training.updates.piecewise import PiecewiseGaussNewton
+from fktorch.training.updates.trained import Trained
 from fktorch.training.updates.update import Update
 
 
 def _gauss_newton(value: Value, scaled: ScaledProblem) -> Update:
     if isinstance(value.model, Pieces):
         return PiecewiseGaussNewton(value, scaled)
+    if isinstance(value.model, Mode):
+        return PrincipalMode(value, scaled)
     if not declared(value.model).bases:
         return GaussNewton(value, scaled)
     return (OneStepGaussNewton if scaled.equation.linear else LinearGaussNewton)(value, scaled)
@@ -46,8 +49,8 @@ def make_update(given: Any, value: Value, scaled: ScaledProblem) -> Update:
     if given is None:
         given = "least-squares" if declared(value.model).bases else "soap"
         given = "energy" if isinstance(value.model, Polytopes) else given
-    if isinstance(value.model, Members):
-        update: Update = TrainedMembers(value, scaled)
+    if declared(value.model).accuracy is not None:
+        update: Update = Trained(value, scaled)
     elif isinstance(given, GeometricDescent):
         update = PaperDescent(value, scaled, given)
     elif callable(given):

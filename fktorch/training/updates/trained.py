@@ -1,4 +1,4 @@
-"""The update of a family whose members the plan has trained."""
+"""The update of a model that the plan has trained in runs of its own."""
 
 from typing import Any
 
@@ -7,8 +7,8 @@ from fktorch.training.updates.update import Update
 from fktorch.walks.transition import Transition
 
 
-class TrainedMembers(Update):
-    """Each member had a run of its own, so this run is left to log, judge and save their join."""
+class Trained(Update):
+    """As for the members of a family, this run is left to log, judge and save the result."""
 
     label, lockstep = "each member's own", True
     model: Any
