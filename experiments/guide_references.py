@@ -1,9 +1,13 @@
 """Reference values for the guides, by methods that share no code with fktorch."""
 
+import itertools
+from typing import Any
+
 import numpy as np
 import skfem
 from scipy.integrate import solve_ivp
-from scipy.sparse import diags
+from scipy.sparse import csr_matrix, diags
+from scipy.sparse.linalg import eigsh, spsolve
 from scipy.spatial import Delaunay
 from skfem.helpers import dot, grad
 
@@ -42,13 +46,49 @@ def committor(points: np.ndarray, spacing: float) -> np.ndarray:
     basis = skfem.Basis(skfem.MeshTri(nodes.T.copy(), cells.T.copy()), skfem.ElementTriP2())
 
     x, y = basis.global_coordinates().value
-    # A complex step differentiates V to rounding, so the problem file's drift is checked too.
+    # A complex step differentiates V to rounding, so the gradient that fktorch takes is checked too.
     slope = np.stack([potential(x + 1e-20j, y), potential(x, y + 1e-20j)]).imag * 1e20
     form = skfem.BilinearForm(lambda u, v, _: KT * dot(grad(u), grad(v)) + dot(slope, grad(u)) * v)
     inside = gaps(basis.doflocs.T) < 1e-9
     fixed = np.flatnonzero(inside.any(1))
     q = skfem.solve(*skfem.condense(form.assemble(basis), x=inside[:, 1] * 1.0, D=fixed))
     return basis.probes(points.T) @ q
+
+
+def _grid_operator(depth: np.ndarray, density: np.ndarray) -> tuple[Any, np.ndarray]:
+    """−∇·(density·∇) on a periodic grid of unit spacing, and each node's conductance to a wall.
+
+    Both are for the nodes with a positive `depth`. An edge that crosses a wall is cut short there
+    (Gibou and others, 2002), which keeps the second order.
+    """
+    inside, index = depth > 0, np.arange(depth.size).reshape(depth.shape)
+    matrix, walls = csr_matrix((depth.size, depth.size)), np.zeros(depth.shape)
+    for shift, axis in itertools.product((1, -1), (0, 1)):
+        other, beyond, where = (np.roll(v, shift, axis) for v in (density, depth, index))
+        cut = inside & (beyond <= 0)
+        share = np.where(cut, depth / np.where(cut, depth - beyond, 1), 1)
+        weight = density * (other / density) ** (share / 2) / share * inside
+        walls += weight * cut
+        links = (weight * ~cut).ravel(), (index.ravel(), where.ravel())
+        matrix += diags(weight.ravel()) - csr_matrix(links, matrix.shape)
+    return matrix[inside.ravel()][:, inside.ravel()].tocsc(), walls[inside]
+
+
+def two_angles(nodes: int) -> float:
+    """The reaction rate, by finite volumes."""
+    x, y = np.meshgrid(*[np.linspace(-np.pi, np.pi, nodes, endpoint=False)] * 2)
+    density = np.exp(-3 * np.cos(2 * x) + 2 * np.sin(x) * np.cos(y + 0.8) - 0.5 * np.cos(x - y))
+    depth = np.minimum(np.hypot(x + 1.5, y - 2.4), np.hypot(x - 1.5, y + 0.9)) - 0.4
+    matrix, walls = _grid_operator(depth, density)
+    in_b = x[depth > 0] > 0
+    flow = (walls * ~in_b) @ spsolve(matrix, walls * in_b)
+    return flow / (density.sum() * (2 * np.pi / nodes) ** 2)
+
+
+def drum(depth: np.ndarray, spacing: float, count: int) -> np.ndarray:
+    """The lowest eigenvalues, by finite volumes, from the depth at the nodes of a grid."""
+    matrix, _ = _grid_operator(depth, np.ones_like(depth))
+    return np.sort(eigsh(matrix, count, sigma=0, return_eigenvectors=False)) / spacing**2
 
 
 def basket(spots: np.ndarray, paths: int, steps: int) -> tuple[np.ndarray, np.ndarray]:

@@ -17,6 +17,7 @@ import fktorch as fk
 from experiments import guide_references as references
 from experiments.benchmarks.closed_forms import down_and_out
 from experiments.gallery import PROBLEMS, read_options, train
+from fktorch.io.results.plot_modes import save_modes
 
 
 def cooled_plate(options: argparse.Namespace) -> None:
@@ -33,7 +34,7 @@ def narrow_escape(options: argparse.Namespace) -> None:
 
 
 def muller_brown(options: argparse.Namespace) -> None:
-    solution = train("muller-brown", {"steps": 6000}, options)
+    solution = train("muller-brown", {}, options)
     points = np.array([[-0.822, 0.624], [-0.05, 0.467], [0.212, 0.293]])
     sides = np.linspace(references.LOW + 1e-6, references.HIGH - 1e-6, 70)
     x, y = np.meshgrid(*sides.T)
@@ -65,6 +66,39 @@ def muller_brown(options: argparse.Namespace) -> None:
         axes.plot(*points.T, "kx")
         axes.set(title=title, xlabel="x", ylabel="y", aspect="equal")
     save(figure, options.figures / "guide-muller-brown.png")
+
+
+def two_angles(options: argparse.Namespace) -> None:
+    value, error, _ = train("two-angles", {}, options).measure()["rate"]
+    print(f"  rate {value:.8g} ± {error:.1e}; reference", *map(references.two_angles, (400, 800)))
+    copy_picture("two-angles", options)
+
+
+def modes(name: str, count: int, options: argparse.Namespace, **values: float) -> fk.Domain:
+    found = fk.eigen(fk.load_problem(PROBLEMS / f"{name}.yaml").at(**values), count)
+    print(f"{name} {values}: {found} in {found.modes[0].summary['seconds']:.0f} s")
+    save_modes(found.modes, options.figures / f"guide-{name}.png")
+    return found.modes[0].domain
+
+
+def drum(options: argparse.Namespace) -> None:
+    domain = modes("drum", 6, options)
+    for nodes in (500, 1000):
+        step = float(domain.size().max()) / nodes
+        sides = (
+            torch.arange(a - 2 * step, b + 2 * step, step)
+            for a, b in zip(domain.low, domain.high, strict=True)
+        )
+        grid = torch.stack(torch.meshgrid(*sides, indexing="ij"), 2).double()
+        depth = -domain.distance(grid.flatten(0, 1)).view(grid.shape[:2])
+        print(f"  reference on {nodes} nodes: {references.drum(depth.numpy(), step, 6).tolist()}")
+
+
+def oscillator_chain(options: argparse.Namespace) -> None:
+    modes("oscillator-chain", 1, options, g=0.1)
+    modes("oscillator-chain", 3, options)
+    rates = np.sqrt(1 + 4 * np.sin(np.arange(10) * np.pi / 20) ** 2)
+    print(f"  exact: {(rates.sum() / 2 + np.array([0, *rates[:2]])).tolist()}")
 
 
 def barrier_basket(options: argparse.Namespace) -> None:
@@ -185,6 +219,9 @@ def save(figure: Figure, path: Path) -> None:
 GUIDES = {
     "cooled-plate": cooled_plate,
     "muller-brown": muller_brown,
+    "two-angles": two_angles,
+    "drum": drum,
+    "oscillator-chain": oscillator_chain,
     "narrow-escape": narrow_escape,
     "barrier-basket": barrier_basket,
     "allen-cahn": allen_cahn,

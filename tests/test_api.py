@@ -37,7 +37,8 @@ CALLS = [
     "Problem(domain, forcing=0.0, boundary=None, *, exact=None, diffusion=1.0, correlation=None, "
     "drift=None, absorption=0.0, time=None, region=None, singular_points=None, name=None, "
     "conductivity=None, capacity=None, source=None, materials=None, point_sources=None, "
-    "infinity=None, parameters=None, obstacle=None)",
+    "infinity=None, parameters=None, obstacle=None, periodic=None, potential=None, "
+    "normalize=None)",
     "Problem.from_sde(domain, *, volatility, drift=None, discount=0.0, running=0.0, payoff=None, "
     "horizon=None, **others)",
     "Projection(point, normal)",
@@ -58,6 +59,7 @@ CALLS = [
     "device='cpu', sampler=None)",
     "calibrate(solution, points, values, stderr=None, *, known=None)",
     "derivative(solution, points, *names)",
+    "eigen(problem, count=None, *, seconds=None, seed=0, verbose=False)",
     "export(solution, path, resolution=None)",
     "load(path, *, model=None, features=(), domain=None)",
     "load_geometry(path, feature=None)",
@@ -82,6 +84,7 @@ MEMBERS = {
     "problem": "domain; dim; name; at(**values)",
     "solution": "gradient(points); contains(points); save(path); summary; domain; model; "
     "measure(of=(), *, time=None, problem=None, parameters=None); at(**values)",
+    "spectrum": "eigenvalues; errors; modes",
     "measure": "value; error; at",
     "estimate": "mean; stderr; bias; bias_stderr; truncated; stepper; steps; gradient; "
     "gradient_stderr; linearised; note",
@@ -104,6 +107,7 @@ FLAGS = {
     "--theta --epsilon --seed --threads --update --estimate-seconds --set",
     "predict": "--gradient --derivative --set",
     "calibrate": "--set",
+    "eigen": "--out --count --seconds --seed --overwrite --threads --set",
     "estimate": "--walks --control --max-steps --no-bias-check --devices --stepper --dt "
     "--exit --hit --source --bubble --theta --epsilon --seed --threads --gradient --set",
     "measure": "--of --time --set",
@@ -140,6 +144,7 @@ def test_public_members():
         "problem": problem,
         "solution": module.solution(),
         "measure": module.solution().measure()["max"],
+        "spectrum": fk.eigen(fk.Problem(fk.Box([0], [1]), boundary=0), 1),
         "estimate": fk.monte_carlo(problem, [0, 0], 2),
         "exits": fk.sample_exits(problem, [0, 0], 2, time_limit=0.01),
         "pool": fk.WalkerPool(problem),

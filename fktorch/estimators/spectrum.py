@@ -16,6 +16,8 @@ from fktorch.randomness import normal
 
 #: The blocks between two restarts, and the most restarts.
 _BLOCKS, _RESTARTS = 8, 8
+#: A drift can make eigenvalues this many times more sensitive than their residuals say.
+_NON_NORMAL = 1e4
 
 
 class Pairs(NamedTuple):
@@ -46,7 +48,8 @@ def lowest_pairs(
     block /= mass.diagonal(dim1=1, dim2=2).abs().sqrt()[..., None].clamp_min(1e-300)
     if start is not None:
         block[..., : start.shape[2]] = start[..., :size]
-    rate = form.slowest_rate()
+    rate, sensitivity = form.slowest_rate(), 1.0 if form.symmetric else _NON_NORMAL
+    tolerance = max(tolerance / sensitivity, 1e-12)
     if near is None:
         least = form.volume.value("absorption", blank) / form.volume.value("capacity", blank)
         shift, factors = _below(form, mass, float(least.min()), rate)
@@ -60,7 +63,7 @@ def lowest_pairs(
         if not 0 < lowest - shift < 4 * room:
             del factors
             shift, factors = _below(form, mass, lowest, room)
-    return pairs
+    return pairs._replace(unsettled=pairs.unsettled * sensitivity**0.5)
 
 
 def _room(values: Tensor, rate: float) -> float:

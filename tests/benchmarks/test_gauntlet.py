@@ -3,9 +3,10 @@
 import pytest
 import torch
 
-from experiments.benchmarks.gauntlet import Draw, run
+from experiments.benchmarks.gauntlet import run
+from experiments.benchmarks.kinds import KINDS, draw
 
-SEEDS = [seed for seed in range(100) if Draw(seed).dim + Draw(seed).timed <= 2][:4]
+SEEDS = [seed for seed in range(100) if draw(seed).dim + draw(seed).timed <= 2][:4]
 
 
 @pytest.mark.parametrize("seed", SEEDS)
@@ -14,3 +15,9 @@ def test_no_answer_is_silently_wrong(seed):
     outcome = run(seed, seconds=2)
     torch.set_num_threads(threads)
     assert not outcome.silently_wrong, outcome
+
+
+@pytest.mark.parametrize("kind", dict.fromkeys(KINDS))
+def test_every_kind_states_a_problem(kind):
+    drawn = kind(1)
+    assert drawn.problem().dim == drawn.dim

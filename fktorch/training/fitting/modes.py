@@ -96,4 +96,6 @@ class ModeSearch(PolytopeSearch):
         model: Any = copy.deepcopy(form.model)
         model.rival.coefficients.data.copy_(self._coarse.vectors[..., same] @ mixing / size)
         model.rival.history.flows = (mixing @ self._flows[same] / size)[None]
-        return Eigenpair(value, 2 * change + 0.8 * lost + floor, model)
+        # The energy bounds nothing where a drift makes the operator far from normal.
+        error = (2 * change + 0.8 * lost + floor) * (1 if form.symmetric else 3)
+        return Eigenpair(value, error, model)
