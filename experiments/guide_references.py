@@ -46,7 +46,7 @@ def committor(points: np.ndarray, spacing: float) -> np.ndarray:
     basis = skfem.Basis(skfem.MeshTri(nodes.T.copy(), cells.T.copy()), skfem.ElementTriP2())
 
     x, y = basis.global_coordinates().value
-    # A complex step differentiates V to rounding, so the gradient that fktorch takes is checked too.
+    # A complex step differentiates V to rounding, so fktorch's own gradient is checked too.
     slope = np.stack([potential(x + 1e-20j, y), potential(x, y + 1e-20j)]).imag * 1e20
     form = skfem.BilinearForm(lambda u, v, _: KT * dot(grad(u), grad(v)) + dot(slope, grad(u)) * v)
     inside = gaps(basis.doflocs.T) < 1e-9

@@ -90,6 +90,9 @@ class Euler(Stepper):
                 )
         if self.dt and scaled.timed and self.dt > scaled.dt_unit:
             return f"dt = {self.dt:g} is longer than the horizon, {scaled.dt_unit:g}"
+        if scaled.frame.periodic and (scaled.equation.point_sources or scaled.jump_planes is None):
+            term = "point sources" if scaled.equation.point_sources else "a formula that jumps"
+            return f"walks cannot do {term} with a period; train it with the defaults"
         uneven = UNEVEN_JUMPS if scaled.jump_planes is None else None
         return super().refusal(scaled) or uneven or escape_refusal(scaled)
 
