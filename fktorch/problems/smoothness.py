@@ -15,7 +15,7 @@ _LINES, _POINTS = 32, 257
 
 @functools.lru_cache(8)
 def starts_smooth(scaled: ScaledProblem) -> bool:
-    return not scaled.timed or is_smooth(scaled.initial, scaled)
+    return not scaled.timed or is_smooth(scaled.initial, scaled, across=True)
 
 
 @functools.lru_cache(8)
@@ -42,28 +42,32 @@ def has_ridges(scaled: ScaledProblem) -> bool:
 
     Halving the spacing halves the lowest second difference there, and quarters it elsewhere.
     """
-    lines = _along_lines(scaled.obstacle, scaled)
+    lines = _along_lines(scaled.obstacle, scaled, across=True)
     fine, coarse = (-lines[:, ::gap].diff(n=2).nan_to_num(0).min() for gap in (1, 2))
     return bool(fine > 0.35 * coarse and fine > 1e-6 * lines.nan_to_num(0).abs().max())
 
 
-def is_smooth(function: Callable[[Tensor], Tensor], scaled: ScaledProblem) -> bool:
+def is_smooth(
+    function: Callable[[Tensor], Tensor], scaled: ScaledProblem, across: bool = False
+) -> bool:
     """Judged along lines between interior states. `function` maps states [N, D] to [N].
 
     Halving the spacing divides the mean square of third differences by 64 if it is smooth, by 8 at
-    kinks, and by 2 at jumps.
+    kinks, and by 2 at jumps. With `across`, lines cross the periodic faces too.
     """
-    lines = _along_lines(function, scaled)
+    lines = _along_lines(function, scaled, across)
     fine, coarse = (lines[:, ::gap].diff(n=3).square().nanmean() for gap in (1, 2))
     # A callable may compute in float32.
     return not (fine > coarse / 18 and fine > 1e-12 * lines.square().nanmean())
 
 
-def _along_lines(function: Callable[[Tensor], Tensor], scaled: ScaledProblem) -> Tensor:
+def _along_lines(
+    function: Callable[[Tensor], Tensor], scaled: ScaledProblem, across: bool
+) -> Tensor:
     """[lines, points] its values between interior states, and NaN outside the domain."""
     probes = scaled.probes
     ends = probes[integers(make_generator(0, "lines"), len(probes), 2 * _LINES)]
-    ends[:_LINES:2] += scaled.frame.period / 2  # These may cross a periodic face.
+    ends[:_LINES:2] += scaled.frame.period / 2 * across
     along = torch.linspace(0, 1, _POINTS, dtype=probes.dtype, device="cpu")[:, None]
     state = torch.lerp(ends[:_LINES, None], ends[_LINES:, None], along).flatten(0, 1)
     state = scaled.frame.wrapped(state)

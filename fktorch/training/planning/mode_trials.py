@@ -34,7 +34,7 @@ def find_modes(
     problem: Problem, count: int, seconds: float, seed: int, verbose: bool
 ) -> list[Eigenpair]:
     """Up to `count` of them, each of mean square 1, in about so many `seconds`."""
-    started, seconds = time.perf_counter(), max(seconds, 1.0)
+    started, seconds = time.perf_counter(), max(seconds, 1e-3)
     if problem.dim > MOST_DIMENSIONS:
         network = NetworkModes(problem, seed)
         train(
