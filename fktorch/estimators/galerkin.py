@@ -100,6 +100,10 @@ def _steady(form: WeakForm, start: Tensor, allowed: float) -> tuple[Tensor, floa
 def _note_doubts(form: WeakForm, nodes: list[Iterate], rounding: float) -> None:
     """Tell the model of the errors that a second fit would share."""
     energy, variance = map(sum, zip(*map(form.energy, nodes), strict=True))
-    share = min(1.0, sum(float(form.leaks(node).sum()) for node in nodes) / (energy or 1.0))
+    # A u that is constant in each of several bodies has an energy of rounding alone.
+    least = 1e-9 * variance * form.slowest_rate() * float(form.weight.sum())
+    share = min(
+        1.0, sum(float(form.leaks(node).sum()) for node in nodes) / ((energy + least) or 1.0)
+    )
     leak = max(share * (variance / len(nodes)) ** 0.5, rounding)
     form.model.leak.copy_(form.weight.new_tensor([share, leak, max(map(form.imbalance, nodes))]))

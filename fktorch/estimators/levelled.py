@@ -1,13 +1,14 @@
 """A model of a problem that leaves a constant free: its level, and whether sources balance."""
 
 import torch
+from torch import Tensor
 
-from fktorch.measures.level import level_shift
+from fktorch.measures.level import level_shift, mean_of, volume
 from fktorch.measures.nodes import Sampled
 from fktorch.models.model import declared
 from fktorch.models.value import Value
 from fktorch.problems.medium import applied
-from fktorch.problems.normalize import unbalanced
+from fktorch.problems.normalize import is_homogeneous, unbalanced
 from fktorch.problems.scaled import ScaledProblem
 
 
@@ -19,42 +20,45 @@ def levelled(scaled: ScaledProblem, value: Value) -> Value:
 
 
 @torch.no_grad()
-def level_error(scaled: ScaledProblem, value: Value) -> float:
-    """The relative error that the quadrature of its mean leaves in a `levelled` model."""
-    if not _is_free(scaled, value):
-        return 0.0
-    size = float(value(scaled.probes).square().mean().sqrt())
-    return level_shift(scaled, value)[1] / (size or 1.0)
+def level_error(scaled: ScaledProblem, value: Value) -> tuple[float, float]:
+    """As shares of a `levelled` model: the error of its level, and how much it varies."""
+    u = value(scaled.probes)
+    size = float(u.square().mean().sqrt()) or 1.0
+    varies = not is_homogeneous(scaled.equation)
+    return level_shift(scaled, value)[1] / size, float(u.std()) / size if varies else torch.inf
 
 
 def check_sampled_balance(scaled: ScaledProblem) -> None:
-    """Refuse sources that plainly do not balance, where the walkers' own density is known."""
-    equation, medium = scaled.equation, scaled.equation.medium
-    plain = equation.diffusion.constant is not None and not (
-        scaled.walls.reflects and "anisotropic-diffusion" in scaled.terms
-    )
-    if not medium.stated_drift.is_zero or not (medium.conducts or plain):
-        return
+    """Refuse sources that plainly do not balance.
+
+    That needs the walkers' own density, which is e^−V if they are reversible, or one sign only.
+    """
+    equation, medium, frame = scaled.equation, scaled.equation.medium, scaled.frame
     cover = Sampled(scaled, None)
-    (inside, walls), gains = (cover.inside[0], cover.walls[0]), []
+    walls, inside = cover.walls[0], cover.inside[0].x
     across = (applied(medium.conductivity(walls.x, None), walls.normal) * walls.normal).sum(1)
     flux = equation.boundary(walls.x, None, lenient=True).data * (1 if medium.conducts else across)
-    energies = [
-        0 * n.weight if medium.potential is None else medium.potential(n.x) for n in (inside, walls)
-    ]
-    density = [(energies[0].min() - energy).exp() for energy in energies]
-    unit = float(density[0] @ inside.weight) / (volume := float(inside.weight.sum()))
-    for nodes, rate, own in zip(
-        (inside, walls), (-equation.forcing(inside.x), flux), density, strict=True
-    ):
-        gains.append(nodes.group.bincount(rate * own / unit * nodes.weight, cover.groups).double())
-    total = gains[0] + gains[1]
-    noise = float(total.std()) * cover.groups**0.5 + (cover.ragged + 2e-4) * float(
-        gains[1].abs().sum()
+    gains = torch.cat([flux, -equation.forcing(inside)])
+    oblique = scaled.walls.reflects and "anisotropic-diffusion" in scaled.terms
+    plain = medium.conducts or (equation.diffusion.constant is not None and not oblique)
+    if not (medium.stated_drift.is_zero and plain) and gains.min() < 0 < gains.max():
+        return
+    least = 0 if medium.potential is None else medium.potential(inside).min()
+
+    def density(x: Tensor) -> Tensor:
+        return (least - medium.potential(x)).exp() if medium.potential else 1 + 0 * x[:, 0]
+
+    size, unit = volume(scaled)[0], mean_of(scaled, lambda s: density(frame.to_user(s)))[0]
+    lost, noise = mean_of(scaled, lambda s: density(x := frame.to_user(s)) * equation.forcing(x))
+    inflows = walls.group.bincount(flux * density(walls.x) * walls.weight, cover.groups).double()
+    noise = size * (
+        2 * noise + 2e-4 * float((equation.forcing(inside) * density(inside)).abs().mean())
     )
+    noise += 6 * float(inflows.std()) * cover.groups**0.5 + 2 * abs(lost) * volume(scaled)[1]
+    noise += (6 * cover.ragged + 2e-4) * float(inflows.abs().sum())
     # A small source may hold the balance, and be missed by every sample.
-    if abs(surplus := float(total.sum())) > 6 * noise and not scaled.survey.places:
-        raise unbalanced(surplus, volume)
+    if abs(surplus := float(inflows.sum()) - size * lost) > noise and not scaled.survey.places:
+        raise unbalanced(surplus / unit, size)
 
 
 def _is_free(scaled: ScaledProblem, value: Value) -> bool:

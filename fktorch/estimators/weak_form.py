@@ -194,7 +194,10 @@ class WeakForm:
         """
         contact, misfit, flux = self.walls.inflows(at)
         squares = (
-            self.walls.weight * (contact.flux - flux) ** 2 / contact.bound * (misfit == 0)
+            self.walls.weight
+            * (contact.flux - flux) ** 2
+            / contact.bound.clamp_min(1e-300)
+            * (misfit == 0)
         ).sum(1)
         total = squares.new_zeros(len(self.weight)).index_add_(0, self.walls.trace.cell, squares)
         if self.seams is not None:

@@ -11,8 +11,9 @@ from fktorch.errors import InputError
 from fktorch.geometry.ball import Ball, Shell
 from fktorch.geometry.box import Box
 from fktorch.geometry.csg.domain import Difference
-from fktorch.geometry.csg.tree import Combination
+from fktorch.geometry.csg.tree import outer_and_holes
 from fktorch.geometry.domain import Domain, Projection, rejection_sample
+from fktorch.randomness import make_generator
 
 
 def wrapped(x: Tensor, middle: Tensor | float, period: Tensor) -> Tensor:
@@ -27,19 +28,10 @@ def wrapped(x: Tensor, middle: Tensor | float, period: Tensor) -> Tensor:
 
 def box_and_holes(domain: Domain) -> tuple[Box, list[Domain]]:
     """Those of a box, or of a difference that starts with one."""
-    holes: list[Domain] = []
-    while isinstance(domain, Combination) and domain.kind == "difference":
-        holes = [*domain.parts[1:], *holes]
-        domain = domain.parts[0]
-    if not isinstance(domain, Box):
+    box, holes = outer_and_holes(domain)
+    if not isinstance(box, Box):
         raise InputError("periodic needs a box, or a difference of a box and its holes")
-    return domain, [
-        piece
-        for hole in holes
-        for piece in (
-            hole.parts if isinstance(hole, Combination) and hole.kind == "union" else [hole]
-        )
-    ]
+    return box, holes
 
 
 class Repeated(Domain):
@@ -149,14 +141,14 @@ class Periodic(Domain):
         box = Box(self._box.low - self.period / 2, self._box.high + self.period / 2)
         turns = ((-1, 0, 1) if length else (0,) for length in self.period.tolist())
         shifts = self.period * self.period.new_tensor(list(itertools.product(*turns)))
-        copies = {}
+        x, copies = box.sample(16, make_generator(0, "copies")), list[Domain]()
         for hole, shift in itertools.product(self._holes, shifts):
             copy = hole.shape.rescaled(shift, 1.0)
-            if (copy.low < box.high).all() and (copy.high > box.low).all():
-                copies[str(torch.cat([copy.low, copy.high]).round(decimals=9).add(0).tolist())] = (
-                    copy
-                )
-        return Difference(box, *copies.values()) if copies else box
+            # A hole that crosses a face is listed on both sides.
+            listed = any(copy.distance(x).allclose(other.distance(x), 0, 1e-9) for other in copies)
+            if (copy.low < box.high).all() and (copy.high > box.low).all() and not listed:
+                copies.append(copy)
+        return Difference(box, *copies) if copies else box
 
     def _gaps(self, x: Tensor) -> Tensor:
         """[N, H] the distance to each hole."""

@@ -1,10 +1,9 @@
 """A domain as the place where several smooth functions are all positive."""
 
-import functools
 import math
 from collections.abc import Callable
+from functools import partial, reduce
 
-import torch
 from torch import Tensor
 
 from fktorch.geometry.ball import Ball, Shell
@@ -22,45 +21,59 @@ def sheets_of(domain: Domain, low: Tensor, high: Tensor) -> list[Sheet]:
         first, *others = domain.parts
         if domain.kind == "intersection":
             return [sheet for part in domain.parts for sheet in sheets_of(part, low, high)]
-        return sheets_of(first, low, high) + [functools.partial(_outside, o) for o in others]
+        return sheets_of(first, low, high) + [partial(_outside, _whole(o)) for o in others]
     if isinstance(domain, Box):
-        ends = [(domain.low, high, 1.0), (domain.high, low, -1.0)]
-        return [
-            functools.partial(_face, axis, float(own[axis]), float(far[axis]), sign)
-            for own, far, sign in ends
-            for axis in own.isfinite().nonzero()[:, 0].tolist()
-        ]
+        opposite = {1.0: high.tolist(), -1.0: low.tolist()}
+        return [partial(_wave, n, at, sign, opposite[sign][n]) for n, at, sign in _faces(domain)]
     if isinstance(domain, Shell):
         inner, outer = (Ball(domain.center, radius) for radius in (domain.inner, domain.outer))
-        return [functools.partial(_outside, inner), functools.partial(_inside, outer)]
-    return [functools.partial(_inside, domain)]
+        return [partial(_outside, _whole(inner)), _whole(outer)]
+    return [_whole(domain)]
 
 
-def _face(axis: int, place: float, opposite: float, sign: float, x: Tensor) -> Tensor:
-    """A quarter of a wave: flat at the opposite face, and with that one's, the lowest mode."""
+def _whole(domain: Domain) -> Sheet:
+    """One for all of a domain."""
+    if isinstance(domain, Ball):
+        return partial(_ball, domain.center, domain.outer)
+    if isinstance(domain, Box):
+        return partial(_joined, -1, [partial(_plane, *face) for face in _faces(domain)])
+    if isinstance(domain, Shell):
+        return partial(_joined, -1, sheets_of(domain, domain.low, domain.high))
+    if not isinstance(domain, Combination):
+        return partial(_outside, domain.distance)
+    first, *others = map(_whole, domain.parts)
+    if domain.kind == "difference":
+        others = [partial(_outside, other) for other in others]
+    return partial(_joined, 1 if domain.kind == "union" else -1, [first, *others])
+
+
+def _faces(box: Box) -> list[tuple[int, float, float]]:
+    """The axis, the place and the inward sign of each."""
+    ends = (box.low.tolist(), 1.0), (box.high.tolist(), -1.0)
+    return [(n, at, sign) for end, sign in ends for n, at in enumerate(end) if math.isfinite(at)]
+
+
+def _plane(axis: int, place: float, sign: float, x: Tensor) -> Tensor:
+    return sign * (x[:, axis] - place)
+
+
+def _wave(axis: int, place: float, sign: float, opposite: float, x: Tensor) -> Tensor:
+    """A quarter of one: flat at the opposite face, and with that one's, the lowest mode."""
     wave = math.pi / 2 / abs(opposite - place)
     return (sign * wave * (x[:, axis] - place)).sin() / wave
 
 
-def _outside(domain: Domain, x: Tensor) -> Tensor:
-    return -_inside(domain, x)
+def _ball(center: Tensor, radius: float, x: Tensor) -> Tensor:
+    return (radius**2 - (x - center.to(x)).square().sum(1)) / (2 * radius)
 
 
-def _inside(domain: Domain, x: Tensor) -> Tensor:
-    """Shapes are joined by R-functions (Rvachev, 1963), which have kinks only on their edges."""
-    if isinstance(domain, Ball):
-        return (domain.outer**2 - (x - domain.center.to(x)).square().sum(1)) / (2 * domain.outer)
-    if isinstance(domain, Combination) and domain.kind == "union":
-        parts = [_inside(part, x) for part in domain.parts]
-        return functools.reduce(lambda a, b: a + b + a.hypot(b), parts)
-    if isinstance(domain, Box):
-        depths = torch.cat([x - domain.low.to(x), domain.high.to(x) - x], 1)
-        parts = list(depths[:, torch.cat([domain.low, domain.high]).isfinite().to(x.device)].T)
-    elif isinstance(domain, Shell):
-        parts = [sheet(x) for sheet in sheets_of(domain, domain.low, domain.high)]
-    elif isinstance(domain, Combination):
-        sign = -1 if domain.kind == "difference" else 1
-        parts = [_inside(part, x) * (sign if n else 1) for n, part in enumerate(domain.parts)]
-    else:
-        return -domain.distance(x)
-    return functools.reduce(lambda a, b: a + b - a.hypot(b), parts)
+def _outside(sheet: Sheet, x: Tensor) -> Tensor:
+    return -sheet(x)
+
+
+def _joined(sign: int, sheets: list[Sheet], x: Tensor) -> Tensor:
+    """Their union (1) or intersection (−1), by an R-function (Rvachev, 1963).
+
+    That has kinks only on the edges.
+    """
+    return reduce(lambda a, b: a + b + sign * a.hypot(b), (sheet(x) for sheet in sheets))

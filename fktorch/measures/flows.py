@@ -10,7 +10,6 @@ from fktorch.measures.integrals import Integral
 from fktorch.measures.nodes import Cover, Nodes
 from fktorch.measures.readings import Reading
 from fktorch.problems.medium import applied
-from fktorch.problems.normalize import is_homogeneous
 from fktorch.problems.scaled import ScaledProblem
 from fktorch.samplers.monomials import derivatives, monomials, total_degree
 
@@ -27,7 +26,6 @@ def flow(scaled: ScaledProblem, number: int, cover: Cover, time: float | None) -
     weak &= equation.boundary.parts[number].absorbing and equation.domain.bounded
     weak &= equation.obstacle is None  # It is a source of unknown strength.
     weak &= not equation.periodic  # ψ does not repeat.
-    weak &= not is_homogeneous(equation)  # A mode solves another equation.
     test = (
         _Test(scaled, number, cover.walls[0], time) if weak and not equation.point_sources else None
     )

@@ -27,12 +27,27 @@ class _Rules(NamedTuple):
     sets: list[tuple[Tensor, Tensor]]
     #: A relative error that they all share.
     ragged: float = 1e-14
+    random: bool = False
 
     def estimate(self, figures: Tensor) -> tuple[float, float]:
         """A value and its error, from one figure for each set."""
-        if len(figures) == 2:
-            return float(figures[0]), float(figures.diff().abs())
-        return float(figures.mean()), 3 * float(figures.std()) / len(figures) ** 0.5
+        return (
+            _averaged(figures) if self.random else (float(figures[0]), float(figures.diff().abs()))
+        )
+
+
+def _averaged(figures: Tensor) -> tuple[float, float]:
+    return float(figures.mean()), 3 * float(figures.std()) / len(figures) ** 0.5
+
+
+@torch.no_grad()
+def mean_of(scaled: ScaledProblem, function: Callable[[Tensor], Tensor]) -> tuple[float, float]:
+    """That of a function of states, and its error."""
+    found = []
+    for rules in _rules(scaled):
+        means = [_in_parts(function, x) @ weight / weight.sum() for x, weight in rules.sets]
+        found.append(rules.estimate(torch.stack(means)))
+    return min(found, key=lambda pair: pair[1])
 
 
 @torch.no_grad()
@@ -56,10 +71,7 @@ def peaked_mean(
     scaled: ScaledProblem, function: Callable[[Tensor], Tensor], state: Tensor
 ) -> tuple[float, float]:
     """The mean of a function that lies mostly about these states [N, d], and its error."""
-    found, dim = [], scaled.dim
-    for rules in _rules(scaled):
-        means = [_in_parts(function, x) @ weight / weight.sum() for x, weight in rules.sets]
-        found.append(rules.estimate(torch.stack(means)))
+    found, dim = [mean_of(scaled, function)], scaled.dim
     root, means = torch.linalg.cholesky(1.3 * state.T.cov()), []
     for seed in range(_REPLICAS):
         z = torch.special.ndtri(sobol(seed, _STATES // _REPLICAS // (1 + dim // 16), dim))
@@ -68,7 +80,7 @@ def peaked_mean(
         weight = z[inside].square().sum(1) / 2 + (root.diagonal() * math.tau**0.5).log().sum()
         weight = (weight + dim * math.log(scaled.frame.scale)).exp() / len(x) / volume(scaled)[0]
         means.append(_in_parts(function, x[inside]) @ weight)
-    mean, error = _Rules([]).estimate(torch.stack(means))
+    mean, error = _averaged(torch.stack(means))
     found.append((mean, error + abs(mean) * volume(scaled)[1] / volume(scaled)[0]))
     return min(found, key=lambda pair: pair[1] / abs(pair[0]) if pair[0] else math.inf)
 
@@ -105,7 +117,11 @@ def _rules(scaled: ScaledProblem) -> list[_Rules]:
         return [_quasi_random(scaled)]
     nodes = Sampled(scaled, None).inside[0]
     groups = (nodes.group % _REPLICAS == n for n in range(_REPLICAS))
-    return [_Rules([(frame.to_state(nodes.x[g]), _REPLICAS * nodes.weight[g]) for g in groups])]
+    return [
+        _Rules(
+            [(frame.to_state(nodes.x[g]), _REPLICAS * nodes.weight[g]) for g in groups], random=True
+        )
+    ]
 
 
 def _gauss(scaled: ScaledProblem, count: int) -> tuple[Tensor, Tensor]:
@@ -135,4 +151,4 @@ def _quasi_random(scaled: ScaledProblem) -> _Rules:
         # Along a periodic axis, a mirror would only repeat a cosine.
         x = x if scaled.frame.periodic else torch.cat([x, -x])
         sets.append((x, torch.full_like(x[:, 0], size / len(x))))
-    return _Rules(sets)
+    return _Rules(sets, random=True)

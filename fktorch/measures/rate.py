@@ -1,14 +1,20 @@
-"""A committor's reaction rate, ∫ ∇u·A∇u e^−V ÷ ∫ e^−V (E and Vanden-Eijnden, 2006).
+"""A committor's reaction rate, ∫ ∇u·A∇u e^−V ÷ ∫ capacity·e^−V (E and Vanden-Eijnden, 2006).
 
 The second integral takes in the two states, where they are holes in the domain.
 """
 
+import warnings
+
 import torch
 from torch import Tensor
 
+from fktorch.errors import AccuracyWarning
+from fktorch.geometry.ball import Ball, Shell
 from fktorch.geometry.csg.domain import Difference
-from fktorch.geometry.csg.tree import Combination
+from fktorch.geometry.csg.tree import outer_and_holes
 from fktorch.geometry.domain import Domain
+from fktorch.geometry.planar.polygon import Polygon
+from fktorch.geometry.vectors import format_point
 from fktorch.measures.integrals import Integral, integrate
 from fktorch.measures.nodes import Cover, Polytopal
 from fktorch.measures.readings import Reader, Reading
@@ -51,7 +57,8 @@ def reaction_rate(
 
     def energy(state: Tensor) -> Tensor:
         # Within a state it need not be finite.
-        values = potential(whole.frame.to_user(state), check=False)
+        values = potential(x := whole.frame.to_user(state), check=False)
+        values = values - medium.value("capacity", x).log()
         return values.nan_to_num(1e30, 1e30, 1e30)
 
     def flux(at: Reading) -> Tensor:
@@ -68,7 +75,7 @@ def reaction_rate(
         state, weight = weighted(cooled(whole, energy, 4096, make_generator(replica, "rate")))
         x = whole.frame.to_user(state)
         inside = scaled.equation.domain.distance(x) < 0
-        own = reader(x[inside], True)
+        own, weight = reader(x[inside], True), weight / medium.value("capacity", x)
         changes = sum((flux(other) - flux(own)).abs() for other in reader.others(own, True, False))
         found.append(torch.stack([flux(own), changes]) @ weight[inside])  # type: ignore[list-item]
     rates, errors = torch.stack(found).T
@@ -80,14 +87,36 @@ def _with_states(scaled: ScaledProblem) -> Domain:
     state = scaled.walls.probes
     x = scaled.walls.user(state[scaled.walls.condition(state).absorbing])[0]
 
-    def filled(domain: Domain) -> Domain:
-        if not (isinstance(domain, Combination) and domain.kind == "difference"):
-            return domain
-        first, *holes = domain.parts
-        kept = [h for h in holes if h.distance(x).abs().min() > 1e-6 * scaled.frame.scale]
-        return Difference(filled(first), *kept) if kept else filled(first)
+    def is_state(hole: Domain) -> bool:
+        return bool(hole.distance(x).abs().min() < 1e-6 * scaled.frame.scale)
 
-    return filled(scaled.equation.domain)
+    def filled(domain: Domain) -> Domain:
+        first, holes = outer_and_holes(domain)
+        if isinstance(first, Shell):
+            holes, first = (
+                [Ball(first.center, first.inner), *holes],
+                Ball(first.center, first.outer),
+            )
+        elif isinstance(first, Polygon) and int((~(outline := first.outline()).hole).sum()) == 1:
+            loops = sorted(
+                zip(outline.hole.tolist(), outline.polylines(), strict=True),
+                key=lambda pair: pair[0],
+            )
+            first, *inner = (Polygon(loop) for _, loop in loops)
+            holes = [*inner, *holes]
+        kept = [hole for hole in holes if not is_state(hole)]
+        return Difference(first, *kept) if kept else first
+
+    whole = filled(scaled.equation.domain)
+    # A hole that meets a wall or a periodic face has a few of its points on that.
+    if (beyond := whole.distance(x) > -1e-6 * scaled.frame.scale).double().mean() > 0.01:
+        warnings.warn(
+            f"rate leaves out the time spent beyond the wall at {format_point(x[beyond][0])}, and "
+            "so may be too high; cut both states out of a larger domain, by a `difference`",
+            AccuracyWarning,
+            stacklevel=5,
+        )
+    return whole
 
 
 def _partition_function(scaled: ScaledProblem, energy: Energy) -> tuple[float, float]:

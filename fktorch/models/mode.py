@@ -52,6 +52,7 @@ class Mode(Float64Model):
         super().__init__()
         self.frame, self.held, self.filled = frame, [list(row) for row in held], list(filled)
         self.domain = domain if isinstance(domain, Domain) else build_domain(domain)
+        self.sheets = sheets_of(self.domain, frame.low, frame.high)
         self.accuracy = Accuracy(*accuracy) if accuracy else None
         self.network = MLP(frame, 16, 2, gated=False, activation="tanh", seed=seed).double()
         for name, share in {
@@ -97,9 +98,8 @@ class Mode(Float64Model):
     def walls(self, state: Tensor) -> Tensor:
         frame, product = self.frame, torch.ones_like(state[:, 0])
         x = frame.to_user(state).T.contiguous().T  # A face reads one column.
-        sheets = sheets_of(self.domain, frame.low, frame.high)
         for number, fading in self.held:
-            depth = sheets[int(number)](x)
+            depth = self.sheets[int(number)](x)
             product = product * ((fading * depth).tanh() if fading else depth / frame.scale)
         return product
 
@@ -130,6 +130,9 @@ class Mode(Float64Model):
         if self.frame.periodic and self.frame.dim <= 12:
             columns.append((z[:, :, None] * y[:, None]).flatten(1))
         return torch.cat(columns + [radius**2 * low] * (self.frame.dim <= 12), 1)
+
+    def focus(self) -> Tensor:
+        return self.middle
 
     def tangent(self) -> Tangent:
         return _Tangent(self)

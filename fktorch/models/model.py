@@ -63,6 +63,10 @@ class Model(nn.Module):
         """A quicker map from [K, N, D] to [K, N], for states [N, D] whose parameters change."""
         return None
 
+    def focus(self) -> Tensor | None:
+        """[D] a state about which it lies, if it knows one."""
+        return None
+
     def tangent(self) -> Tangent | None:
         """A faster way to its Jacobian than that for any module, if it has one."""
         return None

@@ -45,9 +45,9 @@ def checked(scaled: ScaledProblem) -> ScaledProblem:
     anchored |= problem.normalize is not None or is_homogeneous(problem)
     if not scaled.timed and not anchored and not (absorption > 0).any():
         raise InputError(
-            "the problem is ill-posed: with no wall that holds it, no absorption and no time, u is "
-            "fixed only up to a constant, if at all. Add `normalize`, as in {mean: 0}, or give a "
-            "`value` or `robin` on some part"
+            "the problem is ill-posed: with only flux conditions or periods, no absorption and no "
+            "time, u is fixed only up to a constant, if at all. Add `normalize`, as in {mean: 0}, "
+            "or give a `value` or `robin` on some part"
         )
     check_normalize(scaled)
     _check_potential(scaled)
@@ -220,7 +220,7 @@ def _find_parts(scaled: ScaledProblem, state: Tensor, missing: set[int]) -> bool
         message = (
             f"{boundary.parts[number].label} applies nowhere: at none of {tried} boundary points "
             "does its `where` hold before an earlier part's does"
-        )
+        ) + ", and periodic faces are no boundary" * bool(scaled.frame.periodic)
         if domain.bounded or isinstance(domain, Box):
             raise InputError(message)
         # No search covers all of an unbounded combination.

@@ -33,7 +33,9 @@ def check_eigenproblem(problem: Problem) -> None:
         raise InputError(f"eigen needs terms that are constant in time, but {moving[0]} uses t")
     for field in (part.fields[key] for part in parts for key in WALL_DATA if key in part.fields):
         if not field.is_zero:
-            raise InputError(f"eigen needs walls whose data are 0, but {field.name} is not")
+            raise InputError(
+                f"eigen needs walls whose data are 0, but {field.name} is not the number 0"
+            )
     unused = {
         "forcing": not medium.forcing.is_zero,
         "source": not all(field.is_zero for field in medium.fields_of("source")),
@@ -54,6 +56,19 @@ def eigenproblem(problem: Problem, window: Box | None) -> Problem:
         return given if window is None else given | _cut_off(problem, given, window)
 
     return remade(problem, change)
+
+
+def solved_by_mode(problem: Problem, eigenvalue: float) -> dict[str, Any]:
+    """The description of the problem that a mode solves, whose absorption is c − λ·capacity."""
+    described = problem.describe()
+    entries = [*(described["materials"] or ()), described]
+    for entry, material in zip(entries, problem.medium.materials, strict=True):
+        own, capacity = (material.fields[key].describe() for key in ("absorption", "capacity"))
+        if isinstance(own, dict) or isinstance(capacity, dict):
+            entry["absorption"] = {"callable": None}
+        else:
+            entry["absorption"] = f"({own}) - ({eigenvalue!r}) * ({capacity})"
+    return described
 
 
 def _cut_off(problem: Problem, given: dict[str, Any], window: Box) -> dict[str, Any]:

@@ -182,8 +182,16 @@ class Interfaces:
         """A box without the faces that lie on or beyond the domain's bounds, and part nothing."""
         if not isinstance(shape, Box):
             return shape
-        low = shape.low.where(shape.low > self.domain.low + self._tolerance, -math.inf)
-        high = shape.high.where(shape.high < self.domain.high - self._tolerance, math.inf)
+        joined = self._support.frame.position(self._support.frame.period) > 0
+        low = shape.low.where(joined | (shape.low > self.domain.low + self._tolerance), -math.inf)
+        high = shape.high.where(
+            joined | (shape.high < self.domain.high - self._tolerance), math.inf
+        )
+        if joined.any():  # What lies beyond a periodic face is no part of the cell.
+            low, high = (
+                low.maximum(self.domain.low).where(joined, low),
+                high.minimum(self.domain.high).where(joined, high),
+            )
         return Box(low, high) if low.isfinite().any() or high.isfinite().any() else shape
 
     def _ball(

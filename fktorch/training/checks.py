@@ -12,6 +12,7 @@ from fktorch.models.registry import describe_model
 from fktorch.models.solution import Solution
 from fktorch.models.value import Value
 from fktorch.problems.frame import Frame
+from fktorch.problems.normalize import keeps_constants
 from fktorch.problems.problem import Problem
 from fktorch.storage.archive import KEY
 from fktorch.walks.stepper import Stepper
@@ -25,6 +26,11 @@ def check_model(model: Any, problem: Problem) -> None:
         raise InputError(f"model must be an nn.Module, such as fk.MLP(problem), not {model!r:.60}")
     if reason := declared(model).refusal(problem.scaled):
         raise InputError(reason)
+    if problem.normalize and not (declared(model).in_units or keeps_constants(problem.scaled)):
+        raise InputError(
+            "a u that is fixed only up to a factor has a fit of its own; leave out the model, "
+            "and use fk.solve or fk.plan"
+        )
     states = problem.scaled.probes[:4]
     try:
         with torch.no_grad():

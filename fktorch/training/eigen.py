@@ -13,12 +13,13 @@ from fktorch.models.concerns import concern
 from fktorch.models.solution import Solution
 from fktorch.models.value import Value
 from fktorch.problems.body import MOST_DIMENSIONS
-from fktorch.problems.eigenproblem import check_eigenproblem, eigenproblem
+from fktorch.problems.eigenproblem import check_eigenproblem, eigenproblem, solved_by_mode
 from fktorch.problems.problem import Problem, check_is_problem
 from fktorch.randomness import make_generator
 from fktorch.training.fitting.modes import Eigenpair
 from fktorch.training.judging import Judge
-from fktorch.training.planning.mode_trials import find_modes, find_window
+from fktorch.training.planning.mode_trials import find_modes
+from fktorch.training.planning.window import find_window
 from fktorch.walks.increments import Increments
 
 _MOST_MODES = 100
@@ -69,7 +70,11 @@ def eigen(
         raise InputError(f"count may be up to {_MOST_MODES}, not {count}")
     deadline = started + (30.0 if seconds is None else check_positive("seconds", seconds))
     check_eigenproblem(problem)
-    window, lost = (None, 0.0) if problem.domain.bounded else find_window(problem, count, seed)
+    window, lost = (
+        (None, 0.0)
+        if problem.domain.bounded
+        else find_window(problem, count, seed, (started + deadline) / 2)
+    )
     problem = eigenproblem(problem, window)
     pairs = find_modes(problem, count, deadline - time.perf_counter(), seed, verbose)
     # Of a repeated eigenvalue, rounding may make a complex pair.
@@ -95,8 +100,8 @@ def _solution(problem: Problem, pair: Eigenpair, facts: dict[str, Any]) -> Solut
     summary = judge.report(value, make_generator(0, "error"), 1, (0.0, 0.0), bool)
     summary.pop("may_lack_solution", None)
     summary |= facts | {"eigenvalue": pair.value.real, "eigenvalue_error": pair.error}
-    known = scaled.frame, problem.domain, problem.describe(), summary, scaled.probes[:32].clone()
-    return Solution(value, *known, problem)
+    described, probes = solved_by_mode(problem, pair.value.real), scaled.probes[:32].clone()
+    return Solution(value, scaled.frame, problem.domain, described, summary, probes)
 
 
 def _warn(message: str) -> None:

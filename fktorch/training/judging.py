@@ -38,6 +38,8 @@ class Judge:
         self.problem, self.stepper, self.walk, self.lap = problem, stepper, walk, lap
         #: A relative error that neither walks nor a second fit see.
         self._floor = 0.0
+        #: Where a constant is free, the share of u that varies.
+        self._variation = math.inf
 
     def report(
         self,
@@ -60,7 +62,9 @@ class Judge:
             )
         if declared(value.model).second_fit() is not None:
             return self._entries(*by_rival(self.problem, value), fitted=True)
-        blind, self._floor = self._blindness(value), level_error(scaled, _on_cpu(value))
+        blind = self._blindness(value)
+        if self.problem.normalize:
+            self._floor, self._variation = level_error(scaled, _on_cpu(value))
         plain = self.problem.linear and not self.problem.normalize
         unsure = not (plain or blind or declared(value.model).smooth)
         if unsure and not is_smooth(_on_cpu(value), scaled):
@@ -89,6 +93,9 @@ class Judge:
     def _entries(self, estimate: ErrorEstimate, note: str | None, fitted: bool) -> dict[str, Any]:
         middle = math.hypot(estimate.value, self._floor / 3)
         estimate = replace(estimate, value=middle, high=estimate.high + self._floor)
+        if estimate.value > 0.05 * self._variation:
+            cause = "it is large beside u's variation, so the sources may not balance"
+            estimate = replace(estimate, doubt=estimate.doubt or cause)
         doubt, large = estimate.doubt, max(2 * estimate.value, estimate.high) > 0.1
         if not math.isfinite(estimate.high):
             doubt = doubt or "the model's residual is not finite"

@@ -26,6 +26,16 @@ def test_the_distance_is_that_to_the_nearest_copy_of_any_hole(seed):
     assert cell.distance(cell.project(inside).point).abs().max() < 1e-9
 
 
+def test_the_tiling_keeps_holes_that_share_their_bounds():
+    corners = torch.tensor(
+        [[-0.6, -0.6], [0.6, 0.6], [0.4, 0.6], [-0.6, -0.4]], dtype=torch.float64
+    )
+    holes = [fk.Polygon(corners), fk.Polygon(corners * torch.tensor([1, -1]))]
+    cell = Periodic(fk.Difference(fk.Box(-1, 1, dim=2), *holes), [0], 0 * corners[0], 1.0)
+    x = 2 * uniform(make_generator(0, "points"), 500, 2) - 1
+    assert (cell.tiled().distance(x) < 0).equal(cell.distance(x) < 0)
+
+
 def test_wrapping_moves_by_whole_periods_and_leaves_the_faces_alone():
     x = 40 * uniform(make_generator(0, "points"), 200, 2) - 20
     x[0], period = 1.5, torch.tensor([3.0, 0.0])

@@ -60,3 +60,16 @@ def test_a_committors_rate_counts_the_time_spent_in_both_states(dim):
     resistance = np.trapezoid(np.exp(4 * (between**2 - 1) ** 2), between)
     exact = 3 / resistance / np.trapezoid(DENSITY, LINE)
     assert abs(rate.value - exact) < rate.error < exact * (1e-3 if dim == 1 else 0.1)
+
+
+@pytest.mark.parametrize(
+    "domain", [fk.Shell(0, 1, 2, dim=2), fk.Ball(0, 2, dim=2) - fk.Ball(0, 1, dim=2)]
+)
+def test_the_rate_fills_a_hole_however_it_is_written_and_warns_of_an_outer_state(domain):
+    walls = [{"where": "norm(X) < 1.5", "value": 0}, {"value": 1}]
+    problem = fk.Problem(domain, 0, walls, conductivity=1, capacity=4, potential="dot(X, X) / 2")
+    with pytest.warns(fk.AccuracyWarning, match="rate leaves out"):
+        rate = fk.solve(problem, update="energy", tol=1e-3).measure()["rate"]
+    radius = np.linspace(1, 2, 10001)
+    exact = 1 / np.trapezoid(np.exp(radius**2 / 2) / radius, radius) / (1 - np.exp(-2)) / 4
+    assert rate.value == pytest.approx(exact, rel=1e-3)

@@ -64,7 +64,7 @@ def test_comparisons_hold_to_rounding_on_a_wall():
         ({"boundary": [{"where": "x < 1", "value": 1}]}, r"at \(1, .* is left to no part"),
         ({"boundary": [{"value": 0, "flux": 1}]}, "not both"),
         ({"boundary": [{"valu": 0}]}, "unknown key 'valu'"),
-        ({"boundary": {"robin": -1}}, "robin is negative"),
+        ({"boundary": {"convection": -1, "ambient": 0}}, "convection is negative"),
         ({"boundary": {"flux": 1}}, "only flux conditions"),
         ({"diffusion": "x - 0.5"}, "not positive semi-definite at"),
         ({"diffusion": [[1, 2], [2, 1]]}, "not positive semi-definite"),

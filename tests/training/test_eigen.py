@@ -14,6 +14,7 @@ pytestmark = pytest.mark.filterwarnings("error::fktorch.errors.AccuracyWarning")
 LINE, DISK, P2 = fk.Box([0], [1]), fk.Ball(0, 1, dim=2), math.pi**2
 BESSEL = [jn_zeros(order, 1)[0] ** 2 for order in (0, 1, 1)]
 ROBIN = brentq(lambda k: k * math.tanh(k / 2) - 1, 0.1, 5, xtol=1e-15)
+FAR_WELL = "-2 / cosh(x)^2 - 6 / cosh(x - 30)^2"
 L_SHAPE = fk.Box(-1, 1, dim=2) - fk.Box(0, 2, dim=2)
 PLANAR = {
     "disk": ({"domain": DISK, "boundary": 0}, BESSEL),
@@ -25,6 +26,16 @@ CASES = {
     "drift": ({"domain": LINE, "boundary": 0, "drift": [8]}, [16 + P2, 16 + 4 * P2]),
     "negative robin": ({"domain": LINE, "boundary": {"flux": 0, "robin": -1}}, [-(ROBIN**2)]),
     "far from unit size": ({"domain": fk.Space(1), "absorption": "1e8 * x^2"}, [1e4, 3e4]),
+    "a deeper well far off": ({"domain": fk.Space(1), "absorption": FAR_WELL}, [-4]),
+    "Legendre": (
+        {
+            "domain": fk.Box([-1], [1]),
+            "boundary": {"flux": 0},
+            "diffusion": "1 - x^2",
+            "drift": ["-2*x"],
+        },
+        [0, 2, 6],
+    ),
     "Ornstein-Uhlenbeck": ({"domain": fk.Space(1), "potential": "x^2 / 2"}, [0, 1, 2]),
 }
 
@@ -57,6 +68,8 @@ def test_many_dimensions_with_repeats_flux_walls_and_a_period(tmp_path):
     x = problem.domain.sample(20000, make_generator(0, "test"))
     u = fk.load(tmp_path / "mode.ckpt")(x)
     assert u.square().mean() == pytest.approx(1, abs=0.05)
+    fk.export(found.modes[3], tmp_path / "mode.pt2")
+    torch.testing.assert_close(torch.export.load(tmp_path / "mode.pt2").module()(x), u)
     assert (u * found.modes[0](x)).mean() == pytest.approx(0, abs=0.05)
 
 
@@ -84,6 +97,7 @@ def test_sources_are_left_out_with_a_warning():
         ({"boundary": 0, "forcing": "u^2"}, "linear"),
         ({"boundary": 0, "absorption": "k", "parameters": {"k": [0, 1]}}, "one value for k"),
         ({"boundary": 0, "drift": ["t"], "time": {"horizon": 1, "initial": 0}}, "drift uses t"),
+        ({"boundary": 0, "diffusion": "x * (1 - x)"}, "diffusion vanishes"),
         ({"domain": fk.Space(1)}, "nothing holds"),
     ],
 )
@@ -105,6 +119,8 @@ def test_the_command_writes_modes_that_other_commands_read(fktorch, tmp_path):
     measured = fk.load(out / "mode-1.ckpt").measure(["u^2"])
     assert measured["integral[u^2]"].value == pytest.approx(1)
     assert measured["flux[ends]"].value == pytest.approx(-4 * 2**0.5 * math.pi)
+    assert measured["max"].value == pytest.approx(2**0.5)
+    assert "mode-1.ckpt" in fktorch("measure", out).err
     refused = fktorch(*command, out)
     assert refused.code == 2 and "--overwrite" in refused.err
     assert fktorch(*command, out, "--count", 1, "--overwrite").code == 0

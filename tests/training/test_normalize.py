@@ -69,6 +69,18 @@ def test_sources_that_do_not_balance_are_refused_with_the_imbalance(dim):
         fk.solve(problem)
 
 
+def test_a_drift_cannot_balance_sources_of_one_sign():
+    terms = {"drift": [1, 0, 0, 0], "normalize": {"mean": 300}}
+    with pytest.raises(fk.InputError, match="do not balance"):
+        fk.solve(fk.Problem(fk.Box(0, 1, dim=4), "1 + sin(2*pi*x1)", CLOSED, **terms))
+
+
+def test_a_density_is_not_shifted_as_if_a_constant_were_free():
+    problem = density(normalize={"integral": 1})
+    with pytest.raises(fk.InputError, match="up to a factor"):
+        fk.TDModule(problem, fk.Chebyshev(problem, 8))
+
+
 def test_a_density_whose_terms_do_not_match_is_refused():
     with pytest.raises(fk.InputError, match="off by about -1·u"):
         fk.solve(density("11 - 36*x^2", normalize={"integral": 1}))

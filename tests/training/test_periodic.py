@@ -79,6 +79,14 @@ def test_a_material_on_a_face_gives_what_it_gives_in_the_middle():
     assert abs(flush.value - middle.value) < flush.error + middle.error < 0.05
 
 
+def test_walks_see_a_layer_that_ends_on_a_face():
+    layer = {"domain": fk.Box([0], [0.3]), "source": 1}
+    problem = fk.Problem(LINE, periodic="x", absorption=100, materials=[layer])
+    found = fk.monte_carlo(problem, [[0.15], [0.95]], 500, check_bias=False)
+    exact = [1 - math.sinh(3.5) / math.sinh(5), math.sinh(1.5) * math.cosh(3) / math.sinh(5)]
+    assert (100 * found.mean).tolist() == pytest.approx(exact, abs=0.05)
+
+
 def test_a_negative_robin_coefficient_trains_and_walks():
     wall = {"flux": "4 * sinh(4) - cosh(4)", "robin": -1}
     problem = fk.Problem(fk.Box([-1], [1]), boundary=wall, absorption=16, exact="cosh(4*x)")

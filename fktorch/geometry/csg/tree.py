@@ -63,6 +63,21 @@ class Combination(Domain):
         return InputError(f"the domain is empty: in the {self.kind}, {cause}")
 
 
+def outer_and_holes(domain: Domain) -> tuple[Domain, list[Domain]]:
+    """What a difference starts with, and each shape that it takes away; none for another domain."""
+    holes: list[Domain] = []
+    while isinstance(domain, Combination) and domain.kind == "difference":
+        holes = [*domain.parts[1:], *holes]
+        domain = domain.parts[0]
+    return domain, [piece for hole in holes for piece in _pieces(hole)]
+
+
+def _pieces(domain: Domain) -> list[Domain]:
+    if isinstance(domain, Combination) and domain.kind == "union":
+        return [piece for part in domain.parts for piece in _pieces(part)]
+    return [domain]
+
+
 def window(low: Tensor, high: Tensor, leaves: list[Domain]) -> Box:
     """A box with room around the bounds [d] or, where those are infinite, around every feature."""
     marks = torch.stack([low, high, *(end for leaf in leaves for end in (leaf.low, leaf.high))])

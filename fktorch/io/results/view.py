@@ -11,6 +11,7 @@ from fktorch.descriptions import holds_code
 from fktorch.estimators.contact import contact_share
 from fktorch.geometry.domain import Domain
 from fktorch.geometry.registry import build_domain
+from fktorch.models.model import declared
 from fktorch.models.solution import Solution
 from fktorch.problems.extent import margin, sample_region
 from fktorch.problems.medium import applied
@@ -148,6 +149,8 @@ class View:
         middle = self._at(middle, self.horizon)
         if self.point is not None or set(axes) >= set(range(self.dim)):
             return middle
+        if (focus := declared(self.solution.model).focus()) is not None:
+            middle = self.solution.frame.to_user(focus).cpu()
         counts = [32 if len(axes) < 3 else 10] * len(axes)
 
         def cover(base: Tensor) -> float:

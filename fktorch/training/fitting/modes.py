@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from fktorch.errors import InputError
 from fktorch.estimators.galerkin import record_fit
 from fktorch.estimators.spectrum import Pairs, lowest_pairs
 from fktorch.estimators.weak_form import WeakForm
@@ -15,6 +16,7 @@ from fktorch.measures.disagreement import Disagreement, disagreement
 from fktorch.problems.problem import Problem
 from fktorch.randomness import make_generator
 from fktorch.training.fitting.polytopes import PolytopeSearch
+from fktorch.walks.increments import Increments
 
 
 class Eigenpair(NamedTuple):
@@ -28,10 +30,13 @@ class Eigenpair(NamedTuple):
 class ModeSearch(PolytopeSearch):
     """All modes share the polytopes. `found` has those of the last fit, each of mean square 1."""
 
-    #: An eigenvalue gains twice as many digits from a degree as a solution does.
-    degrees = (6, 5, 4)
-
-    def __init__(self, problem: Problem, most: int, count: int, seed: int) -> None:
+    def __init__(
+        self, problem: Problem, most: int, count: int, seed: int, coarse: bool = False
+    ) -> None:
+        if reason := Increments().refusal(problem.scaled):
+            raise InputError(f"eigen fits by energy, and {reason}")
+        # An eigenvalue gains twice as many digits from a degree as a solution does.
+        self.degrees = (6, 4, 3) if coarse else (6, 5, 4)
         self.found, self._count, self._tolerance = list[Eigenpair](), count, 1e-5
         self._generator, self._near = make_generator(seed, "modes"), None
         super().__init__(problem, most, 2 * count)

@@ -104,6 +104,13 @@ class NetworkModes:
             error=math.hypot(known.error, error / 3), most=known.most + error
         )
 
+    @torch.no_grad()
+    def rough_eigenvalue(self) -> float:
+        """The principal one, as the model stands."""
+        state, weight = (values[::4] for values in self.mass(1024))
+        energies = local_energy(self.scaled, self.model, state, self._generator)
+        return float(weight @ energies / weight.sum()) * 2 / self.scaled.dt_unit
+
     def _drawn(self, power: int) -> Tensor:
         """[N, d] states from this power of the principal mode."""
 
@@ -130,7 +137,12 @@ class NetworkModes:
 
     def _doubt(self, rate: float, gap: float) -> tuple[str | None, float]:
         """Why the principal mode may be wrong, and how much lower its eigenvalue may then be."""
-        if not is_smooth(self.model.walls, self.scaled):
+        sheets = [self.model.sheets[int(number)] for number, _ in self.model.held]
+
+        def depth(state: Tensor) -> Tensor:
+            return sum((sheet(self.scaled.frame.to_user(state)) for sheet in sheets), state[:, 0])
+
+        if not is_smooth(depth, self.scaled):
             return "the domain's distance has ridges, which no TD error shows", 0.0
         wells = self.sampler.wells
         wells = wells[self.scaled.domain.distance(wells).argsort()[: len(wells) // 2]][::2]
