@@ -197,7 +197,7 @@ def state():
 before = state()
 import fktorch as fk
 problem = fk.Problem(fk.Ball([0, 0], 1) - fk.Box(0, 1, dim=2), "x", 0)
-solution = fk.solve(problem, model="mlp", steps=3)
+solution = fk.solve(problem, model="mlp", steps=3, estimate_seconds=1)
 fk.monte_carlo(problem, [-0.3, 0.1], 20, control=solution)
 solution.gradient([-0.3, 0.1])
 assert state() == before

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Generator, Tensor
+from torch.nn.functional import pad
 
 from fktorch.estimators.local_energy import step_from
 from fktorch.models.mode import Mode
@@ -84,8 +85,9 @@ def tabulate(
     return Table(state, weight, torch.cat(features), torch.cat(images), energy, walls)
 
 
-def ritz(table: Table, count: int) -> tuple[Tensor, float]:
-    """The factors [F, K] of at least `count` modes, and how far the next lies above the first.
+def ritz(table: Table, count: int) -> tuple[Tensor, Tensor]:
+    """The factors [F, K] of at least `count` modes, and roughly how far they and the next one
+    lie above the first [K + 1].
 
     Gradients give each mode roughly, with the noise of the states. Its residual has no such noise
     (Assaraf and Caffarel, 1999), so least squares on that then finds it closely.
@@ -103,7 +105,7 @@ def ritz(table: Table, count: int) -> tuple[Tensor, float]:
     one = torch.zeros_like(ways[:, :1])
     one[0] = 1
     if count == 1:
-        return one, 0.8 * float(rises[0])
+        return one, pad(rises[:1], (1, 0))
     # A set of nearly equal eigenvalues is taken whole.
     ends = (rises[1:] > 1.1 * rises[:-1]).nonzero()[:, 0] + 1
     ends = ends[(ends >= count - 1) & (ends < count + 60)]
@@ -122,7 +124,7 @@ def ritz(table: Table, count: int) -> tuple[Tensor, float]:
         for number, rate in list(enumerate(rates.tolist()))[1:]:
             gram = grams[0] - rate * (grams[1] + grams[1].T) + rate**2 * grams[2]
             own[:, number] -= others @ torch.linalg.solve(gram, pulls[:, number])
-    return torch.cat([one, _diagonalised(table, own)[1][:, 1:]], 1), 0.9 * float(rises[taken])
+    return torch.cat([one, _diagonalised(table, own)[1][:, 1:]], 1), pad(rises[: taken + 1], (1, 0))
 
 
 def _diagonalised(table: Table, factors: Tensor) -> tuple[Tensor, Tensor]:

@@ -209,22 +209,8 @@ def test_set_changes_a_files_parameters(fktorch, tmp_path):
         "forcing: -2*q\nboundary: g"
     )
     flags = "--set", "q=[1,2]", "--set", "g=5"
-    assert (
-        fktorch(
-            "train",
-            path,
-            "--out",
-            tmp_path / "run",
-            "--degree",
-            3,
-            "--steps",
-            1,
-            "--update",
-            "gauss-newton",
-            *flags,
-        ).code
-        == 0
-    )
+    short = "--degree", 3, "--steps", 1, "--update", "gauss-newton", "--estimate-seconds", 0
+    assert fktorch("train", path, "--out", tmp_path / "run", *flags, *short).code == 0
     assert fk.load(tmp_path / "run")([0.5, 2]) == pytest.approx(5.5)
     (tmp_path / "x.csv").write_text("0.5,2")
     found = fktorch("estimate", path, tmp_path / "x.csv", "--control", tmp_path / "run", *flags)

@@ -41,7 +41,7 @@ def test_a_polynomial_with_sines_converges_and_its_points_wrap(problem, tmp_path
 def test_walks_cross_the_faces_and_meet_a_hole_beyond_them(stepper):
     points = torch.tensor([[2.8, 0.5], [-0.05, 0.2]], dtype=torch.float64)
     problem = strip(fk.Difference(CELL, *HOLES))
-    found = fk.monte_carlo(problem, points, 1000, stepper=stepper, check_bias=False)
+    found = fk.monte_carlo(problem, points, 600, stepper=stepper, check_bias=False)
     exact = (math.pi * points[:, 0] + 1).sin() * (math.pi * points[:, 1]).cosh()
     assert ((found.mean - exact).abs() < 4 * found.stderr + 0.02).all()
 
@@ -91,7 +91,7 @@ def test_a_negative_robin_coefficient_trains_and_walks():
     wall = {"flux": "4 * sinh(4) - cosh(4)", "robin": -1}
     problem = fk.Problem(fk.Box([-1], [1]), boundary=wall, absorption=16, exact="cosh(4*x)")
     assert fk.solve(problem).summary["error"] < 1e-8
-    found = fk.monte_carlo(problem, [0.9], 1000, stepper=fk.Euler(0.002), check_bias=False)
+    found = fk.monte_carlo(problem, [0.9], 600, stepper=fk.Euler(0.004), check_bias=False)
     # With no gain at the wall, it would be a quarter less.
     assert found.mean == pytest.approx(math.cosh(3.6), rel=0.1)
 

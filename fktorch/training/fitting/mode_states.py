@@ -14,7 +14,7 @@ from fktorch.geometry.sheets import sheets_of
 from fktorch.models.mode import Mode
 from fktorch.problems.reversal import Reversal
 from fktorch.problems.scaled import ScaledProblem
-from fktorch.randomness import integers, make_generator
+from fktorch.randomness import integers, make_generator, normal
 from fktorch.samplers.gibbs import Rung, cooled, moved
 from fktorch.samplers.uniform import Sampler
 
@@ -116,6 +116,11 @@ class ModeSampler(Sampler):
         """A harmonic well's ground state is its Gibbs measure at its zero-point energy."""
         spreading = self.scaled.volatility(rung.state[:256]).deviation.square().mean(0) / 2
         zero_point = float((spreading / (2 * rung.state.var(0))).mean())
+        # Several wells are each narrower than all together, as their slopes show.
+        x, noise = rung.state * (1 - 1e-4), normal(make_generator(0, "slopes"), *rung.state.shape)
+        slopes = ((self.height(x + 1e-6 * spreading.sqrt() * noise) - self.height(x)) / 1e-6) ** 2
+        steepness = float(slopes.clamp_max(slopes.quantile(0.99)).mean()) / self.scaled.dim
+        zero_point = max(zero_point, rung.beta**2 * steepness / 2)
         return rung.beta * zero_point >= 1 or not rung.energy.std() > 1e-3 * zero_point
 
     def _guess(self, rungs: list[Rung], seed: int) -> Mode:
@@ -144,8 +149,18 @@ class ModeSampler(Sampler):
         model.network.output.data *= 0.01
         if model.stiffness.any() and not scaled.equation.drift.is_zero:
             self._steepen(model, torch.cat([wells, self._rim, warm]), stiffness)
+        elif frame.periodic and scaled.equation.drift.is_zero:
+            self._ripple(model, rungs[-1].beta, warm)
         model.coefficients.data[0] -= model.logarithm(wells).median().detach()
         return model
+
+    @torch.no_grad()
+    def _ripple(self, model: Mode, beta: float, x: Tensor) -> None:
+        """No Gaussian repeats, so along a period the guess follows the height itself."""
+        x = x.where(self.scaled.frame.period > 0, self.wells[0])
+        x = x[self.scaled.domain.distance(x) < 0]
+        wanted = -beta * self.height(x) / 3
+        model.coefficients.copy_(_fitted(model.terms(x), wanted))
 
     @torch.no_grad()
     def _steepen(self, model: Mode, x: Tensor, stiffness: Tensor) -> None:
@@ -154,15 +169,20 @@ class ModeSampler(Sampler):
         Of that guess and of 1/ρ, which a stationary density is, the better one is kept.
         """
         terms, density, found = model.terms(x), self.reversal.log_density(x), []
-        damping = 0.03 * terms.new_ones(terms.shape[1]).diag()
         for wanted in (-((x - model.middle).square() @ stiffness + density) / 2, -density):
-            wanted = torch.cat([wanted - wanted.median() - model.gaussian(x), 0 * damping[0]])
-            model.coefficients.copy_(fitted := ridge_solve(torch.cat([terms, damping]), wanted))
+            model.coefficients.copy_(fitted := _fitted(terms, wanted - model.gaussian(x)))
             energies = local_energy(
                 self.scaled, model, self.wells[:256], make_generator(0, "guess")
             )
             found.append((float((energies - energies.median()).abs().mean()), fitted))
         model.coefficients.copy_(min(found, key=lambda pair: pair[0])[1])
+
+
+def _fitted(terms: Tensor, wanted: Tensor) -> Tensor:
+    """The coefficients, but for a constant. They are damped, to stay calm away from the states."""
+    damping = 0.03 * terms.new_ones(terms.shape[1]).diag()
+    wanted = torch.cat([wanted - wanted.median(), 0 * damping[0]])
+    return ridge_solve(torch.cat([terms - terms.mean(0) * (terms.std(0) > 0), damping]), wanted)
 
 
 def _held_sheets(scaled: ScaledProblem, middle: Tensor, stiffness: Tensor) -> list[list[float]]:

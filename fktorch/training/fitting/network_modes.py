@@ -58,7 +58,8 @@ class NetworkModes:
         """Up to so many, each with its `accuracy`, and of any size."""
         count, many = count if self.symmetric else 1, self.scaled.dim > 24
         table = self._table(1024 if many else 2048 if count == 1 else 4096)
-        factors, beyond = ritz(table, count)
+        factors, rises = ritz(table, count)
+        beyond = 0.85 * float(rises[-1])
         table = table if count == 1 else self._table(2048)  # Errors need fresh states.
         values, images = table.features @ factors, table.images @ factors
         norms = table.weight @ values.square()
@@ -82,7 +83,8 @@ class NetworkModes:
             error = min(misfit, 2 * float(misfits[same].square().sum()) / gap)
             error = error + 6 * float(noises[same].norm()) if self.symmetric else 3 * misfit
             error += float(doubts[number]) + 3e-8 * (abs(float(rates[number])) + gap)
-            error += lower
+            # Least squares may have slid to a higher mode than the gradients had found.
+            error += lower + max(0.0, float(rates[number] - rates[0] - 1.2 * rises[number])) * 1.5
             model = copy.deepcopy(self.model)
             model.factor = factors[:, number] if number else factors.new_ones(1)
             off = (max(misfit, uneven) + float(doubts[number])) / gap
