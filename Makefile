@@ -13,6 +13,7 @@ test: $(VENV)/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+	$(BIN)/python -m compileall -q fktorch
 	$(BIN)/pytest -n 2 --dist worksteal
 
 # torch goes in first and alone, so that no other package picks its version.

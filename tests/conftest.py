@@ -1,4 +1,5 @@
 import contextlib
+import gc
 import io
 import os
 from typing import NamedTuple
@@ -12,6 +13,11 @@ from fktorch.cli.main import main
 # The suite runs one process a core, so neither it nor the commands it starts may take more.
 os.environ["OMP_NUM_THREADS"] = "1"
 torch.set_num_threads(1)
+
+
+def pytest_collection_finish():
+    # Or every full collection would go through all that the tests import.
+    gc.freeze()
 
 
 class Outcome(NamedTuple):

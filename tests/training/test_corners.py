@@ -15,7 +15,7 @@ SQUARE = fk.Box([-1, -1], [1, 1])
 
 
 def fit(problem, tol=None):
-    return fk.solve(problem, steps=1, tol=tol)
+    return fk.solve(problem, steps=1, tol=tol, estimate_seconds=None if tol else 1)
 
 
 def true_error(problem):
