@@ -68,15 +68,16 @@ def eigen(
     count = usual if count is None else check_count("count", count)
     if count > _MOST_MODES:
         raise InputError(f"count may be up to {_MOST_MODES}, not {count}")
-    deadline = started + (30.0 if seconds is None else check_positive("seconds", seconds))
+    seconds = 30.0 if seconds is None else check_positive("seconds", seconds)
     check_eigenproblem(problem)
     window, lost = (
         (None, 0.0)
         if problem.domain.bounded
-        else find_window(problem, count, seed, (started + deadline) / 2)
+        else find_window(problem, count, seed, started + seconds / 2)
     )
     problem = eigenproblem(problem, window)
-    pairs = find_modes(problem, count, deadline - time.perf_counter(), seed, verbose)
+    left = max(started + seconds - time.perf_counter(), seconds / 2)
+    pairs = find_modes(problem, count, left, seed, verbose)
     # Of a repeated eigenvalue, rounding may make a complex pair.
     real = next((n for n, p in enumerate(pairs) if n and abs(p.value.imag) > p.error), len(pairs))
     if real < count:

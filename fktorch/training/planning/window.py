@@ -38,11 +38,11 @@ def find_window(problem: Problem, count: int, seed: int, deadline: float) -> tup
     kept = _marks(problem, (window.low + window.high) / 2)
     for _ in range(_MOST_WINDOWS):
         cut, width = eigenproblem(problem, window), window.size()
-        state, weight, level = _coarse_modes(cut, count, seed, deadline)
+        state, weight, level = _coarse_modes(cut, sides, count, seed, deadline)
         x = cut.scaled.frame.to_user(state)
         rims, spare = (sides * each for each in _margins(cut, window, x, weight, level))
         if rims.max() > _NEARLY:
-            window = _grown(window, (rims > _FAINT) * (0.3 + 0.7 * (rims > 0.02)) * width)
+            window = _grown(window, (rims > _FAINT) * (0.3 + 0.7 * (rims > 5e-3)) * width)
             continue
         if len(wells := far_wells(problem, window, min(level, _lowest_rim(cut, window, x, sides)))):
             first, last = _span(x, weight)
@@ -135,11 +135,15 @@ def _span(x: Tensor, weight: Tensor) -> tuple[Tensor, Tensor]:
 
 @torch.no_grad()
 def _coarse_modes(
-    problem: Problem, count: int, seed: int, deadline: float
+    problem: Problem, sides: Tensor, count: int, seed: int, deadline: float
 ) -> tuple[Tensor, Tensor, float]:
     """States [N, d], their weights [N] in the modes' mean ρû², and the highest eigenvalue."""
     if problem.dim > MOST_DIMENSIONS:
         network = NetworkModes(problem, seed)
+        wells, reach = network.sampler.wells, problem.scaled.frame.reach
+        if (sides * _in_rims(Box(-reach, reach), wells).double().mean(1)).max() > 5e-3:
+            # No training is needed to see that the window is too small.
+            return wells, torch.full_like(wells[:, 0], 1 / len(wells)), math.inf
         train(network, None, 10)
         # The next modes lie about one zero-point energy of an axis higher.
         spreading = float(problem.medium.conductivity(problem.domain.low[None], None).max())
