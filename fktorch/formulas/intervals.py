@@ -64,14 +64,22 @@ def _bends(name: str, *arguments: Any) -> bool:
     if name in _CURVED:
         return bool((arguments[0].high - arguments[0].low > _WIDE).any())
     if name == "pow":
-        base, power = map(as_interval, arguments)
-        whole = (power.low == power.high) & (power.low % 1 == 0) & (power.low >= 0)
-        return not (power.high.abs() < _WIDE).all() or not (whole.all() or _steady(base))
+        return _power_bends(*map(as_interval, arguments))
     singular = {"div": -1, "truediv": -1, "log": 0, "sqrt": 0}.get(name)
     return singular is not None and not _steady(as_interval(arguments[singular]))
 
 
+def _power_bends(base: Interval, power: Interval) -> bool:
+    # It is exp(power · log(base)), so e^a bends wherever exp(a) does.
+    rate = _magnitude(_RULES["log"](base)).high
+    if (_magnitude(power).high >= _WIDE).any() or ((power.high - power.low) * rate > _WIDE).any():
+        return True
+    whole = (power.low == power.high) & (power.low % 1 == 0) & (power.low >= 0)
+    return not (whole.all() or _steady(base))
+
+
 def _steady(a: Interval) -> bool:
+    """Whether it stays well away from 0, for its size."""
     size = _magnitude(a)
     return bool((size.high < _WIDE * size.low).all())
 

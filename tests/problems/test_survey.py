@@ -42,6 +42,13 @@ def test_waves_steps_and_faces_are_no_spots(terms):
     assert not fk.Problem(SQUARE, **terms).scaled.survey.spots
 
 
+def test_a_narrow_source_written_as_a_power_is_not_lost():
+    problem = fk.Problem(SQUARE, "-1e6 * e^(-1e6 * ((x - 0.3)^2 + (y - 0.6)^2))", 0)
+    estimate = fk.monte_carlo(problem, [0.5, 0.5], 2000, check_bias=False)
+    # π times the square's Green's function, from its sine series.
+    assert abs(estimate.mean - 0.4407) < 4 * estimate.stderr < 0.04
+
+
 def test_a_part_too_small_for_samples_still_applies():
     parts = [{"where": "norm(X - [0.3, 0.4, 1]) < 1e-4", "value": 1}, {"value": 0}]
     assert len(fk.Problem(fk.Box(0, 1, dim=3), 0, parts).scaled.survey.spots) == 1
