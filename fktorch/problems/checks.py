@@ -40,8 +40,7 @@ def checked(scaled: ScaledProblem) -> ScaledProblem:
     _check_point_sources(scaled)
     anchored = _check_boundary(scaled, float(volatility.deviation.max()) ** 2, speed)
     anchored |= problem.infinity is not None or any(p.radiates for p in problem.boundary.parts)
-    # A small material may absorb where no probe lies.
-    anchored |= len(problem.medium.fields_of("absorption")) > 1
+    anchored |= problem.medium.absorbs_by_material
     anchored |= problem.normalize is not None or is_homogeneous(problem)
     if not scaled.timed and not anchored and not (absorption > 0).any():
         raise InputError(
@@ -235,9 +234,15 @@ def _unusual_walls(scaled: ScaledProblem, state: Tensor) -> Iterator[Tensor]:
 
 def _escapes(scaled: ScaledProblem) -> bool:
     """Whether steady walks can go on for ever, as they can around an obstacle from 3-D on."""
-    problem, volatility = scaled.equation, scaled.equation.diffusion.constant
+    problem, medium = scaled.equation, scaled.equation.medium
     if scaled.dim < 3 or scaled.timed or problem.domain.bounded or problem.nonlinear:
         return False
-    free = problem.drift.is_zero and problem.absorption.is_zero
-    spreads = volatility is not None and bool(volatility.deviation.all())
+    free = medium.drift.is_zero and problem.absorption.is_zero
+    if medium.conducts:
+        # No bounded material can hold back a walker that is far from it.
+        far = [fields for shape, fields in medium.materials if shape is None or not shape.bounded]
+        spreads = all(fields["conductivity"].constant is not None for fields in far)
+    else:
+        volatility = medium.diffusion.constant
+        spreads = volatility is not None and bool(volatility.deviation.all())
     return free and spreads and not has_far_walls(scaled)

@@ -74,6 +74,12 @@ class Medium:
             raise InputError("potential cannot go with a conductivity that depends on u")
         self.drift = self._with_force()
 
+    @property
+    def absorbs_by_material(self) -> bool:
+        """Whether materials have their own absorptions, not all 0, which samples could miss."""
+        fields = self.fields_of("absorption")
+        return len(fields) > 1 and not all(field.is_zero for field in fields)
+
     def which(self, x: Tensor) -> Tensor:
         """[N] the number of the material at each of the user's positions [N, d]."""
         index = torch.full((len(x),), len(self.materials) - 1, device=x.device)

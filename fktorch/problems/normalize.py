@@ -43,9 +43,7 @@ def keeps_constants(scaled: ScaledProblem) -> bool:
     equation = scaled.equation
     if scaled.timed or equation.infinity is not None or scaled.discount(scaled.probes).any():
         return False
-    if len(absorptions := equation.medium.fields_of("absorption")) > 1 and not all(
-        field.is_zero for field in absorptions
-    ):
+    if equation.medium.absorbs_by_material:
         return False
     if any(part.absorbing or part.radiates for part in equation.boundary.parts):
         return False

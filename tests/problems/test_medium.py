@@ -72,6 +72,22 @@ def test_the_first_material_wins_and_inherits_the_rest():
         ({"domain": OUTSIDE, "infinity": "x"}, "must be a constant"),
         ({"domain": OUTSIDE, "infinity": 1, "absorption": 1}, "fades to 0"),
         ({"domain": OUTSIDE, "region": fk.Ball(0, 2, dim=3)}, "give `infinity`"),
+        (
+            {
+                "domain": OUTSIDE,
+                "region": fk.Ball(0, 3, dim=3),
+                "materials": [{"domain": fk.Ball(0, 2, dim=3), "conductivity": 2}],
+            },
+            "give `infinity`",
+        ),
+        (
+            {
+                "forcing": 1,
+                "boundary": {"flux": 0},
+                "materials": [{"domain": CORNER, "absorption": 0}],
+            },
+            "only up to a constant",
+        ),
         ({"domain": fk.Space(2) - SQUARE, "infinity": 0}, "below 3 dimensions"),
     ],
 )
