@@ -164,6 +164,10 @@ class Rescaled(Domain):
         point, normal = self._domain.project(self._there(x))
         return Projection(self._here(point).to(x.dtype), normal.to(x.dtype))
 
+    def project_wall(self, x: Tensor, wall: Tensor) -> Projection:
+        point, normal = self._domain.project_wall(self._there(x), wall)
+        return Projection(self._here(point).to(x.dtype), normal.to(x.dtype))
+
     def sample(self, count: int, generator: Generator) -> Tensor:
         return self._here(self._domain.sample(count, generator))
 

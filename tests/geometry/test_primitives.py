@@ -6,6 +6,7 @@ import torch
 from fktorch.errors import InputError
 from fktorch.geometry.ball import Ball, Shell
 from fktorch.geometry.box import Box, Space
+from fktorch.geometry.domain import Rescaled
 from fktorch.geometry.registry import build_domain
 from fktorch.randomness import make_generator
 
@@ -28,6 +29,12 @@ def test_areas():
 def test_projection_from_the_centre():
     point, normal = Ball([1, 1], 2).project(torch.ones(1, 2))
     assert point.tolist() == [[3, 1]] and normal.tolist() == [[1, 0]]
+
+
+def test_the_default_rescaling_projects_onto_the_wall_that_is_asked_for():
+    square = Rescaled(Box(0, 4, dim=2), torch.full((2,), 2.0, dtype=torch.float64), 2)
+    point, normal = square.project_wall(torch.tensor([[0.75, 0.5]]), torch.tensor([1]))
+    assert point.tolist() == [[0.75, 1]] and normal.tolist() == [[0, 1]]
 
 
 def test_unbounded_boxes():
