@@ -41,8 +41,15 @@ def differences(one: Mapping[str, Any], other: Mapping[str, Any]) -> list[str]:
     return [key for key in keys if not same(one[key], other.get(key))]
 
 
-def holds_code(domain: Any) -> bool:
-    """Whether any part of a domain's description was a callable, which has no formula."""
-    if isinstance(domain, dict):
-        return domain.get("formula", "") is None or any(map(holds_code, domain.values()))
-    return isinstance(domain, list) and any(map(holds_code, domain))
+def holds_code(description: Any) -> bool:
+    """Whether any part of a description stands for Python code, which is not saved.
+
+    A domain then has no "formula", and a field has a "callable": its fingerprint, or None.
+    """
+    if isinstance(description, dict):
+        return (
+            description.get("formula", "") is None
+            or isinstance(description.get("callable", ""), Tensor | None)
+            or any(map(holds_code, description.values()))
+        )
+    return isinstance(description, list) and any(map(holds_code, description))

@@ -41,14 +41,13 @@ class Repeated(Domain):
         middle = ((shape.low + shape.high) / 2).nan_to_num(0, 0, 0)
         if isinstance(shape, Box):  # One that spans the period has no faces across it.
             spans = (period > 0) & (shape.high - shape.low >= period * (1 - 1e-9))
-            shape = Box(*(end.where(~spans, far) for end, far in _ends(shape)))
+            shape = Box(*_opened(shape, spans))
         self.shape, self._middle, self._period = shape, middle, period
-        self.low, self.high = (end.where(period == 0, far) for end, far in _ends(shape))
+        self.low, self.high = _opened(shape, period != 0)
         self.exact_distance, self.rounding = shape.exact_distance, shape.rounding
         # Only of these is the copy with the nearest middle always the nearest one.
-        turns = [0.0] if isinstance(shape, Ball | Box | Shell) else [0.0, 1.0]
-        choices = (turns if length else [0.0] for length in period.tolist())
-        self._others = period * period.new_tensor(list(itertools.product(*choices)))
+        turns = (0,) if isinstance(shape, Ball | Box | Shell) else (0, 1)
+        self._others = _shifts(period, turns)[1:]
 
     def distance(self, x: Tensor) -> Tensor:
         return self._nearest(x)[0]
@@ -66,14 +65,21 @@ class Repeated(Domain):
         middle = self._middle.to(x)
         image = near = wrapped(x, middle, self._period)
         distance = self.shape.distance(near)
-        for shift in self._others[1:].to(x):
+        for shift in self._others.to(x):
             gap = self.shape.distance(other := near - shift.copysign(near - middle))
             image, distance = other.where((gap < distance)[:, None], image), gap.minimum(distance)
         return distance, image
 
 
-def _ends(shape: Domain) -> list[tuple[Tensor, float]]:
-    return [(shape.low, -math.inf), (shape.high, math.inf)]
+def _shifts(period: Tensor, turns: Sequence[int]) -> Tensor:
+    """[M, d] every move by one of these numbers of periods [d] along each axis that has one."""
+    choices = (turns if length else (0,) for length in period.tolist())
+    return period * period.new_tensor(list(itertools.product(*choices)))
+
+
+def _opened(shape: Domain, axes: Tensor) -> tuple[Tensor, Tensor]:
+    """Its corners [d], moved to infinity along the axes in the mask [d]."""
+    return shape.low.masked_fill(axes, -math.inf), shape.high.masked_fill(axes, math.inf)
 
 
 class Periodic(Domain):
@@ -93,7 +99,7 @@ class Periodic(Domain):
         joined = torch.zeros_like(box.low, dtype=torch.bool)
         joined[list(axes)] = True
         self.period = (box.high - box.low).where(joined, 0)
-        self._box, self._open = box, Box(*(end.where(~joined, far) for end, far in _ends(box)))
+        self._box, self._open = box, Box(*_opened(box, joined))
         self._sides = (self._open.low.isfinite() | self._open.high.isfinite()).nonzero()[:, 0]
         self._holes = [Repeated(hole.rescaled(center, scale), self.period) for hole in holes]
         self.has_walls = bool(len(self._sides) or holes)
@@ -139,10 +145,8 @@ class Periodic(Domain):
     def tiled(self) -> Domain:
         """The cell and half a period around it, as an ordinary domain."""
         box = Box(self._box.low - self.period / 2, self._box.high + self.period / 2)
-        turns = ((-1, 0, 1) if length else (0,) for length in self.period.tolist())
-        shifts = self.period * self.period.new_tensor(list(itertools.product(*turns)))
         x, copies = box.sample(16, make_generator(0, "copies")), list[Domain]()
-        for hole, shift in itertools.product(self._holes, shifts):
+        for hole, shift in itertools.product(self._holes, _shifts(self.period, (-1, 0, 1))):
             copy = hole.shape.rescaled(shift, 1.0)
             # A hole that crosses a face is listed on both sides.
             listed = any(copy.distance(x).allclose(other.distance(x), 0, 1e-9) for other in copies)
@@ -156,10 +160,10 @@ class Periodic(Domain):
         return torch.stack(gaps or [torch.full_like(x[:, 0], torch.inf)], 1)
 
     def _on_walls(self, count: int, generator: Generator, by_area: bool) -> Tensor:
+        draw = self.cell.sample_boundary if by_area else self.cell.sample_pieces
+
         def propose(tries: int, generator: Generator) -> Tensor:
-            x = (self.cell.sample_boundary if by_area else self.cell.sample_pieces)(
-                tries, generator
-            )
+            x = draw(tries, generator)
             return x[self.distance(x).abs() < 1e-9 + 4 * self.rounding]
 
         return rejection_sample(propose, count * self.has_walls, self.dim, generator)

@@ -68,6 +68,13 @@ def as_bounds(
     return low, high
 
 
+def finite_bounds(points: Tensor) -> tuple[Tensor, Tensor]:
+    """Corners [d] around the finite coordinates of `points` [N, d]; 0 along an axis with none."""
+    finite = points.isfinite()
+    low, high = points.where(finite, torch.inf).amin(0), points.where(finite, -torch.inf).amax(0)
+    return low.where(finite.any(0), 0), high.where(finite.any(0), 0)
+
+
 def tolerance_of(low: Tensor, high: Tensor) -> float:
     """The gap below which two places within the finite bounds [d] differ only by rounding."""
     return float(1e-13 * (high - low).max() + 5e-16 * torch.maximum(low.abs(), high.abs()).max())

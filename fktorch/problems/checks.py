@@ -136,8 +136,7 @@ def _check_potential(scaled: ScaledProblem) -> None:
     """Its gradient would miss a jump. Across a periodic face, one is a tilt, and is meant."""
     if (potential := scaled.equation.medium.potential) is None:
         return
-    own = (datum for datum in scaled.survey.varying if datum.field in potential.leaves())
-    if any(map(scaled.survey.jumps, own)):
+    if any(map(scaled.survey.jumps, scaled.survey.data_of([potential]))):
         raise InputError(
             "potential jumps, and its gradient does not show that; smooth the step, as with tanh"
         )

@@ -7,7 +7,7 @@ from torch import Generator, Tensor
 
 from fktorch.descriptions import fingerprint
 from fktorch.formulas.intervals import Interval, as_interval
-from fktorch.problems.fields import Field
+from fktorch.problems.fields import Field, stand_ins
 from fktorch.problems.walls import Walls
 
 
@@ -32,9 +32,7 @@ class Datum:
         values = torch.full_like(state[:, 0], torch.nan)
         if applies.any():
             x, t = (self.walls if self.on_wall else self.support).user(state[applies])
-            # Not 0 or 1, at which a factor of u would hide or equal another term.
-            known = {"t": t, "u": torch.full_like(x[:, 0], 0.7), "grad": torch.full_like(x, 0.3)}
-            values[applies] = fingerprint(self.field(x, check=False, **known))
+            values[applies] = fingerprint(self.field(x, check=False, t=t, **stand_ins(x)))
         return state, values.nan_to_num(torch.nan, torch.nan, torch.nan)
 
     def meets(self, low: Tensor, high: Tensor) -> Tensor:
@@ -58,8 +56,7 @@ class Datum:
         assert self.field.formula is not None
         box = Interval(self.frame.to_user(low), self.frame.to_user(high))
         x, dim = box[:, : self.frame.dim], self.frame.dim
-        known = {"u": 0.7 + 0 * low[:, 0], "grad": 0.3 + 0 * low[:, :dim]}
-        variables = {name: as_interval(values) for name, values in known.items()}
+        variables = {name: as_interval(values) for name, values in stand_ins(x.low).items()}
         t, ranged = self.field.unpacked(box[:, dim:] if self.frame.ranges else box[:, -1])
         return self.field.formula.enclose(x, t=t, **variables, **ranged)
 

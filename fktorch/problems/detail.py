@@ -42,9 +42,7 @@ def poles_cover(scaled: ScaledProblem) -> bool:
         return False
     points = scaled.singular_points
     return all(
-        spot.datum.on_wall
-        and ((points > spot.low - 1e-6) & (points < spot.high + 1e-6)).all(1).any()
-        for spot in scaled.survey.spots
+        spot.datum.on_wall and spot.holds(points, 1e-6).any() for spot in scaled.survey.spots
     )
 
 

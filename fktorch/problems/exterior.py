@@ -7,8 +7,9 @@ from torch import Tensor
 
 from fktorch.errors import InputError
 from fktorch.geometry.box import Box
-from fktorch.geometry.csg.tree import Combination
+from fktorch.geometry.csg.tree import bodies_of
 from fktorch.geometry.domain import Domain
+from fktorch.geometry.vectors import finite_bounds
 from fktorch.problems.equation import Equation
 from fktorch.problems.fields import Field
 from fktorch.problems.medium import Medium
@@ -54,7 +55,7 @@ def surroundings(domain: Domain, medium: Medium, sources: list[PointSource]) -> 
 
 
 def core(equation: Equation) -> Box:
-    """The same, or the bounds of the region where no shape has a size."""
+    """The `surroundings` or, if no shape has a size, the bounds of the region."""
     given = equation.domain, equation.medium, equation.point_sources
     if isinstance(equation.region, Domain) and torch.equal(*_bounds(*given)):
         return Box(equation.region.low, equation.region.high)
@@ -63,14 +64,5 @@ def core(equation: Equation) -> Box:
 
 def _bounds(domain: Domain, medium: Medium, sources: list[PointSource]) -> tuple[Tensor, Tensor]:
     shapes = [domain, *(m.domain for m in medium.materials if m.domain is not None)]
-    ends = [end for shape in shapes for leaf in _leaves(shape) for end in (leaf.low, leaf.high)]
-    marks = torch.stack([*ends, *(source.at for source in sources)])
-    known = marks.isfinite()
-    low = marks.where(known, torch.inf).amin(0).where(known.any(0), 0)
-    return low, marks.where(known, -torch.inf).amax(0).where(known.any(0), 0)
-
-
-def _leaves(shape: Domain) -> list[Domain]:
-    if shape.bounded or not isinstance(shape, Combination):
-        return [shape]
-    return shape.leaves(lambda part: not part.bounded)
+    ends = [end for shape in shapes for body in bodies_of(shape) for end in (body.low, body.high)]
+    return finite_bounds(torch.stack([*ends, *(source.at for source in sources)]))

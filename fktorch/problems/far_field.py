@@ -3,7 +3,8 @@
 import torch
 from torch import Tensor
 
-from fktorch.geometry.csg.tree import Combination
+from fktorch.geometry.csg.tree import bodies_of
+from fktorch.geometry.vectors import finite_bounds
 from fktorch.problems.equation import Equation
 from fktorch.problems.support import Support
 
@@ -22,10 +23,9 @@ class FarField:
 
     def __init__(self, equation: Equation, support: Support) -> None:
         frame, medium, dim = support.frame, equation.medium, support.dim
-        shapes = [equation.domain]
-        if isinstance(equation.domain, Combination):
-            shapes = equation.domain.leaves(lambda part: not part.bounded)
-        bodies = [shape for shape in shapes if _has_sides(shape.low, shape.high)]
+        bodies = [
+            shape for shape in bodies_of(equation.domain) if _has_sides(shape.low, shape.high)
+        ]
         materials = [shape for shape, _ in medium.materials if shape is not None]
         # A plate is as large as it is wide, and a wire as small as it is thick.
         widths = [float((s.high - s.low).sort().values[1]) / 2 for s in bodies or materials]
@@ -35,8 +35,7 @@ class FarField:
         marks = [end for shape in bodies + materials for end in (shape.low, shape.high)]
         marks += [at + side * margin for at, _ in equation.point_sources for side in (-1, 1)]
         ends = (torch.stack(marks or [frame.low, frame.high]) - frame.center) / frame.scale
-        low = ends.where(ends.isfinite(), torch.inf).amin(0).nan_to_num(posinf=0)
-        high = ends.where(ends.isfinite(), -torch.inf).amax(0).nan_to_num(neginf=0)
+        low, high = finite_bounds(ends)
         self.center, half = (low + high) / 2, ((high - low) / 2).clamp_min(self.length / 2)
 
         rest = medium.materials[-1].fields

@@ -59,7 +59,7 @@ def fading(equation: Equation, x: Tensor, window: Box, level: float) -> Tensor:
 
 
 def height(equation: Equation, x: Tensor) -> Tensor:
-    """[N]; infinite outside the domain, and where the terms overflow."""
+    """[N] (c + b·A⁻¹b / 4) / capacity at `x` [N, d]; infinite outside, or where terms overflow."""
     medium, heights = equation.medium, torch.full_like(x[:, 0], torch.inf)
     x = x[inside := equation.domain.distance(x) < 0]
     try:

@@ -234,6 +234,12 @@ class Composite(Field):
         return super().__call__(x) if self.constant is not None else self._compute(x, **variables)
 
 
+def stand_ins(x: Tensor) -> dict[str, Tensor]:
+    """A u [N] and a grad [N, d] for reading a field at `x` [N, d] before there is a solution."""
+    # Not 0 or 1, at which a factor of u would hide a term, or its powers would agree.
+    return {"u": torch.full_like(x[:, 0], 0.7), "grad": torch.full_like(x, 0.3)}
+
+
 def fixed(name: str, given: Any, variables: Variables) -> Any:
     """`given`, with each formula of fixed parameters in it worked out."""
     if isinstance(given, list | tuple):

@@ -2,10 +2,9 @@
 
 from collections.abc import Iterable
 
-import torch
 from torch import Tensor
 
-from fktorch.problems.fields import Field
+from fktorch.problems.fields import Field, stand_ins
 from fktorch.problems.scaled import ScaledProblem
 from fktorch.randomness import make_generator
 
@@ -35,5 +34,4 @@ def _callables(fields: Iterable[Field]) -> list[Field]:
 
 def _remember(fields: Iterable[Field], x: Tensor, t: Tensor | None) -> None:
     for field in _callables(fields) if len(x) else ():
-        # Not 0 or 1, at which the powers of u agree.
-        field.remember(x, t=t, u=torch.full_like(x[:, 0], 0.7), grad=torch.full_like(x, 0.3))
+        field.remember(x, t=t, **stand_ins(x))

@@ -155,9 +155,8 @@ class Interfaces:
                 if not len(room := room[rows]):
                     continue
                 layer = torch.ones_like(room, dtype=torch.bool)
-                if (
-                    point.shape[1] > 1
-                ):  # Beside a corner, the room ends about as soon as it is deep.
+                # Beside a corner, the room ends about as soon as it is deep.
+                if point.shape[1] > 1:
                     layer = self._extent(point[rows], toward[rows], room, 8 * room) > 7 * room
                 found += [float(room.median()), float(room.where(layer, 1).quantile(0.005))]
         return min(found)
@@ -223,9 +222,8 @@ class Interfaces:
             return clear.view_as(radii) & ~(walled.view_as(radii) & minded)
 
         room, rows = most.clone(), torch.arange(len(most), device=most.device)
-        if (
-            finest and len(rows) > 128
-        ):  # The small ball sees a layer that hides in the large one's slack.
+        if finest and len(rows) > 128:
+            # The small ball sees a layer that hides in the large one's slack.
             rows = rows[~fit(slice(None), torch.stack([most, least.maximum(most / 12)], 1)).all(1)]
         if len(rows):
             radii = _ladder(least[rows], most[rows], 8 if finest else 30)

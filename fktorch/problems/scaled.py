@@ -113,9 +113,7 @@ class ScaledProblem:
     @cached_property
     def conductivity_jumps(self) -> bool:
         """Whether the formula or callable of a conductivity, or of the diffusion, jumps."""
-        fields = self.equation.medium.fields_of("conductivity")
-        own = [leaf for field in fields for leaf in field.leaves()]
-        data = (datum for datum in self.survey.varying if datum.field in own)
+        data = self.survey.data_of(self.equation.medium.fields_of("conductivity"))
         return any(self.survey.jumps(datum) or self._jumps_at_faces(datum) for datum in data)
 
     def _jumps_at_faces(self, datum: Datum) -> bool:
@@ -128,11 +126,9 @@ class ScaledProblem:
     def jump_planes(self) -> list[Tensor] | None:
         """For each axis, where a conductivity jumps; None if that is not all across such planes."""
         found = [[self.probes[:0, 0]] for _ in range(self.dim)]
-        fields = self.equation.medium.fields_of("conductivity")
-        own = [leaf for field in fields for leaf in field.leaves()]
-        jumps = self.equation.medium.conducts and self.conductivity_jumps
-        for datum in self.survey.varying if jumps else ():
-            if datum.field in own:
+        medium = self.equation.medium
+        if medium.conducts and self.conductivity_jumps:
+            for datum in self.survey.data_of(medium.fields_of("conductivity")):
                 if self.frame.periodic or (planes := self.survey.planes(datum)) is None:
                     return None
                 for parts, places in zip(found, planes, strict=True):

@@ -229,9 +229,8 @@ def _nudged(scaled: ScaledProblem, state: Tensor) -> Tensor:
     )
     inside = scaled.domain.distance(moved[:, : scaled.dim]) < 0
     if (faces := scaled.interfaces) is not None:  # Steps stop at these, and need not resolve them.
-        inside &= (faces.sides(moved[:, : scaled.dim]) == faces.sides(state[:, : scaled.dim])).all(
-            1
-        )
+        before, after = (faces.sides(scaled.frame.position(each)) for each in (state, moved))
+        inside &= (before == after).all(1)
     return torch.where(inside[:, None], moved, state)
 
 

@@ -25,8 +25,10 @@ def starts_sharp(scaled: ScaledProblem) -> bool:
         return True
     if not scaled.timed or not {"parameters", "obstacle"} & set(scaled.terms):
         return False
-    if scaled.equation.obstacle is not None or not len(state := scaled.walls.probes[:1024].clone()):
-        return scaled.equation.obstacle is not None
+    if scaled.equation.obstacle is not None:
+        return True
+    if not len(state := scaled.walls.probes[:1024].clone()):
+        return False
     scaled.frame.time(state).zero_()
     held, data, robin = scaled.walls.condition(state)
     start, frame = scaled.initial(state), scaled.frame

@@ -27,6 +27,11 @@ class Spot(NamedTuple):
     narrow: Tensor
     contrast: float
 
+    def holds(self, state: Tensor, slack: float = 1e-9) -> Tensor:
+        """[N] whether each state [N, D] lies in its box, or within `slack` of it."""
+        low, high = self.low.to(state) - slack, self.high.to(state) + slack
+        return ((state >= low) & (state <= high)).all(1)
+
 
 def sample_count(datum: Datum) -> int:
     """Samples are all that there is to go by for a callable."""
@@ -54,7 +59,7 @@ def find_spots(datum: Datum, generator: Generator) -> list[Spot]:
     waiting, misses = torch.cat(found), 0
     for _ in range(8):
         for spot in spots:
-            waiting = waiting[~_holds(spot, waiting)]
+            waiting = waiting[~spot.holds(waiting)]
         if not len(waiting):
             break
         # Neighbours in the list lie on one feature, so each round takes an even slice of them.
@@ -63,16 +68,12 @@ def find_spots(datum: Datum, generator: Generator) -> list[Spot]:
         )
         before = len(spots)
         for spot in _measured(datum, axes, waiting[chosen], least):
-            if not any(_holds(other, spot.center[None]) for other in spots):
+            if not any(other.holds(spot.center[None]) for other in spots):
                 spots.append(spot)
         if (misses := misses + (len(spots) == before)) == 2:
             break
         waiting = waiting[~chosen]
     return spots
-
-
-def _holds(spot: Spot, state: Tensor) -> Tensor:
-    return ((state >= spot.low - 1e-9) & (state <= spot.high + 1e-9)).all(1)
 
 
 def _hidden(

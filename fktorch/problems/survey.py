@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from fktorch.problems.data import Datum, varying_data
+from fktorch.problems.fields import Field
 from fktorch.problems.knots import BRACKET, find_jumps, subdivided
 from fktorch.problems.spots import MOST_DIMENSIONS, Spot, find_spots, sample_count
 from fktorch.problems.walls import Walls
@@ -100,6 +101,11 @@ class Survey:
             if spot.datum.initial:
                 gap = gap.hypot(deviation * self._frame.time(state).clamp_min(0).sqrt())
             yield spot, gap, float((spot.high - spot.low)[:dim][spot.narrow[:dim]].min()) / 2
+
+    def data_of(self, fields: list[Field]) -> list[Datum]:
+        """Those of `varying` that these fields are made of."""
+        leaves = [leaf for field in fields for leaf in field.leaves()]
+        return [datum for datum in self.varying if datum.field in leaves]
 
     def jumps(self, datum: Datum) -> bool:
         """Whether one of `data` jumps anywhere in space."""

@@ -8,7 +8,8 @@ from hypothesis import given, settings, strategies as st
 
 from fktorch.errors import InputError
 from fktorch.io.points import file as module
-from fktorch.io.points.file import read_points, write_table
+from fktorch.io.points.family import read_inputs
+from fktorch.io.points.file import write_table
 
 POINTS = [[0.5, -1.25], [1234.5, 3.0]]
 
@@ -22,7 +23,7 @@ def read(tmp_path_factory):
             np.save(buffer := io.BytesIO(), data)
             data = buffer.getvalue()
         path.write_bytes(data.encode() if isinstance(data, str) else data)
-        return read_points(path, dim, time).tolist()
+        return read_inputs(path, dim, time, {}, {}).tolist()
 
     return read
 
@@ -137,9 +138,9 @@ def test_arrays(read):
 
 def test_standard_input_a_missing_file_and_the_size_limit(read, monkeypatch, tmp_path):
     monkeypatch.setattr("sys.stdin", io.TextIOWrapper(io.BytesIO("1;2,5".encode("utf-16"))))
-    assert read_points("-", 2, False).tolist() == [[1, 2.5]]
+    assert read_inputs("-", 2, False, {}, {}).tolist() == [[1, 2.5]]
     with pytest.raises(InputError, match=r"cannot read .*absent\.csv"):
-        read_points(tmp_path / "absent.csv", 2, False)
+        read_inputs(tmp_path / "absent.csv", 2, False, {}, {})
     monkeypatch.setattr(module, "MAX_BYTES", 5)
     with pytest.raises(InputError, match="over the limit"):
         read("1,2\n3,4\n")

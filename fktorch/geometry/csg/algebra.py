@@ -56,9 +56,10 @@ class _Algebra:
         self._walls = np.sort([end.numpy() for box in boxes for end in (box.low, box.high)], 0)
         for shape in shapes:
             if not isinstance(shape, Box):
-                same = (k for k, atom in enumerate(self._atoms) if _same(shape, atom, tolerance))
-                self._index[shape] = next(same, len(self._atoms))
-                self._atoms += [shape][: self._index[shape] == len(self._atoms)]
+                twins = (k for k, atom in enumerate(self._atoms) if _same(shape, atom, tolerance))
+                self._index[shape] = next(twins, len(self._atoms))
+                if self._index[shape] == len(self._atoms):
+                    self._atoms.append(shape)
         count, shape_of = len(self._atoms), (-1, self._dim)
         self._low = np.array([atom.low.numpy() for atom in self._atoms]).reshape(shape_of)
         self._high = np.array([atom.high.numpy() for atom in self._atoms]).reshape(shape_of)

@@ -9,6 +9,7 @@ from torch import Tensor
 from fktorch.errors import InputError
 from fktorch.geometry.box import Box
 from fktorch.geometry.domain import Domain
+from fktorch.geometry.vectors import finite_bounds
 
 T = TypeVar("T")
 
@@ -78,12 +79,17 @@ def _pieces(domain: Domain) -> list[Domain]:
     return [domain]
 
 
+def bodies_of(domain: Domain) -> list[Domain]:
+    """The shapes that an unbounded combination is made of. Any other domain is its own one."""
+    if domain.bounded or not isinstance(domain, Combination):
+        return [domain]
+    return domain.leaves(lambda part: not part.bounded)
+
+
 def window(low: Tensor, high: Tensor, leaves: list[Domain]) -> Box:
     """A box with room around the bounds [d] or, where those are infinite, around every feature."""
     marks = torch.stack([low, high, *(end for leaf in leaves for end in (leaf.low, leaf.high))])
-    blank = marks.isinf().all(0)
-    first = marks.nan_to_num(posinf=torch.inf, neginf=torch.inf).amin(0).masked_fill(blank, 0)
-    last = marks.nan_to_num(posinf=-torch.inf, neginf=-torch.inf).amax(0).masked_fill(blank, 0)
+    first, last = finite_bounds(marks)
     first, last = low.where(low.isfinite(), first), high.where(high.isfinite(), last)
     span = float((last - first).max()) or float(first.abs().max()) or 1.0
     room = ((high - low) / 16).nan_to_num(posinf=span)

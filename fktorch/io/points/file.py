@@ -24,15 +24,13 @@ _NUMPY = b"\x93NUMPY"
 _SUMMARIES = {"total", "totals", "subtotal", "grand total", "sum", "average"}
 
 
-def read_points(source: str | os.PathLike[str], dim: int, time: bool) -> Tensor:
-    """float64 [N, dim + time] from a text table, a .npy file, or "-" for standard input."""
-    return read_columns(source, Columns(dim, time))[0]
-
-
 def read_columns(
     source: str | os.PathLike[str], columns: Columns
 ) -> tuple[Tensor, dict[str, Tensor]]:
-    """The needed columns [N, C], and each optional one [N] that is there."""
+    """The needed columns [N, C], and each optional one [N] that is there, in float64.
+
+    `source` is a text table, a .npy file, or "-" for standard input.
+    """
     name = os.fspath(source)
     data: bytes | None
     if name == "-":
