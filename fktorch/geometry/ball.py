@@ -10,6 +10,7 @@ from fktorch.errors import InputError, check_positive
 from fktorch.geometry.domain import Domain, Projection
 from fktorch.geometry.outline import Outline
 from fktorch.geometry.planar.curves import circles, link
+from fktorch.geometry.reprs import shape_repr
 from fktorch.geometry.vectors import as_vector, length
 from fktorch.randomness import directions, uniform
 
@@ -76,6 +77,9 @@ class Ball(_Round):
     def describe(self) -> dict[str, Any]:
         return {"ball": {"center": self.center.tolist(), "radius": self.radius}}
 
+    def __repr__(self) -> str:
+        return shape_repr(self, center=self.center, radius=self.radius)
+
 
 class Shell(_Round):
     """The points further than `inner` from `center` and closer than `outer`."""
@@ -121,6 +125,9 @@ class Shell(_Round):
 
     def describe(self) -> dict[str, Any]:
         return {"shell": {"center": self.center.tolist(), "inner": self.inner, "outer": self.outer}}
+
+    def __repr__(self) -> str:
+        return shape_repr(self, center=self.center, inner=self.inner, outer=self.outer)
 
 
 def log_ball_volume(dim: int, radius: float) -> float:

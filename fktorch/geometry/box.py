@@ -10,6 +10,7 @@ from torch import Generator, Tensor
 from fktorch.geometry.domain import Domain, Projection
 from fktorch.geometry.outline import Outline
 from fktorch.geometry.planar.curves import link, segments
+from fktorch.geometry.reprs import shape_repr
 from fktorch.geometry.vectors import as_bounds, length
 from fktorch.randomness import choose, uniform
 
@@ -81,6 +82,9 @@ class Box(Domain):
     def describe(self) -> dict[str, Any]:
         return {"box": {"low": self.low.tolist(), "high": self.high.tolist()}}
 
+    def __repr__(self) -> str:
+        return shape_repr(self, low=self.low, high=self.high)
+
 
 class Space(Box):
     """All of `dim`-dimensional space."""
@@ -90,3 +94,6 @@ class Space(Box):
 
     def describe(self) -> dict[str, Any]:
         return {"space": {"dim": self.dim}}
+
+    def __repr__(self) -> str:
+        return shape_repr(self, dim=self.dim)

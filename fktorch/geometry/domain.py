@@ -12,6 +12,7 @@ from torch import Generator, Tensor
 from fktorch.descriptions import fingerprint
 from fktorch.errors import InputError
 from fktorch.geometry.outline import Outline
+from fktorch.geometry.reprs import brief
 from fktorch.geometry.vectors import as_bounds, length
 from fktorch.randomness import make_generator, uniform
 
@@ -134,6 +135,11 @@ class Domain(ABC):
         if not self.bounded:
             raise InputError("an unbounded domain cannot be sampled; give the problem a `region`")
         return self.high - self.low
+
+    def __repr__(self) -> str:
+        if not hasattr(self, "low"):  # A subclass has not called `__init__`, or not yet.
+            return f"<{type(self).__name__}>"
+        return f"<{type(self).__name__} in {self.dim}-D, {brief(self.low)} to {brief(self.high)}>"
 
     def __or__(self, other: "Domain") -> "Domain":
         return COMBINATIONS["union"](self, other)

@@ -1,5 +1,6 @@
 """The problem as its user states it."""
 
+import inspect
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -11,6 +12,7 @@ from torch import Tensor
 
 from fktorch.errors import InputError, check_positive
 from fktorch.geometry.domain import Domain
+from fktorch.geometry.reprs import call_repr
 from fktorch.geometry.vectors import as_vector
 from fktorch.problems.boundary import Boundary
 from fktorch.problems.checks import checked
@@ -234,6 +236,17 @@ class Problem(Equation):
         scalable = self.domain.bounded or self.region is not None
         return Equation.describe(self.scaled.equation if scalable else self)
 
+    def __repr__(self) -> str:
+        """The call that made it, less the arguments that have their defaults."""
+        call = vars(self)["_remade"]
+        defaults = {name: p.default for name, p in inspect.signature(call.func).parameters.items()}
+        given = {
+            name: value
+            for name, value in call.keywords.items()
+            if not (isinstance(value, int | float | None) and value == defaults.get(name))
+        }
+        return call_repr(call.func.__qualname__, given.pop("domain"), **given)
+
 
 def remade(problem: Problem, change: Callable[[dict[str, Any]], dict[str, Any]]) -> Problem:
     """The call that made it, again, with a `change` to its arguments."""
@@ -242,7 +255,7 @@ def remade(problem: Problem, change: Callable[[dict[str, Any]], dict[str, Any]])
 
 
 def _remember(problem: Problem, make: Callable[..., Problem], arguments: dict[str, Any]) -> None:
-    """Keep the call that made it, for `remade`."""
+    """Keep the call that made it, for `remade` and its repr."""
     given = {k: v for k, v in arguments.items() if k not in ("self", "cls", "others", "__class__")}
     given = {name: _copied(value) for name, value in given.items() if value is not _ONE}
     vars(problem)["_remade"] = partial(make, **given)

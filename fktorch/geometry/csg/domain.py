@@ -11,6 +11,7 @@ from fktorch.geometry.csg.solid import Solid
 from fktorch.geometry.csg.tree import Combination
 from fktorch.geometry.domain import COMBINATIONS, Domain
 from fktorch.geometry.planar.region import Region
+from fktorch.geometry.reprs import call_repr
 
 MAX_PARTS = 1_000
 Query = TypeVar("Query", bound=Callable[..., Any])
@@ -62,6 +63,9 @@ class _Combined(Combination):
 
     def describe(self) -> dict[str, Any]:
         return {self.kind: {"parts": [part.describe() for part in self.parts]}}
+
+    def __repr__(self) -> str:
+        return call_repr(type(self).__name__, *self.parts)
 
 
 class Union(_Combined):

@@ -9,6 +9,7 @@ from torch import Generator, Tensor
 from fktorch.descriptions import fingerprint
 from fktorch.errors import InputError
 from fktorch.geometry.domain import Domain, Projection
+from fktorch.geometry.reprs import shape_repr
 from fktorch.geometry.sdf.level_set import LevelSet
 from fktorch.geometry.sdf.survey import MAX_DIM, Survey
 from fktorch.geometry.vectors import as_bounds, length, nearest
@@ -90,6 +91,9 @@ class Sdf(Domain):
             x = low + (high - low) * uniform(make_generator(0, "callables"), 2048, self.dim)
             arguments = {"formula": None, "callable": fingerprint(self._level(x))}
         return {"sdf": arguments | {"low": low.tolist(), "high": high.tolist()}}
+
+    def __repr__(self) -> str:
+        return shape_repr(self, formula=self.formula, low=self._level.low, high=self._level.high)
 
     def _within(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """The closest points where the function is defined, and how far away they are."""
