@@ -38,15 +38,19 @@ class Extremes:
 
     def find(self, cover: Cover, sign: int) -> tuple[float, float, list[float]]:
         """The greatest value, or with the `sign` −1 the least; its error; and where it is."""
-        equation, reader = self._scaled.equation, self._reader
-        for at, strength in equation.point_sources if equation.dim > 1 else ():
-            t = None if reader.time is None else at.new_tensor([reader.time])
-            if sign * strength(at[None], t=t) > 0 and reader.time != 0:
-                return sign * math.inf, 0.0, at.tolist()
+        equation, reader, region = self._scaled.equation, self._reader, self._region
+        sources = [
+            (at[None], strength)
+            for at, strength in equation.point_sources
+            if region is None or region.distance(at[None]) <= 0
+        ]
+        for x, strength in sources if equation.dim > 1 else ():
+            t = None if reader.time is None else x.new_tensor([reader.time])
+            if sign * strength(x, t=t) > 0 and reader.time != 0:
+                return sign * math.inf, 0.0, x[0].tolist()
         corners, border = cover.rim()
-        sources = [at[None] for at, _ in equation.point_sources]
         places = (
-            torch.cat([cover.inside[1].x, *sources]),
+            torch.cat([cover.inside[1].x, *(x for x, _ in sources)]),
             torch.cat([cover.walls[1].x, corners]),
             border,
         )
@@ -89,7 +93,8 @@ class Extremes:
             held &= self._reader.time != 0
             flux = sign * (data - robin * u)
             possible = held | (flux > 0) | (possible & ((flux == 0) | (not strict)))
-            u, error = data.where(held, u), error.where(~held, 1e-6 * float(u.std().nan_to_num(0)))
+            spread = float(u.std().nan_to_num(0)) if len(u) > 1 else 0.0
+            u, error = data.where(held, u), error.where(~held, 1e-6 * spread)
         return (sign * u).where(possible, -math.inf), error
 
     def _climbed(self, x: Tensor, kind: int, sign: int, strict: bool) -> Tensor:

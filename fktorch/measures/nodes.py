@@ -140,13 +140,13 @@ class Sampled(Cover):
             return Nodes(x, torch.full_like(x[:, 0], weight), domain.project(x).normal, group)
         # The area is that of a thin layer around the walls, over its thickness.
         depth = 0.01 * float(shape.size().min())
-        x = (
-            shape.low
-            - depth
-            + (shape.size() + 2 * depth) * uniform(generator, 16 * count, shape.dim)
-        )
+        size = shape.size() + 2 * depth
+        x = shape.low - depth + size * uniform(generator, 16 * count, shape.dim)
         rows = (domain.walls(x).amax(1).abs() < depth).nonzero()[:, 0]
         point, normal = domain.project(x[rows])
-        weight = float((shape.size() + 2 * depth).prod()) / len(x) / (2 * depth)
+        if shape is not domain:  # The walls go on beyond a region.
+            within = shape.distance(point) < 1e-3 * depth
+            rows, point, normal = rows[within], point[within], normal[within]
+        weight = float(size.prod()) / len(x) / (2 * depth)
         self.ragged = 0.02
         return Nodes(point, torch.full_like(point[:, 0], weight), normal, rows % _BATCHES)

@@ -113,3 +113,24 @@ def test_with_no_estimate_the_model_has_no_error_to_give():
         mean = solution.measure()["mean"]
     assert mean.value == pytest.approx(-1 / 8, 1e-6)
     assert math.isnan(mean.error)
+
+
+def test_a_point_source_outside_the_region_gives_no_extreme():
+    terms = {"point_sources": [{"at": [0], "strength": 1}], "region": fk.Box([1], [2])}
+    line = fk.solve(fk.Problem(fk.Space(1), absorption=1, **terms), tol=1e-4).measure()
+    check(line, {"max": math.exp(-1) / 2, "min": math.exp(-2) / 2}, 1e-3)
+    terms = {"point_sources": [{"at": [0, 0, 0], "strength": 1}], "region": fk.Box(1, 2, dim=3)}
+    space = fk.solve(fk.Problem(fk.Space(3), infinity=0, **terms), tol=1e-2).measure()
+    assert space["max"].value == pytest.approx(1 / (4 * math.pi * 3**0.5), rel=1e-3)
+    assert space["max"].at == pytest.approx([1, 1, 1], abs=1e-3)
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_above_three_dimensions_only_the_walls_within_the_region_count():
+    u, ball = "x2 + x3", fk.Ball(0, 1, dim=4)
+    half_space = fk.Box([0] + [-math.inf] * 3, [math.inf] * 4)
+    time = {"horizon": 1, "initial": u}
+    problem = fk.Problem(half_space, 0, {"name": "wall", "value": u}, time=time, region=ball)
+    found = fk.solve(problem, degree=1).measure()
+    check(found, {"area[wall]": 4 * math.pi / 3}, 0.5)
+    assert found["max"].value == pytest.approx(2**0.5, abs=1e-3)
