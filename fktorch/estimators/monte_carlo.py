@@ -30,7 +30,8 @@ class Estimate:
         mean: The estimate of u.
         stderr: Its standard error, which leaves out the bias of a time step.
         truncated: How many walks met the step limit. They count with what they had earned.
-        stepper: The stepper, with its defaults filled in.
+        stepper: The stepper, with its defaults filled in. For a family it is one member's, with
+            a time step if any has one.
         steps: Walker steps taken for `mean`, over all points.
         bias: With Euler steps, the estimate at twice the step less `mean`. For a rule of first
             order that is the bias of `mean`. It is 0 with stars, which have no time step.
@@ -173,11 +174,22 @@ def _by_members(
         rows.append(valid.nonzero()[:, 0][group == number])
         member = problem.at(**dict(zip(ranges, values, strict=True)))
         parts.append(estimate(member, points[rows[-1], :width], seed=seed + 2**32 * number))
+    return _joined(parts, rows, len(points))
+
+
+def _joined(parts: list[Estimate], rows: list[Tensor], count: int) -> Estimate:
+    """One for `count` points, from those for the points in each of `rows`.
+
+    Members can differ in their terms. Where some need a time step, it is that stepper's bias that
+    must be told.
+    """
+    lead = next((part for part in parts if part.stepper.dt), parts[0])
     joined: dict[str, Any] = {"steps": sum(part.steps for part in parts)}
-    for name, first in vars(parts[0]).items():
-        if isinstance(first, Tensor):
-            blank = 0 if name == "truncated" else torch.nan
-            joined[name] = first.new_full((len(points), *first.shape[1:]), blank)
-            for part, where in zip(parts, rows, strict=True):
-                joined[name][where] = blank if (own := getattr(part, name)) is None else own
-    return replace(parts[0], **joined)
+    for name in vars(lead):
+        found = [(getattr(part, name), where) for part, where in zip(parts, rows, strict=True)]
+        if found := [(own, where) for own, where in found if isinstance(own, Tensor)]:
+            like, blank = found[0][0], 0 if name == "truncated" else torch.nan
+            joined[name] = like.new_full((count, *like.shape[1:]), blank)
+            for own, where in found:
+                joined[name][where] = own
+    return replace(lead, **joined)

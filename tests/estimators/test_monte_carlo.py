@@ -198,3 +198,12 @@ def test_intervals_cover_95_percent(degree):
     covered = (estimate.mean - problem.exact(points)).abs() < 1.96 * estimate.stderr
     assert float(covered.double().mean()) == pytest.approx(0.95, abs=0.03)
     assert estimate.stderr.max() < (0.005 if degree else 0.3)
+
+
+def test_a_family_keeps_the_bias_of_members_that_need_a_time_step():
+    problem = fk.Problem(fk.Box([0], [1]), -1, 0, drift="b", parameters={"b": [0, 2]})
+    estimate = fk.monte_carlo(problem, [[0.5, 0], [0.5, 2]], 400)
+    agrees(estimate, [1 / 8, math.tanh(0.5) / 4], slack=0.01)
+    assert isinstance(estimate.stepper, fk.Euler)
+    assert estimate.bias[0].isnan()  # With no drift, it walks on spheres.
+    assert abs(estimate.bias[1]) < 4 * estimate.bias_stderr[1] < 0.04
