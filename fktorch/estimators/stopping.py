@@ -22,7 +22,7 @@ def hindsight(errors: ErrorProblem, state: Tensor, generator: Generator, stop: S
     for _ in range(_MOST_STEPS):
         move = stepper.step(errors, state, generator)
         earned, kept = earned + kept * move.reward, kept * move.survival
-        state = move.next_state[:, 0]
+        state = errors.frame.wrapped(move.next_state[:, 0])
         best[rows] = best[rows].maximum(earned + kept * errors.obstacle(state))
         going = kept > 1e-3
         rows, state, earned, kept = rows[going], state[going], earned[going], kept[going]

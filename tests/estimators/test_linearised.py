@@ -11,7 +11,9 @@ import fktorch as fk
 from experiments.benchmarks.manufactured import draw
 from fktorch.estimators.error import estimate_error
 from fktorch.estimators.gradient import gradient_stencil
+from fktorch.estimators.linearised import ErrorProblem
 from fktorch.estimators.references import exact_reference
+from fktorch.estimators.stopping import hindsight
 from fktorch.estimators.walking import run_walks
 from fktorch.models.value import Value
 from fktorch.problems.smoothness import is_smooth
@@ -137,3 +139,15 @@ def test_an_offset_that_takes_very_long_walks_to_show():
         problem.scaled, Value(model), fk.Cubature(), make_generator(0), rounds=1
     )
     assert estimate.value == pytest.approx(0.01, rel=0.2)
+
+
+def test_walks_with_hindsight_ask_a_model_only_within_the_period():
+    class Level(nn.Module):
+        def forward(self, state):
+            return 1 - (state[:, 0].abs() - 1).relu() ** 3
+
+    scaled = fk.Problem(fk.Box([0], [1]), -1, absorption=1, obstacle=0.5, periodic=["x"]).scaled
+    generator = make_generator(0)
+    errors = ErrorProblem(scaled, Value(Level()), generator, 10)
+    # u is 1, as the model is. Walks end with a weight of 1e-3, at which stopping loses ½.
+    assert hindsight(errors, scaled.probes[:64], generator, bool).abs().max() < 1e-3
