@@ -15,10 +15,13 @@ from fktorch.randomness import uniform
 from fktorch.walks.stepper import Stepper
 
 MAX_STEPS = 200_000
-#: A walk whose discount falls below this goes on with it, or ends, at random; that is unbiased.
+#: A walk whose discount falls below the first plays Russian roulette; above the second it splits.
 _ROULETTE, _SPLIT = 0.05, 2.0
 #: Walks that may split set out in batches of this many.
 _ROOTS = 2**13
+#: The rows of a ledger: a walker's point, the step at which it set out, what it has earned, its
+#: discount, its share of the walk that it was split from, and the aim at that walk's start.
+_POINT, _BORN, _EARNED, _DISCOUNT, _SHARE, _FIRST_AIM = range(6)
 
 
 Stop = Callable[[], bool]
@@ -97,79 +100,38 @@ def run_walks(
     finite where the absorption is negative. So is one whose `aim`, a function of states, has
     grown. Each part is tallied as a walk.
     """
-    dtype, device = stepper.dtype(scaled), starts.device
-    tally = Tally.empty(starts)
+    tally, total = Tally.empty(starts), len(starts) * walks
     capacity = max(256, min(2**16, 2**20 // starts.shape[1]))
     if control is not None:
         capacity = max(16, min(2**13, 2**22 // starts.shape[1] ** 2))
-    state = starts[:0].to(dtype)
-    # For each walker: its point, the step at which it set out, what it has earned, its discount,
-    # its share of the walk that it was split from, and the aim at that walk's start.
-    ledger = starts.new_zeros(6, 0)
+    walkers = _Walkers(scaled, stepper, starts, generator, aim)
     ended: list[Tensor] = []
     launched = waiting = clock = steps = 0
-    discounts = scaled.walls.reflects or not scaled.equation.absorption.is_zero
-    # All that a walk from far away can earn at the body is faint, so it is judged by its own start.
-    far = scaled.far_field
-    faintest = None if far is None else _ROULETTE * far.return_chance(starts)
-    while launched < len(starts) * walks or len(state):
-        if len(state) <= capacity // 2 and (
-            new := min(capacity - len(state), len(starts) * walks - launched)
-        ):
-            point = torch.arange(launched, launched + new, device=device) // walks
-            fresh = starts.new_tensor([0, clock, 0, 1, 1, 1])[:, None].repeat(1, new)
-            fresh[0], fresh[5] = point, 1 if aim is None else aim(starts[point])
-            state, ledger = (
-                torch.cat([state, starts[point].to(dtype)]),
-                torch.cat([ledger, fresh], 1),
-            )
+    while launched < total or len(walkers):
+        if len(walkers) <= capacity // 2 and launched < total:
+            new = min(capacity - len(walkers), total - launched)
+            point = torch.arange(launched, launched + new, device=starts.device) // walks
+            walkers.launch(point, clock)
             launched += new
-        _, born, earned, discount, share, _ = ledger
-        if control is None:
-            move = stepper.step(scaled, state, generator)
-            earned.addcmul_(discount if aim is None else discount * share, move.reward)
-        else:
-            move, checks = stepper.control_step(scaled, state, generator)
-            for rows, factor, check in checks:
-                with torch.no_grad():
-                    error = td_target(control, check.wrapped(scaled.frame), scaled)
-                    error -= control(check.state)
-                earned[rows] += discount[rows] * share[rows] * factor * error
-        discount *= move.survival
-        if faintest is not None:
-            least = faintest[ledger[0].long()]
-            lucky = uniform(generator, len(least)) * 2 * least < discount
-            discount.copy_(discount.where(discount >= least, lucky * 2 * least))
-        elif discounts:
-            _roulette(discount, generator)
-        state, clock = scaled.frame.wrapped(move.next_state[:, 0]), clock + 1
-        steps += len(state)
-        done = discount == 0
+        walkers.step(control)
+        clock, steps = clock + 1, steps + len(walkers)
+        done = walkers.ledger[_DISCOUNT] == 0
         if clock >= max_steps:
-            done |= born <= clock - max_steps
-        if launched == len(starts) * walks and len(state) <= stragglers:
+            done |= walkers.ledger[_BORN] <= clock - max_steps
+        if launched == total and len(walkers) <= stragglers:
             done[:] = True
         if stop is not None and stop():
-            done[:], launched = True, len(starts) * walks
+            done[:], launched = True, total
         if done.any():
-            going = (~done).nonzero()[:, 0]
-            ended.append(ledger[:, done])
-            state, ledger = state[going], ledger[:, going]
+            ended.append(walkers.remove(done))
             waiting += ended[-1].shape[1]
-        if spare > 0 and len(state):
-            heavy = 1 + (ledger[3] > _SPLIT).double()
-            near = 1 if aim is None else (aim(state) * ledger[4] / ledger[5]).clamp(1, 16).floor()
-            twins = torch.repeat_interleave((heavy * near - 1).long())
-            ledger[3], ledger[4] = ledger[3] / heavy, ledger[4] / near
-            fresh = ledger[:, twins]
-            fresh[2] = 0
-            state, ledger = torch.cat([state, state[twins]]), torch.cat([ledger, fresh], 1)
-            spare -= len(twins)
-        if waiting >= capacity // 8 or (waiting and not len(state)) or len(ended) >= 256:
+        if spare > 0 and len(walkers):
+            spare -= walkers.split()
+        if waiting >= capacity // 8 or (waiting and not len(walkers)) or len(ended) >= 256:
             _record(tally, torch.cat(ended, 1))
             ended, waiting = [], 0
         if progress is not None and clock % 16 == 0:
-            progress((launched - _remaining(scaled, starts, state, ledger)) / len(starts) / walks)
+            progress((launched - walkers.remaining()) / len(starts) / walks)
     return tally, steps
 
 
@@ -201,20 +163,101 @@ def run_split_walks(
     return tally, steps
 
 
-def _roulette(discount: Tensor, generator: Generator) -> None:
-    """End or strengthen faint walks, in place. Stars can give a negative discount, if rarely."""
-    if len(faint := ((discount.abs() < _ROULETTE) & (discount != 0)).nonzero()[:, 0]):
-        lucky = uniform(generator, len(faint)) * 2 * _ROULETTE < discount[faint].abs()
-        discount[faint] = discount[faint].sign() * lucky * 2 * _ROULETTE
+class _Walkers:
+    """The N walkers under way: their `state` [N, D], and their `ledger` [6, N] in float64."""
+
+    def __init__(
+        self,
+        scaled: ScaledProblem,
+        stepper: Stepper,
+        starts: Tensor,
+        generator: Generator,
+        aim: Callable[[Tensor], Tensor] | None,
+    ) -> None:
+        self._scaled, self._stepper, self._starts = scaled, stepper, starts
+        self._generator, self._aim, self._dtype = generator, aim, stepper.dtype(scaled)
+        self.state, self.ledger = starts[:0].to(self._dtype), starts.new_zeros(6, 0)
+        self._discounts = scaled.walls.reflects or not scaled.equation.absorption.is_zero
+        # All that a walk from far away can earn at the body is faint, so its start sets the bar.
+        far = scaled.far_field
+        self._faintest = None if far is None else _ROULETTE * far.return_chance(starts)
+
+    def __len__(self) -> int:
+        return len(self.state)
+
+    def launch(self, point: Tensor, clock: int) -> None:
+        """Add a walker at each of these starts [M]."""
+        state = self._starts[point]
+        ledger = state.new_ones(6, len(point))
+        ledger[_POINT], ledger[_BORN], ledger[_EARNED] = point, clock, 0
+        if self._aim is not None:
+            ledger[_FIRST_AIM] = self._aim(state)
+        self._add(state.to(self._dtype), ledger)
+
+    def step(self, control: Value | None) -> None:
+        """Move them all, and book their rewards or the TD errors of the `control`."""
+        scaled, generator = self._scaled, self._generator
+        point, _, earned, discount, share, _ = self.ledger
+        if control is None:
+            move = self._stepper.step(scaled, self.state, generator)
+            earned.addcmul_(discount if self._aim is None else discount * share, move.reward)
+        else:
+            move, checks = self._stepper.control_step(scaled, self.state, generator)
+            for rows, factor, check in checks:
+                with torch.no_grad():
+                    error = td_target(control, check.wrapped(scaled.frame), scaled)
+                    error -= control(check.state)
+                earned[rows] += discount[rows] * share[rows] * factor * error
+        discount *= move.survival
+        if self._faintest is not None:
+            discount.copy_(_roulette(discount, self._faintest[point.long()], generator))
+        elif self._discounts:
+            faint = ((discount.abs() < _ROULETTE) & (discount != 0)).nonzero()[:, 0]
+            if len(faint):
+                discount[faint] = _roulette(discount[faint], _ROULETTE, generator)
+        self.state = scaled.frame.wrapped(move.next_state[:, 0])
+
+    def remove(self, done: Tensor) -> Tensor:
+        """Take out those that are `done` [N], and return their ledger."""
+        ended, going = self.ledger[:, done], (~done).nonzero()[:, 0]
+        self.state, self.ledger = self.state[going], self.ledger[:, going]
+        return ended
+
+    def split(self) -> int:
+        """Split those whose discount or aim has grown, and count the new walkers."""
+        *_, discount, share, first_aim = self.ledger
+        by_discount, by_aim = 1 + (discount > _SPLIT).double(), torch.ones_like(share)
+        if self._aim is not None:
+            by_aim = (self._aim(self.state) * share / first_aim).clamp(1, 16).floor()
+        discount /= by_discount
+        share /= by_aim
+        twins = torch.repeat_interleave((by_discount * by_aim - 1).long())
+        ledger = self.ledger[:, twins]
+        ledger[_EARNED] = 0
+        self._add(self.state[twins], ledger)
+        return len(twins)
+
+    def remaining(self) -> float:
+        """About how many whole walks they still have to go."""
+        point, _, _, discount, share, _ = self.ledger
+        left = share * (1 - discount.abs().log() / math.log(_ROULETTE / 3)).clamp(0, 1)
+        if self._scaled.timed:
+            frame = self._scaled.frame
+            left *= frame.time(self.state) / frame.time(self._starts)[point.long()]
+        return float(left.sum())
+
+    def _add(self, state: Tensor, ledger: Tensor) -> None:
+        self.state = torch.cat([self.state, state])
+        self.ledger = torch.cat([self.ledger, ledger], 1)
 
 
-def _remaining(scaled: ScaledProblem, starts: Tensor, state: Tensor, ledger: Tensor) -> float:
-    """About how many whole walks the walkers under way still have to go."""
-    point, _, _, discount, share, _ = ledger
-    left = share * (1 - discount.abs().log() / math.log(_ROULETTE / 3)).clamp(0, 1)
-    if scaled.timed:
-        left *= scaled.frame.time(state) / scaled.frame.time(starts)[point.long()]
-    return float(left.sum())
+def _roulette(discount: Tensor, least: Tensor | float, generator: Generator) -> Tensor:
+    """Russian roulette: a discount [N] below `least` becomes 0 or twice that, with the same mean.
+
+    Stars can give a negative discount, if rarely.
+    """
+    lucky = uniform(generator, len(discount)) * 2 * least < discount.abs()
+    return discount.where(discount.abs() >= least, discount.sign() * lucky * 2 * least)
 
 
 def _record(tally: Tally, ledger: Tensor) -> None:
