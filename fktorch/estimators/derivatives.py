@@ -96,7 +96,8 @@ def columns_of(solution: Solution, names: Sequence[str]) -> list[int]:
         raise InputError(
             f"a derivative takes one or two names, such as x1 or x1,t, not {len(names)}"
         )
-    known = dict(zip("xyz"[: frame.dim] * (frame.dim <= 3), range(3), strict=False))
+    letters = "xyz"[: frame.dim] if frame.dim <= 3 else ""
+    known = {letter: column for column, letter in enumerate(letters)}
     known |= {name: column for column, name in enumerate(frame.columns)}
     for name in (name for name in names if name not in known):
         if name in fixed:

@@ -142,10 +142,8 @@ def estimate_error(
     `value` should compute in float64, and was trained with `stepper`; see `for_validation`.
     A round is left unfinished only when `stop` says so.
     """
-    started, walker = (
-        time.perf_counter(),
-        _Walker(scaled, value, stepper, generator, walk, rounds == 1, stop),
-    )
+    started = time.perf_counter()
+    walker = _Walker(scaled, value, stepper, generator, walk, rounds == 1, stop)
     single = scaled.support.at_points and not scaled.frame.ranges
     above = None if scaled.equation.obstacle is None else _above(walker, value, generator)
     left = max(seconds - (time.perf_counter() - started), seconds / 2)
@@ -175,6 +173,7 @@ def _in_region(
     rounds: int,
     seconds: float,
 ) -> ErrorEstimate:
+    """The relative L2 error, from points that are drawn where it tends to gather."""
     started = time.perf_counter()
     count = min(8192, 2**18 // scaled.dim) // (1 if walker.control else 2)
     pool, shares = _pool(scaled, count, generator)
@@ -205,8 +204,8 @@ def _in_region(
         sums += walks * torch.stack(
             [sums.new_ones(()), squared.mean(), walks * squared.var() / points, size.mean()]
         )
-        count, total, variance, norm = sums.tolist()
-        estimate = _from_squares(total / count + layers, variance**0.5 / count, norm / count)
+        taken, total, variance, norm = sums.tolist()
+        estimate = _from_squares(total / taken + layers, variance**0.5 / taken, norm / taken)
         estimate = walker.qualified(estimate)
         now = time.perf_counter()
         settled = estimate.high < walker.floor or (

@@ -59,11 +59,9 @@ def first_guess(form: WeakForm) -> Tensor:
     one[:, 0] = 1
     if any(part.radiates for part in parts) and not any(part.absorbing for part in parts):
         for step in (0, *(10 ** (power / 8) for power in range(-24, 64))):
-            if (
-                form.residual(blank._replace(coefficients=start + (level + step) * one))[:, 0].sum()
-                > 0
-            ):
-                return start + (level + step) * one
+            guess = start + (level + step) * one
+            if form.residual(blank._replace(coefficients=guess))[:, 0].sum() > 0:
+                return guess
     return start + level * one
 
 

@@ -40,10 +40,8 @@ def gradient_stencil(scaled: ScaledProblem, state: Tensor, walks: int) -> tuple[
             step = sign * spacing[row, axis, None] / 2**halvings
             way = state.new_ones(state.shape[1]).diag()[axis, None] * step[..., None]
             # Points between the nodes are tried too, so that the nodes straddle no hole.
-            tried = (
-                state[row, None]
-                + (torch.arange(17, device=state.device) / 4 + rule - 2)[:, None] * way
-            )
+            places = torch.arange(17, device=state.device) / 4 + rule - 2
+            tried = state[row, None] + places[:, None] * way
             distance = scaled.domain.distance(frame.position(tried).flatten(0, 1))
             fits = (distance <= 2 * scaled.support.rounding).view(-1, 17).all(1)
             if (faces := scaled.interfaces) is not None:  # ∇u jumps there.

@@ -10,6 +10,7 @@ from fktorch.problems.scales import default_dt
 from fktorch.randomness import choose, make_generator
 from fktorch.walks.euler import Euler
 
+#: The pilot's walkers and steps, and the blocks of steps that give its growth a standard error.
 _WALKERS, _STEPS, _BLOCKS = 2048, 600, 6
 
 

@@ -40,9 +40,8 @@ class Cholesky:
             x[own] = kept.reshape(shape)
             x.index_add_(0, border, passed.reshape(shape), alpha=-1)
         for own, border, parts in reversed(self._fronts):
-            x[own] = self._backward(parts, *(x[r].flatten(0, 1) for r in (own, border))).reshape(
-                shape
-            )
+            kept, known = x[own].flatten(0, 1), x[border].flatten(0, 1)
+            x[own] = self._backward(parts, kept, known).reshape(shape)
         return x.view_as(right)
 
     def _pivot(self, front: Tensor, count: int) -> tuple[tuple[Tensor, ...], Tensor]:
@@ -102,13 +101,10 @@ class LU(Cholesky):
 
     def _pivot(self, front: Tensor, count: int) -> tuple[tuple[Tensor, ...], Tensor]:
         corner, pivots = torch.linalg.lu_factor(front[:count, :count])
-        right, below = (
-            torch.linalg.lu_solve(corner, pivots, front[:count, count:]),
-            front[count:, :count].clone(),
-        )
-        return (corner, pivots, right, below), torch.addmm(
-            front[count:, count:], below, right, alpha=-1
-        )
+        right = torch.linalg.lu_solve(corner, pivots, front[:count, count:])
+        below = front[count:, :count].clone()
+        complement = torch.addmm(front[count:, count:], below, right, alpha=-1)
+        return (corner, pivots, right, below), complement
 
     def _forward(self, parts: tuple[Tensor, ...], right: Tensor) -> tuple[Tensor, Tensor]:
         kept = torch.linalg.lu_solve(parts[0], parts[1], right)

@@ -33,7 +33,13 @@ _COARSER = 3
 
 
 class PointWalks:
-    """Estimates u less the control, by TD errors or, where the control allows, by residuals."""
+    """Estimates u less the control, by TD errors or, where the control allows, by residuals.
+
+    Attributes:
+        value: The control as a function of this problem's states, if there is one.
+        residuals: Whether the walks are those of its `ErrorProblem`.
+        size: About the largest |u|, or 0 with no control.
+    """
 
     def __init__(
         self,
@@ -69,21 +75,19 @@ class PointWalks:
         self, state: Tensor, walks: int, stream: str, stepper: Stepper | None = None
     ) -> tuple[Tensor, int]:
         """[3, N] the mean, its variance and the walks cut off, at states [N, D]; and the steps."""
-        scaled, stepper, control, state = (
-            self.scaled,
-            stepper or self.stepper,
-            self.value,
-            state.clone(),
-        )
+        scaled = self.scaled
+        stepper = stepper or self.stepper
+        control = self.value
+        state = state.clone()
         generator = make_generator(self.seed, stream, self.rank, device=state.device)
         known, walking = _known_values(scaled, state)
         if control is not None and self.residuals:
             scaled = ErrorProblem(scaled, control, generator, dt=stepper.dt)
             stepper, control = scaled.stepper, None
         share = (walks + self.ranks - 1 - self.rank) // self.ranks
-        options: Any = {"max_steps": self.max_steps, "control": control}
         walk = partial(run_split_walks, aim=aim) if (aim := aim_for(scaled, stepper)) else run_walks
-        with waiting(stream, self.progress and self.rank == 0) as options["progress"]:
+        with waiting(stream, self.progress and self.rank == 0) as progress:
+            options: Any = {"max_steps": self.max_steps, "control": control, "progress": progress}
             tally, steps = walk(scaled, stepper, state[walking], share, generator, **options)
         if self.ranks > 1:
             tallies, counts = zip(*parallel.gather((tally, steps)), strict=True)
@@ -123,10 +127,8 @@ def _takes_residuals(
     scaled: ScaledProblem, given: Stepper | None, control: Solution | None, value: Value | None
 ) -> bool:
     """Noisy TD errors would waste a control that cubature has trained, and cannot be linearised."""
-    nonlinear, asked = (
-        scaled.equation.nonlinear,
-        given is not None and as_stepper(given).infinitesimal,
-    )
+    nonlinear = scaled.equation.nonlinear
+    asked = given is not None and as_stepper(given).infinitesimal
     # A residual shows none of these terms, and residual walks would leave them out.
     if unseen := [term for term in scaled.terms if term not in SMOOTH_TERMS]:
         if nonlinear or "nonlinear-conduction" in unseen:

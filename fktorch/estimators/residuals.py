@@ -65,10 +65,8 @@ class Residuals:
     @torch.no_grad()
     def values_of(self, value: Value) -> Tensor:
         """[B, 1 + K] those of a model with this `level`, less that level."""
-        varying, parts = (
-            Value(value.model, 0.0, value.spread),
-            self.states.flatten(0, 1).split(4096),
-        )
+        varying = Value(value.model, 0.0, value.spread)
+        parts = self.states.flatten(0, 1).split(4096)
         return torch.cat([varying(part) for part in parts]).view(self.states.shape[:2])
 
     def errors(self, values: Tensor) -> Tensor:

@@ -57,9 +57,8 @@ def solve_sparse(rows: SparseRows, right: Tensor, places: Tensor) -> Tensor:
         gradient = rows.transposed_times(residual)
         guess = factors.solve(gradient)
         gain = float((guess * gradient).sum())
-        if not gain > (
-            (1e-5 if len(x) > 50 else 1e-12) * float(residual @ residual) if x.any() else 0
-        ):
+        least = (1e-5 if len(x) > 50 else 1e-12) * float(residual @ residual) if x.any() else 0
+        if not gain > least:
             break
         way = guess + gain / before * way
         image, before = rows.times(way), gain

@@ -46,10 +46,8 @@ def find_targets(scaled: ScaledProblem, stepper: Stepper) -> list[Target]:
         for number, (shape, (_, fields)) in enumerate(zip(faces.shapes, materials, strict=False)):
             acts = any(fields[key] is not rest.fields[key] for key in ("source", "absorption"))
             if acts and len(own := state[which == number]):
-                low, high = (
-                    shape.low.maximum(scaled.domain.low),
-                    shape.high.minimum(scaled.domain.high),
-                )
+                low = shape.low.maximum(scaled.domain.low)
+                high = shape.high.minimum(scaled.domain.high)
                 rate = (scaled.reward_rate(own).abs() / widest(scaled, own).square()).max()
                 boxes.append((low, high, float(rate) * min(1, float((high - low).min()) / 2) ** 2))
     reach, found = scaled.frame.position(scaled.frame.reach), []

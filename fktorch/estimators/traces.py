@@ -77,11 +77,9 @@ class Trace:
     def singular(self, strengths: Tensor) -> Local:
         """The point sources' part alone."""
         if self._singular is None or not self._singular[0].equal(strengths):
-            potentials, shape, scale = (
-                self.model.potentials,
-                self._states.shape,
-                self.model.frame.scale,
-            )
+            potentials = self.model.potentials
+            shape = self._states.shape
+            scale = self.model.frame.scale
             assert potentials is not None
             given = (
                 self._states.flatten(0, 1),

@@ -250,10 +250,8 @@ class WeakForm:
                 at[0].new_zeros(*shape, size, size) for shape in ([cells], self._pairs.shape)
             )
         else:
-            own, shared = (
-                start.own.clone(),
-                start.shared.clone() if self.seams in terms else start.shared,
-            )
+            own = start.own.clone()
+            shared = start.shared.clone() if self.seams in terms else start.shared
         matrix = BlockMatrix(self._pairs, own, shared)
         for term in terms:
             term.add_slope(at, matrix)

@@ -100,11 +100,9 @@ class Extremes:
     def _climbed(self, x: Tensor, kind: int, sign: int, strict: bool) -> Tensor:
         """The best that a shrinking random search finds near the point [d]."""
         scaled, generator = self._scaled, make_generator(0, "extremes")
-        domain, region, radius = (
-            scaled.equation.domain,
-            self._region,
-            0.1 * scaled.frame.scale / len(x) ** 0.5,
-        )
+        domain = scaled.equation.domain
+        region = self._region
+        radius = 0.1 * scaled.frame.scale / len(x) ** 0.5
         for _ in range(_ROUNDS * (1 + 2 * (len(x) > 3))):
             tries = x + radius * normal(generator, _TRIES, len(x))
             if kind == WALL:

@@ -23,12 +23,11 @@ def flow(scaled: ScaledProblem, number: int, cover: Cover, time: float | None) -
     equation, medium = scaled.equation, scaled.equation.medium
     constant = equation.diffusion.constant if not medium.conducts else None
     weak = medium.conducts or (constant is not None and "anisotropic-diffusion" not in scaled.terms)
-    weak &= equation.boundary.parts[number].absorbing and equation.domain.bounded
+    absorbing = equation.boundary.parts[number].absorbing
+    weak &= absorbing and equation.domain.bounded and not equation.point_sources
     weak &= equation.obstacle is None  # It is a source of unknown strength.
     weak &= not equation.periodic  # ψ does not repeat.
-    test = (
-        _Test(scaled, number, cover.walls[0], time) if weak and not equation.point_sources else None
-    )
+    test = _TestFunction(scaled, number, cover.walls[0], time) if weak else None
 
     def on_walls(at: Reading, nodes: Nodes) -> Tensor:
         parts = equation.boundary.which(at.x, at.t)
@@ -46,29 +45,20 @@ def flow(scaled: ScaledProblem, number: int, cover: Cover, time: float | None) -
         psi, slope = test(at.x)
         known: Any = {"t": at.t, "u": at.u}
         k = medium.conductivity(at.x, at.t, at.u)
-        rate = medium.forcing(at.x, grad=at.grad, **known) - medium.value(
-            "source", at.x, None, **known
-        )
-        rate = (
-            rate
-            + medium.value("absorption", at.x, t=at.t) * at.u
-            - (medium.drift(at.x, t=at.t) * at.grad).sum(1)
-        )
+        rate = medium.forcing(at.x, grad=at.grad, **known)
+        rate = rate - medium.value("source", at.x, None, **known)
+        rate = rate + medium.value("absorption", at.x, t=at.t) * at.u
+        rate = rate - (medium.drift(at.x, t=at.t) * at.grad).sum(1)
         rate = rate + medium.value("capacity", at.x, t=at.t) * at.rate
         total = (applied(k, at.grad) * slope).sum(1) + rate * psi
         return total if medium.conducts else total / k.reshape(len(k), -1)[:, 0]
 
     # With no balance to lean on, all rests on the gradient at the wall, where a fit is worst.
-    doubt = 20.0 if equation.boundary.parts[number].absorbing and not test else 1.0
-    return Integral(
-        inside if test else None,
-        on_walls,
-        sloped=equation.boundary.parts[number].absorbing,
-        doubt=doubt,
-    )
+    doubt = 20.0 if absorbing and not test else 1.0
+    return Integral(inside if test else None, on_walls, sloped=absorbing, doubt=doubt)
 
 
-class _Test:
+class _TestFunction:
     """A polynomial ψ, fitted on the held walls, and damped so that it stays gentle inside."""
 
     def __init__(
@@ -92,9 +82,8 @@ class _Test:
         """ψ [N] and ∇ψ [N, d]."""
         table, frame = self._features(x), self._frame
         slopes = derivatives(frame.dim, self._degree) @ self._coefficients
-        return table @ self._coefficients, table[:, : slopes.shape[1]] @ slopes.T * 2 / (
-            frame.high - frame.low
-        )
+        gradient = table[:, : slopes.shape[1]] @ slopes.T * 2 / (frame.high - frame.low)
+        return table @ self._coefficients, gradient
 
     def _features(self, x: Tensor) -> Tensor:
         return monomials(

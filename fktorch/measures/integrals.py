@@ -74,33 +74,25 @@ class _Sums:
 
     def of(self, integral: Integral) -> tuple[float, Tensor, float, float]:
         """Its value; the two rules' gap in each group [G]; the model's error; the sum of sizes."""
-        sums, model, size, net = (
-            torch.zeros(2, self._cover.groups, dtype=torch.float64, device="cpu"),
-            0.0,
-            0.0,
-            0.0,
-        )
+        sums = torch.zeros(2, self._cover.groups, dtype=torch.float64, device="cpu")
+        model = size = net = 0.0
         for integrand, (rules, readings, others) in zip(integral[:2], self._places, strict=True):
             if integrand is None or not len(rules[1].x):
                 continue
             for total, nodes, reading in zip(sums, rules, readings, strict=True):
-                total.index_add_(
-                    0, nodes.group, (values := integrand(reading, nodes)) * nodes.weight
-                )
+                values = integrand(reading, nodes)
+                total.index_add_(0, nodes.group, values * nodes.weight)
             size += float(values.abs() @ nodes.weight.abs())
             for number, other in enumerate(others):
                 change = integrand(other, nodes) - values
                 second = self._rivalled and not number
                 model += math.nan if self._unknown and change.isnan().any() else 0
-                model += abs(float(change.abs().nan_to_num(0, 0) @ nodes.weight)) * (
-                    _GROSS if second else 1
-                )
+                gross = abs(float(change.abs().nan_to_num(0, 0) @ nodes.weight))
+                model += gross * (_GROSS if second else 1)
                 net += float(change.nan_to_num(0, 0, 0) @ nodes.weight) * second
-        value, gaps, model = (
-            float(sums[0].sum()),
-            sums[0] - sums[1],
-            integral.doubt * model + _NET * abs(net),
-        )
+        value = float(sums[0].sum())
+        gaps = sums[0] - sums[1]
+        model = integral.doubt * model + _NET * abs(net)
         if integral.per is None:
             return value, gaps, model, size
         whole, own, _, _ = self.of(integral.per)

@@ -203,10 +203,8 @@ def _fitted_flows(solution: Measured, reader: Reader, cover: Cover) -> dict[str,
     if not any(solution.names) or (own := solution.model.flows(moment)) is None:
         return {}
     medium, nodes = solution.scaled.equation.medium, cover.inside[1]
-    gaps, size = (
-        (own - solution.model.second_fit().flows(moment)).abs().cpu(),
-        float(own.abs().sum()),
-    )
+    gaps = (own - solution.model.second_fit().flows(moment)).abs().cpu()
+    size = float(own.abs().sum())
     first, second = (reader(nodes.x, True, rival) for rival in (False, True))
     k = medium.conductivity(nodes.x, first.t, first.u)
     lost, whole = (

@@ -79,17 +79,14 @@ class Polytopal(Cover):
             corners = facets.corners[facets.beyond == kind][..., : self._cells.dim]
             # Just within each facet, so that it is clear which part of the boundary holds.
             found.append(corners.lerp(corners.mean(1, keepdim=True), 1e-4).flatten(0, 1))
-        return self._cells.body.on_walls(found[0]), self._frame.center + self._frame.scale * found[
-            1
-        ]
+        corners, border = found
+        return self._cells.body.on_walls(corners), self._frame.center + self._frame.scale * border
 
     def _nodes(self, rule: Rule, on_wall: int) -> Nodes:
         frame = self._frame
-        x, weight, body = (
-            frame.center + frame.scale * (rule.x + rule.normal),
-            rule.weight,
-            self._cells.body,
-        )
+        x = frame.center + frame.scale * (rule.x + rule.normal)
+        weight = rule.weight
+        body = self._cells.body
         if on_wall:
             x, weight = body.on_walls(rule.x), weight * body.tilt(rule.x, rule.normal)
         return Nodes(

@@ -93,10 +93,8 @@ def _with_states(scaled: ScaledProblem) -> Domain:
     def filled(domain: Domain) -> Domain:
         first, holes = outer_and_holes(domain)
         if isinstance(first, Shell):
-            holes, first = (
-                [Ball(first.center, first.inner), *holes],
-                Ball(first.center, first.outer),
-            )
+            holes = [Ball(first.center, first.inner), *holes]
+            first = Ball(first.center, first.outer)
         elif isinstance(first, Polygon) and int((~(outline := first.outline()).hole).sum()) == 1:
             loops = sorted(
                 zip(outline.hole.tolist(), outline.polylines(), strict=True),

@@ -67,12 +67,10 @@ class Dissection:
         else:
             made = Dissection(self.body, self.partition.split(cells, planes), shards)
             sound = made.volume[cells].minimum(made.volume[fresh]) > 1e-7 * self.volume[cells]
-            sound &= made.fill[cells].minimum(made.fill[fresh]) > (self.fill[cells] / 4).clamp_max(
-                0.03
-            )
-            sound &= made._reach[cells].maximum(made._reach[fresh]) < 2 * self._reach[
-                cells
-            ].clamp_min(4)
+            least_fill = (self.fill[cells] / 4).clamp_max(0.03)
+            sound &= made.fill[cells].minimum(made.fill[fresh]) > least_fill
+            most_reach = 2 * self._reach[cells].clamp_min(4)
+            sound &= made._reach[cells].maximum(made._reach[fresh]) < most_reach
             if sound.all():
                 return made, torch.cat([everyone, cells])
         spare = planes if spare is None else spare
@@ -130,10 +128,7 @@ class Dissection:
 
     def extent(self, way: Tensor) -> tuple[Tensor, Tensor]:
         """[P] the least and the greatest height of each along its direction [P, d]."""
-        edges = self._shards
-        heights = (edges.ends[:, 0, : self.dim] * way[edges.shard]).sum(1)
-        low, high = (self.gathered(heights, edges.shard, how) for how in ("amin", "amax"))
-        return low, high
+        return self.extents(torch.arange(len(self), device="cpu"), way)
 
     def extents(self, cell: Tensor, way: Tensor) -> tuple[Tensor, Tensor]:
         """[N] the same for any polytopes [N], each along its own direction [N, d]."""
@@ -151,9 +146,8 @@ class Dissection:
     def _corners(self) -> tuple[Tensor, Tensor]:
         """[E, d] in the order of the polytopes, and how many [P] each has."""
         edges = self._shards
-        return edges.ends[edges.shard.argsort(), 0, : self.dim], edges.shard.bincount(
-            minlength=len(self)
-        )
+        counts = edges.shard.bincount(minlength=len(self))
+        return edges.ends[edges.shard.argsort(), 0, : self.dim], counts
 
     def gathered(self, values: Tensor, cell: Tensor, how: str = "sum") -> Tensor:
         """[P, ...] the sum, "amin" or "amax" of `values` [N, ...] in each polytope [N]."""
@@ -185,10 +179,8 @@ class Dissection:
         ranks = self.volume.float().argsort(stable=True).argsort()
         inner = inner.take((inner.label > AHEAD) | (ranks[inner.shard] < ranks[inner.beyond]))
         # The facets of a hollow face cancel where they reach a polytope that it does not touch.
-        pair, area = (
-            (inner.shard * len(self) + inner.beyond).unique(return_inverse=True)[1],
-            inner.area,
-        )
+        pair = (inner.shard * len(self) + inner.beyond).unique(return_inverse=True)[1]
+        area = inner.area
         net, gross = (pair.bincount(values)[pair] for values in (area, area.abs()))
         real = (net > 1e-9 * gross) & (area.abs() > 1e-11 * gross)
         real &= (inner.shard != inner.beyond) | (inner.label == _JOINED)

@@ -61,7 +61,7 @@ def moved(
     """After so many Metropolis steps. Each is along the gap between two other states, which suits
     any shape and leaps between wells (ter Braak, 2006).
     """
-    (state, energies), count = rung[1:3], len(rung.state)
+    state, energies, count = rung.state, rung.energy, len(rung.state)
     for _ in range(steps):
         gap = state[integers(generator, count, count)] - state[integers(generator, count, count)]
         size = 2.4 / (2 * scaled.dim) ** 0.5 * 20 ** -uniform(generator, count, 1).square()
@@ -82,7 +82,8 @@ def weighted(rungs: list[Rung]) -> tuple[Tensor, Tensor]:
     They are those of the balance heuristic (Veach and Guibas, 1995), so that the warm states
     measure what the cold ones never reach.
     """
-    state, energy = (torch.cat([rung[n] for rung in rungs]) for n in (1, 2))  # type: ignore[misc]
+    state = torch.cat([rung.state for rung in rungs])
+    energy = torch.cat([rung.energy for rung in rungs])
     drawn = torch.stack([-rung.beta * energy - rung.log_mean for rung in rungs]).logsumexp(0)
     return state, (-rungs[-1].beta * energy - drawn).softmax(0)
 

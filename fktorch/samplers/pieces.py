@@ -120,9 +120,8 @@ class PieceSampler(Sampler):
 
     def _weighed(self, sites: Sites) -> tuple[Rates, Tensor]:
         if not len(sites.state):  # A callable need not take an empty batch.
-            return Rates(
-                self.scaled, self.scaled.probes[:1], self._partition.reach[:1]
-            ), sites.share
+            stand_in = Rates(self.scaled, self.scaled.probes[:1], self._partition.reach[:1])
+            return stand_in, sites.share
         rates = Rates(self.scaled, sites.state, self._partition.reach[sites.cell])
         weight = (sites.share * self._volume[sites.cell] * rates.total).sqrt()
         if self.scaled.timed:  # An early misfit has longer to grow.

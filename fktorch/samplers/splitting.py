@@ -59,10 +59,8 @@ def refined(
     added = (2 ** torch.arange(cells.dim, device="cpu")).repeat(len(cells))[order].cumsum(0)
     useful = gains.flatten()[order].cumsum(0) < 0.99 * gains.sum()
     chosen = order[: max(1, int(((added <= count - len(cells)) & useful).sum()))]
-    turns, parents = (
-        (chosen // cells.dim).bincount(minlength=len(cells)),
-        torch.arange(len(cells), device="cpu"),
-    )
+    turns = (chosen // cells.dim).bincount(minlength=len(cells))
+    parents = torch.arange(len(cells), device="cpu")
     for turn in range(cells.dim):
         way = ways[torch.arange(len(ways), device="cpu"), scores.argmax(1)]
         if not len(rows := (turns[parents] > turn).nonzero()[:, 0]):
@@ -92,9 +90,8 @@ def graded(cells: Dissection) -> Dissection:
 def _near_sources(cells: Dissection, least: float | None) -> Tensor:
     """[P] whether each is by a point source and over `least` in size, or else over its depth."""
     scaled, size = cells.body.scaled, torch.linalg.eigvalsh(cells.spread)[:, -1].sqrt()
-    if not (sources := scaled.equation.point_sources) or cells.dim == 1:
+    if not len(at := _source_places(cells)) or cells.dim == 1:
         return size < 0
-    at = (torch.stack([source.at for source in sources]) - scaled.frame.center) / scaled.frame.scale
     gap, source = nearest(cells.center[:, : cells.dim], at)
     return (gap < 2.5 * size) & (size > (least or -scaled.domain.distance(at)[source]))
 
@@ -194,7 +191,8 @@ def _along_features(cells: Dissection, margin: float) -> tuple[Tensor, Tensor]:
     found = [(cell[rows], planes[rows], scores[rows])]
     everyone = torch.arange(len(cells), device="cpu")
     for axis, places in enumerate(scaled.survey.breaks[:dim]):
-        places = torch.cat([places, _source_places(cells, axis)])
+        if dim == 1:  # On a line, u has a kink at each point source.
+            places = torch.cat([places, _source_places(cells)[:, 0]])
         unit = planes.new_ones(dim).diag()[axis].expand(len(cells), -1)
         for place in places[:64].tolist():
             found.append(
@@ -209,11 +207,11 @@ def _along_features(cells: Dissection, margin: float) -> tuple[Tensor, Tensor]:
     return cell[rows], planes[rows]
 
 
-def _source_places(cells: Dissection, axis: int) -> Tensor:
-    """On a line, u has a kink at each point source."""
+def _source_places(cells: Dissection) -> Tensor:
+    """[S, d] those of the point sources, in the walkers' coordinates."""
     frame, sources = cells.body.scaled.frame, cells.body.scaled.equation.point_sources
-    places = [(source.at - frame.center) / frame.scale for source in sources if cells.dim == 1]
-    return torch.cat([frame.center[:0], *places])
+    at = torch.cat([frame.center[None][:0], *(source.at[None] for source in sources)])
+    return (at - frame.center) / frame.scale
 
 
 def _at_borders(cells: Dissection, planes: Tensor, low: Tensor, high: Tensor) -> Tensor:

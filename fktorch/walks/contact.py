@@ -58,9 +58,9 @@ def meet_walls(
     absorbed = Absorption(
         row[first], hit.fraction[first], place.index_select(0, first), condition.data[first]
     )
-    if len(ending) == len(row) or not len(
-        going := (~torch.isin(row, absorbed.rows)).nonzero()[:, 0]
-    ):
+    if len(ending) == len(row):
+        return absorbed, None
+    if not len(going := (~torch.isin(row, absorbed.rows)).nonzero()[:, 0]):
         return absorbed, None
     crossing = crossing.take(going)
     condition = Condition._make(v[going] for v in condition)

@@ -33,7 +33,9 @@ SOURCES = ("left", "trapezoid")
 
 @dataclass(frozen=True)
 class Euler(Stepper):
-    """Euler-Maruyama steps of length `dt`, for every linear conduction, with a bias of order `dt`.
+    """Euler-Maruyama steps of length `dt`, with a bias of that order.
+
+    They do every term but a conductivity or a flux that depends on u.
 
     Args:
         dt: Δτ for a steady problem, and in the problem's own time otherwise. By default it
@@ -130,20 +132,15 @@ class Euler(Stepper):
         """[count × K, d] standard normals, those of one state next to each other."""
         if self.successors == "cross-polytope":
             unit, _ = draw_directions(self.successors, 0, count, dim, generator, dtype)
-            return (
-                unit * length(normal(generator, count, 1, dim, dtype=dtype))[..., None]
-            ).flatten(0, 1)
-        # With few coordinates, each must be contiguous for the arithmetic to vectorise.
-        noise = (
-            normal(generator, dim, count, dtype=dtype).T
-            if dim <= 32
-            else normal(generator, count, dim, dtype=dtype)
-        )
-        return (
-            torch.stack([noise, -noise], 1).flatten(0, 1)
-            if self.successors == "antithetic"
-            else noise
-        )
+            radius = length(normal(generator, count, 1, dim, dtype=dtype))
+            return (unit * radius[..., None]).flatten(0, 1)
+        if dim <= 32:  # With few coordinates, each must be contiguous for arithmetic to vectorise.
+            noise = normal(generator, dim, count, dtype=dtype).T
+        else:
+            noise = normal(generator, count, dim, dtype=dtype)
+        if self.successors == "antithetic":
+            return torch.stack([noise, -noise], 1).flatten(0, 1)
+        return noise
 
     def _advance(
         self, scaled: ScaledProblem, state: Tensor, noise: Tensor, generator: Generator
@@ -174,7 +171,21 @@ class Euler(Stepper):
             elapsed[absorbed.rows] *= absorbed.fraction.to(end)
         end = scaled.frame.moved(state, end, elapsed)
 
-        kept = torch.ones_like(elapsed)
+        step = self._transition(scaled, given, passage, end, elapsed, absorbed, reflected)
+        return with_escape(scaled, step, generator)
+
+    def _transition(
+        self,
+        scaled: ScaledProblem,
+        given: Tensor,
+        passage: Passage,
+        end: Tensor,
+        elapsed: Tensor,
+        absorbed: Absorption | None,
+        reflected: Reflection | None,
+    ) -> Transition:
+        """The rewards and discounts of steps from `given` to `end` [N, D], of durations [N]."""
+        problem, state, kept = scaled.equation, passage.state, torch.ones_like(elapsed)
         if not problem.absorption.is_zero:
             rate = scaled.discount(state)
             if self.source == "trapezoid":
@@ -183,9 +194,8 @@ class Euler(Stepper):
         reward, forcing_weight = self._forcing(scaled, state, end, elapsed, kept, reflected)
         if forcing_weight is not None and len(rows := passage.launched):
             # The state itself may lie on the side that was not taken.
-            forcing_weight[rows] = forcing_weight[rows].sum(1, keepdim=True) * end.new_tensor(
-                [0, 1]
-            )
+            whole = forcing_weight[rows].sum(1, keepdim=True)
+            forcing_weight[rows] = whole * end.new_tensor([0, 1])
         if problem.point_sources:
             reward += poles_of(scaled, self._pace(scaled)).reward(given, state, end, elapsed, kept)
         if reflected is not None:
@@ -194,12 +204,12 @@ class Euler(Stepper):
         if absorbed is not None:
             reward.index_add_(0, absorbed.rows, absorbed.value * kept[absorbed.rows])
             kept.index_fill_(0, absorbed.rows, 0)
-        if scaled.timed and len(
-            rows := ((scaled.frame.time(end) <= 0) & (kept > 0)).nonzero()[:, 0]
-        ):
-            reward.index_add_(0, rows, scaled.initial(end[rows]) * kept[rows])
-            kept.index_fill_(0, rows, 0)
-        step = Transition(
+        if scaled.timed:
+            rows = ((scaled.frame.time(end) <= 0) & (kept > 0)).nonzero()[:, 0]
+            if len(rows):
+                reward.index_add_(0, rows, scaled.initial(end[rows]) * kept[rows])
+                kept.index_fill_(0, rows, 0)
+        return Transition(
             state=given,
             next_state=end[:, None],
             weight=kept[:, None],
@@ -208,7 +218,6 @@ class Euler(Stepper):
             elapsed=elapsed,
             forcing_weight=forcing_weight,
         )
-        return with_escape(scaled, step, generator)
 
     def _pace(self, scaled: ScaledProblem) -> Pace:
         assert self.dt is not None
@@ -289,9 +298,8 @@ class Euler(Stepper):
             last[reflected.rows] *= reflected.kept.to(last)
         if problem.nonlinear:
             return torch.zeros_like(elapsed, dtype=torch.float64), torch.stack([first, last], 1)
-        return first.double() * scaled.reward_rate(state) + last.double() * scaled.reward_rate(
-            end
-        ), None
+        at_start, at_end = scaled.reward_rate(state), scaled.reward_rate(end)
+        return first.double() * at_start + last.double() * at_end, None
 
     def _touch(
         self,

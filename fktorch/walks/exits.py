@@ -23,9 +23,8 @@ def find_crossings(
     if rule == "max-sampling":
         # Most walkers are too far away to cross, and need no exponential or random number.
         closeness = (before * after).div_(variance)
-        near = ((closeness[:, 0] if before.shape[1] == 1 else closeness.amin(1)) < _FAR).nonzero()[
-            :, 0
-        ]
+        closest = closeness[:, 0] if before.shape[1] == 1 else closeness.amin(1)
+        near = (closest < _FAR).nonzero()[:, 0]
         row, wall = _sample_crossings(stay_chance(closeness.index_select(0, near)), generator)
         return near[row], wall
     limit = -bubble * variance.sqrt() if rule == "bubble-wrap" else 0.0

@@ -111,18 +111,12 @@ def root_finding_hit(
         stay = stay_chance(inside * signed / (crossing.variance[rows] * span * theta))
         earlier = uniform(generator, len(rows)) >= stay
         when = begin + theta * span
-        low, high = (
-            torch.where(earlier[:, None], low, point),
-            torch.where(earlier[:, None], point, high),
-        )
-        inside, outside = (
-            torch.where(earlier, inside, signed),
-            torch.where(earlier, signed, outside),
-        )
-        begin, span = (
-            torch.where(earlier, begin, when),
-            span * torch.where(earlier, split, 1 - split),
-        )
+        low = torch.where(earlier[:, None], low, point)
+        high = torch.where(earlier[:, None], point, high)
+        inside = torch.where(earlier, inside, signed)
+        outside = torch.where(earlier, signed, outside)
+        begin = torch.where(earlier, begin, when)
+        span = span * torch.where(earlier, split, 1 - split)
 
         share, estimate = _interpolate(low, high, inside, outside)
         dipped = outside <= 0  # the path left and came back, so there is no bracket any more

@@ -33,6 +33,7 @@ class Passage:
         start: [N, d] where it sets out.
         span: [N] or [1], its clock time.
         near: [M] the walkers that may meet an interface.
+        launched: [L] those that set out from one.
     """
 
     def __init__(self, scaled: ScaledProblem, state: Tensor, span: Tensor) -> None:
@@ -205,6 +206,5 @@ def _odds(scaled: ScaledProblem, state: Tensor, normal: Tensor, span: Tensor) ->
     odds = (scaled.volatility(state).along(normal).clamp_min(1e-60) * span.clamp_min(1e-60)).rsqrt()
     if not medium.conducts:  # A:∇²u keeps ∇u itself continuous.
         return odds
-    return odds * (applied(medium.conductivity(*scaled.support.user(state)), normal) * normal).sum(
-        1
-    )
+    k = medium.conductivity(*scaled.support.user(state))
+    return odds * (applied(k, normal) * normal).sum(1)

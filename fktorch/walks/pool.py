@@ -15,6 +15,7 @@ from fktorch.walks.stepper import Stepper, as_stepper
 from fktorch.walks.transition import Transition, interleave
 from fktorch.walks.wall_steps import seam_transition, wall_transition
 
+#: The coarse steps by which walkers that set out from a region are spread over all times.
 _AGES = 25
 
 

@@ -37,10 +37,8 @@ class Sides:
         ahead = (crossing.after > crossing.before)[:, None]
         point, normal = self._domain.project(crossing.end.where(ahead, crossing.start))
         passed = self._normal[row].any(1, keepdim=True)
-        point, normal = (
-            self._point[row].where(passed, point),
-            self._normal[row].where(passed, normal),
-        )
+        point = self._point[row].where(passed, point)
+        normal = self._normal[row].where(passed, normal)
         # The bridge is sampled about the wall, and may lie beyond it. Inside, a chord ends sooner.
         beyond = ((place - point) * normal).sum(1, keepdim=True)
         place -= (beyond + 0.1 * self._thinnest).clamp_min(0) * normal * self._near[row, None]

@@ -10,6 +10,7 @@ from fktorch.problems.scaled import ScaledProblem
 from fktorch.problems.spots import Spot
 from fktorch.randomness import uniform
 
+#: Points in each spot, for each step.
 _SAMPLES = 16
 
 

@@ -152,10 +152,10 @@ def coarsened(stepper: Stepper, scaled: ScaledProblem) -> Stepper | None:
 def walker_dtype(scaled: ScaledProblem) -> torch.dtype:
     """The cheapest precision in which walkers resolve the domain."""
     coarse = scaled.domain.bounded and scaled.thickness > 0.05 and scaled.thinnest_wall > 1e-3
-    plain = not scaled.survey.spots and not len(scaled.survey.events)
-    plain &= scaled.interfaces is None and not scaled.equation.point_sources
-    plain &= scaled.roots is None
-    return torch.float32 if coarse and plain else torch.float64
+    simple = not scaled.survey.spots and not len(scaled.survey.events)
+    simple &= scaled.interfaces is None and not scaled.equation.point_sources
+    simple &= scaled.roots is None
+    return torch.float32 if coarse and simple else torch.float64
 
 
 def as_stepper(given: Any) -> Stepper:

@@ -76,9 +76,8 @@ def interleave(one: Transition, other: Transition, batches: int) -> Transition:
             given.new_full(shape, name == "importance") if field is None else field
             for field, shape in zip(pair, shapes, strict=True)
         ]
-        return torch.cat([f.to(filled[0]).unflatten(0, (batches, -1)) for f in filled], 1).flatten(
-            0, 1
-        )
+        slices = [field.to(filled[0]).unflatten(0, (batches, -1)) for field in filled]
+        return torch.cat(slices, 1).flatten(0, 1)
 
     return Transition._make(map(join, Transition._fields, *pair))
 

@@ -79,13 +79,15 @@ def wall_transition(
 def _bend(scaled: ScaledProblem, x: Tensor, outward: Tensor, longest: Tensor) -> Tensor:
     """[B] up to `longest`, about the radius of any hole that x is on; u changes as fast there."""
     domain, size = scaled.domain, longest.clone()
-    rows = (size > 0).nonzero()[:, 0][: None if domain.exact_distance and not domain.convex else 0]
+    if domain.convex or not domain.exact_distance:
+        return size
+    rows = (size > 0).nonzero()[:, 0]
     for _ in range(14):
-        if len(rows):
-            rows = rows[
-                domain.distance(x[rows] + size[rows, None] * outward[rows]) < size[rows] / 9
-            ]
-            size[rows] /= 2
+        if not len(rows):
+            break
+        beyond = domain.distance(x[rows] + size[rows, None] * outward[rows])
+        rows = rows[beyond < size[rows] / 9]
+        size[rows] /= 2
     return size
 
 
