@@ -68,15 +68,20 @@ def test_splitting_keeps_the_mean_of_a_growing_walk():
     assert (tally.mean * tally.walks).tolist() == pytest.approx([math.exp(3)] * 10)
 
 
+@pytest.mark.filterwarnings("ignore:there is no estimated error")
 def test_a_control_checks_a_nonlinear_equation_to_its_own_accuracy():
-    control, point = fk.solve(CUBIC, degree=7), torch.tensor([[0.3, 0.4]], dtype=torch.float64)
+    control, point = (
+        fk.solve(CUBIC, degree=7, estimate_seconds=0),
+        torch.tensor([[0.3, 0.4]], dtype=torch.float64),
+    )
     estimate = fk.monte_carlo(CUBIC, point, 400, check_bias=False, control=control, gradient=True)
     exact, slope = math.exp(0.3) * math.sin(2.2), 3 * math.exp(0.3) * math.cos(2.2)
     assert abs(estimate.mean - exact) < 4 * estimate.stderr < 4e-5
     gap = (estimate.gradient[0] - torch.tensor([exact, slope], dtype=torch.float64)).abs()
     assert (gap < 4 * estimate.gradient_stderr[0]).all() and estimate.gradient_stderr.max() < 6e-4
-    with pytest.warns(fk.AccuracyWarning, match="poor"):
-        fk.monte_carlo(CUBIC, point, 100, control=fk.solve(CUBIC, degree=1))
+    rough = fk.TDModule(CUBIC, fk.Chebyshev(CUBIC, 1), "gauss-newton").solution()
+    with pytest.warns(fk.AccuracyWarning, match="the control is over 2% off"):
+        fk.monte_carlo(CUBIC, point, 100, check_bias=False, control=rough)
 
 
 def test_gradients_hold_inside_beside_and_on_a_wall():
