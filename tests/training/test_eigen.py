@@ -8,6 +8,8 @@ from scipy.optimize import brentq
 from scipy.special import jn_zeros
 
 import fktorch as fk
+from fktorch.io.results.plot_modes import draw_modes
+from fktorch.models.value import Value
 from fktorch.randomness import make_generator
 
 pytestmark = pytest.mark.filterwarnings("error::fktorch.errors.AccuracyWarning")
@@ -26,6 +28,10 @@ CASES = {
     "drift": ({"domain": LINE, "boundary": 0, "drift": [8]}, [16 + P2, 16 + 4 * P2]),
     "negative robin": ({"domain": LINE, "boundary": {"flux": 0, "robin": -1}}, [-(ROBIN**2)]),
     "far from unit size": ({"domain": fk.Space(1), "absorption": "1e8 * x^2"}, [1e4, 3e4]),
+    "a large capacity, unbounded": (
+        {"domain": fk.Space(1), "conductivity": 1, "capacity": 1e6, "absorption": "x^2"},
+        [1e-6, 3e-6],
+    ),
     "a deeper well far off": ({"domain": fk.Space(1), "absorption": FAR_WELL}, [-4]),
     "Legendre": (
         {
@@ -104,6 +110,17 @@ def test_sources_are_left_out_with_a_warning():
 def test_what_has_no_modes_is_refused(given, cause):
     with pytest.raises(fk.InputError, match=cause):
         fk.eigen(fk.Problem(**{"domain": LINE} | given), 1)
+
+
+def test_titles_of_two_lines_fit_into_the_picture():
+    problem = fk.Problem(fk.Box(-7, [7, 6, 6, 6]), 1, 0)
+    facts = {"index": 1, "eigenvalue": P2, "eigenvalue_error": 1e-12}
+    value, frame = Value(fk.Chebyshev(problem, 0), 1), problem.scaled.frame
+    figure = draw_modes([fk.Solution(value, frame, problem.domain, problem.describe(), facts)] * 3)
+    figure.draw_without_rendering()
+    for axes in figure.axes:
+        assert axes.get_title().startswith("λ1 = 9.8696044 ± 1e-07\n")
+        assert axes.title.get_window_extent().y1 < figure.bbox.y1
 
 
 def test_the_command_writes_modes_that_other_commands_read(fktorch, tmp_path):

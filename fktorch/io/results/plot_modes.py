@@ -17,12 +17,17 @@ _MOST_PANELS = 16
 
 def save_modes(modes: Sequence[Solution], path: str | os.PathLike) -> None:
     """Write the first few as a PNG file: red where each is positive, and blue where negative."""
+    save_figure(draw_modes(modes), path)
+
+
+def draw_modes(modes: Sequence[Solution]) -> Figure:
     views = [View(mode) for mode in modes[:_MOST_PANELS]]
     cuts = [_best_cut(view) for view in views]
     columns = len(views) if len(views) <= 4 else 3 + (len(views) > 9 or len(views) in (7, 8))
     rows, shape = math.ceil(len(views) / columns), true_shape(views[0], cuts[0]) or 0.7
     size = 3.3 * columns + 0.4, (2.5 * min(max(shape, 0.3), 1.4) + 1) * rows
-    figure = Figure(size, dpi=90, facecolor="white", layout="constrained")
+    # "constrained" misjudges the margins of panels of a fixed shape, and clips their titles.
+    figure = Figure(size, dpi=90, facecolor="white", layout="compressed")
     for number, (view, cut) in enumerate(zip(views, cuts, strict=True), 1):
         axes, values = figure.add_subplot(rows, columns, number), cut.fields[0]
         if view.dim == 1:
@@ -31,11 +36,10 @@ def save_modes(modes: Sequence[Solution], path: str | os.PathLike) -> None:
             levels = np.linspace(-1, 1, 22) * (1.001 * _peak(cut) or 1)
             draw_map(axes, view, cut, values, levels, "RdBu_r")
         summary = view.solution.summary
-        title = (
-            f"λ{summary['index']} = {_spelled(summary['eigenvalue'], summary['eigenvalue_error'])}"
-        )
+        eigenvalue = _spelled(summary["eigenvalue"], summary["eigenvalue_error"])
+        title = f"λ{summary['index']} = {eigenvalue}"
         axes.set_title("\n".join(filter(None, [title, view.place(cut.grid)])), fontsize="medium")
-    save_figure(figure, path)
+    return figure
 
 
 def _best_cut(view: View) -> Cut:
@@ -52,6 +56,7 @@ def _peak(cut: Cut) -> float:
 
 
 def _spelled(value: float, error: float) -> str:
-    """With the digits that are sure."""
+    """With the digits that are sure, up to nine. The error shown covers their rounding."""
+    error = max(error, 1e-8 * abs(value))
     places = min(-math.floor(math.log10(error or 1e-300)), 300)
     return f"{round(value, places) + 0.0:.9g} ± {error:.0e}"

@@ -57,9 +57,8 @@ def find_window(problem: Problem, count: int, seed: int, deadline: float) -> tup
         window = _grown(
             window, ((0.15 + 0.4 * (rims > _FAINT)) * width * sides).where(spare == 0, -spare)
         )
-        spreading = float(cut.medium.conductivity(x[:256], None).max())
         faint = max(_FAINT, float(rims.max()) / 5)
-        return window, faint * spreading / float(_RIM * window.size().min()) ** 2
+        return window, faint * _diffusivity(cut, x[:256]) / float(_RIM * window.size().min()) ** 2
     raise InputError(
         f"nothing holds {'a mode' if count == 1 else f'all of {count} modes'} in on this unbounded "
         "domain; bound it, ask for fewer, or give an absorption or a potential that grows"
@@ -80,6 +79,12 @@ def _margins(
     falls = fading(cut, x, window, level)
     spare = width * ((falls > _FALLS).sum(2) - 1).clamp_min(0) / falls.shape[2]
     return rims.minimum(100 * (-2 * falls[..., -1]).exp()), spare
+
+
+def _diffusivity(problem: Problem, x: Tensor) -> float:
+    """The greatest k / capacity at positions [N, d]. Over a squared length, it is an eigenvalue."""
+    k = problem.medium.conductivity(x, None).reshape(len(x), -1).amax(1)
+    return float((k / problem.medium.value("capacity", x)).max())
 
 
 def _lowest_rim(cut: Problem, window: Box, x: Tensor, sides: Tensor) -> float:
@@ -146,11 +151,11 @@ def _coarse_modes(
             return wells, torch.full_like(wells[:, 0], 1 / len(wells)), math.inf
         train(network, None, 10)
         # The next modes lie about one zero-point energy of an axis higher.
-        spreading = float(problem.medium.conductivity(problem.domain.low[None], None).max())
+        diffusivity = _diffusivity(problem, problem.domain.low[None])
         state, weight = network.mass(1024)
         x = problem.scaled.frame.to_user(state)
         widest = float((weight @ (x - weight @ x).square()).max())
-        return state, weight, network.rough_eigenvalue() + spreading / widest * (count > 1)
+        return state, weight, network.rough_eigenvalue() + diffusivity / widest * (count > 1)
     search = ModeSearch(problem, 40, count, seed, coarse=True)
     for _ in range(3):
         settled = search.fit().absolute < 3e-3 or time.perf_counter() + 3 * search.lap > deadline
