@@ -194,6 +194,12 @@ def test_choices_that_would_miss_a_term_are_refused(case, options, message):
         fk.solve(CASES[case](), **options)
 
 
+def test_fitted_polytopes_are_not_passed_off_as_the_solution_of_another_problem():
+    weak, strong = (fk.Problem(LINE, boundary=0, source=source) for source in (8, 80))
+    with pytest.raises(fk.InputError, match="cannot be trained further"):
+        fk.solve(strong, model=fit(weak, 1e-3).model)
+
+
 SLAB = fk.Box(0, [1, 1, 0.2])
 
 

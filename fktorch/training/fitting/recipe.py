@@ -66,6 +66,8 @@ class Recipe:
         return name + f" ({self.reason})" * bool(self.reason)
 
     def batch_label(self) -> str:
+        if declared(self.model).accuracy is not None:
+            return "none, as the plan has trained the model"
         if isinstance(self.stepper, Increments):
             return "the states of every polytope and of its facets"
         return f"{self.batch} walkers" + f" and {self.boundary} boundary points" * bool(

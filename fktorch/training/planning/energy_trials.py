@@ -32,13 +32,9 @@ _COST = 1.4
 def needs_energy(request: Request) -> bool:
     """Whether it was asked for, or the problem has a term that cubature steps do not see."""
     scaled, update = request.problem.scaled, request.asked["update"]
-    if update == "energy" or isinstance(request.module, Polytopes):
-        chosen = [name for name in ("degree", "stepper") if request.asked[name] is not None]
-        chosen += ["model"] * (request.asked["model"] not in (None, "Polytopes"))
-        if chosen or request.limits["exits"]:
-            raise InputError(
-                f"the energy update makes its own choices; leave out {(*chosen, 'exits')[0]}"
-            )
+    if update == "energy":
+        if chosen := request.chosen:
+            raise InputError(f"the energy update makes its own choices; leave out {chosen[0]}")
         return True
     # Only this fit tells whether a source that grows with u has run away.
     heats = "u" in request.problem.medium.reads("source") and not scaled.timed
@@ -79,8 +75,6 @@ def by_energy(request: Request, trials: Trials) -> tuple[Recipe, float]:
     """
     if reason := Increments().refusal(request.problem.scaled):
         raise InputError(reason)
-    if isinstance(request.module, Polytopes):
-        return _recipe(request.module), math.inf
     return refine_in_time(PolytopeSearch(request.problem, first_polytopes(trials)), trials)
 
 

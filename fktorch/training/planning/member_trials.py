@@ -33,7 +33,7 @@ def needs_members(request: Request) -> bool:
     problem, rough = request.problem, request.problem.scaled.rough_terms
     rough += ["normalize"] * bool(problem.normalize)
     if not problem.ranges or not (rough or request.asked["update"] == "energy"):
-        return isinstance(request.module, Members)
+        return False
     if chosen := request.chosen:
         raise InputError(
             f"a family with {(*rough, 'the energy update')[0]} is solved member by member, each "
@@ -52,8 +52,6 @@ def suits_members(request: Request) -> bool:
 
 def by_members(request: Request, trials: Trials, solver: Solver) -> tuple[Recipe, float]:
     """Solve members until the goal is met or the time is up. Returns about the error too."""
-    if request.module is not None:
-        raise InputError("a family of members cannot be trained further; solve it again")
     started, count = time.perf_counter(), expected_members(request.problem)
     model, accuracy = _search(request, trials, solver, count)
     # Where the members' own errors ended the search, fewer and better ones fill the time.

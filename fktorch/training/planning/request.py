@@ -5,7 +5,8 @@ from typing import Any
 
 from torch import nn
 
-from fktorch.errors import check_choice, check_count, check_positive
+from fktorch.errors import InputError, check_choice, check_count, check_positive
+from fktorch.models.model import declared
 from fktorch.models.registry import MODELS
 from fktorch.problems.normalize import check_has_solution
 from fktorch.problems.problem import Problem, check_is_problem
@@ -39,6 +40,7 @@ class Request:
         # A copy, since the model may be that of an earlier solution.
         self.module = copy.deepcopy(model) if isinstance(model, nn.Module) else None
         if self.module is not None:
+            _check_trainable(self.module)
             check_model(self.module, problem)
             model = type(model).__name__
         elif model is not None:
@@ -68,3 +70,13 @@ class Request:
         """The arguments given that fix the model or the stepper."""
         names = [name for name in ("model", "degree", "stepper") if self.asked[name] is not None]
         return names + ["exits"] * bool(self.limits["exits"])
+
+
+def _check_trainable(module: nn.Module) -> None:
+    """One that carries its own error is finished, and would come back as it is for any problem."""
+    model = declared(module)
+    if model.accuracy is not None or model.second_fit() is not None:
+        raise InputError(
+            "polytopes, a family's members and modes cannot be trained further; "
+            "leave out the model, and solve the problem afresh"
+        )

@@ -20,7 +20,7 @@ from fktorch.training.updates.least_squares import LeastSquares, OneStepGaussNew
 from fktorch.training.updates.mode import PrincipalMode
 from fktorch.training.updates.newton import LinearGaussNewton
 from fktorch.training.updates.piecewise import PiecewiseGaussNewton
-from fktorch.training.updates.trained import Trained
+from fktorch.training.updates.trained import TrainedMembers, TrainedMode
 from fktorch.training.updates.update import Update
 
 
@@ -40,6 +40,11 @@ UPDATES: dict[str, Callable[..., Update]] = {
     "gauss-newton": _gauss_newton,
     "energy": Energy,
 }
+#: For a model that a plan has finished, by the update that its recipe names.
+_TRAINED: dict[str, Callable[..., Update]] = {
+    "members": TrainedMembers,
+    "gauss-newton": TrainedMode,
+}
 
 
 def make_update(given: Any, value: Value, scaled: ScaledProblem) -> Update:
@@ -50,7 +55,9 @@ def make_update(given: Any, value: Value, scaled: ScaledProblem) -> Update:
         given = "least-squares" if declared(value.model).bases else "soap"
         given = "energy" if isinstance(value.model, Polytopes) else given
     if declared(value.model).accuracy is not None:
-        update: Update = Trained(value, scaled)
+        if given not in _TRAINED:
+            raise InputError("a family's members and modes cannot be trained further")
+        update = _TRAINED[given](value, scaled)
     elif isinstance(given, GeometricDescent):
         update = PaperDescent(value, scaled, given)
     elif callable(given):

@@ -1,4 +1,4 @@
-"""The update of a model that the plan has trained in runs of its own."""
+"""The updates of models that the plan has trained in runs of its own."""
 
 from typing import Any
 
@@ -8,10 +8,18 @@ from fktorch.walks.transition import Transition
 
 
 class Trained(Update):
-    """As for the members of a family, this run is left to log, judge and save the result."""
+    """It changes nothing: this run is left to log, judge and save the result."""
 
-    label, lockstep = "each member's own", True
+    lockstep = True
     model: Any
 
     def step(self, batch: Transition, budget: Budget, optimizer: Any) -> None:
         self.loss = self.model.accuracy.error**2
+
+
+class TrainedMembers(Trained):
+    label = "each member's own"
+
+
+class TrainedMode(Trained):
+    label = "Gauss-Newton"
