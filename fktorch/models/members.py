@@ -68,9 +68,11 @@ class Members(Float64Model):
 
     def at_places(self, state: Tensor) -> Callable[[Tensor], Tensor]:
         each = self.each(state)
-        return lambda states: (self.weights(states.flatten(0, 1)).view(-1, *each.shape) * each).sum(
-            2
-        )
+
+        def values(states: Tensor) -> Tensor:
+            return (self.weights(states.flatten(0, 1)).view(-1, *each.shape) * each).sum(2)
+
+        return values
 
     def each(self, state: Tensor) -> Tensor:
         """[B, M] the members' values at these places and times."""

@@ -12,7 +12,7 @@ from fktorch.geometry.registry import build_domain
 from fktorch.geometry.sheets import sheets_of
 from fktorch.models.mlp import MLP
 from fktorch.models.model import Accuracy, Float64Model
-from fktorch.models.tangents import LayerTangent, Tangent
+from fktorch.models.tangents import LayerTangent, StateCache, Tangent
 from fktorch.problems.frame import Frame
 
 #: Above this dimension, products of two coordinates are too many.
@@ -55,13 +55,9 @@ class Mode(Float64Model):
         self.sheets = sheets_of(self.domain, frame.low, frame.high)
         self.accuracy = Accuracy(*accuracy) if accuracy else None
         self.network = MLP(frame, 16, 2, gated=False, activation="tanh", seed=seed).double()
-        for name, share in {
-            "middle": 0,
-            "deviation": 1,
-            "extent": 1,
-            "limit": 1,
-            "stiffness": 0,
-        }.items():
+        # Placeholders, for `standardise` or a checkpoint to fill in.
+        shares = {"middle": 0, "deviation": 1, "extent": 1, "limit": 1, "stiffness": 0}
+        for name, share in shares.items():
             self.register_buffer(name, share * frame.reach)
         self.coefficients = nn.Parameter(0 * self.terms(frame.reach[None])[0])
         #: The eigenvalue, per `dwell_time`.
@@ -106,7 +102,8 @@ class Mode(Float64Model):
     def terms(self, state: Tensor) -> Tensor:
         """[B, n] 1, a quadratic, and bounded functions of each coordinate."""
         z, y = self._coordinates(state)
-        share = ((state - self.middle) / (self.limit) * (self.stiffness > 0)).square()
+        # z / (1 + s¹⁶)^(1/16), with s the share of `limit`, levels off smoothly there.
+        share = ((state - self.middle) / self.limit * (self.stiffness > 0)).square()
         z = z / (1 + share.square().square().square()).sqrt().sqrt().sqrt().sqrt()
         rows, degree = [torch.ones_like(y), y], max(2, min(12, 120 // self.frame.dim))
         for _ in range(1, degree):
@@ -173,7 +170,7 @@ class _Tangent(Tangent):
         super().__init__(model)
         self._network = LayerTangent(model.network)
         self._sizes = [len(self._network.get()), len(model.coefficients), 1]
-        self._seen: list[tuple[Tensor, tuple[Tensor, Tensor]]] = []
+        self._cache = StateCache()
 
     def get(self) -> Tensor:
         return torch.cat([self._network.get(), self.model.coefficients.data, self.model.rate.data])
@@ -186,23 +183,17 @@ class _Tangent(Tangent):
 
     def values(self, theta: Tensor, states: Tensor) -> Tensor:
         weights, coefficients, rate = theta.split(self._sizes)
-        terms, gaussian = self._fixed(states)
+        terms, gaussian = self._cache.get(states, self._fixed)
         logarithms = self._network.values(weights, states) + terms @ coefficients + gaussian
         return torch.cat([logarithms, rate.expand(len(states), 1)], 1)
 
     def jacobian(self, theta: Tensor, states: Tensor, factors: Tensor, out: Tensor) -> None:
         (network, terms, rate), own = out.split(self._sizes, 1), factors[:, :-1].contiguous()
         self._network.jacobian(theta[: self._sizes[0]], states, own, network)
-        terms.copy_((own[:, None] @ self._fixed(states)[0])[:, 0])
+        terms.copy_((own[:, None] @ self._cache.get(states, self._fixed)[0])[:, 0])
         rate.copy_(factors[:, -1:])
 
     def _fixed(self, states: Tensor) -> tuple[Tensor, Tensor]:
-        """The terms and the Gaussian. A step asks for its two kinds of rows several times."""
-        if not any(seen is states for seen, _ in self._seen):
-            flat, shape = states.flatten(0, 1), states.shape[:2]
-            found = (
-                self.model.terms(flat).unflatten(0, shape),
-                self.model.gaussian(flat).view(shape),
-            )
-            self._seen = [*self._seen[-1:], (states, found)]
-        return next(found for seen, found in self._seen if seen is states)
+        """[B, K, n] the terms and [B, K] the Gaussian, on which no weight has an effect."""
+        flat, shape = states.flatten(0, 1), states.shape[:2]
+        return self.model.terms(flat).unflatten(0, shape), self.model.gaussian(flat).view(shape)

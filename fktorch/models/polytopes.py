@@ -152,18 +152,15 @@ class Polytopes(Float64Model):
         """[P, n] at a time from 0 to 1."""
         if time is None or not len(self.history.knots):
             return self.coefficients.detach()
-        return (
-            self.history.at(self.history.amplitudes, self.center.new_tensor([time]))[0]
-            @ self.history.modes
-        )
+        amplitudes = self.history.at(self.history.amplitudes, self.center.new_tensor([time]))
+        return amplitudes[0] @ self.history.modes
 
     def _within(self, x: Tensor, time: Tensor | None) -> Tensor:
         solid, history = self._solid_at(x.detach()), self.history
         cell = self._cell_at(x.detach(), solid)
         if history.knots.shape[0]:
-            coefficients = (history.at(history.amplitudes, time)[:, None] @ history.modes[cell])[
-                :, 0
-            ]
+            amplitudes = history.at(history.amplitudes, time)
+            coefficients = (amplitudes[:, None] @ history.modes[cell])[:, 0]
         else:
             coefficients = self.coefficients[cell]
         values = (self.features(x[:, None], cell)[:, 0] * coefficients).sum(1)

@@ -1,6 +1,7 @@
 """A model as a function of one vector of weights, with its Jacobian in them."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -9,6 +10,20 @@ from torch.func import functional_call, grad, vmap
 
 #: States in a block, so that a layer's values stay in the cache.
 _BLOCK = 4096
+
+
+class StateCache:
+    """Values for the last two tensors of states, as a step asks often for its two kinds of rows."""
+
+    def __init__(self) -> None:
+        self._entries: list[tuple[Tensor, Any]] = []
+
+    def get(self, states: Tensor, compute: Callable[[Tensor], Any]) -> Any:
+        for seen, found in self._entries:
+            if seen is states:
+                return found
+        self._entries = [*self._entries[-1:], (states, found := compute(states))]
+        return found
 
 
 class Tangent:
@@ -71,7 +86,7 @@ class LayerTangent(Tangent):
     def __init__(self, model: Any) -> None:
         super().__init__(model)
         self._width = int(model.output[0, :-1].count_nonzero()) or model.width
-        self._seen: list[tuple[Tensor, list[Tensor]]] = []
+        self._cache = StateCache()
 
     @property
     def size(self) -> int:
@@ -93,12 +108,13 @@ class LayerTangent(Tangent):
 
     def values(self, theta: Tensor, states: Tensor) -> Tensor:
         layers = self._layers(theta)
-        outputs = [self.model.run(inputs, layers) for inputs in self._inputs(states)]
+        blocks = self._cache.get(states, self._inputs)
+        outputs = [self.model.run(inputs, layers) for inputs in blocks]
         return torch.cat(outputs).view(states.shape[:2])
 
     def jacobian(self, theta: Tensor, states: Tensor, factors: Tensor, out: Tensor) -> None:
         layers, size = self._layers(theta), max(1, _BLOCK // states.shape[1])
-        parts = self._inputs(states), factors.split(size), out.split(size)
+        parts = self._cache.get(states, self._inputs), factors.split(size), out.split(size)
         for inputs, factor, rows in zip(*parts, strict=True):
             tape: list[tuple[Tensor, Tensor]] = []
             with torch.enable_grad():
@@ -112,14 +128,9 @@ class LayerTangent(Tangent):
                 block[..., -1] = slope.sum(2).T
 
     def _inputs(self, states: Tensor) -> list[Tensor]:
-        """In blocks of whole rows. A step asks for its two kinds of rows several times."""
-        if not any(seen is states for seen, _ in self._seen):
-            parts = states.split(max(1, _BLOCK // states.shape[1]))
-            self._seen = [
-                *self._seen[-1:],
-                (states, [self.model.inputs(p.flatten(0, 1)) for p in parts]),
-            ]
-        return next(inputs for seen, inputs in self._seen if seen is states)
+        """The network's inputs, in blocks of whole rows."""
+        parts = states.split(max(1, _BLOCK // states.shape[1]))
+        return [self.model.inputs(part.flatten(0, 1)) for part in parts]
 
     def _blocks(self) -> list[tuple[Tensor, tuple[Tensor, Tensor]]]:
         """Each layer, with the index of its rows and columns that are awake."""

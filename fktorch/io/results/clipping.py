@@ -26,12 +26,10 @@ def aligned(view: View, grid: Grid) -> Grid:
         for axis, own in enumerate(ticks):
             size = float(own[-1] - own[0])
             places = point[normal[:, axis].abs() > 1 - 1e-12, axis]
-            _, group, counts = (
-                (places / size * 1e7).round().unique(return_inverse=True, return_counts=True)
-            )
-            places = places.new_zeros(len(counts)).index_put((group,), places)[
-                counts > _FLAT * len(x)
-            ]
+            rounded = (places / size * 1e7).round()
+            _, group, counts = rounded.unique(return_inverse=True, return_counts=True)
+            planes = places.new_zeros(len(counts)).index_put((group,), places)
+            places = planes[counts > _FLAT * len(x)]
             places = places[(places > own[0] + 1e-6 * size) & (places < own[-1] - 1e-6 * size)]
             if len(places):
                 near = (own[:, None] - places).abs().amin(1) < 0.3 * size / len(own)

@@ -21,7 +21,7 @@ def newton(
 ) -> tuple[int, bool]:
     """Step until little is gained. Returns the steps, and whether it got stuck.
 
-    That is, whether the linearised equation promises a far better fit than any step can reach.
+    It is stuck if the linearised equation promises a far better fit than any step can reach.
     """
     for steps in range(1, most + 1):
         lap = time.perf_counter()

@@ -18,7 +18,7 @@ from fktorch.samplers.cells import CellSites, Sites, joined
 _MIDDLE = 0.4931
 _SMALLEST = 1e-7
 #: The survey's time knots in a cell, which hold about half a period of a wave.
-KNOTS = 14
+_KNOTS = 14
 
 
 class Cutter:
@@ -37,24 +37,7 @@ class Cutter:
         `misfits` [k, C] are by several measures, which count alike. Says whether any was halved.
         """
         self.most, count = most, len(self.partition)
-        half, width = self.partition.reach, len(self.scaled.frame.reach)
-        indices = half.new_tensor(model.indices)
-        top = indices.sum(1) >= model.degree - 1
-        shares = (indices[top] / indices[top].sum(1, keepdim=True)) ** 2
-        rough = (
-            model.coefficients.detach()[:, : len(top)][:, top].square() @ shares
-        ).sqrt() + 1e-300
-        rough = half if model.poles is not None else rough  # Multipoles blur the terms' meaning.
-        axes = (rough >= 0.3 * rough.amax(1, keepdim=True)) & (half > _SMALLEST)
-        # Beside a slanting wall, a polynomial's terms say little, and thin cells hold slivers.
-        walls = self._known.take(
-            self._known.normal.any(1) & (self._known.normal.abs().amax(1) < 0.999)
-        )
-        space = self.scaled.frame.position(half)
-        longest = space >= 0.6 * space.amax(1, keepdim=True)
-        cut = walls.cell.unique()
-        axes[cut, : self.scaled.dim] = (longest & axes[:, : self.scaled.dim].any(1, True))[cut]
-
+        width, axes = len(self.scaled.frame.reach), self._rough_axes(model)
         shares = misfits * axes.any(1)
         shares, order = (shares / shares.sum(1, True)).nan_to_num(0).mean(0).sort(descending=True)
         # Most of the misfit (Dörfler, 1996), and some of the next, or rounds would be too many.
@@ -68,6 +51,24 @@ class Cutter:
             self._split(cells, self._across(cells, torch.full_like(cells, axis)))
         self._follow_problem(axes.any(1)[self.parents].nonzero()[:, 0])
         return len(self.partition) > count
+
+    def _rough_axes(self, model: Pieces) -> Tensor:
+        """[C, D] the axes along which each cell's terms of the top two degrees are large."""
+        half = self.partition.reach
+        indices = half.new_tensor(model.indices)
+        top = indices.sum(1) >= model.degree - 1
+        shares = (indices[top] / indices[top].sum(1, keepdim=True)) ** 2
+        squares = model.coefficients.detach()[:, : len(top)][:, top].square()
+        # Multipoles blur the terms' meaning.
+        rough = half if model.poles is not None else (squares @ shares).sqrt() + 1e-300
+        axes = (rough >= 0.3 * rough.amax(1, keepdim=True)) & (half > _SMALLEST)
+        # Beside a slanting wall, a polynomial's terms say little, and thin cells hold slivers.
+        normal = self._known.normal
+        cut = self._known.cell[normal.any(1) & (normal.abs().amax(1) < 0.999)].unique()
+        space = self.scaled.frame.position(half)
+        longest = space >= 0.6 * space.amax(1, keepdim=True)
+        axes[cut, : self.scaled.dim] = (longest & axes[:, : self.scaled.dim].any(1, True))[cut]
+        return axes
 
     def _follow_problem(self, cells: Tensor) -> None:
         """Cut these cells, and their parts, until none of the rules asks for more."""
@@ -172,7 +173,7 @@ class Cutter:
         if self.scaled.timed:
             ends = torch.searchsorted(survey.time_knots, boxes[:, :, -1].contiguous())
             even = 64 * half[:, -1]  # those that are there whatever the data do
-            excess[:, -1] = excess[:, -1].maximum((ends.diff()[:, 0] - even) / KNOTS)
+            excess[:, -1] = excess[:, -1].maximum((ends.diff()[:, 0] - even) / _KNOTS)
         worst, axis = (excess * (half > _SMALLEST)).max(1)
         return self._across(cells, axis) * (worst > 1)[:, None]
 

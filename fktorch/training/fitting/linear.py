@@ -7,11 +7,13 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
+from torch import nn
 
 from fktorch.errors import TrainingError
 from fktorch.estimators.residuals import Residuals
 from fktorch.models.value import Value
 from fktorch.problems.problem import Problem
+from fktorch.problems.scaled import ScaledProblem
 from fktorch.problems.scales import telling_size, value_scale
 from fktorch.training.budget import Budget
 from fktorch.training.fitting.recipe import Recipe
@@ -45,6 +47,12 @@ def linear_recipe(problem: Problem, stepper: Stepper, model: Any) -> Recipe:
     return replace(recipe, update="gauss-newton", steps=12)
 
 
+@torch.no_grad()
+def misfit_scale(scaled: ScaledProblem, model: nn.Module) -> float:
+    """The size to which a linear model's TD errors are relative."""
+    return telling_size(scaled, float(model(scaled.probes[:512]).square().mean().sqrt()))
+
+
 def fit_linear(problem: Problem, recipe: Recipe, seed: int, deadline: float) -> Fit:
     """Newton's method on one batch; one step solves a linear equation."""
     started = time.perf_counter()
@@ -59,9 +67,7 @@ def fit_linear(problem: Problem, recipe: Recipe, seed: int, deadline: float) -> 
             break
         before = update.loss
     errors = update.errors(Residuals.of_kinds(problem.scaled, next(batches)))
-    with torch.no_grad():
-        size = float(recipe.model(problem.scaled.probes[:512]).square().mean().sqrt())
-    size = telling_size(problem.scaled, size)
+    size = misfit_scale(problem.scaled, recipe.model)
     misfit = float(errors.square().mean().sqrt().nan_to_num(math.inf, math.inf)) / size
     # For a nonlinear equation the run goes on from these coefficients, so one step is enough.
     return Fit(replace(recipe, steps=1), misfit, time.perf_counter() - started)

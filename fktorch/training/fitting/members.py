@@ -80,6 +80,7 @@ class MemberSearch:
         return True
 
     def estimate(self) -> Accuracy:
+        """From the members' own errors, the last ones' surpluses, and the misses of the checks."""
         (own, most), count = self._own(), len(self._poles)
         ends = {lower for degrees in self._open() for lower in _lower(degrees)}
         # An end that has a successor along the same axis is no end of that axis.
@@ -108,6 +109,7 @@ class MemberSearch:
         return Members(self.frame, *parts, self._poles, accuracy)
 
     def _misses(self) -> list[float]:
+        """The interpolant's relative error at each of the checks."""
         return [self._miss(*check) / self.size for check in self._checks]
 
     def _nodes(self) -> Tensor:
@@ -203,8 +205,9 @@ def _pole(problem: Problem, name: str) -> float | None:
 
 
 def _doubt(solution: Solution) -> str | None:
-    unmeasured = solution.summary["estimated_error"] is None
-    return solution.summary.get("estimate_doubt") or "it has no estimate" * unmeasured
+    if doubt := solution.summary.get("estimate_doubt"):
+        return doubt
+    return "it has no estimate" if solution.summary["estimated_error"] is None else None
 
 
 def _node(degrees: Degrees) -> list[float]:
@@ -212,6 +215,7 @@ def _node(degrees: Degrees) -> list[float]:
 
 
 def _lower(degrees: Degrees) -> list[Degrees]:
+    """Its backward neighbours: those with one degree less along one axis."""
     return [(*degrees[:a], n - 1, *degrees[a + 1 :]) for a, n in enumerate(degrees) if n]
 
 

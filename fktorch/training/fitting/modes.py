@@ -42,7 +42,7 @@ class ModeSearch(PolytopeSearch):
         super().__init__(problem, most, 2 * count)
 
     def fit(self) -> Disagreement:
-        """That of the mode which is worst."""
+        """Fit the modes, and return the largest disagreement of one with its rival."""
         self.solve(form := self._weak_form(self.model))
         gaps = [disagreement(self.scaled, pair.model) for pair in self.found]
         worst = max(gaps, key=lambda gap: gap.absolute)

@@ -34,7 +34,7 @@ class PolytopeSearch:
     degrees = (6, 5, 3)
 
     def __init__(self, problem: Problem, most: int, least: int = 0) -> None:
-        """At first there are at `least` so many, and at `most` about so many to follow walls."""
+        """It starts with at `least` so many polytopes, and up to about `most` to follow walls."""
         self.scaled, whole = problem.scaled, Dissection.whole(body_of(problem.scaled))
         self.cells = first_cuts(whole, max(least, 2 ** (problem.dim + 1)), most)
         self._started, self._allowed = time.perf_counter(), 3e-3 * value_scale(self.scaled)[1]

@@ -2,6 +2,7 @@
 
 import math
 import time
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -49,6 +50,9 @@ _RIVAL = 3e-5
 #: The share of the time in which pieces, and a network, each show what they can do.
 _SCOUTING = 0.15
 
+#: The best linear fit, if there is one, and about what its relative error is.
+Candidate = tuple[Recipe | None, float]
+
 
 def default_limits(request: Request) -> dict[str, Any]:
     hard = request.problem.ranges or request.problem.obstacle
@@ -84,28 +88,34 @@ def choose_recipe(request: Request, trials: Trials, solver: Solver) -> Recipe:
 
 def _solid(request: Request, trials: Trials) -> Recipe:
     """One polynomial where u is smooth enough for that, and else polytopes."""
-    scaled, recipe, error = request.problem.scaled, None, math.inf
-    if starts_smooth(scaled) and insulation(scaled) == 1:
-        trials.hurried = not scaled.equation.normalize
-        if not trials.hurried:
-            trials.deadline = trials.started + 0.35 * trials.seconds
-        recipe, error = _one_polynomial(request, trials, None, fine_detail(scaled))
-    if recipe and error <= max(trials.tol or 0, _FLOOR):
-        return recipe
-    polytopes, found = by_energy(request, trials)
-    return recipe if recipe and error < found / 2 else polytopes
+    scaled, polytopes = request.problem.scaled, partial(by_energy, request, trials)
+    if not (starts_smooth(scaled) and insulation(scaled) == 1):
+        return polytopes()[0]
+    if scaled.equation.normalize:
+        trials.deadline = trials.started + 0.35 * trials.seconds
+    else:
+        trials.hurried = True
+    return _polynomial_or(polytopes, request, trials)
 
 
 def _family(request: Request, trials: Trials, solver: Solver) -> Recipe:
     """One polynomial where u is smooth enough for that, and else members."""
-    scaled, recipe, error = request.problem.scaled, None, math.inf
-    if not starts_sharp(scaled):
-        trials.hurried, trials.deadline = True, trials.started + 0.15 * trials.seconds
-        recipe, error = _one_polynomial(request, trials, None, fine_detail(scaled))
+    members = partial(by_members, request, trials, solver)
+    if starts_sharp(request.problem.scaled):
+        return members()[0]
+    trials.hurried, trials.deadline = True, trials.started + 0.15 * trials.seconds
+    return _polynomial_or(members, request, trials)
+
+
+def _polynomial_or(
+    fit_other: Callable[[], tuple[Recipe, float]], request: Request, trials: Trials
+) -> Recipe:
+    """One polynomial, if it ends the search or has less than half the error of the other fit."""
+    recipe, error = _one_polynomial(request, trials, None, fine_detail(request.problem.scaled))
     if recipe and error <= max(trials.tol or 0, _FLOOR):
         return recipe
-    members, found = by_members(request, trials, solver)
-    return recipe if recipe and error < found / 2 else members
+    other, its_error = fit_other()
+    return recipe if recipe and error < its_error / 2 else other
 
 
 def _takes_cubature(request: Request) -> bool:
@@ -157,13 +167,11 @@ def _on_walks(request: Request, trials: Trials, kind: str | None, model: Any) ->
 
 
 def _without_noise(request: Request, trials: Trials, kind: str | None, model: Any) -> Recipe:
-    """The best of the linear fits if a network is unlikely to beat it, and else that network."""
-    problem, scaled = request.problem, request.problem.scaled
-    cubature = request.stepper or Cubature()
+    """On cubature steps: one polynomial if that is good enough, and else pieces or a network."""
+    problem, cubature = request.problem, request.stepper or Cubature()
     if model is not None:
         return _given_model(request, cubature, model)
-    piecewise = kind is None and has_pieces(scaled) and type(cubature) is Cubature
-    detail = fine_detail(scaled) if piecewise else None
+    detail = fine_detail(problem.scaled) if _takes_pieces(request, kind) else None
     if detail and _suits_poles(request):
         trials.deadline = trials.started + 0.3 * trials.seconds
     recipe, error = _one_polynomial(request, trials, kind, detail)
@@ -173,30 +181,48 @@ def _without_noise(request: Request, trials: Trials, kind: str | None, model: An
     enough = 1e-4 if _suits_poles(request) and _has_corners(problem) else _FLOOR
     if recipe and error <= max(trials.tol or 0, enough):
         return recipe
+    return _pieces_or_network(request, trials, kind, detail, (recipe, error))
 
+
+def _takes_pieces(request: Request, kind: str | None) -> bool:
+    plain = request.stepper is None or type(request.stepper) is Cubature
+    return kind is None and has_pieces(request.problem.scaled) and plain
+
+
+def _pieces_or_network(
+    request: Request, trials: Trials, kind: str | None, detail: str | None, polynomial: Candidate
+) -> Recipe:
+    """Pieces where they start well or a network could not be trusted, and else a contest."""
+    scaled, search = request.problem.scaled, None
     defaulted = not (kind or request.stepper or request.asked["update"])
     trapped = defaulted and is_metastable(scaled)
     rough = defaulted and not starts_smooth(scaled)
-    search = None
-    if piecewise and (detail or trapped or has_few_inputs(scaled)):
+    if _takes_pieces(request, kind) and (detail or trapped or has_few_inputs(scaled)):
         share = (time.perf_counter() - trials.started) / trials.seconds + _SCOUTING
         search = cubature_trials.pieces(trials, min(share, 0.8))
         # A network's error could not be measured well enough for a contest.
         detail = detail or fragility(scaled)
         on_a_line = len(scaled.frame.reach) == 1
         if detail or trapped or on_a_line or search.error < (2e-2 if rough else _RIVAL):
-            return _finished(trials, search, recipe, error).because(detail or "")
+            return _finished(trials, search, polynomial).because(detail or "")
     if trapped:
         reason = "walkers are trapped for long, so a small residual would prove little"
         return _on_walks(request, trials, None, None).because(reason)
+    return _contest(request, trials, polynomial, search)
 
+
+def _contest(
+    request: Request, trials: Trials, polynomial: Candidate, search: PieceSearch | None
+) -> Recipe:
+    """A network, unless its short trial shows that it would not overtake the linear fits."""
+    problem, cubature, (recipe, error) = request.problem, request.stepper or Cubature(), polynomial
     network = network_by_cubature(problem, cubature, small_network(problem, trials))
-    if search or (recipe and error < _hopeless(scaled)):
+    if search or (recipe and error < _hopeless(problem.scaled)):
         start = cubature_trials.fit_network(trials, network, 150, _SCOUTING)
         lost = f"a network's trial had an error of {start:.1e}" * math.isfinite(start)
         # The rest of the run would gain about a digit on this start.
         if search and not start / 10 < search.error:
-            return _finished(trials, search, recipe, error).because(lost)
+            return _finished(trials, search, polynomial).because(lost)
         if recipe and error < start / 10:
             return recipe.because(lost)
     return network.because(_lost(min(error, search.error if search else math.inf)))
@@ -215,7 +241,7 @@ def _given_model(request: Request, cubature: Stepper, model: Any) -> Recipe:
 
 def _one_polynomial(
     request: Request, trials: Trials, kind: str | None, detail: str | None
-) -> tuple[Recipe | None, float]:
+) -> Candidate:
     """The best Chebyshev model, and its error. Even samples would hide a miss of fine `detail`."""
     problem, scaled, spheres = request.problem, request.problem.scaled, _spheres(request)
     if kind == "mlp" or (detail and not _suits_poles(request)):
@@ -241,12 +267,13 @@ def _one_polynomial(
     return recipe, error
 
 
-def _finished(trials: Trials, search: PieceSearch, other: Recipe | None, error: float) -> Recipe:
-    """Pieces, given the rest of the time, unless the `other` fit is still better."""
+def _finished(trials: Trials, search: PieceSearch, polynomial: Candidate) -> Recipe:
+    """Pieces, given the rest of the time, unless the `polynomial` is still better."""
+    recipe, error = polynomial
     cubature_trials.pieces(trials, 1, search)
     # Behind a high barrier, pieces that have not converged may have missed all of u.
     lost = search.error > 1e-5 and is_metastable(trials.problem.scaled)
-    return other if other and error < (0.1 if lost else search.error) else search.fit.recipe
+    return recipe if recipe and error < (0.1 if lost else search.error) else search.fit.recipe
 
 
 def _spheres(request: Request) -> Stepper | None:
@@ -264,9 +291,7 @@ def _hopeless(scaled: ScaledProblem) -> float:
     return 2e-2 if has_few_inputs(scaled) else 3e-4
 
 
-def _sphere_trials(
-    trials: Trials, stepper: Stepper, kind: str | None
-) -> tuple[Recipe | None, float]:
+def _sphere_trials(trials: Trials, stepper: Stepper, kind: str | None) -> Candidate:
     """Only fits with no noise make trials quick and telling."""
     problem = trials.problem
     if kind == "mlp" or least_noisy(stepper, problem.dim, 12).exact_degree() < 2:

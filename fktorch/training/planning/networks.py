@@ -110,6 +110,5 @@ def _elasticity(scaled: ScaledProblem, axis: int, zero: float) -> float:
 
     if not inside.any():
         return 0.0
-    return float((deviation(nearer) / deviation(state)).log().nan_to_num(0).median()) / math.log(
-        0.99
-    )
+    change = (deviation(nearer) / deviation(state)).log().nan_to_num(0)
+    return float(change.median()) / math.log(0.99)

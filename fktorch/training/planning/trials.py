@@ -17,8 +17,8 @@ from fktorch.models.chebyshev import Chebyshev, count_terms
 from fktorch.models.value import Value
 from fktorch.problems.detail import takes_poles
 from fktorch.problems.problem import Problem
-from fktorch.problems.scales import telling_size
 from fktorch.randomness import make_generator
+from fktorch.training.fitting.linear import misfit_scale
 from fktorch.training.fitting.recipe import Recipe
 from fktorch.training.planning.refinement import PoleLayout
 from fktorch.walks.stepper import Stepper
@@ -37,7 +37,13 @@ RecipeFor = Callable[[Chebyshev], Recipe]
 
 
 class _Trial:
-    """The fit that a recipe's run would make."""
+    """The fit that a recipe's run would make.
+
+    Attributes, after `check`:
+        misfit: What that returned.
+        walls, wall_errors: [N, d] the batch's states on walls, and [N] their TD errors.
+        rough: Whether the misfit is large, and mostly on the walls.
+    """
 
     def __init__(self, trials: "Trials", recipe: Recipe) -> None:
         self.model: Any = recipe.model
@@ -62,9 +68,7 @@ class _Trial:
         walls = ~batch.inside
         self.walls, self.wall_errors = batch.state[walls], errors[walls]
         self._inside = rows[~walls][:, [*range(len(self.model.indices)), -1]]
-        with torch.no_grad():
-            size = float(self.model(self.problem.scaled.probes[:512]).square().mean().sqrt())
-        size = telling_size(self.problem.scaled, size)
+        size = misfit_scale(self.problem.scaled, self.model)
         misfit = float(errors.square().mean().sqrt()) / size
         if not self.singular:
             misfit = max(misfit, self._miss_between_points() / size)
@@ -113,7 +117,7 @@ class Trials:
         self.deadline = self.started + _SHARE * self.seconds
         degrees = _DEGREES.get(problem.dim, (2, 3))
         self.degrees = [n for n in degrees if count_terms(problem.dim, n) <= _MOST_TERMS]
-        #: Whether polynomials must gain fast to go on, as polytopes wait to take over.
+        #: Whether polynomials must gain fast to go on, as polytopes or members wait to take over.
         self.hurried = False
         #: The size and the score of each fit.
         self.log: list[dict[str, float]] = []

@@ -34,6 +34,7 @@ def find_window(problem: Problem, count: int, seed: int, deadline: float) -> tup
     Past the `deadline`, the fits are coarser still.
     """
     window = Box(*_first_window(problem))
+    # [2, d] the low and high faces that are the window's own, and no wall of the domain.
     sides = torch.stack([problem.domain.low, problem.domain.high]).isinf()
     kept = _marks(problem, (window.low + window.high) / 2)
     for _ in range(_MOST_WINDOWS):
@@ -54,9 +55,9 @@ def find_window(problem: Problem, count: int, seed: int, deadline: float) -> tup
         if (spare.sum(0) > 0.6 * width).any():
             window = _grown(window, -spare)
             continue
-        window = _grown(
-            window, ((0.15 + 0.4 * (rims > _FAINT)) * width * sides).where(spare == 0, -spare)
-        )
+        # One last step, outwards wherever no length is to spare, needs no check.
+        outwards = (0.15 + 0.4 * (rims > _FAINT)) * width * sides
+        window = _grown(window, outwards.where(spare == 0, -spare))
         faint = max(_FAINT, float(rims.max()) / 5)
         return window, faint * _diffusivity(cut, x[:256]) / float(_RIM * window.size().min()) ** 2
     raise InputError(

@@ -35,15 +35,12 @@ class LinearGaussNewton(Update):
         rows = torch.cat([torch.cat([self._jacobian(g) for g in groups]), -errors[:, None]], 1)
         if parallel.world_size() > 1:
             rows = torch.cat(parallel.gather(torch.linalg.qr(rows, mode="r").R.cpu())).to(rows)
-        self.loss = float(parallel.total(errors.square().mean())) / parallel.world_size()
+        self.loss = _mean_square(errors)
         self.check_finite(budget)
         step = ridge_solve(rows[:, :-1], rows[:, -1])
         for halvings in range(12):
             coefficients.copy_(start + step / 2**halvings)
-            loss = (
-                float(parallel.total(self.errors(groups).square().mean())) / parallel.world_size()
-            )
-            if loss < self.loss:
+            if (loss := _mean_square(self.errors(groups))) < self.loss:
                 self.loss = loss
                 return
         coefficients.copy_(start)
@@ -64,3 +61,8 @@ class LinearGaussNewton(Update):
         return torch.cat(
             [torch.cat([b.mean(*block) for b in self.model.bases], 1) for block in blocks]
         )
+
+
+def _mean_square(errors: Tensor) -> float:
+    """Over all the ranks."""
+    return float(parallel.total(errors.square().mean())) / parallel.world_size()
