@@ -146,7 +146,9 @@ def test_values_on_walls_that_are_flush_with_cuts():
     torch.testing.assert_close(solution(x), x[:, 0].sin() * (-x[:, 2]).exp(), rtol=0, atol=4e-3)
 
 
-def test_a_run_in_time_with_callables_is_saved_resumed_and_exported(tmp_path):
+def test_a_run_in_time_with_callables_is_saved_resumed_and_exported(tmp_path, monkeypatch):
+    # Walks through materials would take longer than all the rest, just for a logged curve.
+    monkeypatch.setattr("fktorch.training.validation.monte_carlo_reference", lambda *_: None)
     core = fk.Sdf(lambda x: (x - 0.5).abs()[:, 0] - 0.2, [0], [1])
     problem = fk.Problem(
         LINE,

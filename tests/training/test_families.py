@@ -213,7 +213,8 @@ def test_set_changes_a_files_parameters(fktorch, tmp_path):
     assert fktorch("train", path, "--out", tmp_path / "run", *flags, *short).code == 0
     assert fk.load(tmp_path / "run")([0.5, 2]) == pytest.approx(5.5)
     (tmp_path / "x.csv").write_text("0.5,2")
-    found = fktorch("estimate", path, tmp_path / "x.csv", "--control", tmp_path / "run", *flags)
+    flags += "--control", tmp_path / "run", "--walks", 100
+    found = fktorch("estimate", path, tmp_path / "x.csv", *flags)
     assert found.header == ["x1", "q", "u", "stderr"] and found.table[0, 2] == pytest.approx(5.5)
 
 
@@ -246,9 +247,10 @@ def test_leja_nodes_keep_interpolation_stable():
         assert np.abs(cardinal).sum(1).max() < count
 
 
+@pytest.mark.filterwarnings("ignore:there is no estimated error.*skipped")
 def test_a_surface_of_barrier_options():
     problem = fk.load_problem(PROBLEMS / "call-family.yaml")
-    solution = fk.solve(problem, update="gauss-newton", steps=40, estimate_seconds=1)
+    solution = fk.solve(problem, update="gauss-newton", steps=40, estimate_seconds=0)
     points = problem.scaled.frame.to_user(problem.scaled.support.sample(999, torch.Generator()))
     exact = down_and_out(*points.T)
     assert (solution(points) - exact).norm() < 0.01 * exact.norm()

@@ -15,7 +15,9 @@ from fktorch.randomness import make_generator, normal
 from fktorch.training.updates.damped import DampedSystem
 from tests.training.runs import POINTS, QUIET
 
-pytestmark = pytest.mark.filterwarnings("ignore:::lightning")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:::lightning", "ignore:there is no estimated error.*skipped"
+)
 PROBLEMS = Path(__file__).parents[2] / "experiments" / "problems"
 CUBIC, DISK = fk.load_problem(PROBLEMS / "cubic-2d.yaml"), fk.load_problem("disk-smooth")
 #: So long that no trial is cut short, however slow the machine.
@@ -112,7 +114,8 @@ def test_a_stalled_network_grows():
     problem = fk.Problem(fk.Box([0], [1]), "-400 * sin(20 * x)", 0)
     model = fk.MLP(problem, 2, 1, activation="tanh")
     model.narrow(1)
-    assert fk.solve(problem, model=model, update="gauss-newton", steps=150).model.output[0, 1] != 0
+    solution = fk.solve(problem, model=model, update="gauss-newton", steps=150, estimate_seconds=0)
+    assert solution.model.output[0, 1] != 0
 
 
 def test_a_run_stops_when_it_gains_no_more_and_stays_finished(tmp_path):
@@ -125,7 +128,7 @@ def test_a_run_stops_when_it_gains_no_more_and_stays_finished(tmp_path):
 
 def test_random_features_fit_and_are_saved(tmp_path):
     model = fk.Chebyshev(CUBIC, 1, features=fk.RandomFeatures(CUBIC, 200, seed=1))
-    solution = fk.solve(CUBIC, model=model, update="gauss-newton", out=tmp_path)
+    solution = fk.solve(CUBIC, model=model, update="gauss-newton", out=tmp_path, estimate_seconds=0)
     assert solution.summary["error"] < 1e-7
     assert fk.load(tmp_path)([0.3, 0.4]) == solution([0.3, 0.4])
 
@@ -199,5 +202,6 @@ def test_a_steady_unbounded_problem_takes_cubature_only_with_a_warning():
 
 
 def test_asking_for_it_keeps_the_digits_of_singular_features():
-    summary = fk.solve(fk.load_problem("disk-dirichlet"), update="gauss-newton", steps=1).summary
+    problem = fk.load_problem("disk-dirichlet")
+    summary = fk.solve(problem, update="gauss-newton", steps=1, estimate_seconds=0).summary
     assert summary["choices"]["update"] == "Gauss-Newton" and summary["error"] < 1e-7

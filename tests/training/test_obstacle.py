@@ -96,10 +96,11 @@ def test_an_obstacle_above_the_data_is_warned_of():
         fk.Problem(LINE, 0, 0, obstacle="x")
 
 
+@pytest.mark.filterwarnings("ignore:there is no estimated error.*skipped")
 def test_an_american_put():
     assert american(36, 40, 0.06, 0, 0.2, 1, -1, 1000) == pytest.approx(4.48668, abs=5e-4)
     problem = fk.load_problem(PROBLEMS / "american-put.yaml")
-    solution = fk.solve(problem, update="gauss-newton", steps=70, estimate_seconds=1)
+    solution = fk.solve(problem, update="gauss-newton", steps=70, estimate_seconds=0)
     assert solution([[36, 1], [30, 1]]).numpy() == pytest.approx(np.array([4.48668, 10]), rel=0.01)
 
 

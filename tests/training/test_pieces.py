@@ -10,10 +10,12 @@ import fktorch as fk
 from fktorch.estimators.sparse_least_squares import SparseRows, solve_sparse
 from fktorch.geometry.partition import Partition
 
+pytestmark = pytest.mark.filterwarnings("ignore:there is no estimated error.*skipped")
 LINE, SQUARE, DISK = fk.Box([0], [1]), fk.Box(0, 1, dim=2), fk.Ball([0, 0], 1)
 INSULATED = {"flux": 0}
 #: Without a time limit the fits do not depend on the machine's speed.
 UNTIMED = {"update": "gauss-newton", "steps": 1}
+UNJUDGED = UNTIMED | {"estimate_seconds": 0}
 
 
 def rooms():
@@ -93,13 +95,12 @@ def test_the_answer_is_right_and_its_interval_covers_the_error(name):
 
 def test_a_small_source_is_felt_far_away():
     problem = fk.Problem(DISK, "-where(norm(X - [0.5, 0]) < 1e-3, 1e6 / pi, 0)", 0)
-    assert fk.solve(problem, **UNTIMED)([-0.5, 0]).item() == pytest.approx(0.0355144, rel=3e-3)
+    assert fk.solve(problem, **UNJUDGED)([-0.5, 0]).item() == pytest.approx(0.0355144, rel=3e-3)
 
 
 def test_a_small_patch_in_3d_is_felt_beside_it():
     problem = fk.Problem(fk.Ball([0, 0, 0], 1), 0, "z > cos(0.02)")
-    with warnings.catch_warnings(action="ignore"):
-        solution = fk.solve(problem, **UNTIMED, estimate_seconds=0)
+    solution = fk.solve(problem, **UNJUDGED)
     # Poisson's integral over the cap, on the axis.
     r, gap = 0.94, math.sqrt(1 + 0.94**2 - 2 * 0.94 * math.cos(0.02))
     u = (1 - r**2) / (2 * r) * (1 / (1 - r) - 1 / gap)
@@ -111,7 +112,7 @@ def test_a_long_cooled_fin_is_not_mistaken_for_its_base():
     fin = fk.Problem(fk.Box([0, 0], [100, 1]), 0, walls)
     with pytest.warns(fk.AccuracyWarning, match="poor"):
         fk.solve(fin, degree=1, **UNTIMED)
-    assert fk.solve(fin, **UNTIMED)([100, 0.5]).item() == pytest.approx(26.33, rel=2e-3)
+    assert fk.solve(fin, **UNJUDGED)([100, 0.5]).item() == pytest.approx(26.33, rel=2e-3)
 
 
 def test_a_rare_escape():
@@ -130,14 +131,13 @@ def test_a_barrier_beyond_rounding_is_warned_of():
 
 def test_a_piecewise_model_can_be_trained_again():
     problem = PROBLEMS["layer"]()
-    again = fk.solve(problem, model=fk.solve(problem, **UNTIMED).model, steps=1)
+    again = fk.solve(problem, model=fk.solve(problem, **UNJUDGED).model, steps=1)
     assert again.summary["error"] < 1e-6
 
 
 def test_bratus_problem_ends_at_its_fold():
-    assert fk.solve(fk.Problem(LINE, "-3*exp(u)", 0), **UNTIMED)([0.5]).item() == pytest.approx(
-        0.6401467
-    )
+    solution = fk.solve(fk.Problem(LINE, "-3*exp(u)", 0), **UNJUDGED)
+    assert solution([0.5]).item() == pytest.approx(0.6401467)
     with pytest.raises(fk.TrainingError, match=r"no solution.* 87\.[78]%"):
         fk.solve(fk.Problem(LINE, "-4*exp(u)", 0), **UNTIMED)
     with pytest.warns(fk.AccuracyWarning, match="no solution"):
@@ -168,7 +168,7 @@ def test_pieces_are_saved_resumed_and_exported(tmp_path):
 
 def test_pieces_serve_as_a_control():
     problem = PROBLEMS["pulse"]()
-    control = fk.solve(problem, **UNTIMED)
+    control = fk.solve(problem, **UNJUDGED)
     found = fk.monte_carlo(problem, [0.5, 6.3], 20, control=control, stepper=fk.Euler(0.05))
     assert found.mean.item() == pytest.approx(1, abs=1e-4)
 

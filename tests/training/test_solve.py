@@ -19,7 +19,14 @@ from tests.training.runs import QUIET
 
 PROBLEMS = Path(__file__).parents[2] / "experiments" / "problems"
 DISK = fk.load_problem("disk-poisson")
-pytestmark = pytest.mark.filterwarnings("ignore:::lightning")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:::lightning", "ignore:there is no estimated error.*skipped"
+)
+
+
+def unjudged(problem, **options):
+    """A solution without its error estimate."""
+    return fk.solve(problem, estimate_seconds=0, **options)
 
 
 def fit(module, data, **options):
@@ -39,7 +46,7 @@ def test_defaults_reach_rounding_on_smooth_problems(name):
 @pytest.mark.parametrize(("model", "steps", "error"), [("chebyshev", 1, 1e-8), ("mlp", 400, 6e-3)])
 def test_units_and_offsets_make_no_difference(center, radius, level, model, steps, error):
     ball = fk.Ball(center, radius, dim=3)
-    solution = fk.solve(fk.Problem(ball, -6 / radius**2, level), model=model, steps=steps)
+    solution = unjudged(fk.Problem(ball, -6 / radius**2, level), model=model, steps=steps)
     point = [center + 0.5 * radius, center, center]
     assert float(solution(point)) - level == pytest.approx(0.75, abs=error)
     assert float(solution.gradient(point)[0, 0]) * radius == pytest.approx(-1, abs=3 * error)
@@ -57,7 +64,7 @@ def test_the_default_moves_to_a_network_where_polynomials_fail():
 
 def test_a_network_with_waves_resolves_a_thin_shape_and_is_saved_whole(tmp_path):
     strip = fk.Polygon([[0, 0], [20, 0], [20, 1], [0, 1]])
-    solution = fk.solve(fk.Problem(strip, -1, 0), model="mlp", steps=700)
+    solution = unjudged(fk.Problem(strip, -1, 0), model="mlp", steps=700)
     points = [[10, 0.5], [0.5, 0.5]]
     assert solution(points).tolist() == pytest.approx([0.125, 0.09823], rel=0.02)
     solution.save(tmp_path / "strip.ckpt")
@@ -66,7 +73,7 @@ def test_a_network_with_waves_resolves_a_thin_shape_and_is_saved_whole(tmp_path)
 
 def test_exact_never_reaches_training():
     def trained(exact):
-        return fk.solve(fk.Problem(DISK.domain, "x", "y", exact=exact), steps=1)([0.2, 0.3])
+        return unjudged(fk.Problem(DISK.domain, "x", "y", exact=exact), steps=1)([0.2, 0.3])
 
     assert trained(None) == trained("100 * x")
 
@@ -93,12 +100,12 @@ def test_heat_conduction_in_si_units():
 
 
 def test_a_drift_on_a_line():
-    solution = fk.solve(fk.load_problem(PROBLEMS / "double-well.yaml"), steps=150)
+    solution = unjudged(fk.load_problem(PROBLEMS / "double-well.yaml"), steps=150)
     assert solution([-0.5, -0.25]).tolist() == pytest.approx([0.0706108, 0.2180749], abs=0.003)
 
 
 def test_an_option_and_its_delta():
-    solution = fk.solve(fk.load_problem(PROBLEMS / "down-and-out-call.yaml"), steps=1200)
+    solution = unjudged(fk.load_problem(PROBLEMS / "down-and-out-call.yaml"), steps=1200)
     assert float(solution([100, 0.5])) == pytest.approx(6.7924, rel=0.008)
     assert float(solution.gradient([100, 0.5])) == pytest.approx(0.7508, rel=0.015)
     with pytest.warns(fk.AccuracyWarning, match="outside the problem's region"):
