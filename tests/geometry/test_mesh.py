@@ -9,7 +9,7 @@ from hypothesis import given, settings, strategies as st
 from scipy.spatial import ConvexHull
 from scipy.spatial.transform import Rotation
 
-from fktorch.errors import InputError
+from fktorch.errors import AccuracyWarning, InputError
 from fktorch.geometry.box import Box
 from fktorch.geometry.mesh.domain import MAX_FACES, Mesh
 from fktorch.geometry.registry import build_domain
@@ -60,6 +60,7 @@ def defects():
     }
 
 
+@pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("name", defects())
 def test_a_cube_with_harmless_defects_is_the_box(name):
     mesh = Mesh(*defects()[name])
@@ -128,7 +129,8 @@ def test_slivers_beyond_float32():
 
 def test_cavities_islands_and_bodies_that_share_a_vertex():
     boxes = [(0, 1), (0.1, 0.9), (0.3, 0.6), (1, 1.4)]
-    mesh = Mesh(*join(*[cube(*box) for box in boxes]))
+    with pytest.warns(AccuracyWarning, match="cavities of 1 inner piece that a slicer would fill"):
+        mesh = Mesh(*join(*[cube(*box) for box in boxes]))
     x = torch.from_numpy(np.random.default_rng(0).uniform(-0.2, 1.5, (4000, 3)))
     each = torch.stack([Box(*box, dim=3).distance(x) for box in boxes])
     assert torch.allclose(mesh.distance(x), each.abs().amin(0) * each.sign().prod(0))
@@ -138,24 +140,19 @@ def refused():
     v, f = cube()
     dented = v.copy()
     dented[7] = [0.3, 0.4, -0.5]
-    turned = Rotation.from_rotvec([0.3, 0.5, 0.7]).apply(v - 0.5) + 0.9
-    crossing = r"crosses or touches itself at \d+ edges?, one at \("
+    ball = trimesh.creation.icosphere(3)
+    crossing = r"crosses or touches itself at \d+ faces?, .* one at \(.*no clear inside"
     return {
         "triangle missing": ((v, f[1:]), r"3 open edges, one at \(0, "),
         "one triangle twice": ((v, [[0, 1, 2], [2, 1, 0]]), "3 open edges"),
-        "inner wall": (join((v, f), cube([1, 0, 0], [2, 1, 1])), "more than two faces meet at"),
         "vertex pushed through": ((dented, f), crossing),
-        "overlap": (join((v, f), (turned, f)), crossing),
-        "overlap along diagonals": (join((v, f), cube(0.5, 1.5)), crossing),
-        "overlap in shared planes": (join((v, f), cube([0.5, 0, 0], [1.5, 1, 1])), crossing),
-        "standing on": (join((v, f), cube([0.1, 0.6, 1], [0.2, 0.7, 2])), crossing),
-        "cavity at the wall": (join((v, f), cube([0.1, 0.6, 0], [0.2, 0.7, 0.5])), crossing),
+        "half a ball": ((ball.vertices, ball.faces[ball.triangles_center[:, 2] > 0]), "too large"),
         "flat": (
             (
                 [[0, 0, 0], [1, 0, 0], [1, 1, 0], [0, 1, 0]],
                 [[0, 1, 2], [0, 2, 3], [1, 0, 3], [1, 3, 2]],
             ),
-            crossing,
+            "no volume",
         ),
         "a point": ((v * 0, f), "zero area"),
         "index": ((v, f + 1), "numbered from 0 to 7"),

@@ -2,19 +2,19 @@
 
 import copy
 import math
+import warnings
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Generator, Tensor
 
-from fktorch.errors import InputError
+from fktorch.errors import AccuracyWarning, InputError
 from fktorch.geometry.domain import Domain, Projection
-from fktorch.geometry.mesh.crossings import check_crossings
-from fktorch.geometry.mesh.mending import Defect, close, orient
+from fktorch.geometry.mesh.mending import areas, compact
 from fktorch.geometry.mesh.sampling import Sampler
-from fktorch.geometry.mesh.surface import Surface, face_vectors, norm
-from fktorch.geometry.vectors import as_typed, format_point
+from fktorch.geometry.mesh.solid import Solid, mend, restore
+from fktorch.geometry.vectors import as_typed
 
 MAX_FACES = 2_000_000
 
@@ -22,27 +22,32 @@ MAX_FACES = 2_000_000
 class Mesh(Domain):
     """The solid inside a closed surface: `vertices` [V, 3] and `faces` [F, 3] that index them.
 
-    A closed piece within another is a cavity. Orientation, repeated vertices and faces, and faces
-    of zero area are mended; a surface that is open or crosses itself is refused. Queries run on
-    the CPU, whatever the device of the points, and carry no gradient.
+    A closed piece within another is a cavity. Bodies that touch or overlap are joined, and cracks
+    and small holes closed, with a warning. A surface with no clear inside is refused. Queries run
+    on the CPU, whatever the device of the points, and carry no gradient.
     """
 
     rounding = 1e-6
 
     def __init__(self, vertices: Any, faces: Any) -> None:
-        vertices, faces = _compact(*_checked(vertices, faces))
-        low, high = vertices.min(0), vertices.max(0)
+        solid = mend(*compact(*_checked(vertices, faces)))
+        if solid.notes:
+            message = f"the mesh was mended: {'; '.join(solid.notes)}"
+            warnings.warn(message, AccuracyWarning, stacklevel=2)
+        self._take(solid)
+
+    @classmethod
+    def rebuilt(cls, vertices: Any, faces: Any) -> "Mesh":
+        """From the arrays of a mesh or a polyhedron, which are closed and oriented already."""
+        mesh = cls.__new__(cls)
+        mesh._take(restore(*compact(*_checked(vertices, faces))))
+        return mesh
+
+    def _take(self, solid: Solid) -> None:
         # The surface is kept in the coordinates (x - center) / scale, whatever the user's units.
-        self._center, self._scale = low / 2 + high / 2, float((high - low).max()) or 1.0
-        try:
-            vertices, faces = _compact(vertices, close(self._inward(vertices), faces))
-            faces, piece = orient(self._inward(vertices), faces)
-            self._surface = Surface(self._inward(vertices), faces)
-            check_crossings(self._surface)
-        except Defect as defect:
-            place = format_point(self._outward(defect.place))
-            raise InputError(defect.message.format(place)) from None
-        self._sampler = Sampler(self._surface, piece)
+        self._center, self._scale, self._surface = solid.center, solid.scale, solid.surface
+        self._sampler = Sampler(self._surface, solid.piece)
+        vertices, faces = solid.vertices, solid.surface.faces
         self.vertices, self.faces = torch.from_numpy(vertices), torch.from_numpy(faces)
         self.low, self.high = self.vertices.amin(0), self.vertices.amax(0)
         if np.array_equal(narrow := vertices.clip(-1e38, 1e38).astype(np.float32), vertices):
@@ -68,7 +73,7 @@ class Mesh(Domain):
         return self._outward(self._sampler.boundary(count, generator, True)).to(generator.device)
 
     def log_area(self) -> float:
-        return math.log(norm(face_vectors(self.vertices.numpy(), self.faces.numpy())).sum() / 2)
+        return math.log(areas(self.vertices.numpy(), self.faces.numpy()).sum())
 
     def rescaled(self, center: Tensor, scale: float) -> "Mesh":
         mesh = copy.copy(self)  # Shares the tree.
@@ -122,10 +127,3 @@ def _rows(name: str, value: Any) -> np.ndarray:
     if array.dtype.kind not in "fiu" or array.ndim != 2 or array.shape[1] != 3 or not len(array):
         raise InputError(f"a mesh's {name} must be one or more rows of three numbers")
     return array.astype(np.float64, copy=False) if name == "vertices" else array
-
-
-def _compact(vertices: np.ndarray, faces: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The same faces, without the vertices that none of them uses."""
-    used = np.zeros(len(vertices), dtype=bool)
-    used[faces] = True
-    return vertices[used], (used.cumsum() - 1)[faces]

@@ -1,33 +1,16 @@
-"""Mend the harmless defects of a triangle surface of about unit size, and orient it."""
+"""Mend the harmless defects of a triangle surface of about unit size."""
 
 from itertools import chain
 
 import numpy as np
 
-from fktorch.errors import counted
 from fktorch.geometry.extra import require
-from fktorch.geometry.mesh.surface import (
-    Surface,
-    chunks,
-    dot,
-    edge_ends,
-    edge_keys,
-    face_vectors,
-    norm,
-    twin_edges,
-)
+from fktorch.geometry.mesh.surface import chunks, dot, edge_ends, edge_keys, face_vectors, norm
 
 #: Lengths below this, relative to the mesh, are rounding: most files and the tree hold float32.
 TOLERANCE = 2e-7
 _MAX_SPLIT_ROUNDS = 32
 _MAX_PAIRS = 5_000_000
-
-
-class Defect(Exception):
-    """Why a surface bounds no solid. `{}` in the message stands for the place [3]."""
-
-    def __init__(self, message: str, place: np.ndarray) -> None:
-        self.message, self.place = message, place
 
 
 def components(count: int, a: np.ndarray, b: np.ndarray) -> np.ndarray:
@@ -53,36 +36,57 @@ def weld(points: np.ndarray, tolerance: float = TOLERANCE) -> np.ndarray:
     return result
 
 
-def close(vertices: np.ndarray, faces: np.ndarray) -> np.ndarray:
-    """Faces [F, 3] of the same surface, none flat or repeated, and two along every edge."""
-    faces = weld(vertices)[faces]
-    faces = _distinct(faces[~_flat(vertices, faces)])
-    if not len(faces):
-        raise Defect("every face has zero area, as at {}; export a solid", vertices[0])
+def tidy(
+    vertices: np.ndarray, faces: np.ndarray, reach: float = TOLERANCE
+) -> tuple[np.ndarray, np.ndarray]:
+    """Faces [F, 3] of the same surface, none flat or repeated, and the faces [3F] at each edge.
+
+    A face is split where the end of one open edge lies within `reach` of another.
+    """
     for remaining in range(_MAX_SPLIT_ROUNDS, -1, -1):
-        _, edges, uses = np.unique(edge_keys(faces), return_index=True, return_counts=True)
-        split = _split_at_junctions(vertices, faces, edges[uses == 1]) if remaining else None
+        faces = _distinct(faces[~flat(vertices, faces)])
+        uses = edge_uses(faces)
+        edges = np.flatnonzero(uses == 1)
+        edges = edges[np.argsort(edge_keys(faces)[edges])]
+        split = _split_at_junctions(vertices, faces, edges, reach) if remaining else None
         if split is None:
             break
-        faces = _distinct(split[~_flat(vertices, split)])
-    for wrong, message in (
-        (uses == 1, "the surface is not closed: it has #, one at {}; fill the holes"),
-        (uses > 2, "more than two faces meet at #, one at {}; join the parts into one solid"),
-    ):
-        if wrong.any():
-            count = counted(wrong.sum(), "open edge" if uses[wrong][0] == 1 else "edge")
-            ends = [end[edges[wrong][0]] for end in edge_ends(faces)]
-            raise Defect(message.replace("#", count), vertices[ends].mean(0))
-    return faces
+        faces = split
+    return faces, uses
 
 
-def _flat(vertices: np.ndarray, faces: np.ndarray) -> np.ndarray:
-    flat = np.empty(len(faces), dtype=bool)
+def edge_uses(faces: np.ndarray) -> np.ndarray:
+    """[3F] how many faces lie along each edge."""
+    _, which, uses = np.unique(edge_keys(faces), return_inverse=True, return_counts=True)
+    return uses[which]
+
+
+def is_closed(faces: np.ndarray) -> bool:
+    """Whether as many faces run along each edge one way as the other."""
+    tail, head = edge_ends(faces)
+    which = np.unique(edge_keys(faces), return_inverse=True)[1]
+    return not np.bincount(which, np.sign(head - tail)).any()
+
+
+def compact(vertices: np.ndarray, faces: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The same faces, without the vertices that none of them uses."""
+    used = np.zeros(len(vertices), dtype=bool)
+    used[faces] = True
+    return vertices[used], (used.cumsum() - 1)[faces]
+
+
+def areas(vertices: np.ndarray, faces: np.ndarray) -> np.ndarray:
+    return norm(face_vectors(vertices, faces)) / 2
+
+
+def flat(vertices: np.ndarray, faces: np.ndarray) -> np.ndarray:
+    """[F] whether each face is too narrow to have a normal."""
+    narrow = np.empty(len(faces), dtype=bool)
     for part in chunks(len(faces)):
         corners = vertices[faces[part]]
         longest = norm(corners - corners[:, [1, 2, 0]]).max(1)
-        flat[part] = norm(face_vectors(vertices, faces[part])) <= TOLERANCE / 2 * longest
-    return flat
+        narrow[part] = norm(face_vectors(vertices, faces[part])) <= TOLERANCE / 2 * longest
+    return narrow
 
 
 def _distinct(faces: np.ndarray) -> np.ndarray:
@@ -92,7 +96,7 @@ def _distinct(faces: np.ndarray) -> np.ndarray:
 
 
 def _split_at_junctions(
-    vertices: np.ndarray, faces: np.ndarray, edges: np.ndarray
+    vertices: np.ndarray, faces: np.ndarray, edges: np.ndarray, reach: float
 ) -> np.ndarray | None:
     """Split faces where a vertex lies on one of the open `edges`; None if none does.
 
@@ -113,7 +117,9 @@ def _split_at_junctions(
     offset, side = vertices[vertex] - start[row], side[row]
     along = dot(offset, side) / dot(side, side)
     own = (faces[edges[row] // 3] == vertex[:, None]).any(1)
-    on = np.flatnonzero(~own & (norm(offset - along[:, None] * side) <= TOLERANCE))
+    # A crack is narrow beside its length, and a vertex near the edge's end belongs to that end.
+    reaches = np.clip(np.minimum(along, 1 - along) * norm(side) / 20, TOLERANCE, reach)
+    on = np.flatnonzero(~own & (norm(offset - along[:, None] * side) <= reaches))
     if not len(on):
         return None
     # One split a face in each round, nearest the middle of the edge so that few rounds are needed.
@@ -123,53 +129,3 @@ def _split_at_junctions(
     faces, halves = faces.copy(), faces[face]
     faces[face, corner] = halves[np.arange(len(on)), (corner + 1) % 3] = vertex[on]
     return np.concatenate([faces, halves])
-
-
-def orient(vertices: np.ndarray, faces: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The faces turned to look out of the solid, and the connected piece [F] of each."""
-    count, twin = len(faces), twin_edges(faces)
-    edge = np.flatnonzero(np.arange(len(twin)) < twin)
-    a, b = edge // 3, twin[edge] // 3
-    clash = faces.ravel()[edge] == faces.ravel()[twin[edge]]
-    # Link the sides of neighbouring faces: f is the front of face f, and count + f its back.
-    links = np.r_[a, a + count], np.r_[b + count * clash, b + count * ~clash]
-    front, back = components(2 * count, *links).reshape(2, -1)
-    if (front == back).any():
-        raise Defect(
-            f"the surface crosses itself: a piece of {(front == back).sum()} faces at {{}} has "
-            "only one side; repair it in a mesh editor",
-            vertices[faces[(front == back).argmax(), 0]],
-        )
-    _, first, piece = np.unique(np.minimum(front, back), return_index=True, return_inverse=True)
-    faces = _turned(faces, front > back)
-    arm = vertices[faces[:, 0]] - vertices[faces[first, 0]][piece]
-    volume = np.bincount(piece, dot(arm, face_vectors(vertices, faces)))
-    faces = _turned(faces, volume[piece] < 0)
-    if len(first) > 1:
-        faces = _turned(faces, _depth(vertices, faces, piece)[piece] % 2 == 1)
-    return faces, piece
-
-
-def _turned(faces: np.ndarray, turn: np.ndarray) -> np.ndarray:
-    return np.where(turn[:, None], faces[:, ::-1], faces)
-
-
-def _depth(vertices: np.ndarray, faces: np.ndarray, piece: np.ndarray) -> np.ndarray:
-    """[P] how many other pieces enclose each piece. Those at an odd depth bound cavities."""
-    faces = faces[np.argsort(piece, kind="stable")]
-    bounds = np.r_[0, np.bincount(piece).cumsum()]
-    corners = vertices[faces.ravel()]
-    low, high = (f.reduceat(corners, 3 * bounds[:-1]) for f in (np.minimum, np.maximum))
-    probes = vertices[faces[bounds[:-1]]].mean(1)
-    tree = require("scipy.spatial").cKDTree(probes)
-    depth = np.zeros(len(probes), dtype=np.int64)
-    middle, reach = (low + high) / 2, (high - low).max(1) / 2
-    crowded = tree.query_ball_point(middle, reach + TOLERANCE, p=np.inf, return_length=True) > 1
-    for outer in np.flatnonzero(crowded):
-        near = np.array(tree.query_ball_point(middle[outer], reach[outer], p=np.inf), dtype=int)
-        within = ((low[near] >= low[outer]) & (high[near] <= high[outer])).all(1)
-        near = near[within & (near != outer)]
-        if len(near):
-            used, own = np.unique(faces[bounds[outer] : bounds[outer + 1]], return_inverse=True)
-            depth[near] += Surface(vertices[used], own.reshape(-1, 3)).closest(probes[near]) < 0
-    return depth

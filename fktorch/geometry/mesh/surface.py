@@ -10,6 +10,7 @@ from collections.abc import Iterator
 from functools import cached_property
 from typing import Any
 
+import manifold3d
 import numpy as np
 
 from fktorch.geometry.extra import require
@@ -21,6 +22,8 @@ _CHUNK = 2**15
 _FEW = 48
 _MAX_MOVES = 256
 _NOISE = 1e-13
+# Closer than this, a point keeps its face's normal, whichever side the winding number says.
+_ON_SURFACE = 1e-9
 
 
 def dot(a: np.ndarray, b: np.ndarray) -> np.ndarray:
@@ -64,11 +67,29 @@ def chunks(count: int) -> Iterator[slice]:
     return (slice(start, start + _CHUNK) for start in range(0, count, _CHUNK))
 
 
-class Surface:
-    """`vertices` [V, 3] and `faces` [F, 3], closed and with normals that point outwards."""
+def polyhedron(vertices: np.ndarray, faces: np.ndarray) -> Any:
+    """A closed and oriented surface as a solid of manifold3d."""
+    arrays = np.array(vertices, np.float64, order="C"), np.array(faces, np.uint64, order="C")
+    return manifold3d.Manifold(manifold3d.Mesh64(*arrays))
 
-    def __init__(self, vertices: np.ndarray, faces: np.ndarray) -> None:
-        self.vertices, self.faces = vertices, faces
+
+def indexed(solid: Any) -> tuple[np.ndarray, np.ndarray]:
+    """The inverse of `polyhedron`."""
+    mesh = solid.to_mesh64()
+    vertices = np.array(mesh.vert_properties, np.float64).reshape(-1, 3)
+    return vertices, np.array(mesh.tri_verts, np.int64).reshape(-1, 3)
+
+
+class Surface:
+    """`vertices` [V, 3] and `faces` [F, 3], closed and with normals that point outwards.
+
+    Attributes:
+        touches: Whether it touches or crosses itself. The nearest face then does not tell inside
+            from outside, so the winding number does.
+    """
+
+    def __init__(self, vertices: np.ndarray, faces: np.ndarray, touches: bool = False) -> None:
+        self.vertices, self.faces, self.touches = vertices, faces, touches
         self.tail, self.head = edge_ends(faces)
         self.twin = twin_edges(faces)
         self.low, self.high = vertices.min(0), vertices.max(0)
@@ -79,12 +100,14 @@ class Surface:
             planes[:, 3, :3] = unit(face_vectors(vertices, faces[part]))
             planes[:, :3, :3] = unit(np.cross(planes[:, 3:, :3], corners[:, [1, 2, 0]] - corners))
             planes[:, :, 3] = -dot(planes[:, :, :3], corners[:, [0, 1, 2, 0]])
+            # Every point lies beside a face that has no area.
+            planes[~planes[:, 3].any(1), :3, 3] = -1
         self._by_tail = np.argsort(self.tail)
         self._degree = np.bincount(self.tail, minlength=len(vertices))
         self._first = self._degree.cumsum() - self._degree
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Surface, (self.vertices, self.faces)  # The tree does not pickle.
+        return Surface, (self.vertices, self.faces, self.touches)  # The tree does not pickle.
 
     def normal(self, face: np.ndarray) -> np.ndarray:
         return self._planes[face, 3, :3]
@@ -125,6 +148,14 @@ class Surface:
         face = _faces_of(hits)
         rays = np.flatnonzero(face >= 0)
         return rays, face[rays], np.array([hits[ray].d for ray in rays.tolist()]) / _ZOOM
+
+    def encloses(self, x: np.ndarray) -> np.ndarray:
+        """[N] whether the surface winds around each point."""
+        return np.array(self._polyhedron.winding_number(np.ascontiguousarray(x)), dtype=int) > 0
+
+    @cached_property
+    def _polyhedron(self) -> Any:
+        return polyhedron(self.vertices, self.faces)
 
     @cached_property
     def _tree(self) -> Any:
@@ -171,10 +202,13 @@ class Surface:
                 break
             rows, points, face = rows[moving], points[moving], face[moving]
         # From far away float32 cannot tell the near side of a thin part from the far side.
-        far = np.flatnonzero(distance < -1)
-        distance[far] *= -1
+        wrong = distance < -1
+        if self.touches:
+            rows = np.flatnonzero(np.abs(distance) > _ON_SURFACE)
+            wrong[rows] = self.encloses(x[rows]) != (distance[rows] < 0)
+        distance[wrong] *= -1
         if normals is not None:
-            normals[far] *= -1
+            normals[wrong] *= -1
 
     def _heights(self, x: np.ndarray, face: np.ndarray) -> np.ndarray:
         planes = self._planes.take(face, 0)

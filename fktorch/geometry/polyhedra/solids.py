@@ -17,6 +17,7 @@ from fktorch.geometry.csg.domain import Union
 from fktorch.geometry.csg.tree import Combination
 from fktorch.geometry.domain import Domain
 from fktorch.geometry.mesh.domain import Mesh
+from fktorch.geometry.mesh.surface import indexed, polyhedron
 from fktorch.geometry.planar.polygon import Polygon
 from fktorch.geometry.polyhedra.marching import intervals, march
 from fktorch.geometry.polyhedra.simplices import area_vectors
@@ -209,19 +210,17 @@ def as_domain(corners: Tensor, center: Tensor, scale: float) -> Domain:
         return Union(*(Box(low, high) for low, high in ends))
     vertices, facets = points.flatten(0, 1).unique(dim=0, return_inverse=True)
     if dim == 3:
-        return Mesh(vertices, facets.view(-1, 3))
+        return Mesh.rebuilt(vertices, facets.view(-1, 3))
     return Polygon.from_loops([vertices[loop] for loop in _loops(facets.view(-1, 2))])
 
 
 def _indexed(solid: Any) -> tuple[Tensor, Tensor]:
-    mesh = solid.to_mesh64()
-    vertices = np.array(mesh.vert_properties, np.float64).reshape(-1, 3)
-    return torch.from_numpy(vertices), torch.from_numpy(np.array(mesh.tri_verts, np.int64))
+    vertices, faces = indexed(solid)
+    return torch.from_numpy(vertices), torch.from_numpy(faces)
 
 
 def _polyhedron(vertices: Tensor, faces: Tensor) -> Any:
-    arrays = vertices.contiguous().numpy(), np.ascontiguousarray(faces.numpy(), np.uint64)
-    solid = manifold3d.Manifold(manifold3d.Mesh64(*arrays))
+    solid = polyhedron(vertices.numpy(), faces.numpy())
     if solid.is_empty():
         raise InputError(f"the surface bounds no solid that can be cut up ({solid.status().name})")
     return solid
