@@ -62,7 +62,7 @@ CALLS = [
     "eigen(problem, count=None, *, seconds=None, seed=0, verbose=False)",
     "export(solution, path, resolution=None)",
     "load(path, *, model=None, features=(), domain=None)",
-    "load_geometry(path, feature=None)",
+    "load_geometry(path, feature=None, *, rule=None)",
     "load_problem(path_or_name)",
     "monte_carlo(problem, points, walks=10000, *, stepper=None, control=None, seed=0, "
     "max_steps=200000, check_bias=True, progress=False, distributed=False, gradient=False)",

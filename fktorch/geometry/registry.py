@@ -25,7 +25,7 @@ _KINDS: dict[str, Callable[..., Domain]] = {
     "shell": Shell,
     "box": Box,
     "space": Space,
-    "mesh": Mesh.rebuilt,
+    "mesh": lambda vertices, faces: Mesh.quietly(vertices, faces, mended=True),
     "polygon": Polygon,
     "loops": Polygon.from_loops,
     "sdf": _sdf,

@@ -1,3 +1,4 @@
+import itertools
 import json
 import math
 import struct
@@ -8,7 +9,7 @@ import torch
 import trimesh
 from hypothesis import given, settings, strategies as st
 
-from fktorch.errors import InputError
+from fktorch.errors import AccuracyWarning, InputError
 from fktorch.geometry.box import Box
 from fktorch.io.geometry.file import load_geometry
 
@@ -32,10 +33,10 @@ ELL_FACES += [[0, 1, 2, 3, 4, 5], [6, 7, 8, 9, 10, 11]]
 def load(tmp_path_factory):
     folder = tmp_path_factory.mktemp("geometry")
 
-    def load(name, data, feature=None):
+    def load(name, data, feature=None, **options):
         data = json.dumps(data) if isinstance(data, dict) else data
         (folder / name).write_bytes(data.encode() if isinstance(data, str) else data)
-        return load_geometry(folder / name, feature)
+        return load_geometry(folder / name, feature, **options)
 
     return load
 
@@ -60,6 +61,8 @@ def ell_ply(kind):
 MESHES = {
     "binary.STL": STL,
     "padded.stl": STL + b"\0\0",
+    "uncounted.stl": STL[:80] + bytes(4) + STL[84:],
+    "continued.obj": CUBE.export(file_type="obj").replace("\nf 2 ", "\nusemtl C:\\\nf 2\\\n "),
     "ascii.stl": ASCII_STL,
     "windows.stl": "\ufeff" + ASCII_STL.upper().replace("\n", "\r\n"),
     "normals.Obj": CUBE.export(file_type="obj", include_normals=True),
@@ -76,6 +79,31 @@ OUTLINES = {
         "properties": None,
         "geometry": {"type": "MultiPolygon", "coordinates": [[SQUARE, HOLE]]},
     },
+    "labelled.geojson": {
+        "type": "FeatureCollection",
+        "features": [
+            {"type": "Feature", "geometry": None},
+            {"type": "Feature", "geometry": {"type": "LineString", "coordinates": HOLE[:-1]}},
+            {
+                "type": "Feature",
+                "geometry": {
+                    "type": "GeometryCollection",
+                    "geometries": [
+                        {"type": "Point", "coordinates": [0, 0]},
+                        {"type": "polygon", "coordinates": [SQUARE, HOLE]},
+                    ],
+                },
+            },
+        ],
+    },
+    "neighbours.json": {
+        "type": "MultiPolygon",
+        "coordinates": [
+            [[[0, 0], [3, 0], [3, 1], [0, 1]]],
+            [[[0, 1], [1, 1], [1, 2], [2, 2], [2, 0.5], [3, 0.5], [3, 3], [0, 3]]],
+        ],
+    },
+    "flat.obj": "".join(f"v {x} {y} 7\n" for x, y in SQUARE + HOLE) + "f 1 5 4 2 1 7 10 9 8 7",
     "path.SVG": svg('<path d="M0,0h3v3H0zm1 1 1 0 0 1-1 0Z"/>'),
     "lines.svg": svg(
         '<rect width="100%" height="100%"/><polyline points="0,0 3,0 3,3"/><text>A</text>'
@@ -105,6 +133,28 @@ def test_faces_that_are_not_convex(load):
         distance = load(name, data).distance(SPACE)
         assert torch.equal(distance < 0, expected < 0)
         assert torch.allclose(distance.clamp_min(0), expected.clamp_min(0))
+
+
+@pytest.mark.parametrize("axes", itertools.permutations(range(3)))
+def test_a_face_may_run_to_its_hole_and_back(load, axes):
+    rings = np.array([[0, 0], [3, 0], [3, 3], [0, 3], [1, 1], [1, 2], [2, 2], [2, 1]])
+    points = np.block([[rings, np.zeros((8, 1))], [rings, np.ones((8, 1))]])
+    keyhole = np.array([0, 1, 2, 3, 0, 4, 5, 6, 7, 4])
+    sides = [[i, j, j + 8, i + 8] for i in range(8) for j in [i // 4 * 4 + (i + 1) % 4]]
+    obj = "".join("v {} {} {}\n".format(*point) for point in points[:, axes])
+    for face in [keyhole[::-1], keyhole + 8, *sides]:
+        obj += "f " + " ".join(str(i + 1) for i in face) + "\n"
+    inside = (FRAME < 0) & (SPACE[:, 2] > 0) & (SPACE[:, 2] < 1)
+    assert torch.equal(load("a.obj", obj).distance(SPACE[:, axes]) < 0, inside)
+
+
+def test_a_polygon_within_another_is_a_hole_with_a_warning_unless_painted(load):
+    both = {"type": "MultiPolygon", "coordinates": [[SQUARE], [HOLE]]}
+    with pytest.warns(AccuracyWarning, match="a.json: .*hole.*painted"):
+        assert torch.allclose(load("a.json", both).distance(PLANE), FRAME)
+    assert load("a.json", both, rule="painted").distance(torch.tensor([[1.5, 1.5]])) == -1.5
+    with pytest.raises(InputError, match="leave `rule` out"):
+        load("a.stl", STL, rule="painted")
 
 
 @pytest.mark.parametrize("name", OUTLINES)
@@ -181,12 +231,15 @@ REFUSED = {
     "shallow.json": ({"type": "Polygon", "coordinates": HOLE}, "nested"),
     "open.json": ({"type": "LineString", "coordinates": HOLE[:-1]}, "2 open ends"),
     "nan.json": ({"type": "Polygon", "coordinates": [[*HOLE, [math.nan, 0]]]}, "finite"),
-    "open.svg": (svg('<path d="M5 6h1v1"/>'), r"2 open ends, one at \(5, 6\)"),
-    "crossing.svg": (svg('<path d="M0 0l2 2V0L0 2z"/>'), r"crosses.*\(1, 1\)"),
+    "open.svg": (
+        svg('<path d="M5 6h1v1" fill="none" stroke="red"/>'),
+        r"2 open ends, one at \(5, 6\)",
+    ),
+    "crossing.svg": (svg('<path d="M0 0l2 2V0L0 2z" fill="none"/>'), r"crosses.*\(1, 1\)"),
     "path.svg": (svg('<path d="M0 0h1v1X2z"/>'), "line 2, <path>"),
     "transform.svg": (svg('<circle r="1" transform="spin(3)"/>'), "transform"),
-    "clipped.svg": (svg('<g clip-path="url(#c)"><circle r="1"/></g>'), "clip-path"),
-    "entity.svg": ('<!DOCTYPE svg [<!ENTITY a "1">]><svg><circle r="&a;"/></svg>', "entities"),
+    "clipped.svg": (svg('<g clip-path="circle(9%)"><circle r="1"/></g>'), "clip-path"),
+    "entity.svg": ('<!DOCTYPE svg [<!ENTITY a "1"><!ENTITY b "&a;&a;">]><svg/>', "entities"),
     "linked.svg": (svg('<use href="other.svg#a"/>'), "not in this file"),
     "cycle.svg": (svg('<g id="a"><use href="#a"/></g>'), "over the limit"),
     "copies.svg": (svg(BOMB + '<text id="g9"/>'), "over the limit"),
@@ -203,6 +256,7 @@ def test_refusals_name_the_file_and_the_cause(load, name):
         load(name, data)
 
 
+@pytest.mark.filterwarnings("ignore::fktorch.AccuracyWarning")
 @settings(derandomize=True, deadline=None, max_examples=300)
 @given(st.sampled_from([*MESHES, *OUTLINES]), st.integers(0, 2**32))
 def test_a_damaged_file_gives_a_domain_or_a_message(load, name, seed):

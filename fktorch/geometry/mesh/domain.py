@@ -30,20 +30,20 @@ class Mesh(Domain):
     rounding = 1e-6
 
     def __init__(self, vertices: Any, faces: Any) -> None:
-        solid = mend(*compact(*_checked(vertices, faces)))
-        if solid.notes:
-            message = f"the mesh was mended: {'; '.join(solid.notes)}"
-            warnings.warn(message, AccuracyWarning, stacklevel=2)
-        self._take(solid)
+        self._take(mend(*compact(*_checked(vertices, faces))))
+        if self.note:
+            warnings.warn(self.note, AccuracyWarning, stacklevel=2)
 
     @classmethod
-    def rebuilt(cls, vertices: Any, faces: Any) -> "Mesh":
-        """From the arrays of a mesh or a polyhedron, which are closed and oriented already."""
+    def quietly(cls, vertices: Any, faces: Any, *, mended: bool = False) -> "Mesh":
+        """With no warning. The arrays of a mesh or of a polyhedron are `mended` already."""
         mesh = cls.__new__(cls)
-        mesh._take(restore(*compact(*_checked(vertices, faces))))
+        mesh._take((restore if mended else mend)(*compact(*_checked(vertices, faces))))
         return mesh
 
     def _take(self, solid: Solid) -> None:
+        #: What was mended, if anything was.
+        self.note = f"the mesh was mended: {'; '.join(solid.notes)}" if solid.notes else ""
         # The surface is kept in the coordinates (x - center) / scale, whatever the user's units.
         self._center, self._scale, self._surface = solid.center, solid.scale, solid.surface
         self._sampler = Sampler(self._surface, solid.piece)

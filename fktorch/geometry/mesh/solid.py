@@ -65,7 +65,7 @@ def mend(vertices: np.ndarray, faces: np.ndarray) -> Solid:
         count = int((first.bodies.owner < 0).sum())
         if best is first:
             notes.append(
-                "kept edges or points where the solid touches itself, which no walker passes"
+                "sealed the edges or points where it touches itself"
             )
         elif count > 1:
             notes.append(f"joined what touches or overlaps among {count} bodies")
@@ -178,7 +178,10 @@ class _Mender:
         x, piece, bodies, buried = self.inward(vertices), shells.piece, None, 0.0
         cavity = depths(x, faces, piece) % 2 == 1 if piece.any() else np.zeros(1, dtype=bool)
         surface = Surface(x, turned(faces, cavity[piece]))
-        if (touched := touched_faces(surface)).any():
+        touched = touched_faces(surface)
+        if piece.any():  # Rays miss smooth shells that are copies of each other.
+            touched |= (edge_uses(weld(x)[faces]) > 2).reshape(-1, 3).any(1)
+        if touched.any():
             bodies = Bodies(x, shells._replace(faces=faces), touched)
             cavity = bodies.owner >= 0
             surface = Surface(x, turned(faces, cavity[piece]), touches=True)

@@ -210,7 +210,7 @@ def as_domain(corners: Tensor, center: Tensor, scale: float) -> Domain:
         return Union(*(Box(low, high) for low, high in ends))
     vertices, facets = points.flatten(0, 1).unique(dim=0, return_inverse=True)
     if dim == 3:
-        return Mesh.rebuilt(vertices, facets.view(-1, 3))
+        return Mesh.quietly(vertices, facets.view(-1, 3), mended=True)
     return Polygon.from_loops([vertices[loop] for loop in _loops(facets.view(-1, 2))])
 
 

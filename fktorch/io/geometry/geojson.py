@@ -1,20 +1,22 @@
 """GeoJSON files. Longitude and latitude are taken as x and y."""
 
 import json
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from fktorch.errors import InputError
 from fktorch.geometry.planar.polygon import Polygon
-from fktorch.io.geometry.parts import join_lines, pick_feature
+from fktorch.io.geometry.areas import as_polygon, differ, filled, union
+from fktorch.io.geometry.parts import Reading, check_edge_count, join_lines, pick_feature
 from fktorch.io.text import decode
 
-# How many lists deep each kind holds its rings or lines.
-_DEPTHS = {"Polygon": 1, "MultiPolygon": 2, "LineString": 0, "MultiLineString": 1}
+_AREAS, _LINES = ("polygon", "multipolygon"), ("linestring", "multilinestring")
+_WITHOUT_AREA = ("point", "multipoint")
 
 
-def read_geojson(data: bytes, feature: str | int | None) -> Polygon:
+def read_geojson(data: bytes, feature: str | int | None, painted: bool) -> Reading:
     text = decode(data, "the file")
     try:
         document = json.loads(text)
@@ -22,29 +24,80 @@ def read_geojson(data: bytes, feature: str | int | None) -> Polygon:
         raise InputError(f"line {error.lineno}: {error.msg}; correct the JSON") from None
     except (RecursionError, ValueError):
         raise InputError("the JSON nests too deeply or has too long a number") from None
-    features = _list(document, "features") if _kind(document) == "FeatureCollection" else [document]
+    features = _list(document, "features") if _kind(document) == "featurecollection" else [document]
     if not features:
         raise InputError("the collection has no features; export it again")
-    pending = [features[pick_feature(feature, [_names(item) for item in features])]]
-    rings: list[np.ndarray] = []
-    lines: list[np.ndarray] = []
+    if feature is None and len(features) > 1:  # Labels, roads and the like are no choice.
+        enclosing = [n for n, item in enumerate(features) if _encloses(item)]
+        feature = enclosing[0] if len(enclosing) == 1 else None
+    chosen = features[pick_feature(feature, [_names(item) for item in features])]
+    polygons, lines = _shapes(chosen)
+    if not polygons and not lines:
+        kinds = sorted({repr(str(item["type"])[:40]) for item in _geometries(chosen)})
+        raise InputError(
+            f"found {', '.join(kinds) or 'no geometry'}; give a Polygon or MultiPolygon"
+        )
+    try:
+        loops = join_lines(lines) if lines else []
+    except InputError:
+        if not polygons:
+            raise
+        loops = []
+    return _domain(polygons, loops, painted)
+
+
+def _domain(polygons: list[list[np.ndarray]], loops: list[np.ndarray], painted: bool) -> Reading:
+    """The points inside an odd number of rings or, where those cross, inside any polygon."""
+    rings = [ring for polygon in polygons for ring in polygon] + loops
+    check_edge_count(sum(map(len, rings)) - len(rings))
+    shown = union([*map(filled, polygons), filled(loops)])
+    if painted:
+        return Reading(as_polygon(shown))
+    try:
+        domain = Polygon.from_loops(rings)
+    except InputError as fault:
+        note = f"its polygons were joined and mended, since {str(fault).partition(';')[0]}"
+        return Reading(as_polygon(shown), [note])
+    note = "a polygon inside another was read as a hole; to join them, set `rule` to painted"
+    return Reading(domain, [note] * (len(polygons) > 1 and differ(shown, filled(rings))))
+
+
+def _geometries(feature: Any) -> Iterator[dict[str, Any]]:
+    pending = [feature]
     for item in pending:
-        kind = _kind(item)
-        if kind == "Feature":
-            pending.append(item.get("geometry"))
-        elif kind == "GeometryCollection":
+        if (kind := _kind(item)) == "feature":
+            pending += filter(None, [item.get("geometry")])
+        elif kind == "geometrycollection":
             pending += _list(item, "geometries")
-        elif kind in _DEPTHS:
-            target = rings if kind.endswith("Polygon") else lines
-            target += _polylines(item.get("coordinates"), _DEPTHS[kind])
+        elif kind in (*_AREAS, *_LINES, *_WITHOUT_AREA):
+            yield item
         else:
-            found = f"the type {kind[:40]!r}" if kind else "no GeoJSON geometry"
+            found = f"the type {str(item['type'])[:40]!r}" if kind else "no GeoJSON geometry"
             raise InputError(f"found {found}; give a Polygon or MultiPolygon")
-    return Polygon.from_loops(rings + (join_lines(lines) if lines else []))
+
+
+def _shapes(feature: Any) -> tuple[list[list[np.ndarray]], list[np.ndarray]]:
+    """The rings [n, 2] of each polygon, and the lines."""
+    polygons, lines = [], []
+    for item in _geometries(feature):
+        kind, coordinates = _kind(item), item.get("coordinates")
+        several = kind.startswith("multi") and isinstance(coordinates, list)
+        for part in list(coordinates or ()) if several else [coordinates]:
+            if kind in _AREAS:
+                polygons.append(_polylines(part, 1))
+            elif kind in _LINES:
+                lines += _polylines(part, 0)
+    return [rings for rings in polygons if rings], lines
+
+
+def _encloses(feature: Any) -> bool:
+    if any(_kind(item) in _AREAS for item in _geometries(feature)):
+        return True
+    return any(len(line) > 3 and (line[0] == line[-1]).all() for line in _shapes(feature)[1])
 
 
 def _kind(item: Any) -> str:
-    return str(item.get("type", "")) if isinstance(item, dict) else ""
+    return str(item.get("type", "")).lower() if isinstance(item, dict) else ""
 
 
 def _list(item: dict[str, Any], key: str) -> list[Any]:

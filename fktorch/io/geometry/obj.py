@@ -1,24 +1,28 @@
-"""Wavefront OBJ files: faces as a solid, or `l` segments as a 2-D outline."""
+"""Wavefront OBJ files: faces as a solid, or flat faces or `l` segments as a 2-D outline."""
 
 from array import array
 
 import numpy as np
 
 from fktorch.errors import InputError
-from fktorch.geometry.domain import Domain
-from fktorch.geometry.mesh.domain import Mesh, check_face_count
+from fktorch.geometry.mesh.domain import check_face_count
 from fktorch.geometry.mesh.mending import TOLERANCE
 from fktorch.geometry.planar.polygon import Polygon
-from fktorch.io.geometry.parts import check_edge_count, join_lines, triangulate
+from fktorch.io.geometry.areas import as_polygon, filled, union
+from fktorch.io.geometry.parts import Reading, check_edge_count, join_lines, solid_of, triangulate
 from fktorch.io.text import decode, lines_of
 
 
-def read_obj(data: bytes) -> Domain:
+def read_obj(data: bytes) -> Reading:
     text = decode(data, "the file")
     check_face_count(text.count("\nf "))
     vertices, corners, sizes, ends = _parse(text)
     if len(sizes):
-        return Mesh(vertices, triangulate(vertices, corners, sizes))
+        faces = triangulate(vertices, corners, sizes)
+        extent = np.ptp(vertices[corners], axis=0)
+        if extent[2] <= TOLERANCE * extent.max() < np.inf:
+            return Reading(as_polygon(union(filled([face]) for face in vertices[faces, :2])))
+        return solid_of(vertices, faces)
     if not len(ends):
         raise InputError("the file has no faces (f) or segments (l); export a solid or an outline")
     check_edge_count(len(ends) // 2)
@@ -27,17 +31,20 @@ def read_obj(data: bytes) -> Domain:
         raise InputError(
             f"z varies by {extent[2]:g} along the outline; export it in the x-y plane, with z up"
         )
-    return Polygon.from_loops(join_lines(list(vertices[ends, :2].reshape(-1, 2, 2))))
+    return Reading(Polygon.from_loops(join_lines(list(vertices[ends, :2].reshape(-1, 2, 2)))))
 
 
 def _parse(text: str) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     """Vertices [V, 3], the corners of all faces, each face's size, and the ends of all segments."""
     coordinates, corners, sizes, ends = array("d"), array("q"), array("q"), array("q")
-    highest, highest_line, carried = 0, 0, []
+    highest, highest_line = 0, 0
+    carried: list[str] = []
     for number, line in enumerate(lines_of(text), 1):
         words = line.partition("#")[0].split()
-        if words and words[-1] == "\\":
-            carried += words[:-1]
+        # A name may be a Windows path, so only among numbers need no space come before it.
+        numeric = (carried or words or [""])[0] in ("v", "f", "l")
+        if words and (words[-1] == "\\" or (numeric and words[-1].endswith("\\"))):
+            carried += [*words[:-1], *words[-1][:-1].split()]
             continue
         if carried:
             words, carried = carried + words, []

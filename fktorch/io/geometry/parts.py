@@ -4,17 +4,35 @@ import difflib
 import numbers
 import unicodedata
 from collections import defaultdict
+from collections.abc import Sequence
+from typing import NamedTuple
 
+import manifold3d
 import numpy as np
 
 from fktorch.errors import InputError, counted
+from fktorch.geometry.domain import Domain
 from fktorch.geometry.extra import require
-from fktorch.geometry.mesh.domain import check_face_count
+from fktorch.geometry.mesh.domain import Mesh, check_face_count
 from fktorch.geometry.mesh.mending import TOLERANCE, weld
+from fktorch.geometry.mesh.shells import turned
+from fktorch.geometry.mesh.surface import face_vectors
 from fktorch.geometry.planar.polygon import MAX_EDGES
 from fktorch.geometry.vectors import format_point
 
 _MAX_LISTED = 12
+
+
+class Reading(NamedTuple):
+    """A file's domain, and what the user should know of how it was read."""
+
+    domain: Domain
+    notes: Sequence[str] = ()
+
+
+def solid_of(vertices: np.ndarray, faces: np.ndarray) -> Reading:
+    mesh = Mesh.quietly(vertices, faces)
+    return Reading(mesh, [mesh.note] if mesh.note else [])
 
 
 def pick_feature(feature: str | int | None, names: list[list[str]]) -> int:
@@ -122,9 +140,16 @@ def _concave(vertices: np.ndarray, face: np.ndarray, normal: np.ndarray) -> np.n
     shapely = require("shapely")
     flat = np.delete(vertices[face], np.abs(normal).argmax(), axis=1)
     polygon = shapely.Polygon(flat)
-    if not polygon.is_valid:
+    if polygon.is_valid:
+        index = dict(zip(map(tuple, flat), range(len(face)), strict=True))
+        rings = shapely.get_coordinates(shapely.constrained_delaunay_triangles(polygon))
+        own = np.array([index[tuple(point)] for point in rings]).reshape(-1, 4)[:, :3]
+    else:  # A face with a hole runs to it and back along one line.
+        axis = np.abs(normal).argmax()
+        mirror = [1, np.sign(normal[axis]) * (-1) ** axis]
+        own = np.array(manifold3d.triangulate([(flat - flat[0]) * mirror]), dtype=np.int64)
+    vectors = face_vectors(vertices, triangles := face[own]) @ normal
+    if np.abs(vectors).sum() > (1 + 1e-4) * (normal @ normal) and not polygon.is_valid:
         place = format_point(vertices[face[0]])
-        raise InputError(f"the face at {place} crosses or touches itself; export triangles")
-    index = dict(zip(map(tuple, flat), face, strict=True))
-    rings = shapely.get_coordinates(shapely.constrained_delaunay_triangles(polygon))
-    return np.array([index[tuple(point)] for point in rings]).reshape(-1, 4)[:, :3]
+        raise InputError(f"the face at {place} crosses itself; export triangles")
+    return turned(triangles, vectors < 0) if polygon.is_valid else triangles

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from fktorch.errors import InputError
-from fktorch.geometry.mesh.domain import Mesh, check_face_count
-from fktorch.io.geometry.parts import triangulate
+from fktorch.geometry.mesh.domain import check_face_count
+from fktorch.io.geometry.parts import Reading, solid_of, triangulate
 from fktorch.io.text import decode, lines_of
 
 # Each type has a name with its size, and most have a name from C too.
@@ -39,7 +39,7 @@ _Table = dict[str, tuple[np.ndarray, np.ndarray]]
 _Row = list[tuple[float, ...]]
 
 
-def read_ply(data: bytes) -> Mesh:
+def read_ply(data: bytes) -> Reading:
     end = re.search(rb"end_header[ \t]*(\r\n?|\n)", data[:_MAX_HEADER])
     if not end:
         raise InputError("the file has no 'end_header' line; export it as PLY")
@@ -66,7 +66,7 @@ def read_ply(data: bytes) -> Mesh:
         raise InputError(
             f"a face uses vertex {corners[wrong][0]:g} of {len(vertices)}; export the file again"
         )
-    return Mesh(vertices, triangulate(vertices, corners.astype(np.int64), sizes))
+    return solid_of(vertices, triangulate(vertices, corners.astype(np.int64), sizes))
 
 
 def _header(text: str) -> tuple[str, list[_Element]]:

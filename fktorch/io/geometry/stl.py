@@ -7,7 +7,8 @@ from array import array
 import numpy as np
 
 from fktorch.errors import InputError
-from fktorch.geometry.mesh.domain import Mesh, check_face_count
+from fktorch.geometry.mesh.domain import check_face_count
+from fktorch.io.geometry.parts import Reading, solid_of
 from fktorch.io.text import decode
 
 _HEADER = 84
@@ -15,18 +16,20 @@ _FACE = np.dtype([("normal", "<f4", 3), ("corners", "<f4", (3, 3)), ("attribute"
 _LOOP = re.compile(r"outer\s+loop" + r"\s+vertex\s+(\S+)\s+(\S+)\s+(\S+)" * 3 + r"\s+endloop")
 
 
-def read_stl(data: bytes) -> Mesh:
+def read_stl(data: bytes) -> Reading:
     # Binary files may start with "solid" too, but their face count always holds a zero byte.
     text = b"\0" not in data[:_HEADER] and (len(data) >= _HEADER or b"solid" in data.lower())
     wide = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
     corners = _ascii(decode(data, "the file").lower()) if text or wide else _binary(data)
     if not len(corners):
         raise InputError("the file has no faces; export it again")
-    return Mesh(corners, np.arange(len(corners)).reshape(-1, 3))
+    return solid_of(corners, np.arange(len(corners)).reshape(-1, 3))
 
 
 def _binary(data: bytes) -> np.ndarray:
     count = int.from_bytes(data[_HEADER - 4 : _HEADER], "little")
+    # A program that writes as it goes may leave the count at 0.
+    count = count or max(0, len(data) - _HEADER) // _FACE.itemsize
     size = _HEADER + count * _FACE.itemsize
     if not size <= len(data) < size + _FACE.itemsize:
         raise InputError(

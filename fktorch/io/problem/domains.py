@@ -32,7 +32,8 @@ def build_domains(spec: ProblemFile, folder: Path) -> dict[str, Any]:
     for place, arguments in leaves:
         if place[-1] == "file":
             with _at(place):
-                loaded[place] = load_geometry(_resolve(folder, arguments.path), arguments.feature)
+                path = _resolve(folder, arguments.path)
+                loaded[place] = load_geometry(path, arguments.feature, rule=arguments.rule)
     dim = _dimension(list(_clues(spec, leaves, loaded)))
 
     def build(shape: Shape, parent: Place) -> Any:

@@ -138,6 +138,7 @@ class _Polygon(_Keys):
 class _File(_Keys):
     path: Annotated[str, PlainValidator(values.path)]
     feature: Annotated[Any, PlainValidator(values.feature)] = None
+    rule: Annotated[str | None, PlainValidator(values.word)] = None
 
     @classmethod
     def _longhand(cls, data: Any) -> Any:

@@ -144,6 +144,10 @@ def feature(value: Any) -> int | str:
     return int(written) if is_index else written
 
 
+def word(value: Any) -> str:
+    return text(value).strip().lower()
+
+
 def _point(value: Any) -> list[float]:
     result = vector(value)
     if not isinstance(result, list) or len(result) != 2:

@@ -1,0 +1,145 @@
+"""Parse an SVG file, and work out which declarations of style hold for each element."""
+
+import itertools
+from collections.abc import Iterator
+from typing import Any
+from xml.etree.ElementTree import Element, TreeBuilder
+from xml.parsers import expat
+
+from fktorch.errors import InputError
+from fktorch.geometry.extra import require
+
+MAX_ELEMENTS, MAX_DEPTH = 100_000, 100
+_MAX_ENTITY = 1000
+#: The properties that pass from an element to its children, and those that do not.
+INHERITED = (
+    *("color", "fill", "fill-opacity", "fill-rule", "clip-rule", "visibility", "stroke"),
+    *("stroke-opacity", "stroke-width", "stroke-linecap", "stroke-linejoin", "stroke-miterlimit"),
+)
+_OWN = ("display", "opacity", "clip-path", "mask", "mask-type", "overflow", "transform-origin")
+_GEOMETRY = ("x", "y", "width", "height", "cx", "cy", "r", "rx", "ry")
+
+Style = dict[str, str]
+
+
+class Document:
+    """Its elements have no namespace prefixes, and their line is the attribute "#".
+
+    Attributes:
+        styles: For each element what its attributes, the style sheets and its `style` declare.
+        inline: The same without the style sheets.
+        has_entities: Whether it defines any, as Illustrator's files do.
+    """
+
+    def __init__(self, text: str) -> None:
+        self.has_entities = False
+        self.root = self._parse(text)
+        self.by_id = {f"#{e.get('id')}": e for e in self.root.iter() if "id" in e.attrib}
+        self.styles: dict[Element, Style] = {}
+        self.inline: dict[Element, Style] = {}
+        for element, rules in _matches(self.root):
+            keys = (*INHERITED, *_OWN, "transform-box")
+            given = {key: element.attrib[key].strip() for key in keys if key in element.attrib}
+            own = _declarations(element.attrib["style"]) if "style" in element.attrib else []
+            self.inline[element] = given | {name: value for _, name, value in own}
+            ranked = sorted([*rules, *own], key=lambda declaration: declaration[0])
+            self.styles[element] = style = given | {name: value for _, name, value in ranked}
+            if element.tag in ("rect", "circle", "ellipse"):
+                element.attrib |= {key: style[key] for key in _GEOMETRY if key in style}
+
+    def _parse(self, text: str) -> Element:
+        builder, parser = TreeBuilder(), expat.ParserCreate()
+        starts, depth = itertools.count(1), 0
+
+        def start(tag: str, attributes: dict[str, str]) -> None:
+            nonlocal depth
+            check_size(next(starts), depth := depth + 1)
+            builder.start(_plain(tag), attributes | {"#": str(parser.CurrentLineNumber)})
+
+        def end(tag: str) -> None:
+            nonlocal depth
+            depth -= 1
+            builder.end(_plain(tag))
+
+        def entity(name: str, is_parameter: int, value: str | None, *_: object) -> None:
+            self.has_entities = True
+            if (
+                is_parameter
+                or value is None
+                or "&" in value
+                or "<" in value
+                or len(value) > _MAX_ENTITY
+            ):
+                raise InputError(
+                    f"line {parser.CurrentLineNumber}: entities such as {name[:40]!r}, which is no "
+                    "short text, are not expanded; save the drawing as plain SVG"
+                )
+
+        parser.StartElementHandler, parser.EndElementHandler = start, end
+        parser.CharacterDataHandler, parser.EntityDeclHandler = builder.data, entity
+        try:
+            parser.Parse(text.lstrip(), True)
+        except expat.ExpatError as error:
+            raise InputError(f"this is not valid XML ({error}); save it as plain SVG") from None
+        return builder.close()
+
+
+def check_size(count: int, depth: int) -> None:
+    if count > MAX_ELEMENTS or depth > MAX_DEPTH + 1:
+        raise InputError(
+            f"the drawing is over the limit of {MAX_ELEMENTS:,} elements or {MAX_DEPTH} levels, "
+            "counting each <use>; simplify it"
+        )
+
+
+def where(element: Element) -> str:
+    return f"line {element.get('#')}, <{element.tag}>"
+
+
+def _plain(tag: str) -> str:
+    """Without the prefixes that editors and XML libraries give to SVG's own elements."""
+    return tag.removeprefix("svg:").removeprefix("ns0:")
+
+
+def _matches(root: Element) -> Iterator[tuple[Element, list[tuple[bool, str, str]]]]:
+    """Each element with the style sheets' declarations for it, the weakest first."""
+    sheets = [sheet.text for sheet in root.iter("style") if sheet.text]
+    if not sheets:
+        yield from ((element, []) for element in root.iter())
+        return
+    css, selectors = require("tinycss2"), require("cssselect2")
+    matcher = selectors.Matcher()
+    for rule in (rule for sheet in sheets for rule in _rules(css.parse_stylesheet(sheet))):
+        try:
+            compiled = selectors.compile_selector_list(rule.prelude)
+        except (selectors.SelectorError, RecursionError):
+            continue  # as a viewer does
+        for selector in compiled:
+            matcher.add_selector(selector, _declarations(rule.content))
+    for wrapper in selectors.ElementWrapper.from_xml_root(root).iter_subtree():
+        found = [payload for *_, pseudo, payload in matcher.match(wrapper) if not pseudo]
+        yield wrapper.etree_element, [declaration for each in found for declaration in each]
+
+
+def _rules(nodes: list[Any]) -> Iterator[Any]:
+    """Those that hold on any screen."""
+    css = require("tinycss2")
+    for node in nodes:
+        if node.type == "qualified-rule":
+            yield node
+        elif node.type == "at-rule" and node.lower_at_keyword == "media" and node.content:
+            media = {name.strip() for name in css.serialize(node.prelude).lower().split(",")}
+            if media & {"all", "screen", "only screen"}:
+                yield from (
+                    n for n in css.parse_rule_list(node.content) if n.type == "qualified-rule"
+                )
+
+
+def _declarations(content: Any) -> list[tuple[bool, str, str]]:
+    """Whether each is `!important`, its property and its value."""
+    css = require("tinycss2")
+    return [
+        (item.important, item.lower_name, css.serialize(item.value).strip())
+        for item in css.parse_declaration_list(content, skip_comments=True)
+        if item.type == "declaration"
+    ]

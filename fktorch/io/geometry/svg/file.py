@@ -1,0 +1,158 @@
+"""The domain of an SVG file, in the drawing's user units, in which y points down the page."""
+
+from contextlib import suppress
+from xml.etree.ElementTree import Element
+
+import numpy as np
+
+from fktorch.errors import InputError
+from fktorch.geometry.planar.polygon import Polygon
+from fktorch.io.geometry.areas import Area, as_polygon, differ, filled, size_of, union
+from fktorch.io.geometry.parts import Reading, join_lines, pick_feature
+from fktorch.io.geometry.svg.document import Document
+from fktorch.io.geometry.svg.paint import Painter, is_filled, lightness
+from fktorch.io.geometry.svg.placing import Rectangle
+from fktorch.io.geometry.svg.scene import PICTURES, Item, Scene
+from fktorch.io.geometry.svg.shapes import SHAPES, TOLERANCE, extent, flatten
+from fktorch.io.text import decode
+
+#: A stroke with no fill is meant as a shape from this share of the drawing's size, else as a line.
+_BOLD = 1 / 40
+
+
+def read_svg(data: bytes, feature: str | int | None, painted: bool) -> Reading:
+    document = Document(decode(data, "the file"))
+    scene = Scene(document)
+    if not any(item.element.tag in SHAPES for item in scene.items):
+        raise InputError("the drawing has no visible paths or shapes; convert its objects to paths")
+    items = scene.items if feature is None else _feature(scene.items, feature)
+    drawing = _Drawing(items, scene.page if feature is None else None)
+    if painted:
+        return Reading(drawing.on_page(drawing.paint(0.0)), drawing.notes)
+    return Reading(drawing.usual(document), drawing.notes)
+
+
+class _Drawing:
+    """The shapes that a viewer shows or, if it would show none, all of them."""
+
+    def __init__(self, items: list[Item], page: Rectangle | None) -> None:
+        self.notes: list[str] = []
+        self._every = [item for item in items if item.element.tag in SHAPES]
+        self._page = None if page is None else _rectangle(page)
+        seen = [item for item in self._every if _is_seen(item)]
+        if not seen and not any(item.shown for item in self._every):
+            self._page = None
+        self.shapes = seen or [item for item in self._every if item.shown] or self._every
+        if not (placed := _placed(self.shapes)):
+            raise InputError("the shapes enclose nothing; draw a closed outline")
+        self._size = extent(placed)
+        self._drop_background()
+        if any(item.element.tag in PICTURES and _is_seen(item) for item in items):
+            self.notes.append(
+                "its text and images are left out; convert them to paths to keep them"
+            )
+
+    def paint(self, thinnest: float) -> Area:
+        """Fills, and the strokes from this share of the drawing's size."""
+        return Painter(TOLERANCE * self._size, thinnest * self._size).painted(self.shapes)
+
+    def usual(self, document: Document) -> Polygon:
+        """The inside of the outlines if they are plain, and otherwise what is painted."""
+        try:
+            loops, outlined = _outlines(self.shapes)
+        except InputError as fault:
+            return self._painted_instead(fault)
+        inside, cut = filled(loops), any(item.cuts for item in self.shapes)
+        if any(map(is_filled, self.shapes)) and not (paint := self.paint(_BOLD)).is_empty():
+            if differ(paint, inside) and not self._has_plain_outlines(document):
+                return self.on_page(paint)
+            if differ(paint, inside):
+                self.notes.append(
+                    "it was read by its outlines, where a loop inside another is a hole, but a "
+                    "viewer shows another area; for that one, set `rule` to painted"
+                )
+        elif cut:
+            painter = Painter(TOLERANCE * self._size, 0.0)
+            windows = [painter.window(item) for item in self.shapes]
+            left = inside ^ union(inside if area is None else area for area in windows)
+            if differ(left, inside):
+                return self.on_page(left)
+        return self.on_page(inside, outlined)
+
+    def on_page(self, area: Area, whole: Polygon | None = None) -> Polygon:
+        """What lies on the page, if anything does. `whole` is the same area as a domain."""
+        if area.is_empty():
+            raise InputError("nothing in the drawing is painted; give its shapes a fill")
+        if self._page is None or (left := area ^ self._page).is_empty():
+            return whole or as_polygon(area)
+        # Rounded coordinates overshoot the page a little, and that is no cause to cut them.
+        if (area - self._page.offset(2e-3 * size_of(self._page))).is_empty():
+            return whole or as_polygon(area)
+        self.notes.append("what lies outside its viewBox is left out, as in a viewer")
+        return as_polygon(left)
+
+    def _painted_instead(self, fault: InputError) -> Polygon:
+        paint = self.paint(_BOLD)
+        # Hairlines are an outline that has gone wrong, whatever arrowheads lie beside them.
+        if paint.area() <= self.paint(0.0).area() / 2:
+            raise InputError(f"{fault}. For the area of the strokes, set `rule` to painted")
+        cause = str(fault).partition(";")[0]
+        self.notes.append(f"it was read as a viewer paints it, since {cause}")
+        return self.on_page(paint)
+
+    def _has_plain_outlines(self, document: Document) -> bool:
+        """Whether nothing cuts them or restyles their places, and not even unseen ones cross.
+
+        Only such drawings can have been made for the rule that a loop in another is a hole.
+        """
+        around = {element for item in self.shapes for element in item.place.path}
+        moved = any({"transform", "transform-origin"} & {*document.inline[e]} for e in around)
+        if moved or document.has_entities or any(item.cuts for item in self.shapes):
+            return False
+        with suppress(InputError):
+            return len(self._every) == len(self.shapes) or bool(_outlines(self._every))
+        return False
+
+    def _drop_background(self) -> None:
+        first, *rest = self.shapes
+        inked = any(not is_filled(item, white=True) for item in rest)
+        if self._page is None or not (inked and is_filled(first, white=True)):
+            return
+        area = Painter(TOLERANCE * self._size, 0.0).painted([first])
+        if lightness(first, "stroke") is None and (area ^ self._page).area() > 0.99 * self._page.area():
+            self.shapes = rest
+
+
+def _feature(items: list[Item], feature: str | int) -> list[Item]:
+    # Shapes come first, so that an index counts them alone.
+    elements = dict.fromkeys(item.element for item in items if item.element.tag not in PICTURES)
+    named = [element for element in elements if element.tag in SHAPES]
+    named += [group for group in elements if group.tag not in SHAPES and any(_names(group))]
+    chosen = named[pick_feature(feature, [_names(element) for element in named])]
+    return [item for item in items if chosen in item.place.path]
+
+
+def _names(element: Element) -> list[str]:
+    names = [element.attrib[key] for key in ("id", "inkscape:label") if key in element.attrib]
+    return names or [""]
+
+
+def _is_seen(item: Item) -> bool:
+    """A line with no stroke counts, since it may be part of an outline."""
+    return any(lightness(item, key) is not None for key in ("fill", "stroke"))
+
+
+def _placed(items: list[Item]) -> list[tuple[list, np.ndarray]]:
+    return [(stroke, item.place.matrix) for item in items for stroke in item.strokes()]
+
+
+def _outlines(items: list[Item]) -> tuple[list[np.ndarray], Polygon]:
+    """The closed loops [n, 2] that their lines make, and the points inside an odd number."""
+    placed = _placed(items)
+    loops = join_lines(flatten(placed, TOLERANCE * extent(placed)), TOLERANCE)
+    return loops, Polygon.from_loops(loops)
+
+
+def _rectangle(box: Rectangle) -> Area:
+    x, y, width, height = box
+    return filled([np.array([[x, y], [x + width, y], [x + width, y + height], [x, y + height]])])

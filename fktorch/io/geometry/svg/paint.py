@@ -1,0 +1,134 @@
+"""The area that the shapes of a drawing cover with paint."""
+
+import functools
+import re
+from typing import NamedTuple
+
+import numpy as np
+
+from fktorch.geometry.extra import require
+from fktorch.io.geometry.areas import Area, filled, union
+from fktorch.io.geometry.svg.placing import diagonal, quantity
+from fktorch.io.geometry.svg.scene import Cut, Item, is_zero
+from fktorch.io.geometry.svg.shapes import SHAPES, flatten
+
+#: Paint that is lighter than this is the paper's white.
+_WHITE = 0.98
+_CAPS = {"round": "round", "square": "square"}
+_JOINS = {"round": "round", "bevel": "bevel"}
+
+
+class Layer(NamedTuple):
+    area: Area
+    lightness: float  # from 0 to 1
+
+
+class Painter:
+    """Curves stray by at most `tolerance`. With a `thinnest` width above 0, a stroke counts only
+    if it is that wide and its shape has no fill.
+    """
+
+    def __init__(self, tolerance: float, thinnest: float) -> None:
+        self._tolerance, self._thinnest = tolerance, thinnest
+        self._cuts: dict[int, Area] = {}
+
+    def painted(self, items: list[Item]) -> Area:
+        """White takes away what lies beneath it, unless the drawing has no other colour."""
+        layers = self._layers(items, self._thinnest)
+        inked = any(layer.lightness < _WHITE for layer in layers)
+        return _stacked(layers, [layer.lightness < _WHITE or not inked for layer in layers])
+
+    def window(self, item: Item) -> Area | None:
+        """What its clips and masks leave of the plane, if it has any."""
+        for cut in item.cuts:
+            if id(cut) not in self._cuts:
+                self._cuts[id(cut)] = self._window(cut)
+        areas = [self._cuts[id(cut)] for cut in item.cuts]
+        return functools.reduce(lambda a, b: a ^ b, areas) if areas else None
+
+    def _window(self, cut: Cut) -> Area:
+        if cut.is_mask:
+            layers = self._layers(cut.items, 0.0)
+            return _stacked(layers, [layer.lightness > 0.25 for layer in layers])
+        shapes = [item for item in cut.items if item.element.tag in SHAPES and item.shown]
+        return union(self._within(item, self._fill(item, "clip-rule")) for item in shapes)
+
+    def _layers(self, items: list[Item], thinnest: float) -> list[Layer]:
+        layers = []
+        for item in (item for item in items if item.element.tag in SHAPES):
+            if (light := lightness(item, "fill")) is not None:
+                layers.append(Layer(self._within(item, self._fill(item, "fill-rule")), light))
+            if (light := lightness(item, "stroke")) is None:
+                continue
+            if not thinnest or (_width(item)[1] >= thinnest and not is_filled(item)):
+                layers.append(Layer(self._within(item, self._stroke(item)), light))
+        return [layer for layer in layers if not layer.area.is_empty()]
+
+    def _within(self, item: Item, area: Area) -> Area:
+        return area if (window := self.window(item)) is None else area ^ window
+
+    def _lines(self, item: Item) -> list[np.ndarray]:
+        return flatten([(stroke, item.place.matrix) for stroke in item.strokes()], self._tolerance)
+
+    def _fill(self, item: Item, rule: str) -> Area:
+        return filled(self._lines(item), item.place.style.get(rule, "").lower() == "evenodd")
+
+    def _stroke(self, item: Item) -> Area:
+        shapely, style, (own, shift) = require("shapely"), item.place.style, _parts(item)
+        if not abs(np.linalg.det(own)) > 0:
+            return filled([])
+        options = {
+            "cap_style": _CAPS.get(style.get("stroke-linecap", ""), "flat"),
+            "join_style": _JOINS.get(style.get("stroke-linejoin", ""), "mitre"),
+            "mitre_limit": max(1.0, quantity(style.get("stroke-miterlimit", "4"))),
+        }
+        lines = (np.linalg.solve(own, (line - shift).T).T for line in self._lines(item))
+        bands = (shapely.LineString(x).buffer(_width(item)[0] / 2, 64, **options) for x in lines)
+        rings = (shapely.get_rings(shapely.get_parts(band)) for band in bands)
+        return union(filled(np.array(r.coords) @ own.T + shift for r in each) for each in rings)
+
+
+def lightness(item: Item, key: str) -> float | None:
+    """That of its "fill" or "stroke", from 0 to 1, or None if a viewer shows none."""
+    style = item.place.style
+    paint = style.get(key, "black" if key == "fill" else "none").lower()
+    paint = style.get("color", "black").lower() if paint == "currentcolor" else paint
+    if not item.shown or paint == "none" or is_zero(style.get(f"{key}-opacity")):
+        return None
+    if key == "stroke" and is_zero(style.get("stroke-width")):
+        return None
+    return _lightness(paint)
+
+
+def is_filled(item: Item, white: bool = False) -> bool:
+    light = lightness(item, "fill")
+    return light is not None and item.element.tag != "line" and (light >= _WHITE or not white)
+
+
+@functools.lru_cache(256)
+def _lightness(paint: str) -> float | None:
+    if re.fullmatch(r"#[0-9a-f]{3}0|#[0-9a-f]{6}00", paint):
+        return None
+    colour = require("tinycss2.color3").parse_color(paint)
+    if not isinstance(colour, tuple):
+        return 0.5  # a gradient or a pattern
+    return float(np.dot(colour[:3], [0.21, 0.72, 0.07])) if colour[3] > 0 else None
+
+
+def _parts(item: Item) -> tuple[np.ndarray, np.ndarray]:
+    return item.place.matrix[:2, :2], item.place.matrix[:2, 2]
+
+
+def _width(item: Item) -> tuple[float, float]:
+    """That of its stroke in its own units; and in the drawing's, or 0 if none was chosen."""
+    style, view = item.place.style, item.place.view
+    width = quantity(style.get("stroke-width", "1"), view and diagonal(view), "the stroke-width")
+    return width, width * abs(np.linalg.det(_parts(item)[0])) ** 0.5 * ("stroke-width" in style)
+
+
+def _stacked(layers: list[Layer], adds: list[bool]) -> Area:
+    """Each layer in turn is added to the area, or taken from it."""
+    pile: list[Area] = []
+    for layer, add in zip(layers, adds, strict=True):
+        pile = [*pile, layer.area] if add else [union(pile) - layer.area]
+    return union(pile)
