@@ -2,6 +2,8 @@
 
 import math
 import numbers
+import sys
+import warnings
 from collections.abc import Collection
 from typing import Any
 
@@ -16,6 +18,17 @@ class TrainingError(RuntimeError):
 
 class AccuracyWarning(UserWarning):
     """A result is less reliable than it looks."""
+
+
+def warn(message: str) -> None:
+    """An `AccuracyWarning` that points at the user's line, however deep within this is called."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in (
+        "fktorch",
+        "torch",
+    ):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, AccuracyWarning, stacklevel=level)
 
 
 def check_positive(name: str, value: Any) -> float:

@@ -13,8 +13,20 @@ def make_generator(seed: int, *stream: int | str, device: torch.device | str = "
 
     The seed is hashed, since torch's CPU generator keeps only the low 32 bits.
     """
-    digest = hashlib.sha256(repr((check_count("seed", seed, 0), *stream)).encode()).digest()
-    return Generator(device).manual_seed(int.from_bytes(digest[:8], "little") >> 1)
+    name = repr((check_count("seed", seed, 0), *stream))
+    return Generator(device).manual_seed(_hashed(name.encode()))
+
+
+def restore(generator: Generator, state: Tensor) -> None:
+    """Go on from a saved state. That of another kind of device can only seed a new stream."""
+    if state.shape == generator.get_state().shape:
+        generator.set_state(state.cpu())
+    else:
+        generator.manual_seed(_hashed(bytes(state.tolist())))
+
+
+def _hashed(data: bytes) -> int:
+    return int.from_bytes(hashlib.sha256(data).digest()[:8], "little") >> 1
 
 
 def uniform(generator: Generator, *shape: int, dtype: torch.dtype = torch.float64) -> Tensor:

@@ -83,7 +83,7 @@ MEMBERS = {
     "log_area()",
     "problem": "domain; dim; name; at(**values)",
     "solution": "gradient(points); contains(points); save(path); summary; domain; model; "
-    "measure(of=(), *, time=None, problem=None, parameters=None); at(**values)",
+    "measure(of=(), *, time=None, problem=None, parameters=None); at(**values); plot()",
     "spectrum": "eigenvalues; errors; modes",
     "measure": "value; error; at",
     "estimate": "mean; stderr; bias; bias_stderr; truncated; stepper; steps; gradient; "
@@ -104,7 +104,7 @@ MEMBERS = {
 FLAGS = {
     "train": "--out --model --degree --steps --seconds --exits --tol --resume --overwrite "
     "--save-every --devices --stepper --dt --exit --hit --source --bubble "
-    "--theta --epsilon --seed --threads --update --estimate-seconds --set",
+    "--theta --epsilon --seed --threads --update --estimate-seconds --set --accelerator",
     "predict": "--gradient --derivative --set",
     "calibrate": "--set",
     "eigen": "--out --count --seconds --seed --overwrite --threads --set",

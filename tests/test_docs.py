@@ -16,7 +16,7 @@ def blocks(page, language):
     return re.findall(rf"^```{language}\n(.*?)^```", page.read_text("utf-8"), re.M | re.S)
 
 
-@pytest.mark.filterwarnings("ignore:::lightning")
+@pytest.mark.filterwarnings("error:::lightning")
 @pytest.mark.parametrize(
     "page", [p for p in PAGES if blocks(p, "(?:python|yaml)")], ids=lambda p: p.name
 )

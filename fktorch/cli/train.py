@@ -39,6 +39,7 @@ def train(
         float | None, option("S", "The most that the error estimate may take; 0 skips it.")
     ] = None,
     settings: options.Settings = None,
+    accelerator: Annotated[str, option("NAME", "cpu, cuda or auto.")] = "cpu",
 ) -> None:
     """Train a solution, and estimate its error.
 
@@ -98,6 +99,7 @@ def train(
                 overwrite=overwrite,
                 save_every=save_every,
                 devices=devices,
+                accelerator=accelerator,
                 verbose=True,
                 update=update,
                 estimate_seconds=estimate_seconds,

@@ -51,7 +51,8 @@ def calibrate(
         stderr: The noise of each value, or of all. By default the fit's scatter tells it.
         known: For ranged parameters that are not to be fitted, one value or one for each point.
     """
-    frame, known = check_is_solution(solution).frame, dict(known or {})
+    solution = check_is_solution(solution).on_cpu()
+    frame, known = solution.frame, dict(known or {})
     names = _unknowns(solution, known)
     places = as_points(points, frame.dim, frame.horizon is not None).detach().cpu()
     count, free = len(places), [frame.columns.index(name) for name in names]

@@ -19,6 +19,7 @@ from fktorch.estimators.residuals import Residuals
 from fktorch.models.model import declared
 from fktorch.models.solution import Solution, check_is_solution
 from fktorch.models.value import Value
+from fktorch.problems.extent import flattened
 from fktorch.problems.frame import Frame
 from fktorch.problems.parameters import check_names, is_wide, middles
 from fktorch.problems.scaled import ScaledProblem
@@ -34,7 +35,7 @@ _NEIGHBOURS, _CHUNK = 3, 2048
 
 
 class Derivative(NamedTuple):
-    """Float64 tensors [N]. `error` is absolute, and tells the size of the error and no more."""
+    """Float64 tensors [...]. `error` is absolute, and tells the size of the error and no more."""
 
     value: Tensor
     error: Tensor
@@ -45,14 +46,17 @@ def derivative(solution: Solution, points: Any, *names: str) -> Derivative:
 
     It warns where the error may be over a tenth of the derivative.
     """
-    return derivatives(solution, points, [names])[0]
+    points, batch = flattened(points)
+    found = derivatives(solution, points, [names])[0]
+    return Derivative(*(each.unflatten(0, batch) for each in found)) if batch else found
 
 
 def derivatives(
     solution: Solution, points: Any, wanted: Sequence[Sequence[str]]
 ) -> list[Derivative]:
     """Several at the same points, which share the work of judging them."""
-    frame = check_is_solution(solution).frame
+    solution = check_is_solution(solution).on_cpu()
+    frame = solution.frame
     orders = [columns_of(solution, names) for names in wanted]
     inside = solution(points).isfinite()
     state = frame.to_state(solution.as_points(points).detach()[inside])

@@ -55,6 +55,12 @@ class Estimate:
     linearised: bool = False
     note: str | None = None
 
+    def __repr__(self) -> str:
+        pairs = zip(self.mean[:6].tolist(), self.stderr[:6].tolist(), strict=True)
+        shown = ", ".join(f"{mean:.6g} ± {stderr:.1e}" for mean, stderr in pairs)
+        more = f", … at {len(self.mean)} points" if len(self.mean) > 6 else ""
+        return f"<Estimate {shown}{more}, by {self.stepper.label()}>"
+
 
 def monte_carlo(
     problem: Problem,

@@ -53,7 +53,7 @@ class PointWalks:
     ) -> None:
         self.scaled, self.max_steps, self.seed = scaled, max_steps, seed
         self.rank, self.ranks, self.progress = rank, ranks, False
-        control = None if control is None else _member(control, scaled)
+        control = None if control is None else _member(control, scaled).on_cpu()
         self.value = None if control is None else _in_frame(control, scaled.frame)
         self.residuals = _takes_residuals(scaled, given, control, self.value)
         self._unseen = 0.0

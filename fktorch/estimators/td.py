@@ -29,6 +29,14 @@ def _going_on(value: Value, transition: Transition, scaled: ScaledProblem) -> Te
         return _nonlinear_target(value, transition, transition.forcing_weight, scaled)
     weight, states = transition.weight.flatten(), transition.next_state.flatten(0, 1)
     # The model is not asked where a walker was absorbed: it may be singular there.
+    if not states.is_cpu:  # Picking those out would wait for the device.
+        spare = transition.state[:, None].expand_as(transition.next_state).flatten(0, 1)
+        with torch.no_grad():
+            values = torch.cat(
+                [*map(value, states.where(weight[:, None] != 0, spare).split(_CHUNK))]
+            )
+        future = (values * weight).where(weight != 0, 0)
+        return transition.reward + future.view_as(transition.weight).sum(1)
     live = weight.nonzero()[:, 0]
     values = torch.zeros_like(weight, dtype=torch.float64)
     with torch.no_grad():

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Self
 
+import torch
 from torch import Tensor, nn
 
 from fktorch.models.basis import Basis
@@ -75,6 +76,9 @@ class Model(nn.Module):
         """Its kind and size in words; if empty, its class stands for it."""
         return ""
 
+    def __repr__(self) -> str:
+        return f"<{self.label()}>" if self.label() else super().__repr__()
+
     def metrics(self) -> dict[str, float]:
         """Numbers of its own to log."""
         return {}
@@ -84,15 +88,25 @@ class Model(nn.Module):
         raise NotImplementedError
 
 
-class Float64Model(Model):
-    """It follows `.to(device)`, but stays in float64: a good fit's terms cancel to many digits."""
+class Float64(nn.Module):
+    """It follows `.to(device)`, but stays in float64: a good fit's terms cancel to many digits.
+
+    So it also stays away from Apple's MPS, which has none.
+    """
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         def moved(values: Tensor) -> Tensor:
+            if fn(values.new_empty(0, dtype=torch.float32)).is_mps:
+                return values
             changed = fn(values)
-            return changed if changed.dtype == values.dtype else values.to(changed.device)
+            narrower = changed.element_size() < values.element_size()
+            return values.to(changed.device) if narrower else changed
 
         return super()._apply(moved, recurse)
+
+
+class Float64Model(Float64, Model):
+    """A model that stays in float64."""
 
 
 def declared(model: nn.Module) -> Model:

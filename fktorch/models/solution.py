@@ -1,33 +1,40 @@
 """A trained model in the user's coordinates and units."""
 
+import copy
 import os
+import pkgutil
 import warnings
 from collections.abc import Callable, Mapping
-from functools import cached_property
-from typing import Any, NamedTuple, Self
+from functools import cached_property, partial
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import torch
 from torch import Tensor, nn
 
 from fktorch.descriptions import differences, holds_code
-from fktorch.errors import AccuracyWarning, InputError
+from fktorch.errors import AccuracyWarning, InputError, warn
 from fktorch.geometry.box import Box
 from fktorch.geometry.domain import Domain
 from fktorch.geometry.registry import build_domain
 from fktorch.measures.measure import Measure, Measured, measure
-from fktorch.models.model import declared
+from fktorch.models.concerns import concern
+from fktorch.models.model import Float64, declared
+from fktorch.models.pointwise import is_transformed, jacobian, pointwise
 from fktorch.models.registry import describe_model
 from fktorch.models.section import Section
 from fktorch.models.value import Floored, Value
 from fktorch.models.witness import witness
 from fktorch.problems.described import from_description
-from fktorch.problems.extent import as_points, contains, warn_outside
+from fktorch.problems.extent import as_points, contains, flattened, warn_outside
 from fktorch.problems.fields import Field
 from fktorch.problems.frame import Frame
 from fktorch.problems.parameters import as_variables, chosen_values, middles, out_of_range
 from fktorch.problems.problem import Problem, check_is_problem
 from fktorch.storage.archive import FORMAT, KEY, write_checkpoint
 from fktorch.version import __version__
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _CHUNK = 8192
 #: The keys of a problem that the first format lacks.
@@ -44,12 +51,12 @@ class _Unsaved(NamedTuple):
         return _Unsaved, (None,)
 
 
-class Solution(nn.Module):
+class Solution(Float64):
     """The solution of a problem, as `solve` and `load` return it.
 
-    Points are a list, array or tensor [N, D] (position, then any t, then the ranged parameters),
-    or one point. Results are float64. A point outside the domain or a range gives NaN, and one
-    warning counts them. Along a periodic axis, points wrap.
+    Points are a list, array or tensor [..., D] (position, then any t, then the ranged parameters),
+    and one point counts as [1, D]. Results are float64, also after `.float()`. A point outside the
+    domain or a range gives NaN, and one warning counts them. Along a periodic axis, points wrap.
 
     Attributes:
         summary: What `summary.json` holds, such as `estimated_error`.
@@ -132,24 +139,50 @@ class Solution(nn.Module):
         return super().train(False)
 
     def forward(self, points: Any) -> Tensor:
-        """[N] values of u, differentiable in `points` if those require a gradient."""
-        return self._evaluate(points, self.answer, ())
+        """[...] values of u, differentiable in `points` by autograd and by `torch.func`."""
+        return self._map(self._values, points)
 
     def gradient(self, points: Any) -> Tensor:
-        """[N, d] gradient of u in space."""
+        """[..., d] gradient of u in space."""
         dim, answer = self.frame.dim, self.answer
-        return self._evaluate(
-            points, lambda s: answer.with_slope(s)[1][:, :dim] / self.frame.scale, (dim,)
-        )
+        if is_transformed():  # which may differentiate it again
+            slopes = self._map(partial(jacobian, self._values), points)[..., :dim]
+            return slopes.where(self.contains(points)[..., None], torch.nan)
+
+        def slope(state: Tensor) -> Tensor:
+            return answer.with_slope(state)[1][:, :dim] / self.frame.scale
+
+        return self._map(partial(self._evaluate, slope, (dim,)), points)
 
     def contains(self, points: Any) -> Tensor:
-        """[N] whether each point is in the domain, or on its boundary to rounding."""
-        return torch.cat(
-            [
-                contains(self.domain, self.frame, part)
-                for part in self.as_points(points).split(_CHUNK)
-            ]
+        """[...] whether each point is in the domain, or on its boundary to rounding."""
+        return self._map(self._contains, points.detach() if torch.is_tensor(points) else points)
+
+    def plot(self) -> "Figure":
+        """The picture that `train` saves, as a matplotlib figure that a notebook shows."""
+        # By name, since pictures are drawn in a layer above this one.
+        draw = pkgutil.resolve_name("fktorch.io.results.plot:draw")
+        problem = self._stated.problem
+        return draw(self, problem.scaled.equation.exact if problem and self._stated.whole else None)
+
+    def on_cpu(self) -> "Solution":
+        """Itself or, if it is on another device, a copy. Measures and pictures need that."""
+        if all(weights.is_cpu for weights in self.parameters()):
+            return self
+        twin = copy.deepcopy(self).cpu()
+        twin._stated = self._stated
+        return twin
+
+    def __repr__(self) -> str:
+        error = self.summary.get("estimated_error")
+        known = "no estimated error" if error is None else f"estimated error {error:.1e}"
+        columns = self.frame.columns
+        columns = (
+            [columns[0], "…", *columns[self.frame.dim - 1 :]] if self.frame.dim > 4 else columns
         )
+        model = declared(self.model).label() or type(self.model).__name__
+        warning = f"; warning: {message}" if (message := concern(self.summary)) else ""
+        return f"<Solution u({', '.join(columns)}) on {self.domain!r}: {model}; {known}{warning}>"
 
     def measure(
         self,
@@ -182,7 +215,7 @@ class Solution(nn.Module):
         if message := out_of_range(ranges, values):
             warnings.warn(f"{message}, so all results are nan", AccuracyWarning, stacklevel=2)
             values = middles(ranges)
-        member = self.at(**values)
+        member = self.on_cpu().at(**values)
         stated, whole = member.stated(problem and check_is_problem(problem).at(**values))
         names = [part.get("name") for part in self.problem["boundary"]]
         known = member.answer, declared(member.model), member.frame, member.summary, stated.scaled
@@ -205,7 +238,7 @@ class Solution(nn.Module):
 
     def save(self, path: str | os.PathLike) -> None:
         """Write a checkpoint that `load` opens."""
-        write_checkpoint({KEY: self.describe()}, path)
+        write_checkpoint({KEY: self.on_cpu().describe()}, path)
 
     def describe(self) -> dict[str, Any]:
         """The entry of a checkpoint that `load` reads."""
@@ -230,11 +263,21 @@ class Solution(nn.Module):
         points = as_points(given, self.frame.dim, self.frame.horizon is not None, self.frame.ranges)
         return points.to(next(self.parameters(), points).device)
 
+    def _map(self, function: Callable[[Tensor], Tensor], given: Any) -> Tensor:
+        points, batch = flattened(given)
+        values = pointwise(function, self.as_points(points))
+        return values.unflatten(0, batch) if batch else values
+
+    def _contains(self, points: Tensor) -> Tensor:
+        return torch.cat([contains(self.domain, self.frame, part) for part in points.split(_CHUNK)])
+
+    def _values(self, points: Tensor) -> Tensor:
+        return self._evaluate(self.answer, (), points)
+
     def _evaluate(
-        self, given: Any, function: Callable[[Tensor], Tensor], shape: tuple[int, ...]
+        self, function: Callable[[Tensor], Tensor], shape: tuple[int, ...], points: Tensor
     ) -> Tensor:
-        points = self.as_points(given)
-        inside = self.contains(points)
+        inside = self._contains(points)
         result = points.new_full((len(points), *shape), torch.nan)
         with torch.set_grad_enabled(points.requires_grad and torch.is_grad_enabled()):
             for rows in inside.nonzero()[:, 0].split(_CHUNK):
@@ -246,11 +289,9 @@ class Solution(nn.Module):
         if not (self.domain.bounded or reaches) and (
             count := int((inside & self._beyond_region(points)).sum())
         ):
-            warnings.warn(
+            warn(
                 f"{count} of {len(points)} points lie outside the problem's region: their values "
-                "may be far less accurate than the error estimate says",
-                AccuracyWarning,
-                stacklevel=4,
+                "may be far less accurate than the error estimate says"
             )
         return result
 

@@ -1,7 +1,6 @@
 """Where a solution is wanted and defined: query points, and the reach of unbounded problems."""
 
 import math
-import warnings
 from collections.abc import Collection
 from typing import Any
 
@@ -9,7 +8,7 @@ import numpy as np
 import torch
 from torch import Generator, Tensor
 
-from fktorch.errors import AccuracyWarning, InputError
+from fktorch.errors import InputError, warn
 from fktorch.geometry.csg.tree import Combination
 from fktorch.geometry.domain import Domain
 from fktorch.geometry.vectors import format_point
@@ -27,12 +26,7 @@ _TYPED_ROUNDING = 2e-7
 def as_points(given: Any, dim: int, timed: bool, parameters: Collection[str] = ()) -> Tensor:
     """A list, array or tensor of points, or one point, as float64 [N, D]."""
     width = dim + timed + len(parameters)
-    try:
-        points = (
-            given if isinstance(given, Tensor) else torch.from_numpy(np.array(given, np.float64))
-        )
-    except (TypeError, ValueError):
-        raise InputError("points must be numbers, with as many in each row") from None
+    points = _as_tensor(given)
     if points.ndim < 2 and (width == 1 or points.numel() in (0, width)):
         points = points.reshape(-1, width)
     if points.ndim != 2 or points.shape[1] != width:
@@ -41,7 +35,20 @@ def as_points(given: Any, dim: int, timed: bool, parameters: Collection[str] = (
         raise InputError(
             f"points must have shape [N, {width}] ({columns}), not {list(points.shape)}"
         )
-    return points.double()
+    return (points.cpu() if points.is_mps else points).double()
+
+
+def flattened(given: Any) -> tuple[Tensor, torch.Size | None]:
+    """Points [..., D] as [N, D], and their shape without D if that had several dimensions."""
+    points = _as_tensor(given)
+    return (points.flatten(0, -2), points.shape[:-1]) if points.ndim > 2 else (points, None)
+
+
+def _as_tensor(given: Any) -> Tensor:
+    try:
+        return given if isinstance(given, Tensor) else torch.from_numpy(np.array(given, np.float64))
+    except (TypeError, ValueError):
+        raise InputError("points must be numbers, with as many in each row") from None
 
 
 def margin(domain: Domain, frame: Frame) -> float:
@@ -86,7 +93,7 @@ def warn_outside(inside: Tensor, frame: Frame) -> None:
         for name, (low, high) in frame.ranges.items():
             span += f" or {name}'s range, {low:g} to {high:g}"
         message = f"{count} of {len(inside)} points lie outside the domain{span}, and get nan"
-        warnings.warn(message, AccuracyWarning, stacklevel=4)
+        warn(message)
 
 
 def sample_region(

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from fktorch.descriptions import fingerprint
+from fktorch.devices import Placed
 from fktorch.errors import InputError
 from fktorch.formulas import Formula
 from fktorch.geometry.vectors import format_point
@@ -130,6 +131,7 @@ class Field:
         elif isinstance(given, Derived):
             self.reads = given.args[0].reads | {"X", *set(names) & {"t"}}
         elif callable(given):
+            self._placed = Placed(given)
             self._arguments = _named_arguments(self.name, given, [*names, *values])
             self.reads = frozenset(["X", *(n for n in self._arguments if values.get(n) is None)])
         elif isinstance(given, bool) or not isinstance(given, numbers.Real):
@@ -181,7 +183,7 @@ class Field:
         # Copies, since a callable that works in place would otherwise move the walkers, or u.
         arguments = {name: known[name][rows].clone() for name in self._arguments}
         try:
-            result = self._given(x[rows].clone(), **arguments)
+            result = self._placed(x[rows].clone(), **arguments)
         except Exception as error:
             error.add_note(f"in {self.name}, which is given float64 positions [N, {self.dim}]")
             raise

@@ -78,6 +78,7 @@ class Problem(Equation):
             a constant or a factor.
     """
 
+    @torch.inference_mode(False)  # or training could not differentiate through its tensors
     def __init__(
         self,
         domain: Domain,
@@ -207,6 +208,7 @@ class Problem(Equation):
         return remade(self, lambda given: given | changed) if values else self
 
     @cached_property
+    @torch.inference_mode(False)
     def scaled(self) -> ScaledProblem:
         """The problem as walkers see it."""
         if not self.domain.bounded and self.region is None:

@@ -1,11 +1,13 @@
 """Start, or join, the processes of a run.
 
-Lightning's launcher comes too late for the ranks to agree on a plan, and it answers a rank's
-exit with 128 + signal by killing the first rank.
+Neither launcher of the libraries keeps a run's promises. Lightning's kills the first rank when
+another exits with 128 + signal, and leaves the others running when the first is killed. torchrun's
+agent turns every signal into exit code 1, and cannot return a solution to a calling script.
 """
 
 import atexit
 import os
+import shutil
 import signal
 import socket
 import subprocess
@@ -15,6 +17,7 @@ import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from datetime import timedelta
+from tempfile import TemporaryDirectory
 from typing import Any, ClassVar
 
 import torch
@@ -26,7 +29,7 @@ from fktorch.processes.signals import Signals, interactive
 
 MAX_DEVICES = 256
 _HOST = "127.0.0.1"
-#: Holds the first rank's process id, in the ranks that it started.
+#: In the ranks that the first started: the port of its lifeline, and the folder of the store.
 _PARENT = "FKTORCH_PARENT"
 #: Seconds that the first rank, at its own exit, waits for the others.
 _GRACE = 60
@@ -37,6 +40,8 @@ class _Family:
 
     others: ClassVar[list[subprocess.Popen]] = []
     worked_alone = False
+    #: The first rank's lifeline and the store's folder, which last until the process ends.
+    held = ExitStack()
 
 
 def join(devices: int | None, accelerator: str = "cpu") -> int:
@@ -47,7 +52,7 @@ def join(devices: int | None, accelerator: str = "cpu") -> int:
     devices = None if devices is None else check_count("devices", devices)
     if (devices or 1) > MAX_DEVICES:
         raise InputError(f"devices counts processes on this machine, at most {MAX_DEVICES}")
-    gpus = accelerator in ("cuda", "gpu", "auto") and torch.cuda.is_available()
+    gpus = accelerator == "cuda" and dist.is_nccl_available()
     backend = "cpu:gloo,cuda:nccl" if gpus else "gloo"
     local = int(os.environ.get("LOCAL_WORLD_SIZE", parallel.world_size()))
     if local == 1 and "LOCAL_WORLD_SIZE" not in os.environ:
@@ -115,20 +120,19 @@ def _start_others(devices: int, backend: str) -> None:
             "each process would run this script from its start, and so repeat its earlier solve; "
             "give `devices` to the first solve, or put that one in a script of its own"
         )
-    # Left alone, the store and gloo would listen on the network.
+    # Left alone, gloo would listen on the network.
     for _, name in socket.if_nameindex():
         if name in ("lo", "lo0"):
             os.environ.setdefault("GLOO_SOCKET_IFNAME", name)
-    listener = socket.create_server((_HOST, 0))
-    port = listener.getsockname()[1]
-    store = dist.TCPStore(
-        _HOST, port, is_master=True, wait_for_workers=False, master_listen_fd=listener.detach()
-    )
-    shared = {"WORLD_SIZE": devices, "LOCAL_WORLD_SIZE": devices, "MASTER_PORT": port}
+    # It accepts no one. However this process ends, the system breaks the connections that wait.
+    lifeline = _Family.held.enter_context(socket.create_server((_HOST, 0), backlog=MAX_DEVICES))
+    folder = _Family.held.enter_context(TemporaryDirectory(ignore_cleanup_errors=True))
+    store, parent = _store(folder), f"{lifeline.getsockname()[1]} {folder}"
+    shared = {"WORLD_SIZE": devices, "LOCAL_WORLD_SIZE": devices, _PARENT: parent}
     others: list[subprocess.Popen] = []
     try:
         for rank in range(1, devices):
-            own = shared | {"RANK": rank, "LOCAL_RANK": rank, _PARENT: os.getpid()}
+            own = shared | {"RANK": rank, "LOCAL_RANK": rank}
             variables = os.environ | {name: str(value) for name, value in own.items()}
             command = [sys.executable, *sys.orig_argv[1:]]
             others.append(subprocess.Popen(command, env=variables, stdin=subprocess.DEVNULL))
@@ -141,11 +145,19 @@ def _start_others(devices: int, backend: str) -> None:
         for process in others:
             process.kill()
             process.wait()
+        _Family.held.close()
         raise
     _Family.others = others
     # Without this, a later Trainer of the user's own would start the script once more.
     os.environ["LOCAL_RANK"] = "0"
     atexit.register(_leave)
+
+
+def _store(folder: str) -> dist.Store:
+    """A file, since torch's TCP store can keep to this machine only on Linux and macOS."""
+    store = dist.FileStore(os.path.join(folder, "store"))
+    store.set_timeout(timedelta(minutes=30))
+    return store
 
 
 def _check_running(others: list[subprocess.Popen]) -> None:
@@ -159,15 +171,17 @@ def _check_running(others: list[subprocess.Popen]) -> None:
 
 
 def _join_parent(backend: str) -> None:
-    parent = int(os.environ[_PARENT])
+    port, _, folder = os.environ[_PARENT].partition(" ")
 
     def follow() -> None:
-        while os.getppid() == parent:
-            time.sleep(0.5)
+        with suppress(OSError), socket.create_connection((_HOST, int(port))) as lifeline:
+            lifeline.settimeout(None)
+            lifeline.recv(1)
+        shutil.rmtree(folder, ignore_errors=True)
         os._exit(1)
 
     threading.Thread(target=follow, daemon=True).start()
-    store = dist.TCPStore(_HOST, int(os.environ["MASTER_PORT"]), timeout=timedelta(minutes=30))
+    store = _store(folder)
     store.add("joined", 1)
     store.wait(["all joined"])
     rank, ranks = int(os.environ["RANK"]), int(os.environ["WORLD_SIZE"])
@@ -184,3 +198,4 @@ def _leave() -> None:
             process.wait(max(0.0, deadline - time.monotonic()))
         except subprocess.TimeoutExpired:
             process.kill()
+    _Family.held.close()

@@ -5,7 +5,7 @@ from typing import Any
 
 import torch
 from lightning import LightningDataModule
-from torch.utils.data import DataLoader, IterableDataset, get_worker_info
+from torch.utils.data import DataLoader, IterableDataset, TensorDataset, get_worker_info
 
 from fktorch.errors import InputError, check_count
 from fktorch.problems.problem import Problem, check_is_problem
@@ -15,6 +15,10 @@ from fktorch.walks.defaults import COARSER, for_training, with_successors
 from fktorch.walks.pool import WalkerPool
 from fktorch.walks.stepper import Stepper, as_stepper
 from fktorch.walks.transition import Transition, interleave
+
+#: A pool with fewer coordinates stays on the CPU. Its step is many small operations, of which some
+#: would wait for a GPU, and it runs while the GPU trains on the batch before.
+_LARGE = 2**17
 
 
 class TransitionDataset(IterableDataset[Transition]):
@@ -46,6 +50,9 @@ class TransitionDataset(IterableDataset[Transition]):
         self._batches = pool.walkers // self.batch
         self._block: Transition | None = None
         self._before, self._served = pool.state_dict(), 0
+
+    def __repr__(self) -> str:
+        return f"TransitionDataset({self.pool!r}, batch={self.batch}, boundary={self.boundary})"
 
     def __len__(self) -> int:
         # Without a length Lightning fetches ahead, and a resumed run would skip a batch.
@@ -84,7 +91,7 @@ class TransitionDataset(IterableDataset[Transition]):
 
 
 class WalkerData(LightningDataModule):
-    """Gives each rank a pool of its own on its device, and keeps the pools in checkpoints.
+    """Gives each rank a pool of its own, and keeps the pools in checkpoints.
 
     The arguments are those of `WalkerPool` and `TransitionDataset`. The stepper is by default
     spheres where the equation allows and Euler steps elsewhere, with antithetic successors.
@@ -123,7 +130,10 @@ class WalkerData(LightningDataModule):
     @property
     def dataset(self) -> TransitionDataset:
         """This rank's. One that a script looked at before the ranks had met is rank 0's on all."""
-        device = self.trainer.strategy.root_device if self.trainer else torch.device("cpu")
+        large = self._pool["walkers"] * self.problem.dim >= _LARGE and not self._pool["sampler"]
+        device = (
+            self.trainer.strategy.root_device if self.trainer and large else torch.device("cpu")
+        )
         place: dict[str, Any] = {"rank": parallel.rank(), "device": device}
         if self._dataset is None or place != self._place:
             pool = WalkerPool(self.problem, self.stepper, **place | self._pool)
@@ -136,11 +146,22 @@ class WalkerData(LightningDataModule):
             self.dataset, batch_size=None, collate_fn=_unchanged, generator=torch.Generator("cpu")
         )
 
+    def val_dataloader(self) -> DataLoader[Any]:
+        return no_data()
+
+    def __repr__(self) -> str:
+        return f"WalkerData({self.stepper!r}, walkers={self._pool['walkers']})"
+
     def state_dict(self) -> dict[str, Any]:
         return {"ranks": parallel.gather(self.dataset.state_dict())}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         self.dataset.load_state_dict(parallel.own_share(state_dict["ranks"]))
+
+
+def no_data() -> DataLoader[Any]:
+    """One empty batch, for Lightning to run its validation on. That takes walks of its own."""
+    return DataLoader(TensorDataset(torch.zeros(1, device="cpu")), generator=torch.Generator("cpu"))
 
 
 def _unchanged(batch: Any) -> Any:

@@ -44,6 +44,7 @@ class Spectrum:
         return f"Spectrum({', '.join(f'{value:.10g} ± {error:.1e}' for value, error in pairs)})"
 
 
+@torch.inference_mode(False)
 def eigen(
     problem: Problem,
     count: int | None = None,

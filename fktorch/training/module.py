@@ -7,10 +7,11 @@ from typing import Any
 import torch
 from lightning import Callback, LightningModule
 from lightning.pytorch.callbacks import Timer
+from lightning.pytorch.utilities import rank_zero_only
 from torch import Tensor, nn
 
 from fktorch.descriptions import differences
-from fktorch.errors import InputError, TrainingError, check_count, check_positive
+from fktorch.errors import InputError, TrainingError, check_count, check_positive, counted
 from fktorch.estimators.levelled import levelled
 from fktorch.estimators.linearised import warn_if_open_ended
 from fktorch.models.model import declared
@@ -21,6 +22,7 @@ from fktorch.problems.problem import Problem, check_is_problem
 from fktorch.problems.scales import value_scale
 from fktorch.processes import parallel
 from fktorch.storage.archive import KEY
+from fktorch.training.accelerators import NO_FLOAT64, keep_on_cpu
 from fktorch.training.budget import CYCLES, Budget
 from fktorch.training.checks import (
     check_estimate_seconds,
@@ -29,8 +31,9 @@ from fktorch.training.checks import (
     check_same_problem,
     check_training,
 )
-from fktorch.training.data import TransitionDataset
+from fktorch.training.data import TransitionDataset, WalkerData, no_data
 from fktorch.training.progress import Progress
+from fktorch.training.quiet import Quiet
 from fktorch.training.updates.geometric import GeometricDescent
 from fktorch.training.updates.registry import make_update
 from fktorch.training.validation import Validation
@@ -102,12 +105,20 @@ class TDModule(LightningModule):
         )
         #: Facts about the run that `summary` passes on.
         self.notes: dict[str, Any] = {}
+        #: The walkers that left the domain in the last batch.
+        self.exits = 0
         self._description, self._noise_free = problem.describe(), False
+        self._dataset: TransitionDataset | None = None
 
     @property
     def dataset(self) -> TransitionDataset:
-        """The data being trained on."""
+        """The data being trained on, or for `trainer.validate` the likeliest."""
         dataset = getattr(self.trainer.train_dataloader, "dataset", None)
+        if self.trainer.state.fn == "validate":
+            data = getattr(self.trainer, "datamodule", None)
+            if isinstance(data, WalkerData):
+                dataset = data.dataset
+            self._dataset = dataset = dataset or self._dataset or WalkerData(self.problem).dataset
         if not isinstance(dataset, TransitionDataset):
             raise InputError(
                 "a TDModule trains on an fk.WalkerData, or on a loader of an fk.TransitionDataset"
@@ -133,11 +144,11 @@ class TDModule(LightningModule):
         return self.budget.state_dict() | facts | errors | self.notes
 
     def solution(self) -> Solution:
-        """A float64 copy of the model as it stands, in the user's coordinates and units."""
+        """A float64 copy of the model on the CPU, in the user's coordinates and units."""
         scaled, described = self.problem.scaled, self._description
         probes = scaled.probes[:32].clone()
         return Solution(
-            levelled(scaled, self.value.frozen()),
+            levelled(scaled, self.value.frozen().cpu()),
             scaled.frame,
             self.problem.domain,
             described,
@@ -146,8 +157,21 @@ class TDModule(LightningModule):
             self.problem,
         )
 
+    def __repr__(self) -> str:
+        done = counted(self.budget.steps, "step")
+        return f"<TDModule of {self.value.model!r:.200}, by {self.update.label}, after {done}>"
+
     def configure_callbacks(self) -> list[Callback]:
-        return [Progress()] if self.validation is None else [Progress(), self.validation]
+        return [Quiet(), Progress(), *filter(None, [self.validation])]
+
+    def val_dataloader(self) -> Any:
+        return no_data()
+
+    def validation_step(self, *_: Any) -> None:
+        if self.validation is not None:
+            self.validation.step(self.trainer, self)
+        elif self.trainer.state.fn == "validate":
+            raise InputError("this TDModule was made with validate=False")
 
     def configure_optimizers(self) -> Any:
         return self.update.optimizer()
@@ -155,9 +179,21 @@ class TDModule(LightningModule):
     def transfer_batch_to_device(
         self, batch: Any, device: torch.device, dataloader_idx: int
     ) -> Any:
-        return batch if batch.state.device == device else batch.map(lambda v: v.to(device))
+        if not isinstance(batch, Transition):
+            return super().transfer_batch_to_device(batch, device, dataloader_idx)
+        # Counted before the batch moves, so that the step need not wait for a GPU.
+        self.exits = int(((batch.survival == 0) & batch.inside).sum())
+        if batch.state.device == device:
+            return batch
+        return batch.map(lambda values: values.to(device, non_blocking=device.type == "cuda"))
 
     def setup(self, stage: str) -> None:
+        # Lightning takes a lone process's rank from a scheduler's variables, and would log nothing.
+        rank_zero_only.rank = self.trainer.global_rank  # type: ignore[attr-defined]
+        if (kind := self.trainer.strategy.root_device.type) == "mps":
+            keep_on_cpu(self.trainer, NO_FLOAT64)
+        elif kind != "cpu" and not self.update.any_device:
+            keep_on_cpu(self.trainer, "this model's fit runs on no GPU")
         parallel.check_agreement(self._description | {"model": describe_model(self.value.model)})
 
     def on_train_start(self) -> None:
@@ -171,6 +207,7 @@ class TDModule(LightningModule):
         check_training(self.stepper, self.problem, self.budget.limits["exits"])
         if self.tol is not None and not self.budget.limited:
             raise InputError("tol is checked at shares of a budget, so give steps or seconds too")
+        self._dataset = self.dataset
         self.update.start(self.stepper)
         self._noise_free = self.stepper.infinitesimal and self.update.model.continuous
         if self._noise_free:
@@ -182,14 +219,20 @@ class TDModule(LightningModule):
         objective = self.update.step(batch, self.budget, self.trainer.optimizers[0])
         if objective is None:
             self.optimizers().step()  # type: ignore[union-attr]
+        elif objective.is_cpu:  # On a GPU it is checked only when it is logged.
+            self.check_loss(self.budget.steps + 1)
+        return objective
+
+    def check_loss(self, step: int) -> None:
         # Rank 0 must be the one to fail, to put an earlier run back. The others soon infect it.
-        elif not self.update.loss < (_DIVERGED * self.size) ** 2 and parallel.rank() == 0:
+        if not self.automatic_optimization or parallel.rank():
+            return
+        if not self.update.loss < (_DIVERGED * self.size) ** 2:
             raise TrainingError(
-                f"training diverged at step {self.budget.steps + 1}: the TD loss is "
+                f"training diverged at step {step}: the TD loss is "
                 f"{self.update.loss:.3g}. Use Gauss-Newton (--update gauss-newton) or a shorter "
                 "step (--dt). If u grows without bound, the problem has no solution"
             )
-        return objective
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         self.update.settle()

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import torch
 from lightning import Callback, Trainer
 
 from fktorch.walks.transition import Transition
@@ -14,14 +15,16 @@ class Progress(Callback):
         self, trainer: Trainer, module: Any, outputs: Any, batch: Transition, batch_idx: int
     ) -> None:
         budget = module.budget
-        exits = int(((batch.survival == 0) & batch.inside).sum())
-        budget.count(exits)
+        budget.count(module.exits)
         trainer.should_stop |= budget.progress >= 1
         # Logging costs as much as a small step.
         if not budget.passed(module.log_every) and not trainer.should_stop:
             return
         module.update.settle()
-        module.log("td_loss", module.update.loss, prog_bar=True, logger=False, batch_size=1)
+        module.check_loss(budget.steps)
+        # On the CPU, since the progress bar reads it after every step.
+        loss = torch.tensor(module.update.loss, device="cpu")
+        module.log("td_loss", loss, prog_bar=True, logger=False, batch_size=1)
         metrics = {"train/td_loss": module.update.loss, "train/exits": budget.exits}
         metrics["train/transitions"] = transitions = budget.batches * len(batch.state)
         if (seconds := budget.seconds - budget.prelude) > 0:

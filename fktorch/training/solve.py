@@ -6,6 +6,7 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
+import torch
 from torch import nn
 
 from fktorch.errors import InputError, check_positive
@@ -15,6 +16,7 @@ from fktorch.processes import parallel
 from fktorch.processes.launch import join, shared_threads
 from fktorch.processes.signals import Signals
 from fktorch.storage.archive import KEY
+from fktorch.training.accelerators import choose_accelerator
 from fktorch.training.drafts import DRAFT_KEY, Drafts, take_up
 from fktorch.training.module import TDModule
 from fktorch.training.planning.plan import Plan
@@ -26,6 +28,7 @@ from fktorch.training.running.folder import RunFolder
 from fktorch.walks.stepper import Stepper
 
 
+@torch.inference_mode(False)
 def solve(
     problem: Problem,
     *,
@@ -55,7 +58,8 @@ def solve(
         overwrite: Replace the run in `out`.
         save_every: Seconds between checkpoints.
         devices: Processes to train in. Each runs the calling script from its start.
-        accelerator: Lightning's name for the kind of device.
+        accelerator: "cpu", "cuda" or "auto". Trial fits, sparse fits and the error estimate
+            always run on the CPU.
         verbose: Print the choices and a progress bar on standard error.
     """
     limits = {"steps": steps, "seconds": seconds, "exits": exits, "tol": tol}
@@ -65,6 +69,7 @@ def solve(
     if save_every != 0:
         check_positive("save_every", save_every)
     folder = None if out is None else RunFolder(Path(out))
+    accelerator = choose_accelerator(accelerator)
     devices = join(devices, accelerator)
     task = problem.describe() | request.asked | request.limits
     parallel.check_agreement(task | {"out": out is None})
@@ -89,6 +94,9 @@ def solve(
         module = plan.module()
         for name, line in module.notes["choices"].items():
             say(f"{name}: {line}")
+        if accelerator != "cpu" and not module.update.any_device:
+            accelerator = "cpu"
+            say("note: this model's fit runs on the CPU")
         if blind_spot := problem.scaled.survey.blind_spot():
             say(f"note: {blind_spot}")
 

@@ -2,6 +2,7 @@
 
 import copy
 import gc
+import itertools
 import math
 import time
 from typing import Any
@@ -53,6 +54,9 @@ class Validation(Callback):
         self._milestone, self._cycle = self._position(module)
 
     def on_train_batch_end(self, trainer: Trainer, module: Any, *_: Any) -> None:
+        periods = [getattr(each, "_every_n_train_steps", 0) for each in _monitors(trainer)]
+        if any(period and trainer.global_step % period == 0 for period in periods):
+            self._offer(trainer, module)
         passed = self._milestone, self._cycle
         self._milestone, self._cycle = self._position(module)
         if trainer.should_stop or passed == (self._milestone, self._cycle):
@@ -73,7 +77,31 @@ class Validation(Callback):
                     gc.collect()  # a figure is full of cycles, which training would leave for long
             parallel.gather_numbers(0)  # The others' clocks stop until rank 0 is done.
 
+    def step(self, trainer: Trainer, module: Any) -> None:
+        """Lightning's validation. In a fit it takes time only if something waits for its result."""
+        timed = trainer.val_check_interval != 1.0 or trainer.check_val_every_n_epoch != 1
+        asked = trainer.state.fn == "validate" or timed or _monitors(trainer)
+        if asked and not trainer.sanity_checking:
+            self._offer(trainer, module)
+
+    @torch.inference_mode(False)
+    def _offer(self, trainer: Trainer, module: Any) -> None:
+        """Put the errors of the present weights where callbacks and `trainer.validate` look."""
+        if not parallel.broadcast(bool(self.report_on(module))):
+            with module.budget.paused():
+                self._conclude(trainer, module)
+        metrics = _metrics(self._report)
+        if "estimate_doubt" in self._report:  # Such a model must not pass for the best.
+            metrics["estimated_error"] = max(1.0, self._report.get("estimated_error", 1.0))
+        tagged = {f"validation/{name}": number for name, number in metrics.items()}
+        tagged |= {name: metrics[name] for name in ("estimated_error",) if name in metrics}
+        # During a fit the loggers have these already.
+        logger = None if trainer.state.fn == "validate" else False
+        module.log_dict(tagged, logger=logger, batch_size=1, reduce_fx="max", sync_dist=True)
+
     def on_train_epoch_end(self, trainer: Trainer, module: Any) -> None:
+        if _monitors(trainer):
+            self._offer(trainer, module)
         # Lightning's ModelCheckpoint saves now, and should have the estimate.
         if trainer.should_stop and self._step != module.budget.steps:
             self._conclude(trainer, module)
@@ -107,7 +135,7 @@ class Validation(Callback):
         report: dict[str, Any] = {}
         walk, budget = _walk_length(module), module.budget
         if not self._references:
-            generator = make_generator(self.seed, "references", device=module.device)
+            generator = make_generator(self.seed, "references")
             self._references["error"] = exact_reference(scaled, generator)
             if trainer.loggers and self.seconds != 0:
                 limit = min(max(0.3, 0.03 * (budget.limits["seconds"] or math.inf)), 5)
@@ -119,16 +147,11 @@ class Validation(Callback):
                 report[name] = reference.error(value)
                 if reference.noise:
                     report["monte_carlo_noise"] = reference.noise
-        metrics = dict(report)
         if rounds:
             report |= self._estimate(module, value, rounds)
         if budget.interrupted():  # It is left for the resumed run to measure.
             return {}
-        if "estimated_error" in report and "estimate_doubt" not in report:
-            names = ("estimated_error", "estimated_error_low", "estimated_error_high")
-            figures = report["estimated_error"], *report["estimated_error_interval"]
-            metrics |= zip(names, figures, strict=True)
-        tagged = {f"validation/{name}": number for name, number in metrics.items()}
+        tagged = {f"validation/{name}": number for name, number in _metrics(report).items()}
         for logger in trainer.loggers:
             logger.log_metrics(tagged, module.budget.steps)
         return report
@@ -149,7 +172,7 @@ class Validation(Callback):
             (budget.seconds - budget.prelude) / max(budget.steps, 1), trials[-1].get("lap", 0)
         )
         judge = Judge(module.problem, module.stepper, _walk_length(module), lap)
-        generator = make_generator(self.seed, "error", budget.steps, device=module.device)
+        generator = make_generator(self.seed, "error", budget.steps)
         report = judge.report(value, generator, rounds, (wanted, most), budget.interrupted)
         if report.get("estimated_error"):
             size, variation = _size_and_variation(module, value)
@@ -171,11 +194,29 @@ class Validation(Callback):
         return max(1.0, (1 + _OVERRUN) * limit - budget.elapsed)
 
 
+def _metrics(report: dict[str, Any]) -> dict[str, float]:
+    names = ("error", "monte_carlo_error", "monte_carlo_noise")
+    metrics = {name: report[name] for name in names if name in report}
+    if "estimated_error" in report and "estimate_doubt" not in report:
+        names = ("estimated_error", "estimated_error_low", "estimated_error_high")
+        figures = report["estimated_error"], *report["estimated_error_interval"]
+        metrics |= zip(names, figures, strict=True)
+    return metrics
+
+
+def _monitors(trainer: Any) -> list[Any]:
+    """The callbacks and schedulers that watch one of the errors."""
+    watchers = [*trainer.callbacks, *trainer.lr_scheduler_configs]
+    names = [getattr(watcher, "monitor", None) or "" for watcher in watchers]
+    wanted = [name == "estimated_error" or name.startswith("validation/") for name in names]
+    return list(itertools.compress(watchers, wanted))
+
+
 def _size_and_variation(module: Any, value: Value) -> tuple[float, float]:
     """The root mean square of û, and its standard deviation."""
     support = module.problem.scaled.support
     with torch.no_grad():
-        u = value(support.sample(2048, make_generator(0, "variation", device=module.device)))
+        u = value(support.sample(2048, make_generator(0, "variation")))
     return float(u.square().mean().sqrt()), float(u.std())
 
 

@@ -105,7 +105,8 @@ class Euler(Stepper):
         return {name: value for name, value in super().settings().items() if name != "observer"}
 
     def label(self) -> str:
-        rules = f"euler, dt {self.dt:g}, {self.exit} exit, {self.hit} hit, {self.source} source"
+        step = "by the problem" if self.dt is None else f"{self.dt:g}"
+        rules = f"euler, dt {step}, {self.exit} exit, {self.hit} hit, {self.source} source"
         return rules + f", {self.successors} successors" * (self.successors != "single")
 
     def step(self, scaled: ScaledProblem, state: Tensor, generator: Generator) -> Transition:

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from fktorch.errors import InputError, check_count
 from fktorch.problems.problem import Problem, check_is_problem
-from fktorch.randomness import make_generator, uniform
+from fktorch.randomness import make_generator, restore, uniform
 from fktorch.samplers.uniform import Sampler
 from fktorch.walks.euler import Euler
 from fktorch.walks.increments import as_transition
@@ -65,6 +65,9 @@ class WalkerPool:
             for age in range(_AGES):
                 self._move(coarse, age, _AGES)
 
+    def __repr__(self) -> str:
+        return f"WalkerPool({self.stepper!r}, walkers={self.walkers})"
+
     def step(self) -> Transition:
         """Move every walker once. Later steps leave the returned tensors alone."""
         self.steps += 1
@@ -107,7 +110,7 @@ class WalkerPool:
             count = len(saved["state"])
             raise InputError(f"the saved pool has {count} walkers, not {self.walkers}")
         self.state, self.steps = saved["state"].to(self.state), saved["steps"]
-        self.generator.set_state(saved["generator"].cpu())
+        restore(self.generator, saved["generator"])
 
     def _of_rule(self, on_wall: bool) -> Transition:
         assert self.sampler.rules is not None

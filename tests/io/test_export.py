@@ -1,6 +1,8 @@
 import math
+import os
 import subprocess
 import sys
+import zipfile
 
 import meshio
 import numpy as np
@@ -105,6 +107,10 @@ def test_programs_run_without_fktorch_on_any_number_of_points(tmp_path):
     for name, build in models.items():
         solution = solved(domain, build, time=TIME)
         assert "does not mask" in export(solution, tmp_path / f"{name}.pt2")
+        with zipfile.ZipFile(tmp_path / f"{name}.pt2") as archive:
+            content = b"".join(map(archive.read, archive.namelist()))
+        assert b".py" not in content and os.fsencode(tmp_path) not in content
+        assert f"torch {torch.__version__.rpartition('.')[0]} or later".encode() in content
         torch.save((points, solution(points)), tmp_path / f"{name}.pt")
     script = """
 import sys, torch

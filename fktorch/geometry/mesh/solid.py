@@ -64,9 +64,7 @@ def mend(vertices: np.ndarray, faces: np.ndarray) -> Solid:
     if first.bodies is not None:
         count = int((first.bodies.owner < 0).sum())
         if best is first:
-            notes.append(
-                "sealed the edges or points where it touches itself"
-            )
+            notes.append("sealed the edges or points where it touches itself")
         elif count > 1:
             notes.append(f"joined what touches or overlaps among {count} bodies")
         else:

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from fktorch.devices import Placed
 from fktorch.errors import InputError
 from fktorch.formulas import Formula
 from fktorch.geometry.vectors import format_point, length, tolerance_of
@@ -21,7 +22,7 @@ class LevelSet:
     def __init__(self, formula: str | Callable[[Tensor], Any], low: Tensor, high: Tensor) -> None:
         if not isinstance(formula, str) and not callable(formula):
             raise InputError(f"an sdf needs a formula or a function, not {formula!r}")
-        self._function = Formula(formula, len(low)) if isinstance(formula, str) else formula
+        self._function = Formula(formula, len(low)) if isinstance(formula, str) else Placed(formula)
         self.low, self.high = low, high
         self.tolerance, self.step = 4 * tolerance_of(low, high), 1e-6 * float((high - low).max())
         self._autograd = True

@@ -2,6 +2,7 @@
 
 import copy
 import io
+from contextlib import redirect_stderr
 from pathlib import Path
 
 import torch
@@ -35,7 +36,8 @@ class _Program(nn.Module):
 def write_program(view: View, path: Path) -> str:
     points = _probes(view)
     try:
-        program = _traced(_Program(view.solution), points[:37].clone())
+        with redirect_stderr(io.StringIO()):  # A trace that fails prints its whole graph.
+            program = _traced(_Program(view.solution), points[:37].clone())
         found = torch.cat([program.module()(part) for part in (points[:1], points[1:])])
     except Exception as error:  # tracing a user's own model can raise anything
         raise InputError(
@@ -50,11 +52,17 @@ def write_program(view: View, path: Path) -> str:
             "alone; export it as .npz or .vtu instead"
         )
     buffer = io.BytesIO()  # so that a full disk is an OSError and not an assertion inside torch
-    torch.export.save(program, buffer)
+    # Each operation notes the lines that made it, with the paths of their files.
+    for module in program.graph_module.modules():
+        for node in module.graph.nodes if isinstance(module, torch.fx.GraphModule) else ():
+            node.meta.pop("stack_trace", None)
+    needs = "torch {}.{} or later".format(*torch.__version__.split("."))
+    torch.export.save(program, buffer, extra_files={"requires.txt": needs})
     path.write_bytes(buffer.getbuffer())
     named = f", whose last columns are {', '.join(view.values)}," * bool(view.values)
     return (
-        f"a torch.export program from float64 points [N, {points.shape[1]}]{named} to u; "
+        f"a torch.export program from float64 points [N, {points.shape[1]}]{named} to u, "
+        f"which needs {needs}; "
         "it does not mask points outside the domain, where its values mean nothing"
     )
 

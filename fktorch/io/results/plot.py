@@ -1,5 +1,6 @@
 """Pictures of a solution and, where the exact one is known, of its error."""
 
+import io
 import os
 import warnings
 from pathlib import Path
@@ -28,6 +29,14 @@ _SIDE, _LEFT, _BELOW, _BAR, _TITLE = 3.0, 0.95, 0.85, 1.25, 0.75
 _SHORTEST = 0.9
 #: Inches: the width of a 3-D domain's walls.
 _WALLS = 4.2
+
+
+class _Shown(Figure):
+    """A notebook shows a plain figure only once pyplot has set it up for that."""
+
+    def _repr_png_(self) -> bytes:
+        Image.fromarray(_pixels(self)).save(buffer := io.BytesIO(), "PNG")
+        return buffer.getvalue()
 
 
 def save_plot(solution: Solution, path: str | os.PathLike, exact: Field | None = None) -> None:
@@ -77,7 +86,7 @@ def draw(solution: Solution, exact: Field | None = None) -> Figure:
         room + len(panels) * (_LEFT + side) + (_BAR if len(cuts[0].grid.axes) == 2 else 0.3)
     )
     width, height = max(groups * group_width, 6), _TITLE + rows * (tall + _BELOW)
-    figure = Figure((width, height), dpi=90, facecolor="white")
+    figure = _Shown((width, height), dpi=90, facecolor="white")
 
     def box(left: float, row: int, across: float) -> tuple[float, float, float, float]:
         bottom = (rows - 1 - row) * (tall + _BELOW) + 0.6

@@ -62,6 +62,7 @@ class View:
     """
 
     def __init__(self, solution: Solution) -> None:
+        solution = solution.on_cpu()
         self.solution, self.domain, frame = solution, solution.domain, solution.frame
         self.dim, self.horizon = frame.dim, frame.horizon
         self.margin = margin(self.domain, frame)

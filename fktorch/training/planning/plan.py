@@ -7,6 +7,7 @@ from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from typing import Any
 
+import torch
 from lightning import Callback
 from torch import nn
 
@@ -31,6 +32,7 @@ from fktorch.training.running.fit import fit
 from fktorch.walks.stepper import Stepper
 
 
+@torch.inference_mode(False)
 def plan(
     problem: Problem,
     *,

@@ -37,6 +37,7 @@ def fit(
             num_nodes=ranks // devices,
             strategy=LocalSteps() if ranks > 1 else "auto",
             max_epochs=-1,
+            limit_val_batches=0,
             logger=EventLogger(store.events) if store else False,
             callbacks=callbacks,
             plugins=plugins,

@@ -39,6 +39,7 @@ class Descent(Update):
     """
 
     label, automatic = f"SOAP, rate {_SOAP_RATE:g} falling to 0", True
+    any_device = True
 
     def __init__(
         self, value: Value, scaled: ScaledProblem, make: Callable[..., Any] = soap
@@ -73,5 +74,5 @@ class Descent(Update):
         error = self.value(batch.state) - td_target(self.value, batch, self.scaled)
         squares = (error if batch.importance is None else error * batch.importance).square()
         mean = (squares * sphere_weights(batch, self.scaled.dim) if balanced else squares).mean()
-        self.loss = float(mean.detach())
+        self.loss = mean.detach()
         return mean / (2 * self.value.spread**2)

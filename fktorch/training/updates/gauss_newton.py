@@ -67,7 +67,7 @@ class _Course:
 class GaussNewton(Update):
     """Each step takes fresh rows. When steps stop gaining, the model grows or the run ends."""
 
-    label, lockstep = "Gauss-Newton", True
+    label, lockstep, any_device = "Gauss-Newton", True, True
 
     def __init__(self, value: Value, scaled: ScaledProblem) -> None:
         super().__init__(value.double(), scaled)

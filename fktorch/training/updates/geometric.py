@@ -37,6 +37,10 @@ class GeometricDescent:
         if (self.decay > 1).any():
             raise InputError(f"decay must be at most 1, or the rate would grow; it is {decay}")
 
+    def __repr__(self) -> str:
+        rate, decay = (None if v is None else v.squeeze().tolist() for v in (self.rate, self.decay))
+        return f"GeometricDescent(rate={rate}, decay={decay})"
+
 
 class PaperDescent(Descent):
     label, needs_linear = "the paper's update", True

@@ -16,7 +16,7 @@ from fktorch.walks.transition import Transition
 class LeastSquares(Update):
     """Each step adds its batch to the equations, which are solved only when someone looks."""
 
-    label, needs_linear = "least-squares TD", True
+    label, needs_linear, any_device = "least-squares TD", True, True
     model: Any
 
     def __init__(self, value: Value, scaled: ScaledProblem) -> None:

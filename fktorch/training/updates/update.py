@@ -25,11 +25,21 @@ class Update(ABC):
     needs_linear: ClassVar[bool] = False
     #: Whether the ranks exchange something in every step.
     lockstep: ClassVar[bool] = False
+    #: Whether it runs on a GPU too. Sparse factorisations and polytopes need the CPU.
+    any_device: ClassVar[bool] = False
 
     def __init__(self, value: Value, scaled: ScaledProblem) -> None:
         self.value, self.scaled, self.model = value, scaled, declared(value.model)
-        #: The last batch's mean squared TD error, in the units of u.
-        self.loss = math.nan
+        self._loss: Tensor | float = math.nan
+
+    @property
+    def loss(self) -> float:
+        """The last batch's mean squared TD error, in the units of u. It may wait for a GPU."""
+        return float(self._loss)
+
+    @loss.setter
+    def loss(self, loss: Tensor | float) -> None:
+        self._loss = loss
 
     @abstractmethod
     def step(self, batch: Transition, budget: Budget, optimizer: Any) -> Tensor | None: ...

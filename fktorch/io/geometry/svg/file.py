@@ -119,7 +119,10 @@ class _Drawing:
         if self._page is None or not (inked and is_filled(first, white=True)):
             return
         area = Painter(TOLERANCE * self._size, 0.0).painted([first])
-        if lightness(first, "stroke") is None and (area ^ self._page).area() > 0.99 * self._page.area():
+        if (
+            lightness(first, "stroke") is None
+            and (area ^ self._page).area() > 0.99 * self._page.area()
+        ):
             self.shapes = rest
 
 
