@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 
-def has_cuda() -> bool:
-    return torch.cuda.is_available()
+def gpus() -> list[torch.device]:
+    return [torch.device("cuda", index) for index in range(torch.cuda.device_count())]
 
 
 class Placed:
@@ -25,11 +25,8 @@ class Placed:
         """Its result, which may be on any device."""
         if x.device in self._homes:
             return self._on(self._homes[x.device], x, others)
-        devices = [x.device, torch.device("cpu")]
-        if has_cuda():
-            devices.append(torch.device("cuda"))
         failures = []
-        for device in dict.fromkeys(devices):
+        for device in dict.fromkeys([x.device, torch.device("cpu"), *gpus()]):
             try:
                 result = self._on(device, x, others)
             except (RuntimeError, TypeError) as failure:

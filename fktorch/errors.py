@@ -7,6 +7,10 @@ import warnings
 from collections.abc import Collection
 from typing import Any
 
+_WITHIN = ("fktorch", "torch", "lightning", "contextlib", "functools")
+
+_WITHIN = ("fktorch", "torch", "lightning", "contextlib", "functools")
+
 
 class InputError(ValueError):
     """A problem, file or option that cannot be used. The message names the cause."""
@@ -23,10 +27,7 @@ class AccuracyWarning(UserWarning):
 def warn(message: str) -> None:
     """An `AccuracyWarning` that points at the user's line, however deep within this is called."""
     frame, level = sys._getframe(), 1
-    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in (
-        "fktorch",
-        "torch",
-    ):
+    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in _WITHIN:
         frame, level = frame.f_back, level + 1
     warnings.warn(message, AccuracyWarning, stacklevel=level)
 

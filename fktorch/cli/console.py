@@ -1,6 +1,7 @@
 """Messages on standard error, and the exit code for each way that a command can end."""
 
 import functools
+import io
 import os
 import signal
 import sys
@@ -35,6 +36,9 @@ def reporting(command: Callable[..., None]) -> Callable[..., None]:
     @functools.wraps(command)
     def run(**options: Any) -> None:
         try:
+            # Windows gives a file or a pipe an encoding that lacks most of users' names.
+            if isinstance(sys.stdout, io.TextIOWrapper) and not sys.stdout.isatty():
+                sys.stdout.reconfigure(encoding="utf-8")
             with _plain_warnings():
                 command(**options)
             sys.stdout.flush()

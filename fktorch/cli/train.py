@@ -3,6 +3,7 @@
 import math
 import shlex
 import signal
+import sys
 import warnings
 from pathlib import Path
 from typing import Annotated, Any
@@ -70,7 +71,8 @@ def train(
             rule.resolved(scaled)
         if not options.several_processes(None):  # or the other ranks would wait for this one
             folder.check(resume, overwrite)
-        say(f"to watch: tensorboard --logdir {shlex.quote(str(out))}")
+        quoted = f'"{out}"' if sys.platform == "win32" else shlex.quote(str(out))
+        say(f"to watch: tensorboard --logdir {quoted}")
         from fktorch.models.concerns import final_concern
         from fktorch.training.solve import solve
 

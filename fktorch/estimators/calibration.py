@@ -1,7 +1,6 @@
 """`calibrate`: the parameters at which a trained family best fits measured values."""
 
 import math
-import warnings
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -9,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from fktorch.errors import AccuracyWarning, InputError, counted
+from fktorch.errors import InputError, counted, warn
 from fktorch.estimators.bounded_fit import Minima, minimise
 from fktorch.geometry.vectors import format_point
 from fktorch.models.model import declared
@@ -82,7 +81,7 @@ def calibrate(
 
     size = solution.summary.get("size") or float(measured.square().mean().sqrt())
     if (relative := solution.summary.get("estimated_error")) is None:
-        _warn("the solution has no error estimate, so stderr leaves out the model's own error")
+        warn("the solution has no error estimate, so stderr leaves out the model's own error")
     error = size * max(relative or 0.0, 1e-10)
     # No value can count for more than the model's accuracy allows.
     weights = torch.ones_like(measured) if noise is None else 1 / noise.clamp_min(error / 10)
@@ -103,10 +102,10 @@ def calibrate(
     elif (other := _rival(minima, variance, weights * error, spread)) is not None:
         there = (frame.origin[free] + frame.unit[free] * other).tolist()
         place = spelled(dict(zip(names, there, strict=True)))
-        _warn(f"the data fit about as well at {place}, which stderr does not show")
+        warn(f"the data fit about as well at {place}, which stderr does not show")
     for name, z, (low, high) in zip(names, minima.places[0].tolist(), ranges, strict=True):
         if abs(z) > 1 - 1e-9 and names.index(name) not in vague:
-            _warn(
+            warn(
                 f"the best fit lies on the edge of {name}'s range, {low:g} to {high:g}, so its "
                 "true value may lie beyond, and no stderr holds; train over a wider range"
             )
@@ -174,7 +173,7 @@ def _noise_variance(minima: Minima, errors: Tensor, estimated: bool) -> float:
     halves = errors.new_tensor([spare / 2, excess / 2])
     if not spare or torch.special.gammaincc(*halves) > 1e-3:
         return 1.0
-    _warn(
+    warn(
         f"the best fit misses the data by {math.sqrt(squares / spare):.2g} times their stderr, so "
         "either that is too small or the problem does not describe them; the parameters' stderr "
         "is widened by as much"
@@ -215,8 +214,4 @@ def _warn_of_vague(names: list[str]) -> None:
     else:
         listed = f"{', '.join(names[:-1])} and {names[-1]}"
         cause = f"the data cannot tell {listed} apart: other values of them together fit as well"
-    _warn(f"{cause}; measure at other places or times, or fix a parameter", 1)
-
-
-def _warn(message: str, deeper: int = 0) -> None:
-    warnings.warn(message, AccuracyWarning, stacklevel=4 + deeper)
+    warn(f"{cause}; measure at other places or times, or fix a parameter")

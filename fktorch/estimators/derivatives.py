@@ -6,7 +6,6 @@ parameter, unless the model has members, so that is taken to have a few waves ac
 """
 
 import math
-import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -14,7 +13,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from fktorch.errors import AccuracyWarning, InputError
+from fktorch.errors import InputError, warn
 from fktorch.estimators.residuals import Residuals
 from fktorch.models.model import declared
 from fktorch.models.solution import Solution, check_is_solution
@@ -81,11 +80,7 @@ def derivatives(
             cause += "or the edge of a contact region, or with a poor solution"
             if math.isnan(doubts.usual):
                 cause = "the solution has no error estimate that holds"
-            warnings.warn(
-                f"{label} cannot be trusted at {count} of {len(inside)} points: {cause}",
-                AccuracyWarning,
-                stacklevel=3,
-            )
+            warn(f"{label} cannot be trusted at {count} of {len(inside)} points: {cause}")
         blank = state.new_full((len(inside),), torch.nan)
         found.append(
             Derivative(*(blank.masked_scatter(inside, v / unit) for v in (values, errors)))

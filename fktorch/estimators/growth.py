@@ -1,10 +1,8 @@
 """Whether walks that gain weight, by absorption or at a wall, still have a mean and a variance."""
 
-import warnings
-
 import torch
 
-from fktorch.errors import AccuracyWarning, InputError
+from fktorch.errors import InputError, warn
 from fktorch.problems.scaled import ScaledProblem
 from fktorch.problems.scales import default_dt
 from fktorch.randomness import choose, make_generator
@@ -25,11 +23,9 @@ def check_growth(scaled: ScaledProblem) -> None:
             "finite mean; Monte Carlo cannot solve this, but `fktorch train` or fk.solve can"
         )
     if _may_grow(scaled, 2):
-        warnings.warn(
+        warn(
             f"{term} is so negative that walks have no finite variance, so stderr means little; "
-            "use `fktorch train` or fk.solve",
-            AccuracyWarning,
-            stacklevel=3,
+            "use `fktorch train` or fk.solve"
         )
 
 

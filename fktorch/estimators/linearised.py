@@ -1,13 +1,12 @@
 """The equation that a model's error solves, as a problem that walkers can walk."""
 
-import warnings
 from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Generator, Tensor
 
-from fktorch.errors import AccuracyWarning
+from fktorch.errors import warn
 from fktorch.estimators.residuals import Residuals, linearised_rate
 from fktorch.models.value import Value
 from fktorch.problems.boundary import Condition
@@ -39,12 +38,10 @@ def residual_rounding(scaled: ScaledProblem) -> float:
 
 def warn_if_open_ended(scaled: ScaledProblem) -> None:
     if scaled.open_ended:
-        warnings.warn(
+        warn(
             "on a steady, unbounded domain a fit by cubature may hold a solution that grows "
             "without end, which has no residual, so errors may be far larger than is stated; "
-            "check it by Monte Carlo with no control",
-            AccuracyWarning,
-            stacklevel=2,
+            "check it by Monte Carlo with no control"
         )
 
 

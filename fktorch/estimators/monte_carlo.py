@@ -1,6 +1,5 @@
 """Monte Carlo on the Feynman-Kac formula: the baseline against which training is validated."""
 
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
@@ -9,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from fktorch.errors import AccuracyWarning, InputError, check_count
+from fktorch.errors import InputError, check_count, warn
 from fktorch.estimators.gradient import gradient_stencil
 from fktorch.estimators.point_walks import PointWalks
 from fktorch.estimators.walking import MAX_STEPS
@@ -146,18 +145,14 @@ def monte_carlo(
         spread(mean), spread(variance.sqrt()), spread(cut, 0), walker.stepper, steps, **found
     )
     if problem.nonlinear and (gap.abs() > 0.02 * walker.size).any():
-        warnings.warn(
+        warn(
             "the control is over 2% off, so the equation linearised at it is a poor guide; "
-            "train it for longer",
-            AccuracyWarning,
-            stacklevel=2,
+            "train it for longer"
         )
     if cut.any():
-        warnings.warn(
+        warn(
             f"{int(cut.sum())} walks from {int(cut.count_nonzero())} points were cut off at the "
-            f"limit of {max_steps} steps, which biases those estimates; raise the limit or dt",
-            AccuracyWarning,
-            stacklevel=2,
+            f"limit of {max_steps} steps, which biases those estimates; raise the limit or dt"
         )
     return estimate
 
@@ -173,7 +168,7 @@ def _by_members(
         if count := int((~held).sum()):
             span = f"{name}'s range, {ends[0]:g} to {ends[1]:g}"
             message = f"{count} of {len(points)} points lie outside {span}, and get nan"
-            warnings.warn(message, AccuracyWarning, stacklevel=3)
+            warn(message)
     members, group = points[valid, width:].unique(dim=0, return_inverse=True)
     parts, rows = [], []
     for number, values in enumerate(members.tolist() or [list(middles(ranges).values())]):

@@ -1,13 +1,12 @@
 """What few walks meet: aim walks at it, and say when it still leaves their mean in doubt."""
 
 import math
-import warnings
 from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
-from fktorch.errors import AccuracyWarning
+from fktorch.errors import warn
 from fktorch.estimators.targets import find_targets
 from fktorch.estimators.walking import Tally
 from fktorch.problems.scaled import ScaledProblem
@@ -58,7 +57,7 @@ def warn_of_blind_spots(scaled: ScaledProblem, stepper: Stepper) -> None:
                 "step's bias can be many times what halving the step shows"
             )
     for doubt in filter(None, doubts):
-        warnings.warn(f"{doubt}; compare with `fktorch train`", AccuracyWarning, stacklevel=4)
+        warn(f"{doubt}; compare with `fktorch train`")
 
 
 def honest_variance(
@@ -88,11 +87,7 @@ def honest_variance(
         ),
     ):
         if count := int((doubtful & (variance.sqrt() > share * u.abs())).sum()):
-            warnings.warn(
-                f"at {count} of {len(u)} points {cause}; take more walks, or train a solution",
-                AccuracyWarning,
-                stacklevel=4,
-            )
+            warn(f"at {count} of {len(u)} points {cause}; take more walks, or train a solution")
     return variance
 
 

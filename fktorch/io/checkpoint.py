@@ -1,7 +1,6 @@
 """Open a checkpoint as a solution."""
 
 import os
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,7 +8,7 @@ import torch
 from torch import nn
 
 from fktorch.descriptions import holds_code
-from fktorch.errors import AccuracyWarning, InputError
+from fktorch.errors import InputError, warn
 from fktorch.geometry.box import Box
 from fktorch.geometry.domain import Domain
 from fktorch.geometry.registry import build_domain
@@ -53,7 +52,7 @@ def load(
         check_witness(value, seen := entry.get("witness"))
         domain = domain or _domain(entry["problem"]["domain"], frame)
         if message := concern(entry["summary"]):
-            warnings.warn(f"{path}: {message}", AccuracyWarning, stacklevel=3)
+            warn(f"{path}: {message}")
         return Solution(
             value, frame, domain, entry["problem"], entry["summary"], seen and seen["states"]
         )
@@ -66,10 +65,8 @@ def load(
 def _domain(description: dict[str, Any], frame: Frame) -> Domain:
     if not holds_code(description):
         return build_domain(description)
-    warnings.warn(
+    warn(
         "the domain was a Python callable or class, so points outside it but within its bounds get "
-        "meaningless values; pass it again, as fk.load(path, domain=...)",
-        AccuracyWarning,
-        stacklevel=3,
+        "meaningless values; pass it again, as fk.load(path, domain=...)"
     )
     return Box(frame.low, frame.high)

@@ -2,14 +2,13 @@
 
 import math
 import numbers
-import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from fktorch.errors import AccuracyWarning, InputError, plain
+from fktorch.errors import InputError, plain, warn
 from fktorch.geometry.domain import Domain
 from fktorch.geometry.polyhedra.shards import WALL
 from fktorch.measures.disagreement import USUAL, disagreement
@@ -225,4 +224,4 @@ def _fitted_flows(solution: Measured, reader: Reader, cover: Cover) -> dict[str,
 
 
 def _warn(message: str) -> None:
-    warnings.warn(message, AccuracyWarning, stacklevel=4)
+    warn(message)

@@ -3,12 +3,10 @@
 The second integral takes in the two states, where they are holes in the domain.
 """
 
-import warnings
-
 import torch
 from torch import Tensor
 
-from fktorch.errors import AccuracyWarning
+from fktorch.errors import warn
 from fktorch.geometry.ball import Ball, Shell
 from fktorch.geometry.csg.domain import Difference
 from fktorch.geometry.csg.tree import outer_and_holes
@@ -108,11 +106,9 @@ def _with_states(scaled: ScaledProblem) -> Domain:
     whole = filled(scaled.equation.domain)
     # A hole that meets a wall or a periodic face has a few of its points on that.
     if (beyond := whole.distance(x) > -1e-6 * scaled.frame.scale).double().mean() > 0.01:
-        warnings.warn(
+        warn(
             f"rate leaves out the time spent beyond the wall at {format_point(x[beyond][0])}, and "
-            "so may be too high; cut both states out of a larger domain, by a `difference`",
-            AccuracyWarning,
-            stacklevel=5,
+            "so may be too high; cut both states out of a larger domain, by a `difference`"
         )
     return whole
 

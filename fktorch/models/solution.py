@@ -3,7 +3,6 @@
 import copy
 import os
 import pkgutil
-import warnings
 from collections.abc import Callable, Mapping
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
@@ -12,7 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from fktorch.descriptions import differences, holds_code
-from fktorch.errors import AccuracyWarning, InputError, warn
+from fktorch.errors import InputError, warn
 from fktorch.geometry.box import Box
 from fktorch.geometry.domain import Domain
 from fktorch.geometry.registry import build_domain
@@ -213,7 +212,7 @@ class Solution(Float64):
                 f"value: --set {missing[0]}=..., or solution.at({missing[0]}=...) in Python"
             )
         if message := out_of_range(ranges, values):
-            warnings.warn(f"{message}, so all results are nan", AccuracyWarning, stacklevel=2)
+            warn(f"{message}, so all results are nan")
             values = middles(ranges)
         member = self.on_cpu().at(**values)
         stated, whole = member.stated(problem and check_is_problem(problem).at(**values))

@@ -1,13 +1,12 @@
 """Refuse a problem that is ill-posed or badly stated, before any time is spent on it."""
 
 import math
-import warnings
 from collections.abc import Iterator
 
 import torch
 from torch import Tensor
 
-from fktorch.errors import AccuracyWarning, InputError
+from fktorch.errors import InputError, warn
 from fktorch.geometry.box import Box
 from fktorch.geometry.periodic import Periodic
 from fktorch.geometry.vectors import format_point
@@ -64,12 +63,10 @@ def checked(scaled: ScaledProblem) -> ScaledProblem:
     )
     far = problem.medium.forcing, problem.medium.materials[-1].fields["source"]
     if not (scaled.timed or confined or absorption.any() or all(f.is_zero for f in far)):
-        warnings.warn(
+        warn(
             "the domain is unbounded and nothing absorbs, so walks have a finite mean and variance "
             "only if the forcing fades fast enough. That is not checked; otherwise values and "
-            "standard errors mean nothing",
-            AccuracyWarning,
-            stacklevel=2,
+            "standard errors mean nothing"
         )
     named_points(scaled.walls)  # refuses any that are off the boundary
     return scaled
@@ -123,12 +120,10 @@ def _check_point_sources(scaled: ScaledProblem) -> None:
 def _check_diffusion(scaled: ScaledProblem) -> None:
     # One that comes from an SDE's volatility is meant as it stands.
     if not scaled.equation.medium.conducts and scaled.conductivity_jumps:
-        warnings.warn(
+        warn(
             "diffusion jumps, but it is the A of A:∇²u, which keeps ∇u continuous across the jump. "
             "If you mean k as in ∇·(k∇u), this is another equation: give `conductivity` instead, "
-            "best with `materials`",
-            AccuracyWarning,
-            stacklevel=2,
+            "best with `materials`"
         )
 
 
@@ -160,22 +155,16 @@ def _check_obstacle(scaled: ScaledProblem) -> None:
     for kind, state, values in pairs:
         if len(state) and (excess := scaled.obstacle(state) - values).max() > 1e-6 * size:
             where = format_point(scaled.support.user(state)[0][excess.argmax()])
-            warnings.warn(
+            warn(
                 f"obstacle is above the {kind} value at {where}; wherever it is, it takes that "
-                "value's place",
-                AccuracyWarning,
-                stacklevel=2,
+                "value's place"
             )
 
 
 def _check_ranges(scaled: ScaledProblem) -> None:
     read = frozenset().union(*(field.reads for field in scaled.equation.fields()))
     if unused := [name for name in scaled.frame.ranges if name not in read]:
-        warnings.warn(
-            f"no formula or callable names the parameter {unused[0]}, so u does not depend on it",
-            AccuracyWarning,
-            stacklevel=2,
-        )
+        warn(f"no formula or callable names the parameter {unused[0]}, so u does not depend on it")
 
 
 def _check_boundary(scaled: ScaledProblem, variance: float, speed: float) -> bool:
@@ -222,7 +211,7 @@ def _find_parts(scaled: ScaledProblem, state: Tensor, missing: set[int]) -> bool
         if domain.bounded or isinstance(domain, Box):
             raise InputError(message)
         # No search covers all of an unbounded combination.
-        warnings.warn(message, AccuracyWarning, stacklevel=2)
+        warn(message)
     return any(part.anchors for part in parts)
 
 

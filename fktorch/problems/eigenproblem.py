@@ -1,10 +1,9 @@
 """The problem whose modes `eigen` finds: the stated operator and walls, with no data."""
 
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
-from fktorch.errors import AccuracyWarning, InputError
+from fktorch.errors import InputError, warn
 from fktorch.geometry.box import Box
 from fktorch.geometry.csg.domain import Difference, Intersection
 from fktorch.geometry.periodic import box_and_holes
@@ -43,7 +42,7 @@ def check_eigenproblem(problem: Problem) -> None:
     }
     if names := [name for name, given in unused.items() if given]:
         message = f"eigen leaves out {' and '.join(names)}, on which no mode depends"
-        warnings.warn(message, AccuracyWarning, stacklevel=3)
+        warn(message)
 
 
 def eigenproblem(problem: Problem, window: Box | None) -> Problem:

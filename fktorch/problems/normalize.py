@@ -2,11 +2,10 @@
 
 import math
 import numbers
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
-from fktorch.errors import AccuracyWarning, InputError, plain
+from fktorch.errors import InputError, plain, warn
 from fktorch.problems.equation import Equation
 from fktorch.problems.fields import fixed
 from fktorch.problems.parameters import Variables
@@ -85,11 +84,7 @@ def check_has_solution(scaled: ScaledProblem) -> None:
     )
     if keeps_constants(scaled) and equation.domain.bounded:
         raise InputError(f"the problem is ill-posed: every constant solves it. {remedy}")
-    warnings.warn(
-        f"all the problem's data are 0, so its solution is 0. {remedy}",
-        AccuracyWarning,
-        stacklevel=4,
-    )
+    warn(f"all the problem's data are 0, so its solution is 0. {remedy}")
 
 
 def unbalanced(imbalance: float, volume: float) -> InputError:

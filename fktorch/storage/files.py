@@ -2,7 +2,9 @@
 
 import os
 import secrets
+import sys
 import tempfile
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -35,7 +37,7 @@ def replacing(path: str | os.PathLike) -> Iterator[Path]:
         yield partial
         with partial.open("rb+") as file:
             os.fsync(file.fileno())
-        partial.replace(target)
+        _rename(partial, target)
         _sync(target.parent)
     except OSError as error:
         # A failed write names no file, and the others name the sibling.
@@ -55,6 +57,16 @@ def remove_partials(target: Path) -> None:
 
 def _partial_name(target: Path, mark: str) -> str:
     return f".{target.stem}.partial-{mark}{target.suffix}"
+
+
+def _rename(partial: Path, target: Path) -> None:
+    """Windows refuses while a reader or a virus scanner has either file open."""
+    for _ in range(50 if sys.platform == "win32" else 0):
+        with suppress(PermissionError):
+            partial.replace(target)
+            return
+        time.sleep(0.1)
+    partial.replace(target)
 
 
 def _sync(folder: Path) -> None:

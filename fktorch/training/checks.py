@@ -21,7 +21,9 @@ from fktorch.walks.stepper import Stepper
 def check_model(model: Any, problem: Problem) -> None:
     """Try now what a solution will do with the model, and not after all the training."""
     if isinstance(model, Solution):
-        raise InputError("a solution is no model; to train it further, give its `.model`")
+        raise InputError(
+            "a solution is no model; to train a network or a polynomial further, give its `.model`"
+        )
     if not isinstance(model, nn.Module):
         raise InputError(f"model must be an nn.Module, such as fk.MLP(problem), not {model!r:.60}")
     if reason := declared(model).refusal(problem.scaled):

@@ -49,6 +49,8 @@ class TransitionDataset(IterableDataset[Transition]):
         self.boundary = usual if boundary is None else check_count("boundary", boundary, needed)
         self._batches = pool.walkers // self.batch
         self._block: Transition | None = None
+        #: The batch that was served last.
+        self.last: Transition | None = None
         self._before, self._served = pool.state_dict(), 0
 
     def __repr__(self) -> str:
@@ -77,7 +79,8 @@ class TransitionDataset(IterableDataset[Transition]):
                 self._block = interleave(self._block, walls, self._batches)
         size = self.batch + self.boundary
         start, self._served = self._served * size, self._served + 1
-        return self._block.map(lambda values: values[start : start + size])
+        self.last = self._block.map(lambda values: values[start : start + size])
+        return self.last
 
     def state_dict(self) -> dict[str, Any]:
         """The pool before its current step, which loading takes again, and the place in it."""
@@ -146,11 +149,13 @@ class WalkerData(LightningDataModule):
             self.dataset, batch_size=None, collate_fn=_unchanged, generator=torch.Generator("cpu")
         )
 
-    def val_dataloader(self) -> DataLoader[Any]:
-        return no_data()
+    def val_dataloader(self) -> Any:
+        return no_data(self.trainer and self.trainer.lightning_module)
 
     def __repr__(self) -> str:
         return f"WalkerData({self.stepper!r}, walkers={self._pool['walkers']})"
+
+    __str__ = __repr__
 
     def state_dict(self) -> dict[str, Any]:
         return {"ranks": parallel.gather(self.dataset.state_dict())}
@@ -159,8 +164,13 @@ class WalkerData(LightningDataModule):
         self.dataset.load_state_dict(parallel.own_share(state_dict["ranks"]))
 
 
-def no_data() -> DataLoader[Any]:
-    """One empty batch, for Lightning to run its validation on. That takes walks of its own."""
+def no_data(module: Any) -> Any:
+    """One empty batch for Lightning's validation, as a `TDModule`'s takes walks of its own.
+
+    A subclass with another `validation_step` would want real ones, and gets none.
+    """
+    if module is not None and module.validation_step.__qualname__ != "TDModule.validation_step":
+        return []
     return DataLoader(TensorDataset(torch.zeros(1, device="cpu")), generator=torch.Generator("cpu"))
 
 

@@ -1,14 +1,13 @@
 """`eigen`: the lowest eigenvalues of a problem's operator, and their modes."""
 
 import time
-import warnings
 from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from fktorch.errors import AccuracyWarning, InputError, check_count, check_positive, counted
+from fktorch.errors import InputError, check_count, check_positive, counted, warn
 from fktorch.models.concerns import concern
 from fktorch.models.solution import Solution
 from fktorch.models.value import Value
@@ -107,4 +106,4 @@ def _solution(problem: Problem, pair: Eigenpair, facts: dict[str, Any]) -> Solut
 
 
 def _warn(message: str) -> None:
-    warnings.warn(message, AccuracyWarning, stacklevel=3)
+    warn(message)

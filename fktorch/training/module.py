@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-import torch
 from lightning import Callback, LightningModule
 from lightning.pytorch.callbacks import Timer
 from lightning.pytorch.utilities import rank_zero_only
@@ -105,8 +104,6 @@ class TDModule(LightningModule):
         )
         #: Facts about the run that `summary` passes on.
         self.notes: dict[str, Any] = {}
-        #: The walkers that left the domain in the last batch.
-        self.exits = 0
         self._description, self._noise_free = problem.describe(), False
         self._dataset: TransitionDataset | None = None
 
@@ -165,7 +162,7 @@ class TDModule(LightningModule):
         return [Quiet(), Progress(), *filter(None, [self.validation])]
 
     def val_dataloader(self) -> Any:
-        return no_data()
+        return no_data(self)
 
     def validation_step(self, *_: Any) -> None:
         if self.validation is not None:
@@ -175,17 +172,6 @@ class TDModule(LightningModule):
 
     def configure_optimizers(self) -> Any:
         return self.update.optimizer()
-
-    def transfer_batch_to_device(
-        self, batch: Any, device: torch.device, dataloader_idx: int
-    ) -> Any:
-        if not isinstance(batch, Transition):
-            return super().transfer_batch_to_device(batch, device, dataloader_idx)
-        # Counted before the batch moves, so that the step need not wait for a GPU.
-        self.exits = int(((batch.survival == 0) & batch.inside).sum())
-        if batch.state.device == device:
-            return batch
-        return batch.map(lambda values: values.to(device, non_blocking=device.type == "cuda"))
 
     def setup(self, stage: str) -> None:
         # Lightning takes a lone process's rank from a scheduler's variables, and would log nothing.

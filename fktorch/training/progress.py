@@ -15,7 +15,9 @@ class Progress(Callback):
         self, trainer: Trainer, module: Any, outputs: Any, batch: Transition, batch_idx: int
     ) -> None:
         budget = module.budget
-        budget.count(module.exits)
+        # On a GPU, counting would wait for it, and the dataset may still have the batch on the CPU.
+        served = batch if batch.state.is_cpu else module.dataset.last
+        budget.count(int(((served.survival == 0) & served.inside).sum()))
         trainer.should_stop |= budget.progress >= 1
         # Logging costs as much as a small step.
         if not budget.passed(module.log_every) and not trainer.should_stop:

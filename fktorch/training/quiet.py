@@ -10,6 +10,9 @@ _NEEDLESS = (
     r"Your `IterableDataset` has `__len__` defined",
     r"The '(train|val)_dataloader' does not have many workers",
     r"You're resuming from a checkpoint that ended (before|mid)",
+    # Validation reads no data.
+    r"You defined a `validation_step` but have no `val_dataloader`",
+    r"Using DistributedSampler with the dataloaders",
     # The module logs at its own pace, and some models train in evaluation mode.
     r"The number of training batches \(\d+\) is smaller than the logging interval",
     r"Found \d+ module\(s\) in eval mode",
@@ -19,12 +22,9 @@ _NEEDLESS = (
 
 
 class Quiet(Callback):
-    """Its filters last for one fit, and leave the user's own as they are."""
+    """Its filters last from now to the end of the fit, and leave the user's own as they are."""
 
     def __init__(self) -> None:
-        self._added: list[Any] = []
-
-    def setup(self, *_: Any, **__: Any) -> None:
         before = list(warnings.filters)
         for message in _NEEDLESS:
             warnings.filterwarnings("ignore", message)

@@ -28,7 +28,6 @@ from fktorch.training.running.folder import RunFolder
 from fktorch.walks.stepper import Stepper
 
 
-@torch.inference_mode(False)
 def solve(
     problem: Problem,
     *,
@@ -63,13 +62,14 @@ def solve(
         verbose: Print the choices and a progress bar on standard error.
     """
     limits = {"steps": steps, "seconds": seconds, "exits": exits, "tol": tol}
-    request = Request(problem, model, degree, stepper, update, seed, estimate_seconds, **limits)
+    with torch.inference_mode(False):  # It copies the user's model.
+        request = Request(problem, model, degree, stepper, update, seed, estimate_seconds, **limits)
     if out is None and (resume or overwrite):
         raise InputError("resume and overwrite need `out`, the run's folder")
     if save_every != 0:
         check_positive("save_every", save_every)
     folder = None if out is None else RunFolder(Path(out))
-    accelerator = choose_accelerator(accelerator)
+    accelerator = choose_accelerator(accelerator, devices)
     devices = join(devices, accelerator)
     task = problem.describe() | request.asked | request.limits
     parallel.check_agreement(task | {"out": out is None})
@@ -78,7 +78,12 @@ def solve(
         if verbose and parallel.rank() == 0:
             print(line, file=sys.stderr, flush=True)
 
-    with Signals(deferred=True) as signals, shared_threads(devices), ExitStack() as stack:
+    with (
+        torch.inference_mode(False),
+        Signals(deferred=True) as signals,
+        shared_threads(devices),
+        ExitStack() as stack,
+    ):
         saved = parallel.on_first_rank(
             lambda: stack.enter_context(folder.open(resume, overwrite)) if folder else None
         )

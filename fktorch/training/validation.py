@@ -9,6 +9,7 @@ from typing import Any
 
 import torch
 from lightning import Callback, Trainer
+from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.utilities import move_data_to_device
 
@@ -54,8 +55,7 @@ class Validation(Callback):
         self._milestone, self._cycle = self._position(module)
 
     def on_train_batch_end(self, trainer: Trainer, module: Any, *_: Any) -> None:
-        periods = [getattr(each, "_every_n_train_steps", 0) for each in _monitors(trainer)]
-        if any(period and trainer.global_step % period == 0 for period in periods):
+        if any(_is_due(each, trainer) for each in _monitors(trainer)):
             self._offer(trainer, module)
         passed = self._milestone, self._cycle
         self._milestone, self._cycle = self._position(module)
@@ -210,6 +210,17 @@ def _monitors(trainer: Any) -> list[Any]:
     names = [getattr(watcher, "monitor", None) or "" for watcher in watchers]
     wanted = [name == "estimated_error" or name.startswith("validation/") for name in names]
     return list(itertools.compress(watchers, wanted))
+
+
+def _is_due(watcher: Any, trainer: Trainer) -> bool:
+    """Whether a ModelCheckpoint is about to save within an epoch."""
+    if not isinstance(watcher, ModelCheckpoint):
+        return False
+    if (interval := watcher._train_time_interval) and watcher._last_time_checked is not None:
+        waited = time.monotonic() - watcher._last_time_checked
+        return parallel.broadcast(waited >= interval.total_seconds())
+    period = watcher._every_n_train_steps
+    return period > 0 and trainer.global_step % period == 0
 
 
 def _size_and_variation(module: Any, value: Value) -> tuple[float, float]:

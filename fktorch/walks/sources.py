@@ -22,7 +22,7 @@ def within(spots: list[Spot], state: Tensor) -> Tensor:
     """[N] whether each state [N, d] lies in the box of one of the spots."""
     found = torch.zeros_like(state[:, 0], dtype=torch.bool)
     for spot in spots:
-        found |= ((state >= spot.low.to(state)) & (state <= spot.high.to(state))).all(1)
+        found |= spot.holds(state, 0)
     return found
 
 

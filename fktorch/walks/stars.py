@@ -1,12 +1,11 @@
 """Star steps: follow a ray to the edge of a ball or to a wall that reflects, with no time step."""
 
-import warnings
 from dataclasses import KW_ONLY, dataclass
 
 import torch
 from torch import Generator, Tensor
 
-from fktorch.errors import AccuracyWarning, InputError, check_positive
+from fktorch.errors import InputError, check_positive, warn
 from fktorch.problems.scaled import ScaledProblem
 from fktorch.randomness import directions, uniform
 from fktorch.samplers.uniform import Sampler
@@ -210,9 +209,7 @@ def _sources(
 def _warn_of_missed(far: Tensor, radius: Tensor, least: float) -> None:
     """If rays of these lengths [Q] found an absorbing wall deep within their stars."""
     if (far < 0.8 * radius - 10 * least).any():
-        warnings.warn(
+        warn(
             "walks met a `value` patch that the search of the walls had missed, so the estimate "
-            "is biased; compare with Euler steps",
-            AccuracyWarning,
-            stacklevel=2,
+            "is biased; compare with Euler steps"
         )

@@ -95,6 +95,8 @@ DRAWINGS = {
     "nonzero, where the frame touches": (
         NESTED.format("") + rect(10, 10, 41, 20, 'fill="none"'),
         800,
+        None,
+        "not by its outlines",
     ),
     "overlapping": (rect(10, 10, 30, 20) + rect(20, 10, 30, 20), 800, None, "as a viewer paints"),
     "a crack": (
@@ -118,6 +120,24 @@ DRAWINGS = {
     ),
     "a bold line": (f'<path d="M10 20h40" {PEN} stroke-width="20"/>', 800, None, "paints"),
     "a scrap off the page": (PLATE + rect(120, 0, 0.1, 0.1), 800, None, "outside its viewBox"),
+    "two white pages": (rect(0, 0, 100, 50, 'fill="white"') * 2 + PLATE, 800),
+    "a bar across the page": (rect(0, 10, "100%", 20), 2000, [0, 10, 100, 30]),
+    "white with black lines": (NESTED.format('fill="#fff" stroke="#000"'), 775),
+    "an outline and a dot, in a frame": (
+        f'<clipPath id="c">{rect(0, 0, 100, 50)}</clipPath><g clip-path="url(#c)">'
+        + rect(10, 10, 40, 20, PEN)
+        + rect(*SPOT)
+        + "</g>",
+        775,
+        None,
+        "a viewer shows another area",
+    ),
+    "a slit that is clipped": (
+        LEFT + '<path d="M10 10h40v20h-40v-10h8v-.0005h-8z" clip-path="url(#c)"/>',
+        199.996,
+        [10, 10, 20, 30],
+    ),
+    "a stale use": (PLATE + '<use href="#gone"/>', 800),
     "text": (PLATE + "<text>A</text>", 800, None, "text and images are left out"),
 }
 
@@ -154,6 +174,14 @@ def test_the_rule_painted_takes_fills_and_strokes(tmp_path):
     assert measures(fk.load_geometry(ring, rule="painted"))[0] == pytest.approx(40 * math.pi, 1e-3)
     with pytest.raises(fk.InputError, match="rule must be one of painted"):
         fk.load_geometry(ring, rule="nonzero")
+
+
+def test_a_dimensioned_outline_is_not_taken_for_its_arrowheads(tmp_path):
+    arrow = f'<path d="M10 40h40" {PEN} stroke-width=".01"/><path d="M10 40l3 1v-2z"/>'
+    path = saved(tmp_path, rect(10, 10, 40, 20, f'{PEN} id="part" stroke-width=".01"') + arrow)
+    with pytest.raises(fk.InputError, match=r"open end.*`feature`"):
+        fk.load_geometry(path)
+    assert measures(fk.load_geometry(path, "part"))[0] == 800
 
 
 def test_illustrators_entities_are_expanded(tmp_path):

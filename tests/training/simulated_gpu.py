@@ -141,7 +141,7 @@ def simulated_gpu():
     """Within it, `accelerator="cuda"` and `device="cuda"` are this device."""
     with pytest.MonkeyPatch.context() as patch, SimulatedGpu() as mode:
         patch.setattr("fktorch.randomness.Generator", Generator)
-        patch.setattr("fktorch.devices.has_cuda", lambda: True)
+        patch.setattr("fktorch.devices.gpus", lambda: [CUDA])
         patch.setattr(CUDAAccelerator, "is_available", staticmethod(lambda: True))
         patch.setattr(CUDAAccelerator, "parse_devices", staticmethod(lambda devices: [0]))
         patch.setattr(CUDAAccelerator, "auto_device_count", staticmethod(lambda: 1))

@@ -1,6 +1,7 @@
 """What people do with a solution and a Trainer at a prompt."""
 
 import warnings
+from datetime import timedelta
 
 import pytest
 import torch
@@ -117,6 +118,38 @@ def test_a_trainer_validates_before_and_after_a_fit(module):
     assert after["validation/error"] == pytest.approx(module.summary["error"], rel=1e-5)
     assert after["validation/error"] < before["validation/error"] / 2
     assert after["estimated_error"] == pytest.approx(after["validation/error"], rel=0.5)
+
+
+def test_a_subclass_keeps_its_own_hooks(module):
+    class Own(fk.TDModule):
+        def validation_step(self, batch, index):
+            raise AssertionError("it was given no data to validate on")
+
+        def transfer_batch_to_device(self, batch, *_):
+            return batch
+
+    own = Own(SMOOTH, fk.MLP(SMOOTH), exits=50, validate=False)
+    with warnings.catch_warnings(action="ignore"):
+        Trainer(**runs.QUIET, max_steps=99).fit(own, fk.WalkerData(SMOOTH, fk.Euler(0.01)))
+    assert own.budget.exits >= 50 and own.budget.steps < 99
+
+
+@pytest.mark.filterwarnings("ignore::fktorch.AccuracyWarning")
+def test_a_checkpoint_by_the_clock_has_its_estimate(module):
+    best = ModelCheckpoint(
+        "best", monitor="estimated_error", train_time_interval=timedelta(0, 0, 1)
+    )
+    options = runs.QUIET | {"enable_checkpointing": True}
+    Trainer(**options, max_steps=3, callbacks=best).fit(module, fk.WalkerData(SMOOTH))
+    saved = fk.load(best.best_model_path).summary["estimated_error"]
+    assert saved == pytest.approx(float(best.best_model_score))
+
+
+def test_a_poor_result_is_warned_of_once_and_at_the_users_line(module, fktorch):
+    with pytest.warns(fk.AccuracyWarning, match="poor") as caught:
+        fk.solve(SMOOTH, degree=0, steps=1)
+    assert [each.filename for each in caught] == [__file__]
+    assert fktorch("train", "disk-smooth", "--degree", 0, "--out", "a").err.count("is poor") == 1
 
 
 @pytest.mark.filterwarnings("ignore::fktorch.AccuracyWarning")

@@ -3,6 +3,7 @@
 import ast
 import hashlib
 import inspect
+import io
 import os
 import subprocess
 import sys
@@ -20,6 +21,7 @@ from lightning.pytorch.trainer.connectors.signal_connector import _SignalConnect
 from lightning.pytorch.utilities import rank_zero_only
 
 import fktorch as fk
+from fktorch.cli.main import main
 from tests.training import runs
 from tests.training.simulated_gpu import on_gpu, simulated_gpu
 
@@ -151,6 +153,14 @@ def test_ranks_start_without_what_windows_lacks(tmp_path):
     done = subprocess.run([sys.executable, "-c", AS_ON_WINDOWS], capture_output=True, env=variables)
     assert (done.returncode, done.stdout.strip()) == (0, b"[0, 1]"), done.stderr.decode()
     assert not list(tmp_path.iterdir())
+
+
+def test_output_keeps_users_names_in_any_locale(monkeypatch):
+    fk.solve(fk.load_problem("disk-poisson"), degree=2).save("a.ckpt")
+    monkeypatch.setattr(sys, "stdout", io.TextIOWrapper(io.BytesIO(), "cp1252"))
+    with pytest.raises(SystemExit, match="0"):
+        main(["measure", "a.ckpt", "--of", "π*u"])
+    assert "integral[π*u]".encode() in sys.stdout.buffer.getvalue()
 
 
 def digest(function):

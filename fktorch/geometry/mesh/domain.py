@@ -2,14 +2,13 @@
 
 import copy
 import math
-import warnings
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Generator, Tensor
 
-from fktorch.errors import AccuracyWarning, InputError
+from fktorch.errors import InputError, warn
 from fktorch.geometry.domain import Domain, Projection
 from fktorch.geometry.mesh.mending import areas, compact
 from fktorch.geometry.mesh.sampling import Sampler
@@ -32,7 +31,7 @@ class Mesh(Domain):
     def __init__(self, vertices: Any, faces: Any) -> None:
         self._take(mend(*compact(*_checked(vertices, faces))))
         if self.note:
-            warnings.warn(self.note, AccuracyWarning, stacklevel=2)
+            warn(self.note)
 
     @classmethod
     def quietly(cls, vertices: Any, faces: Any, *, mended: bool = False) -> "Mesh":

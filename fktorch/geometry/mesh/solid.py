@@ -118,7 +118,7 @@ class _Mender:
             own, own_uses = tidy(self.inward(copies), apart)
             if (own_uses == 1).sum() <= (uses == 1).sum() or (uses == 1).any():
                 vertices, x, given, faces, uses = copies, self.inward(copies), apart, own, own_uses
-        width, holes, filled = 0.0, 0, faces
+        width, holes, filled, area = 0.0, 0, faces, areas(x, faces).sum()
         if (uses == 1).any():
             # One triangle moves no face, so it goes before the sewing.
             faces, slivers = fill_holes(x, faces, corners=3)
@@ -136,7 +136,8 @@ class _Mender:
         if dot(x[shells.faces[:, 0]], face_vectors(x, shells.faces)).sum() / 6 <= TOLERANCE**2:
             raise InputError("the surface encloses no volume; export a solid")
         self._note(width, f"closed cracks up to {width * self.scale:.1g} wide")
-        self._note(holes, f"filled {counted(holes, 'hole')}")
+        added = max(0.0, 1 - area / areas(x, filled).sum())
+        self._note(holes, f"filled {counted(holes, 'hole')}, with {100 * added:.2g}% of the area")
         self._note(len(shells.loose), f"removed {counted(len(shells.loose), 'loose face')}")
         self._note(len(shells.inner), f"removed {counted(len(shells.inner), 'inner face')}")
         return vertices, shells

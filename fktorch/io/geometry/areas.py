@@ -41,13 +41,23 @@ def differ(one: Area, other: Area) -> bool:
     return not apart.offset(-_CRACK * max(size_of(one), size_of(other)), JoinType.Miter).is_empty()
 
 
-def as_polygon(area: Area) -> Polygon:
-    """The domain, without the cracks between shapes that were meant to meet, and without specks."""
+def hull(points: Iterable[np.ndarray]) -> Area:
+    every = np.concatenate([np.empty((0, 2)), *points])
+    return CrossSection.hull_points(every) if len(every) > 2 else CrossSection()
+
+
+def without_cracks(area: Area) -> Area:
+    """With the gaps closed that rounding leaves between shapes that were meant to meet."""
     crack = _CRACK * size_of(area)
     closed = area.offset(crack, JoinType.Miter, 4).offset(-crack, JoinType.Miter, 4)
     # Offsets round every coordinate, so they are kept only if a crack has gone.
-    if _perimeter(closed.to_polygons()) < _perimeter(area.to_polygons()) - 100 * crack:
-        area = closed
+    gone = _perimeter(closed.to_polygons()) < _perimeter(area.to_polygons()) - 100 * crack
+    return closed if gone else area
+
+
+def as_polygon(area: Area) -> Polygon:
+    """The domain, without specks."""
+    crack = _CRACK * size_of(area)
     for tolerance in (1e-7, 1e-4, 1e-2):
         loops = map(np.array, area.simplify(tolerance * crack).to_polygons())
         wide = [loop for loop in loops if abs(_area(loop)) > crack / 4 * _perimeter([loop])]

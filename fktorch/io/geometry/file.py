@@ -1,10 +1,9 @@
 """Load a domain from a geometry file."""
 
 import os
-import warnings
 from collections.abc import Callable
 
-from fktorch.errors import AccuracyWarning, InputError, check_choice
+from fktorch.errors import InputError, check_choice, warn
 from fktorch.geometry.domain import Domain
 from fktorch.io.geometry.geojson import read_geojson
 from fktorch.io.geometry.obj import read_obj
@@ -61,5 +60,5 @@ def load_geometry(
     except InputError as error:
         raise InputError(f"{name}: {error}") from None
     for note in notes:
-        warnings.warn(f"{name}: {note}", AccuracyWarning, stacklevel=2)
+        warn(f"{name}: {note}")
     return domain

@@ -8,7 +8,7 @@ import numpy as np
 
 from fktorch.errors import InputError
 from fktorch.geometry.planar.polygon import Polygon
-from fktorch.io.geometry.areas import as_polygon, differ, filled, union
+from fktorch.io.geometry.areas import as_polygon, differ, filled, union, without_cracks
 from fktorch.io.geometry.parts import Reading, check_edge_count, join_lines, pick_feature
 from fktorch.io.text import decode
 
@@ -57,7 +57,7 @@ def _domain(polygons: list[list[np.ndarray]], loops: list[np.ndarray], painted: 
         domain = Polygon.from_loops(rings)
     except InputError as fault:
         note = f"its polygons were joined and mended, since {str(fault).partition(';')[0]}"
-        return Reading(as_polygon(shown), [note])
+        return Reading(as_polygon(without_cracks(shown)), [note])
     note = "a polygon inside another was read as a hole; to join them, set `rule` to painted"
     return Reading(domain, [note] * (len(polygons) > 1 and differ(shown, filled(rings))))
 
@@ -70,7 +70,8 @@ def _geometries(feature: Any) -> Iterator[dict[str, Any]]:
         elif kind == "geometrycollection":
             pending += _list(item, "geometries")
         elif kind in (*_AREAS, *_LINES, *_WITHOUT_AREA):
-            yield item
+            if item.get("coordinates") not in ([], [[]]):
+                yield item
         else:
             found = f"the type {str(item['type'])[:40]!r}" if kind else "no GeoJSON geometry"
             raise InputError(f"found {found}; give a Polygon or MultiPolygon")

@@ -22,6 +22,10 @@ def read_obj(data: bytes) -> Reading:
         extent = np.ptp(vertices[corners], axis=0)
         if extent[2] <= TOLERANCE * extent.max() < np.inf:
             return Reading(as_polygon(union(filled([face]) for face in vertices[faces, :2])))
+        if extent.min() <= TOLERANCE * extent.max() < np.inf:
+            raise InputError(
+                "the faces lie in an upright plane; export them in the x-y plane, with z up"
+            )
         return solid_of(vertices, faces)
     if not len(ends):
         raise InputError("the file has no faces (f) or segments (l); export a solid or an outline")

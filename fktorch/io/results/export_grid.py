@@ -2,7 +2,6 @@
 
 import math
 import tempfile
-import warnings
 from collections.abc import Callable
 from itertools import product
 from pathlib import Path
@@ -12,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from fktorch.errors import AccuracyWarning, InputError
+from fktorch.errors import InputError, warn
 from fktorch.geometry.extra import require
 from fktorch.io.results.clipping import aligned, clipped
 from fktorch.io.results.view import Grid, View
@@ -80,7 +79,7 @@ def write_vtu(view: View, path: Path, resolution: int | None) -> str:
         raise InputError("no cell of the grid lies inside the domain; raise the resolution")
     if not cells.resolved:
         cause = "parts of the domain are thinner than a cell and may be left out"
-        warnings.warn(f"{cause}; raise the resolution", AccuracyWarning, stacklevel=3)
+        warn(f"{cause}; raise the resolution")
 
     def placed(x: Tensor) -> Tensor:
         return torch.cat([x, grid.base[span:].expand(len(x), -1)], 1)

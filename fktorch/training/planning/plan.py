@@ -82,6 +82,7 @@ class Plan:
     verbose: bool
     estimate_seconds: float | None = None
 
+    @torch.inference_mode(False)
     def module(self) -> TDModule:
         """An untrained module, which stops at the plan's limits."""
         model, seed = copy.deepcopy(self.recipe.model), self.settings["asked"]["seed"]

@@ -13,7 +13,16 @@ MAX_ELEMENTS, MAX_DEPTH = 100_000, 100
 _MAX_ENTITY = 1000
 #: The properties that pass from an element to its children, and those that do not.
 INHERITED = (
-    *("color", "fill", "fill-opacity", "fill-rule", "clip-rule", "visibility", "stroke"),
+    *(
+        "vector-effect",
+        "color",
+        "fill",
+        "fill-opacity",
+        "fill-rule",
+        "clip-rule",
+        "visibility",
+        "stroke",
+    ),
     *("stroke-opacity", "stroke-width", "stroke-linecap", "stroke-linejoin", "stroke-miterlimit"),
 )
 _OWN = ("display", "opacity", "clip-path", "mask", "mask-type", "overflow", "transform-origin")

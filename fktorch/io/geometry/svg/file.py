@@ -1,19 +1,29 @@
 """The domain of an SVG file, in the drawing's user units, in which y points down the page."""
 
 from contextlib import suppress
+from itertools import dropwhile
 from xml.etree.ElementTree import Element
 
 import numpy as np
 
 from fktorch.errors import InputError
 from fktorch.geometry.planar.polygon import Polygon
-from fktorch.io.geometry.areas import Area, as_polygon, differ, filled, size_of, union
+from fktorch.io.geometry.areas import (
+    Area,
+    as_polygon,
+    differ,
+    filled,
+    hull,
+    size_of,
+    union,
+    without_cracks,
+)
 from fktorch.io.geometry.parts import Reading, join_lines, pick_feature
 from fktorch.io.geometry.svg.document import Document
-from fktorch.io.geometry.svg.paint import Painter, is_filled, lightness
+from fktorch.io.geometry.svg.paint import Painter, is_bold, is_filled, lightness
 from fktorch.io.geometry.svg.placing import Rectangle
 from fktorch.io.geometry.svg.scene import PICTURES, Item, Scene
-from fktorch.io.geometry.svg.shapes import SHAPES, TOLERANCE, extent, flatten
+from fktorch.io.geometry.svg.shapes import SHAPES, TOLERANCE, extent, flatten, rough_points
 from fktorch.io.text import decode
 
 #: A stroke with no fill is meant as a shape from this share of the drawing's size, else as a line.
@@ -46,7 +56,8 @@ class _Drawing:
         if not (placed := _placed(self.shapes)):
             raise InputError("the shapes enclose nothing; draw a closed outline")
         self._size = extent(placed)
-        self._drop_background()
+        if any(_is_outline(item) or not is_filled(item, white=True) for item in self.shapes):
+            self.shapes = list(dropwhile(self._is_background, self.shapes))
         if any(item.element.tag in PICTURES and _is_seen(item) for item in items):
             self.notes.append(
                 "its text and images are left out; convert them to paths to keep them"
@@ -59,25 +70,24 @@ class _Drawing:
     def usual(self, document: Document) -> Polygon:
         """The inside of the outlines if they are plain, and otherwise what is painted."""
         try:
-            loops, outlined = _outlines(self.shapes)
+            loops, domain = _outlines(self.shapes)
         except InputError as fault:
             return self._painted_instead(fault)
-        inside, cut = filled(loops), any(item.cuts for item in self.shapes)
-        if any(map(is_filled, self.shapes)) and not (paint := self.paint(_BOLD)).is_empty():
-            if differ(paint, inside) and not self._has_plain_outlines(document):
+        inside, cut = filled(loops), None
+        if any(item.cuts for item in self.shapes):
+            windows = map(Painter(TOLERANCE * self._size, 0.0).window, self.shapes)
+            cut = inside ^ union(inside if area is None else area for area in windows)
+        if cut is not None and differ(cut, inside):
+            inside, domain = cut, None
+        if not all(map(_is_outline, self.shapes)) and differ(paint := self.paint(_BOLD), inside):
+            if not (paint.is_empty() or self._means_outlines(document)):
+                self.notes.append("it was read as a viewer paints it, and not by its outlines")
                 return self.on_page(paint)
-            if differ(paint, inside):
-                self.notes.append(
-                    "it was read by its outlines, where a loop inside another is a hole, but a "
-                    "viewer shows another area; for that one, set `rule` to painted"
-                )
-        elif cut:
-            painter = Painter(TOLERANCE * self._size, 0.0)
-            windows = [painter.window(item) for item in self.shapes]
-            left = inside ^ union(inside if area is None else area for area in windows)
-            if differ(left, inside):
-                return self.on_page(left)
-        return self.on_page(inside, outlined)
+            self.notes.append(
+                "it was read by its outlines, where a loop inside another is a hole, but a "
+                "viewer shows another area; for that one, set `rule` to painted"
+            )
+        return self.on_page(inside, domain)
 
     def on_page(self, area: Area, whole: Polygon | None = None) -> Polygon:
         """What lies on the page, if anything does. `whole` is the same area as a domain."""
@@ -88,23 +98,38 @@ class _Drawing:
         # Rounded coordinates overshoot the page a little, and that is no cause to cut them.
         if (area - self._page.offset(2e-3 * size_of(self._page))).is_empty():
             return whole or as_polygon(area)
-        self.notes.append("what lies outside its viewBox is left out, as in a viewer")
+        self.notes.append(
+            "what lies outside its viewBox is left out, as in a viewer; enlarge the page to keep it"
+        )
         return as_polygon(left)
 
     def _painted_instead(self, fault: InputError) -> Polygon:
         paint = self.paint(_BOLD)
-        # Hairlines are an outline that has gone wrong, whatever arrowheads lie beside them.
-        if paint.area() <= self.paint(0.0).area() / 2:
-            raise InputError(f"{fault}. For the area of the strokes, set `rule` to painted")
-        cause = str(fault).partition(";")[0]
-        self.notes.append(f"it was read as a viewer paints it, since {cause}")
+        # Thin lines are an outline that has gone wrong, whatever arrowheads and digits lie by them.
+        thin = [
+            item
+            for item in self.shapes
+            if _is_outline(item) and not is_bold(item, _BOLD * self._size)
+        ]
+        spanned = hull(rough_points(*placed) for placed in _placed(thin))
+        if paint.area() <= spanned.area() / 10:
+            raise InputError(
+                f"{fault}. `feature` picks a shape or group, and `rule: painted` takes strokes"
+            )
+        paint = without_cracks(paint)
+        note = f"it was read as a viewer paints it, since {str(fault).partition(';')[0]}"
+        if (count := len(paint.decompose())) > 1:
+            note += f". That gives {count} separate parts, and `feature` picks one shape or group"
+        self.notes.append(note)
         return self.on_page(paint)
 
-    def _has_plain_outlines(self, document: Document) -> bool:
-        """Whether nothing cuts them or restyles their places, and not even unseen ones cross.
+    def _means_outlines(self, document: Document) -> bool:
+        """Whether it can have been drawn for the rule that a loop inside another is a hole.
 
-        Only such drawings can have been made for the rule that a loop in another is a hole.
+        One of fills alone cannot, if it is cut, placed by CSS, or crossed by unseen outlines.
         """
+        if any(map(_is_outline, self.shapes)):
+            return True
         around = {element for item in self.shapes for element in item.place.path}
         moved = any({"transform", "transform-origin"} & {*document.inline[e]} for e in around)
         if moved or document.has_entities or any(item.cuts for item in self.shapes):
@@ -113,17 +138,11 @@ class _Drawing:
             return len(self._every) == len(self.shapes) or bool(_outlines(self._every))
         return False
 
-    def _drop_background(self) -> None:
-        first, *rest = self.shapes
-        inked = any(not is_filled(item, white=True) for item in rest)
-        if self._page is None or not (inked and is_filled(first, white=True)):
-            return
-        area = Painter(TOLERANCE * self._size, 0.0).painted([first])
-        if (
-            lightness(first, "stroke") is None
-            and (area ^ self._page).area() > 0.99 * self._page.area()
-        ):
-            self.shapes = rest
+    def _is_background(self, item: Item) -> bool:
+        if self._page is None or not is_filled(item, white=True) or _is_outline(item):
+            return False
+        area = Painter(TOLERANCE * self._size, 0.0).painted([item])
+        return bool((area ^ self._page).area() > 0.99 * self._page.area())
 
 
 def _feature(items: list[Item], feature: str | int) -> list[Item]:
@@ -145,11 +164,17 @@ def _is_seen(item: Item) -> bool:
     return any(lightness(item, key) is not None for key in ("fill", "stroke"))
 
 
+def _is_outline(item: Item) -> bool:
+    """Whether it shows as lines at most, with no fill or the paper's white."""
+    stroked = lightness(item, "stroke") is not None
+    return not is_filled(item) or (stroked and is_filled(item, white=True))
+
+
 def _placed(items: list[Item]) -> list[tuple[list, np.ndarray]]:
     return [(stroke, item.place.matrix) for item in items for stroke in item.strokes()]
 
 
-def _outlines(items: list[Item]) -> tuple[list[np.ndarray], Polygon]:
+def _outlines(items: list[Item]) -> tuple[list[np.ndarray], Polygon | None]:
     """The closed loops [n, 2] that their lines make, and the points inside an odd number."""
     placed = _placed(items)
     loops = join_lines(flatten(placed, TOLERANCE * extent(placed)), TOLERANCE)

@@ -1,6 +1,7 @@
 """The area that the shapes of a drawing cover with paint."""
 
 import functools
+import itertools
 import re
 from typing import NamedTuple
 
@@ -60,7 +61,7 @@ class Painter:
                 layers.append(Layer(self._within(item, self._fill(item, "fill-rule")), light))
             if (light := lightness(item, "stroke")) is None:
                 continue
-            if not thinnest or (_width(item)[1] >= thinnest and not is_filled(item)):
+            if not thinnest or is_bold(item, thinnest):
                 layers.append(Layer(self._within(item, self._stroke(item)), light))
         return [layer for layer in layers if not layer.area.is_empty()]
 
@@ -100,6 +101,12 @@ def lightness(item: Item, key: str) -> float | None:
     return _lightness(paint)
 
 
+def is_bold(item: Item, thinnest: float) -> bool:
+    """Whether it is a stroke with no fill, of at least this width in the drawing's units."""
+    stroked = lightness(item, "stroke") is not None
+    return stroked and not is_filled(item) and _width(item)[1] >= thinnest
+
+
 def is_filled(item: Item, white: bool = False) -> bool:
     light = lightness(item, "fill")
     return light is not None and item.element.tag != "line" and (light >= _WHITE or not white)
@@ -116,7 +123,9 @@ def _lightness(paint: str) -> float | None:
 
 
 def _parts(item: Item) -> tuple[np.ndarray, np.ndarray]:
-    return item.place.matrix[:2, :2], item.place.matrix[:2, 2]
+    """The matrix [2, 2] and the shift [2] from the coordinates of its stroke's width."""
+    fixed = item.place.style.get("vector-effect") == "non-scaling-stroke"
+    return np.eye(2) if fixed else item.place.matrix[:2, :2], item.place.matrix[:2, 2]
 
 
 def _width(item: Item) -> tuple[float, float]:
@@ -128,7 +137,8 @@ def _width(item: Item) -> tuple[float, float]:
 
 def _stacked(layers: list[Layer], adds: list[bool]) -> Area:
     """Each layer in turn is added to the area, or taken from it."""
-    pile: list[Area] = []
-    for layer, add in zip(layers, adds, strict=True):
-        pile = [*pile, layer.area] if add else [union(pile) - layer.area]
-    return union(pile)
+    area = union([])
+    for add, run in itertools.groupby(zip(adds, layers, strict=True), lambda pair: pair[0]):
+        together = union(layer.area for _, layer in run)
+        area = area + together if add else area - together
+    return area

@@ -63,8 +63,7 @@ class Scene:
         check_size(next(self._visits), len(outer.path))
         own = self._document.styles[element]
         used = element.tag == "symbol" and bool(outer.path) and outer.path[-1].tag == "use"
-        background = element.tag == "rect" and element.get("width") == "100%"
-        if not (used or element.tag in _DRAWN) or (background and not _in_cut(outer)):
+        if not (used or element.tag in _DRAWN) or _is_backdrop(element, outer):
             return []
         # Such an element has no index as a feature either. Other unseen ones keep theirs.
         inline = self._document.inline[element]
@@ -134,6 +133,8 @@ class Scene:
             return [] if element.tag in (*SHAPES, *PICTURES) else list(element)
         link = next((v for k, v in element.items() if k.rpartition(":")[2] == "href"), "").strip()
         if link not in self._document.by_id:
+            if link.startswith("#"):
+                return []  # as a viewer does
             raise InputError(f"{link[:60]!r} is not in this file; paste the shape in")
         return [self._document.by_id[link]]
 
@@ -177,8 +178,13 @@ def is_zero(opacity: str | None) -> bool:
         return False
 
 
-def _in_cut(place: Place) -> bool:
-    return any(element.tag in ("clipPath", "mask") for element in place.path)
+def _is_backdrop(element: Element, outer: Place) -> bool:
+    """Whether it is a rectangle that follows the viewport's size, outside clips and masks."""
+    if element.tag != "rect" or element.get("width") != "100%":
+        return False
+    if any(around.tag in ("clipPath", "mask") for around in outer.path):
+        return False
+    return outer.view is None or length(element, "height", outer.view) > 0.99 * outer.view[3]
 
 
 def _is_chosen(element: Element) -> bool:

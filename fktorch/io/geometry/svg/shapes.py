@@ -23,7 +23,9 @@ Stroke = list[Any]  # svgpathtools segments, each starting where the last one en
 def strokes(element: Element, view: Rectangle | None) -> list[Stroke]:
     """The unbroken runs of one of the `SHAPES`."""
     data = _path_data(element, view)
-    check_edge_count(len(numbers(re.sub("[MLHVCSQTAZmlhvcsqtaz]", " ", data))) / 7)
+    count = len(numbers(re.sub("[MLHVCSQTAZmlhvcsqtaz]", " ", data)))
+    # A segment takes up to seven numbers, and a straight one two.
+    check_edge_count(count / (7 if re.search("[CSQAcsqa]", data) else 2) - data.lower().count("m"))
     parse = require("svgpathtools").parse_path
     try:
         with warnings.catch_warnings(action="ignore"):  # An arc of radius 0 is a line, rightly.
