@@ -3,7 +3,7 @@
 import sys
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 
 from rich.console import Console
 from rich.progress import Progress
@@ -16,9 +16,8 @@ _FIRST, _LONG, _BETWEEN = 1.5, 5.0, 10.0
 def waiting(name: str, shown: bool) -> Iterator[Callable[[float], None]]:
     """Yields a function of the share that is done. A terminal gets a bar, and a log gets lines."""
     console, started, due = Console(stderr=True), time.perf_counter(), _FIRST
-    with Progress(
-        console=console, transient=True, disable=not (shown and console.is_terminal)
-    ) as bar:
+    bar = Progress(console=console, transient=True)
+    with bar if shown and console.is_terminal else nullcontext():
         task = bar.add_task(name, total=1)
 
         def advance(share: float) -> None:

@@ -22,7 +22,10 @@ class Value(nn.Module):
 
     def forward(self, state: Tensor) -> Tensor:
         # Read each time, since `.double()` may have changed it.
-        dtype = next((p.dtype for p in self.model.parameters()), torch.float64)
+        dtype = torch.float64
+        for weights in self.model.parameters():  # torch 2.6 cannot trace `next` with a default.
+            dtype = weights.dtype
+            break
         output = self.model(state.to(dtype))
         if output.shape[1:] not in ((), (1,)) or output.shape[:1] != state.shape[:1]:
             raise InputError(

@@ -198,7 +198,9 @@ def test_export_with_any_number_of_points(text):
         def forward(self, at):
             return formula(at)
 
-    program = torch.export.export(Wrapper(), (X,), dynamic_shapes=({0: torch.export.Dim("n")},))
+    program = torch.export.export(
+        Wrapper(), (X,), dynamic_shapes=({0: torch.export.Dim("n", max=2**40)},)
+    )
     more = torch.cat([X, X + 0.1])
     torch.testing.assert_close(program.module()(more), formula(more))
 

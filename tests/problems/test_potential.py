@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import torch
+from scipy.integrate import trapezoid
 
 import fktorch as fk
 from fktorch.randomness import make_generator
@@ -57,8 +58,8 @@ def test_a_committors_rate_counts_the_time_spent_in_both_states(dim):
     solution = fk.solve(problem, model=model, stepper=fk.Cubature(), estimate_seconds=0.5)
     rate = solution.measure()["rate"]
     between = np.linspace(-0.8, 0.8, 40001)
-    resistance = np.trapezoid(np.exp(4 * (between**2 - 1) ** 2), between)
-    exact = 3 / resistance / np.trapezoid(DENSITY, LINE)
+    resistance = trapezoid(np.exp(4 * (between**2 - 1) ** 2), between)
+    exact = 3 / resistance / trapezoid(DENSITY, LINE)
     assert abs(rate.value - exact) < rate.error < exact * (1e-3 if dim == 1 else 0.1)
 
 
@@ -71,5 +72,5 @@ def test_the_rate_fills_a_hole_however_it_is_written_and_warns_of_an_outer_state
     with pytest.warns(fk.AccuracyWarning, match="rate leaves out"):
         rate = fk.solve(problem, update="energy", tol=1e-3).measure()["rate"]
     radius = np.linspace(1, 2, 10001)
-    exact = 1 / np.trapezoid(np.exp(radius**2 / 2) / radius, radius) / (1 - np.exp(-2)) / 4
+    exact = 1 / trapezoid(np.exp(radius**2 / 2) / radius, radius) / (1 - np.exp(-2)) / 4
     assert rate.value == pytest.approx(exact, rel=1e-3)

@@ -68,7 +68,7 @@ def write_program(view: View, path: Path) -> str:
 
 
 def _traced(module: nn.Module, example: Tensor) -> torch.export.ExportedProgram:
-    shapes = ({0: torch.export.Dim("points")},)
+    shapes = ({0: torch.export.Dim("points", max=2**40)},)
     try:
         return torch.export.export(module, (example,), dynamic_shapes=shapes, strict=False)
     except Exception:
