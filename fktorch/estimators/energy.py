@@ -223,7 +223,7 @@ class Seams(_OnFacets):
                 matrix.shared.flatten(0, 1).index_add_(0, slot, whole[:, own, other])
 
 
-class Walls(_OnFacets):
+class WallTerms(_OnFacets):
     """What flows in through the boundary, and from the far field of an unbounded domain.
 
     A penalty large enough to hold a value by itself would pin a polynomial to every crinkle of a

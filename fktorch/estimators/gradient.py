@@ -6,7 +6,6 @@ from torch import Tensor
 from fktorch.geometry.thin_walls import first_contact
 from fktorch.problems.scaled import ScaledProblem
 from fktorch.problems.scales import local_lengths
-from fktorch.walks.poles import pole_places
 
 #: Fourth-order differences on five nodes, of which the point is the middle, second or first.
 _WEIGHTS = [[1, -8, 0, 8, -1], [-3, -10, 18, -6, 1], [-25, 48, -36, 16, -3]]
@@ -68,6 +67,6 @@ def _beside_features(scaled: ScaledProblem, x: Tensor, lengths: Tensor) -> Tenso
         room = faces.room(point, toward, lengths.amax(1))
         lengths = lengths.minimum((gap + room)[:, None])
     if scaled.equation.point_sources:
-        gap = (x[:, None] - pole_places(scaled).to(x)).norm(dim=2).amin(1, keepdim=True)
+        gap = (x[:, None] - scaled.pole_places.to(x)).norm(dim=2).amin(1, keepdim=True)
         lengths = lengths.minimum(gap)
     return lengths

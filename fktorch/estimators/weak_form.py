@@ -5,7 +5,7 @@ from torch import Tensor
 
 from fktorch.errors import InputError
 from fktorch.estimators.block_matrix import BlockMatrix
-from fktorch.estimators.energy import Conduction, Iterate, Reaction, Seams, Side, Term, Walls
+from fktorch.estimators.energy import Conduction, Iterate, Reaction, Seams, Side, Term, WallTerms
 from fktorch.estimators.multifrontal import Cholesky
 from fktorch.estimators.traces import Trace, in_rows
 from fktorch.geometry.vectors import format_point
@@ -64,7 +64,7 @@ class WeakForm:
         self.seams = (
             Seams(seams, sides[:2], self._bounds(sides, seams, root), pair) if len(pair) else None
         )
-        self.walls = Walls(walls, sides[2], root, body)
+        self.walls = WallTerms(walls, sides[2], root, body)
         self._reaction = Reaction(inside, self.volume)
         terms: list[Term] = [
             Conduction(inside, self.volume),

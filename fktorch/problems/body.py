@@ -8,9 +8,9 @@ from torch import Tensor
 from fktorch.geometry.box import Box
 from fktorch.geometry.domain import Domain
 from fktorch.geometry.polyhedra.labels import split_by_labels
-from fktorch.geometry.polyhedra.shards import FAR, IDLE, WALL, Facets
+from fktorch.geometry.polyhedra.shards import FAR, IDLE, WALL, ShardFacets
 from fktorch.geometry.polyhedra.simplices import area_vectors
-from fktorch.geometry.polyhedra.solids import Faceter, facets_of
+from fktorch.geometry.polyhedra.solids import Faceter, corners_of
 from fktorch.geometry.vectors import length
 from fktorch.problems.exterior import core as core_of
 from fktorch.problems.scaled import ScaledProblem
@@ -52,7 +52,7 @@ class Body:
         for number, (shape, _) in enumerate(equation.medium.materials):
             own = rest if shape is None else rest ^ (tool := faceter.solid(shape))
             rest = rest if shape is None else rest - tool
-            corners = facets_of(own)
+            corners = corners_of(own)
             vectors = area_vectors(corners)
             # What rounding leaves between two flush shapes has an area but no volume.
             thickness = float(
@@ -68,7 +68,9 @@ class Body:
         self.margin = equation.medium.tolerance / frame.scale
         self.step = max(faceter.furthest, 4 * self.margin, 1e-7)
         self.frayed = 0.0
-        self.facets = Facets.joined([self._labelled(n, c) for n, c in enumerate(surfaces.values())])
+        self.facets = ShardFacets.joined(
+            [self._labelled(n, c) for n, c in enumerate(surfaces.values())]
+        )
 
     @property
     def blur(self) -> float:
@@ -106,7 +108,7 @@ class Body:
         cosine = (self.scaled.domain.project(x).normal * normal).sum(1)
         return cosine.where(cosine > 0.95, 1)  # Beside an edge, it may be the other wall's normal.
 
-    def _labelled(self, solid: int, corners: Tensor) -> Facets:
+    def _labelled(self, solid: int, corners: Tensor) -> ShardFacets:
         scaled, vectors = self.scaled, area_vectors(corners)
         normals, boundary = vectors / length(vectors)[:, None], scaled.equation.boundary
         alone = len(self.materials) == 1 and scaled.domain.bounded
@@ -136,7 +138,7 @@ class Body:
         else:
             source = torch.arange(len(corners), device=corners.device)
             other = beyond(corners.mean(1), source)
-        facets = Facets(corners, normals[source], 0 * source + solid, other, 0 * source - 1)
+        facets = ShardFacets(corners, normals[source], 0 * source + solid, other, 0 * source - 1)
         walls = facets.take(other == WALL)
         if len(boundary.parts) > 1 and len(walls.shard):
             corners, source, parts = split_by_labels(walls.corners, part, self._spacing, self.step)
@@ -144,7 +146,7 @@ class Body:
             if len(source) > len(walls.shard) + 300:
                 self.frayed = 3e-4
             walls = walls.take(source)._replace(corners=corners, label=parts)
-        return Facets.joined([walls, facets.take(other != WALL)])
+        return ShardFacets.joined([walls, facets.take(other != WALL)])
 
     def _on_joined_face(self, x: Tensor, step: Tensor) -> Tensor:
         """[N] whether a `step` from a facet at `x` [N, d] leads straight through such a face."""

@@ -110,6 +110,13 @@ class ScaledProblem:
         """In words, those of its terms that a smooth model's residual does not show."""
         return [TERMS[term] for term in self.terms if term not in SMOOTH_TERMS]
 
+    @property
+    def pole_places(self) -> Tensor:
+        """[P, d] the scaled positions of the point sources."""
+        center, sources = self.frame.center, self.equation.point_sources
+        at = torch.cat([center[None][:0], *(source.at[None] for source in sources)])
+        return (at - center) / self.frame.scale
+
     @cached_property
     def conductivity_jumps(self) -> bool:
         """Whether the formula or callable of a conductivity, or of the diffusion, jumps."""

@@ -7,7 +7,15 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from fktorch.geometry.partition import Partition
-from fktorch.geometry.polyhedra.shards import AHEAD, BEHIND, IDLE, Facets, Grazed, Shards, descend
+from fktorch.geometry.polyhedra.shards import (
+    AHEAD,
+    BEHIND,
+    IDLE,
+    Grazed,
+    ShardFacets,
+    Shards,
+    descend,
+)
 from fktorch.geometry.polyhedra.simplices import longest_edges
 from fktorch.problems.body import Body
 
@@ -157,7 +165,7 @@ class Dissection:
         return blank.scatter_reduce_(0, cell, values, how, include_self=False)
 
     @cached_property
-    def contacts(self) -> Facets:
+    def contacts(self) -> ShardFacets:
         """The walls, and once each, the facets between two polytopes, with the other `beyond`."""
         facets, tree = self.facets, self.partition
         solid = self.solid[facets.shard]
@@ -188,10 +196,10 @@ class Dissection:
         sliver = area.abs() < 1e-7 * longest_edges(inner.corners)[0] ** (self.dim == 3)
         real &= (inner.label != _JOINED) | ~sliver
         outer = (facets.beyond < 0) & (facets.beyond > AHEAD) & (facets.beyond != IDLE)
-        return Facets.joined([inner.take(real), facets.take(outer)])
+        return ShardFacets.joined([inner.take(real), facets.take(outer)])
 
     @property
-    def surface(self) -> Facets:
+    def surface(self) -> ShardFacets:
         """The facets that no cut made."""
         beyond = self.facets.beyond
         return self.facets.take((beyond != AHEAD) & (beyond != BEHIND) & (beyond != IDLE))

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import torch
 from torch import Generator, Tensor
 
-from fktorch.geometry.polyhedra.shards import AHEAD, Facets
+from fktorch.geometry.polyhedra.shards import AHEAD, ShardFacets
 from fktorch.geometry.polyhedra.simplices import gauss_rule, longest_edges
 from fktorch.problems.scaled import ScaledProblem
 from fktorch.randomness import make_generator, uniform
@@ -30,7 +30,7 @@ class RuleSampler(Sampler):
         self.rules = volume_rule(cells, 2 * degree), facet_rule(cells, cells.contacts, 2 * degree)
 
 
-def facet_rule(cells: Dissection, facets: Facets, degree: int) -> Rule:
+def facet_rule(cells: Dissection, facets: ShardFacets, degree: int) -> Rule:
     """Gauss's points on each of these facets, in the order of their two sides."""
     if not (parts := list(_facet_points(cells, facets, degree))):
         nowhere = facets.normal[:, : cells.dim]
@@ -110,7 +110,7 @@ def _fitted(
 
 
 def _facet_points(
-    cells: Dissection, facets: Facets, degree: int
+    cells: Dissection, facets: ShardFacets, degree: int
 ) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
     """Blocks of facets [S], with points [S, Q, w] and weights [S, Q]. Small facets need few."""
     width, area = facets.corners.shape[2], facets.area

@@ -90,7 +90,7 @@ def graded(cells: Dissection) -> Dissection:
 def _near_sources(cells: Dissection, least: float | None) -> Tensor:
     """[P] whether each is by a point source and over `least` in size, or else over its depth."""
     scaled, size = cells.body.scaled, torch.linalg.eigvalsh(cells.spread)[:, -1].sqrt()
-    if not len(at := _source_places(cells)) or cells.dim == 1:
+    if not len(at := cells.body.scaled.pole_places) or cells.dim == 1:
         return size < 0
     gap, source = nearest(cells.center[:, : cells.dim], at)
     return (gap < 2.5 * size) & (size > (least or -scaled.domain.distance(at)[source]))
@@ -192,7 +192,7 @@ def _along_features(cells: Dissection, margin: float) -> tuple[Tensor, Tensor]:
     everyone = torch.arange(len(cells), device="cpu")
     for axis, places in enumerate(scaled.survey.breaks[:dim]):
         if dim == 1:  # On a line, u has a kink at each point source.
-            places = torch.cat([places, _source_places(cells)[:, 0]])
+            places = torch.cat([places, cells.body.scaled.pole_places[:, 0]])
         unit = planes.new_ones(dim).diag()[axis].expand(len(cells), -1)
         for place in places[:64].tolist():
             found.append(
@@ -205,13 +205,6 @@ def _along_features(cells: Dissection, margin: float) -> tuple[Tensor, Tensor]:
     cell, planes, scores = cell[through], planes[through], (scores * depth / (high - low))[through]
     rows = _best(cell, scores)
     return cell[rows], planes[rows]
-
-
-def _source_places(cells: Dissection) -> Tensor:
-    """[S, d] those of the point sources, in the walkers' coordinates."""
-    frame, sources = cells.body.scaled.frame, cells.body.scaled.equation.point_sources
-    at = torch.cat([frame.center[None][:0], *(source.at[None] for source in sources)])
-    return (at - frame.center) / frame.scale
 
 
 def _at_borders(cells: Dissection, planes: Tensor, low: Tensor, high: Tensor) -> Tensor:

@@ -23,12 +23,6 @@ from fktorch.walks.transition import Transition
 _ON_POLE = 1e-12
 
 
-def pole_places(scaled: ScaledProblem) -> Tensor:
-    """[P, d] the point sources' scaled positions."""
-    at = torch.stack([source.at for source in scaled.equation.point_sources])
-    return (at - scaled.frame.center) / scaled.frame.scale
-
-
 def pole_strengths(scaled: ScaledProblem, state: Tensor, pole: Tensor) -> Tensor:
     """[N] the strength of each `pole` [N] at the time of each state [N, D]."""
     values = torch.zeros_like(pole, dtype=torch.float64)
@@ -44,7 +38,7 @@ def infinite_values(scaled: ScaledProblem, state: Tensor) -> Tensor:
     """[N] ±∞ at the states [N, D] that lie on a source while it acts, and 0 at the others."""
     total = torch.zeros_like(state[:, 0])
     if scaled.equation.point_sources and scaled.dim > 1:
-        gaps = _gaps(scaled.frame.position(state), pole_places(scaled).to(state))
+        gaps = _gaps(scaled.frame.position(state), scaled.pole_places.to(state))
         row, pole = (gaps < _ON_POLE).nonzero().unbind(1)
         total.index_add_(0, row, pole_strengths(scaled, state[row], pole))
     return (total * torch.inf).where(total != 0, 0)
@@ -55,7 +49,7 @@ def with_free_poles(scaled: ScaledProblem, step: Transition) -> Transition:
     if not scaled.equation.point_sources:
         return step
     points = torch.cat([step.state[:, None], step.next_state], 1).double()
-    places = pole_places(scaled).to(points)
+    places = scaled.pole_places.to(points)
     strengths = pole_strengths(scaled, places, torch.arange(len(places), device=places.device))
     whiten = _whitening(_conductivity(scaled, places[:1])[0])
     values = torch.zeros_like(points[..., 0])
@@ -81,7 +75,7 @@ class Poles:
     """
 
     def __init__(self, scaled: ScaledProblem, pace: Pace) -> None:
-        self._scaled, self._share, self.place = scaled, pace.share, pole_places(scaled)
+        self._scaled, self._share, self.place = scaled, pace.share, scaled.pole_places
         dim, parts = scaled.dim, [_bump(scaled, pace, place[None]) for place in self.place]
         self.radius, self._width, self._whiten, self._tilt = map(
             torch.stack, zip(*parts, strict=True)

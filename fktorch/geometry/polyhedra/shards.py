@@ -23,7 +23,7 @@ class Grazed(Exception):
         self.shards = shards
 
 
-class Facets(NamedTuple):
+class ShardFacets(NamedTuple):
     """S simplices. A face that is not convex is a sum of them, of which some count negatively."""
 
     corners: Tensor  # [S, w, w]
@@ -36,11 +36,11 @@ class Facets(NamedTuple):
     def area(self) -> Tensor:
         return (area_vectors(self.corners) * self.normal).sum(1)
 
-    def take(self, rows: Tensor) -> "Facets":
-        return Facets._make(column[rows] for column in self)
+    def take(self, rows: Tensor) -> "ShardFacets":
+        return ShardFacets._make(column[rows] for column in self)
 
     @classmethod
-    def joined(cls, parts: list["Facets"]) -> "Facets":
+    def joined(cls, parts: list["ShardFacets"]) -> "ShardFacets":
         return cls._make(map(torch.cat, zip(*parts, strict=True)))
 
 
@@ -55,7 +55,7 @@ class Shards(NamedTuple):
     face: Tensor
 
     @classmethod
-    def whole(cls, facets: Facets) -> "Shards":
+    def whole(cls, facets: ShardFacets) -> "Shards":
         """The shards that these closed surfaces bound."""
         face = torch.arange(len(facets.shard), device=facets.shard.device)
         if facets.corners.shape[1] == 2:
@@ -66,7 +66,7 @@ class Shards(NamedTuple):
     def take(self, rows: Tensor) -> "Shards":
         return Shards._make(column[rows] for column in self)
 
-    def facets(self) -> Facets:
+    def facets(self) -> ShardFacets:
         """Each face as a fan of triangles from one of its corners."""
         corners = self.ends
         if corners.shape[2] == 3:
@@ -74,7 +74,7 @@ class Shards(NamedTuple):
             first = rows.new_full((int(self.face.max()) + 1,), len(rows))
             apex = corners[first.scatter_reduce_(0, self.face, rows, "amin")[self.face], :1]
             corners = torch.cat([apex, corners], 1)
-        facets = Facets(corners, *self[1:5])
+        facets = ShardFacets(corners, *self[1:5])
         size = (corners - corners[:, :1]).abs().amax((1, 2))
         return facets.take(facets.area.abs() > 1e-12 * size ** (corners.shape[2] - 1))
 
@@ -99,21 +99,21 @@ class Shards(NamedTuple):
 
 
 def descend(
-    facets: Facets, node: Tensor, planes: Tensor, branches: Tensor, tolerance: float
-) -> tuple[Facets, Tensor]:
+    facets: ShardFacets, node: Tensor, planes: Tensor, branches: Tensor, tolerance: float
+) -> tuple[ShardFacets, Tensor]:
     """Split facets by a tree's planes, from these nodes [S] down, and find the leaf beyond each."""
     done = []
     while True:
         ended = branches[node, 0] == node
         done.append((facets.take(ended), node[ended]))
         if ended.all():
-            return Facets.joined([part for part, _ in done]), torch.cat([n for _, n in done])
+            return ShardFacets.joined([part for part, _ in done]), torch.cat([n for _, n in done])
         facets, node = facets.take(~ended), node[~ended]
         heights = _heights(facets.corners, planes[node], tolerance)
         flush = ~heights.any(1, keepdim=True)
         heights = heights + flush * (facets.normal * planes[node, :-1]).sum(1, keepdim=True)
         corners, source, above = split_by_heights(facets.corners, heights)
-        facets = Facets(corners, *(column[source] for column in facets[1:]))
+        facets = ShardFacets(corners, *(column[source] for column in facets[1:]))
         node = branches[node[source], above.long()]
 
 

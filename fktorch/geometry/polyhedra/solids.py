@@ -191,7 +191,7 @@ class Faceter:
         self.furthest, self.excess = max(self.furthest, furthest), max(self.excess, excess)
 
 
-def facets_of(solid: Any) -> Tensor:
+def corners_of(solid: Any) -> Tensor:
     """[F, w, w] the corners of its segments or triangles, which face outwards."""
     if isinstance(solid, manifold3d.Manifold):
         vertices, faces = _indexed(solid)

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from fktorch.errors import InputError
 from fktorch.io.results.plot_panels import Cut, draw_curves, draw_map, levels_for, true_shape
-from fktorch.io.results.plot_surface import Walls, draw_surface, walls_of
+from fktorch.io.results.plot_surface import WallMesh, draw_surface, walls_of
 from fktorch.io.results.view import View
 from fktorch.models.solution import Solution
 from fktorch.problems.fields import Field
@@ -124,7 +124,7 @@ def draw(solution: Solution, exact: Field | None = None) -> Figure:
     return figure
 
 
-def _on_walls(view: View, walls: Walls, exact: Field | None) -> list[np.ndarray]:
+def _on_walls(view: View, walls: WallMesh, exact: Field | None) -> list[np.ndarray]:
     """[F, 3] u just within each triangle's corners, and its error if that is known."""
     x = walls.corners.lerp(walls.corners.mean(1, keepdim=True), 0.01).flatten(0, 1)
     points = torch.cat([x, view.high[3:].expand(len(x), -1)], 1)

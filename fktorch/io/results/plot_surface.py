@@ -15,7 +15,7 @@ from torch import Tensor
 from fktorch.geometry.box import Box
 from fktorch.geometry.domain import Domain
 from fktorch.geometry.polyhedra.simplices import area_vectors, subdivided
-from fktorch.geometry.polyhedra.solids import Faceter, facets_of
+from fktorch.geometry.polyhedra.solids import Faceter, corners_of
 from fktorch.geometry.vectors import length
 
 #: To the right, upwards, and towards the eye; z points up.
@@ -25,7 +25,7 @@ _LIGHT = np.array([0.25, -0.5, 0.83])
 _TRIANGLES, _PIXELS = 5000, 600
 
 
-class Walls(NamedTuple):
+class WallMesh(NamedTuple):
     """Small triangles in the user's coordinates, and what each pixel shows of them."""
 
     corners: Tensor  # [F, 3, 3]
@@ -35,13 +35,13 @@ class Walls(NamedTuple):
 
 
 @functools.lru_cache(1)
-def walls_of(domain: Domain, region: Domain | None) -> Walls | None:
+def walls_of(domain: Domain, region: Domain | None) -> WallMesh | None:
     """Those in the `region`, if the domain is unbounded; None if there are none."""
     shape = region or domain
     center, scale = (shape.low + shape.high) / 2, float(shape.size().max()) / 2
     faceter = Faceter(center, scale, Box(-2, 2, dim=3))
     solid = faceter.solid(domain)
-    corners = facets_of(solid if region is None else solid ^ faceter.solid(region))
+    corners = corners_of(solid if region is None else solid ^ faceter.solid(region))
     if region is not None:
         gap = domain.distance(center + scale * corners.mean(1)).abs() / scale
         corners = corners[gap < 1e-6 + 2 * faceter.furthest]
@@ -55,7 +55,7 @@ def walls_of(domain: Domain, region: Domain | None) -> Walls | None:
     return _rastered(center + scale * corners, corners.numpy() @ _EYE.T)
 
 
-def _rastered(corners: Tensor, seen: np.ndarray) -> Walls:
+def _rastered(corners: Tensor, seen: np.ndarray) -> WallMesh:
     """Paint the triangles from the back. `seen` [F, 3, 3] has them in the eye's coordinates."""
     low, high = seen.min((0, 1)), seen.max((0, 1))
     seen = (seen - low) * (_PIXELS / (high - low)[:2].max()) + 2
@@ -77,11 +77,11 @@ def _rastered(corners: Tensor, seen: np.ndarray) -> Walls:
     for axis in (0, 1):
         bent = (normal * np.roll(normal, 1, axis)).sum(2) < 0.8
         shade[bent | (np.abs(depth - np.roll(depth, 1, axis)) > 0.015 * _PIXELS)] = 0.25
-    return Walls(corners, triangle, shares, shade)
+    return WallMesh(corners, triangle, shares, shade)
 
 
 def draw_surface(
-    axes: Axes, walls: Walls, values: np.ndarray, levels: np.ndarray, colours: str
+    axes: Axes, walls: WallMesh, values: np.ndarray, levels: np.ndarray, colours: str
 ) -> None:
     """`values` [F, 3] at the corners, in the colours of the slices; and the axes' directions."""
     # Not in bands, which would mottle a wall that is held at one of their edges.
