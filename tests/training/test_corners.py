@@ -111,6 +111,10 @@ def test_a_looser_tolerance_takes_fewer_features(l_shape):
     assert len(fit(l_shape[0], 1e-4).model.coefficients) < len(l_shape[1].model.coefficients)
 
 
+def test_a_lucky_trial_does_not_end_the_search_short_of_the_tolerance():
+    assert fk.solve(fk.load_problem(PROBLEMS / "lake.yaml"), tol=1e-4, seed=4).summary["tol_met"]
+
+
 def test_poles_cuts_and_holes_are_saved_and_exported(tmp_path):
     solution = fit(fk.Problem(SQUARE - fk.Ball([0.3, 0], 0.2), 0, "y > 0.5"), 1e-3)
     singular = solution.model.bases[1]

@@ -221,7 +221,11 @@ class Trials:
         """Whether a checked trial meets the goal. Walks are spared where it plainly does not."""
         if self.tol is None:
             return trial.misfit < (_ENOUGH if trial.singular else _ROUNDING)
-        return trial.misfit < min(100 * self.goal, 0.1) and trial.error <= self.goal
+        # With poles the error can be a sixth of the misfit, and one round of walks may miss that.
+        return (
+            trial.misfit < min((4 if trial.singular else 100) * self.goal, 0.1)
+            and trial.error <= self.goal
+        )
 
     def _judge(self, trial: _Trial, by_walks: bool) -> tuple[float, bool]:
         """A score by which to compare trials, and whether this one meets the goal."""
