@@ -188,10 +188,23 @@ def _join_parent(backend: str) -> None:
     _connect(backend, store=store, rank=rank, world_size=ranks)
 
 
+def _destroy_group() -> None:
+    """Older torch can hang here: the group holds the GIL while it joins threads that need it.
+
+    gloo's own handle lets the GIL go when it is freed, so that one is made the last to be dropped.
+    """
+    handles = []
+    if torch.__version__ < "2.13" and dist.group.WORLD is not None:
+        with suppress(RuntimeError):  # The script may have made a group without gloo since.
+            handles.append(dist.group.WORLD._get_backend(torch.device("cpu")))
+    dist.destroy_process_group()
+    handles.clear()
+
+
 def _leave() -> None:
     """Closing the connections ends any rank that still waits for this one."""
     if dist.is_initialized():
-        dist.destroy_process_group()
+        _destroy_group()
     deadline = time.monotonic() + _GRACE
     for process in _Family.others:
         try:

@@ -5,6 +5,7 @@ import itertools
 import json
 import math
 import os
+import signal
 import subprocess
 import sys
 import time
@@ -17,6 +18,7 @@ import pytest
 import torch
 
 import fktorch as fk
+from fktorch.processes import launch, parallel
 from fktorch.storage.archive import read_checkpoint
 from fktorch.training import budget
 from fktorch.training.budget import Budget
@@ -229,6 +231,21 @@ def running(pid):
         return Path(f"/proc/{pid}/stat").read_text().rpartition(") ")[2][0] != "Z"
     except OSError:
         return False
+
+
+def test_ranks_that_leave_right_after_an_exchange_do_not_hang():
+    """With torch 2.6, about one in fifteen can."""
+
+    def brief(patch):
+        launch.join(None)
+        parallel.broadcast(parallel.gather(0))
+        signal.alarm(20)
+        launch._leave()
+        os._exit(0)
+
+    for _ in range(12):
+        for run in runs.ranks(prepare=(brief, brief)):
+            run.wait()
 
 
 BUSY_RANKS = """
