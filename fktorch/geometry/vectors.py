@@ -82,7 +82,13 @@ def tolerance_of(low: Tensor, high: Tensor) -> float:
 
 def length(x: Tensor) -> Tensor:
     """Euclidean length along the last axis; faster than `norm` on a few long columns."""
-    return (x * x).sum(-1).sqrt_()
+    squares = x * x
+    # On the CPU, `sum` over two or three columns takes many times as long as adding them.
+    if x.shape[-1] == 2:
+        return (squares[..., 0] + squares[..., 1]).sqrt_()
+    if x.shape[-1] == 3:
+        return (squares[..., 0] + squares[..., 1] + squares[..., 2]).sqrt_()
+    return squares.sum(-1).sqrt_()
 
 
 def distances(x: Tensor, points: Tensor) -> Tensor:
