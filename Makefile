@@ -21,6 +21,7 @@ lowest:
 	$(PYTHON) -m venv --clear .venv-lowest
 	$(PYTHON) tests/lowest.py > .venv-lowest/constraints.txt
 	.venv-lowest/bin/pip install --quiet --constraint .venv-lowest/constraints.txt --editable ".[test]"
+	.venv-lowest/bin/python -m compileall -q fktorch
 	.venv-lowest/bin/pytest -n 2 --dist worksteal
 
 # torch goes in first and alone, so that no other package picks its version.

@@ -18,6 +18,13 @@ torch.set_num_threads(1)
 def pytest_collection_finish():
     # Or every full collection would go through all that the tests import.
     gc.freeze()
+    gc.set_threshold(50_000)
+
+
+@pytest.fixture
+def smooth_data(monkeypatch):
+    """For callables that are known to be smooth: the search for small features is kept short."""
+    monkeypatch.setattr("fktorch.problems.spots._CALLABLE_SAMPLES", 2**10)
 
 
 class Outcome(NamedTuple):

@@ -29,6 +29,8 @@ _ROUNDING = 1e-13
 _COARSER, _MOST_STEPS = 10, 600
 #: The most steps of any other walk.
 _LONGEST = 20_000
+#: The most states from which starts are chosen, and the walks of a first round.
+_POOL, _WALKS = 8192, 1024
 #: With an obstacle, the error is usually this share of the bound that hindsight gives.
 _SLACK = 0.7
 TOO_LONG = "most walks had not ended when the estimate had to"
@@ -175,12 +177,13 @@ def _in_region(
 ) -> ErrorEstimate:
     """The relative L2 error, from points that are drawn where it tends to gather."""
     started = time.perf_counter()
-    count = min(8192, 2**18 // scaled.dim) // (1 if walker.control else 2)
+    count = min(_POOL, 2**18 // scaled.dim) // (1 if walker.control else 2)
     pool, shares = _pool(scaled, count, generator)
     values, chance = _importance(scaled, value, pool, shares, walker)
-    points, walks = (256, 4) if scaled.dim <= 24 else (128, 2)
+    points, walks = (_WALKS // 4, 4) if scaled.dim <= 24 else (_WALKS // 8, 2)
     if walker.control is None and scaled.dim <= 24:
-        points, walks = 512, 2  # These have little noise, and an error may sit in a few corners.
+        # These have little noise, and an error may sit in a few corners.
+        points, walks = _WALKS // 2, 2
         # The first round must end in time too. The pool has shown what a residual costs.
         walk_cost = (
             (time.perf_counter() - started) / len(pool) * (200 if scaled.walls.reflects else 20)
@@ -293,7 +296,7 @@ def _at_point(
     seconds: float,
 ) -> ErrorEstimate:
     """For a region of one point: |u − û| / |u| there."""
-    started, state, walks = time.perf_counter(), scaled.support.sample(1, generator), 1024
+    started, state, walks = time.perf_counter(), scaled.support.sample(1, generator), _WALKS
     total = None
     for _ in range(rounds):
         tally = walker(state, walks)

@@ -12,7 +12,7 @@ from fktorch.walks.defaults import LONG_WALK, for_baseline, for_validation
 from fktorch.walks.euler import Euler
 from fktorch.walks.stepper import Stepper
 
-_MOST_STEPS = 4000
+_MOST_STEPS, _MOST_POINTS = 4000, 2**15
 
 
 class Reference(NamedTuple):
@@ -33,7 +33,7 @@ def exact_reference(scaled: ScaledProblem, generator: Generator) -> Reference | 
     """The problem's `exact` at uniform points, if it has one."""
     if scaled.equation.exact is None:
         return None
-    states = scaled.support.sample(min(2**15, 2**20 // scaled.dim), generator)
+    states = scaled.support.sample(min(_MOST_POINTS, 2**20 // scaled.dim), generator)
     x, t = scaled.support.user(states)
     return Reference(states, scaled.equation.exact(x, t=t))
 

@@ -15,6 +15,7 @@ _REACH, _WIDEST, _FINEST = 0.5, 0.07, 2.0**-24
 _BEAM, _TRIES, _MOST_CANDIDATES = 256, 4, 24
 #: A feature below this share of the datum's usual range does not count.
 _FAINT = 0.005
+_CALLABLE_SAMPLES = 2**16
 
 
 class Spot(NamedTuple):
@@ -36,7 +37,7 @@ class Spot(NamedTuple):
 def sample_count(datum: Datum) -> int:
     """Samples are all that there is to go by for a callable."""
     many = datum.field.formula is None and datum.frame.dim <= MOST_DIMENSIONS
-    return 2**16 if many else 2**10
+    return _CALLABLE_SAMPLES if many else 2**10
 
 
 def find_spots(datum: Datum, generator: Generator) -> list[Spot]:

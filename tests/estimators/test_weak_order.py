@@ -148,9 +148,12 @@ CASES = [
 @pytest.mark.parametrize(
     "case", CASES, ids=lambda case: "-".join(f"{k}={v}" for k, v in case.items())
 )
+@pytest.mark.usefixtures("smooth_data")
 def test_bias_is_of_first_order(case):
     problem = manufactured(**case)
-    (coarse, coarse_noise), (fine, noise) = bias(problem, 0.08, 10_000), bias(problem, 0.01, 3000)
-    # An eighth at first order; at order ½ it would be over a third.
-    assert fine < (coarse + 3 * coarse_noise) / 6 + 3 * noise
+    fine, noise = bias(problem, 0.01, 3000)
     assert fine < 0.012
+    if fine >= 3 * noise:  # Otherwise the bound below holds, whatever the coarse steps give.
+        coarse, coarse_noise = bias(problem, 0.08, 10_000)
+        # An eighth at first order; at order ½ it would be over a third.
+        assert fine < (coarse + 3 * coarse_noise) / 6 + 3 * noise

@@ -48,6 +48,9 @@ def lighten(patch):
         "fktorch.io.results.plot.save_plot", lambda _, path, exact: path.write_bytes(b"png")
     )
     patch.setattr(validation, "monte_carlo_reference", lambda *_: None)
+    patch.setattr("fktorch.estimators.references._MOST_POINTS", 2048)
+    patch.setattr("fktorch.estimators.error._POOL", 512)
+    patch.setattr("fktorch.estimators.error._WALKS", 128)
     patch.setattr(judging, "estimate_error", lambda *given, **_: _rough(estimate, *given))
 
 

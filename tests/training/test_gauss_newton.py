@@ -80,6 +80,7 @@ def test_flux_walls_with_time_or_a_gradient_term(seed):
 
 
 @pytest.mark.parametrize(("seed", "error"), [(0, 3e-5), (4, 2e-3), (9, 5e-5)])
+@pytest.mark.usefixtures("smooth_data")
 def test_a_network_in_several_dimensions(seed, error):
     problem, _ = draw(seed)
     model = fk.MLP(problem, 8, 2, gated=True, activation="tanh")

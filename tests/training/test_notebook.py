@@ -80,8 +80,7 @@ def test_a_network_keeps_its_digits_as_a_float():
 
 
 @pytest.mark.filterwarnings("ignore::fktorch.AccuracyWarning")
-@pytest.mark.parametrize("mode", [torch.inference_mode, torch.no_grad])
-def test_everything_works_with_gradients_off(mode, monkeypatch):
+def test_everything_works_with_gradients_off():
     def work():
         way = torch.tensor([1.0, 2.0], dtype=torch.float64)
         disk = fk.Sdf("x^2 + y^2 - 1", [-2, -2], [2, 2])
@@ -93,9 +92,11 @@ def test_everything_works_with_gradients_off(mode, monkeypatch):
         modes = fk.eigen(fk.Problem(fk.Box([0], [1]), boundary=0), 1)
         return [each.gradient(X[0] / 2) for each in solutions] + [modes.eigenvalues]
 
-    with mode():
-        found = work()
-    torch.testing.assert_close(found, work())
+    expected = work()
+    for mode in (torch.inference_mode, torch.no_grad):
+        with mode():
+            found = work()
+        torch.testing.assert_close(found, expected)
 
 
 @pytest.fixture

@@ -60,7 +60,10 @@ RUNS = {
 
 
 @pytest.mark.parametrize("name", RUNS)
-def test_a_gpu_gives_what_the_cpu_gives(name, tmp_path):
+def test_a_gpu_gives_what_the_cpu_gives(name, monkeypatch):
+    # The estimate must run on the device, but its walks need not end.
+    monkeypatch.setattr("fktorch.estimators.error._LONGEST", 30)
+    monkeypatch.setattr("fktorch.estimators.error._MOST_STEPS", 120)
     problem, options = RUNS[name]
     expected = fk.solve(
         problem := problem(), estimate_seconds=None if "tol" in options else 0, **options

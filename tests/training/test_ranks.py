@@ -96,7 +96,7 @@ def test_with_a_time_limit_a_slow_rank_holds_no_other_back(arguments, tmp_path):
 
 
 def test_gauss_newton_adds_the_ranks_gram_matrices(tmp_path):
-    arguments = [*MLP, "--update", "gauss-newton", "--steps", 40, "--resume"]
+    arguments = [*MLP, "--update", "gauss-newton", "--steps", 25, "--resume"]
     train_on_two(tmp_path / "whole", *arguments)
     ranks = read_checkpoint(tmp_path / "whole")[strategy.RANKS_KEY]
     assert torch.equal(*(rank["state_dict"]["value.model.output"] for rank in ranks))

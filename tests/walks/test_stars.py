@@ -78,6 +78,7 @@ SHAPES = {
 
 
 @pytest.mark.parametrize("shape", SHAPES)
+@pytest.mark.usefixtures("smooth_data")
 def test_the_solution_has_no_mean_td_error(shape):
     domain, fixed, robin = SHAPES[shape]
     scaled, generator = manufactured(domain(), fixed, robin).scaled, make_generator(0)

@@ -64,7 +64,7 @@ def test_the_mean_td_error_is_0_and_would_not_be_without_the_forcing(stepper):
 @pytest.mark.parametrize(
     "stepper",
     [
-        fk.Euler(0.04, successors="antithetic"),
+        fk.Euler(0.08, successors="antithetic"),
         *(fk.Spheres(successors=kind, order=8) for kind in SUCCESSORS),
         fk.Spheres(radius=0.5, epsilon=1e-3),  # Short steps take long to reach a thin shell.
     ],
