@@ -9,6 +9,7 @@ import fktorch as fk
 from fktorch.estimators.walking import run_walks
 from fktorch.models.value import Value
 from fktorch.randomness import make_generator
+from fktorch.walks.defaults import for_walks
 
 PROBLEMS = Path(__file__).parents[2] / "experiments" / "problems"
 SQUARE = fk.Box([0, 0], [1, 1])
@@ -41,6 +42,9 @@ def agrees(estimate, reference, slack=0.0):
 def test_torsion(domain, point, reference, stepper):
     walks = 2000 if stepper else 20_000
     problem = fk.Problem(domain, -1, 0)
+    if stepper and domain is not SQUARE and domain.bounded:
+        # Longer steps are quicker, and show any bias more.
+        stepper = fk.Euler(4 * for_walks(problem.scaled, stepper, False).dt)
     agrees(
         fk.monte_carlo(problem, point, walks, stepper=stepper, check_bias=False), reference, 0.002
     )
