@@ -70,7 +70,11 @@ def test_two_ranks_match_one_and_survive_signals(arguments, tmp_path):
 
 
 @pytest.mark.parametrize("arguments", [[*MLP, "--update", "soap"], NOISY])
-def test_with_a_time_limit_a_slow_rank_holds_no_other_back(arguments, tmp_path):
+def test_with_a_time_limit_a_slow_rank_holds_no_other_back(arguments, tmp_path, monkeypatch):
+    # The planning before the first step is timed by the real clock, so neither rank counts it.
+    start = Budget.start
+    monkeypatch.setattr(Budget, "start", lambda own: setattr(own, "prelude", 0.0) or start(own))
+
     def by_the_step(patch):
         """The first rank's clock ticks 5 ms a step, whatever the machine does."""
         steps, count = [], Budget.count
