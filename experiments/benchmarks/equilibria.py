@@ -13,7 +13,6 @@ import torch
 from scipy.special import i0, jn_zeros
 
 import fktorch as fk
-from experiments import guide_references as references
 from experiments.benchmarks.families import PROBLEMS, row, solved
 
 SQUARE, WAVE = fk.Box(0, 1, dim=2), "sin(2*pi*x) * cos(2*pi*y)"
@@ -98,6 +97,8 @@ def modes(name: str, seed: int) -> None:
 
 def muller_brown(name: str, seed: int) -> None:
     """The largest error wherever V is within 8 kT of its minimum."""
+    from experiments import guide_references as references  # It needs scikit-fem.
+
     found, cost = solved(problem := fk.load_problem(PROBLEMS / "muller-brown.yaml"), seed)
     x = problem.domain.sample(4000, torch.Generator().manual_seed(0))
     energy = references.potential(*x.T.numpy())

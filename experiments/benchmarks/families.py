@@ -23,6 +23,8 @@ HESTON = [
     (0.04, {"kappa": 2, "theta": 0.04, "xi": 0.3, "rho": -0.7, "r": 0.03}),
     (0.04, {"kappa": 0.5, "theta": 0.04, "xi": 1, "rho": -0.9, "r": 0}),
 ]
+#: A problem, a point, and the true value there.
+AtPoint = tuple[fk.Problem, list, float]
 
 
 def row(*cells: object) -> None:
@@ -45,11 +47,8 @@ def uniform(count: int, low: list, high: list, generator: torch.Generator) -> to
     return low.lerp(high, torch.rand(count, len(low), dtype=torch.float64, generator=generator))
 
 
-def call_family(barrier: float, seed: int) -> None:
-    name, exact = "Down-and-out calls", references.down_and_out
-    if not barrier:
-        name, exact = "Plain calls", references.call
-    problem = fk.Problem.from_sde(
+def call_problem(barrier: float) -> fk.Problem:
+    return fk.Problem.from_sde(
         fk.Box([barrier], [math.inf]),
         volatility="sigma * x",
         drift="r * x",
@@ -60,9 +59,20 @@ def call_family(barrier: float, seed: int) -> None:
         region=fk.Box([90], [130]),
         parameters={"sigma": [0.1, 0.4], "r": [0, 0.1]},
     )
-    (solution, cost), generator = solved(problem, seed), torch.Generator().manual_seed(seed)
+
+
+def call_error(solution: fk.Solution, exact: Callable, generator: torch.Generator) -> float:
     points = uniform(20_000, [90, 0.05, 0.1, 0], [130, 1, 0.4, 0.1], generator)
-    error = (solution(points) - exact(*points.T)).norm() / exact(*points.T).norm()
+    return ((solution(points) - exact(*points.T)).norm() / exact(*points.T).norm()).item()
+
+
+def call_family(barrier: float, seed: int) -> None:
+    name, exact = "Down-and-out calls", references.down_and_out
+    if not barrier:
+        name, exact = "Plain calls", references.call
+    solution, cost = solved(call_problem(barrier), seed)
+    generator = torch.Generator().manual_seed(seed)
+    error = call_error(solution, exact, generator)
     row(name, "Closed form", f"{error:.1e}", f"{solution.summary['estimated_error']:.1e}", cost)
     for price, greeks in (100, GREEKS), (90.5, ["gamma"]):
         for greek in greeks:
@@ -102,28 +112,34 @@ def coverage(
     row(f"… `calibrate` on {len(points)} values", "95 of 100", counts, "", f"at most {slowest:.2f}")
 
 
+def fin_values(places: torch.Tensor, h: torch.Tensor) -> torch.Tensor:
+    return torch.from_numpy(references.fin(places.numpy(), h.item()))
+
+
+def fin_error(solution: fk.Solution, generator: torch.Generator) -> float:
+    points = uniform(300, [0, 0, 5], [0.05, 0.005, 500], generator)
+    truth = torch.cat([fin_values(point[None, :2], point[2]) for point in points])
+    return ((solution(points) - truth).norm() / truth.norm()).item()
+
+
 def fin(seed: int) -> None:
     solution, cost = solved(fk.load_problem(PROBLEMS / "fin.yaml"), seed)
-    points = uniform(300, [0, 0, 5], [0.05, 0.005, 500], torch.Generator().manual_seed(seed))
-
-    def exact(places: torch.Tensor, h: torch.Tensor) -> torch.Tensor:
-        return torch.from_numpy(references.fin(places.numpy(), h.item()))
-
-    truth = torch.cat([exact(point[None, :2], point[2]) for point in points])
-    error = (solution(points) - truth).norm() / truth.norm()
+    error = fin_error(solution, torch.Generator().manual_seed(seed))
     row("Fins", "A series", f"{error:.1e}", f"{solution.summary['estimated_error']:.1e}", cost)
     places = torch.tensor([[x, 0.005] for x in (0.01, 0.02, 0.03, 0.04, 0.05)], dtype=torch.float64)
-    coverage(solution, places, partial(exact, places), 0.2, [20], [200])
+    coverage(solution, places, partial(fin_values, places), 0.2, [20], [200])
+
+
+def put_case() -> AtPoint:
+    problem = fk.load_problem(PROBLEMS / "american-put.yaml")
+    return problem, [36, 1], references.american(36, 40, 0.06, 0, 0.2, 1, -1)
 
 
 def put(seed: int) -> None:
-    problem = fk.load_problem(PROBLEMS / "american-put.yaml")
-    at_point(
-        "American put", problem, [36, 1], references.american(36, 40, 0.06, 0, 0.2, 1, -1), seed
-    )
+    at_point("American put", *put_case(), seed)
 
 
-def geometric(dim: int, seed: int) -> None:
+def geometric_case(dim: int) -> AtPoint:
     pay = f"max(prod(X)^(1/{dim}) - 100, 0)"
     problem = fk.Problem.from_sde(
         fk.Box(0, math.inf, dim=dim),
@@ -136,25 +152,32 @@ def geometric(dim: int, seed: int) -> None:
         boundary=0,
         region={"point": [100] * dim},
     )
-    name, point = f"American call on {dim} assets", [100] * dim + [2]
-    at_point(name, problem, point, references.geometric_call(dim), seed)
+    return problem, [100] * dim + [2], references.geometric_call(dim)
+
+
+def geometric(dim: int, seed: int) -> None:
+    at_point(f"American call on {dim} assets", *geometric_case(dim), seed)
+
+
+def heston_case(variance: float, values: dict[str, float]) -> AtPoint:
+    problem = fk.Problem.from_sde(
+        fk.Box(0, math.inf, dim=2),
+        volatility=["sqrt(y) * x", "xi * sqrt(y)"],
+        correlation="rho",
+        drift=["r * x", "kappa * (theta - y)"],
+        discount="r",
+        payoff="max(x - 100, 0)",
+        horizon=1,
+        boundary=[{"where": "x == 0", "value": 0}, {"flux": 0}],
+        region={"point": [100, variance]},
+        parameters=values,
+    )
+    return problem, [100, variance, 1], references.heston(variance, **values)
 
 
 def heston(seed: int) -> None:
     for variance, values in HESTON:
-        problem = fk.Problem.from_sde(
-            fk.Box(0, math.inf, dim=2),
-            volatility=["sqrt(y) * x", "xi * sqrt(y)"],
-            correlation="rho",
-            drift=["r * x", "kappa * (theta - y)"],
-            discount="r",
-            payoff="max(x - 100, 0)",
-            horizon=1,
-            boundary=[{"where": "x == 0", "value": 0}, {"flux": 0}],
-            region={"point": [100, variance]},
-            parameters=values,
-        )
-        point, reference = [100, variance, 1], references.heston(variance, **values)
+        problem, point, reference = heston_case(variance, values)
         at_point(f"Heston, ξ = {values['xi']}", problem, point, reference, seed)
         started = time.process_time()
         found = fk.monte_carlo(problem, point, 400_000, seed=seed, check_bias=False)
