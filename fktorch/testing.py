@@ -143,7 +143,7 @@ class _Exact(nn.Module):
 
     def forward(self, state: Tensor) -> Tensor:
         x, t = self.scaled.support.user(state)
-        return self.scaled.equation.exact(x, t=t)
+        return self.scaled.statement.exact(x, t=t)
 
 
 def check_domain(domain: Domain) -> None:

@@ -151,7 +151,7 @@ class _Doubts:
                 lengths[:, column] = here / frame.unit[column]
         self._misfit, self._depth = torch.zeros_like(state[:, 0]), torch.ones_like(state[:, 0])
         self._waves = _WAVES / lengths
-        if scaled is None or scaled.equation.conducts_nonlinearly or not len(state):
+        if scaled is None or scaled.statement.conducts_nonlinearly or not len(state):
             return
         self._waves[:, : frame.dim] = _WAVES / local_lengths(scaled).to(state)
         # Features and cells that are graded towards a corner follow u only so far into it.
@@ -216,6 +216,6 @@ def _residual(scaled: ScaledProblem, value: Value, state: Tensor) -> Tensor:
     step = Cubature().step(scaled, state, generator, None, lengths.to(state).expand_as(state))
     rows = Residuals(scaled, step, value.level)
     errors = rows.going_on(rows.values_of(value))
-    if scaled.equation.obstacle is not None:
+    if scaled.statement.obstacle is not None:
         errors = errors.abs().minimum((errors - rows.of_obstacle).abs())
     return errors.abs() / step.elapsed

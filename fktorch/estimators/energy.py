@@ -35,7 +35,7 @@ class Side:
     """The problem's coefficients on a trace, at `x` [C·Q, d]."""
 
     def __init__(self, body: Body, trace: Trace, x: Tensor) -> None:
-        self.trace, self.medium, self.x = trace, body.scaled.equation.medium, x
+        self.trace, self.medium, self.x = trace, body.scaled.statement.medium, x
         self.shape = trace.features.shape[:2]
         self.material = trace.solid.new_tensor(body.materials)[trace.solid]
         self.material = self.material.repeat_interleave(self.shape[1])
@@ -235,7 +235,7 @@ class WallTerms(_OnFacets):
         super().__init__(rows, side)
         self._lifted = self.trace.lower @ root[self.trace.cell] * _LIFT**0.5
         self._bound = self.trace.model.degree * self.trace.steepness(rows.normal)
-        self._equation, medium = body.scaled.equation, side.medium
+        self._equation, medium = body.scaled.statement, side.medium
         self._far = (rows.sides[:, 1:] == FAR).expand(side.shape).flatten()
         self._x = body.on_walls(rows.x.flatten(0, 1).cpu()).to(rows.x)
         self._tilt = body.tilt(*(v.flatten(0, 1).cpu() for v in (rows.x, rows.normal))).to(rows.x)
@@ -330,16 +330,16 @@ class WallTerms(_OnFacets):
 
     def _condition(self, at: Iterate, contact: Contact, u: Tensor) -> tuple[Tensor, Tensor]:
         """Where u is held [C, Q], and there its value; elsewhere the flux at these values of u."""
-        equation, u = self._equation, u.flatten()
+        statement, u = self._equation, u.flatten()
         held, flux, data = self._stated(at, u)
-        if not equation.medium.conducts:
+        if not statement.medium.conducts:
             flux = flux * _dot(contact.conormal, self.normal).flatten()
-        if equation.infinity is not None:
+        if statement.infinity is not None:
             # So far out only the monopole is left, whose flux follows from its value.
             x, far = self._radial, self._far
             k = widened(self.side.conductivity(at, contact.local.value)[far], 3, x.shape[1])
             rate = _dot(x, self.normal.flatten(0, 1)[far]) / _dot(x, applied(k.inverse(), x))
-            flux[far] = rate * (equation.infinity - u[far])
+            flux[far] = rate * (statement.infinity - u[far])
         return held.view(self.side.shape), data.where(held, flux).view(self.side.shape)
 
 

@@ -57,7 +57,7 @@ def walks_residuals(scaled: ScaledProblem, trained: Stepper) -> bool:
 
     That sees a far smaller error than noisy steps do, and linearises a forcing that depends on u.
     """
-    return trained.infinitesimal or not scaled.equation.linear or bool(scaled.equation.normalize)
+    return trained.infinitesimal or not scaled.statement.linear or bool(scaled.statement.normalize)
 
 
 class _Walker:
@@ -97,7 +97,7 @@ class _Walker:
     def qualified(self, estimate: ErrorEstimate) -> ErrorEstimate:
         """With a wider interval if few walks ended, or if a few that grew carry their mean."""
         slack = max(1.0, 0.5 / max(self.ended, 0.03)) * (3 if self._growing else 1)
-        slack *= 1 + FADING * bool(self.scaled.equation.normalize)
+        slack *= 1 + FADING * bool(self.scaled.statement.normalize)
         return replace(
             estimate, high=estimate.high * slack, doubt=self.doubt, sure=self.ended > 0.7
         )
@@ -147,7 +147,7 @@ def estimate_error(
     started = time.perf_counter()
     walker = _Walker(scaled, value, stepper, generator, walk, rounds == 1, stop)
     single = scaled.support.at_points and not scaled.frame.ranges
-    above = None if scaled.equation.obstacle is None else _above(walker, value, generator)
+    above = None if scaled.statement.obstacle is None else _above(walker, value, generator)
     left = max(seconds - (time.perf_counter() - started), seconds / 2)
     found = (_at_point if single else _in_region)(scaled, value, walker, generator, rounds, left)
     if above is None:

@@ -39,13 +39,13 @@ class Evolution:
         scaled = form.body.scaled
         assert scaled.frame.horizon is not None
         self._form, self._allowed, self._horizon = form, allowed, scaled.frame.horizon
-        self._shape, medium = form.model.coefficients.shape, scaled.equation.medium
+        self._shape, medium = form.model.coefficients.shape, scaled.statement.medium
         self._gram = form.volume.trace.gram(form.weight) / form.weight.sum()
         self._capacity_varies = "t" in medium.reads("capacity")
         operator = [medium.reads(key) for key in ("conductivity", "capacity", "absorption")]
         walls = [
             part.fields.get(key)
-            for part in scaled.equation.boundary.parts
+            for part in scaled.statement.boundary.parts
             for key in ("where", "robin", "convection")
         ]
         operator += [field.reads for field in (medium.drift, *walls) if field is not None]
@@ -57,8 +57,8 @@ class Evolution:
     def run(self) -> tuple[Tensor, list[Iterate]]:
         """The knots [T + 1] from 0 to 1, and the model at them and at the thirds between."""
         form, scaled = self._form, self._form.body.scaled
-        assert scaled.equation.initial is not None
-        start = form.projected(scaled.equation.initial(form.volume.x).view_as(form.weight))
+        assert scaled.statement.initial is not None
+        start = form.projected(scaled.statement.initial(form.volume.x).view_as(form.weight))
         states = [torch.cat([start.flatten(), 0 * form.blank().strengths])]
         knots, slope = [0.0], None
         longest = self._longest()
@@ -99,7 +99,7 @@ class Evolution:
     def _longest(self) -> float:
         """A step's own error does not show how well a cubic follows the data between its ends."""
         scaled = self._form.body.scaled
-        if not any("t" in field.reads for field in scaled.equation.fields()):
+        if not any("t" in field.reads for field in scaled.statement.fields()):
             return _LONGEST
         accuracy = max(self._allowed / value_scale(scaled)[1], 1e-7)
         return max(min(_LONGEST, 8 * scaled.survey.pace * accuracy**0.25), 3 / _MOST_STEPS)

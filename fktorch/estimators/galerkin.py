@@ -19,7 +19,7 @@ def fit_at_fixed_point(form: WeakForm) -> Balance | None:
     """
     model, blank, allowed, rounding = form.model, form.blank(), float(form.model.allowed), 0.0
     balance = None
-    if form.body.scaled.equation.normalize:
+    if form.body.scaled.statement.normalize:
         found, rounding, balance = solve_normalised(form)
         nodes = [blank._replace(coefficients=found)]
         rounding = max(rounding, balance.share * form.energy(nodes[0])[1] ** 0.5)
@@ -51,7 +51,7 @@ def record_fit(form: WeakForm, nodes: list[Iterate], rounding: float) -> None:
 @torch.no_grad()
 def first_guess(form: WeakForm) -> Tensor:
     """[P, n] an even u. With no wall held, it is one at which the body loses what it gains."""
-    blank, trace, parts = form.blank(), form.volume.trace, form.body.scaled.equation.boundary.parts
+    blank, trace, parts = form.blank(), form.volume.trace, form.body.scaled.statement.boundary.parts
     # In the plane and in space, u is infinite at a source, and no even value is near.
     flat = len(blank.strengths) > 0 and form.model.frame.dim == 1
     start = -form.projected(trace.singular(blank.strengths).value) if flat else blank.coefficients

@@ -66,7 +66,7 @@ def _beside_features(scaled: ScaledProblem, x: Tensor, lengths: Tensor) -> Tenso
         toward = normal.where(~faces.sides(x).gather(1, shape[:, None]), -normal)
         room = faces.room(point, toward, lengths.amax(1))
         lengths = lengths.minimum((gap + room)[:, None])
-    if scaled.equation.point_sources:
+    if scaled.statement.point_sources:
         gap = (x[:, None] - scaled.pole_places.to(x)).norm(dim=2).amin(1, keepdim=True)
         lengths = lengths.minimum(gap)
     return lengths

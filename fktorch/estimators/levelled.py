@@ -24,7 +24,7 @@ def level_error(scaled: ScaledProblem, value: Value) -> tuple[float, float]:
     """As shares of a `levelled` model: the error of its level, and how much it varies."""
     u = value(scaled.probes)
     size = float(u.square().mean().sqrt()) or 1.0
-    varies = not is_homogeneous(scaled.equation)
+    varies = not is_homogeneous(scaled.statement)
     return level_shift(scaled, value)[1] / size, float(u.std()) / size if varies else torch.inf
 
 
@@ -33,14 +33,14 @@ def check_sampled_balance(scaled: ScaledProblem) -> None:
 
     That needs the walkers' own density, which is e^−V if they are reversible, or one sign only.
     """
-    equation, medium, frame = scaled.equation, scaled.equation.medium, scaled.frame
+    statement, medium, frame = scaled.statement, scaled.statement.medium, scaled.frame
     cover = Sampled(scaled, None)
     walls, inside = cover.walls[0], cover.inside[0].x
     across = (applied(medium.conductivity(walls.x, None), walls.normal) * walls.normal).sum(1)
-    flux = equation.boundary(walls.x, None, lenient=True).data * (1 if medium.conducts else across)
-    gains = torch.cat([flux, -equation.forcing(inside)])
+    flux = statement.boundary(walls.x, None, lenient=True).data * (1 if medium.conducts else across)
+    gains = torch.cat([flux, -statement.forcing(inside)])
     oblique = scaled.walls.reflects and "anisotropic-diffusion" in scaled.terms
-    plain = medium.conducts or (equation.diffusion.constant is not None and not oblique)
+    plain = medium.conducts or (statement.diffusion.constant is not None and not oblique)
     if not (medium.stated_drift.is_zero and plain) and gains.min() < 0 < gains.max():
         return
     least = 0 if medium.potential is None else medium.potential(inside).min()
@@ -49,10 +49,10 @@ def check_sampled_balance(scaled: ScaledProblem) -> None:
         return (least - medium.potential(x)).exp() if medium.potential else 1 + 0 * x[:, 0]
 
     size, unit = volume(scaled)[0], mean_of(scaled, lambda s: density(frame.to_user(s)))[0]
-    lost, noise = mean_of(scaled, lambda s: density(x := frame.to_user(s)) * equation.forcing(x))
+    lost, noise = mean_of(scaled, lambda s: density(x := frame.to_user(s)) * statement.forcing(x))
     inflows = walls.group.bincount(flux * density(walls.x) * walls.weight, cover.groups).double()
     noise = size * (
-        2 * noise + 2e-4 * float((equation.forcing(inside) * density(inside)).abs().mean())
+        2 * noise + 2e-4 * float((statement.forcing(inside) * density(inside)).abs().mean())
     )
     noise += 6 * float(inflows.std()) * cover.groups**0.5 + 2 * abs(lost) * volume(scaled)[1]
     noise += (6 * cover.ragged + 2e-4) * float(inflows.abs().sum())
@@ -63,4 +63,4 @@ def check_sampled_balance(scaled: ScaledProblem) -> None:
 
 def _is_free(scaled: ScaledProblem, value: Value) -> bool:
     """A model that is in the units of u is normalised by its own fit."""
-    return scaled.equation.normalize is not None and not declared(value.model).in_units
+    return scaled.statement.normalize is not None and not declared(value.model).in_units

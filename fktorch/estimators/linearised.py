@@ -66,12 +66,12 @@ class ErrorProblem(ScaledProblem):
         self._last: tuple[Tensor, tuple[Tensor, Tensor]] | None = None
         self.walls = _Misfits(scaled, value)
         # Steppers read these fields only to learn what is 0 or constant.
-        reads, varying = scaled.equation.forcing.reads, Field("residual", "x1", scaled.dim)
+        reads, varying = scaled.statement.forcing.reads, Field("residual", "x1", scaled.dim)
         changes = {"drift": "grad" in reads, "absorption": "u" in reads, "forcing": True}
-        self._fading = FADING * mixing_rate(scaled) if scaled.equation.normalize else 0.0
+        self._fading = FADING * mixing_rate(scaled) if scaled.statement.normalize else 0.0
         changes["absorption"] |= bool(self._fading)
         fields: Any = {name: varying for name in changes if changes[name]}
-        self.equation = replace(scaled.equation, **fields)
+        self.statement = replace(scaled.statement, **fields)
         self._dt = 0.0  # while the step is chosen, in which the residual's ripples have no say
         self._dt = dt / self.dt_unit if dt else min(1 / 16, coarser * default_step(self)) or 1 / 16
         self.stepper = _Steps(self._dt * self.dt_unit, source="left")
@@ -80,18 +80,18 @@ class ErrorProblem(ScaledProblem):
 
     def shortened(self, state: Tensor, span: Tensor) -> Tensor:
         """Steps [N] in which the linearised discount acts but little; at a shock it is huge."""
-        if "u" not in self._original.equation.forcing.reads:
+        if "u" not in self._original.statement.forcing.reads:
             return span
         return span.minimum((0.1 / self.discount(state).abs()).to(span).clamp_min(self._dt / 64))
 
     def velocity(self, state: Tensor) -> Tensor:
         velocity = self._original.velocity(state)
-        reads_grad = "grad" in self._original.equation.forcing.reads
+        reads_grad = "grad" in self._original.statement.forcing.reads
         return velocity + self._linearised(state)[1].to(state) if reads_grad else velocity
 
     def discount(self, state: Tensor) -> Tensor:
         discount = self._original.discount(state) + self._fading
-        reads_u = "u" in self._original.equation.forcing.reads
+        reads_u = "u" in self._original.statement.forcing.reads
         return discount - self._linearised(state)[0] if reads_u else discount
 
     def initial(self, state: Tensor) -> Tensor:
@@ -132,10 +132,10 @@ class ErrorProblem(ScaledProblem):
         axes, value = _AXES if self.dim > _MOST_AXES else None, self._value
         step = rule.step(self._original, state, self._generator, axes)
         rows = Residuals(self._original, step, value.level)
-        lacking = step.slope_weight is None and "grad" in self._original.equation.forcing.reads
+        lacking = step.slope_weight is None and "grad" in self._original.statement.forcing.reads
         slope = self.frame.position(value.with_slope(state)[1]) if lacking else None
         errors = rows.going_on(values := rows.values_of(value), slope)
-        if self.equation.obstacle is None:
+        if self.statement.obstacle is None:
             return errors / step.elapsed, torch.zeros_like(errors, dtype=torch.bool)
         going, stopping = rows.losses(values, errors)
         return errors / step.elapsed, stopping <= _EAGERNESS * going
@@ -155,7 +155,7 @@ class _Steps(Milstein):
 
     def step(self, scaled: Any, state: Tensor, generator: Generator) -> Transition:
         step = super().step(scaled, state, generator)
-        if scaled.equation.obstacle is not None:
+        if scaled.statement.obstacle is not None:
             rows = scaled.residuals(state)[1].nonzero()[:, 0]
             if len(rows):
                 step.reward[rows], step.survival[rows] = scaled.obstacle(state[rows]), 0

@@ -23,7 +23,9 @@ class LocalEnergies(Residuals):
         self._live = step.weight.any(1) & (walls[:, 0] > 0)
         self._change = ((walls[:, 1:] - walls[:, :1]) / walls[:, :1]).where(self._live[:, None], 0)
         #: [B] the factor on the eigenvalue.
-        self.capacity = scaled.equation.medium.value("capacity", scaled.support.user(step.state)[0])
+        self.capacity = scaled.statement.medium.value(
+            "capacity", scaled.support.user(step.state)[0]
+        )
         self._duration_of_rate = step.elapsed * step.inside * self.capacity / dwell_time(scaled)
 
     def errors(self, values: Tensor) -> Tensor:

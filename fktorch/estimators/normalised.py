@@ -29,10 +29,10 @@ def solve_normalised(form: WeakForm) -> tuple[Tensor, float, Balance]:
     An even forcing is one more unknown, and takes up the surplus. Both come from the bordered
     system, by block elimination with iterative refinement (Govaerts and Pryce, 1990).
     """
-    blank, equation = form.blank(), form.body.scaled.equation
-    assert equation.normalize is not None
+    blank, statement = form.blank(), form.body.scaled.statement
+    assert statement.normalize is not None
     form.check_anchors(blank)
-    (kind, wanted), trace = equation.normalize, form.volume.trace
+    (kind, wanted), trace = statement.normalize, form.volume.trace
     even, volume = trace.tested(form.weight), float(form.weight.sum())
     wanted *= volume if kind == "mean" else 1
     if len(blank.strengths):
@@ -62,12 +62,12 @@ def is_unbalanced(form: WeakForm, balance: Balance) -> bool:
 
 def check_balance(form: WeakForm, balances: list[Balance]) -> None:
     """Refuse a surplus on which the last three fits, of two rounds, agree."""
-    last, equation = balances[-1], form.body.scaled.equation
+    last, statement = balances[-1], form.body.scaled.statement
     if len(balances) < 3 or not is_unbalanced(form, last):
         return
     if all(abs(other.surplus / last.surplus - 1) < 0.02 for other in balances[-3:]):
-        assert equation.normalize is not None
-        kind, value = equation.normalize
-        if is_homogeneous(equation):
+        assert statement.normalize is not None
+        kind, value = statement.normalize
+        if is_homogeneous(statement):
             raise not_free(-last.surplus / (value * last.volume ** (kind == "mean")))
         raise unbalanced(last.surplus, last.volume)

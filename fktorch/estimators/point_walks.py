@@ -127,7 +127,7 @@ def _takes_residuals(
     scaled: ScaledProblem, given: Stepper | None, control: Solution | None, value: Value | None
 ) -> bool:
     """Noisy TD errors would waste a control that cubature has trained, and cannot be linearised."""
-    nonlinear = scaled.equation.nonlinear
+    nonlinear = scaled.statement.nonlinear
     asked = given is not None and as_stepper(given).infinitesimal
     # A residual shows none of these terms, and residual walks would leave them out.
     if unseen := [term for term in scaled.terms if term not in SMOOTH_TERMS]:
@@ -139,7 +139,7 @@ def _takes_residuals(
             raise InputError(f"cubature steps cannot walk with {TERMS[unseen[0]]}; use Euler steps")
         return False
     if control is None or value is None:
-        if scaled.equation.obstacle is not None:
+        if scaled.statement.obstacle is not None:
             raise InputError(
                 "Monte Carlo cannot tell by itself where to stop for an obstacle; "
                 "use `fktorch train` or fk.solve, and give that solution as the control"
@@ -152,7 +152,7 @@ def _takes_residuals(
         if asked:
             raise InputError("cubature steps are too short to walk with; give a control too")
         return False
-    if scaled.equation.linear and not asked:
+    if scaled.statement.linear and not asked:
         return given is None and bool(control.summary.get("noise_free"))
     model = declared(control.model)
     if model.continuous and not model.smooth and not is_smooth(copy.deepcopy(value).cpu(), scaled):
@@ -191,7 +191,7 @@ def _member(control: Solution, scaled: ScaledProblem) -> Solution:
     """The control at this problem's parameters, if it is a family."""
     if not isinstance(control, Solution):
         raise InputError("control must be a solution, as fk.solve and fk.load return")
-    own: Any = scaled.equation.parameters
+    own: Any = scaled.statement.parameters
     if missing := [name for name in control.frame.ranges if name not in own]:
         raise InputError(f"the control has the parameter {missing[0]}, and the problem does not")
     # Any control leaves the mean as it is, so the nearest member will do.

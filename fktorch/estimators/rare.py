@@ -93,7 +93,7 @@ def honest_variance(
 
 def _range(scaled: ScaledProblem, stepper: Stepper) -> float:
     """About how much two walks can differ; 0 if walks that agree are exact."""
-    equation, ends = scaled.equation, [scaled.probes[:0, 0]]
+    statement, ends = scaled.statement, [scaled.probes[:0, 0]]
     if scaled.timed:
         ends.append(scaled.initial(scaled.probes))
     if len(scaled.walls.probes):
@@ -104,7 +104,7 @@ def _range(scaled: ScaledProblem, stepper: Stepper) -> float:
     found += [s.contrast for s in scaled.survey.spots if s.datum.on_wall or s.datum.initial]
     found += [target.height for target in find_targets(scaled, stepper)]
     earning = (
-        not (equation.forcing.is_zero and equation.absorption.is_zero) or scaled.walls.reflects
+        not (statement.forcing.is_zero and statement.absorption.is_zero) or scaled.walls.reflects
     )
     if scaled.survey.varying or (earning and stepper.exits and scaled.support.has_walls):
         found.append(value_scale(scaled)[1])

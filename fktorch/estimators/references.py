@@ -31,11 +31,11 @@ class Reference(NamedTuple):
 
 def exact_reference(scaled: ScaledProblem, generator: Generator) -> Reference | None:
     """The problem's `exact` at uniform points, if it has one."""
-    if scaled.equation.exact is None:
+    if scaled.statement.exact is None:
         return None
     states = scaled.support.sample(min(_MOST_POINTS, 2**20 // scaled.dim), generator)
     x, t = scaled.support.user(states)
-    return Reference(states, scaled.equation.exact(x, t=t))
+    return Reference(states, scaled.statement.exact(x, t=t))
 
 
 def monte_carlo_reference(
@@ -46,10 +46,10 @@ def monte_carlo_reference(
     There is none for a nonlinear equation, an obstacle or `normalize`, for a family that is solved
     by members, or where the walks are too long to wait for, or too few to meet a small feature.
     """
-    if Euler().refusal(scaled) or scaled.equation.normalize:
+    if Euler().refusal(scaled) or scaled.statement.normalize:
         return None
     long = walk > LONG_WALK and for_validation(scaled, stepper).exits
-    if not scaled.equation.linear or long or scaled.survey.places:
+    if not scaled.statement.linear or long or scaled.survey.places:
         return None
     rule = for_baseline(scaled, stepper)
     if rule.refusal(scaled):

@@ -37,12 +37,12 @@ class Residuals:
         self._weight = step.weight[:, :count]
         leak = self._weight.sum(1) - 1
         # Rounding must not act as an absorption where there is none.
-        self._leak = leak * (leak.abs() > 1e-14 * scaled.equation.absorption.is_zero)
+        self._leak = leak * (leak.abs() > 1e-14 * scaled.statement.absorption.is_zero)
         forced = step.forcing_weight is not None and step.forcing_weight.any()
         self._duration = step.forcing_weight[:, 0] if forced else None  # type: ignore[index]
         self._slope = None if step.slope_weight is None else step.slope_weight[..., :count]
         self._obstacle = None
-        if scaled.equation.obstacle is not None and step.inside.any():
+        if scaled.statement.obstacle is not None and step.inside.any():
             pays = scaled.obstacle(self.states.flatten(0, 1)).view(self.states.shape[:2])
             self._obstacle = pays[:, 0]
             #: [B] the TD errors of the obstacle itself.
@@ -129,7 +129,7 @@ def linearised_rate(
 
     They are differences, since a callable need not compute in torch.
     """
-    reads, rate = scaled.equation.forcing.reads, scaled.reward_rate(state, u, slope)
+    reads, rate = scaled.statement.forcing.reads, scaled.reward_rate(state, u, slope)
     in_u = torch.zeros_like(u)
     if "u" in reads:
         step = 1e-7 * (float(u.abs().mean()) or 1.0)

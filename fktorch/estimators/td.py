@@ -16,7 +16,7 @@ def td_target(value: Value, transition: Transition, scaled: ScaledProblem) -> Te
     Differentiating through a noisy target would converge to the wrong function.
     """
     target = _going_on(value, transition, scaled)
-    if scaled.equation.obstacle is None:
+    if scaled.statement.obstacle is None:
         return target
     # The larger of a noisy target and the obstacle would be biased upwards. A penalty is not.
     with torch.no_grad():
@@ -65,7 +65,7 @@ def _nonlinear_target(
 ) -> Tensor:
     """The same, with the forcing evaluated by the model at both ends of each step."""
     states = torch.cat([transition.state[:, None], transition.next_state], 1).flatten(0, 1)
-    if "grad" in scaled.equation.forcing.reads:
+    if "grad" in scaled.statement.forcing.reads:
         values, slope = value.with_slope(states)
         rate = scaled.reward_rate(states, values, slope[:, : scaled.dim])
     else:

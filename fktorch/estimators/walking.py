@@ -177,7 +177,7 @@ class _Walkers:
         self._scaled, self._stepper, self._starts = scaled, stepper, starts
         self._generator, self._aim, self._dtype = generator, aim, stepper.dtype(scaled)
         self.state, self.ledger = starts[:0].to(self._dtype), starts.new_zeros(6, 0)
-        self._discounts = scaled.walls.reflects or not scaled.equation.absorption.is_zero
+        self._discounts = scaled.walls.reflects or not scaled.statement.absorption.is_zero
         # All that a walk from far away can earn at the body is faint, so its start sets the bar.
         far = scaled.far_field
         self._faintest = None if far is None else _ROULETTE * far.return_chance(starts)

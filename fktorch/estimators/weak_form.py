@@ -81,9 +81,9 @@ class WeakForm:
 
     def blank(self, time: float = 0.0) -> Iterate:
         """The model 0, with the point sources as they are at this time in the user's units."""
-        equation, zero = self.body.scaled.equation, torch.zeros_like(self.model.coefficients.data)
-        t = None if equation.horizon is None else zero.new_tensor([time])
-        strengths = [strength(at[None].to(zero), t=t) for at, strength in equation.point_sources]
+        statement, zero = self.body.scaled.statement, torch.zeros_like(self.model.coefficients.data)
+        t = None if statement.horizon is None else zero.new_tensor([time])
+        strengths = [strength(at[None].to(zero), t=t) for at, strength in statement.point_sources]
         return Iterate(zero, torch.cat([zero[0, :0], *strengths]), None if t is None else time)
 
     def residual(self, at: Iterate) -> Tensor:
@@ -171,7 +171,7 @@ class WeakForm:
 
     def flows(self, at: Iterate) -> Tensor:
         """[parts + 1] ∫ n·k∇u over each part of the boundary, and last over the far field."""
-        count = len(self.body.scaled.equation.boundary.parts) + 1
+        count = len(self.body.scaled.statement.boundary.parts) + 1
         flux = (self.walls.stated_flux(at) * self.walls.weight).flatten()
         return flux.new_zeros(count).index_add_(0, self.walls.parts(at) % count, flux)
 

@@ -38,13 +38,13 @@ class Extremes:
 
     def find(self, cover: Cover, sign: int) -> tuple[float, float, list[float]]:
         """The greatest value, or with the `sign` −1 the least; its error; and where it is."""
-        equation, reader, region = self._scaled.equation, self._reader, self._region
+        statement, reader, region = self._scaled.statement, self._reader, self._region
         sources = [
             (at[None], strength)
-            for at, strength in equation.point_sources
+            for at, strength in statement.point_sources
             if region is None or region.distance(at[None]) <= 0
         ]
-        for x, strength in sources if equation.dim > 1 else ():
+        for x, strength in sources if statement.dim > 1 else ():
             t = None if reader.time is None else x.new_tensor([reader.time])
             if sign * strength(x, t=t) > 0 and reader.time != 0:
                 return sign * math.inf, 0.0, x[0].tolist()
@@ -54,7 +54,7 @@ class Extremes:
             torch.cat([cover.walls[1].x, corners]),
             border,
         )
-        for strict in (self._whole and reader.time is None and equation.obstacle is None, False):
+        for strict in (self._whole and reader.time is None and statement.obstacle is None, False):
             found = []
             for kind, x in enumerate(places):
                 if len(x):
@@ -77,18 +77,18 @@ class Extremes:
         self, x: Tensor, kind: int, sign: int, strict: bool, errors: bool = False
     ) -> tuple[Tensor, Tensor]:
         """[N] sign × u, or −∞ where no extreme can lie; and [N] its error, if that is wanted."""
-        equation, medium = self._scaled.equation, self._scaled.equation.medium
+        statement, medium = self._scaled.statement, self._scaled.statement.medium
         at = self._reader(x, "grad" in medium.forcing.reads)
         u, error = at.u, torch.full_like(at.u, self._usual)
         if errors and self._reader.rival is not None:
             error += _LOCAL * (self._reader(x, False, rival=True).u - u).abs()
         possible = torch.ones_like(u, dtype=torch.bool)
-        if strict and kind != BORDER and not (equation.point_sources and kind == INSIDE):
+        if strict and kind != BORDER and not (statement.point_sources and kind == INSIDE):
             gain = medium.value("source", x, u=u) - medium.forcing(x, check=False, u=u, grad=0 * x)
             possible = sign * (gain - medium.value("absorption", x) * u) > 0
         if kind == WALL and self._whole:
-            held, data, robin = equation.boundary.of_parts(
-                equation.boundary.which(x, at.t), x, at.t, u
+            held, data, robin = statement.boundary.of_parts(
+                statement.boundary.which(x, at.t), x, at.t, u
             )
             held &= self._reader.time != 0
             flux = sign * (data - robin * u)
@@ -100,7 +100,7 @@ class Extremes:
     def _climbed(self, x: Tensor, kind: int, sign: int, strict: bool) -> Tensor:
         """The best that a shrinking random search finds near the point [d]."""
         scaled, generator = self._scaled, make_generator(0, "extremes")
-        domain = scaled.equation.domain
+        domain = scaled.statement.domain
         region = self._region
         radius = 0.1 * scaled.frame.scale / len(x) ** 0.5
         for _ in range(_ROUNDS * (1 + 2 * (len(x) > 3))):

@@ -20,18 +20,18 @@ def flow(scaled: ScaledProblem, number: int, cover: Cover, time: float | None) -
     A flux wall gives it by its condition. At a held wall, the equation times a smooth ψ that is
     about 1 there and 0 on the other held walls gives it, and ∇u counts only where ψ is off.
     """
-    equation, medium = scaled.equation, scaled.equation.medium
-    constant = equation.diffusion.constant if not medium.conducts else None
+    statement, medium = scaled.statement, scaled.statement.medium
+    constant = statement.diffusion.constant if not medium.conducts else None
     weak = medium.conducts or (constant is not None and "anisotropic-diffusion" not in scaled.terms)
-    absorbing = equation.boundary.parts[number].absorbing
-    weak &= absorbing and equation.domain.bounded and not equation.point_sources
-    weak &= equation.obstacle is None  # It is a source of unknown strength.
-    weak &= not equation.periodic  # ψ does not repeat.
+    absorbing = statement.boundary.parts[number].absorbing
+    weak &= absorbing and statement.domain.bounded and not statement.point_sources
+    weak &= statement.obstacle is None  # It is a source of unknown strength.
+    weak &= not statement.periodic  # ψ does not repeat.
     test = _TestFunction(scaled, number, cover.walls[0], time) if weak else None
 
     def on_walls(at: Reading, nodes: Nodes) -> Tensor:
-        parts = equation.boundary.which(at.x, at.t)
-        held, data, robin = equation.boundary.of_parts(parts, at.x, at.t, at.u)
+        parts = statement.boundary.which(at.x, at.t)
+        held, data, robin = statement.boundary.of_parts(parts, at.x, at.t, at.u)
         conormal = (
             applied(medium.conductivity(at.x, at.t, at.u), nodes.normal)
             if medium.conducts
@@ -64,7 +64,7 @@ class _TestFunction:
     def __init__(
         self, scaled: ScaledProblem, number: int, walls: Nodes, time: float | None
     ) -> None:
-        self._frame, boundary, dim = scaled.frame, scaled.equation.boundary, scaled.dim
+        self._frame, boundary, dim = scaled.frame, scaled.statement.boundary, scaled.dim
         self._degree = max(n for n in range(1, 6) if n == 1 or math.comb(dim + n, n) <= 60)
         parts = boundary.which(walls.x, None if time is None else 0 * walls.weight + time)
         held = parts.new_tensor([part.absorbing for part in boundary.parts] + [False]).bool()[parts]

@@ -53,8 +53,8 @@ def mean_of(scaled: ScaledProblem, function: Callable[[Tensor], Tensor]) -> tupl
 @torch.no_grad()
 def level_shift(scaled: ScaledProblem, value: Callable[[Tensor], Tensor]) -> tuple[float, float]:
     """What to add to `value`, a function of states, and the error of that."""
-    assert scaled.equation.normalize is not None
-    (kind, wanted), found = scaled.equation.normalize, []
+    assert scaled.statement.normalize is not None
+    (kind, wanted), found = scaled.statement.normalize, []
     for rules in _rules(scaled):
         shifts = []
         for state, weight in rules.sets:
@@ -103,7 +103,7 @@ def _device(value: Callable[[Tensor], Tensor]) -> torch.device:
 @functools.lru_cache(2)
 def _rules(scaled: ScaledProblem) -> list[_Rules]:
     """Those that suit the domain, with weights in the user's units."""
-    domain, frame, dim = scaled.equation.domain, scaled.frame, scaled.dim
+    domain, frame, dim = scaled.statement.domain, scaled.frame, scaled.dim
     if isinstance(domain, Box):
         most = min(200, int(_STATES ** (1 / dim) + 1e-9))
         gauss = (
@@ -138,7 +138,7 @@ def _gauss(scaled: ScaledProblem, count: int) -> tuple[Tensor, Tensor]:
 
 def _quasi_random(scaled: ScaledProblem) -> _Rules:
     """Scrambled Sobol points, each with its mirror image, in a box, a ball or a shell."""
-    domain, dim, sets = scaled.equation.domain, scaled.dim, []
+    domain, dim, sets = scaled.statement.domain, scaled.dim, []
     for seed in range(_REPLICAS):
         drawn = sobol(seed, _STATES // _REPLICAS // 2 // (1 + dim // 32), dim + 1)
         if isinstance(domain, Ball | Shell):

@@ -58,7 +58,7 @@ def measure(solution: Measured, of: Sequence[Any], time: float | None) -> dict[s
     """See `Solution.measure`."""
     scaled, model, frame = solution.scaled, solution.model, solution.frame
     time, region, rival = _checked_time(time, frame), _region(scaled), model.second_fit()
-    variables = ("u", "grad", *as_variables(scaled.equation.parameters, time is not None))
+    variables = ("u", "grad", *as_variables(scaled.statement.parameters, time is not None))
     fields: dict[str, Field] = {}
     for number, given in enumerate(of, 1):
         text = _spelled(given)
@@ -72,7 +72,7 @@ def measure(solution: Measured, of: Sequence[Any], time: float | None) -> dict[s
     integrals = {"volume": volume, "integral": Integral(lambda at, _: at.u)}
     integrals["mean"] = integrals["integral"]._replace(per=volume)
     flows = _fitted_flows(solution, reader, cover)
-    for number, part in enumerate(scaled.equation.boundary.parts):
+    for number, part in enumerate(scaled.statement.boundary.parts):
         if part.name:
             integrals |= _of_part(scaled, number, part.name, solution.whole)
             if solution.whole and not flows:
@@ -123,12 +123,12 @@ def _spelled(given: Any) -> str:
 
 
 def _region(scaled: ScaledProblem) -> Domain | None:
-    equation = scaled.equation
-    if not isinstance(equation.region, Tensor):
-        return equation.region
-    if equation.infinity is None:
+    statement = scaled.statement
+    if not isinstance(statement.region, Tensor):
+        return statement.region
+    if statement.infinity is None:
         raise InputError("the problem's region is one point, so there is nothing to measure over")
-    return surroundings(equation.domain, equation.medium, equation.point_sources)
+    return surroundings(statement.domain, statement.medium, statement.point_sources)
 
 
 def _cover(solution: Measured, region: Domain | None) -> Cover:
@@ -140,7 +140,7 @@ def _cover(solution: Measured, region: Domain | None) -> Cover:
     else:
         body = body_of(scaled) if region is None else Body(scaled, region)
         cells = first_cuts(Dissection.whole(body), 4**scaled.dim, 300)
-    return Polytopal(graded(cells) if scaled.equation.point_sources else cells)
+    return Polytopal(graded(cells) if scaled.statement.point_sources else cells)
 
 
 def _model_errors(solution: Measured, reader: Reader, cover: Cover) -> tuple[float, float]:
@@ -174,7 +174,7 @@ def _model_errors(solution: Measured, reader: Reader, cover: Cover) -> tuple[flo
 
 
 def _of_part(scaled: ScaledProblem, number: int, name: str, whole: bool) -> dict[str, Integral]:
-    boundary = scaled.equation.boundary
+    boundary = scaled.statement.boundary
 
     def holds(at: Reading, _: Nodes) -> Tensor:
         return (boundary.which(at.x, at.t) == number).double()
@@ -201,7 +201,7 @@ def _fitted_flows(solution: Measured, reader: Reader, cover: Cover) -> dict[str,
     moment = reader.time and reader.time / (solution.frame.horizon or 1)
     if not any(solution.names) or (own := solution.model.flows(moment)) is None:
         return {}
-    medium, nodes = solution.scaled.equation.medium, cover.inside[1]
+    medium, nodes = solution.scaled.statement.medium, cover.inside[1]
     gaps = (own - solution.model.second_fit().flows(moment)).abs().cpu()
     size = float(own.abs().sum())
     first, second = (reader(nodes.x, True, rival) for rival in (False, True))

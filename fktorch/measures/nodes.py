@@ -98,7 +98,7 @@ class Sampled(Cover):
     """Random points, for any dimension."""
 
     def __init__(self, scaled: ScaledProblem, region: Domain | None) -> None:
-        domain, generator, dim = scaled.equation.domain, make_generator(0, "measure"), scaled.dim
+        domain, generator, dim = scaled.statement.domain, make_generator(0, "measure"), scaled.dim
         self.groups, count = _BATCHES, _BATCHES * max(16, min(2048, _NUMBERS // dim // _BATCHES))
         group, shape = torch.arange(count, device="cpu") % _BATCHES, region or domain
         self.inside, self.walls = [], []

@@ -31,24 +31,24 @@ _REPLICAS = 8
 
 def is_committor(scaled: ScaledProblem) -> bool:
     """Whether u is the chance that a reversible walk in a potential meets 1 before 0."""
-    equation, medium, energy = scaled.equation, scaled.equation.medium, potential_of(scaled)
-    others = equation.forcing, equation.absorption, medium.stated_drift
+    statement, medium, energy = scaled.statement, scaled.statement.medium, potential_of(scaled)
+    others = statement.forcing, statement.absorption, medium.stated_drift
     if energy is None or scaled.timed or not all(field.is_zero for field in others):
         return False
-    if equation.obstacle or equation.point_sources or not len(scaled.walls.probes):
+    if statement.obstacle or statement.point_sources or not len(scaled.walls.probes):
         return False
     held, data, robin = scaled.walls.condition(scaled.walls.probes)
     if data[held].unique().tolist() != [0, 1] or data[~held].any() or robin.any():
         return False
     tilted = jumps_at_faces(energy, scaled.frame, scaled.domain, scaled.probes[:256])
-    return not tilted and (medium.conducts or equation.diffusion.constant is not None)
+    return not tilted and (medium.conducts or statement.diffusion.constant is not None)
 
 
 def reaction_rate(
     scaled: ScaledProblem, cover: Cover, reader: Reader, floor: float
 ) -> tuple[float, float]:
     """The passages from 0 to 1 in a unit of time, and the error of that."""
-    medium = scaled.equation.medium
+    medium = scaled.statement.medium
     potential = medium.potential
     assert potential is not None
     whole = Problem(_with_states(scaled), boundary=0).scaled
@@ -72,7 +72,7 @@ def reaction_rate(
     for replica in range(_REPLICAS):
         state, weight = weighted(cooled(whole, energy, 4096, make_generator(replica, "rate")))
         x = whole.frame.to_user(state)
-        inside = scaled.equation.domain.distance(x) < 0
+        inside = scaled.statement.domain.distance(x) < 0
         own, weight = reader(x[inside], True), weight / medium.value("capacity", x)
         changes = sum((flux(other) - flux(own)).abs() for other in reader.others(own, True, False))
         found.append(torch.stack([flux(own), changes]) @ weight[inside])  # type: ignore[list-item]
@@ -103,7 +103,7 @@ def _with_states(scaled: ScaledProblem) -> Domain:
         kept = [hole for hole in holes if not is_state(hole)]
         return Difference(first, *kept) if kept else first
 
-    whole = filled(scaled.equation.domain)
+    whole = filled(scaled.statement.domain)
     # A hole that meets a wall or a periodic face has a few of its points on that.
     if (beyond := whole.distance(x) > -1e-6 * scaled.frame.scale).double().mean() > 0.01:
         warn(

@@ -98,9 +98,9 @@ class Polytopes(Float64Model):
     def of(cls, cells: Dissection, degree: int) -> "Polytopes":
         """An untrained model on these polytopes."""
         body, scaled = cells.body, cells.body.scaled
-        equation, solids = scaled.equation, []
+        statement, solids = scaled.statement, []
         for solid, number in enumerate(body.materials[:-1]):
-            shape = equation.medium.materials[number].domain
+            shape = statement.medium.materials[number].domain
             assert shape is not None
             if holds_code(shape.describe()):  # which no checkpoint could hold
                 corners = body.facets.corners[body.facets.shard == solid]
@@ -108,7 +108,7 @@ class Polytopes(Float64Model):
             solids.append(shape)
         ways = directions(cells).unbind(1)
         slabs = [torch.cat([way, torch.stack(cells.extent(way), 1)], 1) for way in ways]
-        far = {"window": body.window.high, "value": equation.infinity}
+        far = {"window": body.window.high, "value": statement.infinity}
         return cls(
             scaled.frame,
             degree,
@@ -119,7 +119,7 @@ class Polytopes(Float64Model):
             2 * body.step + 8 * body.tolerance + 4e-7,
             solids,
             body.margin * scaled.frame.scale,
-            Potentials.of(body).describe() if equation.point_sources else None,
+            Potentials.of(body).describe() if statement.point_sources else None,
             None if scaled.domain.bounded else far,
             rivalled=True,
         )

@@ -36,8 +36,8 @@ class Potentials(nn.Module):
     @classmethod
     def of(cls, body: Body) -> "Potentials":
         scaled, dim = body.scaled, body.scaled.dim
-        frame, medium = scaled.frame, scaled.equation.medium
-        at = torch.stack([source.at for source in scaled.equation.point_sources])
+        frame, medium = scaled.frame, scaled.statement.medium
+        at = torch.stack([source.at for source in scaled.statement.point_sources])
         # On a flat interface, the mean of the two sides gives the right singularity.
         steps = 1e-5 * frame.scale * (at.new_ones(dim).diag() + 0.37)
         x = (at[:, None] + torch.cat([steps, -steps])).flatten(0, 1)

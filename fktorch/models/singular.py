@@ -99,7 +99,7 @@ class Singular(Basis):
         shares[len(self.poles) :] = self.order
         # A walk adds up many TD errors inside, and only one on the boundary. Weighed alike, a hard
         # boundary would be met by giving up the forcing.
-        factor = 10 if scaled.equation.forcing.constant is None else 100
+        factor = 10 if scaled.statement.forcing.constant is None else 100
         return PoleSampler(scaled, self.plane, places, shares, factor * ratio**0.5)
 
     def label(self) -> str:

@@ -162,7 +162,9 @@ class Solution(Float64):
         # By name, since pictures are drawn in a layer above this one.
         draw = pkgutil.resolve_name("fktorch.io.results.plot:draw")
         problem = self._stated.problem
-        return draw(self, problem.scaled.equation.exact if problem and self._stated.whole else None)
+        return draw(
+            self, problem.scaled.statement.exact if problem and self._stated.whole else None
+        )
 
     def on_cpu(self) -> "Solution":
         """Itself or, if it is on another device, a copy. Measures and pictures need that."""

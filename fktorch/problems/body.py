@@ -44,12 +44,12 @@ class Body:
 
     def __init__(self, scaled: ScaledProblem, region: Domain | None = None) -> None:
         self.scaled, self.region, (self.window, self.core) = scaled, region, _window(scaled)
-        frame, equation = scaled.frame, scaled.equation
+        frame, statement = scaled.frame, scaled.statement
         faceter = Faceter(frame.center, frame.scale, self.window)
         self._thinnest = scaled.thickness
-        rest, surfaces = faceter.solid(equation.domain), {}
+        rest, surfaces = faceter.solid(statement.domain), {}
         rest = rest if region is None else rest ^ faceter.solid(region)
-        for number, (shape, _) in enumerate(equation.medium.materials):
+        for number, (shape, _) in enumerate(statement.medium.materials):
             own = rest if shape is None else rest ^ (tool := faceter.solid(shape))
             rest = rest if shape is None else rest - tool
             corners = corners_of(own)
@@ -65,7 +65,7 @@ class Body:
         self.deviation, self.incomplete = faceter.deviation, faceter.incomplete
         self.excess = faceter.excess
         self.tolerance = max(1e-9, 0.4 * scaled.domain.rounding)
-        self.margin = equation.medium.tolerance / frame.scale
+        self.margin = statement.medium.tolerance / frame.scale
         self.step = max(faceter.furthest, 4 * self.margin, 1e-7)
         self.frayed = 0.0
         self.facets = ShardFacets.joined(
@@ -84,19 +84,19 @@ class Body:
 
     def solid_at(self, x: Tensor) -> Tensor:
         """[N] the solid that holds each position [N, d] by the true shapes, or `WALL` or `FAR`."""
-        frame, equation = self.scaled.frame, self.scaled.equation
+        frame, statement = self.scaled.frame, self.scaled.statement
         user = frame.center + frame.scale * x
-        table = torch.full((len(equation.medium.materials),), WALL, device=x.device)
+        table = torch.full((len(statement.medium.materials),), WALL, device=x.device)
         table[self.materials] = torch.arange(len(self.materials), device=x.device)
-        solid = table[equation.medium.which(user)].where(self.window.distance(x) < 0, FAR)
+        solid = table[statement.medium.which(user)].where(self.window.distance(x) < 0, FAR)
         if self.region is not None:
             solid = solid.where(self.region.distance(user) < 0, FAR)
-        return solid.where(equation.domain.distance(user) < 0, WALL)
+        return solid.where(statement.domain.distance(user) < 0, WALL)
 
     def on_walls(self, x: Tensor) -> Tensor:
         """The user's positions on the true boundary, for positions [N, d] on the facets."""
         scaled = self.scaled
-        if not any("X" in field.reads for field in scaled.equation.boundary.fields()):
+        if not any("X" in field.reads for field in scaled.statement.boundary.fields()):
             return scaled.frame.center + scaled.frame.scale * x
         x = scaled.domain.project(x).point if self.deviation and len(x) else x
         return scaled.walls.user(torch.cat([x, x[:, :1]], 1) if scaled.timed else x)[0]
@@ -110,7 +110,7 @@ class Body:
 
     def _labelled(self, solid: int, corners: Tensor) -> ShardFacets:
         scaled, vectors = self.scaled, area_vectors(corners)
-        normals, boundary = vectors / length(vectors)[:, None], scaled.equation.boundary
+        normals, boundary = vectors / length(vectors)[:, None], scaled.statement.boundary
         alone = len(self.materials) == 1 and scaled.domain.bounded
 
         def beyond(points: Tensor, source: Tensor) -> Tensor:
@@ -169,10 +169,10 @@ def body_of(scaled: ScaledProblem) -> Body:
 
 
 def _window(scaled: ScaledProblem) -> tuple[Box, Box | None]:
-    frame, equation = scaled.frame, scaled.equation
+    frame, statement = scaled.frame, scaled.statement
     reach = frame.position(frame.reach)
     if scaled.timed or scaled.domain.bounded:
         return Box(-_TIMED * reach, _TIMED * reach), None
-    core = core_of(equation).rescaled(frame.center, frame.scale)
+    core = core_of(statement).rescaled(frame.center, frame.scale)
     size = _STEADY[scaled.dim] * max(float(torch.stack([core.low, core.high]).abs().max()), 1)
     return Box(-size, size, dim=scaled.dim), core

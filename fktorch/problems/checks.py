@@ -20,7 +20,7 @@ from fktorch.randomness import make_generator, uniform
 
 def checked(scaled: ScaledProblem) -> ScaledProblem:
     """Return `scaled`, once every term has been evaluated where it applies."""
-    problem = scaled.equation
+    problem = scaled.statement
     if isinstance(scaled.domain, Periodic):
         check_faces(scaled.domain, scaled.frame)
     # More points than d, so that a callable's [d] cannot pass for [N].
@@ -74,7 +74,7 @@ def checked(scaled: ScaledProblem) -> ScaledProblem:
 
 def _check_materials(scaled: ScaledProblem) -> None:
     """Each must hold some of the domain, and have sound properties there."""
-    problem, generator = scaled.equation, make_generator(0, "materials")
+    problem, generator = scaled.statement, make_generator(0, "materials")
     for number, (shape, _) in enumerate(problem.medium.materials):
         if shape is None:
             return
@@ -102,7 +102,7 @@ def _check_materials(scaled: ScaledProblem) -> None:
 
 
 def _check_point_sources(scaled: ScaledProblem) -> None:
-    problem = scaled.equation
+    problem = scaled.statement
     for number, (at, _) in enumerate(problem.point_sources):
         if (gap := float(problem.domain.distance(at[None]))) > -1e-6 * scaled.frame.scale:
             where = "outside the domain" if gap > 1e-6 * scaled.frame.scale else "on the boundary"
@@ -119,7 +119,7 @@ def _check_point_sources(scaled: ScaledProblem) -> None:
 
 def _check_diffusion(scaled: ScaledProblem) -> None:
     # One that comes from an SDE's volatility is meant as it stands.
-    if not scaled.equation.medium.conducts and scaled.conductivity_jumps:
+    if not scaled.statement.medium.conducts and scaled.conductivity_jumps:
         warn(
             "diffusion jumps, but it is the A of A:∇²u, which keeps ∇u continuous across the jump. "
             "If you mean k as in ∇·(k∇u), this is another equation: give `conductivity` instead, "
@@ -129,7 +129,7 @@ def _check_diffusion(scaled: ScaledProblem) -> None:
 
 def _check_potential(scaled: ScaledProblem) -> None:
     """Its gradient would miss a jump. Across a periodic face, one is a tilt, and is meant."""
-    if (potential := scaled.equation.medium.potential) is None:
+    if (potential := scaled.statement.medium.potential) is None:
         return
     if any(map(scaled.survey.jumps, scaled.survey.data_of([potential]))):
         raise InputError(
@@ -138,7 +138,7 @@ def _check_potential(scaled: ScaledProblem) -> None:
 
 
 def _check_obstacle(scaled: ScaledProblem) -> None:
-    problem = scaled.equation
+    problem = scaled.statement
     if problem.obstacle is None:
         return
     if rough := scaled.rough_terms:
@@ -162,7 +162,7 @@ def _check_obstacle(scaled: ScaledProblem) -> None:
 
 
 def _check_ranges(scaled: ScaledProblem) -> None:
-    read = frozenset().union(*(field.reads for field in scaled.equation.fields()))
+    read = frozenset().union(*(field.reads for field in scaled.statement.fields()))
     if unused := [name for name in scaled.frame.ranges if name not in read]:
         warn(f"no formula or callable names the parameter {unused[0]}, so u does not depend on it")
 
@@ -172,7 +172,7 @@ def _check_boundary(scaled: ScaledProblem, variance: float, speed: float) -> boo
 
     `variance` and `speed` are the sizes of the diffusion and the drift inside.
     """
-    problem, boundary = scaled.equation, scaled.equation.boundary
+    problem, boundary = scaled.statement, scaled.statement.boundary
     state, index = scaled.walls.probes, scaled.walls.parts
     if not len(state):
         if boundary.parts:
@@ -196,7 +196,7 @@ def _check_boundary(scaled: ScaledProblem, variance: float, speed: float) -> boo
 
 def _find_parts(scaled: ScaledProblem, state: Tensor, missing: set[int]) -> bool:
     """Look further for the parts that apply at none of `state`; whether one fixes u's level."""
-    domain, boundary = scaled.equation.domain, scaled.equation.boundary
+    domain, boundary = scaled.statement.domain, scaled.statement.boundary
     parts, tried = [boundary.parts[number] for number in missing], len(state)
     for found in _unusual_walls(scaled, state) if missing else ():
         missing = missing - set(boundary.which(*scaled.walls.user(found)).tolist())
@@ -222,7 +222,7 @@ def _unusual_walls(scaled: ScaledProblem, state: Tensor) -> Iterator[Tensor]:
 
 def _escapes(scaled: ScaledProblem) -> bool:
     """Whether steady walks can go on for ever, as they can around an obstacle from 3-D on."""
-    problem, medium = scaled.equation, scaled.equation.medium
+    problem, medium = scaled.statement, scaled.statement.medium
     if scaled.dim < 3 or scaled.timed or problem.domain.bounded or problem.nonlinear:
         return False
     free = medium.drift.is_zero and problem.absorption.is_zero

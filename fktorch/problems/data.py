@@ -93,18 +93,18 @@ class WallDatum(Datum):
 
 def varying_data(walls: Walls) -> list[Datum]:
     """All that vary in position or time."""
-    equation = walls.equation
+    statement = walls.statement
 
     def varying(field: Field | None) -> list[Field]:
         return [leaf for leaf in field.sources() if leaf.reads & {"X", "t"}] if field else []
 
-    terms = (equation.forcing, equation.absorption, equation.drift, equation.diffusion.field)
+    terms = (statement.forcing, statement.absorption, statement.drift, statement.diffusion.field)
     leaves = dict.fromkeys(leaf for term in terms for leaf in varying(term))
-    leaves |= dict.fromkeys(leaf for _, q in equation.point_sources for leaf in varying(q))
-    leaves |= dict.fromkeys(varying(equation.obstacle))
+    leaves |= dict.fromkeys(leaf for _, q in statement.point_sources for leaf in varying(q))
+    leaves |= dict.fromkeys(varying(statement.obstacle))
     data = [Datum(leaf, walls) for leaf in leaves]
-    data += [InitialDatum(leaf, walls) for leaf in varying(equation.initial)]
-    for number, part in enumerate(equation.boundary.parts):
+    data += [InitialDatum(leaf, walls) for leaf in varying(statement.initial)]
+    for number, part in enumerate(statement.boundary.parts):
         for key, field in part.fields.items():
             data += [WallDatum(leaf, walls, number, key == "where") for leaf in varying(field)]
     return data

@@ -57,7 +57,7 @@ def fragility(scaled: ScaledProblem) -> str | None:
         return "the forcing makes errors grow"
     if scaled.amplifies:
         return "absorption or robin is negative"
-    if scaled.equation.normalize:
+    if scaled.statement.normalize:
         return "walks never end"
     if not (scaled.domain.bounded and scaled.support.has_walls):
         return None

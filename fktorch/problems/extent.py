@@ -12,9 +12,9 @@ from fktorch.errors import InputError, warn
 from fktorch.geometry.csg.tree import Combination
 from fktorch.geometry.domain import Domain
 from fktorch.geometry.vectors import format_point
-from fktorch.problems.equation import Equation
 from fktorch.problems.frame import Frame
 from fktorch.problems.parameters import within
+from fktorch.problems.statement import Statement
 from fktorch.randomness import integers, make_generator, uniform
 
 #: Walkers on an unbounded domain are taken to stay within this many standard deviations.
@@ -111,7 +111,7 @@ def sample_region(
     raise InputError("region lies outside the domain, or nearly all of it does")
 
 
-def find_frame(problem: Equation, region: Domain | Tensor | None) -> Frame:
+def find_frame(problem: Statement, region: Domain | Tensor | None) -> Frame:
     """The domain's bounds or, where it has none, as far as walkers get from the region."""
     domain, others = problem.domain, (problem.horizon, problem.ranges, problem.periodic)
     if region is None or domain.bounded:

@@ -10,10 +10,10 @@ from fktorch.geometry.box import Box
 from fktorch.geometry.csg.tree import bodies_of
 from fktorch.geometry.domain import Domain
 from fktorch.geometry.vectors import finite_bounds
-from fktorch.problems.equation import Equation
 from fktorch.problems.fields import Field
 from fktorch.problems.medium import Medium
 from fktorch.problems.point_sources import PointSource
+from fktorch.problems.statement import Statement
 
 
 def read_infinity(given: Any, domain: Domain, medium: Medium) -> float | None:
@@ -54,11 +54,11 @@ def surroundings(domain: Domain, medium: Medium, sources: list[PointSource]) -> 
     return Box(low - room, high + room)
 
 
-def core(equation: Equation) -> Box:
+def core(statement: Statement) -> Box:
     """The `surroundings` or, if no shape has a size, the bounds of the region."""
-    given = equation.domain, equation.medium, equation.point_sources
-    if isinstance(equation.region, Domain) and torch.equal(*_bounds(*given)):
-        return Box(equation.region.low, equation.region.high)
+    given = statement.domain, statement.medium, statement.point_sources
+    if isinstance(statement.region, Domain) and torch.equal(*_bounds(*given)):
+        return Box(statement.region.low, statement.region.high)
     return surroundings(*given)
 
 

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from fktorch.geometry.csg.tree import bodies_of
 from fktorch.geometry.vectors import finite_bounds
-from fktorch.problems.equation import Equation
+from fktorch.problems.statement import Statement
 from fktorch.problems.support import Support
 
 #: Where there is no exact return, a walker has escaped once its chance to come back is this small.
@@ -21,10 +21,10 @@ class FarField:
         reach: A walker further out than so many radii leaves, or returns to the sphere.
     """
 
-    def __init__(self, equation: Equation, support: Support) -> None:
-        frame, medium, dim = support.frame, equation.medium, support.dim
+    def __init__(self, statement: Statement, support: Support) -> None:
+        frame, medium, dim = support.frame, statement.medium, support.dim
         bodies = [
-            shape for shape in bodies_of(equation.domain) if _has_sides(shape.low, shape.high)
+            shape for shape in bodies_of(statement.domain) if _has_sides(shape.low, shape.high)
         ]
         materials = [shape for shape, _ in medium.materials if shape is not None]
         # A plate is as large as it is wide, and a wire as small as it is thick.
@@ -33,7 +33,7 @@ class FarField:
 
         margin = self.length * frame.scale / 2
         marks = [end for shape in bodies + materials for end in (shape.low, shape.high)]
-        marks += [at + side * margin for at, _ in equation.point_sources for side in (-1, 1)]
+        marks += [at + side * margin for at, _ in statement.point_sources for side in (-1, 1)]
         ends = (torch.stack(marks or [frame.low, frame.high]) - frame.center) / frame.scale
         low, high = finite_bounds(ends)
         self.center, half = (low + high) / 2, ((high - low) / 2).clamp_min(self.length / 2)
@@ -46,11 +46,11 @@ class FarField:
             and spreading.constant is not None
             and all(shape.bounded for shape in bodies + materials)
             # Otherwise the domain is a union or an intersection that does not reach far at all.
-            and bool(equation.domain.distance(far) < 0)
+            and bool(statement.domain.distance(far) < 0)
         )
         root = half.new_ones(dim).diag()
         if self.free:
-            volatility = equation.diffusion(far, support.user(support.probes[:1])[1])
+            volatility = statement.diffusion(far, support.user(support.probes[:1])[1])
             root = volatility.apply(root).T
         #: [d, d] takes the unit sphere to this one, about its `center`.
         self.root = root * (root.pinverse().abs() @ half).norm()

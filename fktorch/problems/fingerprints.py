@@ -13,7 +13,7 @@ _POINTS = 2048
 
 def remember_callables(scaled: ScaledProblem) -> None:
     """Each is asked only where it applies."""
-    problem, boundary = scaled.equation, scaled.equation.boundary
+    problem, boundary = scaled.statement, scaled.statement.boundary
     on_walls = set(boundary.fields())
     _remember(set(problem.fields()) - on_walls, *scaled.support.user(scaled.probes))
     if not _callables(on_walls):

@@ -6,10 +6,10 @@ from collections.abc import Mapping
 from typing import Any
 
 from fktorch.errors import InputError, plain, warn
-from fktorch.problems.equation import Equation
 from fktorch.problems.fields import fixed
 from fktorch.problems.parameters import Variables
 from fktorch.problems.scaled import ScaledProblem
+from fktorch.problems.statement import Statement
 
 #: The keys of a boundary part that do not multiply u.
 WALL_DATA = ("value", "flux", "ambient")
@@ -28,23 +28,23 @@ def read_normalize(given: Any, variables: Variables) -> tuple[str, float] | None
     return kind, float(value)
 
 
-def is_homogeneous(equation: Equation) -> bool:
+def is_homogeneous(statement: Statement) -> bool:
     """Whether it is linear and all its data are stated as 0, so that u = 0 solves it."""
-    data = [equation.forcing, equation.initial, *(q for _, q in equation.point_sources)]
-    data += [part.fields.get(key) for part in equation.boundary.parts for key in WALL_DATA]
-    if equation.obstacle is not None or equation.infinity or equation.conducts_nonlinearly:
+    data = [statement.forcing, statement.initial, *(q for _, q in statement.point_sources)]
+    data += [part.fields.get(key) for part in statement.boundary.parts for key in WALL_DATA]
+    if statement.obstacle is not None or statement.infinity or statement.conducts_nonlinearly:
         return False
     return all(field is None or field.is_zero for field in data)
 
 
 def keeps_constants(scaled: ScaledProblem) -> bool:
     """Whether nothing ends a walk or changes its weight, so that any constant may be added to u."""
-    equation = scaled.equation
-    if scaled.timed or equation.infinity is not None or scaled.discount(scaled.probes).any():
+    statement = scaled.statement
+    if scaled.timed or statement.infinity is not None or scaled.discount(scaled.probes).any():
         return False
-    if equation.medium.absorbs_by_material:
+    if statement.medium.absorbs_by_material:
         return False
-    if any(part.absorbing or part.radiates for part in equation.boundary.parts):
+    if any(part.absorbing or part.radiates for part in statement.boundary.parts):
         return False
     return not (
         len(scaled.walls.probes) and scaled.walls.condition(scaled.walls.probes).robin.any()
@@ -53,15 +53,15 @@ def keeps_constants(scaled: ScaledProblem) -> bool:
 
 def check_normalize(scaled: ScaledProblem) -> None:
     """Refuse it for a problem that leaves no constant or factor free."""
-    equation = scaled.equation
-    if equation.normalize is None:
+    statement = scaled.statement
+    if statement.normalize is None:
         return
-    kind, value = equation.normalize
+    kind, value = statement.normalize
     if scaled.timed:
         raise InputError("normalize cannot go with time: the initial value fixes u; remove one")
-    if not equation.linear or equation.conducts_nonlinearly:
+    if not statement.linear or statement.conducts_nonlinearly:
         raise InputError("normalize needs a linear problem, with no obstacle and no term in u")
-    if not equation.domain.bounded:
+    if not statement.domain.bounded:
         raise InputError(f"normalize needs a bounded domain to take the {kind} over; use a box")
     if keeps_constants(scaled):
         return
@@ -70,19 +70,19 @@ def check_normalize(scaled: ScaledProblem) -> None:
             "normalize is for a u that is fixed only up to a constant or a factor, but a `value`, "
             "`robin`, `convection` or absorption already fixes this one; remove it"
         )
-    if is_homogeneous(equation) and not value:
+    if is_homogeneous(statement) and not value:
         raise InputError(f"normalize: only u = 0 has the {kind} 0 here; give another, such as 1")
 
 
 def check_has_solution(scaled: ScaledProblem) -> None:
     """Speak of a problem that may be stated, for `eigen`, but has no one solution other than 0."""
-    if (equation := scaled.equation).normalize or not is_homogeneous(equation):
+    if (statement := scaled.statement).normalize or not is_homogeneous(statement):
         return
     remedy = (
         "Add `normalize`, as in {integral: 1}, for a density or another u that is fixed only up "
         "to a constant or a factor, or use `eigen` for the modes"
     )
-    if keeps_constants(scaled) and equation.domain.bounded:
+    if keeps_constants(scaled) and statement.domain.bounded:
         raise InputError(f"the problem is ill-posed: every constant solves it. {remedy}")
     warn(f"all the problem's data are 0, so its solution is 0. {remedy}")
 

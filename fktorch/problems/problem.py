@@ -17,7 +17,6 @@ from fktorch.geometry.vectors import as_vector
 from fktorch.problems.boundary import Boundary
 from fktorch.problems.checks import checked
 from fktorch.problems.diffusion import Diffusion
-from fktorch.problems.equation import Equation
 from fktorch.problems.exterior import default_region, read_infinity
 from fktorch.problems.fields import Field, fixed
 from fktorch.problems.fingerprints import remember_callables
@@ -29,6 +28,7 @@ from fktorch.problems.periodic import read_periodic
 from fktorch.problems.point_sources import read_point_sources
 from fktorch.problems.scaled import ScaledProblem
 from fktorch.problems.sde import sde_terms
+from fktorch.problems.statement import Statement
 
 
 class _LeftOut(float):
@@ -39,7 +39,7 @@ _ONE = _LeftOut(1.0)
 
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
-class Problem(Equation):
+class Problem(Statement):
     """A:∇²u + b·∇u − c·u − ∂u/∂t = f on `domain`; by default Δu = f. It is immutable.
 
     With a conductivity it is ∇·(k∇u) + b·∇u − c·u − capacity·∂u/∂t = f − source.
@@ -236,7 +236,7 @@ class Problem(Equation):
     def describe(self) -> dict[str, Any]:
         # Only the scaled equation knows the values that stand for its callables.
         scalable = self.domain.bounded or self.region is not None
-        return Equation.describe(self.scaled.equation if scalable else self)
+        return Statement.describe(self.scaled.statement if scalable else self)
 
     def __repr__(self) -> str:
         """The call that made it, less the arguments that have their defaults."""

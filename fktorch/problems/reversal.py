@@ -20,8 +20,8 @@ class Reversal:
     """
 
     def __init__(self, scaled: ScaledProblem) -> None:
-        self._scaled, self._medium = scaled, scaled.equation.medium
-        self._varies = not self._medium.conducts and scaled.equation.diffusion.constant is None
+        self._scaled, self._medium = scaled, scaled.statement.medium
+        self._varies = not self._medium.conducts and scaled.statement.diffusion.constant is None
         self._flat, state = False, scaled.probes[:128]
         self._flat = jumps_at_faces(self._potential, scaled.frame, scaled.domain, state)
         step = 1e-5 * directions(make_generator(0, "reversal"), len(state), scaled.dim)

@@ -21,7 +21,7 @@ class Roots(NamedTuple):
 
 def find_roots(walls: Walls) -> Roots | None:
     """A face that absorbs in some places and reflects in others does not count."""
-    support, diffusion = walls.support, walls.equation.diffusion
+    support, diffusion = walls.support, walls.statement.diffusion
     domain, dim = support.domain, support.dim
     if diffusion.constant is not None or not isinstance(domain, Box):
         return None

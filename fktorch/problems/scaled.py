@@ -10,7 +10,6 @@ from fktorch.geometry.domain import Domain
 from fktorch.geometry.thin_walls import ThinWalls, find_thin_walls
 from fktorch.problems.data import Datum
 from fktorch.problems.diffusion import Volatility
-from fktorch.problems.equation import Equation
 from fktorch.problems.exterior import surroundings
 from fktorch.problems.far_field import FarField
 from fktorch.problems.fields import Field
@@ -19,6 +18,7 @@ from fktorch.problems.junctions import find_junctions
 from fktorch.problems.periodic import jumps_at_faces
 from fktorch.problems.roots import Roots, find_roots
 from fktorch.problems.singularities import Singularities, find_singularities
+from fktorch.problems.statement import Statement
 from fktorch.problems.support import Support
 from fktorch.problems.survey import Survey
 from fktorch.problems.walls import Walls
@@ -57,7 +57,7 @@ class ScaledProblem:
     Values of u, and so rewards, stay in the user's units and in float64.
     """
 
-    def __init__(self, stated: Equation, region: Domain | Tensor | None) -> None:
+    def __init__(self, stated: Statement, region: Domain | Tensor | None) -> None:
         if stated.infinity is not None and region is not stated.region:
             # Walks from points however far away are decided at the body, so it sets the scales.
             around = surroundings(stated.domain, stated.medium, stated.point_sources)
@@ -68,13 +68,13 @@ class ScaledProblem:
         x, t = support.user(self.probes[:257])
         tolerance = support.rounding + 3 * stated.domain.grain
         #: A copy whose comparisons hold to the rounding of these states.
-        self.equation = stated.map(lambda field: field.calibrated(tolerance, x, t))
-        self.walls = Walls(self.equation, support)
+        self.statement = stated.map(lambda field: field.calibrated(tolerance, x, t))
+        self.walls = Walls(self.statement, support)
         self.survey = Survey(self.walls)
         if stated.horizon is not None:
             self._tau = stated.horizon / _HALF
         else:
-            deviation = self.equation.diffusion(x[:256], None if t is None else t[:256]).deviation
+            deviation = self.statement.diffusion(x[:256], None if t is None else t[:256]).deviation
             self._tau = self.frame.scale**2 / (float(deviation.square().mean(0).max()) or 1.0)
         #: What one unit of the clock is in the user's `dt`.
         self.dt_unit = stated.horizon or self._tau
@@ -82,24 +82,24 @@ class ScaledProblem:
     @cached_property
     def terms(self) -> list[str]:
         """Those of `TERMS` that it has."""
-        equation, volatility = self.equation, self.equation.diffusion.constant
-        medium = equation.medium
+        statement, volatility = self.statement, self.statement.diffusion.constant
+        medium = statement.medium
         present = {
             "time": self.timed,
-            "drift": not equation.drift.is_zero,
-            "absorption": not equation.absorption.is_zero,
-            "nonlinear": equation.nonlinear,
+            "drift": not statement.drift.is_zero,
+            "absorption": not statement.absorption.is_zero,
+            "nonlinear": statement.nonlinear,
             "varying-diffusion": volatility is None,
             "singular-diffusion": volatility is not None and volatility.singular,
             "anisotropic-diffusion": not (volatility or self.volatility(self.probes[:1])).isotropic,
             "flux": self.walls.reflects,
             "parameters": bool(self.frame.ranges),
-            "obstacle": equation.obstacle is not None,
+            "obstacle": statement.obstacle is not None,
             "materials": len(medium.materials) > 1,
             "jumping-conductivity": medium.conducts and self.conductivity_jumps,
-            "nonlinear-conduction": equation.conducts_nonlinearly,
-            "point-sources": bool(equation.point_sources),
-            "infinity": equation.infinity is not None,
+            "nonlinear-conduction": statement.conducts_nonlinearly,
+            "point-sources": bool(statement.point_sources),
+            "infinity": statement.infinity is not None,
         }
         present["conormal"] = medium.conducts and present["anisotropic-diffusion"]
         present["conormal"] &= present["flux"]
@@ -113,14 +113,14 @@ class ScaledProblem:
     @property
     def pole_places(self) -> Tensor:
         """[P, d] the scaled positions of the point sources."""
-        center, sources = self.frame.center, self.equation.point_sources
+        center, sources = self.frame.center, self.statement.point_sources
         at = torch.cat([center[None][:0], *(source.at[None] for source in sources)])
         return (at - center) / self.frame.scale
 
     @cached_property
     def conductivity_jumps(self) -> bool:
         """Whether the formula or callable of a conductivity, or of the diffusion, jumps."""
-        data = self.survey.data_of(self.equation.medium.fields_of("conductivity"))
+        data = self.survey.data_of(self.statement.medium.fields_of("conductivity"))
         return any(self.survey.jumps(datum) or self._jumps_at_faces(datum) for datum in data)
 
     def _jumps_at_faces(self, datum: Datum) -> bool:
@@ -133,7 +133,7 @@ class ScaledProblem:
     def jump_planes(self) -> list[Tensor] | None:
         """For each axis, where a conductivity jumps; None if that is not all across such planes."""
         found = [[self.probes[:0, 0]] for _ in range(self.dim)]
-        medium = self.equation.medium
+        medium = self.statement.medium
         if medium.conducts and self.conductivity_jumps:
             for datum in self.survey.data_of(medium.fields_of("conductivity")):
                 if self.frame.periodic or (planes := self.survey.planes(datum)) is None:
@@ -145,19 +145,19 @@ class ScaledProblem:
     @cached_property
     def interfaces(self) -> Interfaces | None:
         """The surfaces between its materials, if it has any."""
-        planes, medium = self.jump_planes or [], self.equation.medium
+        planes, medium = self.jump_planes or [], self.statement.medium
         found = len(medium.materials) > 1 or any(map(len, planes))
         return Interfaces(medium, self.support, planes) if found else None
 
     @cached_property
     def piecewise_constant(self) -> bool:
         """Whether each term of the equation is one number in each material."""
-        return all(field.constant is not None for field in self.equation.medium.fields())
+        return all(field.constant is not None for field in self.statement.medium.fields())
 
     @cached_property
     def far_field(self) -> FarField | None:
         """What lies around its body, if it has a value at infinity."""
-        return None if self.equation.infinity is None else FarField(self.equation, self.support)
+        return None if self.statement.infinity is None else FarField(self.statement, self.support)
 
     @property
     def open_ended(self) -> bool:
@@ -216,7 +216,7 @@ class ScaledProblem:
 
     def volatility(self, state: Tensor) -> Volatility:
         """The square root of a walker's covariance per unit of clock."""
-        diffusion = self.equation.diffusion
+        diffusion = self.statement.diffusion
         deviation, mixing = (
             diffusion.constant
             or self._looked_up(diffusion.field, state)
@@ -232,34 +232,34 @@ class ScaledProblem:
 
     def velocity(self, state: Tensor) -> Tensor:
         """[N, d], or [d] if it is constant."""
-        return (self._rate(self.equation.drift, state) / self.frame.scale).to(state)
+        return (self._rate(self.statement.drift, state) / self.frame.scale).to(state)
 
     def discount(self, state: Tensor) -> Tensor:
         """[N] rate at which future rewards lose value, or [] if it is constant."""
-        return self._rate(self.equation.absorption, state)
+        return self._rate(self.statement.absorption, state)
 
     def reward_rate(
         self, state: Tensor, u: Tensor | None = None, slope: Tensor | None = None
     ) -> Tensor:
         """[N] reward per unit of clock, or [] if constant. `slope` [N, d] is ∇u in state units."""
         if u is None:
-            return -self._rate(self.equation.forcing, state)
+            return -self._rate(self.statement.forcing, state)
         grad = None if slope is None else slope.double() / self.frame.scale
         # Here NaN is the model's fault, and training reports it as divergence.
-        return -self._rate(self.equation.forcing, state, check=False, u=u, grad=grad)
+        return -self._rate(self.statement.forcing, state, check=False, u=u, grad=grad)
 
     def initial(self, state: Tensor) -> Tensor:
         """[N] value at t = 0."""
-        assert self.equation.initial is not None
+        assert self.statement.initial is not None
         x, t = self.support.user(state)
-        values = self.equation.initial(x, t=t)
-        return values if self.equation.obstacle is None else values.maximum(self.obstacle(state))
+        values = self.statement.initial(x, t=t)
+        return values if self.statement.obstacle is None else values.maximum(self.obstacle(state))
 
     def obstacle(self, state: Tensor) -> Tensor:
         """[N] what a walker that stops there is paid."""
-        assert self.equation.obstacle is not None
+        assert self.statement.obstacle is not None
         x, t = self.support.user(state)
-        return self.equation.obstacle(x, t=t)
+        return self.statement.obstacle(x, t=t)
 
     def _rate(
         self, field: Field, state: Tensor, check: bool = True, **known: Tensor | None
@@ -284,12 +284,12 @@ class ScaledProblem:
 
     @cached_property
     def _tables(self) -> dict[Field, Tensor | Volatility]:
-        equation, tables = self.equation, dict[Field, Tensor | Volatility]()
-        if len(equation.medium.materials) == 1 or (faces := self.interfaces) is None:
+        statement, tables = self.statement, dict[Field, Tensor | Volatility]()
+        if len(statement.medium.materials) == 1 or (faces := self.interfaces) is None:
             return tables
-        for field in (equation.forcing, equation.absorption, equation.drift):
+        for field in (statement.forcing, statement.absorption, statement.drift):
             if (x := faces.table(field)) is not None:
                 tables[field] = field(x)
-        if (x := faces.table(equation.diffusion.field)) is not None:
-            tables[equation.diffusion.field] = equation.diffusion(x, None)
+        if (x := faces.table(statement.diffusion.field)) is not None:
+            tables[statement.diffusion.field] = statement.diffusion(x, None)
         return tables

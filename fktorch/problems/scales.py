@@ -42,7 +42,7 @@ def slowness(scaled: ScaledProblem) -> float:
         return 1.0
     state = scaled.support.at_any_time(scaled.interfaces.inside, make_generator(0, "scales"))
     variance = scaled.volatility(state).deviation.square().amax(1)
-    if not scaled.equation.medium.conducts:  # A diffusion may fade to nothing.
+    if not scaled.statement.medium.conducts:  # A diffusion may fade to nothing.
         variance = variance.clamp_min(1e-4 * _mean_variance(scaled))
     return max(1.0, _mean_variance(scaled) / (float(variance.min()) or math.inf))
 
@@ -124,17 +124,17 @@ def _step_rates(scaled: ScaledProblem) -> tuple[float, float]:
     others = [
         max(100.0, 1.5 / scaled.survey.pace) * scaled.timed,
         steepness(scaled.velocity)
-        / (0.006 if scaled.equation.diffusion.constant is None else 0.02),
+        / (0.006 if scaled.statement.diffusion.constant is None else 0.02),
         _rms(scaled.velocity(state) / reach) / 0.01,
         _rms(scaled.discount(state)) / 0.02,
     ]
     variance = _rms(scaled.volatility(state).deviation / reach) ** 2
-    for term in [scaled.discount] + [scaled.reward_rate] * (not scaled.equation.nonlinear):
+    for term in [scaled.discount] + [scaled.reward_rate] * (not scaled.statement.nonlinear):
         values = term(state)
         if values.ndim and values.any():
             waves = _rms(term(moved) - values) / nudge / _rms(values)
             rates.append(waves**2 * scaled.dim * variance / 0.1)
-    if scaled.equation.boundary.reflects:
+    if scaled.statement.boundary.reflects:
         robin = scaled.walls.condition(scaled.walls.sample(512, make_generator(0, "scales"))).robin
         # Past a strong Robin wall's own length, it acts as a value, which needs no finer step.
         rates.append(
@@ -168,11 +168,11 @@ def value_scale(scaled: ScaledProblem) -> tuple[float, float]:
             * ~absorbing[robin * scaled.thickness <= 0.1]
         )
     known = torch.cat(values)
-    if (far := scaled.equation.infinity) is not None:  # It counts for as much as all the walls.
+    if (far := scaled.statement.infinity) is not None:  # It counts for as much as all the walls.
         known = torch.cat([known, known.new_full((max(1, len(known)),), far)])
     level = float(known.mean()) if len(known) else 0.0
     spread = max(spread, _rms(known - level))
-    if scaled.equation.nonlinear:
+    if scaled.statement.nonlinear:
         rate = scaled.reward_rate(
             state, state.new_full((len(state),), level), 0 * state[:, : scaled.dim]
         ).nan_to_num(0, 0, 0)
@@ -186,7 +186,7 @@ def value_scale(scaled: ScaledProblem) -> tuple[float, float]:
 @functools.lru_cache(8)
 def growth_rate(scaled: ScaledProblem) -> float:
     """How fast a nonlinear forcing can make a change in u grow, at values of u near the data's."""
-    if not scaled.equation.nonlinear:
+    if not scaled.statement.nonlinear:
         return 0.0
     (level, spread), state = value_scale(scaled), scaled.probes[:256]
     slope, rates = 0 * scaled.frame.position(state), []
@@ -201,7 +201,7 @@ def insulation(scaled: ScaledProblem) -> float:
     """About how many times longer walks last for their flux walls, if that is much; else 1."""
     if scaled.timed or not (scaled.domain.bounded and scaled.walls.reflects):
         return 1.0
-    if scaled.equation.normalize:  # What walls keep in only moves the level.
+    if scaled.statement.normalize:  # What walls keep in only moves the level.
         return 1.0
     absorbing, _, robin = scaled.walls.condition(scaled.walls.probes[:2048])
     # A wall with a value is found after a walk along the whole part, or by its share of the area.

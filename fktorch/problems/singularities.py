@@ -43,7 +43,7 @@ class Singularities(NamedTuple):
 
 def named_points(walls: Walls) -> Tensor:
     """[M, 2] the user's `singular_points`, scaled and put exactly on the boundary."""
-    given = walls.equation.singular_points
+    given = walls.statement.singular_points
     if not len(given):
         return given
     support, frame = walls.support, walls.support.frame

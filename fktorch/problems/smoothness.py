@@ -25,7 +25,7 @@ def starts_sharp(scaled: ScaledProblem) -> bool:
         return True
     if not scaled.timed or not {"parameters", "obstacle"} & set(scaled.terms):
         return False
-    if scaled.equation.obstacle is not None:
+    if scaled.statement.obstacle is not None:
         return True
     if not len(state := scaled.walls.probes[:1024].clone()):
         return False

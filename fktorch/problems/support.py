@@ -5,8 +5,8 @@ from torch import Generator, Tensor
 
 from fktorch.geometry.domain import Domain
 from fktorch.geometry.periodic import Periodic
-from fktorch.problems.equation import Equation
 from fktorch.problems.extent import DEVIATIONS, find_frame, rounding, sample_region
+from fktorch.problems.statement import Statement
 from fktorch.randomness import make_generator, normal, uniform
 
 
@@ -16,19 +16,19 @@ class Support:
     They set out from `region`: a domain, or points [M, d], in the user's coordinates.
     """
 
-    def __init__(self, equation: Equation, region: Domain | Tensor | None) -> None:
-        self.region, self._stated, self.dim = region, equation.domain, equation.dim
-        self.frame = frame = find_frame(equation, region)
+    def __init__(self, statement: Statement, region: Domain | Tensor | None) -> None:
+        self.region, self._stated, self.dim = region, statement.domain, statement.dim
+        self.frame = frame = find_frame(statement, region)
         self.domain = domain = (
-            Periodic(equation.domain, frame.periodic, frame.center, frame.scale)
+            Periodic(statement.domain, frame.periodic, frame.center, frame.scale)
             if frame.periodic
-            else equation.domain.rescaled(frame.center, frame.scale)
+            else statement.domain.rescaled(frame.center, frame.scale)
         )
         self.timed, self.at_points = frame.horizon is not None, isinstance(region, Tensor)
         # A payoff on many assets bends so much that a wide cloud would blur the point's value.
-        self._cloud = 0.2 if self.dim > 24 and equation.diffusion.constant is None else 1.0
+        self._cloud = 0.2 if self.dim > 24 and statement.diffusion.constant is None else 1.0
         #: The relative error of a boundary state's coordinates.
-        self.rounding = rounding(equation.domain, frame)
+        self.rounding = rounding(statement.domain, frame)
         count = max(64, min(2048, 2**18 // self.dim)) + 1
         #: Interior states [N, D] on which scales are measured.
         self.probes = self.sample_reach(count, make_generator(0, "probes"))

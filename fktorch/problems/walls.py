@@ -6,9 +6,9 @@ import torch
 from torch import Generator, Tensor
 
 from fktorch.problems.boundary import Condition
-from fktorch.problems.equation import Equation
 from fktorch.problems.extent import snapped
 from fktorch.problems.medium import applied
+from fktorch.problems.statement import Statement
 from fktorch.problems.support import Support
 from fktorch.randomness import integers, make_generator, uniform
 
@@ -16,8 +16,8 @@ from fktorch.randomness import integers, make_generator, uniform
 class Walls:
     """Draws boundary states, and gives the condition at them."""
 
-    def __init__(self, equation: Equation, support: Support) -> None:
-        self.equation, self.support, self.boundary = equation, support, equation.boundary
+    def __init__(self, statement: Statement, support: Support) -> None:
+        self.statement, self.support, self.boundary = statement, support, statement.boundary
         count = max(512, 2 ** (17 if len(self.boundary.parts) > 1 else 12) // support.dim) + 3
         #: Boundary states [N, D], and the part [N] that applies at each, or -1.
         self.probes = self.sample(count, make_generator(0, "walls"))
@@ -38,7 +38,7 @@ class Walls:
         frame = self.support.frame
         x, t = frame.split(frame.to_user(frame.wrapped(state)))
         if any(field.reads for field in self.boundary.fields()):
-            x = snapped(self.equation.domain, frame, x)
+            x = snapped(self.statement.domain, frame, x)
         return x, t
 
     def condition(self, state: Tensor) -> Condition:
@@ -48,13 +48,13 @@ class Walls:
         """
         x, t = self.user(state)
         absorbing, data, robin = self.boundary(x, t, lenient=self._bare)
-        if self.equation.obstacle is not None and len(x):  # A walker may stop just before.
-            data = data.maximum(self.equation.obstacle(x, t=t)).where(absorbing, data)
+        if self.statement.obstacle is not None and len(x):  # A walker may stop just before.
+            data = data.maximum(self.statement.obstacle(x, t=t)).where(absorbing, data)
         if not self.boundary.reflects:
             return Condition(absorbing, data, robin)
         scale: Tensor | float = self.support.frame.scale
-        if self.equation.medium.conducts and len(x):
-            k = self.equation.medium.conductivity(x, t)
+        if self.statement.medium.conducts and len(x):
+            k = self.statement.medium.conductivity(x, t)
             if k.ndim > 1:
                 normal = self.support.domain.project(self.support.frame.position(state)).normal
                 k = (applied(k, normal.double()) * normal).sum(1)

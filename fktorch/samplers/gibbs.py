@@ -90,7 +90,7 @@ def weighted(rungs: list[Rung]) -> tuple[Tensor, Tensor]:
 
 def potential_of(scaled: ScaledProblem) -> Energy | None:
     """The problem's potential, if it has one Gibbs measure."""
-    potential = scaled.equation.medium.potential
+    potential = scaled.statement.medium.potential
     if potential is None or potential.reads - {"X"} or not potential.reads:
         return None
     if not scaled.domain.bounded or scaled.frame.ranges:

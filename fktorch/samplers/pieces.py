@@ -22,7 +22,7 @@ class Rates:
         self.velocity = scaled.velocity(state).expand_as(space)
         #: [N, d] about how fast a forcing that depends on grad carries them.
         self._speed = torch.zeros_like(space)
-        if "grad" in scaled.equation.forcing.reads:
+        if "grad" in scaled.statement.forcing.reads:
             level, spread = value_scale(scaled)
             u, slope = torch.full_like(half[:, 0], level + spread), torch.full_like(space, spread)
             change = scaled.reward_rate(state, u, slope) - scaled.reward_rate(state, u, 0 * slope)

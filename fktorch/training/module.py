@@ -186,7 +186,7 @@ class TDModule(LightningModule):
         trainer = self.trainer
         if not str(trainer.precision).startswith(("32", "64")):
             raise InputError("use precision 32 or 64: with fewer bits u(y) − u(x) is all rounding")
-        if differences(self._description, self.dataset.pool.scaled.equation.describe()):
+        if differences(self._description, self.dataset.pool.scaled.statement.describe()):
             raise InputError("the data and the TDModule were made for different problems")
         if self._follows_trainer:
             self._take_trainers_limits()

@@ -246,5 +246,5 @@ def _draw(trainer: Trainer, module: Any, solution: Solution) -> None:
         if isinstance(logger, TensorBoardLogger):
             from fktorch.io.results.plot import picture
 
-            pixels = picture(solution, module.problem.scaled.equation.exact)
+            pixels = picture(solution, module.problem.scaled.statement.exact)
             logger.experiment.add_image("solution", pixels, module.budget.steps, dataformats="HWC")

@@ -107,7 +107,7 @@ def _reflect(
     if (outward := crossing.outward) is None:
         outward = domain.project_wall(crossing.end, crossing.wall).normal
     push = local[:, None] * outward
-    if scaled.equation.medium.conducts and not crossing.volatility.isotropic:
+    if scaled.statement.medium.conducts and not crossing.volatility.isotropic:
         # The flux is n·k∇u, so the push is along kn. Taken anywhere but at the place of the
         # condition, that direction would cost half an order.
         if crossing.outward is None:

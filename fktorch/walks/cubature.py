@@ -96,7 +96,7 @@ class Cubature(Stepper):
                 frame.position(ends[:, level, side]).addcmul_(columns, size, value=sign)
             weight[:, level] = (factor / (2 * width) * (-discount * tau).exp())[:, None]
         elapsed = span * sum(m * f for m, f in zip(multiples, factors, strict=True))
-        nonlinear = scaled.equation.nonlinear
+        nonlinear = scaled.statement.nonlinear
         step = Transition(
             state=state,
             next_state=ends.flatten(1, 3),
@@ -107,7 +107,7 @@ class Cubature(Stepper):
             forcing_weight=pad(elapsed[:, None], (0, weight[0].numel())) if nonlinear else None,
             importance=dwell_time(scaled) / elapsed,
         )
-        if "grad" not in scaled.equation.forcing.reads or axes is not None:
+        if "grad" not in scaled.statement.forcing.reads or axes is not None:
             return step
         if volatility.mixing is None and volatility.deviation.min() > 1e-4:
             size = (dim * span).sqrt()[:, None] * volatility.deviation.expand(count, dim)

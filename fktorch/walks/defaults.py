@@ -65,7 +65,7 @@ def for_training(scaled: ScaledProblem, linear: bool = False) -> Stepper:
     """Spheres on a bounded domain. They do flux walls only in the fit of a `linear` model."""
     spheres = least_noisy(Spheres(), scaled.dim, 12) if linear else Spheres()
     # A sphere step's reward from a point source is no polynomial's, which trial fits assume.
-    suits = scaled.domain.bounded and not scaled.equation.point_sources
+    suits = scaled.domain.bounded and not scaled.statement.point_sources
     suits &= not scaled.frame.periodic  # Nor are sines polynomials.
     return Spheres() if suits and not spheres.refusal(scaled) else Euler()
 

@@ -17,7 +17,7 @@ def escape_refusal(scaled: ScaledProblem) -> str | None:
     if "singular-diffusion" in scaled.terms:
         return "walks cannot do a value at infinity with a singular diffusion"
     few = int((domain.high - domain.low).isinf().sum()) < 3
-    if few and scaled.walls.reflects and scaled.equation.absorption.is_zero:
+    if few and scaled.walls.reflects and scaled.statement.absorption.is_zero:
         absorbing, _, robin = scaled.walls.condition(scaled.walls.probes)
         if not isinstance(domain, Box) or not (absorbing.all() or robin.any()):
             return (
@@ -53,7 +53,7 @@ def with_escape(scaled: ScaledProblem, step: Transition, generator: Generator) -
     step.next_state[rows] = landing.to(step.state) if far.free else step.state[rows, None]
     step.weight[rows] = (chance / successors)[:, None].to(step.weight)
     step.survival[rows] = chance.to(step.survival)
-    step.reward[rows] = (1 - chance) * (scaled.equation.infinity or 0.0)
+    step.reward[rows] = (1 - chance) * (scaled.statement.infinity or 0.0)
     if step.forcing_weight is not None:
         step.forcing_weight[rows] = 0
     return step

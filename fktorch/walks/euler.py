@@ -81,7 +81,7 @@ class Euler(Stepper):
             raise InputError(f"theta must be between 0 and 1, not {self.theta}")
 
     def refusal(self, scaled: ScaledProblem) -> str | None:
-        if scaled.equation.boundary.reflects and self.exit != "max-sampling":
+        if scaled.statement.boundary.reflects and self.exit != "max-sampling":
             return f"the {self.exit} exit cannot do flux conditions; use max-sampling"
         if self.dt and scaled.domain.bounded:
             limit = crossing_time(scaled) * slowness(scaled) * scaled.dt_unit
@@ -92,8 +92,8 @@ class Euler(Stepper):
                 )
         if self.dt and scaled.timed and self.dt > scaled.dt_unit:
             return f"dt = {self.dt:g} is longer than the horizon, {scaled.dt_unit:g}"
-        if scaled.frame.periodic and (scaled.equation.point_sources or scaled.jump_planes is None):
-            term = "point sources" if scaled.equation.point_sources else "a formula that jumps"
+        if scaled.frame.periodic and (scaled.statement.point_sources or scaled.jump_planes is None):
+            term = "point sources" if scaled.statement.point_sources else "a formula that jumps"
             return f"walks cannot do {term} with a period; train it with the defaults"
         uneven = UNEVEN_JUMPS if scaled.jump_planes is None else None
         return super().refusal(scaled) or uneven or escape_refusal(scaled)
@@ -147,7 +147,7 @@ class Euler(Stepper):
         self, scaled: ScaledProblem, state: Tensor, noise: Tensor, generator: Generator
     ) -> Transition:
         """The transition with one successor for each row of `noise`, which it overwrites."""
-        problem, given, passage = scaled.equation, state, self._passage(scaled, state, generator)
+        problem, given, passage = scaled.statement, state, self._passage(scaled, state, generator)
         state, span = passage.state, passage.span
         volatility = passage.volatility()
         volatility = volatility._replace(deviation=volatility.deviation * span.sqrt()[:, None])
@@ -186,7 +186,7 @@ class Euler(Stepper):
         reflected: Reflection | None,
     ) -> Transition:
         """The rewards and discounts of steps from `given` to `end` [N, D], of durations [N]."""
-        problem, state, kept = scaled.equation, passage.state, torch.ones_like(elapsed)
+        problem, state, kept = scaled.statement, passage.state, torch.ones_like(elapsed)
         if not problem.absorption.is_zero:
             rate = scaled.discount(state)
             if self.source == "trapezoid":
@@ -241,7 +241,7 @@ class Euler(Stepper):
         """
         velocity = scaled.velocity(state)
         end.addcmul_(velocity, span[:, None])
-        if self.source == "left" or scaled.equation.drift.constant is not None:
+        if self.source == "left" or scaled.statement.drift.constant is not None:
             return
         # The drift need not be defined outside the domain.
         ahead = torch.where(scaled.domain.distance(end)[:, None] < 0, end, state[:, : scaled.dim])
@@ -253,7 +253,7 @@ class Euler(Stepper):
         """[N] or [1]: how much of the clock each step takes."""
         assert self.dt is not None
         span = off_edges(scaled, state, paced(scaled, state, self.dt / scaled.dt_unit))
-        if scaled.equation.point_sources:
+        if scaled.statement.point_sources:
             span = poles_of(scaled, self._pace(scaled)).shortened(state, span)
         if len(scaled.junctions):
             # A step sees one condition on one flat wall, so it shrinks where that is untrue.
@@ -287,7 +287,7 @@ class Euler(Stepper):
         reflected: Reflection | None,
     ) -> tuple[Tensor, Tensor | None]:
         """The forcing's reward [N] or, if it needs the model, its weights [N, 2]."""
-        problem = scaled.equation
+        problem = scaled.statement
         undiscounted = problem.absorption.is_zero and reflected is None
         if (problem.forcing.constant is not None and undiscounted) or (
             self.source == "left" and not problem.nonlinear
@@ -332,7 +332,7 @@ class Euler(Stepper):
         if sides is not None:
             crossing = sides.keep_to_side(row, crossing, place)
         # The naive rule, as in the paper, reads g wherever the step ended; parts need the wall.
-        if self.hit != "naive" or len(scaled.equation.boundary.parts) > 1 or scaled.walls.reflects:
+        if self.hit != "naive" or len(scaled.statement.boundary.parts) > 1 or scaled.walls.reflects:
             place = domain.project_wall(place, wall).point
         if state.shape[1] > scaled.dim:
             place = scaled.frame.moved(state[row], place, fraction * span.expand(len(state))[row])

@@ -27,10 +27,10 @@ class Increments(Stepper):
     terms, infinitesimal = TERMS, True
 
     def refusal(self, scaled: ScaledProblem) -> str | None:
-        medium = scaled.equation.medium
+        medium = scaled.statement.medium
         if scaled.dim > MOST_DIMENSIONS:
             return f"a fit by energy works in 1 to {MOST_DIMENSIONS} dimensions"
-        if scaled.equation.obstacle is not None:
+        if scaled.statement.obstacle is not None:
             return "a fit by energy cannot do an obstacle"
         volatility = scaled.volatility(scaled.probes[:256])
         vanishes = "singular-diffusion" in scaled.terms or not volatility.deviation.all()
@@ -43,7 +43,7 @@ class Increments(Stepper):
 
     def step(self, scaled: ScaledProblem, state: Tensor, generator: Generator) -> Transition:
         zero = state.new_zeros(len(state), dtype=torch.float64)
-        forcing = pad(zero[:, None], (0, 1)) if scaled.equation.nonlinear else None
+        forcing = pad(zero[:, None], (0, 1)) if scaled.statement.nonlinear else None
         return Transition(state, state[:, None], 1 + zero[:, None], zero, 1 + zero, zero, forcing)
 
 

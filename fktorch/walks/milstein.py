@@ -25,7 +25,7 @@ class Milstein(Euler):
     ) -> Transition:
         frame, (deviation, mixing) = scaled.frame, scaled.volatility(state)
         # A step from an interface must be symmetric, and the difference would straddle others.
-        varies = scaled.equation.diffusion.constant is None and scaled.interfaces is None
+        varies = scaled.statement.diffusion.constant is None and scaled.interfaces is None
         if mixing is None and varies:
             ahead = frame.position(state) + deviation * self._span(scaled, state).sqrt()[:, None]
             # The diffusion need not be defined outside the domain.

@@ -49,18 +49,18 @@ def paced(scaled: ScaledProblem, state: Tensor, span: float) -> Tensor:
         return spans
     pace, deviation = pace_of(scaled, span), scaled.volatility(state).deviation.amax(1)
     if scaled.interfaces is not None:
-        stride, equation = state.new_full((1,), pace.stride), scaled.equation
+        stride, statement = state.new_full((1,), pace.stride), scaled.statement
         if even := scaled.piecewise_constant:
             # Only walls and interfaces then give a bias, and the latter look after themselves.
             depth = -scaled.domain.distance(scaled.frame.position(state))
             stride = (depth / 4).clamp(pace.stride, 4 * pace.stride)
-        timeless = not scaled.timed and equation.drift.is_zero and equation.absorption.is_zero
+        timeless = not scaled.timed and statement.drift.is_zero and statement.absorption.is_zero
         own = (stride / deviation).square()
         spans = own if even and timeless else spans.minimum(own)
     if scaled.far_field is not None:
         stride = far_stride(scaled, state, pace.fineness).clamp_min(0)
         spans = spans.maximum((stride / widest(scaled, state)).square())
-    if scaled.equation.absorption.is_zero:
+    if scaled.statement.absorption.is_zero:
         return spans
     # The default step has not seen a small material's absorption.
     return spans.minimum(0.05 * pace.fineness / scaled.discount(state).abs().to(state))

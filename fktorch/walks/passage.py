@@ -202,7 +202,7 @@ class InterfacePassage(Passage):
 
 def _odds(scaled: ScaledProblem, state: Tensor, normal: Tensor, span: Tensor) -> Tensor:
     """[M] n·kn / σ for steps from states [M, D] beside an interface."""
-    medium = scaled.equation.medium
+    medium = scaled.statement.medium
     odds = (scaled.volatility(state).along(normal).clamp_min(1e-60) * span.clamp_min(1e-60)).rsqrt()
     if not medium.conducts:  # A:∇²u keeps ∇u itself continuous.
         return odds

@@ -166,7 +166,7 @@ def is_metastable(scaled: ScaledProblem) -> bool:
     state, lengths = scaled.probes[:128], local_lengths(scaled)
     speed = (scaled.velocity(state) / lengths).norm(dim=-1).square().mean().sqrt()
     spreading = (scaled.volatility(state).deviation / lengths).square().mean()
-    if scaled.timed or scaled.equation.nonlinear or speed < 3 * spreading:
+    if scaled.timed or scaled.statement.nonlinear or speed < 3 * spreading:
         return False
     # The pilot must be quick, so on a shape with costly walls it is coarse, and blind to details.
     factor, most = (8, 500) if scaled.domain.convex else (12, 160)

@@ -28,7 +28,7 @@ def pole_strengths(scaled: ScaledProblem, state: Tensor, pole: Tensor) -> Tensor
     values = torch.zeros_like(pole, dtype=torch.float64)
     t = scaled.support.user(state)[1]
     for number in pole.unique().tolist():
-        (at, strength), rows = scaled.equation.point_sources[number], pole == number
+        (at, strength), rows = scaled.statement.point_sources[number], pole == number
         x = at.to(values).expand(int(rows.sum()), -1)
         values[rows] = strength(x, t=None if t is None else t[rows].clamp_min(0))
     return values
@@ -37,7 +37,7 @@ def pole_strengths(scaled: ScaledProblem, state: Tensor, pole: Tensor) -> Tensor
 def infinite_values(scaled: ScaledProblem, state: Tensor) -> Tensor:
     """[N] ±∞ at the states [N, D] that lie on a source while it acts, and 0 at the others."""
     total = torch.zeros_like(state[:, 0])
-    if scaled.equation.point_sources and scaled.dim > 1:
+    if scaled.statement.point_sources and scaled.dim > 1:
         gaps = _gaps(scaled.frame.position(state), scaled.pole_places.to(state))
         row, pole = (gaps < _ON_POLE).nonzero().unbind(1)
         total.index_add_(0, row, pole_strengths(scaled, state[row], pole))
@@ -46,7 +46,7 @@ def infinite_values(scaled: ScaledProblem, state: Tensor) -> Tensor:
 
 def with_free_poles(scaled: ScaledProblem, step: Transition) -> Transition:
     """Add what sphere steps earn: the free-space potential, less its mean at their successors."""
-    if not scaled.equation.point_sources:
+    if not scaled.statement.point_sources:
         return step
     points = torch.cat([step.state[:, None], step.next_state], 1).double()
     places = scaled.pole_places.to(points)
@@ -121,7 +121,7 @@ class Poles:
     def _strength(self, state: Tensor, pole: Tensor) -> Tensor:
         scaled = self._scaled
         strength = pole_strengths(scaled, state, pole) * self._size.to(state)[pole]
-        if "t" not in scaled.equation.medium.reads("conductivity"):
+        if "t" not in scaled.statement.medium.reads("conductivity"):
             return strength
         x, whiten = self.place.to(state)[pole], self._whiten.to(state)[pole]
         usual, now = (
@@ -151,7 +151,7 @@ def poles_of(scaled: ScaledProblem, pace: Pace) -> Poles:
 
 def _bump(scaled: ScaledProblem, pace: Pace, x: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """For a source at `x` [1, d]: the bump's long axis, its width, k̄^(−½) and its tilt [d]."""
-    medium, faces, state = scaled.equation.medium, scaled.interfaces, _midway(scaled, x)
+    medium, faces, state = scaled.statement.medium, scaled.interfaces, _midway(scaled, x)
     radius = min(-0.9 * float(scaled.domain.distance(x)), body_length(scaled) / 2)
     if scaled.timed:
         radius = min(radius, 0.5 * float(widest(scaled, state)))
@@ -200,7 +200,7 @@ def _midway(scaled: ScaledProblem, x: Tensor) -> Tensor:
 
 def _conductivity(scaled: ScaledProblem, state: Tensor) -> Tensor:
     """[N, d, d] k, or A, in the user's units."""
-    return widened(scaled.equation.medium.conductivity(*scaled.support.user(state)), 3, scaled.dim)
+    return widened(scaled.statement.medium.conductivity(*scaled.support.user(state)), 3, scaled.dim)
 
 
 def _whitening(k: Tensor) -> Tensor:

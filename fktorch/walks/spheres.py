@@ -62,7 +62,7 @@ class Spheres(Stepper):
     def refusal(self, scaled: ScaledProblem) -> str | None:
         if self.successors == "high-order" and scaled.dim > 3:
             return "high-order successors exist in 1 to 3 dimensions; use cross-polytope"
-        if scaled.frame.periodic and (scaled.equation.point_sources or scaled.survey.places):
+        if scaled.frame.periodic and (scaled.statement.point_sources or scaled.survey.places):
             return "Spheres cannot find a small source across a periodic face; use Euler steps"
         if scaled.frame.periodic and not scaled.support.has_walls:
             return "Spheres needs a wall to end its walks; use Euler steps"
@@ -158,7 +158,7 @@ class Spheres(Stepper):
         generator: Generator,
     ) -> Tensor:
         """[B] reward rate averaged over each ball by its Green's function, or [] if constant."""
-        if scaled.equation.forcing.constant is not None:
+        if scaled.statement.forcing.constant is not None:
             return scaled.reward_rate(state)
 
         def ring(share: Tensor) -> Tensor:

@@ -148,7 +148,7 @@ def star_walls(scaled: ScaledProblem) -> StarWalls | str:
 
 
 def _worked_out(scaled: ScaledProblem) -> StarWalls | str:
-    facets = facets_of(scaled.equation.domain, scaled.frame.center, scaled.frame.scale)
+    facets = facets_of(scaled.statement.domain, scaled.frame.center, scaled.frame.scale)
     if isinstance(domain := scaled.domain, Periodic) and facets is not None:
         facets = facets_of(domain.tiled(), torch.zeros_like(domain.low), 1.0)
     if facets is None:

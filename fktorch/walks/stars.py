@@ -198,7 +198,7 @@ def _sources(
     own = far.square()
     total = own.index_add(0, rows, 2 * far[rows] * green)
     elapsed = total / (scaled.dim * scaled.ellipsoid[1])
-    if scaled.equation.forcing.constant is not None:
+    if scaled.statement.forcing.constant is not None:
         return elapsed, elapsed * scaled.reward_rate(state)
     # As one uniform number picks the part, what is left of it serves to place the point.
     pick, other = uniform(generator, 2, len(state))

@@ -87,7 +87,7 @@ class Stepper(ABC):
         made = self.changed(**{k: v.resolved(scaled, coarser) for k, v in inner.items()})
         state = scaled.probes[:3].to(made.dtype(scaled), copy=True)
         step = made.step(scaled, state, make_generator(0))
-        if fault := fault_in(step, state, scaled.equation.nonlinear):
+        if fault := fault_in(step, state, scaled.statement.nonlinear):
             raise InputError(f"{type(self).__name__}: {fault}")
         return made
 
@@ -104,7 +104,7 @@ class Stepper(ABC):
 
     def sampler(self, scaled: ScaledProblem) -> Sampler:
         """Uniform starts cover all the boundary of a convex domain, and paths find it anywhere."""
-        hidden = not self.exits and not isinstance(scaled.equation.domain, Ball | Box)
+        hidden = not self.exits and not isinstance(scaled.statement.domain, Ball | Box)
         return Sampler(scaled, near_walls=0.25 * hidden)
 
     def dtype(self, scaled: ScaledProblem) -> torch.dtype:
@@ -153,7 +153,7 @@ def walker_dtype(scaled: ScaledProblem) -> torch.dtype:
     """The cheapest precision in which walkers resolve the domain."""
     coarse = scaled.domain.bounded and scaled.thickness > 0.05 and scaled.thinnest_wall > 1e-3
     simple = not scaled.survey.spots and not len(scaled.survey.events)
-    simple &= scaled.interfaces is None and not scaled.equation.point_sources
+    simple &= scaled.interfaces is None and not scaled.statement.point_sources
     simple &= scaled.roots is None
     return torch.float32 if coarse and simple else torch.float64
 

@@ -27,7 +27,7 @@ STEPPERS = [
 
 def td_errors(pool, step):
     def exact(states):
-        return pool.scaled.equation.exact(pool.to_user(states))
+        return pool.scaled.statement.exact(pool.to_user(states))
 
     future = exact(step.next_state.flatten(0, 1)).view_as(step.weight)
     return step.reward + (step.weight * future).sum(1) - exact(step.state)

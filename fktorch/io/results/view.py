@@ -115,7 +115,7 @@ class View:
         problem, whole = self.solution.stated()
         if not whole:
             return None
-        k = problem.scaled.equation.medium.conductivity(
+        k = problem.scaled.statement.medium.conductivity(
             *self.solution.frame.split(points), self.value(points)
         )
         return -applied(k, self.gradient(points))

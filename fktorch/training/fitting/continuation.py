@@ -26,7 +26,7 @@ def newton(
     for steps in range(1, most + 1):
         lap = time.perf_counter()
         update.step(batch, Budget(None, None, None), None)
-        if not update.scaled.equation.nonlinear:
+        if not update.scaled.statement.nonlinear:
             return 1, False
         if (
             update.loss < update.rounding

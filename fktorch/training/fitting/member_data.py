@@ -16,15 +16,15 @@ def data_misses(scaled: ScaledProblem, model: Members, nodes: Tensor) -> tuple[T
 
     `nodes` [M, P] are those of the members. All are in the units of states.
     """
-    frame, equation = scaled.frame, scaled.equation
+    frame, statement = scaled.frame, scaled.statement
     tries = 2 * SobolEngine(nodes.shape[1]).draw(_TRIES, dtype=torch.float64) - 1
     tries[::3] = (torch.pi / 2 * tries[::3]).sin()
     tries[:64:2] = tries[:64:2].sign()  # the corners
     states = scaled.probes[:1].repeat(_TRIES, 1)
     frame.parameters(states).copy_(tries)
     weights, misses = model.weights(states), torch.zeros_like(tries[:, 0])
-    on_walls = set(equation.boundary.fields())
-    for field in equation.fields():
+    on_walls = set(statement.boundary.fields())
+    for field in statement.fields():
         places = (scaled.walls.probes if field in on_walls else scaled.probes)[:_PLACES]
         if field.reads & set(frame.ranges) and len(places):
             own, known = (_table(scaled, field, places, values) for values in (tries, nodes))

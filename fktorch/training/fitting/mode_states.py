@@ -135,21 +135,21 @@ class ModeSampler(Sampler):
         stiffness *= frame.period == 0
         warm = min(rungs, key=lambda rung: abs(rung.beta - rungs[-1].beta / 8)).state
         extent = (warm - middle).abs().quantile(0.995, 0)
-        filled = (stiffness == 0) & (frame.period == 0) & isinstance(scaled.equation.domain, Box)
+        filled = (stiffness == 0) & (frame.period == 0) & isinstance(scaled.statement.domain, Box)
         held = _held_sheets(scaled, middle, stiffness)
-        model = Mode(frame, scaled.equation.domain, held, filled.tolist(), seed=seed)
+        model = Mode(frame, scaled.statement.domain, held, filled.tolist(), seed=seed)
         # A drift towards the wells holds walkers in by itself, and one away from them steepens û.
         inward = -(
             scaled.velocity(wells) / scaled.volatility(wells).deviation ** 2 * (wells - middle)
         )
         steep = (stiffness - inward.mean(0) / deviation**2).clamp_min(0) / 2 * (stiffness > 0)
         model.standardise(
-            middle, deviation, extent, steep * (not scaled.equation.absorption.is_zero)
+            middle, deviation, extent, steep * (not scaled.statement.absorption.is_zero)
         )
         model.network.output.data *= 0.01
-        if model.stiffness.any() and not scaled.equation.drift.is_zero:
+        if model.stiffness.any() and not scaled.statement.drift.is_zero:
             self._steepen(model, torch.cat([wells, self._rim, warm]), stiffness)
-        elif frame.periodic and scaled.equation.drift.is_zero:
+        elif frame.periodic and scaled.statement.drift.is_zero:
             self._ripple(model, rungs[-1].beta, warm)
         model.coefficients.data[0] -= model.logarithm(wells).median().detach()
         return model
@@ -187,7 +187,7 @@ def _fitted(terms: Tensor, wanted: Tensor) -> Tensor:
 
 def _held_sheets(scaled: ScaledProblem, middle: Tensor, stiffness: Tensor) -> list[list[float]]:
     """See `Mode`. A wall far out in the tail of a Gaussian is felt only in a thin layer."""
-    frame, domain, state = scaled.frame, scaled.equation.domain, scaled.walls.probes
+    frame, domain, state = scaled.frame, scaled.statement.domain, scaled.walls.probes
     if not len(state):
         return []
     if frame.periodic and box_and_holes(domain)[1]:

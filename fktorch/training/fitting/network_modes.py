@@ -132,7 +132,7 @@ class NetworkModes:
 
     def _uneven_misfit(self, rate: float) -> float:
         """That of the local energy in û² itself, by which a solution's error is counted."""
-        if self.scaled.equation.drift.is_zero:
+        if self.scaled.statement.drift.is_zero:
             return 0.0
         energies = local_energy(self.scaled, self.model, self._drawn(2), self._generator)
         return float((energies - rate).square().mean().sqrt())

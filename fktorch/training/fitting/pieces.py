@@ -36,7 +36,7 @@ _ROUNDING = 3e-9
 
 def has_pieces(scaled: ScaledProblem) -> bool:
     fits = scaled.domain.bounded and len(scaled.frame.reach) in _DEGREES
-    fits &= not scaled.equation.normalize and not {"parameters", "obstacle"} & set(scaled.terms)
+    fits &= not scaled.statement.normalize and not {"parameters", "obstacle"} & set(scaled.terms)
     return fits and not Cubature().refusal(scaled)
 
 

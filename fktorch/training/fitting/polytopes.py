@@ -66,7 +66,7 @@ class PolytopeSearch:
         self.model: Any = Polytopes.of(self.cells, self.degrees[self.cells.dim - 1])
         rival: Any = self.model.rival
         form = self._weak_form(rival)
-        rival.coefficients.data[:, 0] = self.scaled.equation.medium.level
+        rival.coefficients.data[:, 0] = self.scaled.statement.medium.level
         if before is None and not form.linear and not self.scaled.timed:
             rival.coefficients.data.copy_(first_guess(form))
         if before is not None and not form.linear and not self.scaled.timed:

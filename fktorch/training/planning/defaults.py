@@ -91,7 +91,7 @@ def _solid(request: Request, trials: Trials) -> Recipe:
     scaled, polytopes = request.problem.scaled, partial(by_energy, request, trials)
     if not (starts_smooth(scaled) and insulation(scaled) == 1):
         return polytopes()[0]
-    if scaled.equation.normalize:
+    if scaled.statement.normalize:
         trials.deadline = trials.started + 0.35 * trials.seconds
     else:
         trials.hurried = True

@@ -80,10 +80,10 @@ def _active_inputs(model: MLP, scaled: ScaledProblem, states: Tensor) -> Tensor:
 
 def _logarithms(scaled: ScaledProblem) -> list[list[float]]:
     """The axes whose diffusion grows with the distance from 0, and the wide ranges."""
-    frame, domain, found = scaled.frame, scaled.equation.domain, []
+    frame, domain, found = scaled.frame, scaled.statement.domain, []
     zeros = (-frame.origin / frame.unit).tolist()
     state = scaled.support.sample(256, make_generator(0, "inputs"))
-    for axis in range(scaled.dim * (scaled.equation.diffusion.constant is None)):
+    for axis in range(scaled.dim * (scaled.statement.diffusion.constant is None)):
         if domain.low[axis] < 0 or axis in frame.periodic:
             continue
         if (power := _elasticity(scaled, axis, zeros[axis])) < 0.35:

@@ -84,7 +84,7 @@ class RunFolder:
         if not self.picture.exists():
             from fktorch.io.results.plot import save_plot
 
-            save_plot(solution, self.picture, problem.scaled.equation.exact)
+            save_plot(solution, self.picture, problem.scaled.statement.exact)
 
 
 @contextmanager

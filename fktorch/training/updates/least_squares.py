@@ -25,8 +25,8 @@ class LeastSquares(Update):
         self._unsolved: Tensor | None = None
 
     def refusal(self) -> str | None:
-        if self.model.bases and not self.scaled.equation.linear:
-            term = "a forcing that depends on u or grad" * self.scaled.equation.nonlinear
+        if self.model.bases and not self.scaled.statement.linear:
+            term = "a forcing that depends on u or grad" * self.scaled.statement.nonlinear
             return (
                 f"least-squares TD cannot do {term or 'an obstacle'}; "
                 "use the MLP (--model mlp), or Gauss-Newton (--update gauss-newton)"

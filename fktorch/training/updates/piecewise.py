@@ -45,7 +45,7 @@ class PiecewiseGaussNewton(Update):
     @property
     def _balance(self) -> float:
         # At a shock that is not yet resolved, it would spread the misfit far and wide.
-        return _BALANCE * ("grad" not in self.scaled.equation.forcing.reads)
+        return _BALANCE * ("grad" not in self.scaled.statement.forcing.reads)
 
     def start(self, stepper: Stepper) -> None:
         if not stepper.infinitesimal:
@@ -66,7 +66,7 @@ class PiecewiseGaussNewton(Update):
         step = solve_sparse(rows, -errors, places)
         for self.stride in _STRIDES:
             coefficients.copy_(start + self.stride * step if self.stride else start)
-            if self.scaled.equation.nonlinear:
+            if self.scaled.statement.nonlinear:
                 after = self._errors(groups, [self._values(group) for group in groups])
             else:
                 after = errors + rows.times(coefficients - start)
@@ -79,7 +79,7 @@ class PiecewiseGaussNewton(Update):
         """Find `loss` and `misfits`. Returns the rows, the model's values, and the errors."""
         groups = [self._group(rows) for rows in self._kinds(batch)]
         values = [self._values(group) for group in groups]
-        if "u" in self.scaled.equation.forcing.reads:
+        if "u" in self.scaled.statement.forcing.reads:
             groups[0] = self._reweighed(groups[0], values[0])
         self._sets = self._balance_sets(groups)
         sampler, size = self.model.sampler(self.scaled, 1), float(values[0].abs().max())

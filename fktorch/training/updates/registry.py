@@ -31,7 +31,7 @@ def _gauss_newton(value: Value, scaled: ScaledProblem) -> Update:
         return PrincipalMode(value, scaled)
     if not declared(value.model).bases:
         return GaussNewton(value, scaled)
-    return (OneStepGaussNewton if scaled.equation.linear else LinearGaussNewton)(value, scaled)
+    return (OneStepGaussNewton if scaled.statement.linear else LinearGaussNewton)(value, scaled)
 
 
 UPDATES: dict[str, Callable[..., Update]] = {

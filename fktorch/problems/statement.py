@@ -16,7 +16,7 @@ from fktorch.problems.point_sources import PointSource
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Equation:
+class Statement:
     """The checked arguments of a `Problem`. A `region` that is a point is a tensor [1, d].
 
     `forcing`, `diffusion`, `drift` and `absorption` are the terms as walkers take them, which
@@ -68,14 +68,14 @@ class Equation:
         walls = (field.reads for field in self.boundary.fields())
         return "u" in self.medium.reads("conductivity").union(*walls)
 
-    def map(self, change: Callable[[Field], Field]) -> "Equation":
+    def map(self, change: Callable[[Field], Field]) -> "Statement":
         """A copy with `change` applied to every field."""
-        parts = {part.name: getattr(self, part.name) for part in fields(Equation)}
+        parts = {part.name: getattr(self, part.name) for part in fields(Statement)}
         for name in ("exact", "initial", "obstacle"):
             parts[name] = parts[name] and change(parts[name])
         parts |= {"boundary": self.boundary.map(change), "medium": self.medium.map(change)}
         parts["point_sources"] = [PointSource(at, change(q)) for at, q in self.point_sources]
-        return Equation(**parts | parts["medium"].lowered())
+        return Statement(**parts | parts["medium"].lowered())
 
     def fields(self) -> Iterator[Field]:
         """Everything that the equation reads; `exact` is no part of it."""
