@@ -32,9 +32,9 @@ from .problems.problem import Problem as Problem
 from .training.data import TransitionDataset as TransitionDataset, WalkerData as WalkerData
 from .training.eigen import eigen as eigen
 from .training.module import TDModule as TDModule
-from .training.planning.plan import Plan as Plan, plan as plan
+from .training.plan import Plan as Plan, plan as plan
 from .training.solve import solve as solve
-from .training.updates.geometric import GeometricDescent as GeometricDescent
+from .training.solvers.geometric import GeometricDescent as GeometricDescent
 from .walks.cubature import Cubature as Cubature
 from .walks.euler import Euler as Euler
 from .walks.pool import WalkerPool as WalkerPool

@@ -20,6 +20,10 @@ class TrainingError(RuntimeError):
     """Training diverged or could not save its work."""
 
 
+class NoSolutionError(TrainingError):
+    """The solution ceases to exist before the forcing has its full strength."""
+
+
 class AccuracyWarning(UserWarning):
     """A result is less reliable than it looks."""
 

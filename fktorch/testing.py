@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from fktorch.errors import InputError
-from fktorch.estimators.residuals import Residuals
+from fktorch.estimators.td import td_target
 from fktorch.estimators.walking import run_walks
 from fktorch.geometry.ball import Ball
 from fktorch.geometry.box import Box, Space
@@ -130,9 +130,9 @@ def _check_step(stepper: Stepper, scaled: ScaledProblem) -> None:
 def _check_residuals(stepper: Stepper, scaled: ScaledProblem, where: str) -> None:
     """Steps too short to walk with must each hold for the solution."""
     step = stepper.step(scaled, scaled.probes[:100].clone(), make_generator(0))
-    rows = Residuals(scaled, step)
-    values = _Exact(scaled)(rows.states.flatten(0, 1)).view(rows.states.shape[:2])
-    gap = float((rows.errors(values) / step.elapsed).abs().median())
+    exact = Value(_Exact(scaled))
+    errors = td_target(exact, step, scaled) - exact(step.state)
+    gap = float((errors / step.elapsed).abs().median())
     _require(gap < 1e-5, f"{where}, the solution has a residual of {gap:.2g}")
 
 

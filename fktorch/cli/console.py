@@ -8,9 +8,11 @@ import sys
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
 from fktorch.errors import AccuracyWarning, InputError, TrainingError
+from fktorch.processes.signals import Watchdog
 
 BAD_INPUT, INTERRUPTED, CLOSED_PIPE = 2, 128 + signal.SIGINT, 141
 
@@ -55,6 +57,27 @@ def reporting(command: Callable[..., None]) -> Callable[..., None]:
             raise SystemExit(BAD_INPUT) from None
 
     return run
+
+
+@contextmanager
+def stoppable(checkpoint: Path, overwrite: bool) -> Iterator[None]:
+    """For a run that a signal may end. It then says how to go on, if it has saved anything."""
+
+    def stamp() -> int | None:
+        return checkpoint.stat().st_mtime_ns if checkpoint.exists() else None
+
+    replaced = stamp() if overwrite else None
+
+    def last_words() -> None:
+        if stamp() not in (None, replaced):
+            say(f"stopped early; continue from {checkpoint} with --resume")
+
+    try:
+        with Watchdog(last_words):
+            yield
+    except SystemExit as stop:
+        last_words()
+        raise SystemExit(stop.code or 128 + signal.SIGTERM) from None
 
 
 def _explained(error: Exception) -> str:

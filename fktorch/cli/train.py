@@ -2,17 +2,19 @@
 
 import math
 import shlex
-import signal
 import sys
 import warnings
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any
 
+from typer import Option
+
 from fktorch.cli import options
-from fktorch.cli.console import say
+from fktorch.cli.console import say, stoppable
 from fktorch.cli.options import flag, option
 from fktorch.errors import AccuracyWarning, InputError, check_choice, counted
-from fktorch.processes.signals import Signals, Watchdog
+from fktorch.processes.signals import Signals
 
 
 @options.with_walk
@@ -41,6 +43,12 @@ def train(
     ] = None,
     settings: options.Settings = None,
     accelerator: Annotated[str, option("NAME", "cpu, cuda or auto.")] = "cpu",
+    method: Annotated[
+        str | None, option("NAME", "polynomial, elements, galerkin, network or members.")
+    ] = None,
+    start: Annotated[
+        Path | None, Option("--from", metavar="CHECKPOINT", help="Start at an earlier solution.")
+    ] = None,
 ) -> None:
     """Train a solution, and estimate its error.
 
@@ -73,54 +81,47 @@ def train(
             folder.check(resume, overwrite)
         quoted = f'"{out}"' if sys.platform == "win32" else shlex.quote(str(out))
         say(f"to watch: tensorboard --logdir {quoted}")
+        from fktorch.io.checkpoint import load
         from fktorch.models.concerns import final_concern
         from fktorch.training.solve import solve
 
-    replaced = _stamp(folder.checkpoint) if overwrite else None
-
-    def last_words() -> None:
-        if _stamp(folder.checkpoint) not in (None, replaced):
-            say(f"stopped early; continue from {folder.checkpoint} with --resume")
-
-    try:
-        with Watchdog(last_words), warnings.catch_warnings():
-            # The warning of a poor result is to be the last line.
-            warnings.filterwarnings("ignore", category=AccuracyWarning, module=__name__)
-            solution = solve(
-                stated,
-                model=model,
-                degree=degree,
-                stepper=rule,
-                steps=steps,
-                seconds=seconds,
-                exits=exits,
-                tol=tol,
-                seed=seed,
-                out=out,
-                resume=resume,
-                overwrite=overwrite,
-                save_every=save_every,
-                devices=devices,
-                accelerator=accelerator,
-                verbose=True,
-                update=update,
-                estimate_seconds=estimate_seconds,
-            )
-    except SystemExit as stop:
-        last_words()
-        raise SystemExit(stop.code or 128 + signal.SIGTERM) from None
+    with stoppable(folder.checkpoint, overwrite), warnings.catch_warnings():
+        earlier = None if start is None else load(start)
+        # The warning of a poor result is to be the last line.
+        warnings.filterwarnings("ignore", category=AccuracyWarning, module=__name__)
+        solution = solve(
+            stated,
+            model=model,
+            degree=degree,
+            stepper=rule,
+            steps=steps,
+            seconds=seconds,
+            exits=exits,
+            tol=tol,
+            seed=seed,
+            out=out,
+            resume=resume,
+            overwrite=overwrite,
+            save_every=save_every,
+            devices=devices,
+            accelerator=accelerator,
+            verbose=True,
+            update=update,
+            estimate_seconds=estimate_seconds,
+            method=method,
+            start=earlier,
+        )
     summary = solution.summary
+    for note in summary.get("notes", ()):
+        say(f"note: {note}")
     say(f"trained {counted(summary['steps'], 'step')} in {summary['seconds']:.1f} s")
+    say(f"model: {summary['choices']['model']}")
     say(f"wrote {folder.checkpoint}, {folder.summary} and {folder.picture}")
     message = final_concern(summary)
     say(f"warning: {message}. In full: {verdict(summary)}" if message else verdict(summary))
 
 
-def _stamp(path: Path) -> int | None:
-    return path.stat().st_mtime_ns if path.exists() else None
-
-
-def verdict(summary: dict[str, Any]) -> str:
+def verdict(summary: Mapping[str, Any]) -> str:
     """The run's last line: how good the solution is, and how well that is known."""
     estimate, note = summary["estimated_error"], summary.get("estimate_note")
     if estimate is None:

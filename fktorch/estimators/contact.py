@@ -3,13 +3,14 @@
 import torch
 from torch import Tensor
 
-from fktorch.estimators.residuals import Residuals
+from fktorch.equations.feynman_kac import FeynmanKac
+from fktorch.equations.obstacle import Obstacle
+from fktorch.estimators.residuals import jet_of
 from fktorch.models.value import Value
 from fktorch.problems.scaled import ScaledProblem
 from fktorch.problems.scales import value_scale
 from fktorch.problems.smoothness import has_ridges
-from fktorch.randomness import make_generator
-from fktorch.walks.cubature import Cubature
+from fktorch.samplers.points import interior_points
 
 
 @torch.no_grad()
@@ -22,11 +23,10 @@ def contact_share(scaled: ScaledProblem, value: Value, state: Tensor) -> Tensor:
     state = state.clone()
     if scaled.timed:
         scaled.frame.time(state).clamp_min_(1e-2)
-    step = Cubature().step(scaled, state, make_generator(0, "rows", device=state.device))
-    rows = Residuals(scaled, step, value.level)
-    values = rows.values_of(value)
-    going, stopping = rows.losses(values, errors := rows.going_on(values))
+    equation, points = Obstacle(FeynmanKac(scaled)), interior_points(scaled, state)
+    losses = equation.losses(points, jet_of(value, equation, points))
+    going, stopping, on_obstacle = (loss[:, 0] for loss in (*losses, equation.pay(points).going))
     if has_ridges(scaled):  # The ripples beside a sharp bend hide that jump.
-        return ((rows.of_obstacle < 0) & (stopping < 0.02 * value_scale(scaled)[1])).to(errors)
-    touches = (rows.of_obstacle < 0) & (stopping < 0.2 * going.abs())
-    return (errors / rows.of_obstacle).clamp(0, 1).where(touches, 0)
+        return ((on_obstacle > 0) & (stopping < 0.02 * value_scale(scaled)[1])).to(going)
+    touches = (on_obstacle > 0) & (stopping < 0.2 * going.abs())
+    return (going / on_obstacle).clamp(0, 1).where(touches, 0)

@@ -11,10 +11,11 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
+from fktorch.equations.feynman_kac import FeynmanKac
+from fktorch.equations.obstacle import Obstacle
 from fktorch.errors import InputError, warn
-from fktorch.estimators.residuals import Residuals
+from fktorch.estimators.residuals import jet_of
 from fktorch.models.model import declared
 from fktorch.models.solution import Solution, check_is_solution
 from fktorch.models.value import Value
@@ -24,7 +25,7 @@ from fktorch.problems.parameters import check_names, is_wide, middles
 from fktorch.problems.scaled import ScaledProblem
 from fktorch.problems.scales import local_lengths
 from fktorch.randomness import make_generator, normal
-from fktorch.walks.cubature import Cubature
+from fktorch.samplers.points import interior_points
 
 #: The least wave number of the error, over a length across which u changes.
 _WAVES = 5.0
@@ -210,12 +211,11 @@ class _Doubts:
 
 def _residual(scaled: ScaledProblem, value: Value, state: Tensor) -> Tensor:
     """[N] its size. Where u touches an obstacle, it should be the obstacle's own."""
+    equation, points = FeynmanKac(scaled), interior_points(scaled, state)
     # Longer steps than training's, or the rounding of a fit whose terms cancel would count.
-    lengths = 15 * pad(local_lengths(scaled), (0, state.shape[1] - scaled.dim), value=1.0)
-    generator = make_generator(0, "rows", device=state.device)
-    step = Cubature().step(scaled, state, generator, None, lengths.to(state).expand_as(state))
-    rows = Residuals(scaled, step, value.level)
-    errors = rows.going_on(rows.values_of(value))
+    points = points._replace(lengths=15 * points.lengths)
+    rate = equation.rate(points, jet_of(value, equation, points))
     if scaled.statement.obstacle is not None:
-        errors = errors.abs().minimum((errors - rows.of_obstacle).abs())
-    return errors.abs() / step.elapsed
+        own = equation.rate(points, Obstacle(equation).pay(points).jet)
+        rate = rate.abs().minimum((rate - own).abs())
+    return rate[:, 0].abs()

@@ -17,7 +17,7 @@ from fktorch.estimators.traces import Local, Trace
 from fktorch.geometry.polyhedra.shards import FAR
 from fktorch.problems.body import Body
 from fktorch.problems.medium import applied, widened
-from fktorch.samplers.uniform import Rule
+from fktorch.samplers.quadrature import Rule
 
 #: The factor on the energy of a wall's lifted misfit, with which it takes half of the gradient's.
 _LIFT = 2.0

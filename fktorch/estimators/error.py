@@ -5,18 +5,18 @@ over a few walks, less its variance, is an unbiased estimate of the squared erro
 """
 
 import math
-import time
-from dataclasses import dataclass, replace
 from functools import partial
 
 import torch
 from torch import Generator, Tensor
 
+from fktorch.estimators.effort import Effort, evaluation_work, step_work
 from fktorch.estimators.harmonic import split_control
-from fktorch.estimators.linearised import FADING, ErrorProblem
+from fktorch.estimators.linearised import FADING, ErrorProblem, stencil_size
 from fktorch.estimators.stopping import hindsight
-from fktorch.estimators.walking import Stop, Tally, run_walks
+from fktorch.estimators.walking import Tally, run_walks
 from fktorch.geometry.box import Box
+from fktorch.models.estimate import ErrorEstimate
 from fktorch.models.value import Value
 from fktorch.problems.scaled import ScaledProblem
 from fktorch.problems.scales import layer_thickness
@@ -33,23 +33,9 @@ _LONGEST = 20_000
 _POOL, _WALKS = 8192, 1024
 #: With an obstacle, the error is usually this share of the bound that hindsight gives.
 _SLACK = 0.7
+#: A step that checks a model is about as much work as so many plain ones.
+_STEPS_EACH = 4
 TOO_LONG = "most walks had not ended when the estimate had to"
-
-
-@dataclass(frozen=True)
-class ErrorEstimate:
-    """The estimate, and an interval of two standard errors around it.
-
-    Where the walks' own noise hides the error, `low` is 0 and `value` is the level of that noise.
-    """
-
-    value: float
-    low: float
-    high: float
-    #: Why it cannot be trusted, if it cannot.
-    doubt: str | None = None
-    #: False if it rests on walks of which many were cut short.
-    sure: bool = True
 
 
 def walks_residuals(scaled: ScaledProblem, trained: Stepper) -> bool:
@@ -71,9 +57,9 @@ class _Walker:
         generator: Generator,
         walk: float,
         rough: bool,
-        stop: Stop,
+        effort: Effort,
     ) -> None:
-        self.scaled, self._generator, self.stop = scaled, generator, stop
+        self.scaled, self._generator, self.effort = scaled, generator, effort
         #: The share of the last walks' weight that came to an end.
         self.ended = 1.0
         self.control: Value | None = None
@@ -84,12 +70,15 @@ class _Walker:
             coarser = _COARSER / (3 if scaled.walls.reflects else 1)
             self.scaled = ErrorProblem(scaled, value, generator, coarser)
             self._stepper: Stepper = self.scaled.stepper
-            self.floor = 3e-8
+            self.floor, reads = 3e-8, stencil_size(scaled) * (2 if scaled.statement.obstacle else 1)
         else:
             stepper = for_validation(scaled, trained, walk)
             self.control, self._stepper = value, stepper
             if not scaled.support.at_points:
                 self.control, self._stepper = split_control(scaled, value, stepper)
+            reads = 1 + self._stepper.step(scaled, scaled.probes[:1], generator).weight.numel()
+        #: The work of the model's values for one step of one walker.
+        self.reading = reads * evaluation_work((self.control or value).model)
         self._growing = bool(
             self.scaled.discount(scaled.probes[:512].to(generator.device)).min() < -3
         )
@@ -98,9 +87,14 @@ class _Walker:
         """With a wider interval if few walks ended, or if a few that grew carry their mean."""
         slack = max(1.0, 0.5 / max(self.ended, 0.03)) * (3 if self._growing else 1)
         slack *= 1 + FADING * bool(self.scaled.statement.normalize)
-        return replace(
-            estimate, high=estimate.high * slack, doubt=self.doubt, sure=self.ended > 0.7
+        return estimate._replace(
+            high=estimate.high * slack, doubt=self.doubt, sure=self.ended > 0.7
         )
+
+    def stop(self, walkers: int) -> bool:
+        """Count one step of so many, and say whether to give up."""
+        work = _STEPS_EACH * step_work(self.scaled, walkers) + walkers * self.reading
+        return self.effort.spend(work)
 
     @property
     def doubt(self) -> str | None:
@@ -135,24 +129,22 @@ def estimate_error(
     generator: Generator,
     *,
     rounds: int = 8,
-    seconds: float = math.inf,
     walk: float = 0.0,
-    stop: Stop = bool,
+    effort: Effort | None = None,
 ) -> ErrorEstimate:
-    """Walk in rounds until the estimate is good to about 10%, or `rounds` or `seconds` run out.
+    """Walk in rounds until the estimate is good to about 10%, or `rounds` or `effort` run out.
 
     `value` should compute in float64, and was trained with `stepper`; see `for_validation`.
-    A round is left unfinished only when `stop` says so.
+    A round is left unfinished only when the most effort is spent.
     """
-    started = time.perf_counter()
-    walker = _Walker(scaled, value, stepper, generator, walk, rounds == 1, stop)
+    walker = _Walker(scaled, value, stepper, generator, walk, rounds == 1, effort or Effort())
     single = scaled.support.at_points and not scaled.frame.ranges
     above = None if scaled.statement.obstacle is None else _above(walker, value, generator)
-    left = max(seconds - (time.perf_counter() - started), seconds / 2)
-    found = (_at_point if single else _in_region)(scaled, value, walker, generator, rounds, left)
+    aim = max(walker.effort.aim - walker.effort.spent, walker.effort.aim / 2)
+    found = (_at_point if single else _in_region)(scaled, value, walker, generator, rounds, aim)
     if above is None:
         return found
-    return replace(found, value=max(found.value, _SLACK * above), high=max(found.high, 1.3 * above))
+    return found._replace(value=max(found.value, _SLACK * above), high=max(found.high, 1.3 * above))
 
 
 @torch.no_grad()
@@ -173,32 +165,30 @@ def _in_region(
     walker: _Walker,
     generator: Generator,
     rounds: int,
-    seconds: float,
+    aim: float,
 ) -> ErrorEstimate:
     """The relative L2 error, from points that are drawn where it tends to gather."""
-    started = time.perf_counter()
+    effort, started = walker.effort, walker.effort.spent
     count = min(_POOL, 2**18 // scaled.dim) // (1 if walker.control else 2)
     pool, shares = _pool(scaled, count, generator)
     values, chance = _importance(scaled, value, pool, shares, walker)
+    effort.spend(0.01 + len(pool) * walker.reading)
     points, walks = (_WALKS // 4, 4) if scaled.dim <= 24 else (_WALKS // 8, 2)
     if walker.control is None and scaled.dim <= 24:
         # These have little noise, and an error may sit in a few corners.
         points, walks = _WALKS // 2, 2
-        # The first round must end in time too. The pool has shown what a residual costs.
-        walk_cost = (
-            (time.perf_counter() - started) / len(pool) * (200 if scaled.walls.reflects else 20)
-        )
-        points = int(min(points, max(48, seconds / (walks * walk_cost))))
+        steps = 200 if scaled.walls.reflects else 20  # in a usual walk
+        points = int(min(points, max(48, aim / (walks * steps * (walker.reading + 2e-6)))))
     elif walker.control not in (value, None):
         # What is left is cheap to check, and its TD errors on the walls mostly cancel.
         walks = 8 if scaled.walls.reflects else 32
     sums, layers = pool.new_zeros(4), _in_thin_layers(scaled, value)
     for done in range(1, rounds + 1):
-        lap = time.perf_counter()
+        lap = effort.spent
         rows = choose(generator, chance, points)
         # The longest walks take most of the time; cutting them loses that share of the error.
         tally = walker(pool[rows], walks, stragglers=points * walks // 40)
-        if done > 1 and walker.stop():
+        if done > 1 and effort.spend(0):
             break
         weight, noise = shares[rows] / chance[rows], tally.variance_of_mean
         squared = weight * (tally.mean.square() - noise)
@@ -210,12 +200,12 @@ def _in_region(
         taken, total, variance, norm = sums.tolist()
         estimate = _from_squares(total / taken + layers, variance**0.5 / taken, norm / taken)
         estimate = walker.qualified(estimate)
-        now = time.perf_counter()
+        now = effort.spent
         settled = estimate.high < walker.floor or (
             done > 1 and estimate.high < 1.2 * estimate.value
         )
         # One unlucky walk can triple a short estimate, so a doubtful one gets twice the time.
-        allowed = seconds * (2 if done == 1 or estimate.high > 1.3 * estimate.value else 1)
+        allowed = aim * (2 if done == 1 or estimate.high > 1.3 * estimate.value else 1)
         late = now - started + 1.5 * (now - lap) > allowed
         if settled or late or estimate.doubt or not math.isfinite(estimate.value):
             break
@@ -293,10 +283,10 @@ def _at_point(
     walker: _Walker,
     generator: Generator,
     rounds: int,
-    seconds: float,
+    aim: float,
 ) -> ErrorEstimate:
     """For a region of one point: |u − û| / |u| there."""
-    started, state, walks = time.perf_counter(), scaled.support.sample(1, generator), _WALKS
+    started, state, walks = walker.effort.spent, scaled.support.sample(1, generator), _WALKS
     total = None
     for _ in range(rounds):
         tally = walker(state, walks)
@@ -305,7 +295,7 @@ def _at_point(
             break
         total = tally if total is None else total.merged(tally)
         gap, stderr = abs(float(total.mean)), float(total.variance_of_mean.sqrt())
-        if walker.doubt or stderr < 0.1 * gap or 2 * (time.perf_counter() - started) > seconds:
+        if walker.doubt or stderr < 0.1 * gap or 2 * (walker.effort.spent - started) > aim:
             break
         walks = int(total.walks)
     assert total is not None

@@ -72,14 +72,18 @@ class NormalEquations:
         """Take in a batch, and return its `td_rows` [B, n + 1]."""
         features, rows = td_rows(model, transition, self.noise_free)
         if self.noise_free:
-            stacked = rows if self.matrix is None else torch.cat([self.matrix.to(rows), rows])
-            self.matrix = torch.linalg.qr(stacked, mode="r").R
+            self.add_exact(rows)
         else:
             if self.whitening is None:
                 self.whitening = parallel.broadcast(_whitening(features).cpu())
             update = (features @ self.whitening.to(rows)).T @ rows
             self.matrix = update if self.matrix is None else self.matrix.to(rows) + update
         return rows
+
+    def add_exact(self, rows: Tensor) -> None:
+        """Take in such rows, which have no noise."""
+        stacked = rows if self.matrix is None else torch.cat([self.matrix.to(rows), rows])
+        self.matrix = torch.linalg.qr(stacked, mode="r").R
 
     def solve(self) -> Tensor:
         """[n] coefficients, from the transitions of every rank."""

@@ -6,16 +6,18 @@ from typing import Any
 import torch
 from torch import Generator, Tensor
 
+from fktorch.equations.equation import Jet
+from fktorch.equations.feynman_kac import FeynmanKac, linearised_rate
 from fktorch.errors import warn
-from fktorch.estimators.residuals import Residuals, linearised_rate
+from fktorch.estimators.residuals import jet_of
 from fktorch.models.value import Value
 from fktorch.problems.boundary import Condition
 from fktorch.problems.fields import Field
 from fktorch.problems.scaled import ScaledProblem
-from fktorch.problems.scales import default_step, mixing_rate
+from fktorch.problems.scales import default_step, dwell_time, mixing_rate
 from fktorch.problems.walls import Walls
 from fktorch.randomness import normal, uniform
-from fktorch.walks.cubature import Cubature
+from fktorch.samplers.points import Points, interior_points
 from fktorch.walks.milstein import Milstein
 from fktorch.walks.transition import Transition
 
@@ -25,7 +27,7 @@ _MOST_AXES, _AXES = 24, 8
 _HIGH_ORDER = 4
 _NUMBERS = 2**21
 #: Any rule for stopping gives a lower bound. It is tight if the residual's ripples stop no walker.
-_EAGERNESS = 0.05
+_EAGERNESS = 0.1
 #: Walks that would never end fade this many times faster than they forget their start. That
 #: shrinks the smoothest part of an error by up to one more than this factor.
 FADING = 3.0
@@ -43,6 +45,12 @@ def warn_if_open_ended(scaled: ScaledProblem) -> None:
             "without end, which has no residual, so errors may be far larger than is stated; "
             "check it by Monte Carlo with no control"
         )
+
+
+def stencil_size(scaled: ScaledProblem) -> int:
+    """About how many values of the model a residual takes."""
+    axes = _AXES if scaled.dim > _MOST_AXES else scaled.dim
+    return 3 + axes * (4 if scaled.dim <= _HIGH_ORDER else 2)
 
 
 class ErrorProblem(ScaledProblem):
@@ -65,6 +73,8 @@ class ErrorProblem(ScaledProblem):
         self._original, self._value, self._generator = scaled, value, generator
         self._last: tuple[Tensor, tuple[Tensor, Tensor]] | None = None
         self.walls = _Misfits(scaled, value)
+        many = scaled.dim > _MOST_AXES
+        self._equation = _FewAxes(scaled, value, generator) if many else FeynmanKac(scaled)
         # Steppers read these fields only to learn what is 0 or constant.
         reads, varying = scaled.statement.forcing.reads, Field("residual", "x1", scaled.dim)
         changes = {"drift": "grad" in reads, "absorption": "u" in reads, "forcing": True}
@@ -128,17 +138,13 @@ class ErrorProblem(ScaledProblem):
         return torch.cat(residual), torch.cat(contact)
 
     def _residuals(self, state: Tensor) -> tuple[Tensor, Tensor]:
-        rule = Cubature(successors="high-order" if self.dim <= _HIGH_ORDER else None)
-        axes, value = _AXES if self.dim > _MOST_AXES else None, self._value
-        step = rule.step(self._original, state, self._generator, axes)
-        rows = Residuals(self._original, step, value.level)
-        lacking = step.slope_weight is None and "grad" in self._original.statement.forcing.reads
-        slope = self.frame.position(value.with_slope(state)[1]) if lacking else None
-        errors = rows.going_on(values := rows.values_of(value), slope)
+        equation, points = self._equation, interior_points(self._original, state)
+        jet = jet_of(self._value, equation, points, high_order=self.dim <= _HIGH_ORDER)
+        rate = equation.rate(points, jet)[:, 0]
         if self.statement.obstacle is None:
-            return errors / step.elapsed, torch.zeros_like(errors, dtype=torch.bool)
-        going, stopping = rows.losses(values, errors)
-        return errors / step.elapsed, stopping <= _EAGERNESS * going
+            return rate, torch.zeros_like(rate, dtype=torch.bool)
+        stopping = jet.value[:, 0] - self._original.obstacle(state)
+        return rate, stopping <= -_EAGERNESS * dwell_time(self._original) * rate
 
     def _linearised(self, state: Tensor) -> tuple[Tensor, Tensor]:
         # A step asks for the same states several times.
@@ -147,6 +153,27 @@ class ErrorProblem(ScaledProblem):
             slope = self.frame.position(slope)
             self._last = state, linearised_rate(self._original, state.double(), u, slope)
         return self._last[1]
+
+
+class _FewAxes(FeynmanKac):
+    """It draws some of the directions, which has noise but no bias."""
+
+    def __init__(self, scaled: ScaledProblem, value: Value, generator: Generator) -> None:
+        super().__init__(scaled)
+        self._with_slope, self._generator = value.with_slope, generator
+
+    def slope(self, points: Points, jet: Jet) -> Tensor | None:
+        if not super()._needs_slope():
+            return None
+        return self.scaled.frame.position(self._with_slope(points.state)[1])
+
+    def _needs_slope(self) -> bool:
+        return False
+
+    def _columns(self, columns: Tensor) -> Tensor:
+        count, dim, _ = columns.shape
+        chosen = uniform(self._generator, count, dim).argsort(1)[:, :_AXES, None]
+        return columns.gather(1, chosen.expand(-1, -1, dim)) * (dim / _AXES) ** 0.5
 
 
 class _Steps(Milstein):

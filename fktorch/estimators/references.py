@@ -1,11 +1,12 @@
 """Fixed points with known values, against which a model is compared as it trains."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Generator, Tensor
 
-from fktorch.estimators.walking import Stop, run_walks
+from fktorch.estimators.walking import run_walks
 from fktorch.models.value import Value
 from fktorch.problems.scaled import ScaledProblem
 from fktorch.walks.defaults import LONG_WALK, for_baseline, for_validation
@@ -39,7 +40,11 @@ def exact_reference(scaled: ScaledProblem, generator: Generator) -> Reference | 
 
 
 def monte_carlo_reference(
-    scaled: ScaledProblem, stepper: Stepper, generator: Generator, walk: float, stop: Stop
+    scaled: ScaledProblem,
+    stepper: Stepper,
+    generator: Generator,
+    walk: float,
+    stop: Callable[[], bool],
 ) -> Reference | None:
     """A small plain Monte Carlo baseline, with no time step or a finer one than `stepper`'s.
 
@@ -59,7 +64,14 @@ def monte_carlo_reference(
     walks = 2**15 // max(scaled.dim, 16 if rule.exits else 2)
     each, cut = max(4, walks // len(states)), walks // 200
     tally, _ = run_walks(
-        scaled, rule, states, each, generator, max_steps=_MOST_STEPS, stragglers=cut, stop=stop
+        scaled,
+        rule,
+        states,
+        each,
+        generator,
+        max_steps=_MOST_STEPS,
+        stragglers=cut,
+        stop=lambda _: stop(),
     )
     if tally.cut.sum() > 0.02 * tally.walks.sum() or tally.walks.min() < each:
         return None

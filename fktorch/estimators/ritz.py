@@ -3,14 +3,15 @@
 from typing import NamedTuple
 
 import torch
-from torch import Generator, Tensor
+from torch import Tensor
 from torch.nn.functional import pad
 
-from fktorch.estimators.local_energy import step_from
+from fktorch.estimators.local_energy import Eigenvalue, mode_jet, product
 from fktorch.models.mode import Mode
 from fktorch.models.value import Value
 from fktorch.problems.scaled import ScaledProblem
 from fktorch.samplers.gibbs import Energy
+from fktorch.samplers.points import interior_points
 
 
 class WallTable(NamedTuple):
@@ -61,26 +62,20 @@ def wall_table(
 
 
 def tabulate(
-    scaled: ScaledProblem,
-    model: Mode,
-    state: Tensor,
-    weight: Tensor,
-    walls: WallTable,
-    generator: Generator,
+    scaled: ScaledProblem, model: Mode, state: Tensor, weight: Tensor, walls: WallTable
 ) -> Table:
-    """From one cubature step at each state."""
+    """From the jets of the mode and of its features at each state."""
     features, images, energy, dim = [], [], state.new_zeros(()), scaled.dim
-    size = max(8, 1024 // dim)
+    equation, size = Eigenvalue(scaled, model), max(8, 1024 // dim)
     for part, share in zip(state.split(size), weight.split(size), strict=True):
-        rows, values = step_from(scaled, model, part, generator)
-        step, span = rows.step, (rows.step.elapsed * rows.capacity)[:, None]
-        own = model.features(rows.states.flatten(0, 1)).unflatten(0, (len(part), -1))
-        here, change = own[:, 0], own[:, 1:] - own[:, :1]
-        moves = ((step.weight * (1 + rows.changes(values)))[:, None] @ change)[:, 0]
-        features.append(here)
-        images.append(-(moves + rows.errors(values)[:, None] * here) / span)
-        slopes = change[:, :dim] * (share[:, None] / span / (2 * dim)).sqrt()[..., None]
-        slopes = slopes.flatten(0, 1).float()
+        points = interior_points(scaled, part)
+        stencil, principal = mode_jet(equation, model, points)
+        values = model.features(stencil.states.flatten(0, 1))
+        own = stencil.jet(values.unflatten(0, (len(part), -1)))
+        features.append(own.value)
+        images.append(equation.energies(points, product(principal, own)))
+        root = (share[:, None] / equation.capacity(points) / 2).sqrt()
+        slopes = (own.first[:, :dim] * root[..., None]).flatten(0, 1).float()
         energy = energy + (slopes.T @ slopes).double()
     return Table(state, weight, torch.cat(features), torch.cat(images), energy, walls)
 

@@ -32,6 +32,10 @@ class SparseRows:
         products = torch.cat(list(map(torch.mv, self._parts, x)))
         return x.new_zeros(self._count).index_add_(0, self._row, products)
 
+    def __matmul__(self, x: Tensor) -> Tensor:
+        """The same from [C·n]."""
+        return self.times(x.view(len(self._sizes), -1))
+
     def transposed_times(self, y: Tensor) -> Tensor:
         """[C, n] from a number for each row [B]."""
         return torch.stack(list(map(torch.matmul, y[self._row].split(self._sizes), self._parts)))

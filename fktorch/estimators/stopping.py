@@ -26,7 +26,7 @@ def hindsight(errors: ErrorProblem, state: Tensor, generator: Generator, stop: S
         best[rows] = best[rows].maximum(earned + kept * errors.obstacle(state))
         going = kept > 1e-3
         rows, state, earned, kept = rows[going], state[going], earned[going], kept[going]
-        if len(rows) <= len(best) // 50 or stop():
+        if len(rows) <= len(best) // 50 or stop(len(rows)):
             break
     best[rows] = best[rows].maximum(earned)
     return best

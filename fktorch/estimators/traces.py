@@ -8,7 +8,7 @@ from torch import Tensor
 
 from fktorch.models.polytopes import Polytopes
 from fktorch.samplers.monomials import derivatives
-from fktorch.samplers.uniform import Rule
+from fktorch.samplers.quadrature import Rule
 
 #: States in a block of work.
 _BLOCK = 8192

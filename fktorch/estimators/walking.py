@@ -1,7 +1,6 @@
 """Run whole walks from many points in bounded memory, and tally what they earn."""
 
 import math
-import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -24,13 +23,8 @@ _ROOTS = 2**13
 _POINT, _BORN, _EARNED, _DISCOUNT, _SHARE, _FIRST_AIM = range(6)
 
 
-Stop = Callable[[], bool]
-
-
-def after(seconds: float, sooner: Stop = bool) -> Stop:
-    """Says to stop this long from now, or when `sooner` does."""
-    deadline = time.perf_counter() + seconds
-    return lambda: time.perf_counter() > deadline or sooner()
+#: It is told how many walkers have just stepped, and says whether to give up.
+Stop = Callable[[int], bool]
 
 
 class Tally(NamedTuple):
@@ -120,7 +114,7 @@ def run_walks(
             done |= walkers.ledger[_BORN] <= clock - max_steps
         if launched == total and len(walkers) <= stragglers:
             done[:] = True
-        if stop is not None and stop():
+        if stop is not None and stop(len(walkers)):
             done[:], launched = True, total
         if done.any():
             ended.append(walkers.remove(done))

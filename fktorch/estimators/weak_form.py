@@ -12,7 +12,7 @@ from fktorch.geometry.vectors import format_point
 from fktorch.models.polytopes import Polytopes
 from fktorch.problems.body import Body
 from fktorch.problems.medium import applied
-from fktorch.samplers.uniform import Rule
+from fktorch.samplers.quadrature import Rule
 
 #: The penalty on a jump, as a multiple of the least that is sure to keep the energy positive. By
 #: dimension, since only on a line is that bound sharp.

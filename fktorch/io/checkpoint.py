@@ -18,7 +18,8 @@ from fktorch.models.solution import Solution
 from fktorch.models.value import Value
 from fktorch.models.witness import check_witness
 from fktorch.problems.frame import Frame
-from fktorch.storage.archive import KEY, read_checkpoint
+from fktorch.storage.archive import read_checkpoint
+from fktorch.storage.migration import KEY
 
 
 @torch.inference_mode(False)  # or its gradient could not be taken

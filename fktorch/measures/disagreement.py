@@ -44,9 +44,9 @@ def disagreement(scaled: ScaledProblem, model: Any) -> Disagreement:
     return Disagreement(max(gap, 1.5 * leak), size, variation, floor, hidden)
 
 
-def rival_error(scaled: ScaledProblem, model: Any) -> tuple[float, float]:
+def relative_error(scaled: ScaledProblem, found: Disagreement) -> tuple[float, float]:
     """The likely relative error, and the most that it should be."""
-    gap, size, _, floor, _ = disagreement(scaled, model)
+    gap, size, _, floor, _ = found
     if not size:
         return 0.0, 0.0
     return max(USUAL[scaled.dim - 1] * gap, floor) / size, MOST * (gap + floor) / size

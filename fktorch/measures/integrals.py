@@ -1,7 +1,6 @@
 """Integrals of a solution, with the errors of the quadrature and of the model."""
 
 import math
-import time
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -14,8 +13,8 @@ from fktorch.measures.readings import Reader, Reading
 Integrand = Callable[[Reading, Nodes], Tensor]
 #: The model's error, as multiples of how far its second fit is off in sum and point by point.
 _NET, _GROSS = 0.8, 0.1
-#: Refinement of the quadrature stops after this many seconds.
-_PATIENCE = 8.0
+#: Refinement of the quadrature stops once all its rounds together have had so many groups.
+_MOST_GROUPS = 6000
 
 
 class Integral(NamedTuple):
@@ -37,7 +36,7 @@ def integrate(
 
     `floor` is an error in u that no second fit shows.
     """
-    deadline, sloped = time.perf_counter() + _PATIENCE, any(i.sloped for i in integrals.values())
+    groups, sloped = 0, any(i.sloped for i in integrals.values())
     before: dict[str, tuple[float, float]] = {}
     while True:
         sums, found, needs = _Sums(cover, reader, sloped, floor), {}, []
@@ -54,7 +53,8 @@ def integrate(
             enough = max(1e-6 * size if math.isnan(model) else model / 2, ragged, 1e-10 * size)
             if rule > enough and not (slow and rule < 2e-4 * size):
                 needs.append(gaps.abs() / enough)
-        if not needs or time.perf_counter() > deadline:
+        groups += cover.groups
+        if not needs or groups > _MOST_GROUPS:
             return found, cover
         if (finer := cover.finer(torch.stack(needs).nan_to_num(0).amax(0))) is None:
             return found, cover

@@ -3,6 +3,7 @@
 import math
 import numbers
 from collections.abc import Sequence
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import torch
@@ -47,7 +48,7 @@ class Measured(NamedTuple):
     #: What it declares, as a `Model`.
     model: Any
     frame: Frame
-    summary: dict[str, Any]
+    summary: Mapping[str, Any]
     #: Its problem, or if that is not `whole` a stand-in; and the names of the boundary's parts.
     scaled: ScaledProblem
     whole: bool

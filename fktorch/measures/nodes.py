@@ -12,9 +12,8 @@ from fktorch.geometry.polyhedra.shards import FAR, WALL
 from fktorch.problems.scaled import ScaledProblem
 from fktorch.randomness import make_generator, uniform
 from fktorch.samplers.dissection import Dissection
-from fktorch.samplers.quadrature import facet_rule, volume_rule
+from fktorch.samplers.quadrature import Rule, facet_rule, volume_rule
 from fktorch.samplers.splitting import bisected
-from fktorch.samplers.uniform import Rule
 
 #: In 1 to 3 dimensions, the better rule's exact degree, and the most polytopes that are added.
 _DEGREES, _MOST = (14, 10, 6), (400, 1500, 900)

@@ -1,6 +1,6 @@
 """What a solution's summary says against trusting it, and what to do about that."""
 
-from typing import Any
+from fktorch.models.estimate import Summary
 
 #: An estimated error of this much is large, as is twice that at the top of its interval.
 _LARGE = 0.05
@@ -8,12 +8,10 @@ UNSTABLE = "the source grows with u so fast that this state is unstable, and u w
 _CHECK = ", or check some points by another method, such as `fktorch estimate`"
 
 
-def concern(summary: dict[str, Any]) -> str | None:
+def concern(summary: Summary) -> str | None:
     """What anyone who uses the solution should be told."""
     error, doubt = summary.get("estimated_error"), summary.get("estimate_doubt")
-    # Earlier releases wrote no such mark, but left out the estimate until the end.
-    unmeasured = error is None and "settings" in summary and "estimate_note" not in summary
-    if summary.get("unfinished") or unmeasured:
+    if summary.get("unfinished"):
         return (
             "the run failed or had not finished, so its values may be far off; "
             "continue it with --resume, or train again"
@@ -32,14 +30,14 @@ def concern(summary: dict[str, Any]) -> str | None:
     return None
 
 
-def final_concern(summary: dict[str, Any]) -> str | None:
+def final_concern(summary: Summary) -> str | None:
     """The same for whoever trained it, who also hears of a missed tolerance or estimate."""
     error, general = summary["estimated_error"], concern(summary)
     if summary.get("tol_met") is False and error is None:
         return f"the tolerance could not be checked: {summary['estimate_note']}"
     if summary.get("tol_met") is False and "estimate_doubt" not in summary:
         missed = f"the tolerance {summary['tol']:g} was not met: the estimated error is {error:.1e}"
-        if error <= summary["tol"]:
+        if error is not None and error <= summary["tol"]:
             missed += ", but its interval reaches past the tolerance"
         return f"{missed}; {_remedy(summary)}"
     if general is None and error is None and "estimate_note" in summary:
@@ -49,15 +47,14 @@ def final_concern(summary: dict[str, Any]) -> str | None:
     return general
 
 
-def _remedy(summary: dict[str, Any]) -> str:
-    settings = summary.get("settings", {})
-    asked, limits = settings.get("asked", {}), settings.get("limits", {})
-    given = [
-        name for name in ("model", "degree", "stepper", "update") if asked.get(name) is not None
-    ]
-    remedy = "train for longer" + " (a larger --seconds, in a new run)" * bool(
-        limits.get("seconds")
-    )
-    if given or (limits and not limits.get("seconds")):
-        return f"{remedy}, or give --seconds alone and leave the other choices to the defaults"
-    return remedy
+def _remedy(summary: Summary) -> str:
+    """More time helps only a run that a limit has ended."""
+    asked = summary.get("settings", {}).get("asked", {})
+    given = [name for name, value in asked.items() if value is not None and name != "seed"]
+    defaults = f"leave {' and '.join(given)} to the defaults"
+    limit = summary.get("ended_by", "steps")
+    if limit == "settled":
+        return defaults if given else "no method can refine it further, so check the problem's data"
+    longer = f"go on with --resume and a larger --{'seconds' if limit == 'tol' else limit}"
+    longer = longer if "settings" in summary else "train for longer"
+    return f"{longer}, or {defaults}" if given else longer

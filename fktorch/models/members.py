@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from fktorch.models.model import Accuracy, Float64Model, declared
+from fktorch.models.model import Float64Model, declared
 from fktorch.models.value import Value
 from fktorch.problems.frame import Frame
 
@@ -34,7 +34,6 @@ class Members(Float64Model):
             the lower ones must be there too.
         poles: For each parameter, None if the polynomial is in the parameter itself, or the state
             below −1 from which its logarithm is taken.
-        accuracy: The fields of an `Accuracy`.
     """
 
     in_units = True
@@ -49,12 +48,10 @@ class Members(Float64Model):
         frames: Sequence[Frame],
         degrees: Sequence[Sequence[int]],
         poles: Sequence[float | None],
-        accuracy: Sequence[Any] | None = None,
     ) -> None:
         super().__init__()
         self.frame, self.frames, self.values = frame, list(frames), nn.ModuleList(values)
         self.degrees, self.poles = [list(row) for row in degrees], list(poles)
-        self.accuracy = Accuracy(*accuracy) if accuracy else None
         self.continuous = all(declared(value.model).continuous for value in values)
         table = torch.tensor(self.degrees, device="cpu")
         nodes = frame.unit.new_tensor(leja()[: int(table.max()) + 1])
@@ -99,13 +96,7 @@ class Members(Float64Model):
         return f"{len(self.values)} members, the first by {first}"
 
     def describe(self) -> dict[str, Any]:
-        accuracy = self.accuracy and list(self.accuracy[:3])
-        return {
-            "kind": "members",
-            "degrees": self.degrees,
-            "poles": self.poles,
-            "accuracy": accuracy,
-        }
+        return {"kind": "members", "degrees": self.degrees, "poles": self.poles}
 
     def _newton(self, z: Tensor) -> Tensor:
         """[B, M] for each member, the product that is 0 at all the nodes before its own."""

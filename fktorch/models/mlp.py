@@ -1,8 +1,9 @@
 """A small residual network."""
 
+import copy
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Generator, Tensor, nn
@@ -54,6 +55,8 @@ class MLP(Model):
     ) -> None:
         super().__init__()
         frame = frame_of(problem)
+        # A user's subclass may compute anything.
+        self.smooth = type(self).__module__.startswith("fktorch.")
         self.dim, inputs = frame.dim, len(frame.reach) + 1 + len(frame.periodic)
         self._angles = list(frame.periodic)
         self._frequencies = [2 * math.pi / float(frame.period[axis]) for axis in frame.periodic]
@@ -97,7 +100,7 @@ class MLP(Model):
 
     def forward(self, state: Tensor) -> Tensor:
         """[B] values at states [B, D]."""
-        return self.run(self.inputs(state), [*self.layers.parameters(), self.output])
+        return self.run(self.inputs(state), self.matrices())
 
     def inputs(self, state: Tensor) -> Tensor:
         """[I, B]. Units run down the rows, so that the gate and the value are each contiguous."""
@@ -129,15 +132,33 @@ class MLP(Model):
         return mixed[0]
 
     def tangent(self) -> Tangent | None:
-        # A user's subclass may compute anything.
-        plain = type(self).__module__.startswith("fktorch.")
-        plain &= all(p.requires_grad for p in self.parameters())
+        plain = self.smooth and all(p.requires_grad for p in self.parameters())
         return LayerTangent(self) if plain else None
 
-    def narrow(self, width: int) -> None:
-        """Silence all but the first `width` units of each layer, for Gauss-Newton to wake later."""
-        for layer in [*self.layers.parameters(), self.output][1:]:
-            layer.data[:, width:-1] = 0
+    def takes(self, frame: Frame) -> bool:
+        """Whether it has the inputs that a network for this frame would."""
+        own = self.dim, len(self.mean) - 1, self._angles
+        return own == (frame.dim, len(frame.reach), list(frame.periodic))
+
+    def matrices(self) -> list[Tensor]:
+        """Those of the layers, and last that of the output."""
+        return [*self.layers.parameters(), self.output]
+
+    @torch.no_grad()
+    def widened(self, width: int, generator: Generator) -> Self:
+        """The same function, with fresh units in each layer that nothing reads yet."""
+        twin, grown, halves = copy.deepcopy(self), [], 2 if self.gated else 1
+        for number, layer in enumerate(self.matrices()):
+            if number:
+                unread = layer.new_zeros(len(layer), width - self.width)
+                layer = torch.cat([layer[:, :-1], unread, layer[:, -1:]], 1)
+            if number < self.depth:
+                fresh = _affine(layer.shape[1] - 1, halves * (width - self.width), generator)
+                parts = (part.unflatten(0, (halves, -1)) for part in (layer, fresh.to(layer)))
+                layer = torch.cat(list(parts), 1).flatten(0, 1)
+            grown.append(nn.Parameter(layer))
+        twin.width, twin.layers, twin.output = width, nn.ParameterList(grown[:-1]), grown[-1]
+        return twin
 
     def label(self) -> str:
         extras = (
@@ -149,8 +170,7 @@ class MLP(Model):
 
     def describe(self) -> dict[str, Any]:
         sizes = {name: getattr(self, name) for name in ("width", "depth", "gated", "waves")}
-        # Left out where it is not used, so that earlier releases can open the checkpoint.
-        return {"kind": "mlp", **sizes} | ({"activation": "tanh"} if self.activation else {})
+        return {"kind": "mlp", **sizes, "activation": self.activation}
 
     def _activated(self, mixed: Tensor) -> Tensor:
         gate, value = mixed.chunk(2) if self.gated else (mixed, mixed)

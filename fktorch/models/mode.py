@@ -11,7 +11,7 @@ from fktorch.geometry.domain import Domain
 from fktorch.geometry.registry import build_domain
 from fktorch.geometry.sheets import sheets_of
 from fktorch.models.mlp import MLP
-from fktorch.models.model import Accuracy, Float64Model
+from fktorch.models.model import Float64Model
 from fktorch.models.tangents import LayerTangent, StateCache, Tangent
 from fktorch.problems.frame import Frame
 
@@ -46,14 +46,12 @@ class Mode(Float64Model):
         domain: Any,
         held: Sequence[Sequence[float]],
         filled: Sequence[bool],
-        accuracy: Sequence[Any] | None = None,
         seed: int = 0,
     ) -> None:
         super().__init__()
         self.frame, self.held, self.filled = frame, [list(row) for row in held], list(filled)
         self.domain = domain if isinstance(domain, Domain) else build_domain(domain)
         self.sheets = sheets_of(self.domain, frame.low, frame.high)
-        self.accuracy = Accuracy(*accuracy) if accuracy else None
         self.network = MLP(frame, 16, 2, gated=False, activation="tanh", seed=seed).double()
         # Placeholders, for `standardise` or a checkpoint to fill in.
         shares = {"middle": 0, "deviation": 1, "extent": 1, "limit": 1, "stiffness": 0}
@@ -139,7 +137,7 @@ class Mode(Float64Model):
 
     def describe(self) -> dict[str, Any]:
         own = {"domain": self.domain.describe(), "held": self.held, "filled": self.filled}
-        return {"kind": "mode", **own, "accuracy": self.accuracy and list(self.accuracy)}
+        return {"kind": "mode", **own}
 
     def _load_from_state_dict(self, saved: Any, prefix: str, *arguments: Any) -> None:
         self.factor = torch.empty_like(saved[prefix + "factor"])  # It may have either length.
@@ -162,36 +160,33 @@ class Mode(Float64Model):
 
 
 class _Tangent(Tangent):
-    """Its values are [B, K + 1]: the logarithms at the states, and last the rate."""
+    """Its values are those of `logarithm`. The rate belongs to the equation."""
 
     model: Any
 
     def __init__(self, model: Mode) -> None:
         super().__init__(model)
         self._network = LayerTangent(model.network)
-        self._sizes = [len(self._network.get()), len(model.coefficients), 1]
+        self._sizes = [len(self._network.get()), len(model.coefficients)]
         self._cache = StateCache()
 
     def get(self) -> Tensor:
-        return torch.cat([self._network.get(), self.model.coefficients.data, self.model.rate.data])
+        return torch.cat([self._network.get(), self.model.coefficients.data])
 
     def set(self, theta: Tensor) -> None:
-        weights, coefficients, rate = theta.split(self._sizes)
+        weights, coefficients = theta.split(self._sizes)
         self._network.set(weights)
         self.model.coefficients.data.copy_(coefficients)
-        self.model.rate.data.copy_(rate)
 
     def values(self, theta: Tensor, states: Tensor) -> Tensor:
-        weights, coefficients, rate = theta.split(self._sizes)
+        weights, coefficients = theta.split(self._sizes)
         terms, gaussian = self._cache.get(states, self._fixed)
-        logarithms = self._network.values(weights, states) + terms @ coefficients + gaussian
-        return torch.cat([logarithms, rate.expand(len(states), 1)], 1)
+        return self._network.values(weights, states) + (terms @ coefficients + gaussian)[..., None]
 
     def jacobian(self, theta: Tensor, states: Tensor, factors: Tensor, out: Tensor) -> None:
-        (network, terms, rate), own = out.split(self._sizes, 1), factors[:, :-1].contiguous()
-        self._network.jacobian(theta[: self._sizes[0]], states, own, network)
-        terms.copy_((own[:, None] @ self._cache.get(states, self._fixed)[0])[:, 0])
-        rate.copy_(factors[:, -1:])
+        network, terms = out.split(self._sizes, 1)
+        self._network.jacobian(theta[: self._sizes[0]], states, factors, network)
+        terms.copy_((factors.mT @ self._cache.get(states, self._fixed)[0])[:, 0])
 
     def _fixed(self, states: Tensor) -> tuple[Tensor, Tensor]:
         """[B, K, n] the terms and [B, K] the Gaussian, on which no weight has an effect."""

@@ -1,25 +1,15 @@
 """What a value model declares to training."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 
 from fktorch.models.basis import Basis
-from fktorch.models.tangents import Tangent
+from fktorch.models.tangents import LinearTangent, Tangent
 from fktorch.problems.scaled import ScaledProblem
 from fktorch.samplers.uniform import Sampler
-
-
-class Accuracy(NamedTuple):
-    """A relative error, the most that it should be, and why that is in doubt, if it is."""
-
-    error: float
-    most: float
-    doubt: str | None
-    #: How it was found.
-    note: str = "from the members' own errors, and from what the others had missed of each"
 
 
 class Model(nn.Module):
@@ -33,8 +23,6 @@ class Model(nn.Module):
     smooth = False
     #: Whether its values are u itself. Otherwise, with no bases, they are scaled to the data.
     in_units = False
-    #: Its error, if its fit found that.
-    accuracy: Accuracy | None = None
 
     def refusal(self, scaled: ScaledProblem) -> str | None:
         """Why it does not fit this problem, if it does not."""
@@ -70,7 +58,7 @@ class Model(nn.Module):
 
     def tangent(self) -> Tangent | None:
         """A faster way to its Jacobian than that for any module, if it has one."""
-        return None
+        return LinearTangent(self) if self.bases else None
 
     def label(self) -> str:
         """Its kind and size in words; if empty, its class stands for it."""

@@ -1,5 +1,6 @@
 """Piecewise Chebyshev polynomials, on cells that may be as small and as thin as u needs."""
 
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -13,10 +14,8 @@ from fktorch.models.polynomials import Polynomials
 from fktorch.problems.frame import Frame
 from fktorch.problems.scaled import ScaledProblem
 from fktorch.samplers.monomials import total_degree
-from fktorch.samplers.pieces import PieceSampler
 
 _BLOCK = 4096  # states, so that the table of their features stays in the cache
-_SAMPLERS: dict[Any, PieceSampler] = {}
 
 
 class Multipoles(nn.Module):
@@ -56,7 +55,8 @@ class Pieces(Float64Model):
     """
 
     continuous = False
-    #: [2, C] as the update found them, when a fit came to rest.
+    #: [2, C] each cell's sum of squared residuals, and the size of those of their means that stand
+    #: for heat gained or lost.
     misfits: Tensor
 
     def __init__(
@@ -107,32 +107,32 @@ class Pieces(Float64Model):
     def resized(self, degree: int, partition: Partition, parents: Tensor) -> "Pieces":
         """The same function, as nearly as can be, on cells that lie within their `parents` [C]."""
         made = Pieces(self.frame, degree, self.poles, **partition.describe())
-        engine = torch.quasirandom.SobolEngine(len(self.frame.reach), scramble=True, seed=0)
-        unit = (torch.pi * engine.draw(3 * len(made.indices), dtype=torch.float64)).cos()
-        state = partition.middle[:, None] + partition.reach[:, None] * unit
-        cell = parents.repeat_interleave(len(unit))
-        values = self.within(state.flatten(0, 1), cell)
-        if partition is self.partition:  # The multipoles then stay as they are.
+
+        def inherited(state: Tensor) -> Tensor:
+            cell = parents.repeat_interleave(len(state) // len(parents))
+            values = self.within(state, cell)
+            return values - made.within(state, cell) if same else values
+
+        same = partition is self.partition
+        if same:  # The multipoles then stay as they are.
             made.coefficients[:, len(made.indices) :] = self.coefficients[:, len(self.indices) :]
-            values -= made.within(state.flatten(0, 1), cell)
-        inverse = torch.linalg.pinv(made.polynomials(unit))
-        made.coefficients[:, : len(inverse)] = values.view(len(partition), -1) @ inverse.T
+        made.interpolate(inherited)
         return made
+
+    @torch.no_grad()
+    def interpolate(self, function: Callable[[Tensor], Tensor]) -> None:
+        """Fit the polynomials to a function of states, which gets as many of each cell in turn."""
+        engine = torch.quasirandom.SobolEngine(len(self.frame.reach), scramble=True, seed=0)
+        unit = (torch.pi * engine.draw(3 * len(self.indices), dtype=torch.float64)).cos()
+        state = self.partition.middle[:, None] + self.partition.reach[:, None] * unit
+        values = function(state.flatten(0, 1)).view(len(state), -1)
+        self.coefficients[:, : len(self.indices)] = (
+            values @ torch.linalg.pinv(self.polynomials(unit)).T
+        )
 
     def refusal(self, scaled: ScaledProblem) -> str | None:
         matches = self.frame.matches(scaled.frame)
         return None if matches else "the model's pieces were made for a problem with other bounds"
-
-    def sampler(self, scaled: ScaledProblem, ratio: float) -> PieceSampler:
-        # Trial, run and error estimate each have a copy of the model, and need the same states.
-        tree = self.partition.describe()
-        key = scaled, self.coefficients.shape, tree["boxes"].numpy().tobytes()
-        if key not in _SAMPLERS:
-            if len(_SAMPLERS) > 1:
-                del _SAMPLERS[next(iter(_SAMPLERS))]
-            terms = self.coefficients.shape[1]
-            _SAMPLERS[key] = PieceSampler(scaled, Partition(**tree), self.degree, terms)
-        return _SAMPLERS[key]
 
     def label(self) -> str:
         cells = len(self.partition)

@@ -23,7 +23,6 @@ from fktorch.problems.frame import Frame
 from fktorch.problems.scaled import ScaledProblem
 from fktorch.samplers.dissection import Dissection
 from fktorch.samplers.monomials import monomials
-from fktorch.samplers.quadrature import RuleSampler
 from fktorch.samplers.splitting import directions
 
 _MOST_DEGREE = 8
@@ -47,7 +46,7 @@ class Polytopes(Float64Model):
     continuous, in_units = False, True
     #: The error in u that iterations and steps in time may leave.
     allowed: Tensor
-    #: The mean squared jump at its seams; negative until it is fitted.
+    #: The mean squared jump at its facets.
     misfit: Tensor
     #: [3] the share of its energy by which fluxes disagree at facets, the error in u that this or
     #: rounding stands for, and the heat that its balance may lose.
@@ -133,10 +132,6 @@ class Polytopes(Float64Model):
         values, limit = self._within(x / stretch[:, None], time), self.far["value"]
         return values if limit is None else limit + (values - limit) / stretch
 
-    @property
-    def fitted(self) -> bool:
-        return not self.misfit < 0
-
     def second_fit(self) -> "Polytopes | None":
         return self.rival
 
@@ -211,9 +206,6 @@ class Polytopes(Float64Model):
     def dissection(self, scaled: ScaledProblem) -> Dissection:
         return _dissection(scaled, _Tree(self.partition))
 
-    def sampler(self, scaled: ScaledProblem, ratio: float) -> RuleSampler:
-        return RuleSampler(scaled, self.dissection(scaled), self.degree)
-
     def label(self) -> str:
         count = counted(len(self.partition), "polytope")
         return f"{count}, degree {self.degree}, {self.coefficients.numel()} terms"
@@ -236,7 +228,7 @@ class Polytopes(Float64Model):
 
 
 class _Tree(bytes):
-    """A partition that is known by its planes, since plan, run and measures each have a copy."""
+    """A partition that is known by its planes, since each copy of a model has its own."""
 
     partition: Partition
 

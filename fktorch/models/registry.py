@@ -66,6 +66,17 @@ def build_model(description: dict[str, Any], frame: Frame, code: Any = ()) -> nn
     return _ALL_MODELS[kind](frame, **arguments)
 
 
+def describe_value(value: Value, frame: Frame) -> dict[str, Any]:
+    """A model with its weights, its scale and the frame of its states, in plain data."""
+    return {
+        "frame": frame.describe(),
+        "model": describe_model(value.model),
+        "weights": dict(value.model.state_dict()),
+        "level": value.level,
+        "spread": value.spread,
+    }
+
+
 def _features(descriptions: list[dict[str, Any]], frame: Frame, code: Any) -> list[Any]:
     features: list[Any] = []
     for description in descriptions:

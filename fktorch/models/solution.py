@@ -17,9 +17,10 @@ from fktorch.geometry.domain import Domain
 from fktorch.geometry.registry import build_domain
 from fktorch.measures.measure import Measure, Measured, measure
 from fktorch.models.concerns import concern
+from fktorch.models.estimate import Summary
 from fktorch.models.model import Float64, declared
 from fktorch.models.pointwise import is_transformed, jacobian, pointwise
-from fktorch.models.registry import describe_model
+from fktorch.models.registry import describe_value
 from fktorch.models.section import Section
 from fktorch.models.value import Floored, Value
 from fktorch.models.witness import witness
@@ -29,15 +30,14 @@ from fktorch.problems.fields import Field
 from fktorch.problems.frame import Frame
 from fktorch.problems.parameters import as_variables, chosen_values, middles, out_of_range
 from fktorch.problems.problem import Problem, check_is_problem
-from fktorch.storage.archive import FORMAT, KEY, write_checkpoint
+from fktorch.storage.archive import FORMAT, write_checkpoint
+from fktorch.storage.migration import KEY
 from fktorch.version import __version__
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _CHUNK = 8192
-#: The keys of a problem that the first format lacks.
-_SINCE_FORMAT_2 = ("parameters", "obstacle", "periodic", "potential", "normalize")
 
 
 class _Unsaved(NamedTuple):
@@ -68,13 +68,13 @@ class Solution(Float64):
         frame: Frame,
         domain: Domain,
         problem: dict[str, Any],
-        summary: dict[str, Any] | None = None,
+        summary: Summary | None = None,
         probes: Tensor | None = None,
         stated: Problem | None = None,
     ) -> None:
         super().__init__()
         self.value, self.frame, self.domain = value, frame, domain
-        self.problem, self.summary = problem, summary or {}
+        self.problem, self.summary = problem, summary or Summary()
         #: A few interior states [N, D], at which a checkpoint notes the model's values.
         self.probes = probes
         self._stated = _Unsaved(stated)
@@ -243,18 +243,11 @@ class Solution(Float64):
 
     def describe(self) -> dict[str, Any]:
         """The entry of a checkpoint that `load` reads."""
-        model = describe_model(self.model)
-        # Whatever the first format can hold is written in it, for the releases that read no other.
-        new = any(self.problem.get(key) is not None for key in _SINCE_FORMAT_2)
         return {
-            "format": FORMAT if new or model["kind"] in ("warped-mlp", "mode") else 1,
+            "format": FORMAT,
             "version": __version__,
             "problem": self.problem,
-            "frame": self.frame.describe(),
-            "model": model,
-            "weights": dict(self.model.state_dict()),
-            "level": self.value.level,
-            "spread": self.value.spread,
+            **describe_value(self.value, self.frame),
             "summary": self.summary,
             "witness": witness(self.value, self.probes),
         }

@@ -10,6 +10,8 @@ from torch.func import functional_call, grad, vmap
 
 #: States in a block, so that a layer's values stay in the cache.
 _BLOCK = 4096
+#: Numbers in one block of a linear model's intermediate results.
+_NUMBERS = 2**22
 
 
 class StateCache:
@@ -41,31 +43,20 @@ class Tangent:
             self.model.get_parameter(name).data.copy_(values)
 
     def values(self, theta: Tensor, states: Tensor) -> Tensor:
-        """[B, K] outputs under the weights `theta`."""
+        """[B, K, m] outputs under the weights `theta`."""
         parts = states.flatten(0, 1).split(_BLOCK)
         outputs = [functional_call(self.model, self._split(theta), part) for part in parts]
-        return torch.cat(outputs).view(states.shape[:2])
+        return torch.cat(outputs).view(*states.shape[:2], -1)
 
     def jacobian(self, theta: Tensor, states: Tensor, factors: Tensor, out: Tensor) -> None:
-        """Fill `out` [B, P] with each row's gradient of Σₖ factors[k]·output(states[k])."""
+        """Fill `out` [B, P] with each row's gradient of Σ factors·outputs, both [K, m]."""
 
         def row(theta: Tensor, states: Tensor, factors: Tensor) -> Tensor:
-            return functional_call(self.model, self._split(theta), states).reshape(-1) @ factors
+            outputs = functional_call(self.model, self._split(theta), states)
+            return outputs.reshape(-1) @ factors.reshape(-1)
 
         size = max(1, _BLOCK // states.shape[1])
         out.copy_(vmap(grad(row), (None, 0, 0), chunk_size=size)(theta, states, factors))
-
-    @property
-    def size(self) -> int:
-        """How much of the model is trained. A model that can grow counts it in its own units."""
-        return 0
-
-    def resize(self, size: int) -> None:
-        """Train this much of the model from now on. The function stays the same."""
-
-    def larger(self) -> int | None:
-        """The next `size`, if there is one."""
-        return None
 
     def _trained(self) -> dict[str, nn.Parameter]:
         return {name: p for name, p in self.model.named_parameters() if p.requires_grad}
@@ -78,43 +69,50 @@ class Tangent:
         }
 
 
+class LinearTangent(Tangent):
+    """For a model that is linear in its `coefficients`, by its bases' own sums."""
+
+    model: Any
+
+    def values(self, theta: Tensor, states: Tensor) -> Tensor:
+        if not theta.any():
+            return states.new_zeros(*states.shape[:2], 1)
+        return super().values(theta, states)
+
+    def jacobian(self, theta: Tensor, states: Tensor, factors: Tensor, out: Tensor) -> None:
+        size = max(16, _NUMBERS // (4 * len(theta) + states[0].numel() * 64))
+        parts = states.split(size), factors[..., 0].split(size), out.split(size)
+        for block, factor, rows in zip(*parts, strict=True):
+            rows.copy_(torch.cat([basis.mean(block, factor) for basis in self.model.bases], 1))
+        if not any(self.model.indices[0]):  # Rounding must not act as an absorption.
+            out[:, 0] *= out[:, 0].abs() > 1e-15 * factors.abs().sum((1, 2))
+
+
 class LayerTangent(Tangent):
-    """For the MLP: one backward pass, and one batched product a layer. `size` is the width."""
+    """For the MLP: one backward pass, and one batched product a layer."""
 
     model: Any
 
     def __init__(self, model: Any) -> None:
         super().__init__(model)
-        self._width = int(model.output[0, :-1].count_nonzero()) or model.width
         self._cache = StateCache()
 
-    @property
-    def size(self) -> int:
-        return self._width
-
-    def resize(self, size: int) -> None:
-        self._width = size
-
-    def larger(self) -> int | None:
-        wider = min(self.model.width, max(self._width + 1, round(1.25 * self._width)))
-        return wider if wider > self._width else None
-
     def get(self) -> Tensor:
-        return torch.cat([layer[index].flatten() for layer, index in self._blocks()])
+        return torch.cat([layer.data.flatten() for layer in self.model.matrices()])
 
     def set(self, theta: Tensor) -> None:
-        for (layer, index), values in zip(self._blocks(), self._layers(theta), strict=True):
-            layer[index] = values
+        for layer, values in zip(self.model.matrices(), self._layers(theta), strict=True):
+            layer.data.copy_(values)
 
     def values(self, theta: Tensor, states: Tensor) -> Tensor:
         layers = self._layers(theta)
         blocks = self._cache.get(states, self._inputs)
         outputs = [self.model.run(inputs, layers) for inputs in blocks]
-        return torch.cat(outputs).view(states.shape[:2])
+        return torch.cat(outputs).view(*states.shape[:2], -1)
 
     def jacobian(self, theta: Tensor, states: Tensor, factors: Tensor, out: Tensor) -> None:
         layers, size = self._layers(theta), max(1, _BLOCK // states.shape[1])
-        parts = self._cache.get(states, self._inputs), factors.split(size), out.split(size)
+        parts = self._cache.get(states, self._inputs), factors[..., 0].split(size), out.split(size)
         for inputs, factor, rows in zip(*parts, strict=True):
             tape: list[tuple[Tensor, Tensor]] = []
             with torch.enable_grad():
@@ -132,18 +130,7 @@ class LayerTangent(Tangent):
         parts = states.split(max(1, _BLOCK // states.shape[1]))
         return [self.model.inputs(part.flatten(0, 1)) for part in parts]
 
-    def _blocks(self) -> list[tuple[Tensor, tuple[Tensor, Tensor]]]:
-        """Each layer, with the index of its rows and columns that are awake."""
-        model, blocks = self.model, []
-        units = torch.arange(self._width, device=model.output.device)
-        for number, layer in enumerate([*model.layers.parameters(), model.output]):
-            rows = torch.cat([units, units + model.width]) if model.gated else units
-            columns = torch.arange(layer.shape[1], device=units.device)
-            columns = torch.cat([units, columns[-1:]]) if number else columns
-            blocks.append((layer.data, (rows[: len(layer), None], columns)))
-        return blocks
-
     def _layers(self, theta: Tensor) -> list[Tensor]:
-        shapes = [(len(rows), len(columns)) for _, (rows, columns) in self._blocks()]
+        shapes = [layer.shape for layer in self.model.matrices()]
         parts = theta.split([math.prod(shape) for shape in shapes])
         return [part.view(shape) for part, shape in zip(parts, shapes, strict=True)]

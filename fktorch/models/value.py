@@ -14,11 +14,16 @@ _PAIRS = 2**21
 
 
 class Value(nn.Module):
-    """û = level + spread · model(state): float64 values [B] at the walkers' states [B, D]."""
+    """û = level + spread · model(state), in float64, at the walkers' states [B, D].
 
-    def __init__(self, model: nn.Module, level: float = 0.0, spread: float = 1.0) -> None:
+    Its values are [B], or [B, m] if there are several `unknowns`.
+    """
+
+    def __init__(
+        self, model: nn.Module, level: float = 0.0, spread: float = 1.0, unknowns: int = 1
+    ) -> None:
         super().__init__()
-        self.model, self.level, self.spread = model, level, spread
+        self.model, self.level, self.spread, self.unknowns = model, level, spread, unknowns
 
     def forward(self, state: Tensor) -> Tensor:
         # Read each time, since `.double()` may have changed it.
@@ -27,16 +32,18 @@ class Value(nn.Module):
             dtype = weights.dtype
             break
         output = self.model(state.to(dtype))
-        if output.shape[1:] not in ((), (1,)) or output.shape[:1] != state.shape[:1]:
+        shape = () if self.unknowns == 1 else (self.unknowns,)
+        if output.shape[1:] not in (shape, (self.unknowns,)) or output.shape[:1] != state.shape[:1]:
             raise InputError(
                 f"the model must map [B, D] to [B], but gave {list(output.shape)} "
                 f"for {list(state.shape)}"
             )
-        return output.reshape(-1).double() * self.spread + self.level
+        return output.reshape(-1, *shape).double() * self.spread + self.level
 
     def frozen(self) -> "Value":
         """A float64 copy for inference, which later training leaves alone."""
-        return Value(copy.deepcopy(self.model).double().eval(), self.level, self.spread)
+        model = copy.deepcopy(self.model).double().eval()
+        return Value(model, self.level, self.spread, self.unknowns)
 
     def with_slope(self, state: Tensor) -> tuple[Tensor, Tensor]:
         """Detached values [B], and their gradients [B, D] in the state."""

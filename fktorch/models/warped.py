@@ -24,7 +24,6 @@ class WarpedMLP(MLP):
         turned: Whether the inputs are mixed by a matrix, which `turn_to` sets.
     """
 
-    smooth = True
     columns: Tensor
     origins: Tensor
     knees: Tensor

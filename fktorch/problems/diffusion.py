@@ -38,6 +38,11 @@ class Volatility(NamedTuple):
             noise = noise @ self.mixing.T if shared else (self.mixing @ noise[..., None])[..., 0]
         return noise * self.deviation
 
+    def columns(self, dim: int) -> Tensor:
+        """[N or 1, d, d] whose rows are the displacements of each unit of noise."""
+        root = self.deviation.new_ones(dim).diag() if self.mixing is None else self.mixing
+        return (self.deviation[:, :, None] * root).mT
+
     def along(self, normal: Tensor) -> Tensor:
         """[N] variance nᵀAn along unit vectors [N, d]."""
         return self._pull(normal).square().sum(1)

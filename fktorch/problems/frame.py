@@ -112,7 +112,6 @@ class Frame:
         return all(torch.allclose(*pair, rtol=0, atol=1e-6 * self.scale) for pair in pairs)
 
     def describe(self) -> dict[str, Any]:
-        described = {"low": self.low, "high": self.high, "horizon": self.horizon}
         ranges = {name: list(ends) for name, ends in self.ranges.items()}
-        newer = {"ranges": ranges, "periodic": list(self.periodic)}
-        return described | {key: entry for key, entry in newer.items() if entry}
+        bounds = {"low": self.low, "high": self.high, "horizon": self.horizon}
+        return bounds | {"ranges": ranges, "periodic": list(self.periodic)}

@@ -205,10 +205,9 @@ def _leave() -> None:
     """Closing the connections ends any rank that still waits for this one."""
     if dist.is_initialized():
         _destroy_group()
-    deadline = time.monotonic() + _GRACE
     for process in _Family.others:
         try:
-            process.wait(max(0.0, deadline - time.monotonic()))
+            process.wait(_GRACE)
         except subprocess.TimeoutExpired:
             process.kill()
     _Family.held.close()

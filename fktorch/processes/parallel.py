@@ -1,7 +1,8 @@
 """Collective operations that also work in a single process."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any, TypeVar
 
@@ -66,18 +67,26 @@ def broadcast(value: T) -> T:
     return box[0]
 
 
+@contextmanager
+def alone() -> Iterator[None]:
+    """Within this, nothing waits for another rank."""
+    token = _ALONE.set(True)
+    try:
+        yield
+    finally:
+        _ALONE.reset(token)
+
+
 def on_first_rank(work: Callable[[], T]) -> T:
     """Do `work` on rank 0 alone; every rank gets its result, or its refusal or exit."""
     result: Any = None
     failure: Any = None
     if rank() == 0:
-        token = _ALONE.set(True)  # so that the work waits for no other rank
         try:
-            result = work()
+            with alone():
+                result = work()
         except (InputError, TrainingError, OSError, SystemExit) as error:
             failure = error
-        finally:
-            _ALONE.reset(token)
     result, failure = broadcast((result, failure))
     if failure is not None:
         # So that the command prints it once.

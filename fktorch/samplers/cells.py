@@ -10,7 +10,7 @@ from torch.quasirandom import SobolEngine
 from fktorch.geometry.partition import Partition
 from fktorch.problems.scaled import ScaledProblem
 
-#: A seam's stencil is this fine, as a share of the cell.
+#: What lies beyond a facet is looked for at a few times this share of the cell.
 SPACING = 1e-5
 
 

@@ -1,13 +1,13 @@
 """The states of a piecewise model, and how much each counts."""
 
 import torch
-from torch import Generator, Tensor
+from torch import Tensor
 
 from fktorch.geometry.partition import Partition
 from fktorch.problems.scaled import ScaledProblem
 from fktorch.problems.scales import dwell_time, growth_rate, value_scale
 from fktorch.samplers.cells import SPACING, CellSites, Sites, joined
-from fktorch.samplers.uniform import Sampler, Seams
+from fktorch.samplers.points import Points, boundary_points
 
 #: A polynomial's derivatives exceed the cell's own rates by about this factor.
 _STIFFNESS = 3.0
@@ -42,18 +42,21 @@ class Rates:
         return diffusing / self.total, (diffusing + carried / depth) / self.total
 
 
-class PieceSampler(Sampler):
+class ElementPoints:
     """Always the same states, enough to fix each cell's polynomial of this degree and size.
 
     Every row is a misfit in the units of u, and counts by the walkers that pass through its part
     of the cell. The sum of their squares is then about the energy of the error, however the cells'
     sizes differ.
+
+    Attributes:
+        batch: The points of each kind.
     """
 
     def __init__(
         self, scaled: ScaledProblem, partition: Partition, degree: int, terms: int
     ) -> None:
-        super().__init__(scaled)
+        self.scaled = scaled
         self._partition, width = partition, partition.reach.shape[1]
         # Fits of two degrees, by which the error is judged, must not share their steps' bias.
         self._stretch = 16 / degree
@@ -72,13 +75,14 @@ class PieceSampler(Sampler):
         ):
             dense = CellSites(scaled, partition, 8, more * across, rough).walls
             walls = joined(walls.take(~torch.isin(walls.cell, rough)), dense)
-        self.inside, self._wall_states = inside, walls.state
+        self.inside = inside
         self._volume = (2 * partition.reach).prod(1)
         #: [N] the volume that each interior state stands for.
         self.volumes = inside.share * self._volume[inside.cell]
 
         rates, weight = self._weighed(inside)
-        self._inside = weight / (_STIFFNESS * rates.total * dwell_time(scaled))
+        weight = weight / (_STIFFNESS * rates.total * dwell_time(scaled))
+        self.batch = {"interior": self._points(inside, weight)}
         #: [C] the rate at which walkers leave each cell.
         self.rates = torch.ones_like(self._volume).scatter_reduce(
             0, inside.cell, rates.total, "mean", include_self=False
@@ -88,35 +92,35 @@ class PieceSampler(Sampler):
         #: [C] the source that a mean misfit of 1, by the rows' weights, amounts to.
         self.conductances = _STIFFNESS * (self.rates * self._volume).sqrt()
         # No polynomial fits a jump, and the attempt must not be paid for by the equation.
-        self._walls = self._on_walls(walls) * torch.where(torch.isin(walls.cell, rough), 0.1, 1)
+        if len(walls.state):
+            weight = self._on_walls(walls) * torch.where(torch.isin(walls.cell, rough), 0.1, 1)
+            points = self._points(walls, weight)
+            normal = boundary_points(scaled, points.state, points.lengths).normal
+            self.batch["boundary"] = points._replace(normal=normal)
+        if len(seams.state):
+            self.batch |= self._on_facets(seams)
+
+    def _points(self, sites: Sites, weight: Tensor) -> Points:
+        lengths = self._stretch * self._partition.reach[sites.cell]
+        return Points(sites.state, weight, lengths, cells=sites.cell[:, None])
+
+    def _on_facets(self, seams: Sites) -> dict[str, Points]:
+        """Values must agree wherever walkers cross, and slopes where they diffuse across."""
         rates, weight = self._weighed(seams)
         diffusing, leaving = rates.through(seams.normal, either_way=True)
-        depth = 1 / (seams.normal / partition.reach[seams.cell]).norm(dim=1, keepdim=True)
-        step, rows = SPACING * depth * seams.normal, diffusing.nonzero()[:, 0]
-        slopes = (weight * diffusing.sqrt() / SPACING / _STIFFNESS)[rows]
-        self._seams = Seams(
-            torch.cat([seams.state, seams.state[rows]]),
-            torch.cat([step, step[rows]]),
-            torch.cat([weight * leaving.sqrt(), slopes]),
-            torch.arange(len(step) + len(rows), device="cpu") >= len(step),
+        depth = 1 / (seams.normal / self._partition.reach[seams.cell]).norm(dim=1, keepdim=True)
+        ahead = seams.state + 3 * SPACING * depth * seams.normal
+        beyond = self.scaled.frame.wrapped(ahead)
+        points = self._points(seams, weight)._replace(
+            normal=depth * seams.normal,
+            twin=seams.state + (beyond - ahead),
+            cells=torch.stack([seams.cell, self._partition(beyond)], 1),
         )
-        #: The interior rows of a batch, and the others.
-        self.counts = len(inside.state), len(walls.state) + len(self._seams.state)
-
-    def starts(self, count: int, generator: Generator) -> Tensor:
-        return _cycled(self.inside.state, count).to(generator.device)
-
-    def walls(self, count: int, generator: Generator) -> Tensor:
-        return _cycled(self._wall_states, count).to(generator.device)
-
-    def importance(self, state: Tensor, on_wall: bool) -> Tensor:
-        return _cycled(self._walls if on_wall else self._inside, len(state)).to(state)
-
-    def lengths(self, state: Tensor) -> Tensor:
-        return self._stretch * self._partition.reach[self._partition(state.cpu())].to(state)
-
-    def seams(self) -> Seams:
-        return self._seams
+        found = {"facets": points.weighted(leaving.sqrt())}
+        if diffusing.any():
+            slopes = points.weighted(diffusing.sqrt() / _STIFFNESS)
+            found["facet slopes"] = slopes.take(diffusing > 0)
+        return found
 
     def _weighed(self, sites: Sites) -> tuple[Rates, Tensor]:
         if not len(sites.state):  # A callable need not take an empty batch.
@@ -154,8 +158,3 @@ def _cells_on_spots(scaled: ScaledProblem, partition: Partition, on_face: bool) 
         if (spot.datum.on_wall or spot.datum.initial) == on_face:
             found |= ((low <= spot.high) & (high >= spot.low)).all(1)
     return found.nonzero()[:, 0]
-
-
-def _cycled(values: Tensor, count: int) -> Tensor:
-    """Another machine's rounding may find a state more or less than a saved run had."""
-    return values[torch.arange(count, device=values.device) % len(values)]

@@ -2,17 +2,16 @@
 
 import math
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import torch
 from torch import Generator, Tensor
 
 from fktorch.geometry.polyhedra.shards import AHEAD, ShardFacets
 from fktorch.geometry.polyhedra.simplices import gauss_rule, longest_edges
-from fktorch.problems.scaled import ScaledProblem
 from fktorch.randomness import make_generator, uniform
 from fktorch.samplers.dissection import Dissection
 from fktorch.samplers.monomials import monomials, total_degree
-from fktorch.samplers.uniform import Rule, Sampler
 
 #: Nodes for each moment. With fewer, their weights swing, and magnify whatever is no polynomial.
 _SURPLUS = 2.4
@@ -22,12 +21,18 @@ _INDEPENDENT = 1e-10
 _BLOCK = 4096
 
 
-class RuleSampler(Sampler):
-    """The same states in every batch: those of a rule that is exact up to twice `degree`."""
+class Rule(NamedTuple):
+    """N quadrature points, whose weighted sum is an integral over volume or over area."""
 
-    def __init__(self, scaled: ScaledProblem, cells: Dissection, degree: int) -> None:
-        super().__init__(scaled)
-        self.rules = volume_rule(cells, 2 * degree), facet_rule(cells, cells.contacts, 2 * degree)
+    x: Tensor  # [N, d]
+    weight: Tensor  # [N]
+    normal: Tensor  # [N, d]  of the facet; inside, a step to where the data are read, mostly 0
+    sides: Tensor  # [N, 2]  the polytope that the normal leaves, and what it enters
+
+
+def rules_for(cells: Dissection, degree: int) -> tuple[Rule, Rule]:
+    """In the polytopes and on their facets, exact for products of polynomials of this degree."""
+    return volume_rule(cells, 2 * degree), facet_rule(cells, cells.contacts, 2 * degree)
 
 
 def facet_rule(cells: Dissection, facets: ShardFacets, degree: int) -> Rule:

@@ -1,7 +1,7 @@
 """Where training walkers start, and where boundary transitions are taken."""
 
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any
 
 import torch
 from torch import Generator, Tensor
@@ -10,29 +10,12 @@ from fktorch.problems.periodic import on_faces
 from fktorch.problems.scaled import ScaledProblem
 from fktorch.randomness import integers, uniform
 from fktorch.samplers.gibbs import following_potential
+from fktorch.samplers.points import Points, interior_points
 
-#: The spacing of the stencil across a periodic face, as a share of the period.
-_ACROSS = 1e-5
+#: A jump in the slope at a periodic face counts as the change over this share of the period.
+_SLOPE_LENGTH = 0.03
 #: The share of the states that follow a potential.
 _FOLLOWING = 0.7
-
-
-class Seams(NamedTuple):
-    """N states where two pieces of a model meet, or the two ends of a period."""
-
-    state: Tensor  # [N, D]
-    step: Tensor  # [N, D]  a short one, straight across
-    importance: Tensor  # [N]
-    sloped: Tensor  # [N]  whether it is the slopes that must agree, and not the values
-
-
-class Rule(NamedTuple):
-    """N states with weights, whose weighted sum is an integral over volume or over area."""
-
-    x: Tensor  # [N, d]
-    weight: Tensor  # [N]
-    normal: Tensor  # [N, d]  of the facet; inside, a step to where the data are read, mostly 0
-    sides: Tensor  # [N, 2]  the polytope that the normal leaves, and what it enters
 
 
 class Sampler:
@@ -42,9 +25,6 @@ class Sampler:
     inner sphere of a shell in ten dimensions, has almost no states around it. With a
     potential, most states lie in its wells and on its barriers instead.
     """
-
-    #: If there are any, they give every batch: one its interior states, and one those on facets.
-    rules: tuple[Rule, Rule] | None = None
 
     def __init__(self, scaled: ScaledProblem, near_walls: float = 0.0) -> None:
         self.scaled, self.near_walls = scaled, near_walls * scaled.domain.bounded
@@ -92,23 +72,21 @@ class Sampler:
         """[N] factors on the TD errors at these states, or None if all count alike."""
         return None
 
-    def lengths(self, state: Tensor) -> Tensor | None:
-        """[N, D] over what lengths the model may change there, if those are not the domain's."""
-        return None
-
-    def faces(self, count: int, generator: Generator) -> Seams:
-        """Those of `count` boundary rows that join the periodic faces, for steps that cannot."""
+    def faces(self, count: int, generator: Generator) -> Points:
+        """Up to `count` states on the low periodic faces, with their twins on the high ones."""
         scaled, frame = self.scaled, self.scaled.frame
-        count //= 3 if scaled.support.has_walls or scaled.timed else 1
         for tries in (4, 64, 1024):  # A hole may cover most of a face.
             state, period = on_faces(frame, scaled.support.sample_reach(tries * count, generator))
-            if len(rows := (scaled.domain.distance(frame.position(state)) < -1e-3).nonzero()[:, 0]):
+            rows = (scaled.domain.distance(frame.position(state)) < -1e-3).nonzero()[:, 0]
+            if len(rows):
+                rows = rows[integers(generator, len(rows), count)]
                 break
-        rows = rows[integers(generator, len(rows), count)] if len(rows) else rows
-        sloped = torch.arange(len(rows), device=rows.device) % 2 == 1
-        importance = torch.ones_like(state[rows, 0]).masked_fill(sloped, 0.03 / _ACROSS)
-        return Seams(state[rows] + period[rows], _ACROSS * period[rows], importance, sloped)
+        points = interior_points(scaled, state[rows])
+        return points._replace(normal=_SLOPE_LENGTH * period[rows], twin=(state + period)[rows])
 
-    def seams(self) -> Seams | None:
-        """Where the model may jump, and so needs rows that hold it together."""
-        return None
+    def state_dict(self) -> dict[str, Any]:
+        """What its draws so far have changed in it."""
+        return {}
+
+    def load_state_dict(self, saved: dict[str, Any]) -> None:
+        """The inverse of `state_dict`."""

@@ -11,10 +11,10 @@ import torch
 
 from fktorch.errors import InputError
 from fktorch.storage.files import replacing
+from fktorch.storage.migration import KEY, migrate
 from fktorch.version import __version__
 
-FORMAT = 2
-KEY = "fktorch"
+FORMAT = 3
 
 
 def write_checkpoint(content: dict[str, Any], path: str | os.PathLike) -> None:
@@ -34,11 +34,8 @@ def write_checkpoint(content: dict[str, Any], path: str | os.PathLike) -> None:
 
 def read_checkpoint(path: str | os.PathLike) -> dict[str, Any]:
     """The whole checkpoint, checked, with no code run. A folder stands for its last.ckpt."""
-    if (
-        Path(path).is_dir()
-        and (mode := Path(path) / "mode-1.ckpt").exists()
-        and not mode.with_name("last.ckpt").exists()
-    ):
+    mode = Path(path) / "mode-1.ckpt"
+    if mode.exists() and not mode.with_name("solution.png").exists():
         raise InputError(f"{path} holds modes; name one of them, such as {mode}")
     path = Path(path) / "last.ckpt" if Path(path).is_dir() else Path(path)
     try:
@@ -63,6 +60,17 @@ def read_checkpoint(path: str | os.PathLike) -> dict[str, Any]:
             f"{path} has checkpoint format {entry['format']}, newer than the format {FORMAT} that "
             f"fktorch {__version__} reads; upgrade fktorch"
         )
+    try:
+        return migrated(content)
+    except (KeyError, TypeError, AttributeError):
+        raise InputError(f"{path} is damaged; copy it or train again") from None
+
+
+def migrated(content: dict[str, Any]) -> dict[str, Any]:
+    """A checkpoint, changed in place to today's format."""
+    if content[KEY]["format"] < FORMAT:
+        migrate(content)
+        content[KEY]["format"] = FORMAT
     return content
 
 

@@ -14,15 +14,15 @@ from fktorch.models.value import Value
 from fktorch.problems.frame import Frame
 from fktorch.problems.normalize import keeps_constants
 from fktorch.problems.problem import Problem
-from fktorch.storage.archive import KEY
+from fktorch.storage.migration import KEY
 from fktorch.walks.stepper import Stepper
 
 
-def check_model(model: Any, problem: Problem) -> None:
+def check_model(model: Any, problem: Problem, unknowns: int = 1) -> None:
     """Try now what a solution will do with the model, and not after all the training."""
     if isinstance(model, Solution):
         raise InputError(
-            "a solution is no model; to train a network or a polynomial further, give its `.model`"
+            "a solution is no model; to go on from it, give it as `start`, or give its `.model`"
         )
     if not isinstance(model, nn.Module):
         raise InputError(f"model must be an nn.Module, such as fk.MLP(problem), not {model!r:.60}")
@@ -36,7 +36,7 @@ def check_model(model: Any, problem: Problem) -> None:
     states = problem.scaled.probes[:4]
     try:
         with torch.no_grad():
-            Value(model).frozen().cpu()(states)
+            Value(model, unknowns=unknowns).frozen().cpu()(states)
     except RuntimeError as error:
         raise InputError(
             f"a float64 copy of the model fails on states [B, {states.shape[1]}]: {error}. "
@@ -67,7 +67,6 @@ def check_same_model(
     shapes = [
         {k: getattr(v, "shape", None) for k, v in w.items()} for w in (weights, model.state_dict())
     ]
-    # By the saved keys, since a later release may describe a model with more.
     if differences(description, describe_model(model)) or shapes[0] != shapes[1]:
         raise InputError("the model cannot change on resuming: its size or features differ")
 

@@ -1,6 +1,8 @@
-"""The Dataset that streams transitions from a walker pool, and its DataModule."""
+"""The Datasets that stream a walker pool's transitions or a stage's rows, and their DataModules."""
 
-from collections.abc import Iterator
+import functools
+import itertools
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import torch
@@ -11,18 +13,44 @@ from fktorch.errors import InputError, check_count
 from fktorch.problems.problem import Problem, check_is_problem
 from fktorch.processes import parallel
 from fktorch.samplers.uniform import Sampler
+from fktorch.training.ladder import Ladder
+from fktorch.training.rows import Batch, Collocation, Rows, Steps
 from fktorch.walks.defaults import COARSER, for_training, with_successors
 from fktorch.walks.pool import WalkerPool
 from fktorch.walks.stepper import Stepper, as_stepper
-from fktorch.walks.transition import Transition, interleave
 
 #: A pool with fewer coordinates stays on the CPU. Its step is many small operations, of which some
 #: would wait for a GPU, and it runs while the GPU trains on the batch before.
 _LARGE = 2**17
 
 
-class TransitionDataset(IterableDataset[Transition]):
-    """An endless stream of whole batches; load it with `DataLoader(dataset, batch_size=None)`.
+class Stream(IterableDataset[Batch]):
+    """Whole batches; load it with `DataLoader(dataset, batch_size=None)`.
+
+    A pass has `epoch` of them, and the next pass goes on from there.
+    """
+
+    epoch = 1000
+
+    def __len__(self) -> int:
+        # Without a length Lightning fetches ahead, and a resumed run would skip a batch.
+        return self.epoch
+
+    def __iter__(self) -> Iterator[Batch]:
+        if get_worker_info() is not None:
+            raise InputError(
+                "use num_workers=0: each worker would copy the pool and serve the same batches, "
+                "and checkpoints would save a pool that never moved"
+            )
+        return itertools.islice(iter(self._next, None), self.epoch)
+
+    def _next(self) -> Batch | None:
+        """None once there are no more."""
+        raise NotImplementedError
+
+
+class TransitionDataset(Stream):
+    """The steps of a pool's walkers or, with `Cubature`, the points from which they would start.
 
     Args:
         pool: Where the transitions come from.
@@ -30,7 +58,7 @@ class TransitionDataset(IterableDataset[Transition]):
             batches, which is cheaper and leaves them less alike.
         boundary: Boundary transitions added to each batch. Sphere steps need them, and by default
             get half as many as `batch`.
-        epoch: Batches in one pass. The next pass goes on from there.
+        epoch: Batches in one pass.
     """
 
     def __init__(
@@ -47,50 +75,35 @@ class TransitionDataset(IterableDataset[Transition]):
         needed = int(pool.scaled.support.has_conditions and not pool.stepper.exits)
         usual = (self.batch + 1) // 2 * needed
         self.boundary = usual if boundary is None else check_count("boundary", boundary, needed)
-        self._batches = pool.walkers // self.batch
-        self._block: Transition | None = None
-        #: The batch that was served last.
-        self.last: Transition | None = None
-        self._before, self._served = pool.state_dict(), 0
+        self.rows: Rows = Steps(pool, self.batch, self.boundary)
+        if pool.stepper.infinitesimal:
+            seed, batches = pool.generator.initial_seed(), pool.walkers // self.batch
+            self.rows = Collocation(pool.sampler, self.batch, self.boundary, seed, batches)
 
     def __repr__(self) -> str:
         return f"TransitionDataset({self.pool!r}, batch={self.batch}, boundary={self.boundary})"
 
-    def __len__(self) -> int:
-        # Without a length Lightning fetches ahead, and a resumed run would skip a batch.
-        return self.epoch
+    def _next(self) -> Batch:
+        return self.rows.next()
 
-    def __iter__(self) -> Iterator[Transition]:
-        if get_worker_info() is not None:
-            raise InputError(
-                "use num_workers=0: each worker would copy the pool and serve the same batches, "
-                "and checkpoints would save a pool that never moved"
-            )
-        return (self._next() for _ in range(self.epoch))
 
-    def _next(self) -> Transition:
-        if self._served == self._batches:
-            self._block, self._served = None, 0
-        if self._block is None:
-            self._before = self.pool.state_dict()
-            self._block = self.pool.step()
-            if self.boundary:
-                walls = self.pool.boundary_transitions(self.boundary * self._batches)
-                self._block = interleave(self._block, walls, self._batches)
-        size = self.batch + self.boundary
-        start, self._served = self._served * size, self._served + 1
-        self.last = self._block.map(lambda values: values[start : start + size])
-        return self.last
+class StageDataset(Stream):
+    """The rows of a ladder's present stage.
 
-    def state_dict(self) -> dict[str, Any]:
-        """The pool before its current step, which loading takes again, and the place in it."""
-        return {"pool": self._before, "served": self._served}
+    Attributes:
+        source: Gives the next batch. A module that trains on it puts its own here. Until then,
+            batches are those of the first stage.
+    """
 
-    def load_state_dict(self, saved: dict[str, Any]) -> None:
-        self.pool.load_state_dict(saved["pool"])
-        self._before, self._served, self._block = saved["pool"], 0, None
-        for _ in range(saved["served"]):
-            self._next()
+    def __init__(self, ladder: Callable[[], Ladder]) -> None:
+        first = functools.cache(ladder)
+        self.source: Callable[[], Batch | None] = lambda: first().stage.rows.next()
+
+    def __repr__(self) -> str:
+        return "StageDataset(the rows of a plan's stages)"
+
+    def _next(self) -> Batch | None:
+        return self.source()
 
 
 class WalkerData(LightningDataModule):
@@ -143,7 +156,7 @@ class WalkerData(LightningDataModule):
             self._dataset, self._place = TransitionDataset(pool, *self._batches), place
         return self._dataset
 
-    def train_dataloader(self) -> DataLoader[Transition]:
+    def train_dataloader(self) -> DataLoader[Batch]:
         # Without a generator of its own the loader would draw a seed from torch's global one.
         return DataLoader(
             self.dataset, batch_size=None, collate_fn=_unchanged, generator=torch.Generator("cpu")
@@ -158,10 +171,30 @@ class WalkerData(LightningDataModule):
     __str__ = __repr__
 
     def state_dict(self) -> dict[str, Any]:
-        return {"ranks": parallel.gather(self.dataset.state_dict())}
+        return {"ranks": parallel.gather(self.dataset.rows.state_dict())}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        self.dataset.load_state_dict(parallel.own_share(state_dict["ranks"]))
+        self.dataset.rows.load_state_dict(parallel.own_share(state_dict["ranks"]))
+
+
+class StageData(WalkerData):
+    """That of a plan. Its module keeps the state of the rows, with the rest of each stage."""
+
+    def __init__(self, problem: Problem, ladder: Callable[[], Ladder]) -> None:
+        LightningDataModule.__init__(self)
+        self.problem, self._stages = problem, StageDataset(ladder)
+
+    @property
+    def dataset(self) -> Any:
+        return self._stages
+
+    def __repr__(self) -> str:
+        return "WalkerData(the rows of a plan's stages)"
+
+    __str__ = __repr__
+
+    def state_dict(self) -> dict[str, Any]:
+        return {}
 
 
 def no_data(module: Any) -> Any:

@@ -1,27 +1,40 @@
 """`eigen`: the lowest eigenvalues of a problem's operator, and their modes."""
 
-import time
+import os
+from contextlib import ExitStack, nullcontext
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from fktorch.errors import InputError, check_count, check_positive, counted, warn
+from fktorch.descriptions import differences
+from fktorch.errors import InputError, check_count, counted, warn
 from fktorch.models.concerns import concern
 from fktorch.models.solution import Solution
-from fktorch.models.value import Value
 from fktorch.problems.body import MOST_DIMENSIONS
-from fktorch.problems.eigenproblem import check_eigenproblem, eigenproblem, solved_by_mode
+from fktorch.problems.eigenproblem import check_eigenproblem, solved_by_mode
 from fktorch.problems.problem import Problem, check_is_problem
-from fktorch.randomness import make_generator
-from fktorch.training.fitting.modes import Eigenpair
-from fktorch.training.judging import Judge
-from fktorch.training.planning.mode_trials import find_modes
-from fktorch.training.planning.window import find_window
-from fktorch.walks.increments import Increments
+from fktorch.processes import parallel
+from fktorch.processes.signals import Signals
+from fktorch.storage.files import replacing
+from fktorch.storage.migration import TRAINING_KEY
+from fktorch.training.data import StageData
+from fktorch.training.ladder import Ladder
+from fktorch.training.methods.modes.eigenpair import Eigenpair
+from fktorch.training.methods.modes.method import Modes
+from fktorch.training.module import TDModule
+from fktorch.training.report import Report
+from fktorch.training.running.display import Display
+from fktorch.training.running.folder import RunFolder
+from fktorch.training.running.run import Run
+from fktorch.training.validation import entries
 
+_SECONDS = 30.0
 _MOST_MODES = 100
+#: What each mode's summary takes from that of the run.
+_OF_THE_RUN = ("steps", "seconds", "ended_by", "choices", "settings", "stages", "notes")
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +51,11 @@ class Spectrum:
     errors: Tensor
     modes: list[Solution]
 
+    def table(self) -> str:
+        """As CSV."""
+        pairs = enumerate(zip(self.eigenvalues.tolist(), self.errors.tolist(), strict=True), 1)
+        return "index,eigenvalue,error\n" + "".join(f"{n},{v!r},{e:.3g}\n" for n, (v, e) in pairs)
+
     def __repr__(self) -> str:
         pairs = zip(self.eigenvalues.tolist(), self.errors.tolist(), strict=True)
         return f"Spectrum({', '.join(f'{value:.10g} ± {error:.1e}' for value, error in pairs)})"
@@ -49,8 +67,12 @@ def eigen(
     count: int | None = None,
     *,
     seconds: float | None = None,
-    seed: int = 0,
+    seed: int | None = None,
     verbose: bool = False,
+    steps: int | None = None,
+    out: str | os.PathLike | None = None,
+    resume: bool = False,
+    overwrite: bool = False,
 ) -> Spectrum:
     """Solve −(A:∇²u + b·∇u − c·u) = λ·capacity·u under the problem's walls, whose data must be 0.
 
@@ -59,51 +81,131 @@ def eigen(
 
     Args:
         count: How many; by default 3, and 1 above three dimensions.
-        seconds: About how long it may take; 30 by default.
-        seed: Fixes the random numbers.
-        verbose: Print the trials on standard error.
+        seconds: How long it may take; 30 by default.
+        seed: 0 by default; a resumed run keeps its own.
+        verbose: Print the stages and a progress bar on standard error.
+        steps: Stop after this many steps. With `seed`, that fixes the result to the last bit.
+        out: A folder for the modes, their table and picture, and the run's checkpoint and logs.
+        resume: Continue the run in `out`, if there is one.
+        overwrite: Replace the run in `out`.
     """
-    started, seed = time.perf_counter(), check_count("seed", seed, 0)
-    usual = 3 if check_is_problem(problem).dim <= MOST_DIMENSIONS else 1
-    count = usual if count is None else check_count("count", count)
-    if count > _MOST_MODES:
+    asked = {"count": None if count is None else check_count("count", count)}
+    asked["seed"] = None if seed is None else check_count("seed", seed, 0)
+    if (asked["count"] or 0) > _MOST_MODES:
         raise InputError(f"count may be up to {_MOST_MODES}, not {count}")
-    seconds = 30.0 if seconds is None else check_positive("seconds", seconds)
-    check_eigenproblem(problem)
-    window, lost = (
-        (None, 0.0)
-        if problem.domain.bounded
-        else find_window(problem, count, seed, started + seconds / 2)
-    )
-    problem = eigenproblem(problem, window)
-    left = max(started + seconds - time.perf_counter(), seconds / 2)
-    pairs = find_modes(problem, count, left, seed, verbose)
-    # Of a repeated eigenvalue, rounding may make a complex pair.
-    real = next((n for n, p in enumerate(pairs) if n and abs(p.value.imag) > p.error), len(pairs))
-    if real < count:
-        cause = "the next eigenvalues are complex" if real < len(pairs) else "no more can be found"
-        _warn(f"only {counted(real, 'mode')} of {count} can be given: {cause} for this operator")
-    pairs = [pair._replace(error=pair.error + lost) for pair in pairs[:real]]
-    facts = {"seconds": time.perf_counter() - started}
-    modes = [_solution(problem, pair, facts | {"index": n}) for n, pair in enumerate(pairs, 1)]
-    for number, mode in enumerate(modes, 1):
-        if message := concern(mode.summary):
-            _warn(f"mode {number}: {message}")
-            break
-    figures = [[pair.value.real, pair.error] for pair in pairs]
-    values, errors = torch.tensor(figures, dtype=torch.float64, device="cpu").T
-    return Spectrum(values.clone(), errors.clone(), modes)
+    if out is None and (resume or overwrite):
+        raise InputError("resume and overwrite need `out`, the run's folder")
+    check_eigenproblem(check_is_problem(problem))
+    folder = None if out is None else RunFolder(Path(out), modes=True)
+    with (
+        parallel.alone(),
+        Signals(deferred=True) as signals,
+        folder.open(resume, overwrite) if folder else nullcontext() as saved,
+    ):
+        module = _ModeModule(problem, asked, steps, seconds, saved)
+        run = Run(signals, folder, saved, verbose)
+        run.say(f"method: {module.ladder.method.label()}")
+        if run.resume(module):
+            callbacks: Any = [Report(warn=False), Display()] if verbose else [Report(warn=False)]
+            run.fit(module, StageData(problem, lambda: module.ladder), callbacks)
+        found = module.spectrum()
+        if folder:
+            with signals.at_once():
+                _write(folder, found)
+    return found
 
 
-def _solution(problem: Problem, pair: Eigenpair, facts: dict[str, Any]) -> Solution:
-    scaled, value = problem.scaled, Value(pair.model).frozen()
-    judge = Judge(problem, Increments(), 0.0, 0.0)
-    summary = judge.report(value, make_generator(0, "error"), 1, (0.0, 0.0), bool)
-    summary.pop("may_lack_solution", None)
-    summary |= facts | {"eigenvalue": pair.value.real, "eigenvalue_error": pair.error}
-    described, probes = solved_by_mode(problem, pair.value.real), scaled.probes[:32].clone()
-    return Solution(value, scaled.frame, problem.domain, described, summary, probes)
+class _ModeModule(TDModule):
+    """Its results solve the problem as it is cut off, and with no data."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        asked: dict[str, Any],
+        steps: int | None,
+        seconds: float | None,
+        saved: dict[str, Any] | None,
+    ) -> None:
+        usual = {"count": 3 if problem.dim <= MOST_DIMENSIONS else 1, "seed": 0}
+        limits: Any = {"steps": None, "seconds": _SECONDS}
+        if saved:
+            then = saved.get(TRAINING_KEY, {}).get("settings") or {}
+            if "count" not in then:
+                raise InputError("last.ckpt was not written by `eigen`, so it cannot resume it")
+            usual, limits = {name: then[name] for name in usual}, then["limits"]
+            for name, was in usual.items():
+                if asked[name] not in (None, was):
+                    raise InputError(
+                        f"{name} cannot change on resuming: it was {was}, and is now {asked[name]}"
+                    )
+        chosen = {name: usual[name] if given is None else given for name, given in asked.items()}
+        if steps is not None or seconds is not None:
+            limits = {"steps": steps, "seconds": seconds}
+        method = Modes(problem, chosen["seed"], chosen["count"])
+        super().__init__(problem, Ladder([method]), **limits)
+        limits = {name: self.budget.limits[name] for name in limits}
+        self.settings = chosen | {"limits": limits, "methods": [method.label()]}
+        assert self.validation is not None
+        self.validation.baseline = False
+
+    def spectrum(self) -> Spectrum:
+        assert self.settings is not None
+        count, result = self.settings["count"], self.ladder.finish()
+        pairs = Eigenpair.all_in(result.notes, self.ladder.method)
+        # Of a repeated eigenvalue, rounding may make a complex pair.
+        real = next(
+            (n for n, p in enumerate(pairs) if n and abs(p.value.imag) > p.error), len(pairs)
+        )
+        if real < count:
+            cause = (
+                "the next eigenvalues are complex" if real < len(pairs) else "no more can be found"
+            )
+            warn(f"only {counted(real, 'mode')} of {count} can be given: {cause} for this operator")
+        modes = [self._mode(pair, number) for number, pair in enumerate(pairs[:real], 1)]
+        for number, mode in enumerate(modes, 1):
+            if message := concern(mode.summary):
+                warn(f"mode {number}: {message}")
+                break
+        figures = [[pair.value.real, pair.error] for pair in pairs[:real]]
+        values, errors = torch.tensor(figures, dtype=torch.float64, device="cpu").T
+        return Spectrum(values.clone(), errors.clone(), modes)
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        super().on_save_checkpoint(checkpoint)
+        checkpoint[TRAINING_KEY]["problem"] = self._description
+
+    def _check_resumable(self, checkpoint: dict[str, Any]) -> None:
+        if changed := differences(self._description, checkpoint[TRAINING_KEY]["problem"]):
+            raise InputError(
+                f"the problem has changed since the checkpoint (in {', '.join(changed)}), so the "
+                "run cannot be resumed; use a new folder"
+            )
+
+    def _mode(self, pair: Eigenpair, number: int) -> Solution:
+        problem, whole = self.ladder.problem, self.summary
+        scaled, value = problem.scaled, pair.mode.frozen()
+        summary: Any = {name: fact for name, fact in whole.items() if name in _OF_THE_RUN}
+        summary |= entries(problem, value, pair.estimate)
+        summary.pop("may_lack_solution", None)
+        summary |= {"index": number, "eigenvalue": pair.value.real, "eigenvalue_error": pair.error}
+        described, probes = solved_by_mode(problem, pair.value.real), scaled.probes[:32].clone()
+        return Solution(value, scaled.frame, problem.domain, described, summary, probes)
 
 
-def _warn(message: str) -> None:
-    warn(message)
+def _write(folder: RunFolder, found: Spectrum) -> None:
+    """The summary comes last, and shows that the rest is whole."""
+    if folder.summary.exists():
+        return
+    from fktorch.io.results.plot_modes import save_modes
+
+    written = [folder.path / f"mode-{number}.ckpt" for number in range(1, len(found.modes) + 1)]
+    table, picture = folder.path / "eigenvalues.csv", folder.path / "modes.png"
+    # All are written before any takes the place of an earlier run's.
+    with ExitStack() as stack:
+        for mode, path in zip(found.modes, written, strict=True):
+            mode.save(stack.enter_context(replacing(path)))
+        stack.enter_context(replacing(table)).write_text(found.table(), encoding="utf-8")
+        save_modes(found.modes, stack.enter_context(replacing(picture)))
+    for path in set(folder.mode_files()) - {*written, table, picture}:
+        path.unlink()
+    folder.write_summary(found.modes[0].summary)

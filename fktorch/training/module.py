@@ -1,26 +1,28 @@
-"""The LightningModule that minimises the TD loss."""
+"""The LightningModule that minimises the TD loss, one stage after another."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
+import torch
 from lightning import Callback, LightningModule
 from lightning.pytorch.callbacks import Timer
 from lightning.pytorch.utilities import rank_zero_only
 from torch import Tensor, nn
 
 from fktorch.descriptions import differences
+from fktorch.equations.equation import Equation
 from fktorch.errors import InputError, TrainingError, check_count, check_positive, counted
 from fktorch.estimators.levelled import levelled
 from fktorch.estimators.linearised import warn_if_open_ended
+from fktorch.models.estimate import Summary
 from fktorch.models.model import declared
-from fktorch.models.registry import describe_model
 from fktorch.models.solution import Solution
-from fktorch.models.value import Value
+from fktorch.problems.frame import Frame
 from fktorch.problems.problem import Problem, check_is_problem
-from fktorch.problems.scales import value_scale
 from fktorch.processes import parallel
-from fktorch.storage.archive import KEY
+from fktorch.storage.archive import migrated
+from fktorch.storage.migration import KEY, TRAINING_KEY
 from fktorch.training.accelerators import NO_FLOAT64, keep_on_cpu
 from fktorch.training.budget import CYCLES, Budget
 from fktorch.training.checks import (
@@ -30,22 +32,22 @@ from fktorch.training.checks import (
     check_same_problem,
     check_training,
 )
-from fktorch.training.data import TransitionDataset, WalkerData, no_data
+from fktorch.training.data import StageDataset, TransitionDataset, WalkerData, no_data
+from fktorch.training.ladder import Ladder
+from fktorch.training.methods.given import Given, unknowns
 from fktorch.training.progress import Progress
 from fktorch.training.quiet import Quiet
-from fktorch.training.updates.geometric import GeometricDescent
-from fktorch.training.updates.registry import make_update
+from fktorch.training.rows import Batch
+from fktorch.training.solvers.geometric import GeometricDescent
+from fktorch.training.stage import Result, Start
 from fktorch.training.validation import Validation
-from fktorch.walks.stepper import Stepper
-from fktorch.walks.transition import Transition
-
-TRAINING_KEY = "fktorch_training"
-#: A root-mean-square TD error this many times the size of the data means divergence.
-_DIVERGED = 1e4
 
 
 class TDModule(LightningModule):
-    """Trains `model` on the transitions of a `WalkerData`, and validates it as it goes.
+    """Trains on the batches of a `WalkerData`, and validates as it goes.
+
+    A training step is one step of the present stage's solver. A plan's module climbs a `Ladder`
+    of stages, and one that is given a model has a single stage, which lasts for the whole run.
 
     Args:
         problem: The same problem as the data's.
@@ -57,19 +59,23 @@ class TDModule(LightningModule):
             the run. If it returns a scheduler too, as `configure_optimizers` may, that is used.
         steps: Stop after this many steps. Without `steps`, `seconds` or `exits` the rate follows
             the Trainer's own limits.
-        seconds: Stop after this much training time.
+        seconds: Stop after this much time.
         exits: Stop after this many walkers have exited.
         tol: Stop once the estimated error is below this.
         validate: Measure errors during the run and at its end, and draw pictures.
         log_every: Steps between logged losses.
         seed: Fixes the validation's walks.
         estimate_seconds: The most that an error estimate may take; 0 skips it.
+        equations: Those that replace the problem's own, by the kind of points where they hold.
+
+    Attributes:
+        settings: A plan's options and limits, as plain data.
     """
 
     def __init__(
         self,
         problem: Problem,
-        model: nn.Module,
+        model: nn.Module | Ladder,
         update: str | GeometricDescent | Callable[..., Any] | None = None,
         *,
         steps: int | None = None,
@@ -80,83 +86,91 @@ class TDModule(LightningModule):
         log_every: int = 50,
         seed: int = 0,
         estimate_seconds: float | None = None,
+        equations: Mapping[str, Equation] | None = None,
     ) -> None:
         super().__init__()
-        check_model(model, check_is_problem(problem))
-        self.problem = problem
-        self.budget = Budget(steps, seconds, exits)
+        self.problem, self.budget = check_is_problem(problem), Budget(steps, seconds, exits)
         self._follows_trainer = not self.budget.limited
         self.tol = None if tol is None else check_positive("tol", tol)
         if tol is not None and not validate:
             raise InputError("tol needs the error estimate, and so validate=True")
+        if equations is not None and validate:
+            raise InputError("walks cannot check equations of your own; give validate=False")
         self.log_every = check_count("log_every", log_every)
-        if tol is not None:
-            self.budget.cycles = CYCLES
-        level, spread = value_scale(problem.scaled)
-        linear = bool(declared(model).bases) or declared(model).in_units
-        self.size = spread + abs(level) * linear
-        # A linear model's coefficients stay in the units of u.
-        self.value = Value(model) if linear else Value(model, level, spread)
-        self.update = make_update(update, self.value, problem.scaled)
-        self.automatic_optimization = self.update.automatic
-        self.validation = (
-            Validation(seed, check_estimate_seconds(estimate_seconds, tol)) if validate else None
-        )
-        #: Facts about the run that `summary` passes on.
-        self.notes: dict[str, Any] = {}
-        self._description, self._noise_free = problem.describe(), False
-        self._dataset: TransitionDataset | None = None
+        self.given: Given | None = None
+        if isinstance(model, Ladder):
+            # Its models come and go, but Lightning counts steps by an optimiser's.
+            self.ladder, self.anchor = model, nn.Parameter(torch.zeros(1, device="cpu"))
+        else:
+            check_model(model, problem, unknowns(equations))
+            self.given = Given(problem, seed, model, update, equations, self.budget)
+            self.ladder, self.value = Ladder([self.given]), self.given.stage.value
+            self.budget.cycles = CYCLES if tol else (1.0,)
+        self.automatic_optimization = self.given is not None and self.given.stage.solver.automatic
+        seconds = check_estimate_seconds(estimate_seconds, tol)
+        self.validation = Validation(seed, seconds) if validate else None
+        self.settings: dict[str, Any] | None = None
+        self._description = problem.describe()
 
     @property
-    def dataset(self) -> TransitionDataset:
-        """The data being trained on, or for `trainer.validate` the likeliest."""
-        dataset = getattr(self.trainer.train_dataloader, "dataset", None)
-        if self.trainer.state.fn == "validate":
-            data = getattr(self.trainer, "datamodule", None)
-            if isinstance(data, WalkerData):
-                dataset = data.dataset
-            self._dataset = dataset = dataset or self._dataset or WalkerData(self.problem).dataset
-        if not isinstance(dataset, TransitionDataset):
-            raise InputError(
-                "a TDModule trains on an fk.WalkerData, or on a loader of an fk.TransitionDataset"
-            )
-        return dataset
+    def ended_by(self) -> str | None:
+        """Why the run is over, if it is: a limit, "tol", or "settled" if nothing more is gained."""
+        budget, upcoming = self.budget, self.ladder.upcoming()
+        goal = self.validation and self.validation.goal_met(self)
+        if goal or upcoming is None:
+            return goal or "settled"
+        in_time = self.given or budget.affords(*upcoming, self.ladder.closing_work())
+        return budget.reached or (None if in_time else "seconds")
 
     @property
-    def stepper(self) -> Stepper:
-        return self.dataset.pool.stepper
-
-    @property
-    def summary(self) -> dict[str, Any]:
-        """Steps and seconds, and the errors if they were measured on the present weights."""
-        errors = self.validation.report_on(self) if self.validation else {}
-        facts: dict[str, Any] = {"estimated_error": None} | (
-            {"noise_free": True} if self._noise_free else {}
-        )
-        measured = bool(errors) and (self.budget.progress >= 1 or errors.get("tol_met", True))
-        if not (measured if self.validation else self.budget.progress >= 1) and self.budget.limited:
-            facts["unfinished"] = True
-        if blind_spot := self.problem.scaled.survey.blind_spot():
-            facts["sampling_note"] = blind_spot
-        return self.budget.state_dict() | facts | errors | self.notes
+    def summary(self) -> Summary:
+        """Steps and seconds, and the errors if they were measured on the present result."""
+        return self._summary(self.ladder.result())
 
     def solution(self) -> Solution:
-        """A float64 copy of the model on the CPU, in the user's coordinates and units."""
-        scaled, described = self.problem.scaled, self._description
-        probes = scaled.probes[:32].clone()
+        """A float64 copy of the best model on the CPU, in the user's coordinates and units."""
+        result, problem = self.ladder.result(), self.ladder.problem
+        scaled = problem.scaled
         return Solution(
-            levelled(scaled, self.value.frozen().cpu()),
+            levelled(scaled, result.value.frozen()),
             scaled.frame,
-            self.problem.domain,
-            described,
-            self.summary,
-            probes,
-            self.problem,
+            problem.domain,
+            self._description if problem is self.problem else problem.describe(),
+            self._summary(result),
+            scaled.probes[:32].clone(),
+            problem,
         )
 
     def __repr__(self) -> str:
+        what = f"{self.value.model!r:.200}" if self.given else f"{self.problem!r:.100}"
         done = counted(self.budget.steps, "step")
-        return f"<TDModule of {self.value.model!r:.200}, by {self.update.label}, after {done}>"
+        return f"<TDModule of {what}, by {self.ladder.method.label()}, after {done}>"
+
+    def next_batch(self) -> Batch | None:
+        """The present stage's, after beginning a stage if need be. None if the run is over."""
+        while not self.ladder.ready:
+            if self.ended_by:
+                self.trainer.should_stop = True
+                return None
+            self.ladder.advance()
+        return self.ladder.stage.rows.next()
+
+    def training_step(self, batch: Batch) -> Tensor | None:
+        objective = self.ladder.step(batch)
+        if objective is None:
+            self.optimizers().step()  # type: ignore[union-attr]
+        elif objective.is_cpu and not parallel.rank():
+            # On a GPU it is checked only when it is logged. Other ranks soon infect the first.
+            self.ladder.stage.solver.check_loss(self.budget.steps + 1)
+        return objective
+
+    def transfer_batch_to_device(
+        self, batch: Any, device: torch.device, dataloader_idx: int
+    ) -> Any:
+        stays = device.type == "cpu" and self.given is None
+        if stays or (self.trainer.training and not self.ladder.stage.solver.any_device):
+            return batch
+        return super().transfer_batch_to_device(batch, device, dataloader_idx)
 
     def configure_callbacks(self) -> list[Callback]:
         return [Quiet(), Progress(), *filter(None, [self.validation])]
@@ -166,90 +180,141 @@ class TDModule(LightningModule):
 
     def validation_step(self, *_: Any) -> None:
         if self.validation is not None:
+            self._take_data()
             self.validation.step(self.trainer, self)
         elif self.trainer.state.fn == "validate":
             raise InputError("this TDModule was made with validate=False")
 
     def configure_optimizers(self) -> Any:
-        return self.update.optimizer()
+        if self.automatic_optimization:
+            solver: Any = self.ladder.stage.solver
+            return solver.configure()
+        return torch.optim.SGD(self.parameters(), lr=0.0)  # It never gets a gradient.
 
     def setup(self, stage: str) -> None:
         # Lightning takes a lone process's rank from a scheduler's variables, and would log nothing.
         rank_zero_only.rank = self.trainer.global_rank  # type: ignore[attr-defined]
-        if (kind := self.trainer.strategy.root_device.type) == "mps":
+        kind = self.trainer.strategy.root_device.type
+        if kind == "mps":
             keep_on_cpu(self.trainer, NO_FLOAT64)
-        elif kind != "cpu" and not self.update.any_device:
+        elif kind != "cpu" and self.given and not self.given.stage.solver.any_device:
             keep_on_cpu(self.trainer, "this model's fit runs on no GPU")
-        parallel.check_agreement(self._description | {"model": describe_model(self.value.model)})
+        model = self.given and self.given.describe(self.value, {})["model"]
+        parallel.check_agreement(self._description | {"model": model, "settings": self.settings})
 
     def on_train_start(self) -> None:
         trainer = self.trainer
         if not str(trainer.precision).startswith(("32", "64")):
             raise InputError("use precision 32 or 64: with fewer bits u(y) − u(x) is all rounding")
-        if differences(self._description, self.dataset.pool.scaled.statement.describe()):
-            raise InputError("the data and the TDModule were made for different problems")
         if self._follows_trainer:
             self._take_trainers_limits()
-        check_training(self.stepper, self.problem, self.budget.limits["exits"])
+        self._take_data()
+        if self.given:
+            check_training(
+                self.given.stepper(self.value), self.problem, self.budget.limits["exits"]
+            )
+            self.given.start()
         if self.tol is not None and not self.budget.limited:
             raise InputError("tol is checked at shares of a budget, so give steps or seconds too")
-        self._dataset = self.dataset
-        self.update.start(self.stepper)
-        self._noise_free = self.stepper.infinitesimal and self.update.model.continuous
-        if self._noise_free:
-            warn_if_open_ended(self.problem.scaled)
-        trainer.should_stop |= self.budget.progress >= 1
+        self.ladder.device = self.device
+        trainer.should_stop |= self.ended_by is not None
         self.budget.start()
 
-    def training_step(self, batch: Transition) -> Tensor | None:
-        objective = self.update.step(batch, self.budget, self.trainer.optimizers[0])
-        if objective is None:
-            self.optimizers().step()  # type: ignore[union-attr]
-        elif objective.is_cpu:  # On a GPU it is checked only when it is logged.
-            self.check_loss(self.budget.steps + 1)
-        return objective
-
-    def check_loss(self, step: int) -> None:
-        # Rank 0 must be the one to fail, to put an earlier run back. The others soon infect it.
-        if not self.automatic_optimization or parallel.rank():
-            return
-        if not self.update.loss < (_DIVERGED * self.size) ** 2:
-            raise TrainingError(
-                f"training diverged at step {step}: the TD loss is "
-                f"{self.update.loss:.3g}. Use Gauss-Newton (--update gauss-newton) or a shorter "
-                "step (--dt). If u grows without bound, the problem has no solution"
-            )
+    def on_train_end(self) -> None:
+        if self._is_noise_free(self.ladder.result()):
+            warn_if_open_ended(self.ladder.problem.scaled)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        self.update.settle()
-        finite = all(weights.isfinite().all() for weights in self.parameters())
+        self.ladder.stage.solver.settle()
+        solution = self.solution()
+        finite = all(weights.isfinite().all() for weights in solution.parameters())
         if not all(parallel.gather_numbers(finite)[0]):
             raise TrainingError(
                 f"training diverged at step {self.budget.steps}: the weights are not finite"
             )
-        checkpoint[KEY] = self.solution().describe()
+        own = self.given.stage.solver if self.given else self.ladder
+        checkpoint[KEY] = solution.describe()
         checkpoint[TRAINING_KEY] = {
             "budget": self.budget.state_dict(),
-            "enough": self.budget.enough,
-            "equations": parallel.gather(self.update.state_dict()),
-            "notes": self.notes,
+            "settings": self.settings,
+            "ranks": parallel.gather(own.state_dict()),
+            "validation": self.validation and self.validation.saved(),
         }
 
+    @torch.inference_mode(False)
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        check_same_problem(checkpoint, self.problem)
-        check_same_model(checkpoint[KEY]["model"], checkpoint[KEY]["weights"], self.value.model)
-        saved = checkpoint[TRAINING_KEY]
-        now, then = (notes.get("settings") for notes in (self.notes, saved["notes"]))
-        if (
-            now
-            and then
-            and (now["plan"], now["asked"]["seed"]) != (then["plan"], then["asked"]["seed"])
-        ):
-            raise InputError("the plan cannot change on resuming; give fk.plan the same arguments")
+        entry, saved = migrated(checkpoint)[KEY], checkpoint[TRAINING_KEY]
+        self._check_resumable(checkpoint)
         self.budget.load_state_dict(saved["budget"])
-        self.budget.enough = saved.get("enough")
-        self.update.load_state_dict(parallel.own_share(saved["equations"]))
-        self.value.level, self.value.spread = checkpoint[KEY]["level"], checkpoint[KEY]["spread"]
+        if self.given:
+            self.value.level, self.value.spread = entry["level"], entry["spread"]
+            if saved["settings"] is None:
+                self.given.stage.solver.load_state_dict(parallel.own_share(saved["ranks"]))
+            return
+        if "ranks" in saved:
+            self.ladder.load_state_dict(parallel.own_share(saved["ranks"]))
+        else:
+            start = Start(self.ladder.method.rebuilt(entry), Frame(**entry["frame"]), True)
+            self.ladder.go_on_from(start, self.budget.steps)
+            checkpoint.update(state_dict=self.state_dict(), optimizer_states=[], lr_schedulers=[])
+        if self.validation and saved.get("validation"):
+            self.validation.restore(saved["validation"])
+
+    def _check_resumable(self, checkpoint: dict[str, Any]) -> None:
+        check_same_problem(checkpoint, self.problem)
+        entry, then = checkpoint[KEY], checkpoint[TRAINING_KEY]["settings"]
+        if self.given:
+            check_same_model(entry["model"], entry["weights"], self.value.model)
+        elif self.settings and (then is None or differences(then["asked"], self.settings["asked"])):
+            raise InputError("the plan cannot change on resuming; give fk.plan the same arguments")
+
+    def _summary(self, result: Result) -> Summary:
+        validation, ended = self.validation, self.ended_by
+        facts: Any = self.budget.counts() | {"estimated_error": None}
+        errors = validation.report_on(self, result) if validation else {}
+        finished = ended or (validation and validation.final)
+        if self.budget.limited and not (finished and (errors or not validation)):
+            facts["unfinished"] = True
+        optional = {
+            "ended_by": ended,
+            "noise_free": self._is_noise_free(result),
+            "sampling_note": self.ladder.problem.scaled.survey.blind_spot(),
+            "notes": list(self.ladder.notes),
+            "choices": result.choices,
+            "settings": self.settings,
+            "stages": list(self.ladder.log),
+        }
+        return facts | errors | {name: fact for name, fact in optional.items() if fact}
+
+    def _is_noise_free(self, result: Result) -> bool:
+        stepper = self.ladder.method.stepper(result.value)
+        return bool(stepper and stepper.infinitesimal) and declared(result.value.model).continuous
+
+    def _take_data(self) -> None:
+        """Join up with the Trainer's dataset or, for `trainer.validate`, with the likeliest."""
+        dataset = getattr(self.trainer.train_dataloader, "dataset", None)
+        validating = self.trainer.state.fn == "validate"
+        if self.given is None:
+            if isinstance(dataset, StageDataset):
+                dataset.source = self.next_batch
+            elif not validating:
+                raise InputError("a plan's module trains on the data of a plan; use plan.data()")
+            return
+        data = getattr(self.trainer, "datamodule", None)
+        if validating and isinstance(data, WalkerData):
+            dataset = data.dataset
+        if validating and dataset is None:
+            if self.given.stepper(self.value):
+                return
+            dataset = WalkerData(self.problem).dataset
+        if not isinstance(dataset, TransitionDataset):
+            raise InputError(
+                "a TDModule with a model of your own trains on an fk.WalkerData of your own, "
+                "or on a loader of an fk.TransitionDataset"
+            )
+        if differences(self._description, dataset.pool.scaled.statement.describe()):
+            raise InputError("the data and the TDModule were made for different problems")
+        self.given.take(dataset.rows, dataset.pool.stepper)
 
     def _take_trainers_limits(self) -> None:
         """The budget counts over all fits, while a new Trainer counts from 0."""

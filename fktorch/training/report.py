@@ -7,6 +7,7 @@ from lightning import Callback, Trainer
 
 from fktorch.errors import AccuracyWarning
 from fktorch.models.concerns import final_concern
+from fktorch.models.estimate import Summary
 
 
 class Report(Callback):
@@ -14,17 +15,15 @@ class Report(Callback):
         self.warn = warn
 
     def on_train_start(self, trainer: Trainer, module: Any) -> None:
-        trials = () if module.budget.steps else module.notes["settings"].get("trials", ())
-        for logger in trainer.loggers:
-            logger.log_hyperparams(module.notes["choices"])
-            for number, trial in enumerate(trials, 1):
-                logger.log_metrics({f"trials/{key}": value for key, value in trial.items()}, number)
+        methods = (module.settings or {}).get("methods", ())
+        for logger in trainer.loggers if methods else ():
+            logger.log_hyperparams({f"method {n}": label for n, label in enumerate(methods, 1)})
 
     def on_fit_end(self, trainer: Trainer, module: Any) -> None:
         if self.warn and trainer.is_global_zero:
             warn_if_poor(module.summary)
 
 
-def warn_if_poor(summary: dict[str, Any]) -> None:
+def warn_if_poor(summary: Summary) -> None:
     if message := final_concern(summary):
         warnings.warn(message, AccuracyWarning, stacklevel=3)

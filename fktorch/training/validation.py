@@ -1,96 +1,163 @@
-"""Measure a model's errors during a run and at its end, and draw it in TensorBoard."""
+"""Measure a result's errors during a run and at its end, and say when its goal is met."""
 
-import copy
 import gc
 import itertools
 import math
-import time
 from typing import Any
 
 import torch
 from lightning import Callback, Trainer
 from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.loggers import TensorBoardLogger
-from lightning.pytorch.utilities import move_data_to_device
 
 from fktorch.descriptions import same
+from fktorch.estimators.effort import Effort
+from fktorch.estimators.levelled import levelled
 from fktorch.estimators.references import Reference, exact_reference, monte_carlo_reference
-from fktorch.estimators.walking import after
-from fktorch.models.solution import Solution
+from fktorch.models.estimate import ErrorEstimate
 from fktorch.models.value import Value
+from fktorch.problems.problem import Problem
 from fktorch.processes import parallel
 from fktorch.randomness import make_generator
-from fktorch.training.budget import Budget
-from fktorch.training.judging import Judge
+from fktorch.training.budget import monotonic
+from fktorch.training.methods.assessment import may_resonate, qualified
+from fktorch.training.stage import Result
 from fktorch.walks.defaults import FINER, LONG_WALK
 
+#: A single stage is measured so many times in a run.
 _MILESTONES = 10
 #: Seconds of training. A picture takes about half of one.
 _BETWEEN_PICTURES = 14.0
-#: The shares of the training time that estimates along the way, and the last one, may take.
-_ALONG_THE_WAY, _SHARE = 0.04, 0.07
-#: Walks that are slow to end, or a second fit, may go on until this share past the time limit.
-_OVERRUN, _WITHOUT_LIMIT = 0.14, 20.0
+#: The shares of the training's work that estimates along the way, and a thorough one, aim at.
+_ALONG_THE_WAY, _THOROUGH = 0.04, 0.07
+#: The least work that a thorough estimate aims at, and that it may take if walks are slow to end.
+_LEAST_AIM, _LEAST_MOST = 0.8, 12.0
+#: A settled ladder ends the run, unless a thorough estimate finds an error above both of these:
+#: this one, and so many times the ladder's own.
+_CONFIRMED, _SURPRISE = 1e-5, 30.0
+_SKIPPED = {"estimate_note": "the error estimate was skipped", "estimate_skipped": True}
 
 
 class Validation(Callback):
-    """Rank 0 measures, with random streams of its own, so training is the same with and without."""
+    """Rank 0 measures, with random streams of its own, so training is the same with and without.
+
+    Attributes:
+        final: Whether the last report was asked for, by a callback or by the end of the fit.
+        baseline: Whether results are compared with plain Monte Carlo.
+    """
 
     def __init__(self, seed: int, seconds: float | None) -> None:
-        self.seed, self.seconds = seed, seconds
-        #: The last full measurement, and the step and weights on which it was taken.
+        self.seed, self.seconds, self.final, self.baseline = seed, seconds, False, True
+        #: The last thorough measurement, with the step of its result and, if those may change
+        #: without a step, its weights.
         self._report: dict[str, Any] = {}
         self._step, self._weights = -1, None
+        #: The ladder's own error at which a tolerance is next checked, as a share of that.
+        self._due = 3.0
         self._references: dict[str, Reference | None] = {}
-        self._milestone = self._cycle = 0
-        self._spent = self._last_cost = 0.0
+        self._milestone, self._cycle, self._spent = 0, 0, 0.0
         self._next_picture = _BETWEEN_PICTURES
 
-    def report_on(self, module: Any) -> dict[str, Any]:
-        """The errors, if they were measured on the weights that the module has now."""
-        fresh = self._step == module.budget.steps and same(self._weights, _weights(module))
-        return self._report if fresh else {}
+    def report_on(self, module: Any, result: Result) -> dict[str, Any]:
+        """The errors, if they were measured on this result."""
+        changed = module.given and not same(self._weights, result.value.state_dict())
+        if self._step != result.step or changed or not self._report:
+            return {}
+        if module.tol is None:
+            return self._report
+        return self._report | {"tol": module.tol, "tol_met": self._meets(module.tol)}
+
+    def goal_met(self, module: Any) -> str | None:
+        """Returns "tol" or "settled" if the best result has been found good enough."""
+        ladder = module.ladder
+        if not self._report or self._step != (
+            module.budget.steps if module.given else ladder.result_step
+        ):
+            return None
+        if module.tol is not None:
+            return "tol" if self._meets(module.tol) else None
+        error, doubted = self._report.get("estimated_error", 0), "estimate_doubt" in self._report
+        confirmed = not doubted and error <= max(_CONFIRMED, _SURPRISE * ladder.error)
+        return "settled" if not module.given and ladder.settled and confirmed else None
+
+    def saved(self) -> dict[str, Any]:
+        return {"report": self._report, "step": self._step, "due": self._due}
+
+    def restore(self, saved: dict[str, Any]) -> None:
+        self._report, self._step, self._due = saved["report"], saved["step"], saved["due"]
+        if self._report.get("estimate_skipped") and self.seconds != 0:
+            self._report, self._step = {}, -1
 
     def on_train_start(self, trainer: Trainer, module: Any) -> None:
         self._milestone, self._cycle = self._position(module)
 
     def on_train_batch_end(self, trainer: Trainer, module: Any, *_: Any) -> None:
+        self.final = False
         if any(_is_due(each, trainer) for each in _monitors(trainer)):
             self._offer(trainer, module)
         passed = self._milestone, self._cycle
         self._milestone, self._cycle = self._position(module)
         if trainer.should_stop or passed == (self._milestone, self._cycle):
             return
-        with module.budget.paused():
-            module.update.settle()
-            if module.tol is not None and self._cycle > passed[1]:
-                self._conclude(trainer, module)
-                trainer.should_stop = self._report.get("tol_met", False)
-            elif trainer.is_global_zero and trainer.loggers:
-                affordable = self._spent + self._last_cost < _ALONG_THE_WAY * module.budget.seconds
-                affordable &= _walk_length(module) <= LONG_WALK / FINER
-                solution = module.solution()
-                self._measure(trainer, module, solution, rounds=int(affordable))
-                if module.budget.seconds >= self._next_picture:
-                    self._next_picture = module.budget.seconds + _BETWEEN_PICTURES
-                    _draw(trainer, module, solution)
-                    gc.collect()  # a figure is full of cycles, which training would leave for long
-            parallel.gather_numbers(0)  # The others' clocks stop until rank 0 is done.
+        module.ladder.stage.solver.settle()
+        if self._is_check_due(module, self._cycle > passed[1]):
+            self._conclude(trainer, module)
+            trainer.should_stop = self.goal_met(module) is not None
+            if module.tol is not None and not trainer.should_stop:
+                high = self._report.get("estimated_error_interval", [0, math.inf])[1]
+                self._due = module.ladder.error / module.tol * min(0.8, max(0.1, module.tol / high))
+        elif trainer.is_global_zero and trainer.loggers:
+            self._along_the_way(trainer, module)
 
     def step(self, trainer: Trainer, module: Any) -> None:
         """Lightning's validation. In a fit it takes time only if something waits for its result."""
-        timed = trainer.val_check_interval != 1.0 or trainer.check_val_every_n_epoch != 1
+        interval = trainer.val_check_interval
+        timed = (
+            not (isinstance(interval, float) and interval == 1)
+            or trainer.check_val_every_n_epoch != 1
+        )
         asked = trainer.state.fn == "validate" or timed or _monitors(trainer)
         if asked and not trainer.sanity_checking:
             self._offer(trainer, module)
 
+    def on_train_epoch_end(self, trainer: Trainer, module: Any) -> None:
+        if _monitors(trainer):
+            self._offer(trainer, module)
+        # Lightning's ModelCheckpoint saves now, and should have the estimate.
+        if trainer.should_stop:
+            self._conclude(trainer, module)
+            self.final = True
+
+    def on_train_end(self, trainer: Trainer, module: Any) -> None:
+        self._conclude(trainer, module)
+        self.final = True
+        if trainer.is_global_zero and not module.budget.interrupted():
+            _draw(trainer, module)
+
+    def _meets(self, tol: float) -> bool:
+        high = self._report.get("estimated_error_interval", [0, math.inf])[1]
+        return high <= tol and "estimate_doubt" not in self._report
+
+    def _position(self, module: Any) -> tuple[int, int]:
+        budget = module.budget
+        if not module.given:
+            return len(module.ladder.log), 0
+        milestone = int(budget.progress * _MILESTONES) if budget.limited else budget.steps // 1000
+        return milestone, budget.cycle
+
+    def _is_check_due(self, module: Any, cycle_ended: bool) -> bool:
+        if module.given:
+            return module.tol is not None and cycle_ended
+        ladder = module.ladder
+        if self._step == ladder.result_step:
+            return False
+        return ladder.settled if module.tol is None else ladder.error <= self._due * module.tol
+
     @torch.inference_mode(False)
     def _offer(self, trainer: Trainer, module: Any) -> None:
-        """Put the errors of the present weights where callbacks and `trainer.validate` look."""
-        if not parallel.broadcast(bool(self.report_on(module))):
-            with module.budget.paused():
-                self._conclude(trainer, module)
-        metrics = _metrics(self._report)
+        """Put the errors of the present result where callbacks and `trainer.validate` look."""
+        self._conclude(trainer, module)
+        self.final, metrics = True, _metrics(self._report)
         if "estimate_doubt" in self._report:  # Such a model must not pass for the best.
             metrics["estimated_error"] = max(1.0, self._report.get("estimated_error", 1.0))
         tagged = {f"validation/{name}": number for name, number in metrics.items()}
@@ -99,99 +166,99 @@ class Validation(Callback):
         logger = None if trainer.state.fn == "validate" else False
         module.log_dict(tagged, logger=logger, batch_size=1, reduce_fx="max", sync_dist=True)
 
-    def on_train_epoch_end(self, trainer: Trainer, module: Any) -> None:
-        if _monitors(trainer):
-            self._offer(trainer, module)
-        # Lightning's ModelCheckpoint saves now, and should have the estimate.
-        if trainer.should_stop and self._step != module.budget.steps:
-            self._conclude(trainer, module)
-
-    def on_train_end(self, trainer: Trainer, module: Any) -> None:
-        if self._step != module.budget.steps:
-            self._conclude(trainer, module)
-        if trainer.is_global_zero and not module.budget.interrupted():
-            _draw(trainer, module, module.solution())
-
-    def _position(self, module: Any) -> tuple[int, int]:
-        budget = module.budget
-        milestone = int(budget.progress * _MILESTONES) if budget.limited else budget.steps // 1000
-        return milestone, budget.cycle
-
     def _conclude(self, trainer: Trainer, module: Any) -> None:
-        module.update.settle()
-        first = trainer.is_global_zero
-        report = self._measure(trainer, module, module.solution(), rounds=12) if first else {}
-        self._report, self._weights = parallel.broadcast((report, _weights(module)))
-        self._step = module.budget.steps
-        if module.tol is not None and self._report:
-            met = self._report.get("estimated_error_interval", [0, math.inf])[1] <= module.tol
-            met = met and "estimate_doubt" not in self._report
-            self._report |= {"tol": module.tol, "tol_met": met}
+        """Measure the result thoroughly, unless that has been done."""
+        module.ladder.stage.solver.settle()
+        result = module.ladder.finish()
+        if parallel.broadcast(bool(self.report_on(module, result))):
+            return
 
-    def _measure(
-        self, trainer: Trainer, module: Any, solution: Solution, rounds: int
-    ) -> dict[str, Any]:
-        scaled, stepper, value = module.problem.scaled, module.stepper, solution.value
-        report: dict[str, Any] = {}
-        walk, budget = _walk_length(module), module.budget
+        def measure() -> dict[str, Any]:
+            report = self._against_references(trainer, module, result)
+            report |= _SKIPPED if self.seconds == 0 else self._estimate(module, result, True)
+            if module.budget.interrupted():  # It is left for the resumed run to measure.
+                return {}
+            _log(trainer, module, report)
+            return report
+
+        self._report, self._step = parallel.on_first_rank(measure), result.step
+        self._weights = module.given and result.value.state_dict()
+
+    def _along_the_way(self, trainer: Trainer, module: Any) -> None:
+        """A point on each curve, at little cost."""
+        ladder, budget, result = module.ladder, module.budget, module.ladder.result()
+        report = self._against_references(trainer, module, result)
+        affordable = (
+            self._spent < _ALONG_THE_WAY * budget.seconds and result.walk <= LONG_WALK / FINER
+        )
+        if not module.given and math.isfinite(ladder.error):
+            report["estimated_error"] = ladder.error
+        elif module.given and affordable and self.seconds != 0:
+            report |= self._estimate(module, result, thorough=False)
+        _log(trainer, module, report)
+        if budget.seconds >= self._next_picture:
+            self._next_picture = budget.seconds + _BETWEEN_PICTURES
+            _draw(trainer, module)
+            gc.collect()  # a figure is full of cycles, which training would leave for long
+
+    def _against_references(self, trainer: Trainer, module: Any, result: Result) -> dict[str, Any]:
+        scaled, budget = module.ladder.problem.scaled, module.budget
         if not self._references:
             generator = make_generator(self.seed, "references")
             self._references["error"] = exact_reference(scaled, generator)
-            if trainer.loggers and self.seconds != 0:
-                limit = min(max(0.3, 0.03 * (budget.limits["seconds"] or math.inf)), 5)
+            if trainer.loggers and self.seconds != 0 and self.baseline:
+                seconds = min(max(0.3, 0.03 * (budget.limits["seconds"] or math.inf)), 5)
+                stepper = module.ladder.method.stepper(result.value)
                 self._references["monte_carlo_error"] = monte_carlo_reference(
-                    scaled, stepper, generator, walk, after(limit, budget.interrupted)
+                    scaled, stepper, generator, result.walk, budget.after(seconds)
                 )
+        report: dict[str, Any] = {}
         for name, reference in self._references.items():
             if reference is not None:
-                report[name] = reference.error(value)
+                report[name] = reference.error(levelled(scaled, result.value))
                 if reference.noise:
                     report["monte_carlo_noise"] = reference.noise
-        if rounds:
-            report |= self._estimate(module, value, rounds)
-        if budget.interrupted():  # It is left for the resumed run to measure.
-            return {}
-        tagged = {f"validation/{name}": number for name, number in _metrics(report).items()}
-        for logger in trainer.loggers:
-            logger.log_metrics(tagged, module.budget.steps)
         return report
 
-    def _estimate(self, module: Any, value: Value, rounds: int) -> dict[str, Any]:
-        budget, started = module.budget, time.perf_counter()
-        if self.seconds == 0:
-            return {"estimate_note": "the error estimate was skipped", "estimate_skipped": True}
-        wanted, most = max(1.0, _SHARE * budget.seconds), self._allowance(budget)
-        if rounds == 1:
-            most = min(most, max(0.3, _ALONG_THE_WAY * budget.seconds))
-        elif module.tol is not None and not (budget.limits["seconds"] or self.seconds):
-            # The result decides when to stop, so it must not depend on the machine's speed.
-            rounds, wanted, most = 4, math.inf, math.inf
-        # A step that only confirms a trial's fit takes less time than that did.
-        trials = module.notes.get("settings", {}).get("trials") or [{}]
-        lap = max(
-            (budget.seconds - budget.prelude) / max(budget.steps, 1), trials[-1].get("lap", 0)
-        )
-        judge = Judge(module.problem, module.stepper, _walk_length(module), lap)
-        generator = make_generator(self.seed, "error", budget.steps)
-        report = judge.report(value, generator, rounds, (wanted, most), budget.interrupted)
-        if report.get("estimated_error"):
-            size, variation = _size_and_variation(module, value)
-            if variation > 1e-9 * size and not module.problem.scaled.support.at_points:
-                report["estimated_error_of_variation"] = report["estimated_error"] * (
-                    size / variation
-                )
-            if module.problem.ranges:  # A member may be far smaller, and as far off.
-                report["size"] = size
-        self._last_cost = time.perf_counter() - started
-        self._spent += self._last_cost
-        return report | {"estimate_seconds": self._spent}
+    def _estimate(self, module: Any, result: Result, thorough: bool) -> dict[str, Any]:
+        """Its work is counted. The clock cuts it short only where it would overrun a limit."""
+        budget, ladder, started = module.budget, module.ladder, module.budget.elapsed
+        work = budget.steps * 0.005 if module.given else ladder.work
+        aim, most = max(_LEAST_AIM, _THOROUGH * work), max(_LEAST_MOST, work / 2)
+        seconds = self.seconds or budget.left_to_estimate()
+        if not thorough:
+            aim = seconds = min(seconds, max(0.3, _ALONG_THE_WAY * budget.seconds))
+        spare = min(most / 3, seconds / 2)
+        effort = Effort(min(aim, seconds / 2), most, spare, budget.after(seconds))
+        problem, value = ladder.problem, levelled(ladder.problem.scaled, result.value)
+        estimate = qualified(problem, value, ladder.method.assess(result, effort, thorough))
+        self._spent += budget.elapsed - started
+        return entries(problem, value, estimate) | {"estimate_seconds": self._spent}
 
-    def _allowance(self, budget: Budget) -> float:
-        """The most seconds that a measurement may take now."""
-        limit = budget.limits["seconds"]
-        if self.seconds or not limit:
-            return self.seconds or max(_WITHOUT_LIMIT, budget.seconds)
-        return max(1.0, (1 + _OVERRUN) * limit - budget.elapsed)
+
+def entries(problem: Problem, value: Value, estimate: ErrorEstimate) -> dict[str, Any]:
+    """What a summary says of an estimate."""
+    found: dict[str, Any] = {"estimate_note": estimate.note, "estimate_doubt": estimate.doubt}
+    if not math.isfinite(estimate.high):
+        return {name: entry for name, entry in found.items() if entry}
+    large = max(2 * estimate.value, estimate.high) > 0.1
+    found |= {
+        "estimate_by_fit": estimate.by_fit,
+        "may_lack_solution": large and may_resonate(problem),
+    }
+    support = problem.scaled.support
+    with torch.no_grad():
+        u = value(support.sample(2048, make_generator(0, "variation")))
+    size, variation = float(u.square().mean().sqrt()), float(u.std())
+    if variation > 1e-9 * size and not support.at_points:
+        found["estimated_error_of_variation"] = estimate.value * size / variation
+    if problem.ranges:  # A member may be far smaller, and as far off.
+        found["size"] = size
+    error = {
+        "estimated_error": estimate.value,
+        "estimated_error_interval": [estimate.low, estimate.high],
+    }
+    return error | {name: entry for name, entry in found.items() if entry}
 
 
 def _metrics(report: dict[str, Any]) -> dict[str, float]:
@@ -199,9 +266,15 @@ def _metrics(report: dict[str, Any]) -> dict[str, float]:
     metrics = {name: report[name] for name in names if name in report}
     if "estimated_error" in report and "estimate_doubt" not in report:
         names = ("estimated_error", "estimated_error_low", "estimated_error_high")
-        figures = report["estimated_error"], *report["estimated_error_interval"]
-        metrics |= zip(names, figures, strict=True)
+        figures = report["estimated_error"], *report.get("estimated_error_interval", ())
+        metrics |= zip(names, figures, strict=False)
     return metrics
+
+
+def _log(trainer: Trainer, module: Any, report: dict[str, Any]) -> None:
+    tagged = {f"validation/{name}": number for name, number in _metrics(report).items()}
+    for logger in trainer.loggers:
+        logger.log_metrics(tagged, module.budget.steps)
 
 
 def _monitors(trainer: Any) -> list[Any]:
@@ -217,34 +290,16 @@ def _is_due(watcher: Any, trainer: Trainer) -> bool:
     if not isinstance(watcher, ModelCheckpoint):
         return False
     if (interval := watcher._train_time_interval) and watcher._last_time_checked is not None:
-        waited = time.monotonic() - watcher._last_time_checked
+        waited = monotonic() - watcher._last_time_checked
         return parallel.broadcast(waited >= interval.total_seconds())
     period = watcher._every_n_train_steps
     return period > 0 and trainer.global_step % period == 0
 
 
-def _size_and_variation(module: Any, value: Value) -> tuple[float, float]:
-    """The root mean square of û, and its standard deviation."""
-    support = module.problem.scaled.support
-    with torch.no_grad():
-        u = value(support.sample(2048, make_generator(0, "variation")))
-    return float(u.square().mean().sqrt()), float(u.std())
-
-
-def _weights(module: Any) -> Any:
-    return copy.deepcopy(move_data_to_device(module.value.state_dict(), "cpu"))
-
-
-def _walk_length(module: Any) -> float:
-    """The mean number of steps in training's walks, or 0 if they take one step each."""
-    walked = module.budget.batches * module.dataset.batch * module.stepper.exits
-    return walked / max(module.budget.exits, 1)
-
-
-def _draw(trainer: Trainer, module: Any, solution: Solution) -> None:
+def _draw(trainer: Trainer, module: Any) -> None:
     for logger in trainer.loggers:
         if isinstance(logger, TensorBoardLogger):
             from fktorch.io.results.plot import picture
 
-            pixels = picture(solution, module.problem.scaled.statement.exact)
+            pixels = picture(module.solution(), module.ladder.problem.scaled.statement.exact)
             logger.experiment.add_image("solution", pixels, module.budget.steps, dataformats="HWC")

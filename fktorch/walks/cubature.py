@@ -8,7 +8,6 @@ from torch import Generator, Tensor
 from torch.nn.functional import pad
 
 from fktorch.errors import check_choice
-from fktorch.problems.diffusion import Volatility
 from fktorch.problems.scaled import SMOOTH_TERMS, ScaledProblem
 from fktorch.problems.scales import dwell_time, local_lengths
 from fktorch.problems.smoothness import starts_sharp
@@ -31,6 +30,7 @@ class Cubature(Stepper):
 
     They have its moments up to the third (Lyons and Victoir, 2004, cubature on Wiener space), so a
     TD error over its duration is the equation's residual, to about 1e-8. The model must be smooth.
+    Training takes the limit: its batches hold `Points`, and an `Equation` gives their residuals.
 
     Args:
         successors: "cross-polytope" for those points, or "high-order", which adds a step four
@@ -55,84 +55,34 @@ class Cubature(Stepper):
     def label(self) -> str:
         return f"cubature, {self.successors or 'cross-polytope'} successors"
 
-    def step(
-        self,
-        scaled: ScaledProblem,
-        state: Tensor,
-        generator: Generator,
-        axes: int | None = None,
-        lengths: Tensor | None = None,
-    ) -> Transition:
-        """With `axes`, only so many of the σᵢ are drawn, which has noise but no bias.
-
-        `lengths` [B, D] are those over which the model changes, if they are not the domain's.
-        """
+    def step(self, scaled: ScaledProblem, state: Tensor, generator: Generator) -> Transition:
         share, multiples, factors = _RULES[self.successors or "cross-polytope"]
-        frame, count, dim = scaled.frame, len(state), scaled.dim
+        frame, dim = scaled.frame, scaled.dim
         volatility, velocity = scaled.volatility(state), scaled.velocity(state)
-        discount = scaled.discount(state)
-        aging: Tensor | float = max(scaled.timed, 1e-3)
-        if lengths is not None and scaled.timed:
-            aging = 1 / frame.time(lengths)
-        lengths = local_lengths(scaled).to(state) if lengths is None else frame.position(lengths)
+        discount, lengths = scaled.discount(state), local_lengths(scaled).to(state)
         rate = dim * (volatility.deviation / lengths).square().amax(1) + discount.abs()
-        rate = rate + (velocity / lengths).abs().amax(-1) + aging
+        rate = rate + (velocity / lengths).abs().amax(-1) + max(scaled.timed, 1e-3)
         # Steps of one length would all round their discounts alike, which is a bias.
-        span = share / rate * (0.8 + 0.4 * uniform(generator, count))
-        columns = _columns(volatility, count, dim)
-        if axes is not None:
-            chosen = uniform(generator, count, dim).argsort(1)[:, :axes, None]
-            columns = columns.gather(1, chosen.expand(-1, -1, dim))
-
-        width = columns.shape[1]
-        ends = state.new_empty(count, len(multiples), 2, width, state.shape[1])
-        weight = state.new_empty(count, len(multiples), 2 * width)
-        for level, (multiple, factor) in enumerate(zip(multiples, factors, strict=True)):
+        span = share / rate * (0.8 + 0.4 * uniform(generator, len(state)))
+        columns = pad(volatility.columns(dim), (0, state.shape[1] - dim))
+        columns = torch.cat([columns, -columns], 1)
+        ends, weights = [], []
+        for multiple, factor in zip(multiples, factors, strict=True):
             tau = multiple * span
             middle = frame.moved(state, frame.position(state) + tau[:, None] * velocity, tau)
-            ends[:, level] = middle[:, None, None]
-            for side, sign in enumerate((1, -1)):
-                size = (dim * tau).sqrt()[:, None, None]
-                frame.position(ends[:, level, side]).addcmul_(columns, size, value=sign)
-            weight[:, level] = (factor / (2 * width) * (-discount * tau).exp())[:, None]
+            ends.append(middle[:, None] + (dim * tau).sqrt()[:, None, None] * columns)
+            weights.append(
+                (factor / (2 * dim) * (-discount * tau).exp())[:, None].repeat(1, 2 * dim)
+            )
         elapsed = span * sum(m * f for m, f in zip(multiples, factors, strict=True))
-        nonlinear = scaled.statement.nonlinear
-        step = Transition(
+        weight, nonlinear = torch.cat(weights, 1), scaled.statement.nonlinear
+        return Transition(
             state=state,
-            next_state=ends.flatten(1, 3),
-            weight=weight.flatten(1),
+            next_state=torch.cat(ends, 1),
+            weight=weight,
             reward=elapsed * (0.0 if nonlinear else scaled.reward_rate(state)),
             survival=(-discount * elapsed).exp(),
             elapsed=elapsed,
-            forcing_weight=pad(elapsed[:, None], (0, weight[0].numel())) if nonlinear else None,
+            forcing_weight=pad(elapsed[:, None], (0, weight.shape[1])) if nonlinear else None,
             importance=dwell_time(scaled) / elapsed,
         )
-        if "grad" not in scaled.statement.forcing.reads or axes is not None:
-            return step
-        if volatility.mixing is None and volatility.deviation.min() > 1e-4:
-            size = (dim * span).sqrt()[:, None] * volatility.deviation.expand(count, dim)
-            shares = [f * span / elapsed * m**0.5 for m, f in zip(multiples, factors, strict=True)]
-            parts = [_central(share[:, None] / size) for share in shares]
-            return step._replace(slope_weight=torch.cat(parts, 2))
-        return _with_slope_points(step, 1e-5 * lengths)
-
-
-def _columns(volatility: Volatility, count: int, dim: int) -> Tensor:
-    """[count, d, d] whose rows are the σᵢ, the columns of the square root of A."""
-    deviation, mixing = volatility
-    root = deviation.new_ones(dim).diag() if mixing is None else mixing
-    return (deviation[:, :, None] * root).mT.expand(count, dim, dim)
-
-
-def _central(inverse: Tensor) -> Tensor:
-    """[B, d, 2d] central differences along the axes, from the inverses [B, d] of their steps."""
-    diagonal = torch.diag_embed(inverse / 2)
-    return torch.cat([diagonal, -diagonal], 2)
-
-
-def _with_slope_points(step: Transition, sizes: Tensor) -> Transition:
-    """Add successors at ±`sizes` [..., d] along the axes, where the σᵢ cannot find ∇u."""
-    count, own, dim = *step.weight.shape, sizes.shape[-1]
-    step = step.widened(own + 2 * dim)
-    step.next_state[:, own:, :dim] += torch.cat([sizes.diag_embed(), -sizes.diag_embed()], -2)
-    return step._replace(slope_weight=pad(_central(1 / sizes.expand(count, dim)), (own, 0)))

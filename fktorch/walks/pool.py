@@ -10,10 +10,9 @@ from fktorch.problems.problem import Problem, check_is_problem
 from fktorch.randomness import make_generator, restore, uniform
 from fktorch.samplers.uniform import Sampler
 from fktorch.walks.euler import Euler
-from fktorch.walks.increments import as_transition
 from fktorch.walks.stepper import Stepper, as_stepper
-from fktorch.walks.transition import Transition, interleave
-from fktorch.walks.wall_steps import seam_transition, wall_transition
+from fktorch.walks.transition import Transition
+from fktorch.walks.wall_steps import wall_transition
 
 #: The coarse steps by which walkers that set out from a region are spread over all times.
 _AGES = 25
@@ -56,9 +55,7 @@ class WalkerPool:
         self.steps = 0
         self._discounts = problem.boundary.reflects or not problem.absorption.is_zero
         dtype = self.stepper.dtype(self.scaled)
-        # A rule's states never move, so they need no walkers.
-        count = self.walkers if self.sampler.rules is None else 1
-        self.state = self.sampler.starts(count, self.generator).to(dtype)
+        self.state = self.sampler.starts(self.walkers, self.generator).to(dtype)
         if self.scaled.timed and self.scaled.support.region is not None and self.stepper.exits:
             # TD is stable only on the walkers' steady stream, in which all ages are present.
             coarse = Euler(self.scaled.dt_unit / _AGES)
@@ -71,8 +68,6 @@ class WalkerPool:
     def step(self) -> Transition:
         """Move every walker once. Later steps leave the returned tensors alone."""
         self.steps += 1
-        if self.sampler.rules is not None:
-            return self._of_rule(on_wall=False)
         transition = self._move(self.stepper, self.steps, self.lifetime)
         return self._weighted(transition, on_wall=False)
 
@@ -80,22 +75,10 @@ class WalkerPool:
         """`count` transitions from fresh states on the boundary."""
         if self.scaled.walls.reflects and self.stepper.exits:
             raise InputError("walkers that reflect need no boundary transitions, and take none")
-        if self.sampler.rules is not None:
-            return self._of_rule(on_wall=True)
-        seams, frame, parts = self.sampler.seams(), self.scaled.frame, []
-        if joined := seams is None and bool(frame.periodic) and self.stepper.infinitesimal:
-            seams = self.sampler.faces(count, self.generator)
-        left = count - (len(seams.state) if seams else 0)
-        if left and len(state := self.sampler.walls(left, self.generator)):
-            rows = wall_transition(self.scaled, state, lengths=self.sampler.lengths(state))
-            parts.append(self._weighted(rows, on_wall=True))
-        if seams is not None and len(seams.state):
-            parts.append(seam_transition(seams, frame).map(lambda v: v.to(self.state.device)))
-        if not parts:
+        state = self.sampler.walls(count, self.generator)
+        if not len(state):
             raise InputError("the domain has no boundary to take transitions from")
-        rows = interleave(parts[0], parts[1], 1) if parts[1:] else parts[0]
-        # Any run of them must stand for all, as batches are cut from it.
-        return rows.take(uniform(self.generator, count).argsort()) if joined else rows
+        return self._weighted(wall_transition(self.scaled, state), on_wall=True)
 
     def to_user(self, state: Tensor) -> Tensor:
         """States [..., D] of a transition, as float64 points in the user's coordinates."""
@@ -112,11 +95,6 @@ class WalkerPool:
         self.state, self.steps = saved["state"].to(self.state), saved["steps"]
         restore(self.generator, saved["generator"])
 
-    def _of_rule(self, on_wall: bool) -> Transition:
-        assert self.sampler.rules is not None
-        rows = as_transition(self.sampler.rules[on_wall], self.state.shape[1], on_wall)
-        return rows.map(lambda values: values.to(self.state.device))
-
     def _weighted(self, transition: Transition, on_wall: bool) -> Transition:
         own, factor = transition.importance, self.sampler.importance(transition.state, on_wall)
         if factor is None:
@@ -124,9 +102,7 @@ class WalkerPool:
         return transition._replace(importance=factor if own is None else own * factor)
 
     def _move(self, stepper: Stepper, clock: int, lifetime: int | None) -> Transition:
-        lengths = self.sampler.lengths(self.state)
-        local = {} if lengths is None else {"lengths": lengths}
-        transition = stepper.step(self.scaled, self.state, self.generator, **local)
+        transition = stepper.step(self.scaled, self.state, self.generator)
         if not stepper.infinitesimal:  # Those steps need the model as it goes on past a face.
             transition = transition.wrapped(self.scaled.frame)
         survival = transition.survival

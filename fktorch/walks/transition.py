@@ -1,4 +1,4 @@
-"""The record that steppers produce and every estimator consumes."""
+"""The record of the steps that walkers take."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -31,10 +31,6 @@ class Transition(NamedTuple):
     importance: Tensor | None = None
     #: [B] whether a row is a boundary condition, and no step of a walker.
     on_wall: Tensor | None = None
-    #: [B, d, K] weights on u at the successors that give ∇u at the state, if the forcing needs it.
-    slope_weight: Tensor | None = None
-    #: [B, 2] in a fit by energy, the polytope that a step leaves, and what it enters.
-    sides: Tensor | None = None
 
     @property
     def inside(self) -> Tensor:
@@ -57,7 +53,7 @@ class Transition(NamedTuple):
         extra = successors - self.weight.shape[1]
         if not extra:
             return self
-        names = ("weight", "forcing_weight", "slope_weight")
+        names = ("weight", "forcing_weight")
         weights: Any = {n: pad(w, (0, extra)) for n in names if (w := getattr(self, n)) is not None}
         copies = self.state[:, None].expand(-1, extra, -1)
         return self._replace(next_state=torch.cat([self.next_state, copies], 1), **weights)

@@ -1,6 +1,5 @@
 """Keep a run's work through kills, signals and full disks."""
 
-import time
 from pathlib import Path
 from typing import Any
 
@@ -11,12 +10,13 @@ from lightning.pytorch.plugins.io import CheckpointIO
 from fktorch.errors import TrainingError
 from fktorch.processes import parallel
 from fktorch.processes.signals import Signals, Watchdog
-from fktorch.storage.archive import write_checkpoint
+from fktorch.storage.archive import read_checkpoint, write_checkpoint
 from fktorch.training.running.events import EventFile
 from fktorch.training.running.folder import RunFolder
 
 EVENTS_KEY = "fktorch_events"
-#: Seconds. A step that takes longer is saved at once.
+#: Seconds. The run is saved before and after a step that takes longer, so that no signal need
+#: wait for one.
 _SLOW = 1.0
 
 
@@ -28,21 +28,15 @@ class RunIO(CheckpointIO):
     """Lightning's own saves are not atomic across file systems, and can fail without a word.
 
     Args:
-        saved: The checkpoint to resume from. Rank 0 has read it for all, so that the other
-            machines need not see the folder.
+        saved: The checkpoint that the run goes on from, at this `step`.
     """
 
-    def __init__(self, folder: RunFolder, saved: dict[str, Any] | None) -> None:
+    def __init__(self, folder: RunFolder, saved: dict[str, Any] | None, step: int) -> None:
         super().__init__()
-        self.folder, self._saved = folder, saved
-        sizes, step = (saved.get(EVENTS_KEY, {}), saved["global_step"]) if saved else ({}, 0)
-        self.events = EventFile(folder.path, sizes, step)
+        self.folder = folder
+        self.events = EventFile(folder.path, (saved or {}).get(EVENTS_KEY, {}), step)
         self._failure: OSError | None = None
         self._first = True
-
-    @property
-    def resume_path(self) -> Path | None:
-        return self.folder.checkpoint if self._saved else None
 
     def save(self, trainer: Trainer) -> None:
         """Every rank must call it, and every rank hears of a failure."""
@@ -55,7 +49,7 @@ class RunIO(CheckpointIO):
         try:
             # Only now, when the new run has shown that it works, does an earlier one make room.
             if self._first:
-                self.folder.make_room(resumed=self._saved is not None)
+                self.folder.make_room()
             write_checkpoint(checkpoint | {EVENTS_KEY: self.events.sizes}, path)
             if self._first:
                 self.events.drop_others()
@@ -67,8 +61,7 @@ class RunIO(CheckpointIO):
     def load_checkpoint(
         self, path: Any, map_location: Any = None, weights_only: Any = None
     ) -> dict[str, Any]:
-        assert self._saved is not None
-        return self._saved
+        return read_checkpoint(path)
 
     def remove_checkpoint(self, path: Any) -> None:
         Path(path).unlink(missing_ok=True)
@@ -90,20 +83,22 @@ class RunCheckpoint(Checkpoint):
 
     def __init__(self, signals: Signals, store: RunIO | None, every: float) -> None:
         self.signals, self.store, self.every = signals, store, every
-        self._due = self._started = 0.0
+        self._due = self._before = 0.0
 
     def on_train_start(self, trainer: Trainer, module: Any) -> None:
         module.budget.interrupted = lambda: bool(self.signals.received)
-        self._started = time.perf_counter()
+        self._before = module.budget.seconds
 
     def on_train_batch_end(self, trainer: Trainer, module: Any, *_: Any) -> None:
+        budget, upcoming = module.budget, module.ladder.upcoming()
         Watchdog.unsaved = self.store is not None
-        # So that a slow step never has to be waited for.
-        if time.perf_counter() - self._started > _SLOW:
-            self._due = 0.0
-        if module.budget.shared or trainer.should_stop:
-            self._meet(trainer, module, trainer.should_stop or time.perf_counter() >= self._due)
-        self._started = time.perf_counter()
+        if budget.shared or trainer.should_stop:
+            longest = max(
+                budget.elapsed - self._before, budget.forecast(*upcoming) if upcoming else 0
+            )
+            due = trainer.should_stop or longest > _SLOW or budget.elapsed >= self._due
+            self._meet(trainer, module, due)
+        self._before = budget.elapsed
 
     def on_train_end(self, trainer: Trainer, module: Any) -> None:
         # Again, now with the error estimate.
@@ -114,10 +109,9 @@ class RunCheckpoint(Checkpoint):
         numbers, dues = parallel.gather_numbers(self.signals.received, due)
         number = int(max(numbers))
         if self.store is not None and (number or dues[0]):
-            started = time.perf_counter()
-            with module.budget.paused():
-                self.store.save(trainer)
-            now, Watchdog.unsaved = time.perf_counter(), False
+            started = module.budget.elapsed
+            self.store.save(trainer)
+            now, Watchdog.unsaved = module.budget.elapsed, False
             # A large checkpoint is saved less often, to keep saving a small share of the time.
             self._due = now + self.every * max(1.0, 4 * (now - started))
         if number:

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import shutil
 import sys
 from collections.abc import Iterator
@@ -9,21 +10,33 @@ from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-from fktorch.errors import InputError, TrainingError
+from fktorch.errors import InputError
+from fktorch.models.estimate import Summary
 from fktorch.models.solution import Solution
 from fktorch.problems.problem import Problem
 from fktorch.storage.archive import read_checkpoint
 from fktorch.storage.files import check_writable, remove_partials, replacing
+from fktorch.storage.migration import KEY
+
+_MODE_FILES = r"mode-[0-9]+\.ckpt|modes\.png|eigenvalues\.csv"
 
 
 class RunFolder:
-    def __init__(self, path: Path) -> None:
-        self.path = path
+    """A finished run is always in `checkpoint` or in `previous`, until another has finished.
+
+    Args:
+        modes: Whether it is for `eigen`, which writes other results.
+    """
+
+    def __init__(self, path: Path, modes: bool = False) -> None:
+        self.path, self._modes = path, modes
         self.checkpoint, self.previous = path / "last.ckpt", path / "previous.ckpt"
         self.summary, self.picture = path / "summary.json", path / "solution.png"
-        #: Whether the checkpoint is only a trial fit of this run, which nothing need keep.
-        self.draft = False
+        self._resumed = False
         self._results: dict[Path, bytes] | None = None
+
+    def mode_files(self) -> list[Path]:
+        return sorted(path for path in self.path.iterdir() if re.fullmatch(_MODE_FILES, path.name))
 
     def check(self, resume: bool, overwrite: bool) -> None:
         """Refuse a folder in which this run could not be written, or would destroy another."""
@@ -31,14 +44,15 @@ class RunFolder:
             raise InputError("give either resume or overwrite, not both")
         check_writable(self.path)
         taken = [path for path in (self.checkpoint, self.summary, self.picture) if path.exists()]
+        taken += self.mode_files() if self._modes else []
         for path in (*taken, self.previous):
             if path.is_dir():
                 raise InputError(f"cannot write {path}: it is a folder; move it")
         if taken and not overwrite and not (resume and self.checkpoint in taken):
+            resuming = "continue it with --resume, " if self.checkpoint in taken else ""
             raise InputError(
-                f"{self.path} already holds a run ({taken[0].name}); "
-                + ("continue it with --resume, " if self.checkpoint in taken else "")
-                + "replace it with --overwrite, or choose another folder"
+                f"{self.path} already holds a run ({taken[0].name}); {resuming}"
+                "replace it with --overwrite, or choose another folder"
             )
 
     @contextmanager
@@ -49,19 +63,15 @@ class RunFolder:
             self.check(resume, overwrite)
             for path in (self.checkpoint, self.previous, self.summary, self.picture):
                 remove_partials(path)
-            resumed = resume and self.checkpoint.exists()
-            try:
-                yield read_checkpoint(self.checkpoint) if resumed else None
-            except (InputError, TrainingError):
-                if self.draft:  # or it would block the next run
-                    self.checkpoint.unlink(missing_ok=True)
-                raise
+            self._resumed = resume and self.checkpoint.exists()
+            yield read_checkpoint(self.checkpoint) if self._resumed else None
 
-    def make_room(self, resumed: bool) -> None:
-        """Remove outdated results. A replaced or extended run's checkpoint is kept as a copy."""
+    def make_room(self) -> None:
+        """Remove outdated results. A finished run's checkpoint is kept as a copy."""
         results = [path for path in (self.summary, self.picture) if path.exists()]
-        draft, self.draft = self.draft, False
-        if self.checkpoint.exists() and not draft and (results or not resumed):
+        # One that is unfinished is kept too, if it is being replaced and takes no other's place.
+        spare = not (self._resumed or self.previous.exists())
+        if self.checkpoint.exists() and (spare or self._is_finished()):
             with replacing(self.previous) as partial:
                 shutil.copyfile(self.checkpoint, partial)
             self._results = {path: path.read_bytes() for path in results}
@@ -76,15 +86,24 @@ class RunFolder:
                 with replacing(path) as partial:
                     partial.write_bytes(content)
 
-    def finish(self, solution: Solution, problem: Problem) -> None:
-        """Write whichever results are missing."""
+    def write_summary(self, summary: Summary) -> None:
         if not self.summary.exists():
             with replacing(self.summary) as partial:
-                partial.write_text(json.dumps(solution.summary, indent=2) + "\n", encoding="utf-8")
+                partial.write_text(json.dumps(summary, indent=2) + "\n", encoding="utf-8")
+
+    def finish(self, solution: Solution, problem: Problem) -> None:
+        """Write whichever results are missing."""
+        self.write_summary(solution.summary)
         if not self.picture.exists():
             from fktorch.io.results.plot import save_plot
 
             save_plot(solution, self.picture, problem.scaled.statement.exact)
+
+    def _is_finished(self) -> bool:
+        try:
+            return not read_checkpoint(self.checkpoint)[KEY]["summary"].get("unfinished")
+        except InputError:
+            return False
 
 
 @contextmanager

@@ -1,0 +1,1 @@
+"""What must vanish at points, as a function of a model's jet there."""

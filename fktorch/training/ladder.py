@@ -1,0 +1,379 @@
+"""The order of a run's stages: fit one, estimate its error, and refine, or hand over.
+
+Nothing here reads a clock or a limit, so the first N steps of every run are the same.
+"""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from fktorch.errors import NoSolutionError, TrainingError
+from fktorch.estimators.effort import Effort
+from fktorch.models.estimate import ErrorEstimate
+from fktorch.problems.problem import Problem
+from fktorch.processes import parallel
+from fktorch.training.rows import Batch
+from fktorch.training.stage import Method, Notes, Result, Stage, Start
+
+#: Methods are compared by the work that each needs to beat the best error by this factor.
+_GAIN = 3.0
+#: An error falls as a power of the work: at least this one, and before any is measured that one.
+_LEAST_RATE, _USUAL_RATE = 0.4, 1.5
+#: The work of a method that seems hopeless, as a share of the best one's.
+_LEAST_SHARE = 0.03
+#: An error below the first may end a run, if no method would beat it within the second's work.
+_GOOD, _PATIENCE = 1e-4, 120.0
+#: A misfit above this is not worth turning into an error.
+_HOPELESS = 0.05
+#: How much a misfit is taken to hide, where walks cannot tell or have not been asked.
+_HIDDEN = 10.0
+#: The share of the work that goes to assessing the best result, for the curve of the error.
+_ASSESSING = 0.04
+_CPU = torch.device("cpu")
+
+
+@dataclass(eq=False)
+class _Climber:
+    """One method's progress."""
+
+    method: Method
+    stage: Stage | None = None
+    best: Result | None = None
+    work: float = 0.0
+    #: Its work and the `estimate` of its best result, after each stage.
+    history: list[list[float]] = field(default_factory=list)
+    #: The error itself over that estimate, and the step of the result on which that was measured.
+    scale: float = 1.0
+    assessed: int | None = None
+    measured: ErrorEstimate | None = None
+    satisfied: bool = False
+    ended: bool = False
+
+    @property
+    def error(self) -> float:
+        return math.inf if self.best is None else self.scale * self.best.estimate.value
+
+    @property
+    def upcoming(self) -> float | None:
+        """The work of its next step, if it has one."""
+        if self.ended:
+            return None
+        running = self.stage is not None and not self.stage.over
+        return self.stage.work if self.stage and running else self.method.forecast(self.stage)
+
+    def need(self, error: float) -> float:
+        """About the further work that would take it to this error."""
+        if not self.history:
+            return max(self.method.trial, (self.method.promise / error) ** (1 / _USUAL_RATE))
+        last = self.history[-1]
+        earlier = [entry for entry in self.history[:-1] if entry[0] <= last[0] / 2]
+        rate = _LEAST_RATE
+        if earlier and 0 < last[1] < earlier[-1][1] < math.inf:
+            rate = max(
+                rate, math.log(earlier[-1][1] / last[1]) / math.log(last[0] / earlier[-1][0])
+            )
+        ratio = min(self.error / error, 1e30)
+        return max(self.upcoming or 0, self.work * (ratio ** (1 / rate) - 1))
+
+
+_PLAIN = ("work", "history", "scale", "assessed", "satisfied", "ended")
+
+
+class Ladder:
+    """Methods take turns by counted work, and the one whose error falls fastest gets the most.
+
+    Attributes:
+        log: The step, method, model and error of each stage that is over.
+        notes: What the user should know of stages that failed.
+    """
+
+    def __init__(self, methods: list[Method], start: Start | None = None) -> None:
+        self._climbers, self._start = [_Climber(method) for method in methods], start
+        continuing = (n for n, m in enumerate(methods) if start and m.continues(start.value.model))
+        self._turn = self._leader = next(continuing, 0)
+        self.steps, self._assessing = 0, 0.0
+        self.log: list[dict[str, Any]] = []
+        self.notes: list[str] = []
+        self.device = _CPU
+        self._finished: Result | None = None
+
+    @property
+    def stage(self) -> Stage:
+        """That of the method whose turn it is."""
+        while not any(climber.stage for climber in self._climbers):
+            self.advance()
+        stages = (climber.stage for climber in (self._current, self._best, *self._climbers))
+        return next(stage for stage in stages if stage is not None)
+
+    @property
+    def method(self) -> Method:
+        """That of the best result."""
+        return self._best.method
+
+    @property
+    def problem(self) -> Problem:
+        """That which the best result solves."""
+        return self.method.problem_of((self._best.best or self.stage).notes)
+
+    @property
+    def error(self) -> float:
+        """About that of the best result."""
+        return self._best.error
+
+    @property
+    def work(self) -> float:
+        return self._assessing + sum(climber.work for climber in self._climbers)
+
+    @property
+    def ready(self) -> bool:
+        """Whether a stage waits for a step. If not, `advance` comes first."""
+        climber = self._current
+        return climber.stage is not None and not (climber.stage.over or climber.ended)
+
+    @property
+    def settled(self) -> bool:
+        """Whether more work would gain too little, unless a tolerance asks for it."""
+        best, keen = self._best, [climber for climber in self._live() if not climber.satisfied]
+        if not keen:
+            return True
+        hopeful = any(climber.need(self._target) < _PATIENCE for climber in keen)
+        return best not in keen and best.error < _GOOD and not hopeful
+
+    def upcoming(self) -> tuple[str, float] | None:
+        """The method and the work of the next step; None if there is no such step."""
+        climber = self._current if self.ready else self._next()
+        return None if climber is None else (climber.method.label(), climber.upcoming or 0.0)
+
+    def closing_work(self) -> float:
+        best = self._best
+        return best.method.closing_work(best.best) if best.best else 0.0
+
+    def go_on_from(self, start: Start, steps: int) -> None:
+        """Begin afresh at this solution, which took so many steps."""
+        fresh = Ladder([climber.method for climber in self._climbers], start)
+        vars(self).update(vars(fresh), steps=steps)
+
+    def advance(self) -> None:
+        """Begin the next stage. If its method turns out to have none, the ladder is not `ready`."""
+        climber = self._next()
+        assert climber is not None
+        self._turn, start, self._start = self._climbers.index(climber), self._start, None
+        try:
+            before = climber.stage
+            stage = climber.method.refine(before) if before else climber.method.first(start)
+        except (RuntimeError, MemoryError) as error:
+            self._give_up(climber, error)
+        else:
+            climber.stage, climber.ended = stage or before, stage is None
+
+    def step(self, batch: Batch) -> Tensor | None:
+        """One step of the present stage, on its own rows. Returns what Lightning is to minimise."""
+        climber, stage = self._current, self.stage
+        climber.work, self.steps = climber.work + stage.work, self.steps + 1
+        try:
+            stage.to(self.device)
+            objective = stage.step(batch, self.steps - 1)
+            if parallel.world_size() > 1 and not stage.anytime:  # Machines may round otherwise.
+                stage.over = bool(parallel.gather_numbers(stage.over)[0][0])
+            if stage.over:
+                self._conclude(climber, stage)
+        except (RuntimeError, MemoryError) as error:
+            self._give_up(climber, error)
+            return None
+        return objective
+
+    @property
+    def result_step(self) -> int:
+        """That at which `result` was reached."""
+        best, stage = self._best, self._current.stage
+        improving = best is self._current and stage and stage.anytime and not stage.over
+        return self.steps if best.best is None or improving else best.best.step
+
+    def result(self) -> Result:
+        """The best stage so far. Before there is one, it is the model as it stands."""
+        best, stage = self._best, self.stage
+        if best.best is None or best.best.step != self.result_step:
+            estimate = best.best.estimate if best.best else ErrorEstimate.unknown()
+            found = best.method.result(best.stage or stage, self.steps, estimate)
+        else:
+            found = best.best
+        finished = self._finished
+        return finished if finished is not None and finished.step == found.step else found
+
+    def finish(self) -> Result:
+        """The same, as the user gets it."""
+        result = self.result()
+        if result is not self._finished:
+            finished = self.method.finish(result)
+            self._finished = None if finished is result else finished
+        return self._finished or result
+
+    def assess(self) -> None:
+        """Find the error of the best result, with little work."""
+        self._assess(self._best)
+
+    def estimate(self) -> ErrorEstimate:
+        """What is known of the best result's error without further work."""
+        best = self._best
+        if best.best is None:
+            return ErrorEstimate.unknown()
+        if best.measured is not None and best.assessed == best.best.step:
+            return best.measured
+        if best.method.calibrated:
+            return best.best.estimate
+        return ErrorEstimate(best.error, 0.0, _HIDDEN * best.error, by_fit=True)
+
+    def state_dict(self) -> Notes:
+        """This rank's."""
+        return {
+            "climbers": [_saved(climber) for climber in self._climbers],
+            "counts": [self._turn, self._leader, self.steps, self._assessing],
+            "log": self.log,
+            "notes": self.notes,
+            "finished": _described(self.method, self._finished),
+        }
+
+    def load_state_dict(self, saved: Notes) -> None:
+        for climber, own in zip(self._climbers, saved["climbers"], strict=True):
+            vars(climber).update({name: own[name] for name in _PLAIN})
+            climber.stage = own["stage"] and climber.method.restore(own["stage"])
+            climber.best = _rebuilt(climber.method, own["best"])
+            climber.measured = own["measured"] and ErrorEstimate(*own["measured"])
+        self._turn, self._leader, self.steps, self._assessing = saved["counts"]
+        self.log, self.notes, self._start = list(saved["log"]), list(saved["notes"]), None
+        self._finished = _rebuilt(self.method, saved["finished"])
+
+    @property
+    def _current(self) -> _Climber:
+        return self._climbers[self._turn]
+
+    @property
+    def _best(self) -> _Climber:
+        return self._climbers[self._leader]
+
+    @property
+    def _target(self) -> float:
+        return min(max(self._best.error, 1e-16), 1.0) / _GAIN
+
+    def _live(self) -> list[_Climber]:
+        return [climber for climber in self._climbers if climber.upcoming is not None]
+
+    def _next(self) -> _Climber | None:
+        """Whose turn it is."""
+        live, current = self._live(), self._current
+        if not self.settled:
+            live = [climber for climber in live if not climber.satisfied]
+        if len(live) < 2:
+            return live[0] if live else None
+        on_trial = current.work + (current.upcoming or 0) / 2 < current.method.trial
+        if current in live and (on_trial or not current.history):
+            return current
+        if not any(climber.history for climber in live):
+            return live[0]
+        needs = [climber.need(self._target) for climber in live]
+
+        def turn(climber: _Climber, need: float) -> float:
+            """The best one's work by which this one has earned its next stage."""
+            share = max((min(needs) / need) ** 2, _LEAST_SHARE) if need else 1.0
+            return max(climber.work + (climber.upcoming or 0), climber.method.trial) / share
+
+        turns = list(map(turn, live, needs))
+        return live[turns.index(min(turns))]
+
+    def _conclude(self, climber: _Climber, stage: Stage) -> None:
+        """Estimate the error of a stage that is over, and keep it if it is the best."""
+        method = climber.method
+        stage.to(_CPU)
+        estimate, stage.notes = parallel.on_first_rank(
+            lambda: (method.estimate(stage), stage.notes)
+        )
+        result, best = method.result(stage, self.steps, estimate), climber.best
+        sound = math.isfinite(estimate.value) or not math.isfinite(climber.error)
+        if best is None or (sound and estimate.low <= best.estimate.high):
+            climber.best = best = result
+        climber.history.append([climber.work, best.estimate.value])
+        climber.satisfied = method.enough(stage)
+        if best is result:
+            self._challenge(climber)
+        error = climber.scale * estimate.value
+        entry = {"step": self.steps, "method": method.name, "model": result.choices["model"]}
+        self.log.append(entry | {"error": error if math.isfinite(error) else None})
+
+    def _challenge(self, climber: _Climber) -> None:
+        """Methods' own estimates cannot be compared, so the lead passes only on assessed errors."""
+        leader = self._best
+        if leader.best is None:
+            self._leader = self._turn
+        elif leader is climber:
+            if self._assessing + self.closing_work() < _ASSESSING * self.work:
+                self._assess(climber)
+        else:
+            if min(leader.error, climber.error) < _HOPELESS:
+                self._assess(leader)
+                if climber.error < leader.error * (_HIDDEN if climber.assessed is None else 1):
+                    self._assess(climber)
+            if climber.error < leader.error:
+                self._leader = self._turn
+
+    def _assess(self, climber: _Climber) -> None:
+        method, best = climber.method, climber.best
+        assert best is not None
+        if climber.assessed == best.step:
+            return
+        effort = Effort(max(0.15, 0.01 * self.work), max(0.8, 0.05 * self.work))
+        found, spent = parallel.on_first_rank(
+            lambda: (method.assess(best, effort, thorough=False), effort.spent)
+        )
+        own, error = best.estimate.value, found.value
+        if found.doubt or not (found.sure and math.isfinite(error)):
+            error = max(_HIDDEN * own, error if math.isfinite(error) else 0.0)
+        if 0 < own < math.inf:
+            climber.scale = error / own
+        climber.assessed, climber.measured = best.step, found
+        self._assessing += spent
+
+    def _give_up(self, climber: _Climber, error: Exception) -> None:
+        """End a method that has failed, unless nothing is left to stand in for it."""
+        out_of_memory = isinstance(error, MemoryError | torch.OutOfMemoryError)
+        out_of_memory |= "allocate memory" in str(error) or "bad_alloc" in str(error)
+        diverged = isinstance(error, TrainingError) and not isinstance(error, NoSolutionError)
+        if not (out_of_memory or diverged) or (out_of_memory and parallel.world_size() > 1):
+            raise error
+        cause = "ran out of memory" if out_of_memory else f"failed: {error}"
+        climber.ended = True
+        if climber.stage is not None:
+            climber.stage.over = True
+            climber.stage.to(_CPU)
+        if diverged:  # Its earlier stages were on the way to that.
+            climber.best = None
+        if not (self._live() or any(other.best for other in self._climbers)):
+            raise error if diverged else TrainingError("the first fit ran out of memory") from None
+        self.notes.append(f"at step {self.steps}, the {climber.method.name} method {cause}")
+        if self._best.best is None:
+            standing = min(self._climbers, key=lambda other: (other.error, other.ended))
+            self._leader = self._climbers.index(standing)
+
+
+def _saved(climber: _Climber) -> Notes:
+    return {name: getattr(climber, name) for name in _PLAIN} | {
+        "stage": climber.stage and climber.method.save(climber.stage),
+        "best": _described(climber.method, climber.best),
+        "measured": climber.measured and list(climber.measured),
+    }
+
+
+def _described(method: Method, result: Result | None) -> Notes | None:
+    if result is None:
+        return None
+    value = method.describe(result.value, result.notes)
+    return result._asdict() | {"value": value, "estimate": list(result.estimate)}
+
+
+def _rebuilt(method: Method, saved: Notes | None) -> Result | None:
+    if saved is None:
+        return None
+    value, estimate = method.rebuilt(saved["value"]).eval(), ErrorEstimate(*saved["estimate"])
+    return Result(**saved)._replace(value=value, estimate=estimate)

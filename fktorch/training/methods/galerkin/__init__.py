@@ -1,0 +1,1 @@
+"""Interior-penalty discontinuous Galerkin, on polytopes that are cut from the body."""

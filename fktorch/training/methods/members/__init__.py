@@ -1,0 +1,1 @@
+"""Sparse-grid collocation in the parameters of a family."""

@@ -1,0 +1,210 @@
+"""Choose the members of a family one by one, along the parameters that still change u most."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from fktorch.models.estimate import ErrorEstimate
+from fktorch.models.members import MOST_DEGREE, Members, leja, stretched, unstretched
+from fktorch.models.value import Value
+from fktorch.problems.frame import Frame
+from fktorch.problems.parameters import is_wide, spelled
+from fktorch.problems.problem import Problem
+from fktorch.training.methods.members.data import data_misses
+
+Degrees = tuple[int, ...]
+#: The keys of a boundary part that multiply u.
+_FACTORS = ("robin", "convection")
+_MOST_AUDITS = 3
+_NOTE = "from the members' own errors, and from what the others had missed of each"
+
+
+class Member(NamedTuple):
+    """One problem of the family, as far as it is solved."""
+
+    #: Its parameters, as the variables of the polynomial.
+    z: list[float]
+    #: The number of its node along each parameter; None for one off the grid, which checks it.
+    degrees: Degrees | None
+    value: Value
+    frame: Frame
+    estimate: ErrorEstimate
+    #: [N] its values at the grid's `states`.
+    values: Tensor
+
+
+class SparseGrid:
+    """The dimension-adaptive sparse grid of Gerstner and Griebel (2003).
+
+    A member's surplus is what the interpolant had missed of it. Those of the members that have no
+    successors yet stand for the error that is left.
+
+    Attributes:
+        size: The root mean square of u over the family.
+    """
+
+    def __init__(self, problem: Problem, states: Tensor, members: list[Member]) -> None:
+        self.problem, self.frame, self._states = problem, problem.scaled.frame, states
+        self._poles = [_pole(problem, name) for name in problem.ranges]
+        self._solved = {m.degrees: m for m in members if m.degrees is not None}
+        self._checks = [m for m in members if m.degrees is None]
+        parts = [m.value for m in self._solved.values()], [m.frame for m in self._solved.values()]
+        self.model = Members(self.frame, *parts, list(self._solved), self._poles)
+        self._columns = torch.stack([m.values for m in self._solved.values()], 1)
+        # The coefficients of Newton's form, times its terms at their own nodes.
+        surpluses = self._columns @ self.model.inverse.T / self.model.inverse.diagonal()
+        self._surplus = dict(zip(self._solved, map(rms, surpluses.T), strict=True))
+        self._surplus[next(iter(self._solved))] = math.inf
+        self.size = rms(self._interpolated(states)) or 1.0
+
+    def next(self) -> Degrees | None:
+        """The member to solve next; None if none promises more than the members' own error."""
+        promises = {d: self._promise(d) for d in self._open()}
+        best = max(promises, key=lambda degrees: (promises[degrees], -sum(degrees)), default=None)
+        floor, missed = max(self.own_errors()[0], 1e-9) * self.size, max(self._misses()) * self.size
+        # Where the checks are missed by far more than any surplus promises, no direction is known.
+        if best and missed > 30 * max(promises[best], floor):
+            return min(promises, key=lambda degrees: sum(degrees) + max(degrees))
+        return best if best and promises[best] > floor else None
+
+    def audit(self) -> list[float] | None:
+        """A check where the polynomial follows the problem's data worst, if that is news."""
+        if len(self._checks) > _MOST_AUDITS:
+            return None
+        misses, states = data_misses(self.problem.scaled, self.model, self._nodes())
+        if misses.max() < max(3 * self.estimate().high, 1e-7):
+            return None
+        worst = zip(states[misses.argmax()], self._poles, strict=True)
+        z = [float(stretched(*pair)) for pair in worst]
+        return None if any(math.dist(z, other.z) < 0.02 for other in self._checks) else z
+
+    def estimate(self) -> ErrorEstimate:
+        """From the members' own errors, the last ones' surpluses, and the misses of the checks."""
+        (own, most), count = self.own_errors(), len(self._poles)
+        ends = {lower for degrees in self._open() for lower in _lower(degrees)}
+        # An end that has a successor along the same axis is no end of that axis.
+        ends = {d for d in ends if not any(d in _lower(o) for o in self._solved)} or ends
+        ends |= {d for d in self._solved if max(d) == MOST_DEGREE}
+        left = math.hypot(*(self._tail(degrees) for degrees in ends)) / self.size
+        misses = self._misses()
+        concerns = (
+            f"the member at {spelled(named(self.problem, member.z))} is in doubt, as {text}"
+            for member in self._solved.values()
+            if (text := _doubt(member.estimate))
+        )
+        doubt = next(concerns, None)
+        if any(
+            tuple(2 * (n == axis) for n in range(count)) not in self._solved
+            for axis in range(count)
+        ):
+            doubt = "there was no time for three members along each parameter"
+            left = min(left, 1.0)
+        error = math.hypot(own, max(left / 4, math.hypot(*misses) / len(misses) ** 0.5 / 2))
+        high = most + max(left, 2 * max(misses))
+        return ErrorEstimate(error, error / 10, high, doubt, _NOTE, by_fit=True)
+
+    def own_errors(self) -> tuple[float, float]:
+        """The members' own errors, usual and at most, as shares of the family's size."""
+        rows = []
+        for member in self._solved.values():
+            share = rms(member.values) / self.size
+            rows.append(
+                [min(member.estimate.value, 1) * share, min(member.estimate.high, 3) * share]
+            )
+        usual, most = self._states.new_tensor(rows).T
+        return rms(usual), 1.5 * rms(most)
+
+    def _misses(self) -> list[float]:
+        """The interpolant's relative error at each of the checks."""
+        return [self._miss(check.z, check.values) / self.size for check in self._checks] or [0.0]
+
+    def _nodes(self) -> Tensor:
+        """[M, P] the members' parameters, as states."""
+        rows = ([*map(unstretched, node(d), self._poles)] for d in self._solved)
+        return self._states.new_tensor(list(rows))
+
+    def _open(self) -> list[Degrees]:
+        """The members that could come next."""
+        raised = dict.fromkeys(
+            (*d[:axis], d[axis] + 1, *d[axis + 1 :]) for d in self._solved for axis in range(len(d))
+        )
+        new = (d for d in raised if d not in self._solved and max(d) <= MOST_DEGREE)
+        return [d for d in new if all(lower in self._solved for lower in _lower(d))]
+
+    def _promise(self, degrees: Degrees) -> float:
+        """What its surplus may be. Both ends of each range are solved in any case."""
+        if sum(degrees) == max(degrees) <= 2:
+            return math.inf
+        if sum(degrees) == 2:  # u may depend on a product of two alone.
+            return max(min(self._surplus[d] for d in _lower(degrees)), 1e-3 * self.size)
+        return min(self._tail(lower) for lower in _lower(degrees))
+
+    def _tail(self, degrees: Degrees) -> float:
+        """Its surplus or, as that of a third node is 0 where u is odd, what the others suggest."""
+        found, surplus = self._surplus[degrees], self._surplus
+        for axis in (axis for axis, degree in enumerate(degrees) if degree == 2):
+            first, third = (tuple(n * (a == axis) for a in range(len(degrees))) for n in (1, 3))
+            ratio = surplus[third] / (surplus[first] or math.inf) if third in surplus else 0.03
+            before = surplus[(*degrees[:axis], 1, *degrees[axis + 1 :])]
+            found = max(found, min(ratio, 1) * before)
+        return found
+
+    def _miss(self, z: list[float], values: Tensor) -> float:
+        states = self._states.clone()
+        self.frame.parameters(states).copy_(states.new_tensor([*map(unstretched, z, self._poles)]))
+        return rms(values - self._interpolated(states))
+
+    def _interpolated(self, states: Tensor) -> Tensor:
+        return (self.model.weights(states) * self._columns).sum(1)
+
+
+def named(problem: Problem, z: list[float]) -> dict[str, float]:
+    """The values of the parameters at these variables of the polynomial."""
+    found = {}
+    for (name, (low, high)), own in zip(problem.ranges.items(), z, strict=True):
+        state = unstretched(own, _pole(problem, name))
+        found[name] = min(max(low + (high - low) * (state + 1) / 2, low), high)
+    return found
+
+
+def first_check(count: int) -> list[float]:
+    """Surpluses can be small by chance, so one member off the grid checks them."""
+    return [0.87 * (-1) ** axis * (1 - 0.3 * (axis * 0.618 % 1)) for axis in range(count)]
+
+
+def _multiplies(problem: Problem, name: str) -> bool:
+    """Whether the parameter stands in a coefficient of the equation or of a wall's condition."""
+    medium, keys = problem.medium, ("conductivity", "capacity", "absorption")
+    fields = [problem.diffusion.field, problem.drift]
+    fields += [
+        part.fields[k] for part in problem.boundary.parts for k in _FACTORS if k in part.fields
+    ]
+    return any(name in reads for reads in [*map(medium.reads, keys), *(f.reads for f in fields)])
+
+
+def _pole(problem: Problem, name: str) -> float | None:
+    """u has poles at negative values of a coefficient, which a logarithm moves far away."""
+    low, high = problem.ranges[name]
+    if not _multiplies(problem, name) or not (is_wide((low, high)) or low == 0):
+        return None
+    shift = 0.004 * high if low < 1e-6 * high else 0.0
+    return -(2 * shift + low + high) / (high - low)
+
+
+def _doubt(estimate: ErrorEstimate) -> str | None:
+    return estimate.doubt or (None if math.isfinite(estimate.value) else "it has no estimate")
+
+
+def node(degrees: Degrees) -> list[float]:
+    return [leja()[n] for n in degrees]
+
+
+def _lower(degrees: Degrees) -> list[Degrees]:
+    """Its backward neighbours: those with one degree less along one axis."""
+    return [(*degrees[:a], n - 1, *degrees[a + 1 :]) for a, n in enumerate(degrees) if n]
+
+
+def rms(values: Tensor) -> float:
+    return float(values.square().mean().sqrt())

@@ -1,0 +1,1 @@
+"""The lowest eigenvalues of an operator, and their modes."""

@@ -1,0 +1,105 @@
+"""The default networks: their sizes and their inputs."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from fktorch.geometry.ball import Ball, Shell
+from fktorch.geometry.box import Box
+from fktorch.models.mlp import MLP
+from fktorch.models.warped import WarpedMLP
+from fktorch.problems.parameters import is_wide
+from fktorch.problems.problem import Problem
+from fktorch.problems.scaled import ScaledProblem
+from fktorch.problems.smoothness import starts_sharp
+from fktorch.randomness import make_generator
+from fktorch.training.solvers.resampled import has_few_inputs
+from fktorch.walks.cubature import Cubature
+from fktorch.walks.stepper import Stepper
+
+#: The scale of an input on which the initial value does not depend. u still may.
+_IDLE = 0.05
+
+
+def for_points(problem: Problem, seed: int) -> MLP:
+    """A step's cost goes as the sixth power of the width, and a run needs some hundreds of steps.
+
+    Fronts in few dimensions need a third layer. Elsewhere it only adds poor local minima.
+    """
+    scaled, few = problem.scaled, has_few_inputs(problem.scaled)
+    gated = problem.obstacle is None  # Products overshoot at the edge of the contact region.
+    size = 12 if few and gated else 16, 3 if few else 2
+    options: Any = {"gated": gated, "activation": "tanh", "seed": seed}
+    logs, sharp = _logarithms(scaled), starts_sharp(scaled)
+    if logs or sharp:
+        turned = sharp and scaled.dim > 3 and not problem.periodic
+        model: Any = WarpedMLP(problem, *size, logs=logs, root_time=sharp, turned=turned, **options)
+        states = Cubature().sampler(scaled).starts(2048, make_generator(0, "inputs"))
+        model.standardise(model.warped(states))
+        if turned:
+            model.turn_to(_active_inputs(model, scaled, states), states)
+    else:
+        model = MLP(problem, *size, **options)
+    return model
+
+
+def for_walks(problem: Problem, stepper: Stepper, seed: int) -> MLP:
+    """Waves resolve a shape's details, but only steps with little noise can train them."""
+    intricate = not isinstance(problem.domain, Ball | Box | Shell) and problem.dim <= 3
+    return MLP(problem, waves=64 if intricate and not stepper.exits else 0, seed=seed)
+
+
+def _active_inputs(model: MLP, scaled: ScaledProblem, states: Tensor) -> Tensor:
+    """[d, d] the directions of the inputs, each scaled by how much the initial value changes there.
+
+    A payoff on many assets has few that count: its active subspace (Constantine, 2015).
+    """
+    dim, early, columns = scaled.dim, states.clone(), []
+    scaled.frame.time(early).zero_()
+    for axis in range(dim):
+        moved = early.clone()
+        moved[:, axis] += 1e-2 * early[:, axis].std()
+        step = (model.inputs(moved) - model.inputs(early))[axis]
+        columns.append((scaled.initial(moved) - scaled.initial(early)) / step)
+    slopes = torch.stack(columns, 1).nan_to_num(0, 0, 0)
+    _, sizes, ways = torch.linalg.svd(slopes / (slopes.norm(dim=1, keepdim=True) + 1e-300), False)
+    ways = ways / (ways @ model.inputs(states)[:dim].double()).std(1, keepdim=True)
+    return (sizes / sizes[0]).nan_to_num(1).clamp_min(_IDLE)[:, None] * ways
+
+
+def _logarithms(scaled: ScaledProblem) -> list[list[float]]:
+    """The axes whose diffusion grows with the distance from 0, and the wide ranges."""
+    frame, domain, found = scaled.frame, scaled.statement.domain, []
+    zeros = (-frame.origin / frame.unit).tolist()
+    state = scaled.support.sample(256, make_generator(0, "inputs"))
+    for axis in range(scaled.dim * (scaled.statement.diffusion.constant is None)):
+        if domain.low[axis] < 0 or axis in frame.periodic:
+            continue
+        if (power := _elasticity(scaled, axis, zeros[axis])) < 0.35:
+            continue
+        typical = float((scaled.probes if power < 0.75 else state)[:, axis].median()) - zeros[axis]
+        # A price never gets near 0, unless u is wanted there. A variance does.
+        reaches = power < 0.75 or state[:, axis].min() - zeros[axis] < 0.1 * typical
+        found.append([axis, zeros[axis], typical * (0.5 if reaches else 0.02)])
+    for column, ends in enumerate(frame.ranges.values(), frame.moving):
+        if is_wide(ends):
+            found.append([column, zeros[column], 0.1 * (-1 - zeros[column])])
+    return found
+
+
+def _elasticity(scaled: ScaledProblem, axis: int, zero: float) -> float:
+    """The power of the distance from 0 with which the deviation along an axis grows."""
+    state = scaled.probes[:64]
+    nearer = state.clone()
+    nearer[:, axis] = zero + 0.99 * (state[:, axis] - zero)
+    inside = scaled.domain.distance(scaled.frame.position(nearer)) < 0
+
+    def deviation(state: Tensor) -> Tensor:
+        return scaled.volatility(state[inside]).deviation.expand(-1, scaled.dim)[:, axis]
+
+    if not inside.any():
+        return 0.0
+    change = (deviation(nearer) / deviation(state)).log().nan_to_num(0)
+    return float(change.median()) / math.log(0.99)

@@ -1,0 +1,236 @@
+"""A network's stages are cycles of steps, each a share of all the steps before it."""
+
+import copy
+import math
+from statistics import median
+from typing import Any
+
+from torch import nn
+
+from fktorch.errors import InputError
+from fktorch.estimators.effort import Effort, evaluation_work
+from fktorch.estimators.linearised import stencil_size
+from fktorch.models.estimate import ErrorEstimate
+from fktorch.models.mlp import MLP
+from fktorch.models.model import declared
+from fktorch.models.value import Value
+from fktorch.problems.problem import Problem
+from fktorch.problems.scaled import ScaledProblem
+from fktorch.problems.scales import value_scale
+from fktorch.problems.smoothness import is_smooth
+from fktorch.randomness import make_generator
+from fktorch.training.methods.assessment import assess
+from fktorch.training.methods.elements.method import by_elements
+from fktorch.training.methods.network.design import for_points, for_walks
+from fktorch.training.rows import Collocation, Steps
+from fktorch.training.solvers.descent import AveragedDescent
+from fktorch.training.solvers.gauss_newton import GaussNewton, LevenbergMarquardt
+from fktorch.training.solvers.resampled import CANDIDATES, Resampled, has_few_inputs, rows_for
+from fktorch.training.stage import Method, Notes, Result, Stage, Start, by_change
+from fktorch.walks.defaults import COARSER, with_successors
+from fktorch.walks.stepper import Stepper
+
+#: The most weights that Gauss-Newton takes, that it is chosen for, and that get rows of their own.
+_MOST_WEIGHTS, USUAL_WEIGHTS, _WEIGHTS_WITH_ROWS = 20_000, 4000, 2500
+#: A cycle of Gauss-Newton has at least so many steps, or this share of those before it. A run that
+#: is stopped within one loses it.
+_LEAST_CYCLE, _CYCLE = 8, 0.2
+#: The share of a cycle in which its steps fade.
+FADE = 0.25
+#: As how many steps of SOAP an earlier solution counts, which sets the first rate.
+_EARLIER_STEPS = 3000
+
+
+class Network(Method):
+    """What both ways to train one share."""
+
+    name = "network"
+
+    def __init__(
+        self, problem: Problem, seed: int, stepper: Stepper, model: nn.Module | None = None
+    ) -> None:
+        super().__init__(problem, seed, model)
+        self._stepper = stepper
+
+    def stepper(self, value: Value) -> Stepper:
+        return self._stepper
+
+    def continues(self, model: nn.Module) -> bool:
+        frame = self.problem.scaled.frame
+        return isinstance(model, MLP) and model.smooth and model.takes(frame) and not self.model
+
+    def assess(self, result: Result, effort: Effort, thorough: bool) -> ErrorEstimate:
+        second_fit: Any = by_elements if thorough else lambda *_: None
+        return assess(self.problem, result, self._stepper, self.seed, effort, thorough, second_fit)
+
+    def _initial(self, start: Start | None, default: Any) -> Value:
+        if start and self.continues(start.value.model):
+            return Value(copy.deepcopy(start.value.model), start.value.level, start.value.spread)
+        model = default() if self.model is None else copy.deepcopy(self.model)
+        # A linear model's coefficients stay in the units of u.
+        return (
+            Value(model)
+            if declared(model).bases
+            else Value(model, *value_scale(self.problem.scaled))
+        )
+
+
+class AtPoints(Network):
+    """By Gauss-Newton. The network is widened when its steps stop gaining."""
+
+    trial, promise = 2.0, 1e-2
+
+    def __init__(
+        self, problem: Problem, seed: int, stepper: Stepper, model: nn.Module | None = None
+    ) -> None:
+        super().__init__(problem, seed, stepper.resolved(problem.scaled), model)
+        if model is not None:
+            check_gauss_newton(model, problem.scaled)
+
+    def label(self) -> str:
+        return "a network, by Gauss-Newton"
+
+    def continues(self, model: nn.Module) -> bool:
+        return super().continues(model) and count_weights(model) <= USUAL_WEIGHTS
+
+    def first(self, start: Start | None) -> Stage:
+        value = self._initial(start, lambda: for_points(self.problem, self.seed))
+        return self.build(value, {"steps": _LEAST_CYCLE, "before": 0, "losses": []})
+
+    def build(self, value: Value, notes: Notes) -> Stage:
+        scaled, weights = self.problem.scaled, count_weights(value)
+        few = has_few_inputs(scaled)
+        inside, walls = rows_for(scaled, min(weights, _WEIGHTS_WITH_ROWS))
+        sampler = self._stepper.sampler(scaled)
+        # One draw serves several batches, to share the cost of its walks.
+        rows = Collocation(sampler, inside * (CANDIDATES if few else 1), walls, self.seed, 8)
+        solver = GaussNewton(Resampled(value, scaled), LevenbergMarquardt(FADE, few))
+        return Cycle(solver, rows, notes["steps"], gauss_newton_work(scaled, weights), notes)
+
+    def estimate(self, stage: Stage) -> ErrorEstimate:
+        size = stage.value.spread + abs(stage.value.level)
+        misfit = recent_loss(stage) ** 0.5 / size
+        # The loss on fresh rows swings, and a later cycle is better as a rule.
+        return ErrorEstimate(misfit, misfit / 3, misfit)
+
+    def enough(self, stage: Stage) -> bool:
+        losses, spread = stage.notes["losses"], stage.value.spread
+        exact = recent_loss(stage) ** 0.5 < 1e-6 * spread
+        return stall(losses) > 0.95 and (exact or (len(losses) > 300 and not self._wider(stage)))
+
+    def forecast(self, stage: Stage | None) -> float:
+        return 0.1 if stage is None else stage.work
+
+    def refine(self, stage: Stage) -> Stage:
+        notes, wider = next_cycle(stage.notes), self._wider(stage)
+        if not (wider and stall(notes["losses"]) > 0.8):
+            return stage.continued(notes, notes["steps"])
+        model: Any = stage.value.model
+        model = model.widened(wider, make_generator(self.seed, "weights", wider))
+        made = self.build(
+            Value(model, stage.value.level, stage.value.spread), notes | {"losses": []}
+        )
+        made.solver.load_state_dict(stage.solver.state_dict())
+        made.rows.load_state_dict(stage.rows.state_dict())
+        return made
+
+    def _wider(self, stage: Stage) -> int | None:
+        model: Any = stage.value.model
+        fixed = self.model is not None or 1.5 * count_weights(model) > _WEIGHTS_WITH_ROWS
+        return None if fixed else max(model.width + 1, round(1.25 * model.width))
+
+
+class Cycle(Stage):
+    """It notes the loss of each batch before the step on it, which no step has yet fitted."""
+
+    def step(self, batch: Any, steps: int) -> None:
+        solver: Any = self.solver
+        super().step(batch, steps)
+        self.notes = self.notes | {"losses": [*self.notes["losses"], solver.before]}
+
+
+class OnWalks(Network):
+    """By TD(0) and SOAP, for steps with noise."""
+
+    trial, promise = 3.0, 1e-1
+
+    def __init__(
+        self, problem: Problem, seed: int, stepper: Stepper, model: nn.Module | None = None
+    ) -> None:
+        # On spheres in few dimensions, cancelling the curvature's noise too is worth 2d successors.
+        rule = "cross-polytope" if problem.dim <= 3 and not stepper.exits else "antithetic"
+        stepper = with_successors(stepper, rule).resolved(problem.scaled, COARSER)
+        super().__init__(problem, seed, stepper, model)
+
+    def label(self) -> str:
+        return f"a network, by SOAP on {self._stepper.label()}"
+
+    def first(self, start: Start | None) -> Stage:
+        value = self._initial(start, lambda: for_walks(self.problem, self._stepper, self.seed))
+        trained = start is not None and self.continues(start.value.model)
+        if trained:
+            value.float()
+        return self.build(value, {"steps": 50, "earlier": _EARLIER_STEPS if trained else 0})
+
+    def build(self, value: Value, notes: Notes) -> Stage:
+        problem, stepper = self.problem, self._stepper
+        sizes = (512, 0, 32) if stepper.exits else (512, 256, max(1, min(32, 512 // problem.dim)))
+        solver = AveragedDescent(value, problem.scaled, notes["earlier"])
+        solver.start(stepper)
+        work = 2.5e-3 + 1500 * evaluation_work(value.model) + 3e-5 * problem.dim
+        rows = Steps.of(problem, stepper, sizes, self.seed)
+        return Stage(solver, rows, notes["steps"], work, notes, anytime=True)
+
+    def estimate(self, stage: Stage) -> ErrorEstimate:
+        return by_change(self.problem, stage)
+
+    def forecast(self, stage: Stage | None) -> float:
+        return 0.01 if stage is None else stage.work
+
+    def refine(self, stage: Stage) -> Stage:
+        steps = math.ceil(1.2 * stage.notes["steps"])
+        return stage.continued(stage.notes | {"steps": steps}, steps)
+
+
+def count_weights(model: nn.Module) -> int:
+    return sum(weights.numel() for weights in model.parameters() if weights.requires_grad)
+
+
+def check_gauss_newton(model: nn.Module, scaled: ScaledProblem, unknowns: int = 1) -> None:
+    if count_weights(model) > _MOST_WEIGHTS:
+        raise InputError(
+            f"the model has {count_weights(model):,} weights, and Gauss-Newton takes up to "
+            f"{_MOST_WEIGHTS:,}; it does best with a few hundred to two thousand"
+        )
+    value = Value(model, unknowns=unknowns).frozen().cpu()
+    if not (
+        declared(model).smooth or is_smooth(lambda x: value(x).view(len(x), -1).sum(1), scaled)
+    ):
+        raise InputError(
+            "Gauss-Newton needs a model with second derivatives, and this one has kinks; "
+            "use an activation such as tanh or SiLU in place of ReLU"
+        )
+
+
+def gauss_newton_work(scaled: ScaledProblem, weights: int) -> float:
+    """That of the Gram matrix and its factors, and of the values in the stencils."""
+    inside, walls = rows_for(scaled, min(weights, _WEIGHTS_WITH_ROWS))
+    size, reads = min(inside + walls, weights), inside * stencil_size(scaled) + walls
+    return 0.01 + 3e-11 * size**2 * max(inside + walls, weights) * 1.3 + 2.5e-9 * reads * weights
+
+
+def next_cycle(notes: Notes) -> Notes:
+    before = notes["before"] + notes["steps"]
+    return notes | {"before": before, "steps": max(_LEAST_CYCLE, round(_CYCLE * before))}
+
+
+def recent_loss(stage: Stage) -> float:
+    return median(stage.notes["losses"][-3:])
+
+
+def stall(losses: list[float]) -> float:
+    """The residual over the last third of the steps, as a share of that over the third before."""
+    third = len(losses) // 3
+    if third < 30:
+        return 0.0
+    return (median(losses[-third:]) / (median(losses[-2 * third : -third]) or 1e-300)) ** 0.5

@@ -1,1 +1,0 @@
-"""Choose the model, stepper and batch of a run."""

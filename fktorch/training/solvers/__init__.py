@@ -1,0 +1,1 @@
+"""What changes a model by one batch after another."""

@@ -1,0 +1,159 @@
+"""Gauss-Newton TD: least squares on residuals that have no noise.
+
+With no noise there is no double-sampling bias, so the errors are differentiated through their
+targets too. An `Objective` gives the residuals and the linear solver, and a search the trials.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from fktorch.training.solvers.damped import DampedSystem
+from fktorch.training.solvers.objective import Objective
+from fktorch.training.solvers.solver import Schedule, Solver, check_noise_free
+from fktorch.walks.stepper import Stepper
+
+#: Shares of Newton's step, in the order tried. A nearly singular equation gives a huge one.
+_STRIDES = [2.0**-halvings for halvings in (*range(7), 8, 10, 13, 16, 20)]
+
+
+class Search(ABC):
+    """Proposes weights until some lower the loss. Its attributes are plain numbers, and saved."""
+
+    @abstractmethod
+    def trials(
+        self, objective: Objective, theta: Tensor, errors: Tensor, schedule: Schedule
+    ) -> Iterator[tuple[Tensor, Tensor]]:
+        """Weights with their errors. It is resumed only if the last ones were no better."""
+
+    @abstractmethod
+    def concluded(self, before: float, after: float) -> bool:
+        """Hear of the step's sums of squares, and say whether further steps would be in vain."""
+
+
+class GaussNewton(Solver):
+    """Each step takes the first trial of its search that lowers the loss on the batch.
+
+    Attributes:
+        before: The loss of the last batch before the step on it.
+    """
+
+    label = "Gauss-Newton"
+
+    def __init__(self, objective: Objective, search: Search, any_device: bool = True) -> None:
+        super().__init__(objective.value, objective.scaled)
+        self.objective, self.search, self.any_device = objective, search, any_device
+        self.before = math.nan
+
+    def start(self, stepper: Stepper) -> None:
+        check_noise_free(self.value, stepper)
+
+    @torch.no_grad()
+    def step(self, batch: Any, schedule: Schedule) -> None:
+        objective, theta = self.objective, self.objective.get()
+        objective.take(batch, theta, schedule.steps)
+        errors = objective.errors(theta)
+        self.loss = self.before = objective.loss(errors)
+        self.check_loss(schedule.steps + 1)
+        before = after = objective.total(errors)
+        for trial, found in self.search.trials(objective, theta, errors, schedule):
+            total = objective.total(found)
+            if total < before:
+                theta, errors, after = trial, found, total
+                break
+        objective.set(theta)
+        self.done = self.search.concluded(before, after) or objective.linear
+        self.loss = objective.loss(errors)
+        objective.record(errors)
+        objective.release()
+
+    def state_dict(self) -> dict[str, Any]:
+        return {
+            "search": dict(vars(self.search)),
+            "equations": self.objective.equations.state_dict(),
+        }
+
+    def load_state_dict(self, saved: dict[str, Any]) -> None:
+        vars(self.search).update(saved.get("search", {}))
+        self.objective.equations.load_state_dict(saved.get("equations", {}), strict=False)
+
+
+class Backtracking(Search):
+    """For a linear model: Newton's step, halved until it gains.
+
+    Attributes:
+        promised: The sum of squares that the linearised equation gave for the whole step.
+        reached: That which the step reached.
+        stride: The share of the step that was taken; 0 if none gained.
+    """
+
+    def __init__(self) -> None:
+        self.promised, self.reached, self.stride = 0.0, math.inf, 1.0
+
+    def trials(
+        self, objective: Objective, theta: Tensor, errors: Tensor, schedule: Schedule
+    ) -> Iterator[tuple[Tensor, Tensor]]:
+        jacobian = objective.jacobian(theta)
+        step = objective.newton_step(jacobian, errors)
+        change = jacobian @ step
+        self.promised = objective.total(errors + change)
+        del jacobian
+        for self.stride in _STRIDES:
+            trial = theta + self.stride * step
+            yield (
+                trial,
+                errors + self.stride * change if objective.linear else objective.errors(trial),
+            )
+        self.stride = 0.0
+
+    def concluded(self, before: float, after: float) -> bool:
+        # The steps converge quadratically, so the one after a large gain is the last to matter.
+        self.reached = after
+        return 1.2 * self.promised >= after > 0.1 * before or after > 0.998 * before
+
+
+class LevenbergMarquardt(Search):
+    """For a network: damped steps, bent by geodesic acceleration (Transtrum and Sethna, 2012).
+
+    Args:
+        fade: The share of a cycle in which steps shrink to nothing, which averages its batches.
+        wary: Whether to damp more when fresh rows fit far worse than the last ones did. A step
+            has then only moved a front between its rows. In many dimensions they always do.
+    """
+
+    def __init__(self, fade: float, wary: bool) -> None:
+        self.fade, self.wary = fade, wary
+        self.damping = self.fitted = self.least = 0.0
+        self.share = 1.0
+
+    def trials(
+        self, objective: Objective, theta: Tensor, errors: Tensor, schedule: Schedule
+    ) -> Iterator[tuple[Tensor, Tensor]]:
+        total, jacobian = objective.total(errors), objective.jacobian(theta)
+        if self.wary and 0 < 4 * self.fitted < total:
+            self.damping *= 4
+        # Bold first steps would lock in poor features.
+        self.damping = self.damping or 2 * total + 1e-30
+        system = DampedSystem(jacobian)
+        self.share, self.least = min(1.0, schedule.left / self.fade + 0.02), 1e-15 * system.scale
+        for _ in range(8):  # If none gains, the next batch starts from the larger damping.
+            if system.factor(self.damping):
+                step = system.solve(errors)
+                slope = (objective.errors(theta + 0.1 * step) - errors) / 0.1
+                bend = system.solve(2 * (slope - jacobian @ step) / 0.1)
+                bend = bend if bend.norm() < 1.5 * step.norm() else torch.zeros_like(step)
+                # A shorter step must keep to the same curved path, or it leaves the valley.
+                trial = theta + self.share * step + self.share**2 * bend / 2
+                yield trial, objective.errors(trial)
+            self.damping = min(4 * self.damping, 1e6 * system.scale)
+
+    def concluded(self, before: float, after: float) -> bool:
+        if after < before:
+            self.fitted = after
+            if self.share == 1:  # That a short step gains says nothing for a bolder one.
+                self.damping = max(self.damping / 1.6, self.least)
+        return False

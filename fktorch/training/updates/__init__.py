@@ -1,1 +1,0 @@
-"""The ways in which TD errors change a model."""
