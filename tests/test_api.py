@@ -67,14 +67,16 @@ CALLS = [
     "monte_carlo(problem, points, walks=10000, *, stepper=None, control=None, seed=0, "
     "max_steps=200000, check_bias=True, progress=False, distributed=False, gradient=False)",
     "plan(problem, *, model=None, degree=None, stepper=None, steps=None, seconds=None, "
-    "exits=None, tol=None, seed=None, verbose=False, update=None, estimate_seconds=None)",
+    "exits=None, tol=None, seed=None, verbose=False, update=None, estimate_seconds=None, "
+    "method=None, start=None)",
     "testing.check_basis(basis, problem)",
     "testing.check_domain(domain)",
     "testing.check_stepper(stepper)",
     "sample_exits(problem, point, walks, *, time_limit, stepper=None, seed=0)",
     "solve(problem, *, model=None, degree=None, stepper=None, steps=None, seconds=None, "
     "exits=None, tol=None, seed=None, out=None, resume=False, overwrite=False, save_every=5.0, "
-    "devices=None, accelerator='cpu', verbose=False, update=None, estimate_seconds=None)",
+    "devices=None, accelerator='cpu', verbose=False, update=None, estimate_seconds=None, "
+    "method=None, start=None)",
 ]
 OTHER_NAMES = ["AccuracyWarning", "InputError", "Plan", "Solution", "Stepper", "TrainingError"]
 MEMBERS = {
@@ -104,10 +106,11 @@ MEMBERS = {
 FLAGS = {
     "train": "--out --model --degree --steps --seconds --exits --tol --resume --overwrite "
     "--save-every --devices --stepper --dt --exit --hit --source --bubble "
-    "--theta --epsilon --seed --threads --update --estimate-seconds --set --accelerator",
+    "--theta --epsilon --seed --threads --update --estimate-seconds --set --accelerator "
+    "--method --from",
     "predict": "--gradient --derivative --set",
     "calibrate": "--set",
-    "eigen": "--out --count --seconds --seed --overwrite --threads --set",
+    "eigen": "--out --count --seconds --seed --overwrite --threads --set --steps --resume",
     "estimate": "--walks --control --max-steps --no-bias-check --devices --stepper --dt "
     "--exit --hit --source --bubble --theta --epsilon --seed --threads --gradient --set",
     "measure": "--of --time --set",

@@ -27,7 +27,7 @@ from experiments.benchmarks.scoring import PROBLEMS, Scorer, load
 SOLVERS = tuple(accuracy_report.LABELS)
 #: The default is a linear fit on these, so the network gets a row of its own.
 MLP_PROBLEMS = ("disk-poisson", "laplace-10d", "poisson-50d")
-#: fktorch fits its rate schedule to the budget, so its curve comes from separate, shorter runs.
+#: A point of fktorch's curve counts its last error estimate too, so each is a run of its own.
 SHORTER = (1 / 16, 1 / 4)
 #: The finite-element ladder ends with the first solve that takes this share of the time.
 LADDER_SHARE = 1 / 40

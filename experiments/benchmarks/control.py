@@ -19,7 +19,7 @@ def main() -> None:
     points, exact = point.expand(REPEATS, 10), point[0::2] @ point[1::2]
     controls = {
         "None": None,
-        "MLP, 5,000 steps": fk.solve(problem, model="mlp", steps=5000),
+        "MLP, 5,000 steps": fk.solve(problem, update="soap", steps=5000),
         "Default (Chebyshev)": fk.solve(problem),
     }
     print("| Control | Variance of a walk | µs a walk | Gain in variance × time | Covered |")

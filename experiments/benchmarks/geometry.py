@@ -124,7 +124,7 @@ def predict_memory(faces: int, count: int) -> float:
     with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings():
         warnings.simplefilter("ignore", fk.AccuracyWarning)  # Memory needs no trained weights.
         checkpoint, points, values = (Path(folder, n) for n in ("u.ckpt", "x.csv", "u.csv"))
-        fk.solve(problem, model="mlp", steps=1).save(checkpoint)
+        fk.solve(problem, update="soap", steps=1).save(checkpoint)
         np.savetxt(points, in_torus(count), "%.17g", ",", header="x,y,z", comments="")
         command = [sys.executable, "-m", "fktorch", "predict", checkpoint, points]
         with values.open("w") as out:

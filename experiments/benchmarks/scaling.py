@@ -31,7 +31,7 @@ def main() -> None:
             problem, out = folder / "problem.yaml", folder / str(dim)
             problem.write_text(POISSON.format(dim) + "exact: dot(X, X)\n")
             peak = peak_megabytes(
-                "train", problem, "--out", out, "--model", "mlp", "--steps", STEPS
+                "train", problem, "--out", out, "--update", "soap", "--steps", STEPS
             )
             summary = json.loads((out / "summary.json").read_text())
             step = 1e3 * summary["seconds"] / STEPS

@@ -17,10 +17,12 @@ from tensorboard.backend.event_processing.event_file_loader import LegacyEventFi
 import fktorch as fk
 from fktorch.cli.main import main
 from fktorch.storage.archive import read_checkpoint
-from fktorch.training import judging, validation
+from fktorch.training import validation
 from fktorch.training.budget import Budget
+from fktorch.training.methods import assessment
 
-MLP = ["disk-smooth", "--model", "mlp"]
+MLP = ["disk-smooth", "--model", "mlp", "--update", "soap"]
+GAUSS_NEWTON = ["disk-smooth", "--method", "network"]
 POINTS = [[0.3, 0.4], [-0.7, 0.1], [0.05, -0.9]]
 QUIET = {
     "accelerator": "cpu",
@@ -42,7 +44,7 @@ def _warm_up():
 
 def lighten(patch):
     """Cut the pictures and the measurements, which take longer than these runs' training."""
-    estimate = judging.estimate_error
+    estimate = assessment.estimate_error
     patch.setattr("fktorch.io.results.plot.picture", lambda *_: np.zeros((2, 2, 3), np.uint8))
     patch.setattr(
         "fktorch.io.results.plot.save_plot", lambda _, path, exact: path.write_bytes(b"png")
@@ -51,7 +53,7 @@ def lighten(patch):
     patch.setattr("fktorch.estimators.references._MOST_POINTS", 2048)
     patch.setattr("fktorch.estimators.error._POOL", 512)
     patch.setattr("fktorch.estimators.error._WALKS", 128)
-    patch.setattr(judging, "estimate_error", lambda *given, **_: _rough(estimate, *given))
+    patch.setattr(assessment, "estimate_error", lambda *given, **_: _rough(estimate, *given))
 
 
 def _rough(estimate, scaled, value, stepper, generator):
@@ -118,10 +120,10 @@ def at_step(step, act):
     def prepare(patch):
         count = Budget.count
 
-        def counted(budget, exits):
+        def counted(budget, *given):
             if budget.steps + 1 == step:
                 act()
-            count(budget, exits)
+            count(budget, *given)
 
         patch.setattr(Budget, "count", counted)
 

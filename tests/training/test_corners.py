@@ -8,7 +8,7 @@ import torch
 
 import fktorch as fk
 from fktorch.randomness import make_generator
-from fktorch.training.planning.refinement import PoleLayout
+from fktorch.training.methods.polynomial.poles import PoleLayout
 
 pytestmark = pytest.mark.filterwarnings("ignore:there is no estimated error.*skipped")
 PROBLEMS = Path(__file__).parents[2] / "experiments" / "problems"
@@ -16,7 +16,7 @@ SQUARE = fk.Box([-1, -1], [1, 1])
 
 
 def fit(problem, tol=None):
-    return fk.solve(problem, steps=1, tol=tol, estimate_seconds=None if tol else 0)
+    return fk.solve(problem, method="polynomial", tol=tol, estimate_seconds=None if tol else 0)
 
 
 def true_error(problem):
@@ -54,7 +54,7 @@ def test_l_shape_torsion():
     ("name", "target"), [("disk-dirichlet", 1e-7), (PROBLEMS / "mixed-rectangle.yaml", 1e-8)]
 )
 def test_the_error_is_small_and_its_estimate_is_right(name, target):
-    summary = fk.solve(fk.load_problem(name), steps=1, estimate_seconds=1).summary
+    summary = fk.solve(fk.load_problem(name), estimate_seconds=1).summary
     assert summary["error"] < target
     assert summary["error"] / 3 < summary["estimated_error"] < 3 * summary["error"]
 

@@ -1,4 +1,4 @@
-"""The fit by energy against closed forms. Each stated error must cover the true one."""
+"""The Galerkin method against closed forms. Each stated error must cover the true one."""
 
 import math
 from pathlib import Path
@@ -98,7 +98,7 @@ CASES = {
 
 
 def fit(problem, tol, **options):
-    return fk.solve(problem, tol=tol, update="energy", **options)
+    return fk.solve(problem, tol=tol, method="galerkin", **options)
 
 
 @pytest.mark.parametrize("name", CASES)
@@ -171,12 +171,10 @@ def test_a_run_in_time_with_callables_is_saved_resumed_and_exported(tmp_path, mo
 
 
 @pytest.mark.filterwarnings("ignore:::lightning")
-def test_the_last_fit_is_made_by_the_module_from_the_data():
-    problem = CASES["point source"]()
-    plan = fk.plan(problem, update="energy", tol=1e-3)
+def test_a_trainer_of_ones_own_makes_the_fit():
+    plan = fk.plan(CASES["point source"](), update="energy", tol=1e-3)
     module = plan.module()
-    module.value.model.coefficients.data.zero_()
-    module.value.model.misfit.fill_(-1)
+    assert not module.solution().model.coefficients.any()
     options = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False}
     Trainer(accelerator="cpu", max_epochs=-1, **options).fit(module, plan.data())
     assert float(module.solution()([-0.5, 0])) == pytest.approx(0.0355144, 1e-3)
@@ -185,7 +183,7 @@ def test_the_last_fit_is_made_by_the_module_from_the_data():
 @pytest.mark.parametrize(
     ("case", "options", "message"),
     [
-        ("conductivity of u", {"model": "mlp"}, "fitted by its energy"),
+        ("conductivity of u", {"model": "mlp"}, "needs the Galerkin method"),
         ("inclusion", {"stepper": fk.Cubature()}, "cannot do an equation with materials"),
         ("inclusion", {"update": "energy", "degree": 3}, "leave out degree"),
         ("matrix conductivity", {"stepper": fk.Stars()}, "cannot train"),
@@ -198,8 +196,7 @@ def test_choices_that_would_miss_a_term_are_refused(case, options, message):
 
 def test_fitted_polytopes_are_not_passed_off_as_the_solution_of_another_problem():
     weak, strong = (fk.Problem(LINE, boundary=0, source=source) for source in (8, 80))
-    with pytest.raises(fk.InputError, match="cannot be trained further"):
-        fk.solve(strong, model=fit(weak, 1e-3).model)
+    assert float(fk.solve(strong, model=fit(weak, 1e-3).model)([0.5])) == pytest.approx(10)
 
 
 SLAB = fk.Box(0, [1, 1, 0.2])

@@ -91,7 +91,7 @@ def test_two_runs_cannot_share_a_folder(tmp_path):
 def test_an_unwritable_folder_is_found_before_training(out, tmp_path, monkeypatch):
     (tmp_path / "file").touch()
     (tmp_path / "taken" / "summary.json").mkdir(parents=True)
-    monkeypatch.setattr("fktorch.training.planning.plan.choose_recipe", None)
+    monkeypatch.setattr("fktorch.training.plan.choose", None)
     with pytest.raises(fk.InputError, match="cannot write"):
         fk.solve(PROBLEM, out=tmp_path / out, overwrite=True)
 
@@ -131,6 +131,25 @@ def test_a_tiny_time_limit_still_takes_a_step(model, tmp_path, monkeypatch):
     runs.lighten(monkeypatch)
     summary = fk.solve(PROBLEM, model=model, seconds=1e-9, out=tmp_path).summary
     assert summary["steps"] == 1
-    assert summary["seconds"] > summary["settings"]["trial_seconds"] > 1e-9
     value = fk.load(tmp_path)(runs.POINTS)[0]
     assert value.isfinite() if model else value.item() == pytest.approx(-0.1875)
+
+
+def test_a_finished_result_survives_until_another_is_finished(earlier, tmp_path):
+    arguments = [*MLP, "--steps", 9, "--save-every", 0]
+    for option in ("--overwrite", "--overwrite", "--resume"):
+        kill = runs.signal_at(3 if option == "--overwrite" else 5, signal.SIGKILL)
+        train(tmp_path, *arguments, option, code=-signal.SIGKILL, prepare=kill)
+        assert (tmp_path / "previous.ckpt").read_bytes() == earlier["last.ckpt"]
+    train(tmp_path, *arguments, "--resume")
+    finished = (tmp_path / "last.ckpt").read_bytes()
+    fk.solve(PROBLEM, degree=2, out=tmp_path, overwrite=True)
+    assert (tmp_path / "previous.ckpt").read_bytes() == finished
+
+
+def test_two_runs_of_eigen_cannot_share_a_folder(tmp_path):
+    with (
+        RunFolder(tmp_path, modes=True).open(resume=False, overwrite=False),
+        pytest.raises(fk.InputError, match="another run is writing"),
+    ):
+        fk.eigen(fk.Problem(fk.Box([0], [1]), boundary=0), out=tmp_path)

@@ -12,7 +12,7 @@ import fktorch as fk
 from experiments.benchmarks.manufactured import draw
 from fktorch.models.tangents import Tangent
 from fktorch.randomness import make_generator, normal
-from fktorch.training.updates.damped import DampedSystem
+from fktorch.training.solvers.damped import DampedSystem
 from tests.training.runs import POINTS, QUIET
 
 pytestmark = pytest.mark.filterwarnings(
@@ -20,7 +20,7 @@ pytestmark = pytest.mark.filterwarnings(
 )
 PROBLEMS = Path(__file__).parents[2] / "experiments" / "problems"
 CUBIC, DISK = fk.load_problem(PROBLEMS / "cubic-2d.yaml"), fk.load_problem("disk-smooth")
-#: So long that no trial is cut short, however slow the machine.
+#: So long that no run is cut short, however slow the machine.
 AMPLE = 1e4
 
 
@@ -34,27 +34,26 @@ def assert_honest(summary, error):
 def test_the_tuned_jacobian_is_that_of_any_module(gated, activation):
     model = fk.MLP(DISK, 5, 3, gated=gated, waves=2, activation=activation).double()
     tuned, plain, generator = model.tangent(), Tangent(model), make_generator(0)
-    states, factors = normal(generator, 7, 3, 2), normal(generator, 7, 3)
+    states, factors = normal(generator, 7, 3, 2), normal(generator, 7, 3, 1)
     found = []
     for tangent in (tuned, plain):
         theta = tangent.get()
         tangent.jacobian(theta, states, factors, jacobian := theta.new_empty(7, len(theta)))
         torch.testing.assert_close(
-            tangent.values(theta, states), model(states.view(-1, 2)).view(7, 3)
+            tangent.values(theta, states), model(states.view(-1, 2)).view(7, 3, 1)
         )
         found.append(jacobian @ jacobian.T)  # The two order their weights differently.
     torch.testing.assert_close(*found)
 
 
-def test_a_network_grows_without_changing_its_function():
-    model = fk.MLP(DISK, 10, 3, activation="tanh").double()
-    model.narrow(4)
-    tangent, states = model.tangent(), DISK.scaled.probes[:5]
-    tangent.set(tangent.get() + 0.1)
-    before, count = model(states), len(tangent.get())
-    tangent.resize(tangent.larger())
-    assert len(tangent.get()) > count
-    torch.testing.assert_close(tangent.values(tangent.get(), states[:, None])[:, 0], before)
+@pytest.mark.parametrize("gated", [True, False])
+def test_a_network_grows_without_changing_its_function(gated):
+    model, states = fk.MLP(DISK, 4, 3, gated=gated).double(), DISK.scaled.probes[:5]
+    wider = model.widened(7, make_generator(0))
+    torch.testing.assert_close(wider(states), model(states))
+    wider.output.data[0, 6] = 1
+    assert not torch.allclose(wider(states), model(states))
+    fk.MLP(DISK, 7, 3, gated=gated).load_state_dict(wider.state_dict())
 
 
 @pytest.mark.parametrize("shape", [(500, 300), (150, 300)])
@@ -66,11 +65,12 @@ def test_damped_steps_solve_the_normal_equations(shape):
     assert (jacobian.T @ (errors + jacobian @ step) + 0.3 * step).abs().max() < 1e-10
 
 
-@pytest.mark.parametrize("name", ["cubic-2d", "double-well"])
-def test_defaults_reach_many_digits_and_stop(name):
-    summary = fk.solve(fk.load_problem(PROBLEMS / f"{name}.yaml"), seconds=AMPLE).summary
-    assert summary["steps"] == 1 and summary.get("error", 0) < 1e-9
-    assert summary["estimated_error"] < 1e-8
+def test_defaults_reach_many_digits_and_stop():
+    summary = fk.solve(CUBIC, seconds=AMPLE).summary
+    assert summary["ended_by"] == "settled" and summary["error"] < 1e-9
+    solution = fk.solve(fk.load_problem(PROBLEMS / "double-well.yaml"), seconds=AMPLE)
+    assert solution([-0.5, -0.25]).tolist() == pytest.approx([0.0706108, 0.2180749], abs=1e-7)
+    assert solution.summary["estimated_error"] < 1e-8
 
 
 @pytest.mark.parametrize("seed", [2, 14])
@@ -113,10 +113,9 @@ def test_a_module_of_ones_own_under_a_trainer_of_ones_own(tmp_path):
 
 def test_a_stalled_network_grows():
     problem = fk.Problem(fk.Box([0], [1]), "-400 * sin(20 * x)", 0)
-    model = fk.MLP(problem, 2, 1, activation="tanh")
-    model.narrow(1)
-    solution = fk.solve(problem, model=model, update="gauss-newton", steps=150, estimate_seconds=0)
-    assert solution.model.output[0, 1] != 0
+    start = fk.TDModule(problem, fk.MLP(problem, 1, 1, activation="tanh")).solution()
+    solution = fk.solve(problem, method="network", start=start, steps=150, estimate_seconds=0)
+    assert solution.model.width > 1
 
 
 def test_a_run_stops_when_it_gains_no_more_and_stays_finished(tmp_path):
@@ -147,20 +146,20 @@ KINKED = fk.load_problem(PROBLEMS / "down-and-out-call.yaml")
 @pytest.mark.parametrize(
     ("problem", "options", "update"),
     [
-        (WAVE, {"model": "mlp"}, "Gauss-Newton"),
-        (WAVE, {"model": "mlp", "stepper": fk.Cubature(), "steps": 5}, "Gauss-Newton"),
-        (WAVE, {"model": "mlp", "steps": 5}, "SOAP"),
+        (WAVE, {"model": "mlp"}, "a network, by Gauss-Newton"),
+        (WAVE, {"model": "mlp", "steps": 5}, "a network, by Gauss-Newton"),
+        (WAVE, {"model": fk.MLP(WAVE, 4)}, "a network, by Gauss-Newton"),
+        (WAVE, {"model": fk.MLP(WAVE, 64)}, "SOAP"),
+        (DISK, {"model": own_module()}, "SOAP"),
         (WAVE, {"exits": 5}, "SOAP"),
         (WAVE, {"stepper": fk.Euler()}, "SOAP"),
-        (WAVE, {"model": fk.MLP(WAVE, 4)}, "SOAP"),
         (WAVE, {"update": "soap"}, "SOAP"),
-        (WAVE, {"update": "least-squares", "degree": 2}, "least-squares"),
-        (KINKED, {}, "Gauss-Newton"),
+        (KINKED, {}, "a network, by Gauss-Newton"),
         (fk.load_problem(PROBLEMS / "hjb.yaml"), {}, "SOAP"),
     ],
 )
 def test_which_runs_take_gauss_newton(problem, options, update):
-    assert f"update: {update}" in str(fk.plan(problem, **options))
+    assert update in str(fk.plan(problem, **options))
 
 
 @pytest.mark.parametrize(
@@ -184,8 +183,8 @@ def test_a_step_makes_no_tensor_on_the_default_device():
     batches = iter(fk.WalkerData(CUBIC, fk.Cubature(), 2048).dataset)
     before, _ = module.solution()(POINTS[0]), next(batches)
     with torch.device("meta"):
-        module.update.step(next(batches), module.budget, None)
-    assert math.isfinite(module.update.loss) and module.solution()(POINTS[0]) != before
+        module.ladder.step(next(batches))
+    assert module.solution()(POINTS[0]) != before
 
 
 def test_a_forcing_with_no_value_at_0():
@@ -205,5 +204,5 @@ def test_a_steady_unbounded_problem_takes_cubature_only_with_a_warning():
 
 def test_asking_for_it_keeps_the_digits_of_singular_features():
     problem = fk.load_problem("disk-dirichlet")
-    summary = fk.solve(problem, update="gauss-newton", steps=1, estimate_seconds=0).summary
-    assert summary["choices"]["update"] == "Gauss-Newton" and summary["error"] < 1e-7
+    summary = fk.solve(problem, update="gauss-newton", estimate_seconds=0).summary
+    assert summary["error"] < 1e-7

@@ -8,11 +8,10 @@ import pytest
 import torch
 
 import fktorch as fk
+from fktorch.estimators.effort import Effort
 from fktorch.estimators.error import estimate_error
 from fktorch.processes import signals
 from fktorch.randomness import make_generator
-from fktorch.training import drafts
-from fktorch.training.planning import trials
 from tests.training import runs
 
 
@@ -34,7 +33,7 @@ def test_an_unfinished_checkpoint_warns_until_it_is_finished(tmp_path):
 def test_a_diverged_run_leaves_a_checkpoint_that_warns(tmp_path):
     problem = fk.Problem(fk.Box([0], [1]), "-30 * u^3", 1, time={"horizon": 50, "initial": 1})
     with pytest.raises(fk.TrainingError, match="--update gauss-newton"):
-        fk.solve(problem, steps=3000, out=tmp_path)
+        fk.solve(problem, update="soap", steps=3000, out=tmp_path)
     with pytest.warns(fk.AccuracyWarning, match="failed"):
         fk.load(tmp_path)
 
@@ -64,34 +63,11 @@ def test_a_bad_cap_is_refused(options):
 
 def test_walks_that_are_stopped_early_are_not_believed():
     problem = fk.Problem(fk.Box([0], [1]), -1, {"flux": 0, "robin": 1e-3}, drift=[1])
-    value, calls = fk.TDModule(problem, fk.Chebyshev(problem, 2)).solution().value, iter(range(99))
+    value = fk.TDModule(problem, fk.Chebyshev(problem, 2)).solution().value
     found = estimate_error(
-        problem.scaled, value, fk.Cubature(), make_generator(0), stop=lambda: next(calls) > 20
+        problem.scaled, value, fk.Cubature(), make_generator(0), effort=Effort(0.01, 0.05)
     )
     assert found.doubt and not found.sure
-
-
-@runs.needs_fork
-def test_a_trial_fit_is_saved_and_its_run_resumes_to_the_same_bits(tmp_path):
-    def prepare(patch):
-        note = trials.Trials.note
-
-        def noted(self, *given, **more):
-            note(self, *given, **more)
-            if len(self.log) == 2:
-                signal.raise_signal(signal.SIGTERM)
-
-        patch.setattr(trials.Trials, "note", noted)
-        patch.setattr(drafts, "_FIRST", 0)
-
-    arguments = ["disk-smooth", "--steps", 1, "--seed", 4]
-    assert "--resume" in runs.train(tmp_path / "a", *arguments, code=143, prepare=prepare).err
-    with pytest.warns(fk.AccuracyWarning, match="had not finished"):
-        assert fk.load(tmp_path / "a")(runs.POINTS).isfinite().all()
-    runs.train(tmp_path / "a", "disk-smooth", "--resume")
-    runs.train(tmp_path / "b", *arguments)
-    assert runs.same_predictions(tmp_path / "a", tmp_path / "b")
-    assert not (tmp_path / "a" / "previous.ckpt").exists()
 
 
 @runs.needs_fork
@@ -103,7 +79,7 @@ def test_a_signal_ends_an_operation_that_python_cannot_interrupt(tmp_path):
         return torch.zeros(1)
 
     def prepare(patch):
-        patch.setattr(trials.Trials, "best", deaf)
+        patch.setattr(fk.TDModule, "training_step", deaf)
         patch.setattr(signals, "_PATIENCE", 0.05)
 
     runs.train(tmp_path, "disk-smooth", code=143, prepare=prepare)

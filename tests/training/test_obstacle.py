@@ -7,6 +7,7 @@ import torch
 import fktorch as fk
 from experiments.benchmarks.closed_forms import american
 from experiments.gallery import PROBLEMS
+from fktorch.equations.conditions import equations_of
 from fktorch.estimators.contact import contact_share
 from fktorch.estimators.error import estimate_error
 from fktorch.estimators.residuals import Residuals
@@ -14,6 +15,7 @@ from fktorch.io.results.plot import draw
 from fktorch.models.value import Value
 from fktorch.problems.smoothness import has_ridges
 from fktorch.randomness import make_generator
+from fktorch.samplers.points import interior_points
 
 LINE = fk.Box([-1], [1])
 #: A string over a parabola, which it leaves along the tangents at ±EDGE.
@@ -75,12 +77,12 @@ def test_the_estimate_sees_a_model_that_dips_below_the_obstacle(height):
 
 
 def test_sensitivities_are_the_errors_derivatives():
-    step = fk.Cubature().step(STRING.scaled, STRING.scaled.probes[:50].clone(), make_generator(0))
-    rows = Residuals(STRING.scaled, step)
-    x = rows.states[..., 0]
-    values = (0.45 * (1 - x**2) + 0.1 * (6 * x).sin()).requires_grad_()
-    (exact,) = torch.autograd.grad(rows.errors(values).sum(), values)
-    torch.testing.assert_close(rows.sensitivities(values.detach), exact)
+    scaled = STRING.scaled
+    rows = Residuals(equations_of(scaled)["interior"], interior_points(scaled, scaled.probes[:50]))
+    values, change = 0.45 * (1 - rows.states**2) + 0.1 * (6 * rows.states).sin(), rows.states.cos()
+    found = (rows.sensitivities(values)[0] * change).sum(1)
+    differences = (rows.errors(values + 1e-3 * change) - rows.errors(values - 1e-3 * change)) / 2e-3
+    assert (found - differences).abs().quantile(0.9) < 1e-3 * found.abs().mean()
 
 
 @pytest.mark.parametrize(

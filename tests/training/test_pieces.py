@@ -13,9 +13,9 @@ from fktorch.geometry.partition import Partition
 pytestmark = pytest.mark.filterwarnings("ignore:there is no estimated error.*skipped")
 LINE, SQUARE, DISK = fk.Box([0], [1]), fk.Box(0, 1, dim=2), fk.Ball([0, 0], 1)
 INSULATED = {"flux": 0}
-#: Without a time limit the fits do not depend on the machine's speed.
-UNTIMED = {"update": "gauss-newton", "steps": 1}
-UNJUDGED = UNTIMED | {"estimate_seconds": 0}
+#: Without a time limit the result does not depend on the machine's speed.
+UNTIMED = {"steps": 1000, "tol": 1e-5}
+UNJUDGED = {"steps": 12, "estimate_seconds": 0}
 
 
 def rooms():

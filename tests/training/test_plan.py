@@ -10,10 +10,12 @@ from lightning.pytorch.loggers import TensorBoardLogger
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import fktorch as fk
+from fktorch.training.stage import Stage
 from tests.training import runs
 
 pytestmark = pytest.mark.filterwarnings("ignore:::lightning")
 MIXED = Path(__file__).parents[2] / "experiments" / "problems" / "mixed-rectangle.yaml"
+DISK = fk.load_problem("disk-smooth")
 
 
 def fit(plan, resume=None, callbacks=(), **options):
@@ -27,10 +29,14 @@ def fit(plan, resume=None, callbacks=(), **options):
 
 @pytest.mark.parametrize(
     ("name", "options", "error"),
-    [("disk-dirichlet", {}, 1e-7), (MIXED, {}, 1e-8), ("wave-10d", {"steps": 300}, 0.06)],
+    [
+        ("disk-dirichlet", {}, 1e-7),
+        (MIXED, {}, 1e-8),
+        ("wave-10d", {"steps": 300, "update": "soap"}, 0.06),
+    ],
 )
 def test_a_plain_trainer_matches_solve_to_the_last_bit(name, options, error):
-    problem, options = fk.load_problem(name), {"steps": 1, "seed": 2} | options
+    problem, options = fk.load_problem(name), {"steps": 99, "seed": 2} | options
     own, solved = fit(fk.plan(problem, **options)), fk.solve(problem, **options)
     points = problem.domain.sample(100, torch.Generator().manual_seed(0))
     assert torch.equal(own(points), solved(points))
@@ -47,19 +53,39 @@ def test_the_closed_form_fit_runs_in_the_module_and_shows_in_tensorboard(tmp_pat
     solution = fit(plan, logger=TensorBoardLogger(tmp_path, "", ""))
     assert not plan.module().solution()(runs.POINTS).any()
     events = EventAccumulator(str(tmp_path)).Reload()
-    assert events.Scalars("trials/terms")[-1].value == len(solution.model.coefficients)
-    scores = [event.value for event in events.Scalars("trials/td_error")]
-    assert scores[0] > 0.01 and scores[-1] < 1e-6
+    assert events.Scalars("stages/weights")[-1].value == len(solution.model.coefficients)
+    for tag in ("stages/polynomial_error", "validation/estimated_error", "validation/error"):
+        errors = [event.value for event in events.Scalars(tag)]
+        assert len(errors) == solution.summary["steps"] and errors[0] > 0.01 and errors[-1] < 1e-6
     assert 0 < events.Scalars("train/td_loss")[-1].value < 1e-12
-    assert b"of them singular" in next(tmp_path.glob("events.*")).read_bytes()
+    assert b"singular features" in next(tmp_path.glob("events.*")).read_bytes()
 
 
-def test_a_plan_says_what_it_chose_and_why():
-    text = str(fk.plan(fk.load_problem("committor-10d"), steps=5))
-    assert [line.partition(":")[0] for line in text.splitlines()] == [
-        *("model", "stepper", "update", "batch", "limits")
+def test_a_plan_names_its_methods_in_their_order():
+    lines = str(fk.plan(fk.load_problem("committor-10d"), steps=5)).splitlines()
+    assert [line.split()[:2] for line in lines] == [
+        *(
+            ["method:", "polynomials"],
+            ["method:", "polynomials"],
+            ["method:", "a"],
+            ["limits:", "steps"],
+        )
     ]
-    assert "best trial had an error of" in text and "steps 5" in text
+
+
+@pytest.mark.parametrize(
+    "path", sorted(MIXED.parent.glob("*.yaml"))[::3], ids=lambda path: path.stem
+)
+def test_a_plan_makes_no_fit(path, monkeypatch):
+    monkeypatch.setattr(Stage, "__init__", None)
+    plan = fk.plan(fk.load_problem(path) if path.stem not in ("drum", "oscillator-chain") else DISK)
+    assert "method: " in str(plan) and plan.data() and plan.module().budget.steps == 0
+
+
+def test_its_module_and_its_data_go_together():
+    plan, trainer = fk.plan(DISK), Trainer(**runs.QUIET)
+    with pytest.raises(fk.InputError, match=r"use plan.data\(\)"):
+        trainer.fit(plan.module(), fk.WalkerData(DISK))
 
 
 def test_its_callbacks_warn_as_solve_does():
@@ -76,7 +102,7 @@ def test_its_run_resumes_with_the_same_plan_alone(tmp_path):
     assert torch.equal(again(runs.POINTS), whole(runs.POINTS))
     with pytest.raises(fk.InputError, match="plan cannot change"):
         fit(fk.plan(problem, steps=4, seed=1), tmp_path / "step=2.ckpt")
-    with pytest.raises(fk.InputError, match="model cannot change"):
+    with pytest.raises(fk.InputError, match="plan cannot change"):
         fit(fk.plan(problem, degree=5, steps=4), tmp_path / "step=2.ckpt")
 
 

@@ -20,12 +20,12 @@ import torch
 import fktorch as fk
 from fktorch.processes import launch, parallel
 from fktorch.storage.archive import read_checkpoint
+from fktorch.storage.migration import TRAINING_KEY
 from fktorch.training import budget
 from fktorch.training.budget import Budget
-from fktorch.training.planning import trials
-from fktorch.training.running import strategy
+from fktorch.training.solvers.descent import PERIOD
 from tests.training import runs
-from tests.training.runs import MLP, train
+from tests.training.runs import GAUSS_NEWTON, MLP, train
 
 pytestmark = runs.needs_fork
 NOISY = ["disk-smooth", "--degree", 6, "--dt", 0.002]
@@ -34,6 +34,10 @@ NOISY = ["disk-smooth", "--degree", 6, "--dt", 0.002]
 def train_on_two(folder, *arguments, codes=(0, 0), prepare=(None, None)):
     started = runs.ranks("train", *arguments, "--out", folder, prepare=prepare)
     return [run.wait(code) for run, code in zip(started, codes, strict=True)]
+
+
+def stages(folder):
+    return [rank["climbers"][0]["stage"] for rank in read_checkpoint(folder)[TRAINING_KEY]["ranks"]]
 
 
 def error_of(folder):
@@ -49,7 +53,7 @@ def test_two_ranks_match_one_and_survive_signals(arguments, tmp_path):
     assert second.err == second.out == ""
     assert len(runs.contents(two)) == len(runs.contents(one)) == 4
     assert error_of(two) < 1.3 * error_of(one) < 0.1
-    pools = [rank["pool"]["state"] for rank in read_checkpoint(two)["WalkerData"]["ranks"]]
+    pools = [stage["rows"]["pool"]["state"] for stage in stages(two)]
     assert (pools[0] != pools[1]).any(1).all()
     assert not runs.same_predictions(one, two)
 
@@ -69,14 +73,9 @@ def test_two_ranks_match_one_and_survive_signals(arguments, tmp_path):
     assert runs.same_predictions(two, broken)
 
 
-@pytest.mark.parametrize("arguments", [[*MLP, "--update", "soap"], NOISY])
-def test_with_a_time_limit_a_slow_rank_holds_no_other_back(arguments, tmp_path, monkeypatch):
-    # The planning before the first step is timed by the real clock, so neither rank counts it.
-    start = Budget.start
-    monkeypatch.setattr(Budget, "start", lambda own: setattr(own, "prelude", 0.0) or start(own))
-
+def test_the_first_ranks_clock_stops_both(tmp_path):
     def by_the_step(patch):
-        """The first rank's clock ticks 5 ms a step, whatever the machine does."""
+        """It ticks 5 ms a step, whatever the machine does."""
         steps, count = [], Budget.count
         patch.setattr(budget, "time", SimpleNamespace(perf_counter=lambda: len(steps) / 200))
         patch.setattr(Budget, "count", lambda *given: steps.append(1) or count(*given))
@@ -85,25 +84,20 @@ def test_with_a_time_limit_a_slow_rank_holds_no_other_back(arguments, tmp_path, 
         ticks = itertools.count()
         patch.setattr(budget, "time", SimpleNamespace(perf_counter=lambda: next(ticks)))
 
-    def stopped(patch):
-        by_the_step(patch)
-        runs.signal_at(30, SIGTERM)(patch)
-
-    arguments = [*arguments, "--seconds", 1.5, "--resume"]
-    train_on_two(tmp_path, *arguments, codes=(143, 143), prepare=(stopped, slow))
-    train_on_two(tmp_path, *arguments, prepare=(by_the_step, slow))
-    summary = json.loads((tmp_path / "summary.json").read_text())
-    assert 280 <= summary["steps"] < summary["batches"] < 1.5 * summary["steps"]
-    assert summary["error"] < 0.1
-    logged = runs.logged(tmp_path)["train/td_loss"]
-    assert [step // 50 for step in logged[:6]] == [*range(6)]
+    timed, counted = tmp_path / "timed", tmp_path / "counted"
+    train_on_two(timed, *MLP, "--seconds", 1, prepare=(by_the_step, slow))
+    steps = runs.steps_saved(timed)
+    assert 150 <= steps <= 200 + PERIOD
+    train_on_two(counted, *MLP, "--steps", steps)
+    assert runs.same_predictions(timed, counted)
 
 
 def test_gauss_newton_adds_the_ranks_gram_matrices(tmp_path):
-    arguments = [*MLP, "--update", "gauss-newton", "--steps", 25, "--resume"]
+    arguments = [*GAUSS_NEWTON, "--steps", 24, "--resume"]
     train_on_two(tmp_path / "whole", *arguments)
-    ranks = read_checkpoint(tmp_path / "whole")[strategy.RANKS_KEY]
-    assert torch.equal(*(rank["state_dict"]["value.model.output"] for rank in ranks))
+    assert torch.equal(
+        *(stage["value"]["weights"]["output"] for stage in stages(tmp_path / "whole"))
+    )
     assert error_of(tmp_path / "whole") < 1e-3
     stop = (None, runs.signal_at(5, SIGTERM))
     train_on_two(tmp_path / "broken", *arguments, codes=(143, 143), prepare=stop)
@@ -114,11 +108,10 @@ def test_gauss_newton_adds_the_ranks_gram_matrices(tmp_path):
 def test_networks_step_apart_and_meet_at_their_mean(tmp_path):
     def weights(steps, folder):
         train_on_two(tmp_path / folder, *MLP, "--steps", steps)
-        ranks = read_checkpoint(tmp_path / folder)[strategy.RANKS_KEY]
-        return [rank["state_dict"]["value.model.output"] for rank in ranks]
+        return [stage["solver"]["weights"]["model.output"] for stage in stages(tmp_path / folder)]
 
-    assert torch.equal(*weights(strategy.PERIOD, "met"))
-    assert not torch.equal(*weights(strategy.PERIOD + 3, "apart"))
+    assert torch.equal(*weights(PERIOD, "met"))
+    assert not torch.equal(*weights(PERIOD + 3, "apart"))
 
 
 SCRIPT = """
@@ -130,7 +123,7 @@ print("the script starts", flush=True)
 problem = fk.load_problem("disk-poisson")
 early = [fk.WalkerData(problem, fk.Euler(0.01)) for _ in range(2)]
 assert all(data.dataset for data in early)  # before the ranks have met
-solutions = [fk.solve(problem, model="mlp", steps=20, devices=2)]
+solutions = [fk.solve(problem, update="soap", steps=20, devices=2)]
 for model in (fk.MLP(problem, 8), fk.Chebyshev(problem, 2)):
     module, data = fk.TDModule(problem, model, validate=False), early.pop()
     lightning.Trainer(
@@ -156,7 +149,7 @@ def test_a_script_ends_with_one_solution_from_different_walkers(tmp_path):
     assert fk.load(tmp_path / "u.ckpt").model.degree == 2
 
 
-def test_the_first_rank_chooses_and_refuses_for_both(tmp_path):
+def test_the_first_rank_estimates_and_refuses_for_both(tmp_path):
     train_on_two(tmp_path, "disk-dirichlet", "--tol", 1e-5)
     assert error_of(tmp_path) < 1e-5
     first, second = train_on_two(tmp_path, "disk-dirichlet", codes=(2, 2))
@@ -193,11 +186,11 @@ def test_divergence_on_the_second_rank_brings_the_earlier_run_back(saves, tmp_pa
     assert (tmp_path / "last.ckpt").read_bytes() == earlier
 
 
-def test_a_signal_in_the_trials_ends_both(tmp_path):
-    def prepare(patch):
-        patch.setattr(trials.Trials, "best", lambda *_, **__: os.kill(os.getpid(), SIGTERM))
-
-    train_on_two(tmp_path, "disk-smooth", codes=(143, 143), prepare=(prepare, None))
+def test_two_ranks_take_turns_alike_among_methods_and_members(tmp_path):
+    fin = Path(__file__).parents[2] / "experiments" / "problems" / "fin.yaml"
+    train_on_two(tmp_path, fin, "--steps", 16)
+    summary = json.loads((tmp_path / "summary.json").read_text())
+    assert {stage["method"] for stage in summary["stages"]} == {"polynomial", "members"}
 
 
 def test_monte_carlo_shares_its_walks(tmp_path):
@@ -276,7 +269,7 @@ def test_a_busy_rank_does_not_outlive_the_one_that_started_it():
 
 
 def test_torchrun_on_two_nodes_that_share_no_folder(tmp_path):
-    arguments = ["disk-poisson", "--model", "mlp", "--steps", "20"]
+    arguments = ["disk-poisson", "--update", "soap", "--steps", "20"]
     whole, nodes = tmp_path / "whole", [tmp_path / "node0", tmp_path / "node1"]
     train_on_two(whole, *arguments)
     stop = (runs.signal_at(3, SIGTERM), None)

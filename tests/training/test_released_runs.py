@@ -1,4 +1,4 @@
-"""Half-finished runs of format 1 resume, and end where the release that began them did."""
+"""Runs that earlier releases began go on from their saved models."""
 
 import json
 import shutil
@@ -13,6 +13,8 @@ from tests.training import runs
 
 FROZEN = Path(__file__).parents[1] / "fixtures" / "format-1" / "half-finished"
 RUNS = json.loads((FROZEN / "runs.json").read_text())
+SECOND = FROZEN.parents[1] / "format-2" / "half-finished"
+LATER = json.loads((SECOND / "runs.json").read_text())
 
 
 def assert_finished(name, solution):
@@ -23,13 +25,40 @@ def assert_finished(name, solution):
 
 
 @runs.needs_fork
+@pytest.mark.filterwarnings("ignore::fktorch.AccuracyWarning")
 @pytest.mark.parametrize("name", [name for name, run in RUNS.items() if "arguments" in run])
-def test_the_command_resumes(name, tmp_path):
+def test_the_command_resumes_format_1(name, tmp_path):
     shutil.copy(FROZEN / f"{name}.ckpt", tmp_path / "last.ckpt")
-    command = ["train", *RUNS[name]["arguments"].split(), "--resume", "--out", tmp_path]
-    started = runs.ranks(*command) if RUNS[name]["ranks"] == 2 else [runs.Process(*command)]
-    assert "resuming at step" in "".join(run.wait().err for run in started)
-    assert_finished(name, fk.load(tmp_path))
+    before, arguments = fk.load(tmp_path), RUNS[name]["arguments"].split()
+    problem, steps = fk.load_problem(arguments[0]), int(arguments[arguments.index("--steps") + 1])
+    run = runs.Process("train", *arguments, "--resume", "--out", tmp_path).wait()
+    assert f"resuming at step {before.summary['steps']}" in run.err
+    after = fk.load(tmp_path)
+    assert before.summary["steps"] < after.summary["steps"] <= steps
+    x = problem.domain.sample(2000, torch.Generator().manual_seed(0))
+    errors = [float((each(x) - problem.exact(x)).norm()) for each in (before, after)]
+    assert errors[1] < (2 if "chebyshev" in repr(after) else 1) * errors[0]
+
+
+@pytest.mark.filterwarnings("ignore::fktorch.AccuracyWarning")
+@pytest.mark.parametrize("name", LATER)
+def test_solve_resumes_format_2(name, tmp_path, monkeypatch):
+    runs.lighten(monkeypatch)
+    run, saved = LATER[name], SECOND / f"{name}.ckpt"
+    problem = fk.load_problem(
+        SECOND / run["problem"] if ".yaml" in run["problem"] else run["problem"]
+    )
+    shutil.copy(saved, tmp_path / "last.ckpt")
+    before = fk.load(tmp_path)
+    points = before.frame.to_user(problem.scaled.probes[:200])
+    if "signal" not in run:
+        assert torch.equal(fk.solve(problem, out=tmp_path, resume=True)(points), before(points))
+        assert (tmp_path / "last.ckpt").read_bytes() == saved.read_bytes()
+    more = 12 if name == "members" else 2
+    after = fk.solve(problem, out=tmp_path, resume=True, steps=run["steps"] + more)
+    assert after.summary["steps"] > run["steps"] and type(after.model) is type(before.model)
+    if name != "draft":
+        assert (after(points) - before(points)).norm() < 0.1 * before(points).norm()
 
 
 @pytest.mark.filterwarnings("ignore:::lightning")

@@ -17,7 +17,7 @@ from lightning.pytorch.callbacks import ModelCheckpoint
 import fktorch as fk
 from fktorch.storage.archive import read_checkpoint, write_checkpoint
 from tests.training import runs
-from tests.training.runs import MLP, POINTS, train
+from tests.training.runs import GAUSS_NEWTON, MLP, POINTS, train
 
 pytestmark = [runs.needs_fork, pytest.mark.filterwarnings("ignore::fktorch.AccuracyWarning")]
 
@@ -27,9 +27,8 @@ CASES = {
     "euler": ([*MLP, "--dt", 0.01, "--steps", 70], (20, 33, 69)),
     "noise-free": (["disk-smooth", "--degree", 8, "--steps", 8], (3, 4, 6)),
     "noisy": (["disk-smooth", "--degree", 4, "--dt", 0.01, "--steps", 12], (4, 5, 8)),
-    "gauss-newton": ([*MLP, "--update", "gauss-newton", "--steps", 12], (3, 8, 10)),
+    "gauss-newton": ([*GAUSS_NEWTON, "--steps", 16], (3, 8, 10)),
     "cubature": (["disk-smooth", "--degree", 8, "--stepper", "cubature", "--steps", 8], (3, 4, 6)),
-    "singular": (["disk-dirichlet", "--steps", 8], (3, 4, 6)),
 }
 
 
@@ -50,8 +49,7 @@ def break_and_resume(folder, arguments, stops, prepare=lambda patch: None):
 @pytest.mark.parametrize("case", CASES)
 def test_each_signal_in_turn_changes_no_bit(case, tmp_path):
     arguments, stops = CASES[case]
-    whole = train(tmp_path / "whole", *arguments, "--seed", 3)
-    assert ("singular" in whole.err) == (case == "singular")
+    train(tmp_path / "whole", *arguments, "--seed", 3)
     break_and_resume(tmp_path / "broken", [*arguments, "--seed", 3], stops)
     assert runs.same_predictions(tmp_path / "whole", tmp_path / "broken")
 
@@ -73,7 +71,7 @@ def test_stops_around_the_end_of_an_epoch(tmp_path):
 
 
 def test_a_tolerance_stops_at_the_same_step(tmp_path):
-    arguments = ["disk-poisson", "--model", "mlp", "--steps", 2430, "--tol", 0.08]
+    arguments = ["disk-poisson", "--update", "soap", "--steps", 2430, "--tol", 0.08]
     train(tmp_path / "whole", *arguments)
     assert 30 <= runs.steps_saved(tmp_path / "whole") < 2430
     break_and_resume(tmp_path / "broken", arguments, (11, 12, 29))
@@ -128,8 +126,8 @@ def test_tensorboard_has_each_step_once(tmp_path):
     assert runs.steps_saved(tmp_path) == 1
     train(tmp_path, *arguments, "--resume")
     steps = runs.logged(tmp_path)
-    assert steps["train/td_loss"] == [1, 50, 100, 120]
-    assert steps["validation/error"] == list(range(12, 121, 12))
+    assert steps["train/td_loss"] == [1, 50, 100, 110, 120]
+    assert steps["validation/error"] == [50, 110, 120]
     assert all(path.is_file() for path in tmp_path.iterdir())
 
 

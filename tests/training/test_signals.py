@@ -9,9 +9,9 @@ import pytest
 import torch
 
 import fktorch as fk
+from fktorch.cli import options
 from fktorch.processes.signals import Signals
-from fktorch.training import judging
-from fktorch.training.planning import trials
+from fktorch.training.methods import assessment
 from tests.training import runs
 from tests.training.runs import MLP, train
 
@@ -31,17 +31,9 @@ def signal_in(module, name, number):
     return prepare
 
 
-@pytest.mark.parametrize("number", [SIGTERM, SIGINT])
-def test_a_signal_in_the_trials_ends_the_run_at_once(number, tmp_path):
-    prepare = signal_in(trials.Trials, "best", number)
-    run = train(tmp_path, "disk-smooth", code=128 + number, prepare=prepare)
-    assert "trial:" not in run.err
-    assert not runs.contents(tmp_path)
-
-
 def test_a_run_that_was_to_be_replaced_is_not_offered_for_resuming(tmp_path):
     train(tmp_path, "disk-poisson", "--degree", 2)
-    prepare = signal_in(trials.Trials, "best", SIGTERM)
+    prepare = signal_in(options, "use_threads", SIGTERM)
     run = train(tmp_path, "disk-smooth", "--overwrite", code=143, prepare=prepare)
     assert "--resume" not in run.err
 
@@ -49,7 +41,7 @@ def test_a_run_that_was_to_be_replaced_is_not_offered_for_resuming(tmp_path):
 @pytest.mark.parametrize("number", [SIGTERM, SIGINT, SIGKILL])
 def test_a_signal_in_the_last_estimate_loses_nothing(number, tmp_path):
     arguments = ["disk-poisson", "--degree", 2]
-    prepare = signal_in(judging, "estimate_error", number)
+    prepare = signal_in(assessment, "estimate_error", number)
     train(tmp_path, *arguments, code=runs.exit_code(number), prepare=prepare)
     stopped = fk.load(tmp_path)(runs.POINTS)
     assert stopped[0].item() == pytest.approx(-0.1875)
@@ -99,7 +91,7 @@ def test_solve_leaves_the_process_as_it_was(stopped, tmp_path, monkeypatch):
         if stopped:
             runs.signal_at(2, SIGTERM)(monkeypatch)
             with pytest.raises(SystemExit, match="143"):
-                fk.solve(problem, model="mlp")
+                fk.solve(problem, update="soap")
         else:
             fk.solve(problem, model="mlp", steps=3)
             fk.solve(problem, steps=1, tol=0.1)

@@ -36,17 +36,17 @@ def fit(module, data, **options):
 
 @pytest.mark.parametrize("name", ["disk-poisson", "disk-smooth", "laplace-10d"])
 def test_defaults_reach_rounding_on_smooth_problems(name):
-    summary = fk.solve(fk.load_problem(name), steps=1).summary
+    summary = fk.solve(fk.load_problem(name)).summary
     assert summary["error"] < 1e-11 and summary["estimated_error"] < 1e-11
 
 
 @pytest.mark.parametrize(
     ("center", "radius", "level"), [(0.0, 1.0, 0.0), (3e-6, 1e-6, 0.0), (4e6, 50.0, 300.0)]
 )
-@pytest.mark.parametrize(("model", "steps", "error"), [("chebyshev", 1, 1e-8), ("mlp", 400, 6e-3)])
-def test_units_and_offsets_make_no_difference(center, radius, level, model, steps, error):
+@pytest.mark.parametrize(("update", "steps", "error"), [(None, 1, 1e-8), ("soap", 400, 6e-3)])
+def test_units_and_offsets_make_no_difference(center, radius, level, update, steps, error):
     ball = fk.Ball(center, radius, dim=3)
-    solution = unjudged(fk.Problem(ball, -6 / radius**2, level), model=model, steps=steps)
+    solution = unjudged(fk.Problem(ball, -6 / radius**2, level), update=update, steps=steps)
     point = [center + 0.5 * radius, center, center]
     assert float(solution(point)) - level == pytest.approx(0.75, abs=error)
     assert float(solution.gradient(point)[0, 0]) * radius == pytest.approx(-1, abs=3 * error)
@@ -54,9 +54,9 @@ def test_units_and_offsets_make_no_difference(center, radius, level, model, step
 
 def test_the_default_moves_to_a_network_where_polynomials_fail():
     problem = fk.load_problem("committor-10d")
-    solution = fk.solve(problem, steps=700)
+    solution = fk.solve(problem, steps=40)
     summary = solution.summary
-    assert isinstance(solution.model, fk.MLP) and "best trial" in summary["choices"]["model"]
+    assert isinstance(solution.model, fk.MLP) and summary["stages"][0]["method"] == "polynomial"
     assert summary["error"] < 0.012
     assert 0.5 < summary["estimated_error"] / summary["error"] < 2
     assert abs(solution(torch.eye(10)).mean()) < 0.05
@@ -64,7 +64,7 @@ def test_the_default_moves_to_a_network_where_polynomials_fail():
 
 def test_a_network_with_waves_resolves_a_thin_shape_and_is_saved_whole(tmp_path):
     strip = fk.Polygon([[0, 0], [20, 0], [20, 1], [0, 1]])
-    solution = unjudged(fk.Problem(strip, -1, 0), model="mlp", steps=700)
+    solution = unjudged(fk.Problem(strip, -1, 0), update="soap", steps=700)
     points = [[10, 0.5], [0.5, 0.5]]
     assert solution(points).tolist() == pytest.approx([0.125, 0.09823], rel=0.02)
     solution.save(tmp_path / "strip.ckpt")
@@ -94,18 +94,22 @@ def test_heat_conduction_in_si_units():
     expected = 300 + 200 * math.exp(-0.576) * math.cos(0.4)
     estimate = fk.monte_carlo(problem, [0.02, 120], 2000, check_bias=False)
     assert abs(estimate.mean - expected) < 4 * estimate.stderr < 8
-    solution = fk.solve(problem, degree=6, steps=60)
+    solution = fk.solve(problem, degree=6, stepper=fk.Euler(), steps=60)
     assert float(solution([0.02, 120])) == pytest.approx(expected, abs=0.7)
     assert "time step's bias" in solution.summary["estimate_note"]
 
 
 def test_a_drift_on_a_line():
-    solution = unjudged(fk.load_problem(PROBLEMS / "double-well.yaml"), steps=150)
+    solution = unjudged(
+        fk.load_problem(PROBLEMS / "double-well.yaml"), stepper=fk.Euler(), steps=150
+    )
     assert solution([-0.5, -0.25]).tolist() == pytest.approx([0.0706108, 0.2180749], abs=0.003)
 
 
 def test_an_option_and_its_delta():
-    solution = unjudged(fk.load_problem(PROBLEMS / "down-and-out-call.yaml"), steps=1200)
+    solution = unjudged(
+        fk.load_problem(PROBLEMS / "down-and-out-call.yaml"), update="soap", steps=1200
+    )
     assert float(solution([100, 0.5])) == pytest.approx(6.7924, rel=0.008)
     assert float(solution.gradient([100, 0.5])) == pytest.approx(0.7508, rel=0.015)
     with pytest.warns(fk.AccuracyWarning, match="outside the problem's region"):
@@ -124,7 +128,7 @@ def test_nonlinear_forcing(forcing, initial, steps, expected, error):
     problem = fk.Problem(
         fk.Space(1), forcing, time={"horizon": 0.5, "initial": initial}, region={"point": 0}
     )
-    solution = fk.solve(problem, steps=steps)
+    solution = fk.solve(problem, update="soap", steps=steps)
     assert float(solution([0, 0.5])) == pytest.approx(expected, rel=error)
     summary, error = solution.summary, abs(float(solution([0, 0.5])) / expected - 1)
     low, high = summary["estimated_error_interval"]
@@ -134,10 +138,10 @@ def test_nonlinear_forcing(forcing, initial, steps, expected, error):
 
 
 def test_a_tolerance_stops_the_run_or_is_reported_unmet():
-    met = fk.solve(DISK, model="mlp", tol=0.02, steps=8100).summary
+    met = fk.solve(DISK, update="soap", tol=0.02, steps=8100).summary
     assert met["tol_met"] and met["steps"] < 1000 and met["error"] < 0.02
     with pytest.warns(fk.AccuracyWarning, match="tolerance 1e-09 was not met"):
-        assert not fk.solve(DISK, model="mlp", tol=1e-9, steps=30).summary["tol_met"]
+        assert not fk.solve(DISK, update="soap", tol=1e-9, steps=30).summary["tol_met"]
 
 
 def test_a_run_leaves_its_files_curves_and_picture(tmp_path):
