@@ -18,7 +18,7 @@ GALLERY = {
     "guitar": {"tol": 1e-4},
     "lake": {"tol": 1e-4},
     "torus": {},
-    "cells": {"model": "mlp", "steps": 2000},
+    "cells": {"update": "soap", "steps": 2000},
 }
 
 

@@ -102,7 +102,7 @@ def oscillator_chain(options: argparse.Namespace) -> None:
 
 
 def barrier_basket(options: argparse.Namespace) -> None:
-    solution = train("barrier-basket", {"steps": 6000}, options)
+    solution = train("barrier-basket", {"update": "soap", "steps": 6000}, options)
 
     def states(first: np.ndarray) -> np.ndarray:
         return np.array([[spot, 100, 100, 1.0] for spot in first])
