@@ -9,8 +9,6 @@ from typing import Any
 
 _WITHIN = ("fktorch", "torch", "lightning", "contextlib", "functools")
 
-_WITHIN = ("fktorch", "torch", "lightning", "contextlib", "functools")
-
 
 class InputError(ValueError):
     """A problem, file or option that cannot be used. The message names the cause."""

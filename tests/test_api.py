@@ -48,9 +48,9 @@ CALLS = [
     "Spheres(*, successors=None, order=24, epsilon=2e-05, radius=1.0)",
     "Stars(*, epsilon=0.0001)",
     "TDModule(problem, model, update=None, *, steps=None, seconds=None, exits=None, tol=None, "
-    "validate=True, log_every=50, seed=0, estimate_seconds=None)",
+    "validate=True, log_every=50, seed=0, estimate_seconds=None, equations=None)",
     "Transition(state, next_state, weight, reward, survival, elapsed, forcing_weight=None, "
-    "importance=None, on_wall=None, slope_weight=None, sides=None)",
+    "importance=None, on_wall=None)",
     "TransitionDataset(pool, batch=None, boundary=None, epoch=1000)",
     "Union(*parts)",
     "WalkerData(problem, stepper=None, walkers=512, *, batch=None, boundary=None, lifetime=None, "
@@ -59,7 +59,8 @@ CALLS = [
     "device='cpu', sampler=None)",
     "calibrate(solution, points, values, stderr=None, *, known=None)",
     "derivative(solution, points, *names)",
-    "eigen(problem, count=None, *, seconds=None, seed=0, verbose=False)",
+    "eigen(problem, count=None, *, seconds=None, seed=None, verbose=False, steps=None, out=None, "
+    "resume=False, overwrite=False)",
     "export(solution, path, resolution=None)",
     "load(path, *, model=None, features=(), domain=None)",
     "load_geometry(path, feature=None, *, rule=None)",

@@ -28,7 +28,7 @@ CASES = {
     "Least squares": ["disk-smooth", "--degree", "8", "--dt", "0.01"],
 }
 #: The ranks and the limit of each run in a team. The last two never wait for each other.
-TEAMS = [[(1, "--seconds")], [(2, "--seconds")], [(2, "--steps")], [(1, "--seconds")] * 2]
+TEAMS = [[(1, "--seconds")], [(2, "--seconds")], [(1, "--seconds")] * 2]
 TARGET, GAUSS_NEWTON = 1.6, 0.7
 #: The steps after which errors are compared.
 STEPS = 1000
@@ -95,10 +95,8 @@ def speeds(arguments: list[str], turns: int) -> list[float]:
 
 
 def scaling(turns: int) -> bool:
-    print(
-        "| Fit | One process | Two ranks | With `--steps` | Unconnected | Error of one | Of two |"
-    )
-    print("|---|---|---|---|---|---|---|")
+    print("| Fit | One process | Two ranks | Unconnected | Error of one | Of two |")
+    print("|---|---|---|---|---|---|")
     ratios = []
     for name, arguments in CASES.items():
         errors = [f"{summary_of(arguments, devices)['error']:.1e}" for devices in (1, 2)]

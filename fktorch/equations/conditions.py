@@ -16,7 +16,7 @@ class BoundaryCondition(Equation):
 
     def __init__(self, scaled: ScaledProblem) -> None:
         super().__init__()
-        self.condition = PerPoints(lambda points: condition_at(scaled, points.state))
+        self._scaled, self.condition = scaled, PerPoints(self._read)
 
     def directions(self, points: Points) -> Directions:
         if points.normal is None or self.condition(points).absorbing.all():
@@ -30,6 +30,9 @@ class BoundaryCondition(Equation):
         depth = FLUX_DEPTH / (points.normal / points.lengths).norm(dim=1, keepdim=True)
         flux = (data - robin * jet.value - jet.first[:, 0]) / (1 / depth + robin.abs())
         return torch.where(dirichlet, data - jet.value, flux)
+
+    def _read(self, points: Points) -> Condition:
+        return condition_at(self._scaled, points.state)
 
 
 class Continuity(Equation):

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -40,6 +41,9 @@ def load(
         domain: A domain of your own class, or from a callable; without it, only its bounds tell
             inside from outside.
     """
+    mode = Path(path) / "mode-1.ckpt"
+    if mode.exists() and not mode.with_name("solution.png").exists():
+        raise InputError(f"{path} holds modes; name one of them, such as {mode}")
     entry = read_checkpoint(path)[KEY]
     try:
         frame = Frame(**entry["frame"])

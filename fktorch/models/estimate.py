@@ -34,7 +34,6 @@ class Summary(TypedDict, total=False):
     seconds: float
     exits: int
     batches: int
-    method: str
     stages: list[dict[str, Any]]
     notes: list[str]
     unfinished: bool

@@ -136,7 +136,7 @@ class Pieces(Float64Model):
 
     def label(self) -> str:
         cells = len(self.partition)
-        return f"{cells} chebyshev pieces, degree {self.degree}, {self.coefficients.numel()} terms"
+        return f"{cells} elements, degree {self.degree}, {self.coefficients.numel()} terms"
 
     def describe(self) -> dict[str, Any]:
         return {

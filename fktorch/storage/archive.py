@@ -34,9 +34,6 @@ def write_checkpoint(content: dict[str, Any], path: str | os.PathLike) -> None:
 
 def read_checkpoint(path: str | os.PathLike) -> dict[str, Any]:
     """The whole checkpoint, checked, with no code run. A folder stands for its last.ckpt."""
-    mode = Path(path) / "mode-1.ckpt"
-    if mode.exists() and not mode.with_name("solution.png").exists():
-        raise InputError(f"{path} holds modes; name one of them, such as {mode}")
     path = Path(path) / "last.ckpt" if Path(path).is_dir() else Path(path)
     try:
         file = path.open("rb")

@@ -33,6 +33,8 @@ class Budget:
         }
         self.steps, self.seconds, self.exits, self.batches = 0, 0.0, 0, 0
         self.shared = False
+        #: No limit ends the run before it has taken more steps than this.
+        self.least = 0
         self.cycles: tuple[float, ...] = (1.0,)
         #: Says whether a signal has asked the run to end.
         self.interrupted: Callable[[], bool] = bool
@@ -46,11 +48,11 @@ class Budget:
 
     @property
     def reached(self) -> str | None:
-        """The limit that has been reached, if any. The first step is always taken."""
+        """The limit that has been reached, if any."""
         spent = (
             name for name, limit in self.limits.items() if limit and getattr(self, name) >= limit
         )
-        return next(spent, None) if self.steps else None
+        return next(spent, None) if self.steps > self.least else None
 
     @property
     def progress(self) -> float:
@@ -100,7 +102,7 @@ class Budget:
     def affords(self, method: str, work: float, closing: float) -> bool:
         """Whether a step of this work would end in time, and leave room for the `closing` work."""
         limit = self.limits["seconds"]
-        if not (limit and self.steps):
+        if not limit or self.steps <= self.least:
             return True
         reserve = min(max(0.0, closing - OVERRUN * limit), limit / 2)
         return self.seconds + self.forecast(method, work) + reserve <= 1.03 * limit

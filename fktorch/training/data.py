@@ -1,6 +1,5 @@
 """The Datasets that stream a walker pool's transitions or a stage's rows, and their DataModules."""
 
-import functools
 import itertools
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -96,14 +95,19 @@ class StageDataset(Stream):
     """
 
     def __init__(self, ladder: Callable[[], Ladder]) -> None:
-        first = functools.cache(ladder)
-        self.source: Callable[[], Batch | None] = lambda: first().stage.rows.next()
+        self._make = ladder
+        self._ladder: Ladder | None = None
+        self.source: Callable[[], Batch | None] = self._of_first_stage
 
     def __repr__(self) -> str:
         return "StageDataset(the rows of a plan's stages)"
 
     def _next(self) -> Batch | None:
         return self.source()
+
+    def _of_first_stage(self) -> Batch | None:
+        self._ladder = self._ladder or self._make()
+        return self._ladder.batch()
 
 
 class WalkerData(LightningDataModule):

@@ -193,13 +193,13 @@ class _ModeModule(TDModule):
 
 
 def _write(folder: RunFolder, found: Spectrum) -> None:
-    """The summary comes last, and shows that the rest is whole."""
-    if folder.summary.exists():
-        return
+    """The summary comes last, and shows that the rest is this run's."""
     from fktorch.io.results.plot_modes import save_modes
 
     written = [folder.path / f"mode-{number}.ckpt" for number in range(1, len(found.modes) + 1)]
     table, picture = folder.path / "eigenvalues.csv", folder.path / "modes.png"
+    if all(path.exists() for path in (*written, table, picture, folder.summary)):
+        return
     # All are written before any takes the place of an earlier run's.
     with ExitStack() as stack:
         for mode, path in zip(found.modes, written, strict=True):

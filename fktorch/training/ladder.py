@@ -13,6 +13,7 @@ from torch import Tensor
 from fktorch.errors import NoSolutionError, TrainingError
 from fktorch.estimators.effort import Effort
 from fktorch.models.estimate import ErrorEstimate
+from fktorch.models.model import declared
 from fktorch.problems.problem import Problem
 from fktorch.processes import parallel
 from fktorch.training.rows import Batch
@@ -30,6 +31,8 @@ _GOOD, _PATIENCE = 1e-4, 120.0
 _HOPELESS = 0.05
 #: How much a misfit is taken to hide, where walks cannot tell or have not been asked.
 _HIDDEN = 10.0
+#: A result whose error is in doubt loses to any that is sure to be within this.
+_DOUBTED = 1e-2
 #: The share of the work that goes to assessing the best result, for the curve of the error.
 _ASSESSING = 0.04
 _CPU = torch.device("cpu")
@@ -45,6 +48,8 @@ class _Climber:
     work: float = 0.0
     #: Its work and the `estimate` of its best result, after each stage.
     history: list[list[float]] = field(default_factory=list)
+    #: The lowest that an estimate's interval has ended. A stage that lies above it is worse.
+    ceiling: float = math.inf
     #: The error itself over that estimate, and the step of the result on which that was measured.
     scale: float = 1.0
     assessed: int | None = None
@@ -55,6 +60,13 @@ class _Climber:
     @property
     def error(self) -> float:
         return math.inf if self.best is None else self.scale * self.best.estimate.value
+
+    @property
+    def rank(self) -> tuple[float, float]:
+        """The least is the run's result."""
+        known = self.best.estimate if self.best and self.method.calibrated else self.measured
+        doubted = known is not None and (known.doubt or not known.sure)
+        return max(self.error, _DOUBTED if doubted else 0.0), self.error
 
     @property
     def upcoming(self) -> float | None:
@@ -79,7 +91,7 @@ class _Climber:
         return max(self.upcoming or 0, self.work * (ratio ** (1 / rate) - 1))
 
 
-_PLAIN = ("work", "history", "scale", "assessed", "satisfied", "ended")
+_PLAIN = ("work", "history", "ceiling", "scale", "assessed", "satisfied", "ended")
 
 
 class Ladder:
@@ -140,7 +152,7 @@ class Ladder:
         if not keen:
             return True
         hopeful = any(climber.need(self._target) < _PATIENCE for climber in keen)
-        return best not in keen and best.error < _GOOD and not hopeful
+        return best not in keen and best.rank[0] < _GOOD and not hopeful
 
     def upcoming(self) -> tuple[str, float] | None:
         """The method and the work of the next step; None if there is no such step."""
@@ -151,10 +163,13 @@ class Ladder:
         best = self._best
         return best.method.closing_work(best.best) if best.best else 0.0
 
-    def go_on_from(self, start: Start, steps: int) -> None:
-        """Begin afresh at this solution, which took so many steps."""
+    def go_on_from(self, start: Start, steps: int, estimate: ErrorEstimate | None) -> None:
+        """Begin afresh at this solution, which took so many steps. It stands until it is beaten."""
         fresh = Ladder([climber.method for climber in self._climbers], start)
         vars(self).update(vars(fresh), steps=steps)
+        if estimate and self.method.continues(start.value.model):
+            choices = {"method": self.method.name, "model": declared(start.value.model).label()}
+            self._best.best = Result(steps, start.value, estimate, {}, choices)
 
     def advance(self) -> None:
         """Begin the next stage. If its method turns out to have none, the ladder is not `ready`."""
@@ -168,6 +183,14 @@ class Ladder:
             self._give_up(climber, error)
         else:
             climber.stage, climber.ended = stage or before, stage is None
+
+    def batch(self) -> Batch | None:
+        """The present stage's next. Without the memory for it, the ladder is no longer `ready`."""
+        try:
+            return self.stage.rows.next()
+        except (RuntimeError, MemoryError) as error:
+            self._give_up(self._current, error)
+            return None
 
     def step(self, batch: Batch) -> Tensor | None:
         """One step of the present stage, on its own rows. Returns what Lightning is to minimise."""
@@ -184,6 +207,11 @@ class Ladder:
             self._give_up(climber, error)
             return None
         return objective
+
+    @property
+    def has_result(self) -> bool:
+        """Whether a stage is over, and stands."""
+        return self._best.best is not None
 
     @property
     def result_step(self) -> int:
@@ -206,9 +234,14 @@ class Ladder:
     def finish(self) -> Result:
         """The same, as the user gets it."""
         result = self.result()
-        if result is not self._finished:
-            finished = self.method.finish(result)
-            self._finished = None if finished is result else finished
+        if result is self._finished or not result.notes:
+            return result
+
+        def finished() -> Notes | None:
+            made = self.method.finish(result)
+            return None if made is result else _described(self.method, made)
+
+        self._finished = _rebuilt(self.method, parallel.on_first_rank(finished))
         return self._finished or result
 
     def assess(self) -> None:
@@ -223,7 +256,7 @@ class Ladder:
         if best.measured is not None and best.assessed == best.best.step:
             return best.measured
         if best.method.calibrated:
-            return best.best.estimate
+            return best.method.assess(best.best, Effort(), thorough=False)
         return ErrorEstimate(best.error, 0.0, _HIDDEN * best.error, by_fit=True)
 
     def state_dict(self) -> Notes:
@@ -292,40 +325,37 @@ class Ladder:
         )
         result, best = method.result(stage, self.steps, estimate), climber.best
         sound = math.isfinite(estimate.value) or not math.isfinite(climber.error)
-        if best is None or (sound and estimate.low <= best.estimate.high):
+        if best is None or (sound and estimate.low <= min(climber.ceiling, best.estimate.high)):
             climber.best = best = result
+        climber.ceiling = min(climber.ceiling, estimate.high)
         climber.history.append([climber.work, best.estimate.value])
         climber.satisfied = method.enough(stage)
-        if best is result:
-            self._challenge(climber)
+        self._elect(climber)
         error = climber.scale * estimate.value
         entry = {"step": self.steps, "method": method.name, "model": result.choices["model"]}
         self.log.append(entry | {"error": error if math.isfinite(error) else None})
 
-    def _challenge(self, climber: _Climber) -> None:
+    def _elect(self, changed: _Climber) -> None:
         """Methods' own estimates cannot be compared, so the lead passes only on assessed errors."""
-        leader = self._best
-        if leader.best is None:
-            self._leader = self._turn
-        elif leader is climber:
-            if self._assessing + self.closing_work() < _ASSESSING * self.work:
-                self._assess(climber)
-        else:
-            if min(leader.error, climber.error) < _HOPELESS:
+        leader = self._best if self._best.best else changed
+        rivals = [other for other in self._climbers if other.best and other is not leader]
+        affordable = self._assessing + self.closing_work() < _ASSESSING * self.work
+        if affordable or (changed is not leader and min(leader.error, changed.error) < _HOPELESS):
+            self._assess(leader)
+        for rival in rivals:
+            hope = _HIDDEN if rival.assessed is None else 1.0
+            if rival.error < min(_HOPELESS, hope * leader.rank[0]):
                 self._assess(leader)
-                if climber.error < leader.error * (_HIDDEN if climber.assessed is None else 1):
-                    self._assess(climber)
-            if climber.error < leader.error:
-                self._leader = self._turn
+                self._assess(rival)
+        self._leader = self._climbers.index(min([leader, *rivals], key=lambda each: each.rank))
 
     def _assess(self, climber: _Climber) -> None:
         method, best = climber.method, climber.best
-        assert best is not None
-        if climber.assessed == best.step:
+        if best is None or method.calibrated or climber.assessed == best.step:
             return
         effort = Effort(max(0.15, 0.01 * self.work), max(0.8, 0.05 * self.work))
         found, spent = parallel.on_first_rank(
-            lambda: (method.assess(best, effort, thorough=False), effort.spent)
+            lambda: (assessed(method, best, effort, thorough=False), effort.spent)
         )
         own, error = best.estimate.value, found.value
         if found.doubt or not (found.sure and math.isfinite(error)):
@@ -337,24 +367,43 @@ class Ladder:
 
     def _give_up(self, climber: _Climber, error: Exception) -> None:
         """End a method that has failed, unless nothing is left to stand in for it."""
-        out_of_memory = isinstance(error, MemoryError | torch.OutOfMemoryError)
-        out_of_memory |= "allocate memory" in str(error) or "bad_alloc" in str(error)
-        diverged = isinstance(error, TrainingError) and not isinstance(error, NoSolutionError)
-        if not (out_of_memory or diverged) or (out_of_memory and parallel.world_size() > 1):
+        out_of_memory = _is_out_of_memory(error) and parallel.world_size() == 1
+        solved = climber is not self._best and self._best.rank[0] < _GOOD
+        failed = isinstance(error, TrainingError) and (solved or type(error) is not NoSolutionError)
+        if not (out_of_memory or failed):
             raise error
-        cause = "ran out of memory" if out_of_memory else f"failed: {error}"
-        climber.ended = True
-        if climber.stage is not None:
-            climber.stage.over = True
-            climber.stage.to(_CPU)
-        if diverged:  # Its earlier stages were on the way to that.
-            climber.best = None
+        climber.ended, stage = True, climber.stage
+        if stage is not None:
+            stage.over = True
+            stage.to(_CPU)
+            if failed and stage.anytime:  # Its earlier stages were on the way to that.
+                climber.best = None
         if not (self._live() or any(other.best for other in self._climbers)):
-            raise error if diverged else TrainingError("the first fit ran out of memory") from None
+            raise error if failed else TrainingError("the first fit ran out of memory") from None
+        cause = "ran out of memory" if out_of_memory else f"failed: {error}"
         self.notes.append(f"at step {self.steps}, the {climber.method.name} method {cause}")
-        if self._best.best is None:
-            standing = min(self._climbers, key=lambda other: (other.error, other.ended))
-            self._leader = self._climbers.index(standing)
+        if any(other.best for other in self._climbers):
+            self._leader = self._climbers.index(min(self._climbers, key=lambda each: each.rank))
+        else:
+            self.advance()
+            self._leader = self._turn
+
+
+def assessed(method: Method, result: Result, effort: Effort, thorough: bool) -> ErrorEstimate:
+    """A result's error. That its second fit fails is no reason to lose it."""
+    try:
+        return method.assess(result, effort, thorough)
+    except (RuntimeError, MemoryError) as error:
+        if not (_is_out_of_memory(error) or isinstance(error, TrainingError)):
+            raise
+        cause = "the estimate ran out of memory" if _is_out_of_memory(error) else str(error)
+        return ErrorEstimate.unknown(doubt=cause)
+
+
+def _is_out_of_memory(error: Exception) -> bool:
+    """On the CPU, torch raises a plain RuntimeError."""
+    known = isinstance(error, MemoryError | torch.OutOfMemoryError)
+    return known or "allocate memory" in str(error) or "bad_alloc" in str(error)
 
 
 def _saved(climber: _Climber) -> Notes:

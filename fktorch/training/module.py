@@ -15,7 +15,7 @@ from fktorch.equations.equation import Equation
 from fktorch.errors import InputError, TrainingError, check_count, check_positive, counted
 from fktorch.estimators.levelled import levelled
 from fktorch.estimators.linearised import warn_if_open_ended
-from fktorch.models.estimate import Summary
+from fktorch.models.estimate import ErrorEstimate, Summary
 from fktorch.models.model import declared
 from fktorch.models.solution import Solution
 from fktorch.problems.frame import Frame
@@ -41,6 +41,8 @@ from fktorch.training.rows import Batch
 from fktorch.training.solvers.geometric import GeometricDescent
 from fktorch.training.stage import Result, Start
 from fktorch.training.validation import Validation
+
+_INTERVAL = "estimated_error_interval"
 
 
 class TDModule(LightningModule):
@@ -148,12 +150,16 @@ class TDModule(LightningModule):
 
     def next_batch(self) -> Batch | None:
         """The present stage's, after beginning a stage if need be. None if the run is over."""
-        while not self.ladder.ready:
-            if self.ended_by:
+        batch = None
+        while batch is None:
+            if self.ladder.ready:
+                batch = self.ladder.batch()
+            elif self.ended_by:
                 self.trainer.should_stop = True
-                return None
-            self.ladder.advance()
-        return self.ladder.stage.rows.next()
+                break
+            else:
+                self.ladder.advance()
+        return batch
 
     def training_step(self, batch: Batch) -> Tensor | None:
         objective = self.ladder.step(batch)
@@ -194,6 +200,11 @@ class TDModule(LightningModule):
     def setup(self, stage: str) -> None:
         # Lightning takes a lone process's rank from a scheduler's variables, and would log nothing.
         rank_zero_only.rank = self.trainer.global_rank  # type: ignore[attr-defined]
+        if (
+            self.given is None
+            and "MultiProcessing" in type(self.trainer.strategy.launcher).__name__
+        ):
+            raise InputError('a plan\'s stages cannot come back from spawned processes; use "ddp"')
         kind = self.trainer.strategy.root_device.type
         if kind == "mps":
             keep_on_cpu(self.trainer, NO_FLOAT64)
@@ -255,7 +266,14 @@ class TDModule(LightningModule):
             self.ladder.load_state_dict(parallel.own_share(saved["ranks"]))
         else:
             start = Start(self.ladder.method.rebuilt(entry), Frame(**entry["frame"]), True)
-            self.ladder.go_on_from(start, self.budget.steps)
+            error, interval = entry["summary"]["estimated_error"], entry["summary"].get(_INTERVAL)
+            known = (
+                ErrorEstimate(error, *interval, entry["summary"].get("estimate_doubt"))
+                if interval
+                else None
+            )
+            self.ladder.go_on_from(start, self.budget.steps, known)
+            self.budget.least = 0 if known else self.budget.steps
             checkpoint.update(state_dict=self.state_dict(), optimizer_states=[], lr_schedulers=[])
         if self.validation and saved.get("validation"):
             self.validation.restore(saved["validation"])

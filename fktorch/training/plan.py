@@ -147,23 +147,25 @@ class Plan:
         if request.asked["model"] not in (None, *MODELS):
             request.module = _saved_model(request, saved[KEY])
         if not request.limited:
-            request.limits = _limits_kept(settings["limits"], request.limits["tol"])
+            request.limits = _limits_kept(
+                settings["limits"], saved[TRAINING_KEY]["budget"]["seconds"], request.limits["tol"]
+            )
         return cls.fresh(request, verbose)
 
     def _ladder(self) -> Ladder:
         return Ladder(choose(self.request), self.request.start)
 
 
-def _limits_kept(saved: dict[str, Any], tol: float | None) -> dict[str, Any]:
-    """A new tolerance gets its usual time, as the old limits may be spent."""
+def _limits_kept(saved: dict[str, Any], spent: float, tol: float | None) -> dict[str, Any]:
+    """A new tolerance gets its usual time on top of the seconds that are `spent`."""
     if tol in (None, saved["tol"]):
         return dict(saved)
-    seconds = max(saved["seconds"] or 0, SECONDS_WITH_TOL)
+    seconds = max(saved["seconds"] or 0, spent + SECONDS_WITH_TOL)
     return {"steps": None, "seconds": seconds, "exits": None, "tol": tol}
 
 
 def _saved_model(request: Request, entry: dict[str, Any]) -> nn.Module:
-    """The user's model with the saved weights, which must give the saved values."""
+    """The user's model, which must give the saved values under the saved weights."""
     model = request.module or build_model(entry["model"], request.problem.scaled.frame)
     check_same_model(entry["model"], entry["weights"], model)
     value = Value(model).frozen()

@@ -164,7 +164,7 @@ class Method(ABC):
 
     def assess(self, result: Result, effort: Effort, thorough: bool) -> ErrorEstimate:
         """The error itself."""
-        return result.estimate
+        return result.estimate._replace(low=result.estimate.value / 10)
 
     def finish(self, result: Result) -> Result:
         """What the user gets, if that takes work which no stage needs."""
@@ -201,6 +201,7 @@ class Method(ABC):
             "notes": stage.notes,
             "solver": stage.solver.state_dict(),
             "rows": stage.rows.state_dict(),
+            "work": stage.work,
             "taken": stage.taken,
             "over": stage.over,
         }
@@ -210,7 +211,7 @@ class Method(ABC):
         stage.before = saved["before"] and self.rebuilt(saved["before"]).eval()
         stage.solver.load_state_dict(saved["solver"])
         stage.rows.load_state_dict(saved["rows"])
-        stage.taken, stage.over = saved["taken"], saved["over"]
+        stage.work, stage.taken, stage.over = saved["work"], saved["taken"], saved["over"]
         return stage
 
     def describe(self, value: Value, notes: Notes) -> Notes:

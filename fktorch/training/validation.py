@@ -20,6 +20,7 @@ from fktorch.problems.problem import Problem
 from fktorch.processes import parallel
 from fktorch.randomness import make_generator
 from fktorch.training.budget import monotonic
+from fktorch.training.ladder import assessed
 from fktorch.training.methods.assessment import may_resonate, qualified
 from fktorch.training.stage import Result
 from fktorch.walks.defaults import FINER, LONG_WALK
@@ -52,6 +53,8 @@ class Validation(Callback):
         #: without a step, its weights.
         self._report: dict[str, Any] = {}
         self._step, self._weights = -1, None
+        #: Whether time was too short for it to take its usual work.
+        self._hurried = False
         #: The ladder's own error at which a tolerance is next checked, as a share of that.
         self._due = 3.0
         self._references: dict[str, Reference | None] = {}
@@ -77,19 +80,34 @@ class Validation(Callback):
         if module.tol is not None:
             return "tol" if self._meets(module.tol) else None
         error, doubted = self._report.get("estimated_error", 0), "estimate_doubt" in self._report
-        confirmed = not doubted and error <= max(_CONFIRMED, _SURPRISE * ladder.error)
+        # A hurried estimate decides nothing, or the clock would choose what comes next.
+        confirmed = self._hurried or not (
+            doubted or error > max(_CONFIRMED, _SURPRISE * ladder.error)
+        )
         return "settled" if not module.given and ladder.settled and confirmed else None
 
     def saved(self) -> dict[str, Any]:
-        return {"report": self._report, "step": self._step, "due": self._due}
+        return {
+            "report": self._report,
+            "step": self._step,
+            "due": self._due,
+            "hurried": self._hurried,
+        }
 
     def restore(self, saved: dict[str, Any]) -> None:
         self._report, self._step, self._due = saved["report"], saved["step"], saved["due"]
-        if self._report.get("estimate_skipped") and self.seconds != 0:
+        if (saved["hurried"] or self._report.get("estimate_skipped")) and self.seconds != 0:
             self._report, self._step = {}, -1
 
     def on_train_start(self, trainer: Trainer, module: Any) -> None:
         self._milestone, self._cycle = self._position(module)
+        # A signal may have cut short the check of the last stage.
+        if (
+            self._milestone
+            and not (module.given or module.ended_by)
+            and self._is_check_due(module, False)
+        ):
+            self._check(trainer, module)
 
     def on_train_batch_end(self, trainer: Trainer, module: Any, *_: Any) -> None:
         self.final = False
@@ -101,11 +119,7 @@ class Validation(Callback):
             return
         module.ladder.stage.solver.settle()
         if self._is_check_due(module, self._cycle > passed[1]):
-            self._conclude(trainer, module)
-            trainer.should_stop = self.goal_met(module) is not None
-            if module.tol is not None and not trainer.should_stop:
-                high = self._report.get("estimated_error_interval", [0, math.inf])[1]
-                self._due = module.ladder.error / module.tol * min(0.8, max(0.1, module.tol / high))
+            self._check(trainer, module)
         elif trainer.is_global_zero and trainer.loggers:
             self._along_the_way(trainer, module)
 
@@ -133,6 +147,14 @@ class Validation(Callback):
         self.final = True
         if trainer.is_global_zero and not module.budget.interrupted():
             _draw(trainer, module)
+
+    def _check(self, trainer: Trainer, module: Any) -> None:
+        """End the run if its goal is met, and otherwise say when to look again."""
+        self._conclude(trainer, module)
+        trainer.should_stop = self.goal_met(module) is not None
+        if module.tol is not None and self._report and not trainer.should_stop:
+            high = self._report.get("estimated_error_interval", [0, math.inf])[1]
+            self._due = module.ladder.error / module.tol * min(0.8, max(0.1, module.tol / high))
 
     def _meets(self, tol: float) -> bool:
         high = self._report.get("estimated_error_interval", [0, math.inf])[1]
@@ -181,7 +203,8 @@ class Validation(Callback):
             _log(trainer, module, report)
             return report
 
-        self._report, self._step = parallel.on_first_rank(measure), result.step
+        self._report, self._hurried = parallel.on_first_rank(lambda: (measure(), self._hurried))
+        self._step = result.step if self._report else -1
         self._weights = module.given and result.value.state_dict()
 
     def _along_the_way(self, trainer: Trainer, module: Any) -> None:
@@ -231,8 +254,9 @@ class Validation(Callback):
         spare = min(most / 3, seconds / 2)
         effort = Effort(min(aim, seconds / 2), most, spare, budget.after(seconds))
         problem, value = ladder.problem, levelled(ladder.problem.scaled, result.value)
-        estimate = qualified(problem, value, ladder.method.assess(result, effort, thorough))
+        estimate = qualified(problem, value, assessed(ladder.method, result, effort, thorough))
         self._spent += budget.elapsed - started
+        self._hurried = seconds / 2 < max(aim, most / 3) or effort.interrupted()
         return entries(problem, value, estimate) | {"estimate_seconds": self._spent}
 
 

@@ -64,7 +64,7 @@ def _stars_pay(scaled: ScaledProblem) -> bool:
 def for_training(scaled: ScaledProblem, linear: bool = False) -> Stepper:
     """Spheres on a bounded domain. They do flux walls only in the fit of a `linear` model."""
     spheres = least_noisy(Spheres(), scaled.dim, 12) if linear else Spheres()
-    # A sphere step's reward from a point source is no polynomial's, which trial fits assume.
+    # A sphere step's reward from a point source is no polynomial's, which a growing fit assumes.
     suits = scaled.domain.bounded and not scaled.statement.point_sources
     suits &= not scaled.frame.periodic  # Nor are sines polynomials.
     return Spheres() if suits and not spheres.refusal(scaled) else Euler()

@@ -109,14 +109,15 @@ def failing(error, after):
     return scripted
 
 
-def test_a_method_that_diverges_hands_over_unless_it_is_the_last():
+def test_a_method_that_fails_hands_over_or_leaves_its_best_stage():
     diverges = Scripted("diverges", failing(fk.TrainingError("it diverged"), 0.25))
+    assert climbed(50, diverges)[1][-1] == pytest.approx(falling(0.2))
     ladder, errors = climbed(50, diverges, Scripted("falls", falling))
     assert errors[-1] < 1e-3 and ladder.notes == [
         "at step 3, the diverges method failed: it diverged"
     ]
     with pytest.raises(fk.TrainingError, match="it diverged"):
-        climbed(50, diverges)
+        climbed(50, Scripted("at once", failing(fk.TrainingError("it diverged"), 0)))
 
 
 def test_without_the_memory_for_a_stage_the_one_before_is_the_result():

@@ -157,7 +157,7 @@ def test_a_model_that_misses_a_feature_is_found_out():
 def test_pieces_are_saved_resumed_and_exported(tmp_path):
     problem, points = rooms(), [[0.3, 0.6], [0.9, 1.3]]
     solution = fk.solve(problem, **UNTIMED, out=tmp_path)
-    assert "pieces" in solution.summary["choices"]["model"]
+    assert "elements" in solution.summary["choices"]["model"]
     assert torch.equal(fk.load(tmp_path)(points), solution(points))
     resumed = fk.solve(problem, steps=2, out=tmp_path, resume=True)
     torch.testing.assert_close(resumed.gradient(points), torch.eye(2).double(), rtol=0, atol=1e-5)

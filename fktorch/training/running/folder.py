@@ -32,7 +32,7 @@ class RunFolder:
         self.path, self._modes = path, modes
         self.checkpoint, self.previous = path / "last.ckpt", path / "previous.ckpt"
         self.summary, self.picture = path / "summary.json", path / "solution.png"
-        self._resumed = False
+        self._resumed = self._fresh = False
         self._results: dict[Path, bytes] | None = None
 
     def mode_files(self) -> list[Path]:
@@ -63,6 +63,8 @@ class RunFolder:
             self.check(resume, overwrite)
             for path in (self.checkpoint, self.previous, self.summary, self.picture):
                 remove_partials(path)
+            for name in ("mode-*.ckpt", "modes.png", "eigenvalues.csv") if self._modes else ():
+                remove_partials(self.path / name)
             self._resumed = resume and self.checkpoint.exists()
             yield read_checkpoint(self.checkpoint) if self._resumed else None
 
@@ -75,11 +77,14 @@ class RunFolder:
             with replacing(self.previous) as partial:
                 shutil.copyfile(self.checkpoint, partial)
             self._results = {path: path.read_bytes() for path in results}
+        self._fresh = not self._resumed
         for path in results:
             path.unlink()
 
-    def restore(self) -> None:
-        """Undo `make_room`, for a run that came to nothing."""
+    def restore(self, refused: bool) -> None:
+        """Undo `make_room`, for a run that came to nothing. A `refused` one leaves no trace."""
+        if refused and self._fresh and self._results is None:
+            self.checkpoint.unlink(missing_ok=True)
         if self._results is not None:
             self.previous.replace(self.checkpoint)
             for path, content in self._results.items():

@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from lightning import Callback, Trainer
 
-from fktorch.errors import InputError, TrainingError
+from fktorch.errors import InputError, NoSolutionError, TrainingError
 from fktorch.models.estimate import Summary
 from fktorch.processes import parallel
 from fktorch.processes.signals import Signals
@@ -94,7 +94,7 @@ class Run:
                 trainer.fit(module, datamodule=data)
             except (InputError, TrainingError) as error:
                 if self.folder and not isinstance(error, SaveError):
-                    self.folder.restore()
+                    self.folder.restore(refused=isinstance(error, InputError | NoSolutionError))
                 raise
         module.budget.interrupted = bool
 

@@ -47,9 +47,9 @@ class LeastSquares(Solver):
 
     def settle(self) -> None:
         if self._unsolved is not None:
+            rows, self._unsolved = self._unsolved, None
             self.model.coefficients.data.copy_(self._equations.solve())
-            self.loss = float(td_errors(self.model, self._unsolved).square().mean())
-            self._unsolved = None
+            self.loss = float(td_errors(self.model, rows).square().mean())
 
     def state_dict(self) -> dict[str, Any]:
         return self._equations.state_dict()

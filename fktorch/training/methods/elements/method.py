@@ -61,7 +61,8 @@ class Elements(Method):
         self._width = len(problem.scaled.frame.reach)
         self._degree = _DEGREES[self._width]
         self._terms = count_terms(self._width, self._degree)
-        self._cutter: Cutter | None = None
+        #: The cutter, after so many cuts.
+        self._cutter: tuple[int, Cutter] | None = None
 
     def label(self) -> str:
         return f"elements of degree {self._degree}, by collocation"
@@ -119,7 +120,8 @@ class Elements(Method):
         if earlier and misfit > max(0.7 * min(earlier), 1e-4):
             error = max(error, 10 * misfit)
         notes["error"] = error
-        return ErrorEstimate(error, 0.0, error)
+        # A larger error on finer cells is one that the coarser had hidden, unless it began afresh.
+        return ErrorEstimate(error, error if stage.before is None else 0.0, error)
 
     def enough(self, stage: Stage) -> bool:
         return stage.notes["error"] < _ENOUGH
@@ -151,6 +153,7 @@ class Elements(Method):
         cutter, most = self._cut(notes), self._most_cells(len(last.partition))
         axes = cutter.choose(last, torch.stack([last.misfits[0], local]) * real, most)
         cutter.cut(axes, most)
+        self._cutter = len(notes["cuts"]) + 1, cutter
         if len(cutter.partition) == len(last.partition):
             return None
         notes |= {"cuts": [*notes["cuts"], [axes, most]], "warm": self.problem.nonlinear}
@@ -216,11 +219,11 @@ class Elements(Method):
 
     def _cut(self, notes: Notes) -> Cutter:
         """The cutter after the cuts of these notes."""
-        if self._cutter is None:
-            self._cutter = Cutter(self.problem.scaled, *notes["root"])
+        if self._cutter is None or self._cutter[0] != len(notes["cuts"]):
+            self._cutter = len(notes["cuts"]), Cutter(self.problem.scaled, *notes["root"])
             for axes, most in notes["cuts"]:
-                self._cutter.cut(axes, most)
-        return self._cutter
+                self._cutter[1].cut(axes, most)
+        return self._cutter[1]
 
     def _blank(self, notes: Notes) -> Pieces:
         scaled, partition = self.problem.scaled, self._cut(notes).partition

@@ -84,7 +84,8 @@ class Galerkin(Method):
         return Stage(solver, Fixed(quadrature(cells, self.degree)), 1, work, notes)
 
     def estimate(self, stage: Stage) -> ErrorEstimate:
-        return ErrorEstimate(*stage.notes["estimate"])
+        """A finer fit that shows a larger error has found what both coarser ones had missed."""
+        return ErrorEstimate(*stage.notes["estimate"])._replace(low=0.0)
 
     def enough(self, stage: Stage) -> bool:
         return stage.notes["enough"]

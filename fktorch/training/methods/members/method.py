@@ -10,7 +10,6 @@ import torch
 from torch import nn
 
 from fktorch.errors import InputError, TrainingError
-from fktorch.estimators.effort import Effort
 from fktorch.estimators.levelled import levelled
 from fktorch.models.estimate import ErrorEstimate
 from fktorch.models.members import Members
@@ -135,9 +134,6 @@ class ByMembers(Method):
             stage.notes["next"] = {"member": behind, "quota": quota}
         return grid.estimate()._replace(low=0.0)
 
-    def assess(self, result: Result, effort: Effort, thorough: bool) -> ErrorEstimate:
-        return result.estimate._replace(low=result.estimate.value / 10)
-
     def forecast(self, stage: Stage | None) -> float | None:
         plan = {} if stage is None else stage.notes["next"]
         if plan is None:
@@ -217,7 +213,7 @@ def _may_go_on(ladder: Ladder, quota: float) -> bool:
     upcoming = ladder.upcoming()
     if upcoming is None or ladder.settled:
         return False
-    return not ladder.log or ladder.work + upcoming[1] / 2 < quota
+    return not ladder.has_result or ladder.work + upcoming[1] / 2 < quota
 
 
 def _goes_on(ladder: Ladder, quota: float) -> bool:

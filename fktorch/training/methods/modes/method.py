@@ -6,7 +6,6 @@ from typing import Any
 import torch
 
 from fktorch.errors import InputError
-from fktorch.estimators.effort import Effort
 from fktorch.geometry.box import Box
 from fktorch.geometry.vectors import format_point
 from fktorch.models.estimate import ErrorEstimate
@@ -101,9 +100,6 @@ class Modes(Method):
             modes.append(pair.describe(inner.problem.scaled.frame))
         estimate = ErrorEstimate(*modes[0]["estimate"])
         return result._replace(estimate=estimate, notes=result.notes | {"modes": modes})
-
-    def assess(self, result: Result, effort: Effort, thorough: bool) -> ErrorEstimate:
-        return result.estimate
 
     def closing_work(self, result: Result) -> float:
         return self._within(_window(result.notes)).closing_work(result)

@@ -16,6 +16,7 @@ from fktorch.models.value import Value
 from fktorch.problems.normalize import not_free
 from fktorch.problems.problem import Problem
 from fktorch.problems.scales import mixing_rate
+from fktorch.processes import parallel
 from fktorch.training.methods.modes.eigenpair import Eigenpair
 from fktorch.training.methods.modes.ritz import RitzModes
 from fktorch.training.methods.modes.states import ModeSampler
@@ -162,7 +163,8 @@ class _Cautious(GaussNewton):
         theta, before = self.objective.get(), self.model.logarithm(state)
         super().step(batch, schedule)
         change = self.model.logarithm(state) - before
-        size = float((change - change.median()).abs().max()) / _BOLDEST
+        own = float((change - change.median()).abs().max())
+        size = max(parallel.gather_numbers(own)[0]) / _BOLDEST
         if size > 1:
             self.objective.set(theta.lerp(self.objective.get(), 1 / size))
             self.search.damping *= 3

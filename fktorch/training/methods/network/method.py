@@ -163,7 +163,8 @@ class OnWalks(Network):
         super().__init__(problem, seed, stepper, model)
 
     def label(self) -> str:
-        return f"a network, by SOAP on {self._stepper.label()}"
+        what = "a linear model" if self.model and declared(self.model).bases else "a network"
+        return f"{what}, by SOAP on {self._stepper.label()}"
 
     def first(self, start: Start | None) -> Stage:
         value = self._initial(start, lambda: for_walks(self.problem, self._stepper, self.seed))

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from fktorch.estimators.least_squares import td_errors, td_rows
 from fktorch.models.chebyshev import Chebyshev, count_terms
 from fktorch.models.estimate import ErrorEstimate
+from fktorch.models.singular import Singular
 from fktorch.models.value import Value
 from fktorch.problems.detail import takes_poles
 from fktorch.problems.problem import Problem
@@ -54,7 +55,17 @@ class OnSpheres(Polynomial):
     def first(self, start: Start | None) -> Stage:
         earlier: Any = start and start.value.model
         least = earlier.degree if self.continues(earlier) else 0
-        return self._stage(sum(degree < least for degree in self.degrees[:-1]), None, math.inf, 0)
+        rung, scaled = sum(degree < least for degree in self.degrees[:-1]), self.problem.scaled
+        poles = earlier.bases[1:] if self.continues(earlier) and takes_poles(scaled) else []
+        if not (start and start.same_domain and len(poles) == 1 and isinstance(poles[0], Singular)):
+            return self._stage(rung, None, math.inf, 0)
+        # Its own features are fitted first. Later stages lay theirs out afresh.
+        made = self._stage(rung, PoleLayout(scaled), math.inf, 0)
+        if earlier.refusal(scaled):
+            return made
+        return self.build(
+            Value(Chebyshev(self.problem, self.degrees[rung], features=poles)), made.notes
+        )
 
     def estimate(self, stage: Stage) -> ErrorEstimate:
         """The relative TD error on a fresh batch."""
@@ -64,6 +75,8 @@ class OnSpheres(Polynomial):
         rows = td_rows(model, batch, noise_free=True)[1]
         errors, size = td_errors(model, rows), fits.misfit_scale(scaled, model)
         misfit = float(errors.square().mean().sqrt()) / size
+        # In many dimensions a step's TD error is only 1/d of the error that it stands for.
+        misfit *= max(1.0, self.problem.dim / 3)
         if notes["layout"] is None:
             misfit = max(misfit, self._miss_between_points(model) / size)
         else:
