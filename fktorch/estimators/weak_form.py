@@ -8,6 +8,7 @@ from fktorch.estimators.block_matrix import BlockMatrix
 from fktorch.estimators.energy import Conduction, Iterate, Reaction, Seams, Side, Term, WallTerms
 from fktorch.estimators.multifrontal import Cholesky
 from fktorch.estimators.traces import Trace, in_rows
+from fktorch.geometry.mesh.mending import components
 from fktorch.geometry.vectors import format_point
 from fktorch.models.polytopes import Polytopes
 from fktorch.problems.body import Body
@@ -101,12 +102,7 @@ class WeakForm:
 
     def check_anchors(self, at: Iterate) -> None:
         """Refuse a steady problem in which some separate piece of the domain has no fixed level."""
-        one, other = self._pairs.T
-        piece, before = torch.arange(len(self.weight), device=one.device), None
-        while before is None or not piece.equal(before):
-            before, least = piece, piece[one].minimum(piece[other]).repeat(2)
-            piece = piece.scatter_reduce(0, self._pairs.T.flatten(), least, "amin")
-            piece = piece[piece]
+        piece = self._pairs.new_tensor(components(len(self.weight), *self._pairs.cpu().numpy().T))
         if not piece.any():
             return
         holds = self._slope([self.walls, self._reaction], at, None).own[:, 0, 0].abs()

@@ -5,8 +5,8 @@ from collections.abc import Iterator
 
 import manifold3d
 import numpy as np
+import scipy
 
-from fktorch.geometry.extra import require
 from fktorch.geometry.mesh.mending import TOLERANCE, areas, components, edge_uses, flat, tidy
 from fktorch.geometry.mesh.surface import dot, edge_ends, face_vectors, norm, unit
 
@@ -37,7 +37,7 @@ def _merged_rims(vertices: np.ndarray, faces: np.ndarray, width: float) -> np.nd
     reach, length = np.full(len(vertices), width), norm(vertices[head] - vertices[tail])
     np.minimum.at(reach, np.r_[tail, head], np.maximum(np.r_[length, length] / 4, _WIDTHS[1]))
     rim = np.unique([tail, head])
-    _, near = require("scipy.spatial").cKDTree(vertices[rim]).query(vertices[rim], min(9, len(rim)))
+    _, near = scipy.spatial.cKDTree(vertices[rim]).query(vertices[rim], min(9, len(rim)))
     a, b = rim.repeat(near.shape[1]), rim[near.ravel()]
     close = norm(vertices[a] - vertices[b]) <= np.minimum(reach[a], reach[b])
     label = components(len(vertices), a[close], b[close])

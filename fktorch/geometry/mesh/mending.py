@@ -3,8 +3,8 @@
 from itertools import chain
 
 import numpy as np
+import scipy
 
-from fktorch.geometry.extra import require
 from fktorch.geometry.mesh.surface import chunks, dot, edge_ends, edge_keys, face_vectors, norm
 
 #: Lengths below this, relative to the mesh, are rounding: most files and the tree hold float32.
@@ -15,8 +15,8 @@ _MAX_PAIRS = 5_000_000
 
 def components(count: int, a: np.ndarray, b: np.ndarray) -> np.ndarray:
     """[count] labels from 0, equal for items joined by a chain of links a[i] to b[i]."""
-    graph = require("scipy.sparse").coo_matrix((np.ones(len(a), bool), (a, b)), (count, count))
-    labels = require("scipy.sparse.csgraph").connected_components(graph, directed=False)[1]
+    graph = scipy.sparse.coo_matrix((np.ones(len(a), bool), (a, b)), (count, count))
+    labels = scipy.sparse.csgraph.connected_components(graph, directed=False)[1]
     return np.asarray(labels, dtype=np.int64)
 
 
@@ -27,7 +27,7 @@ def weld(points: np.ndarray, tolerance: float = TOLERANCE) -> np.ndarray:
     order = np.argsort(cells @ np.sqrt([2, 3, 5])[: points.shape[1]])
     fresh = np.r_[True, np.diff(cells[order], axis=0).any(1)]
     distinct = np.minimum.reduceat(order, np.flatnonzero(fresh))
-    tree = require("scipy.spatial").cKDTree(points[distinct], balanced_tree=False)
+    tree = scipy.spatial.cKDTree(points[distinct], balanced_tree=False)
     label = components(len(distinct), *tree.query_pairs(tolerance, output_type="ndarray").T)
     first = np.full(len(distinct), len(points))
     np.minimum.at(first, label, distinct)
@@ -107,7 +107,7 @@ def _split_at_junctions(
     tail, head = (end[edges] for end in edge_ends(faces))
     loose = np.unique([tail, head])
     start, side = vertices[tail], vertices[head] - vertices[tail]
-    tree = require("scipy.spatial").cKDTree(vertices[loose])
+    tree = scipy.spatial.cKDTree(vertices[loose])
     balls = start + side / 2, norm(side) / 2
     counts = tree.query_ball_point(*balls, return_length=True)
     if counts.sum() > _MAX_PAIRS:

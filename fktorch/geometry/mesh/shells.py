@@ -3,8 +3,8 @@
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 
-from fktorch.geometry.extra import require
 from fktorch.geometry.mesh.mending import TOLERANCE, areas, components, is_closed
 from fktorch.geometry.mesh.surface import Surface, dot, edge_ends, edge_keys, face_vectors, unit
 
@@ -118,7 +118,7 @@ def depths(vertices: np.ndarray, faces: np.ndarray, piece: np.ndarray) -> np.nda
     corners = vertices[faces.ravel()]
     low, high = (f.reduceat(corners, 3 * bounds[:-1]) for f in (np.minimum, np.maximum))
     probes = vertices[faces[bounds[:-1]]].mean(1)
-    tree = require("scipy.spatial").cKDTree(probes)
+    tree = scipy.spatial.cKDTree(probes)
     depth = np.zeros(len(probes), dtype=np.int64)
     middle, reach = (low + high) / 2, (high - low).max(1) / 2
     crowded = tree.query_ball_point(middle, reach + TOLERANCE, p=np.inf, return_length=True) > 1
