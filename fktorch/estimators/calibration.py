@@ -5,11 +5,12 @@ from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy
 import torch
 from torch import Tensor
+from torch.quasirandom import SobolEngine
 
 from fktorch.errors import InputError, counted, warn
-from fktorch.estimators.bounded_fit import Minima, minimise
 from fktorch.geometry.vectors import format_point
 from fktorch.models.model import declared
 from fktorch.models.solution import Solution, check_is_solution
@@ -21,6 +22,8 @@ _Z = 1.959964
 _VAGUE = 0.4
 #: A change in u across half a range that is below this many times the model's error is unseen.
 _UNSEEN = 5.0
+#: The fits that are made from different starts, and the step of their differences.
+_STARTS, _STEP = 5, 1e-5
 
 
 class Calibrated(NamedTuple):
@@ -28,6 +31,14 @@ class Calibrated(NamedTuple):
 
     value: float
     stderr: float
+
+
+class Minima(NamedTuple):
+    """Where S starts ended, the best first."""
+
+    places: Tensor  # [S, P]
+    squares: Tensor  # [S]
+    jacobian: Tensor  # [N, P] at the best
 
 
 @torch.no_grad()
@@ -86,7 +97,7 @@ def calibrate(
     # No value can count for more than the model's accuracy allows.
     weights = torch.ones_like(measured) if noise is None else 1 / noise.clamp_min(error / 10)
     predict = _predictor(solution, frame.to_state(rows), free)
-    minima = minimise(lambda z: (predict(z) - measured) * weights, len(names), count)
+    minima = _minimise(lambda z: (predict(z) - measured) * weights, len(names), count)
     rows[:, free] = frame.origin[free] + frame.unit[free] * minima.places[0]
     solution(rows)  # for its warning of points outside the region
     ranges = [frame.ranges[name] for name in names]
@@ -164,11 +175,44 @@ def _predictor(solution: Solution, state: Tensor, free: list[int]) -> Callable[[
     return lambda z: torch.cat([predict(part) for part in z.split(2**16 // len(state) + 1)])
 
 
+def _minimise(residuals: Callable[[Tensor], Tensor], unknowns: int, rows: int) -> Minima:
+    """Least squares within [−1, 1], from the best few of many tries that are not neighbours.
+
+    `residuals` maps [K, P] to [K, N], for N `rows`.
+    """
+
+    def jacobian(z: np.ndarray) -> Tensor:
+        """By differences within the bounds, which take one call of the model."""
+        above, below = ((z + step * np.eye(unknowns)).clip(-1, 1) for step in (_STEP, -_STEP))
+        up, down = residuals(torch.from_numpy(np.r_[above, below])).chunk(2)
+        return (up - down).T / torch.from_numpy((above - below).sum(1))
+
+    count, fits = max(16, min(64 * unknowns, 2**16 // rows)), list[Any]()
+    tries = 2 * SobolEngine(unknowns).draw(count, dtype=torch.float64) - 1
+    misses, order = residuals(tries).norm(dim=1).sort()
+    # SciPy's test of the gradient is absolute, so the units of u are taken out.
+    tries, unit = tries[order], float(misses[-1]) or 1.0
+    while len(tries) and len(fits) < _STARTS:
+        fit = scipy.optimize.least_squares(
+            lambda z: residuals(torch.from_numpy(z[None]))[0].numpy() / unit,
+            tries[0].numpy(),
+            lambda z: jacobian(z).numpy() / unit,
+            bounds=(-1, 1),
+            method="dogbox",
+            gtol=1e-15,
+        )
+        fits.append(fit.x)
+        tries = tries[(tries - tries[0]).abs().amax(1) > 0.4]
+    places = torch.from_numpy(np.stack(fits))
+    squares, order = residuals(places).square().sum(1).sort(stable=True)
+    return Minima(places[order], squares, jacobian(fits[order[0]]))
+
+
 def _noise_variance(minima: Minima, errors: Tensor, estimated: bool) -> float:
     """That of the weighted values. `errors` [N] are the model's, weighted likewise."""
     squares, spare = float(minima.squares[0]), len(errors) - minima.places.shape[1]
     if estimated:  # Widened so that 1.96 standard errors make Student's interval.
-        return squares / spare * (_student(spare) / _Z) ** 2
+        return squares / spare * (float(scipy.special.stdtrit(spare, 0.975)) / _Z) ** 2
     excess = max(0.0, squares - 9 * float(errors.square().sum()))
     halves = errors.new_tensor([spare / 2, excess / 2])
     if not spare or torch.special.gammaincc(*halves) > 1e-3:
@@ -200,12 +244,6 @@ def _rival(minima: Minima, variance: float, errors: Tensor, spread: Tensor) -> T
     close = minima.squares < minima.squares[0] + 4 * variance + 4 * errors.square().sum()
     far = ((minima.places - minima.places[0]).abs() > 4 * spread + 1e-4).any(1)
     return next(iter(minima.places[close & far]), None)
-
-
-def _student(freedom: int) -> float:
-    """The 97.5% quantile of Student's t, by the series of Abramowitz and Stegun, 26.7.5."""
-    terms = _Z, 2.37227, 2.82250, 2.55585, 1.58953
-    return {1: 12.706, 2: 4.303}.get(freedom) or sum(c / freedom**n for n, c in enumerate(terms))
 
 
 def _warn_of_vague(names: list[str]) -> None:
