@@ -11,9 +11,9 @@ from torch import Generator, Tensor
 from fktorch.errors import InputError, warn
 from fktorch.geometry.domain import Domain, Projection
 from fktorch.geometry.mesh.mending import areas, compact
-from fktorch.geometry.mesh.sampling import Sampler
 from fktorch.geometry.mesh.solid import Solid, mend, restore
 from fktorch.geometry.vectors import as_typed
+from fktorch.randomness import choose_by_total, uniform
 
 MAX_FACES = 2_000_000
 
@@ -45,7 +45,11 @@ class Mesh(Domain):
         self.note = f"the mesh was mended: {'; '.join(solid.notes)}" if solid.notes else ""
         # The surface is kept in the coordinates (x - center) / scale, whatever the user's units.
         self._center, self._scale, self._surface = solid.center, solid.scale, solid.surface
-        self._sampler = Sampler(self._surface, solid.piece)
+        area, piece = areas(solid.surface.vertices, solid.surface.faces), solid.piece
+        self._by_area, self._by_piece = (
+            area.cumsum(),
+            (area / np.bincount(piece, area)[piece]).cumsum(),
+        )
         vertices, faces = solid.vertices, solid.surface.faces
         self.vertices, self.faces = torch.from_numpy(vertices), torch.from_numpy(faces)
         self.low, self.high = self.vertices.amin(0), self.vertices.amax(0)
@@ -63,13 +67,14 @@ class Mesh(Domain):
         return Projection(self._outward(points).to(x), torch.from_numpy(normals).to(x))
 
     def sample(self, count: int, generator: Generator) -> Tensor:
-        return self._outward(self._sampler.interior(count, generator)).to(generator.device)
+        x = self._surface.cover.sample(count, generator)
+        return self._outward(x.numpy(force=True)).to(x)
 
     def sample_boundary(self, count: int, generator: Generator) -> Tensor:
-        return self._outward(self._sampler.boundary(count, generator, False)).to(generator.device)
+        return self._sample_faces(self._by_area, count, generator)
 
     def sample_pieces(self, count: int, generator: Generator) -> Tensor:
-        return self._outward(self._sampler.boundary(count, generator, True)).to(generator.device)
+        return self._sample_faces(self._by_piece, count, generator)
 
     def log_area(self) -> float:
         return math.log(areas(self.vertices.numpy(), self.faces.numpy()).sum())
@@ -85,6 +90,13 @@ class Mesh(Domain):
 
     def describe(self) -> dict[str, Any]:
         return {"mesh": {"vertices": self.vertices, "faces": self.faces}}
+
+    def _sample_faces(self, total: np.ndarray, count: int, generator: Generator) -> Tensor:
+        """Uniform within faces, which are drawn by the running `total` [F] of their weights."""
+        face = choose_by_total(generator, torch.from_numpy(total), count).cpu().numpy()
+        across, along = uniform(generator, 2, count, 1).cpu().numpy()
+        a, b, c = self._surface.vertices.take(self._surface.faces.take(face, 0).T, 0)
+        return self._outward(a + np.sqrt(across) * (b - a + along * (c - b))).to(generator.device)
 
     def _inward(self, x: np.ndarray) -> np.ndarray:
         return np.subtract(x, self._center, order="C") / self._scale

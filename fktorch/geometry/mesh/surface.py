@@ -12,7 +12,9 @@ from typing import Any
 
 import manifold3d
 import numpy as np
+import torch
 
+from fktorch.geometry.cover import Cover
 from fktorch.geometry.extra import require
 
 # fcpw's ray test ignores triangles below an absolute area, so its copy is enlarged.
@@ -152,6 +154,12 @@ class Surface:
     def encloses(self, x: np.ndarray) -> np.ndarray:
         """[N] whether the surface winds around each point."""
         return np.array(self._polyhedron.winding_number(np.ascontiguousarray(x)), dtype=int) > 0
+
+    @cached_property
+    def cover(self) -> Cover:
+        """Boxes around the solid, from which to draw points with few queries of the tree."""
+        low, high = map(torch.from_numpy, (self.low, self.high))
+        return Cover(lambda x: x.new_tensor(self.closest(x.numpy(force=True))), low, high, 2**14)
 
     @cached_property
     def _polyhedron(self) -> Any:
