@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from fktorch.geometry.domain import Domain
-from fktorch.geometry.vectors import nearest
+from fktorch.geometry.vectors import bisect, nearest
 
 _POINTS, _MOST_ROUNDS = 16, 16
 
@@ -48,13 +48,10 @@ def wall_thickness(domain: Domain, point: Tensor, outward: Tensor, limit: Tensor
         rows = rows[~inside & (further < limits[rows])]
     if not len(rows := high.isfinite().nonzero()[:, 0]):
         return high
-    point, outward, low, far = point[rows], outward[rows], low[rows], high[rows]
-    for _ in range(10):
-        middle = (low + far) / 2
-        inside = domain.distance(point + middle[:, None] * outward) < 0
-        low, far = low.where(inside, middle), middle.where(inside, far)
-    facing = (domain.project(point + far[:, None] * outward).normal * outward).sum(1) < -0.7
-    high[rows] = far.where(facing, torch.inf)
+    point, outward, far = point[rows], outward[rows], high[rows, None]
+    far = bisect(lambda s: domain.distance(point + s * outward) < 0, far, low[rows, None] - far, 10)
+    facing = (domain.project(point + far * outward).normal * outward).sum(1) < -0.7
+    high[rows] = far[:, 0].where(facing, torch.inf)
     return high
 
 

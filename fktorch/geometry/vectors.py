@@ -1,5 +1,6 @@
 """Check, measure and show points."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -103,6 +104,14 @@ def nearest(x: Tensor, points: Tensor) -> tuple[Tensor, Tensor]:
         return x.new_full((len(x),), torch.inf), x.new_zeros(len(x), dtype=torch.long)
     parts = [distances(part, points).min(1) for part in x.split(1024)]
     return torch.cat([part.values for part in parts]), torch.cat([part.indices for part in parts])
+
+
+def bisect(holds: Callable[[Tensor], Tensor], start: Tensor, way: Tensor, halvings: int) -> Tensor:
+    """[N, d] the last points found on the `way` from `start` at which `holds` [N] is still true."""
+    for _ in range(halvings):
+        way = way / 2
+        start = start + way * holds(start + way)[:, None]
+    return start
 
 
 def format_point(point: Tensor | np.ndarray) -> str:

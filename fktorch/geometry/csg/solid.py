@@ -14,7 +14,7 @@ from fktorch.geometry.csg.cells import Cells
 from fktorch.geometry.csg.sampling import Boundary, Interior, Source, cell_bounds, sources_of
 from fktorch.geometry.csg.tree import Combination, window
 from fktorch.geometry.domain import Domain, Projection
-from fktorch.geometry.vectors import format_point, length, nearest, tolerance_of
+from fktorch.geometry.vectors import bisect, format_point, length, nearest, tolerance_of
 from fktorch.randomness import directions, make_generator, uniform
 
 #: Relative to a part: a shallower overlap would stop walkers as a wall does.
@@ -151,12 +151,10 @@ class Solid(Domain):
             values = self.distance(around.flatten(0, 1)).view(len(rows), -1)
             furthest, probe = torch.where(start[rows, None] < 0, values, -values).max(1)
             met[rows], across[rows] = furthest > 0, x[rows] + radius[rows, None] * probes[probe]
-        rows = met.nonzero()[:, 0]
-        point, step = x[rows], (across - x)[rows]
-        for _ in range(44 if len(rows) else 0):
-            step = step / 2
-            same = (self._outside.distance(point + step) > 0) == (start[rows] < 0)
-            point = point + step * same[:, None]
+        if not len(rows := met.nonzero()[:, 0]):
+            return best
+        inside, way = start[rows] < 0, (across - x)[rows]
+        point = bisect(lambda y: (self._outside.distance(y) > 0) == inside, x[rows], way, 44)
         closer = length(point - x[rows]) < limit[rows]
         best[rows[closer]] = point[closer]
         return best

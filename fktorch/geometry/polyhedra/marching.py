@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from fktorch.geometry.polyhedra.simplices import area_vectors
+from fktorch.geometry.vectors import bisect
 
 
 def march(
@@ -44,11 +45,9 @@ def march(
     ends[wrong] = ends[wrong].flip(1)
     keys, facets = (ends[..., 0] * len(nodes) + ends[..., 1]).unique(return_inverse=True)
     point, way = nodes[keys // len(nodes)], nodes[keys % len(nodes)] - nodes[keys // len(nodes)]
-    for _ in range(14 if width == 3 else 30):
-        way = way / 2
-        ahead = point + way
-        point = ahead.where((distance(ahead.clamp(low, high)) < 0)[:, None], point)
-    return (point + way / 2).clamp(low, high), facets
+    halvings = 14 if width == 3 else 30
+    point = bisect(lambda x: distance(x.clamp(low, high)) < 0, point, way, halvings)
+    return (point + way / 2 ** (halvings + 1)).clamp(low, high), facets
 
 
 def intervals(distance: Callable[[Tensor], Tensor], low: Tensor, high: Tensor) -> Tensor:
@@ -57,8 +56,5 @@ def intervals(distance: Callable[[Tensor], Tensor], low: Tensor, high: Tensor) -
     nodes = low + step * (torch.arange(2**16 + 2, device="cpu")[:, None] - 0.5).double()
     inside = ((nodes > low) & (nodes < high))[:, 0] & (distance(nodes) < 0)
     rows = inside.diff().nonzero()[:, 0]
-    point = nodes[rows]
-    for halving in range(1, 34):
-        ahead = point + step / 2**halving
-        point = ahead.where(((distance(ahead) < 0) == inside[rows])[:, None], point)
+    point = bisect(lambda x: (distance(x) < 0) == inside[rows], nodes[rows], step, 33)
     return point.clamp(low, high).view(-1, 2, 1)

@@ -10,7 +10,7 @@ from torch import Tensor
 from fktorch.devices import Placed
 from fktorch.errors import InputError
 from fktorch.formulas import Formula
-from fktorch.geometry.vectors import format_point, length, tolerance_of
+from fktorch.geometry.vectors import bisect, format_point, length, tolerance_of
 
 _NEWTON_STEPS = 16
 _BISECTIONS = 46
@@ -78,11 +78,7 @@ class LevelSet:
 
     def bisect(self, inside: Tensor, outside: Tensor) -> Tensor:
         """[N, d] places between the two where φ changes sign."""
-        step = outside - inside
-        for _ in range(_BISECTIONS):
-            step = step / 2
-            inside = inside + step * (self(self.clamp(inside + step)) < 0)[:, None]
-        return inside
+        return bisect(lambda x: self(self.clamp(x)) < 0, inside, outside - inside, _BISECTIONS)
 
     def _evaluate(self, x: Tensor) -> Tensor:
         if not len(x):
