@@ -16,6 +16,7 @@ from fktorch.equations.feynman_kac import FeynmanKac
 from fktorch.equations.obstacle import Obstacle
 from fktorch.errors import InputError, warn
 from fktorch.estimators.residuals import jet_of
+from fktorch.geometry.vectors import distances
 from fktorch.models.model import declared
 from fktorch.models.solution import Solution, check_is_solution
 from fktorch.models.value import Value
@@ -204,7 +205,7 @@ class _Doubts:
         misfit, floor = held * (value(wall) - data).abs(), float(lengths.min()) / 30
         depth = scaled.domain.distance(x).abs().clamp_min(floor)
         if len(self._corners):
-            gap = torch.cdist(x, self._corners, compute_mode="donot_use_mm_for_euclid_dist").amin(1)
+            gap = distances(x, self._corners).amin(1)
             misfit, depth = misfit + self.usual * (gap < floor), depth.minimum(gap + 1e-9)
         self._misfit[rows], self._depth[rows] = misfit, depth
 

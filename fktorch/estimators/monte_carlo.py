@@ -167,8 +167,7 @@ def _by_members(
         valid &= (held := within(points[:, column], ends))
         if count := int((~held).sum()):
             span = f"{name}'s range, {ends[0]:g} to {ends[1]:g}"
-            message = f"{count} of {len(points)} points lie outside {span}, and get nan"
-            warn(message)
+            warn(f"{count} of {len(points)} points lie outside {span}, and get nan")
     members, group = points[valid, width:].unique(dim=0, return_inverse=True)
     parts, rows = [], []
     for number, values in enumerate(members.tolist() or [list(middles(ranges).values())]):

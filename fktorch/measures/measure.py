@@ -92,9 +92,9 @@ def measure(solution: Measured, of: Sequence[Any], time: float | None) -> dict[s
         names.append("rate")
     names += [f"integral[{text}]" for text in fields]
     if broken := [text for text in fields if not math.isfinite(found[f"integral[{text}]"].value)]:
-        _warn(f"{broken[0]} is NaN or infinite in some of the domain")
+        warn(f"{broken[0]} is NaN or infinite in some of the domain")
     if missing := [name for name in names if name not in found]:
-        _warn(
+        warn(
             f"{', '.join(missing)}: not known, since the problem had Python callables, which a "
             "checkpoint does not hold; give it again, as solution.measure(problem=...)"
         )
@@ -154,7 +154,7 @@ def _model_errors(solution: Measured, reader: Reader, cover: Cover) -> tuple[flo
             usual = max(usual, float((own - other).abs().max()))
         return usual, gap.floor + gap.hidden
     if summary.get("estimated_error") is None:
-        _warn("the solution has no error estimate, so the errors that depend on it are nan")
+        warn("the solution has no error estimate, so the errors that depend on it are nan")
         return math.nan, math.nan
     nodes = cover.inside[1]
     moments = (
@@ -221,7 +221,3 @@ def _fitted_flows(solution: Measured, reader: Reader, cover: Cover) -> dict[str,
     errors[walls.label[endless].clamp_min(0).unique()] += 2 * float(own[-1].abs())
     pairs = zip(solution.names, own.tolist(), errors.tolist(), strict=False)
     return {f"flux[{name}]": Measure(value, error) for name, value, error in pairs if name}
-
-
-def _warn(message: str) -> None:
-    warn(message)

@@ -1,5 +1,6 @@
 """A problem again, from the description that a checkpoint holds."""
 
+import inspect
 import warnings
 from typing import Any
 
@@ -8,26 +9,9 @@ from fktorch.geometry.domain import Domain
 from fktorch.geometry.registry import build_domain
 from fktorch.problems.problem import Problem
 
-#: The arguments that a description holds just as `Problem` takes them.
-_ARGUMENTS = (
-    "forcing",
-    "drift",
-    "absorption",
-    "conductivity",
-    "capacity",
-    "source",
-    "obstacle",
-    "diffusion",
-    "correlation",
-    "time",
-    "point_sources",
-    "infinity",
-    "boundary",
-    "parameters",
-    "periodic",
-    "potential",
-    "normalize",
-)
+#: The arguments that are rebuilt or left out. A description holds the rest as `Problem` takes them.
+_OTHERS = ("domain", "region", "materials", "exact", "singular_points", "name")
+_ARGUMENTS = [key for key in inspect.signature(Problem).parameters if key not in _OTHERS]
 
 
 def from_description(

@@ -41,8 +41,7 @@ def check_eigenproblem(problem: Problem) -> None:
         "point_sources": bool(problem.point_sources),
     }
     if names := [name for name, given in unused.items() if given]:
-        message = f"eigen leaves out {' and '.join(names)}, on which no mode depends"
-        warn(message)
+        warn(f"eigen leaves out {' and '.join(names)}, on which no mode depends")
 
 
 def eigenproblem(problem: Problem, window: Box | None) -> Problem:

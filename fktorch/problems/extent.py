@@ -92,8 +92,7 @@ def warn_outside(inside: Tensor, frame: Frame) -> None:
         span = "" if frame.horizon is None else f" or the times 0 to {frame.horizon:g}"
         for name, (low, high) in frame.ranges.items():
             span += f" or {name}'s range, {low:g} to {high:g}"
-        message = f"{count} of {len(inside)} points lie outside the domain{span}, and get nan"
-        warn(message)
+        warn(f"{count} of {len(inside)} points lie outside the domain{span}, and get nan")
 
 
 def sample_region(

@@ -47,7 +47,7 @@ class Field:
         self.reads: frozenset[str] = frozenset()
         self.constant: Tensor | None = None
         self._given: Any = given.tolist() if isinstance(given, Tensor | np.ndarray) else given
-        self._formula: Formula | None = None
+        self.formula: Formula | None = None
         self._entries: list[Field] = []
         self._fingerprint: Tensor | None = None
         self._parameters = [each for each in variables if isinstance(each, Parameter)]
@@ -85,17 +85,13 @@ class Field:
         """The numbers, formulas and callables that it is made of."""
         return [leaf for entry in self._entries for leaf in entry.leaves()] or [self]
 
-    @property
-    def formula(self) -> Formula | None:
-        return self._formula
-
     def calibrated(self, rounding: float, x: Tensor, t: Tensor | None) -> "Field":
         """A copy whose comparisons hold to rounding, on a domain spanned by `x`."""
         twin = copy.copy(self)
         twin._entries = [entry.calibrated(rounding, x, t) for entry in self._entries]
-        if self._formula is not None and self._formula.tolerances:
-            twin._formula = copy.copy(self._formula)
-            twin._formula.calibrate(rounding, x, *self.unpacked(t))
+        if self.formula is not None and self.formula.tolerances:
+            twin.formula = copy.copy(self.formula)
+            twin.formula.calibrate(rounding, x, *self.unpacked(t))
         return twin
 
     def unpacked(self, t: Any) -> tuple[Any, dict[str, Any]]:
@@ -121,10 +117,10 @@ class Field:
         values = {each.name: each.value for each in self._parameters}
         if isinstance(given, str):
             try:
-                self._formula = Formula(given, self.dim, names, values)
+                self.formula = Formula(given, self.dim, names, values)
             except InputError as error:
                 raise InputError(f"{self.name}: {error}") from None
-            self.reads = self._formula.names
+            self.reads = self.formula.names
         elif isinstance(given, list | tuple):
             self._entries = self._read_list(given, variables)
             self.reads = frozenset().union(*(entry.reads for entry in self._entries))
@@ -153,9 +149,9 @@ class Field:
         ]
 
     def _evaluate(self, x: Tensor, known: dict[str, Any]) -> Any:
-        if self._formula is not None:
+        if self.formula is not None:
             t, ranged = self.unpacked(known.get("t")) if self.reads else (None, {})
-            return self._formula(x, t, known.get("u"), known.get("grad"), ranged)
+            return self.formula(x, t, known.get("u"), known.get("grad"), ranged)
         if self._entries:
             values = [entry(x, check=False, **known) for entry in self._entries]
             if len({value.shape for value in values}) > 1:

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from fktorch.errors import InputError
 from fktorch.geometry.ball import log_ball_volume
+from fktorch.geometry.vectors import distances
 from fktorch.problems.medium import widened
 from fktorch.problems.scaled import ScaledProblem
 from fktorch.problems.scales import body_length
@@ -38,7 +39,7 @@ def infinite_values(scaled: ScaledProblem, state: Tensor) -> Tensor:
     """[N] ±∞ at the states [N, D] that lie on a source while it acts, and 0 at the others."""
     total = torch.zeros_like(state[:, 0])
     if scaled.statement.point_sources and scaled.dim > 1:
-        gaps = _gaps(scaled.frame.position(state), scaled.pole_places.to(state))
+        gaps = distances(scaled.frame.position(state), scaled.pole_places)
         row, pole = (gaps < _ON_POLE).nonzero().unbind(1)
         total.index_add_(0, row, pole_strengths(scaled, state[row], pole))
     return (total * torch.inf).where(total != 0, 0)
@@ -90,7 +91,7 @@ class Poles:
     def shortened(self, state: Tensor, span: Tensor) -> Tensor:
         """[N] the clock times `span`, cut so that steps resolve each bump."""
         x = self._scaled.frame.position(state)
-        gap = _gaps(x, self.place.to(x)) - self.radius.to(x)
+        gap = distances(x, self.place) - self.radius.to(x)
         reach = (gap / 4).maximum(self._share * self._width.to(x)).amin(1)
         speed = self._scaled.velocity(state).norm(dim=-1)
         return span.minimum((reach / widest(self._scaled, state)).square()).minimum(reach / speed)
@@ -105,7 +106,7 @@ class Poles:
         frame, total = self._scaled.frame, torch.zeros_like(elapsed, dtype=torch.float64)
         for points, side, sign in ((state, read, 1), (end, end, -1)):
             x = frame.position(points)
-            row, pole = (_gaps(x, self.place.to(x)) < self.radius.to(x)).nonzero().unbind(1)
+            row, pole = (distances(x, self.place) < self.radius.to(x)).nonzero().unbind(1)
             if len(row):
                 value, rate = self._read(points[row], side[row], pole)
                 strength = self._strength(state[row].lerp(end[row], 0.5), pole)
@@ -212,8 +213,3 @@ def _whitening(k: Tensor) -> Tensor:
             "never meet it; spread it into a `source`"
         )
     return vectors * values.rsqrt() @ vectors.T
-
-
-def _gaps(x: Tensor, places: Tensor) -> Tensor:
-    """[N, P] distances, without the cancellation of a matrix product."""
-    return torch.cdist(x, places, compute_mode="donot_use_mm_for_euclid_dist")

@@ -2,7 +2,6 @@
 
 import functools
 import itertools
-from collections.abc import Callable
 
 import numpy as np
 import torch
@@ -69,20 +68,14 @@ def split_by_heights(corners: Tensor, heights: Tensor) -> tuple[Tensor, Tensor, 
         table, source = split_at(table[rows], edge, point), source[rows].repeat(2)
 
 
-def subdivided(
-    corners: Tensor, allowed: Callable[[Tensor], Tensor | float]
-) -> tuple[Tensor, Tensor]:
-    """Halve them until no edge is longer than is `allowed` for it. Also gives the sources [S′]."""
-    source, done = torch.arange(len(corners), device=corners.device), []
-    while True:
-        size, edge = longest_edges(corners)
-        long = size > allowed(corners)
-        done.append((corners[~long], source[~long]))
-        if not len(rows := long.nonzero()[:, 0]):
-            parts, sources = map(torch.cat, zip(*done, strict=True))
-            return parts, sources
-        middle = (corners[rows, edge[rows, 0]] + corners[rows, edge[rows, 1]]) / 2
-        corners, source = split_at(corners[rows], edge[rows], middle), source[rows].repeat(2)
+def subdivided(corners: Tensor, allowed: float) -> Tensor:
+    """Halve them until no edge is longer than is `allowed`."""
+    size, edge = longest_edges(corners)
+    if not (long := size > allowed).any():
+        return corners
+    middle = (corners[long, edge[long, 0]] + corners[long, edge[long, 1]]) / 2
+    halves = split_at(corners[long], edge[long], middle)
+    return torch.cat([corners[~long], subdivided(halves, allowed)])
 
 
 def corner_pairs(corners: Tensor) -> Tensor:

@@ -130,9 +130,13 @@ def _on_walls(view: View, walls: WallMesh, exact: Field | None) -> list[np.ndarr
     points = torch.cat([x, view.high[3:].expand(len(x), -1)], 1)
     fields = [torch.cat([view.value(part) for part in points.split(4096)])]
     if exact is not None:
-        x, t = view.solution.frame.split(points)
-        fields.append(fields[0] - exact(x, t=t, check=False).detach())
+        fields.append(fields[0] - _exact_at(view, exact, points))
     return [field.view(-1, 3).numpy() for field in fields]
+
+
+def _exact_at(view: View, exact: Field, points: Tensor) -> Tensor:
+    x, t = view.solution.frame.split(points)
+    return exact(x, t=t, check=False).detach()
 
 
 def _without_peaks(view: View, arrays: list[np.ndarray]) -> list[np.ndarray]:
@@ -163,12 +167,7 @@ def cut_through(view: View, axes: tuple[int, ...], exact: Field | None) -> Cut:
             break
     fields = [grid.map(view.value, distance <= 0)]
     if exact is not None:
-
-        def truth(points: Tensor) -> Tensor:
-            x, t = view.solution.frame.split(points)
-            return exact(x, t=t, check=False).detach()
-
-        fields.append(fields[0] - grid.map(truth, distance <= 0))
+        fields.append(fields[0] - grid.map(lambda x: _exact_at(view, exact, x), distance <= 0))
     arrays = [field.where(field.isfinite(), np.nan).numpy() for field in fields]
     contact = view.contact(grid, distance <= 0)
     return Cut(grid, distance.numpy(), arrays, None if contact is None else contact.numpy())

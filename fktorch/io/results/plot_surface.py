@@ -50,7 +50,7 @@ def walls_of(domain: Domain, region: Domain | None) -> WallMesh | None:
     if not len(corners := corners[length(area_vectors(corners)) > 0]):
         return None
     side = float(5 * length(area_vectors(corners)).sum() / _TRIANGLES) ** 0.5
-    corners = subdivided(corners, lambda _: side)[0]
+    corners = subdivided(corners, side)
     corners = corners[(corners.mean(1) @ torch.from_numpy(_EYE[2])).argsort(stable=True)]
     return _rastered(center + scale * corners, corners.numpy() @ _EYE.T)
 
