@@ -91,6 +91,11 @@ class _Walker:
             high=estimate.high * slack, doubt=self.doubt, sure=self.ended > 0.7
         )
 
+    def affordable(self, work: float, most: int) -> int:
+        """So many walks of a usual length take about this work."""
+        steps = 200 if self.scaled.walls.reflects else 20
+        return int(min(most, max(96, work / (steps * (self.reading + 2e-6)))))
+
     def stop(self, walkers: int) -> bool:
         """Count one step of so many, and say whether to give up."""
         work = _STEPS_EACH * step_work(self.scaled, walkers) + walkers * self.reading
@@ -177,8 +182,7 @@ def _in_region(
     if walker.control is None and scaled.dim <= 24:
         # These have little noise, and an error may sit in a few corners.
         points, walks = _WALKS // 2, 2
-        steps = 200 if scaled.walls.reflects else 20  # in a usual walk
-        points = int(min(points, max(48, aim / (walks * steps * (walker.reading + 2e-6)))))
+        points = walker.affordable(aim, points * walks) // walks
     elif walker.control not in (value, None):
         # What is left is cheap to check, and its TD errors on the walls mostly cancel.
         walks = 8 if scaled.walls.reflects else 32
@@ -286,8 +290,8 @@ def _at_point(
     aim: float,
 ) -> ErrorEstimate:
     """For a region of one point: |u − û| / |u| there."""
-    started, state, walks = walker.effort.spent, scaled.support.sample(1, generator), _WALKS
-    total = None
+    started, state, total = walker.effort.spent, scaled.support.sample(1, generator), None
+    walks = walker.affordable(aim / 3, _WALKS)
     for _ in range(rounds):
         tally = walker(state, walks)
         if total is not None and walker.doubt:

@@ -33,7 +33,7 @@ class Relative(Equation):
     def shares(self, points: Points, jet: Jet) -> Jet:
         """The mode's own jet over its value."""
         count = jet.second.shape[1]
-        own = Jet(torch.ones_like(jet.value), jet.first, jet.second + jet.first[:, :count].square())
+        own = Jet(1 + 0 * jet.value, jet.first, jet.second + jet.first[:, :count].square())
         return product(self._walls(points), own)
 
     def _read(self, points: Points) -> Jet:

@@ -21,8 +21,8 @@ from fktorch.training.stage import Method, Notes, Result, Stage, Start
 
 #: Methods are compared by the work that each needs to beat the best error by this factor.
 _GAIN = 3.0
-#: An error falls as a power of the work: at least this one, and before any is measured that one.
-_LEAST_RATE, _USUAL_RATE = 0.4, 1.5
+#: Until a method has begun, its error is taken to fall as this power of its work.
+_USUAL_RATE = 1.5
 #: The work of a method that seems hopeless, as a share of the best one's.
 _LEAST_SHARE = 0.03
 #: An error below the first may end a run, if no method would beat it within the second's work.
@@ -82,7 +82,7 @@ class _Climber:
             return max(self.method.trial, (self.method.promise / error) ** (1 / _USUAL_RATE))
         last = self.history[-1]
         earlier = [entry for entry in self.history[:-1] if entry[0] <= last[0] / 2]
-        rate = _LEAST_RATE
+        rate = self.method.least_rate
         if earlier and 0 < last[1] < earlier[-1][1] < math.inf:
             rate = max(
                 rate, math.log(earlier[-1][1] / last[1]) / math.log(last[0] / earlier[-1][0])
@@ -195,10 +195,11 @@ class Ladder:
     def step(self, batch: Batch) -> Tensor | None:
         """One step of the present stage, on its own rows. Returns what Lightning is to minimise."""
         climber, stage = self._current, self.stage
-        climber.work, self.steps = climber.work + stage.work, self.steps + 1
+        self.steps += 1
         try:
             stage.to(self.device)
             objective = stage.step(batch, self.steps - 1)
+            climber.work += stage.spent()
             if parallel.world_size() > 1 and not stage.anytime:  # Machines may round otherwise.
                 stage.over = bool(parallel.gather_numbers(stage.over)[0][0])
             if stage.over:

@@ -185,11 +185,12 @@ class TDModule(LightningModule):
         return no_data(self)
 
     def validation_step(self, *_: Any) -> None:
-        if self.validation is not None:
+        if self.trainer.state.fn == "validate":
+            if self.validation is None:
+                raise InputError("this TDModule was made with validate=False")
             self._take_data()
+        if self.validation is not None:
             self.validation.step(self.trainer, self)
-        elif self.trainer.state.fn == "validate":
-            raise InputError("this TDModule was made with validate=False")
 
     def configure_optimizers(self) -> Any:
         if self.automatic_optimization:

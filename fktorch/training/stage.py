@@ -64,6 +64,10 @@ class Stage:
             self.solver.to(device)
             self.device = device
 
+    def spent(self) -> float:
+        """The work of the step just taken."""
+        return self.work
+
     def schedule(self, steps: int) -> Schedule:
         return Schedule(steps, left=1 - self.taken / self.steps)
 
@@ -122,6 +126,8 @@ class Method(ABC):
     #: The work in which it shows what it can do, and its usual error after one nominal second.
     trial: ClassVar[float] = 1.0
     promise: ClassVar[float] = 1e-3
+    #: The least power of its work by which its error is expected to fall.
+    least_rate: ClassVar[float] = 0.4
     #: Whether `estimate` is the error itself, so that `assess` has nothing to add.
     calibrated: ClassVar[bool] = False
 

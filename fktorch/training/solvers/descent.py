@@ -23,8 +23,9 @@ _SOAP_RATE, _WARM_UP = 1.5e-2, 50
 _DIVERGED = 1e4
 #: Ranks average their weights after so many steps. Much more lets their networks drift apart.
 PERIOD = 16
-#: With no end in view, the rate falls as one over the root of the steps, from about so many on.
-_PLATEAU = 100
+#: With no end in view, the rate falls from about so many steps on, as this power of them. On
+#: poisson-50d and committor-10d that did best of nine schedules, restarts among them.
+_PLATEAU, _POWER = 30, 0.75
 #: The mean of the weights is over about the last steps / this.
 _RECENT = 8
 
@@ -123,7 +124,7 @@ class AveragedDescent(Descent):
     def step(self, batch: Transition, schedule: Schedule) -> None:
         self._steps += 1
         age = self._steps + self._earlier
-        rate = _SOAP_RATE * min(1.0, self._steps / _WARM_UP) / (1 + age / _PLATEAU) ** 0.5
+        rate = _SOAP_RATE * min(1.0, self._steps / _WARM_UP) / (1 + age / _PLATEAU) ** _POWER
         self.optimizer.param_groups[0]["lr"] = rate
         self.optimizer.zero_grad()
         with torch.enable_grad():

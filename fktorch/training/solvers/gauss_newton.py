@@ -85,13 +85,17 @@ class GaussNewton(Solver):
 class Backtracking(Search):
     """For a linear model: Newton's step, halved until it gains.
 
+    Args:
+        least_gain: The share of the loss that a step must remove, for another to follow.
+
     Attributes:
         promised: The sum of squares that the linearised equation gave for the whole step.
         reached: That which the step reached.
         stride: The share of the step that was taken; 0 if none gained.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, least_gain: float = 0.3) -> None:
+        self.least_gain = least_gain
         self.promised, self.reached, self.stride = 0.0, math.inf, 1.0
 
     def trials(
@@ -113,7 +117,7 @@ class Backtracking(Search):
     def concluded(self, before: float, after: float) -> bool:
         # The steps converge quadratically, so the one after a large gain is the last to matter.
         self.reached = after
-        return 1.2 * self.promised >= after > 0.1 * before or after > 0.998 * before
+        return 1.2 * self.promised >= after > 0.1 * before or after > (1 - self.least_gain) * before
 
 
 class LevenbergMarquardt(Search):

@@ -46,7 +46,7 @@ class Continuation(GaussNewton):
     model: Any
 
     def __init__(self, objective: SparseObjective, patient: bool) -> None:
-        super().__init__(objective, Backtracking(), any_device=False)
+        super().__init__(objective, Backtracking(least_gain=0.002), any_device=False)
         self._patient, self._left, self.stuck = patient, _FIRST, False
         self._path: _Path | None = None
 

@@ -55,6 +55,8 @@ class Elements(Method):
     """Its notes hold every cut so far, so that a resumed run can make them again."""
 
     name, promise = "elements", 1e-4
+    # The error stays level until the cells resolve a front, and then falls fast.
+    least_rate = 2.0
 
     def __init__(self, problem: Problem, seed: int) -> None:
         super().__init__(problem, seed)

@@ -33,7 +33,7 @@ from fktorch.training.stage import Method, Notes, Result, Stage, Start
 #: The work that each member gets at first, and its growth once their own errors lead.
 _QUOTA, _GROWTH = 0.1, 2.5
 #: The work of setting a member's problem up.
-_SETUP = 0.1
+_SETUP = 0.2
 #: A member whose misfit is above this is assessed, and members within this error are good enough.
 _ASSESSED, _ENOUGH = 1e-7, 1e-7
 
@@ -64,12 +64,16 @@ class _Turn(Stage):
         return turn
 
     def step(self, batch: Batch, steps: int) -> None:
+        before = self.ladder.work if self.ladder.steps else -_SETUP
         with _naming(self.place):
             self.ladder.step(batch)
             self.taken += 1
             self.over = not _goes_on(self.ladder, self.notes["quota"])
-        inner = self.ladder.stage
+        inner, self._spent = self.ladder.stage, self.ladder.work - before
         self.solver, self.rows, self.work = inner.solver, inner.rows, inner.work
+
+    def spent(self) -> float:
+        return self._spent
 
     def to(self, device: torch.device) -> None:
         self.ladder.device = device
@@ -82,7 +86,7 @@ class ByMembers(Method):
         ladder_for: Chooses the methods for a problem with no ranges.
     """
 
-    name, trial, promise, calibrated = "members", 4.0, 1e-2, True
+    name, trial, promise, calibrated = "members", 3.0, 2e-3, True
 
     def __init__(
         self, problem: Problem, seed: int, ladder_for: Callable[[Problem, Start | None], Ladder]
