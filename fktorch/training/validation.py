@@ -230,7 +230,7 @@ class Validation(Callback):
             generator = make_generator(self.seed, "references")
             self._references["error"] = exact_reference(scaled, generator)
             if trainer.loggers and self.seconds != 0 and self.baseline:
-                seconds = min(max(0.3, 0.03 * (budget.limits["seconds"] or math.inf)), 5)
+                seconds = min(max(0.3, 0.03 * (budget.limits["seconds"] or 60)), 5)
                 stepper = module.ladder.method.stepper(result.value)
                 self._references["monte_carlo_error"] = monte_carlo_reference(
                     scaled, stepper, generator, result.walk, budget.after(seconds)

@@ -78,7 +78,7 @@ def test_an_unknown_coefficient():
             return jet.second[:, 0] - self.c * jet.value + 1
 
     class Readings(Equation):
-        points = interior_points(LINE.scaled, X[5:16:5])
+        points = interior_points(LINE.scaled, X[5:16:5]).weighted(100.0)
 
         def forward(self, points, jet):
             return jet.value - exact(points.state)

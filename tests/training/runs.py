@@ -53,12 +53,12 @@ def lighten(patch):
     patch.setattr("fktorch.estimators.references._MOST_POINTS", 2048)
     patch.setattr("fktorch.estimators.error._POOL", 512)
     patch.setattr("fktorch.estimators.error._WALKS", 128)
-    patch.setattr(assessment, "estimate_error", lambda *given, **_: _rough(estimate, *given))
+    patch.setattr(assessment, "estimate_error", functools.partial(_rough, estimate))
 
 
-def _rough(estimate, scaled, value, stepper, generator):
+def _rough(estimate, scaled, value, stepper, generator, effort, **_):
     quick = fk.Spheres() if stepper.exits else stepper
-    return estimate(scaled, value, quick, generator, rounds=1)
+    return estimate(scaled, value, quick, generator, rounds=1, effort=effort)
 
 
 class Process:

@@ -68,7 +68,7 @@ def test_in_the_plane_even_a_short_run_covers_the_truth(name):
 def test_many_dimensions_with_repeats_flux_walls_and_a_period(tmp_path):
     walls = [{"where": "x1 == 0 or x1 == 1 or x2 == 0 or x2 == 1", "value": 0}, {"flux": 0}]
     problem = fk.Problem(fk.Box(0, [1, 1, 1, 2]), 0, walls, periodic="x4", absorption=5)
-    found = fk.eigen(problem, 4, seconds=1)
+    found = fk.eigen(problem, 4, steps=18)
     check(found, [5 + n * P2 for n in (2, 3, 3, 3)], 1e-3)
     found.modes[3].save(tmp_path / "mode.ckpt")
     x = problem.domain.sample(20000, make_generator(0, "test"))
@@ -82,7 +82,7 @@ def test_many_dimensions_with_repeats_flux_walls_and_a_period(tmp_path):
 @pytest.mark.filterwarnings("ignore:mode 1")
 def test_a_harmonic_well_in_five_dimensions():
     problem = fk.Problem(fk.Box(-6, 6, dim=5), 0, 0, absorption="dot(X, X) + x1*x2")
-    check(fk.eigen(problem, seconds=2), [3 + 1.5**0.5 + 0.5**0.5], 0.3)
+    check(fk.eigen(problem, steps=18), [3 + 1.5**0.5 + 0.5**0.5], 0.3)
 
 
 def test_complex_eigenvalues_are_left_out_with_a_warning():
@@ -141,4 +141,6 @@ def test_the_command_writes_modes_that_other_commands_read(fktorch, tmp_path):
     refused = fktorch(*command, out)
     assert refused.code == 2 and "--overwrite" in refused.err
     assert fktorch(*command, out, "--count", 1, "--overwrite").code == 0
-    assert sorted(p.name for p in out.iterdir()) == ["eigenvalues.csv", "mode-1.ckpt", "modes.png"]
+    assert sorted(path.name for path in out.glob("mode*")) == ["mode-1.ckpt", "modes.png"]
+    assert fktorch(*command, out, "--resume").out == (out / "eigenvalues.csv").read_text()
+    assert "count cannot change" in fktorch(*command, out, "--count", 2, "--resume").err

@@ -13,7 +13,7 @@ from tests.training import runs
 pytestmark = [runs.needs_fork, pytest.mark.filterwarnings("ignore::fktorch.AccuracyWarning")]
 PROBLEMS = Path(__file__).parents[2] / "experiments" / "problems"
 LINE = "domain: {box: {low: [0], high: [1]}}\n"
-OSCILLATOR = "domain: {{space: {}}}\nabsorption: sum(X**2)\nregion: {{point: 0}}"
+OSCILLATOR = "domain: {space: {dim: 1}}\nabsorption: x^2\nregion: {box: {low: [-1], high: [1]}}"
 #: The command, its problem or the text of one, its options, and its steps.
 CASES = {
     "poles": ("train", PROBLEMS / "l-shape-laplace.yaml", [], 6),
@@ -29,10 +29,10 @@ CASES = {
     "network": ("train", "disk-smooth", ["--method", "network"], 16),
     "turns": ("train", "committor-10d", [], 7),
     "members": ("train", PROBLEMS / "fin.yaml", ["--method", "members"], 12),
-    "modes": ("eigen", OSCILLATOR.format(1), [], 5),
+    "modes": ("eigen", OSCILLATOR, [], 5),
     "network modes": (
         "eigen",
-        "domain: {ball: {center: 0, radius: 1, dim: 4}}\nboundary: 0",
+        "dim: 4\ndomain: {ball: {center: 0, radius: 1}}\nboundary: 0",
         [],
         5,
     ),
@@ -53,7 +53,7 @@ def summary_of(folder):
 
 def result_of(folder):
     solution = fk.load(folder / "mode-1.ckpt" if (folder / "mode-1.ckpt").exists() else folder)
-    return solution.value(solution.probes), summary_of(folder)["stages"]
+    return solution.value(solution.probes), summary_of(folder).get("stages")
 
 
 def same_result(one, other):

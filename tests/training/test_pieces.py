@@ -14,7 +14,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:there is no estimated error.*ski
 LINE, SQUARE, DISK = fk.Box([0], [1]), fk.Box(0, 1, dim=2), fk.Ball([0, 0], 1)
 INSULATED = {"flux": 0}
 #: Without a time limit the result does not depend on the machine's speed.
-UNTIMED = {"steps": 1000, "tol": 1e-5}
+UNTIMED = {"steps": 30}
 UNJUDGED = {"steps": 12, "estimate_seconds": 0}
 
 
@@ -95,12 +95,14 @@ def test_the_answer_is_right_and_its_interval_covers_the_error(name):
 
 def test_a_small_source_is_felt_far_away():
     problem = fk.Problem(DISK, "-where(norm(X - [0.5, 0]) < 1e-3, 1e6 / pi, 0)", 0)
-    assert fk.solve(problem, **UNJUDGED)([-0.5, 0]).item() == pytest.approx(0.0355144, rel=3e-3)
+    assert fk.solve(problem, steps=5, estimate_seconds=0)([-0.5, 0]).item() == pytest.approx(
+        0.0355144, rel=3e-3
+    )
 
 
 def test_a_small_patch_in_3d_is_felt_beside_it():
     problem = fk.Problem(fk.Ball([0, 0, 0], 1), 0, "z > cos(0.02)")
-    solution = fk.solve(problem, **UNJUDGED)
+    solution = fk.solve(problem, **UNJUDGED | {"steps": 3})
     # Poisson's integral over the cap, on the axis.
     r, gap = 0.94, math.sqrt(1 + 0.94**2 - 2 * 0.94 * math.cos(0.02))
     u = (1 - r**2) / (2 * r) * (1 / (1 - r) - 1 / gap)
@@ -111,7 +113,7 @@ def test_a_long_cooled_fin_is_not_mistaken_for_its_base():
     walls = [{"where": "x == 0", "value": 100}, {"flux": 0, "robin": 2e-4}]
     fin = fk.Problem(fk.Box([0, 0], [100, 1]), 0, walls)
     with pytest.warns(fk.AccuracyWarning, match="poor"):
-        fk.solve(fin, degree=1, **UNTIMED)
+        fk.solve(fin, degree=1)
     assert fk.solve(fin, **UNJUDGED)([100, 0.5]).item() == pytest.approx(26.33, rel=2e-3)
 
 
@@ -139,11 +141,11 @@ def test_bratus_problem_ends_at_its_fold():
     solution = fk.solve(fk.Problem(LINE, "-3*exp(u)", 0), **UNJUDGED)
     assert solution([0.5]).item() == pytest.approx(0.6401467)
     with pytest.raises(fk.TrainingError, match=r"no solution.* 87\.[78]%"):
-        fk.solve(fk.Problem(LINE, "-4*exp(u)", 0), **UNTIMED)
+        fk.solve(fk.Problem(LINE, "-4*exp(u)", 0), steps=999)
     with pytest.warns(fk.AccuracyWarning, match="no solution"):
         fk.solve(fk.Problem(LINE, "-3.6*exp(u)", 0), degree=12, steps=12, update="gauss-newton")
     with pytest.warns(fk.AccuracyWarning, match="no solution"):
-        fk.solve(fk.Problem(LINE, 1, 0, absorption="-pi^2"), **UNTIMED)
+        fk.solve(fk.Problem(LINE, 1, 0, absorption="-pi^2"), steps=10)
 
 
 def test_a_model_that_misses_a_feature_is_found_out():

@@ -23,7 +23,8 @@ from fktorch.walks.stepper import Stepper
 
 #: Gives None where it does not apply.
 SecondFit = Callable[[Problem, Value, Effort], ErrorEstimate | None]
-_ROUNDS = 12
+#: The most rounds of walks, and for a linear model their most work over what they aim at.
+_ROUNDS, _PATIENCE = 12, 4
 _KINKED = ErrorEstimate.unknown(
     "no error estimate is possible for a model with kinks, such as "
     "ReLU's, when the forcing depends on u or grad, or with an obstacle or normalize"
@@ -50,13 +51,15 @@ def assess(
     fit_first = blind or (model.bases and not _has_poles(value) and fragility(scaled))
     if fit_first and (fit := second_fit(problem, value, effort)):
         return fit
+    if model.bases and not fit_first:  # Walks that are slow to end give way to that fit.
+        effort.most = min(effort.most, _PATIENCE * effort.aim)
     generator, rounds = make_generator(seed, "error", result.step), _ROUNDS if thorough else 1
     walks = estimate_error(
         scaled, value, stepper, generator, rounds=rounds, walk=result.walk, effort=effort
     )
     walks = walks._replace(doubt=blind or walks.doubt, note=_note(problem, stepper, result.walk))
     if not fit_first and (not walks.sure or fragility(scaled)) and not effort.interrupted():
-        effort.most += effort.spent
+        effort.most = effort.spent + max(effort.most, 2 * effort.spare)
         fit = second_fit(problem, value, effort)
         if fit and _settles(fit, walks):
             return fit

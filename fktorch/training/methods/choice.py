@@ -159,7 +159,7 @@ def _network(request: Request) -> list[Method]:
     problem, scaled, model = request.problem, request.problem.scaled, request.module
     if request.asked["update"] == "least-squares":
         raise InputError("least-squares TD needs a Chebyshev model")
-    if _takes_points(request):
+    if _takes_points(request) and request.asked["update"] != "soap":
         return [AtPoints(problem, request.seed, request.stepper or Cubature(), model)]
     stepper = request.stepper or for_training(scaled)
     if request.asked["update"] == "gauss-newton":

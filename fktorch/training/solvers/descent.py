@@ -45,6 +45,14 @@ def soap(parameters: Iterable[nn.Parameter]) -> torch.optim.Optimizer:
     )
 
 
+def check_long_enough(stepper: Stepper) -> None:
+    if stepper.infinitesimal:
+        raise InputError(
+            f"steps of {type(stepper).__name__} are too short for a gradient update; "
+            'use update="gauss-newton", or another stepper'
+        )
+
+
 class Descent(Solver):
     """Lightning steps the optimiser that `make` returns for the parameters. Without a scheduler of
     its own, its rate warms up, and then falls quadratically to 0 in each cycle.
@@ -69,11 +77,7 @@ class Descent(Solver):
         return made
 
     def start(self, stepper: Stepper) -> None:
-        if stepper.infinitesimal:
-            raise InputError(
-                f"steps of {type(stepper).__name__} are too short for a gradient update; "
-                'use update="gauss-newton", or another stepper'
-            )
+        check_long_enough(stepper)
         self._balanced = not stepper.exits
 
     def step(self, batch: Transition, schedule: Schedule) -> Tensor | None:

@@ -87,6 +87,8 @@ class Backtracking(Search):
 
     Args:
         least_gain: The share of the loss that a step must remove, for another to follow.
+        thorough: Whether to go on once a step keeps its promise. With nearly dependent features,
+            further ones still remove what rounding in the Jacobian has left.
 
     Attributes:
         promised: The sum of squares that the linearised equation gave for the whole step.
@@ -94,8 +96,8 @@ class Backtracking(Search):
         stride: The share of the step that was taken; 0 if none gained.
     """
 
-    def __init__(self, least_gain: float = 0.3) -> None:
-        self.least_gain = least_gain
+    def __init__(self, least_gain: float = 0.3, thorough: bool = False) -> None:
+        self.least_gain, self.thorough = least_gain, thorough
         self.promised, self.reached, self.stride = 0.0, math.inf, 1.0
 
     def trials(
@@ -117,7 +119,8 @@ class Backtracking(Search):
     def concluded(self, before: float, after: float) -> bool:
         # The steps converge quadratically, so the one after a large gain is the last to matter.
         self.reached = after
-        return 1.2 * self.promised >= after > 0.1 * before or after > (1 - self.least_gain) * before
+        converged = 1.2 * self.promised >= after > 0.1 * before and not self.thorough
+        return converged or after > (1 - self.least_gain) * before
 
 
 class LevenbergMarquardt(Search):

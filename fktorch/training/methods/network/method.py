@@ -23,7 +23,7 @@ from fktorch.training.methods.assessment import assess
 from fktorch.training.methods.elements.method import by_elements
 from fktorch.training.methods.network.design import for_points, for_walks
 from fktorch.training.rows import Collocation, Steps
-from fktorch.training.solvers.descent import AveragedDescent
+from fktorch.training.solvers.descent import AveragedDescent, check_long_enough
 from fktorch.training.solvers.gauss_newton import GaussNewton, LevenbergMarquardt
 from fktorch.training.solvers.resampled import CANDIDATES, Resampled, has_few_inputs, rows_for
 from fktorch.training.stage import Method, Notes, Result, Stage, Start, by_change
@@ -160,6 +160,7 @@ class OnWalks(Network):
         # On spheres in few dimensions, cancelling the curvature's noise too is worth 2d successors.
         rule = "cross-polytope" if problem.dim <= 3 and not stepper.exits else "antithetic"
         stepper = with_successors(stepper, rule).resolved(problem.scaled, COARSER)
+        check_long_enough(stepper)
         super().__init__(problem, seed, stepper, model)
 
     def label(self) -> str:

@@ -17,6 +17,7 @@ from fktorch.problems.scales import value_scale
 from fktorch.randomness import make_generator
 from fktorch.training.methods.assessment import assess
 from fktorch.training.methods.polynomial import fits
+from fktorch.training.solvers.gauss_newton import Backtracking, GaussNewton
 from fktorch.training.stage import (
     Method,
     Notes,
@@ -143,6 +144,8 @@ class OneModel(Polynomial):
         stage = super().build(value, notes)
         if self._noisy:
             stage.steps, stage.anytime = notes["steps"], True
+        if isinstance(stage.solver, GaussNewton):
+            stage.solver.search = Backtracking(least_gain=0.03, thorough=True)
         return stage
 
     def estimate(self, stage: Stage) -> ErrorEstimate:
