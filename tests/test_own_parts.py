@@ -168,7 +168,7 @@ def test_a_domain_solves_combines_saves_and_resumes(tmp_path):
     with pytest.raises(fk.InputError, match=r"problem has changed .* domain"):
         fk.solve(fk.Problem(Round(2.1), -6, 0), out=tmp_path, resume=True)
     resumed = fk.solve(fk.Problem(Round(), -6, 0), steps=2, out=tmp_path, resume=True)
-    assert resumed.summary["steps"] == 2
+    assert float(resumed([1, 0, 0])) == pytest.approx(3)
 
 
 class Waves(fk.Basis):

@@ -269,7 +269,9 @@ class TDModule(LightningModule):
             start = Start(self.ladder.method.rebuilt(entry), Frame(**entry["frame"]), True)
             error, interval = entry["summary"]["estimated_error"], entry["summary"].get(_INTERVAL)
             known = (
-                ErrorEstimate(error, interval[0], interval[1], entry["summary"].get("estimate_doubt"))
+                ErrorEstimate(
+                    error, interval[0], interval[1], entry["summary"].get("estimate_doubt")
+                )
                 if interval
                 else None
             )

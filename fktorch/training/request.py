@@ -127,6 +127,7 @@ class Request:
         """Give a new run its default limit, and the Euler steps that `exits` implies."""
         if self.limits["exits"] and self.stepper is None:
             self.stepper = Euler()
+            check_training(self.stepper, self.problem, self.limits["exits"])
         if not self.limited:
             usual = _LONGER if self.problem.ranges or self.problem.obstacle else _SECONDS
             self.limits["seconds"] = SECONDS_WITH_TOL if self.limits["tol"] else usual

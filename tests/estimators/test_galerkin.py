@@ -12,7 +12,7 @@ from fktorch.estimators.weak_form import WeakForm
 from fktorch.models.polytopes import Polytopes
 from fktorch.problems.body import body_of
 from fktorch.samplers.dissection import Dissection
-from fktorch.samplers.quadrature import RuleSampler
+from fktorch.samplers.quadrature import rules_for
 from fktorch.samplers.splitting import bisected
 
 #: u = sin(3x + 2y + 1), with y = 0 on the line. One wall is given its flux, the others their value.
@@ -41,7 +41,7 @@ def l2_error(problem, degree, halvings):
     """By six of Gauss's points along each axis of each cell, which the fit never saw."""
     cells, count, dim = grid(problem, halvings), 2**halvings, problem.dim
     model = Polytopes.of(cells, degree)
-    rules = RuleSampler(problem.scaled, cells, degree).rules
+    rules = rules_for(cells, degree)
     fit_at_fixed_point(WeakForm(cells.body, model, cells.solid, *rules))
 
     nodes, weights = map(torch.from_numpy, np.polynomial.legendre.leggauss(6))

@@ -101,9 +101,9 @@ def test_poles_fill_a_narrow_inlet_and_stay_outside():
     assert inside.histc(10, 0, 1).min() >= 5
 
 
-def test_a_polynomial_on_a_box_stops_at_the_first_trial():
+def test_a_polynomial_on_a_box_stops_at_the_first_stage():
     summary = fit(fk.Problem(SQUARE, 2, "x**2 + x * y")).summary
-    assert [trial["terms"] for trial in summary["settings"]["trials"]] == [6]
+    assert summary["steps"] == 1
     assert summary["choices"]["model"] == "chebyshev, degree 2, 6 terms"
 
 
@@ -111,7 +111,7 @@ def test_a_looser_tolerance_takes_fewer_features(l_shape):
     assert len(fit(l_shape[0], 1e-4).model.coefficients) < len(l_shape[1].model.coefficients)
 
 
-def test_a_lucky_trial_does_not_end_the_search_short_of_the_tolerance():
+def test_a_lucky_stage_does_not_end_the_search_short_of_the_tolerance():
     assert fk.solve(fk.load_problem(PROBLEMS / "lake.yaml"), tol=1e-4, seed=4).summary["tol_met"]
 
 
@@ -152,19 +152,15 @@ def test_a_short_stretch_with_its_own_value_is_not_overlooked():
 def test_named_points_reveal_a_stretch_that_no_sample_meets():
     ends = [[1, 2e-5], [1, -2e-5]]
     problem = fk.Problem(fk.Ball([0, 0], 1), 0, "x > 0 and abs(y) < 2e-5", singular_points=ends)
-    assert float(fit(problem)([0, 0])) == pytest.approx(2e-5 / math.pi, rel=1e-2)
+    solution = fk.solve(problem, steps=9, estimate_seconds=0)
+    assert float(solution([0, 0])) == pytest.approx(2e-5 / math.pi, rel=1e-2)
 
 
-def test_the_plan_says_when_no_corner_is_sharp_enough_for_poles():
+def test_only_sharp_corners_start_with_poles():
     turns = [2 * math.pi * n / 40 for n in range(40)]
     blunt = fk.Polygon([[math.cos(turn), math.sin(turn)] for turn in turns])
-    summaries = [
-        PoleLayout(fk.Problem(domain, 1, 0).scaled).summary() for domain in (blunt, SQUARE)
-    ]
-    assert summaries == [
-        "40 singular points, none with poles of its own",
-        "poles at 4 singular points",
-    ]
+    layouts = [PoleLayout(fk.Problem(domain, 1, 0).scaled) for domain in (blunt, SQUARE)]
+    assert [int((each.state_dict()["counts"] > 0).sum()) for each in layouts] == [0, 4]
 
 
 def test_a_flux_on_a_thin_pipe_is_read_at_the_pipes_own_scale():

@@ -56,7 +56,7 @@ def test_a_density_in_four_dimensions_is_saved_and_resumed(tmp_path):
     problem = fk.Problem(
         fk.Box(0, math.tau, dim=4), normalize={"integral": 1}, exact=exact, **terms
     )
-    solution = fk.solve(problem, steps=20, out=tmp_path)
+    solution = fk.solve(problem, steps=26, out=tmp_path)
     assert solution.summary["error"] < solution.summary["estimated_error_interval"][1] < 0.05
     for again in (fk.load(tmp_path), fk.solve(problem, out=tmp_path, resume=True)):
         torch.testing.assert_close(again([1, 2, 3, 4]), solution([1, 2, 3, 4]))

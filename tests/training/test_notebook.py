@@ -65,7 +65,8 @@ def test_it_plots_and_prints_itself(solution):
 def test_no_part_prints_as_an_address_or_a_page():
     plan = fk.plan(SMOOTH, model="mlp")
     module, data = plan.module(), plan.data()
-    parts = [module, module.solution(), module.value.model, data, data.dataset, data.dataset.pool]
+    parts = [module, module.solution(), module.solution().model, data, data.dataset]
+    parts += [own := fk.WalkerData(SMOOTH), own.dataset, own.dataset.pool]
     for part in [*parts, fk.GeometricDescent(), fk.monte_carlo(SMOOTH, X[0] / 2, 4)]:
         assert " at 0x" not in repr(part) and "\n" not in repr(part) and len(repr(part)) < 300
 

@@ -45,10 +45,10 @@ def holding_tensors():
 
 
 RUNS = {
-    "soap": (holding_tensors, {"model": "mlp", "steps": 5}),
+    "soap": (holding_tensors, {"update": "soap", "steps": 5}),
     "nonlinear": (
         lambda: fk.Problem(DISK, lambda x, u, grad: u**2 + grad @ WAY, 1),
-        {"model": "mlp", "steps": 5},
+        {"update": "soap", "steps": 5},
     ),
     "least squares": (holding_tensors, {"degree": 4, "steps": 2}),
     "gauss-newton": (holding_tensors, {"model": "mlp", "update": "gauss-newton", "steps": 1}),
@@ -125,7 +125,7 @@ def test_a_mac_trains_on_its_cpu(monkeypatch, fktorch):
     assert trainer.strategy.root_device.type == "mps"
     trainer.fit(module, plan.data())
     assert trainer.validate(module, verbose=False)[0]["validation/error"] < 1e-9
-    assert fk.solve(plan.problem, degree=2, accelerator="auto").summary["error"] < 1e-9
+    assert fk.solve(plan.request.problem, degree=2, accelerator="auto").summary["error"] < 1e-9
     for name, cause in [("mps", "no float64"), ("cuda", "no cuda device"), ("gpus", "one of")]:
         if not (name == "cuda" and torch.cuda.is_available()):
             code, _, message = fktorch("train", "disk-poisson", "--out", "a", "--accelerator", name)

@@ -87,7 +87,7 @@ PROBLEMS = {
 def test_the_answer_is_right_and_its_interval_covers_the_error(name):
     with warnings.catch_warnings():
         warnings.simplefilter("error", fk.AccuracyWarning)
-        summary = fk.solve(PROBLEMS[name](), **UNTIMED).summary
+        summary = fk.solve(PROBLEMS[name](), steps=30 if PROBLEMS[name]().linear else 200).summary
     assert summary["error"] < 1e-4
     assert summary["error"] < max(3 * summary["estimated_error_interval"][1], 1e-8)
     assert summary["estimated_error"] < 1e-3

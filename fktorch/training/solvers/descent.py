@@ -147,6 +147,12 @@ class AveragedDescent(Descent):
             for kept, buffer in zip(self.value.buffers(), self._moving.buffers(), strict=True):
                 kept.copy_(buffer)
 
+    def settle(self) -> None:
+        """The first rank's mean is the result on all."""
+        if parallel.world_size() > 1:
+            weights = move_data_to_device(dict(self.value.state_dict()), "cpu")
+            self.value.load_state_dict(parallel.broadcast(weights))
+
     def to(self, device: torch.device) -> None:
         super().to(device)
         self._moving.to(device)
