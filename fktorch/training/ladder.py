@@ -65,8 +65,9 @@ class _Climber:
     def rank(self) -> tuple[float, float]:
         """The least is the run's result."""
         known = self.best.estimate if self.best and self.method.calibrated else self.measured
-        doubted = known is not None and (known.doubt or not known.sure)
-        return max(self.error, _DOUBTED if doubted else 0.0), self.error
+        if known is None:
+            return _HIDDEN * self.error, self.error
+        return max(self.error, _DOUBTED if known.doubt or not known.sure else 0.0), self.error
 
     @property
     def upcoming(self) -> float | None:
@@ -341,11 +342,16 @@ class Ladder:
         leader = self._best if self._best.best else changed
         rivals = [other for other in self._climbers if other.best and other is not leader]
         affordable = self._assessing + self.closing_work() < _ASSESSING * self.work
-        if affordable or (changed is not leader and min(leader.error, changed.error) < _HOPELESS):
+        # Beside an error that is known, a poor misfit is not worth the work.
+        known = any(other.best and other.method.calibrated for other in self._climbers)
+        worth = _DOUBTED if known else _HOPELESS
+        close = (leader.error if known else min(leader.error, changed.error)) < worth
+        if affordable or (close and changed is not leader):
             self._assess(leader)
         for rival in rivals:
+            bar = leader.rank[0] if leader.measured or leader.method.calibrated else leader.error
             hope = _HIDDEN if rival.assessed is None else 1.0
-            if rival.error < min(_HOPELESS, hope * leader.rank[0]):
+            if not rival.method.calibrated and rival.error < min(worth, hope * bar):
                 self._assess(leader)
                 self._assess(rival)
         self._leader = self._climbers.index(min([leader, *rivals], key=lambda each: each.rank))

@@ -86,7 +86,8 @@ class ByMembers(Method):
         ladder_for: Chooses the methods for a problem with no ranges.
     """
 
-    name, trial, promise, calibrated = "members", 3.0, 2e-3, True
+    name, trial, promise, calibrated = "members", 5.0, 2e-3, True
+    least_rate = 2.0
 
     def __init__(
         self, problem: Problem, seed: int, ladder_for: Callable[[Problem, Start | None], Ladder]

@@ -75,7 +75,8 @@ def work_on_steps(dim: int, stepper: Stepper, terms: int, harmonic: int) -> floa
     successors = (
         2 if stepper.exits else order ** (dim - 1) // (dim - 1) if 1 < dim <= 3 else 2 * dim
     )
-    reading = 2e-8 * inside * successors * (terms - harmonic) ** 0.5 + 1e-7 * walls * harmonic
+    factors = (terms - harmonic) ** (2 / 3 if dim == 3 else 0.5)  # Those of all axes but the last.
+    reading = 5e-8 * inside * successors * factors + 1e-7 * walls * harmonic
     return _work(inside + walls, terms) + reading
 
 

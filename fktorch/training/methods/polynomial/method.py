@@ -38,7 +38,7 @@ _ENOUGH, _NEAR_ROUNDING = 2e-9, 1e-7
 class Polynomial(Method):
     """What every method of a linear model shares."""
 
-    name, trial, promise = "polynomial", 0.6, 1e-4
+    name, trial, promise = "polynomial", 0.5, 1e-4
 
     def __init__(
         self, problem: Problem, seed: int, stepper: Stepper, model: nn.Module | None = None
