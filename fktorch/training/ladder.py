@@ -35,6 +35,8 @@ _HIDDEN = 10.0
 _DOUBTED = 1e-2
 #: The share of the work that goes to assessing the best result, for the curve of the error.
 _ASSESSING = 0.04
+#: No assessment is made during a run while it would be more than this share of the work so far.
+_CHEAP = 0.15
 _CPU = torch.device("cpu")
 
 
@@ -62,10 +64,14 @@ class _Climber:
         return math.inf if self.best is None else self.scale * self.best.estimate.value
 
     @property
+    def known(self) -> ErrorEstimate | None:
+        """The last estimate of its error itself, and not of a misfit."""
+        return self.best.estimate if self.best and self.method.calibrated else self.measured
+
+    @property
     def rank(self) -> tuple[float, float]:
         """The least is the run's result."""
-        known = self.best.estimate if self.best and self.method.calibrated else self.measured
-        if known is None:
+        if (known := self.known) is None:
             return _HIDDEN * self.error, self.error
         return max(self.error, _DOUBTED if known.doubt or not known.sure else 0.0), self.error
 
@@ -301,6 +307,10 @@ class Ladder:
         live, current = self._live(), self._current
         if not self.settled:
             live = [climber for climber in live if not climber.satisfied]
+        # A step that does not fit ends a timed run, so a long one waits while a rival is in reach.
+        long = [climber for climber in live if (climber.upcoming or 0) > self.work / 2]
+        rival = min((climber.error for climber in live if climber not in long), default=math.inf)
+        live = [each for each in live if each not in long or rival >= _HIDDEN * each.error]
         if len(live) < 2:
             return live[0] if live else None
         on_trial = current.work + (current.upcoming or 0) / 2 < current.method.trial
@@ -338,22 +348,21 @@ class Ladder:
         self.log.append(entry | {"error": error if math.isfinite(error) else None})
 
     def _elect(self, changed: _Climber) -> None:
-        """Methods' own estimates cannot be compared, so the lead passes only on assessed errors."""
+        """Methods' own estimates cannot be compared, so rivals that are close are assessed."""
         leader = self._best if self._best.best else changed
         rivals = [other for other in self._climbers if other.best and other is not leader]
-        affordable = self._assessing + self.closing_work() < _ASSESSING * self.work
-        # Beside an error that is known, a poor misfit is not worth the work.
-        known = any(other.best and other.method.calibrated for other in self._climbers)
-        worth = _DOUBTED if known else _HOPELESS
-        close = (leader.error if known else min(leader.error, changed.error)) < worth
-        if affordable or (close and changed is not leader):
-            self._assess(leader)
-        for rival in rivals:
-            bar = leader.rank[0] if leader.measured or leader.method.calibrated else leader.error
-            hope = _HIDDEN if rival.assessed is None else 1.0
-            if not rival.method.calibrated and rival.error < min(worth, hope * bar):
+        # Walks cost about this much, by their stencils. Early in a run, misfits must do instead.
+        cost = max(self.closing_work(), 0.15 * min(changed.method.problem.dim, 12))
+        if cost < _CHEAP * self.work:
+            affordable = self._assessing + self.closing_work() < _ASSESSING * self.work
+            if affordable or (changed is not leader and leader.error < _HOPELESS):
                 self._assess(leader)
-                self._assess(rival)
+            for rival in rivals:
+                bar = leader.rank[0] if leader.known else leader.error
+                hope = _HIDDEN if rival.assessed is None else 1.0
+                if rival.error < min(_HOPELESS, hope * bar):
+                    self._assess(leader)
+                    self._assess(rival)
         self._leader = self._climbers.index(min([leader, *rivals], key=lambda each: each.rank))
 
     def _assess(self, climber: _Climber) -> None:
