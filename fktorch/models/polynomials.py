@@ -59,10 +59,13 @@ class Polynomials(Basis):
         return ((heads * weight[..., None]).mT @ table)[:, self.head, self.tail]
 
     def combine(self, state: Tensor, coefficients: Tensor) -> Tensor:
-        heads, table = self._tables(state)
-        matrix = coefficients.new_zeros(heads.shape[0], table.shape[0])
+        matrix = coefficients.new_zeros(len(self.head_factors), 1 + self.top * state.shape[1])
         matrix = matrix.index_put((self.head, self.tail), coefficients)
-        return (heads * (matrix @ table)).sum(0)
+        whole = torch.compiler.is_compiling() or torch.jit.is_tracing() or not state.is_cpu
+        # Tables that stay in the cache are several times faster.
+        parts = [state] if whole else state.split(max(256, 2**18 // len(matrix)))
+        tables = map(self._tables, parts)
+        return torch.cat([(heads * (matrix @ table)).sum(0) for heads, table in tables])
 
     def _tables(self, state: Tensor) -> tuple[Tensor, Tensor]:
         """The heads [H, B], and every single polynomial [1 + top·D, B]."""
@@ -77,7 +80,7 @@ class Polynomials(Basis):
                 angle = (n + 1) // 2 * math.pi * x
                 rows[n] = (angle.sin() if n % 2 else angle.cos()).where(joined, rows[n])
         table = torch.cat(rows)
-        heads = table[self.head_factors[:, 0]]
+        heads = table.index_select(0, self.head_factors[:, 0])
         for column in range(1, self.head_factors.shape[1]):
-            heads = heads * table[self.head_factors[:, column]]
+            heads = heads * table.index_select(0, self.head_factors[:, column])
         return heads, table

@@ -159,9 +159,9 @@ class ModeSampler(Sampler):
             middle, deviation, extent, steep * (not scaled.statement.absorption.is_zero)
         )
         model.network.output.data *= 0.01
-        if model.stiffness.any() and not scaled.statement.drift.is_zero:
+        if not scaled.statement.drift.is_zero:
             self._steepen(model, torch.cat([wells, self._rim, warm]), stiffness)
-        elif frame.periodic and scaled.statement.drift.is_zero:
+        elif frame.periodic:
             self._ripple(model, rungs[-1].beta, warm)
         model.coefficients.data[0] -= model.logarithm(wells).median().detach()
         return model
@@ -178,10 +178,11 @@ class ModeSampler(Sampler):
     def _steepen(self, model: Mode, x: Tensor, stiffness: Tensor) -> None:
         """It is √ρ·û that the wells hold, and no Gaussian need be steep enough for that.
 
-        Of that guess and of 1/ρ, which a stationary density is, the better one is kept.
+        The best is kept of that guess, of 1/ρ, which a stationary density is, and of a constant.
         """
         terms, density, found = model.terms(x), self.reversal.log_density(x), []
-        for wanted in (-((x - model.middle).square() @ stiffness + density) / 2, -density):
+        held = -((x - model.middle).square() @ stiffness + density) / 2
+        for wanted in (held, -density, 0 * density):
             model.coefficients.copy_(fitted := _fitted(terms, wanted - model.gaussian(x)))
             energies = local_energy(self.scaled, model, self.wells[:256])
             found.append((float((energies - energies.median()).abs().mean()), fitted))
