@@ -66,7 +66,8 @@ def suited(problem: Problem, stepper: Stepper, degree: int) -> Stepper:
 
 def work_at_points(scaled: ScaledProblem, terms: int) -> float:
     inside, walls = _points(scaled, terms)
-    return _work(inside + walls, terms) + 1.5e-7 * inside * stencil_size(scaled) * terms**0.5
+    reading = _reading(len(scaled.frame.reach), terms)
+    return _work(inside + walls, terms) + inside * stencil_size(scaled) * reading
 
 
 def work_on_steps(dim: int, stepper: Stepper, terms: int, harmonic: int) -> float:
@@ -75,8 +76,7 @@ def work_on_steps(dim: int, stepper: Stepper, terms: int, harmonic: int) -> floa
     successors = (
         2 if stepper.exits else order ** (dim - 1) // (dim - 1) if 1 < dim <= 3 else 2 * dim
     )
-    factors = (terms - harmonic) ** (2 / 3 if dim == 3 else 0.5)  # Those of all axes but the last.
-    reading = 5e-8 * inside * successors * factors + 1e-7 * walls * harmonic
+    reading = inside * successors * _reading(dim, terms - harmonic) + 1e-7 * walls * harmonic
     return _work(inside + walls, terms) + reading
 
 
@@ -165,6 +165,11 @@ def _walkers(dim: int, stepper: Stepper, terms: int, harmonic: int) -> tuple[int
         return max(256, 3 * (terms - harmonic)), 3 * terms + 512, 1
     rows = max(512, (2 if dim <= 3 else 1) * terms)
     return rows, max(rows // 2, 2 * terms if dim > 3 else 0), 1
+
+
+def _reading(width: int, terms: int) -> float:
+    """The work of a row's values at one state, which goes by the terms in all axes but the last."""
+    return 6e-8 * terms ** (1 - 1 / min(max(width, 2), 5))
 
 
 def _work(rows: int, terms: int) -> float:
