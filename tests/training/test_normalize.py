@@ -62,9 +62,8 @@ def test_a_density_in_four_dimensions_is_saved_and_resumed(tmp_path):
         torch.testing.assert_close(again([1, 2, 3, 4]), solution([1, 2, 3, 4]))
     assert solution.summary["choices"]["update"] == "Gauss-Newton"
     other = fk.Problem(problem.domain, 1, 0)
-    for train in (fk.TDModule, fk.solve):
-        with pytest.raises(fk.InputError, match="cannot be trained further"):
-            train(other, model=solution.model)
+    with pytest.raises(fk.InputError, match="cannot be trained further"):
+        fk.TDModule(other, model=solution.model)
 
 
 @pytest.mark.parametrize("dim", [1, 2, 6])

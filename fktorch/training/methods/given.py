@@ -68,6 +68,11 @@ class Given(Method):
         budget: Budget,
     ) -> None:
         super().__init__(problem, seed, model)
+        if declared(model).in_units:
+            raise InputError(
+                "polytopes, a family's members and modes cannot be trained further in a TDModule; "
+                "give their solution to `solve` or `plan` as `start`"
+            )
         self._update, own = update, None
         if equations is not None:
             own = equations_of(problem.scaled)
