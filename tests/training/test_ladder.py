@@ -100,6 +100,26 @@ def test_a_method_that_flatters_itself_does_not_win():
         assert share(ladder, "flatters") > 0 and errors[-1] < 1e-4
 
 
+def test_a_long_step_waits_only_while_a_rival_is_in_reach():
+    class Leaps(Scripted):
+        trial = 0.1
+
+        def forecast(self, stage):
+            return 0.1 if stage is None else 20.0
+
+    def leap(rival):
+        ladder, _ = climbed(600, Leaps("leaps", lambda _: 0.01), Scripted("slow", lambda _: rival))
+        return [entry["step"] for entry in ladder.log if entry["method"] == "leaps"][1]
+
+    assert leap(0.02) > 350 and leap(0.5) < 100
+
+
+def test_no_work_goes_to_assessing_early_in_a_run():
+    ladder, _ = climbed(18, Scripted("stalls", lambda _: 0.01), Scripted("too", lambda _: 0.009))
+    assert ladder.estimate().by_fit and ladder.method.name == "too"
+    assert not climbed(200, Scripted("stalls", lambda _: 0.01))[0].estimate().by_fit
+
+
 def failing(error, after):
     def scripted(work):
         if work > after:

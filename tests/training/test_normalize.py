@@ -61,6 +61,7 @@ def test_a_density_in_four_dimensions_is_saved_and_resumed(tmp_path):
     for again in (fk.load(tmp_path), fk.solve(problem, out=tmp_path, resume=True)):
         torch.testing.assert_close(again([1, 2, 3, 4]), solution([1, 2, 3, 4]))
     assert solution.summary["choices"]["update"] == "Gauss-Newton"
+    assert solution.summary["stages"][0]["error"] < 1e-4  # It starts from the drift's potential.
     other = fk.Problem(problem.domain, 1, 0)
     with pytest.raises(fk.InputError, match="cannot be trained further"):
         fk.TDModule(other, model=solution.model)
