@@ -128,26 +128,29 @@ class LevenbergMarquardt(Search):
 
     Args:
         fade: The share of a cycle in which steps shrink to nothing, which averages its batches.
-        wary: Whether to damp more when fresh rows fit far worse than the last ones did. A step
-            has then only moved a front between its rows. In many dimensions they always do.
+        wary: Whether to damp more when fresh rows twice fit far worse than the last ones did. Steps
+            are then only moving a front between their rows. In many dimensions they always do.
     """
 
     def __init__(self, fade: float, wary: bool) -> None:
         self.fade, self.wary = fade, wary
-        self.damping = self.fitted = self.least = 0.0
-        self.share = 1.0
+        self.damping = self.fitted = self.least = self.most = 0.0
+        self.share, self.strayed = 1.0, False
 
     def trials(
         self, objective: Objective, theta: Tensor, errors: Tensor, schedule: Schedule
     ) -> Iterator[tuple[Tensor, Tensor]]:
         total, jacobian = objective.total(errors), objective.jacobian(theta)
-        if self.wary and 0 < 4 * self.fitted < total:
+        strayed, self.strayed = self.strayed, 0 < 4 * self.fitted < total
+        if self.wary and strayed and self.strayed:
             self.damping *= 4
         # Bold first steps would lock in poor features.
         self.damping = self.damping or 2 * total + 1e-30
         system = DampedSystem(jacobian)
         self.share, self.least = min(1.0, schedule.left / self.fade + 0.02), 1e-15 * system.scale
-        for _ in range(8):  # If none gains, the next batch starts from the larger damping.
+        # One far row can spoil every trial, and what that adds would take dozens of steps to undo.
+        self.most = 4 * self.damping
+        for _ in range(8):
             if system.factor(self.damping):
                 step = system.solve(errors)
                 slope = (objective.errors(theta + 0.1 * step) - errors) / 0.1
@@ -160,7 +163,7 @@ class LevenbergMarquardt(Search):
 
     def concluded(self, before: float, after: float) -> bool:
         if after < before:
-            self.fitted = after
+            self.fitted, self.damping = after, min(self.damping, self.most)
             if self.share == 1:  # That a short step gains says nothing for a bolder one.
                 self.damping = max(self.damping / 1.6, self.least)
         return False
