@@ -128,22 +128,21 @@ class LevenbergMarquardt(Search):
 
     Args:
         fade: The share of a cycle in which steps shrink to nothing, which averages its batches.
-        wary: Whether to damp more when fresh rows twice fit far worse than the last ones did. Steps
-            are then only moving a front between their rows. In many dimensions they always do.
+        wary: Whether to damp more when fresh rows fit far worse than the last ones did. A step
+            has then only moved a front between its rows. In many dimensions they always do.
     """
 
     def __init__(self, fade: float, wary: bool) -> None:
         self.fade, self.wary = fade, wary
         self.damping = self.fitted = self.least = self.most = 0.0
-        self.share, self.strayed = 1.0, False
+        self.share = 1.0
 
     def trials(
         self, objective: Objective, theta: Tensor, errors: Tensor, schedule: Schedule
     ) -> Iterator[tuple[Tensor, Tensor]]:
         total, jacobian = objective.total(errors), objective.jacobian(theta)
-        strayed, self.strayed = self.strayed, 0 < 4 * self.fitted < total
-        if self.wary and strayed and self.strayed:
-            self.damping *= 4
+        if self.wary and 0 < 4 * self.fitted < total:
+            self.damping *= 2.5
         # Bold first steps would lock in poor features.
         self.damping = self.damping or 2 * total + 1e-30
         system = DampedSystem(jacobian)

@@ -15,8 +15,6 @@ from fktorch.training.solvers.objective import Objective
 CANDIDATES = 4
 #: Up to this many ranks divide a step's rows. Further ones add rows.
 SHARES = 4
-#: The share of those rows that count in full. The largest residuals count as the next one does.
-_UNCAPPED = 0.99
 
 
 def has_few_inputs(scaled: ScaledProblem) -> bool:
@@ -75,8 +73,4 @@ class Resampled(Objective):
         density = 0.5 + 0.5 * (size / size.mean()).nan_to_num(1)
         generator = make_generator(step, "rows", parallel.rank(), device=size.device)
         picks = torch.multinomial(density, count, generator=generator)
-        weight = density[picks].rsqrt()
-        size = size[picks] * weight
-        # One row far out in a tail could otherwise outweigh all the others, and set the step.
-        cap = size.nan_to_num(0).quantile(_UNCAPPED).clamp_min(1e-3 * size.nan_to_num(0).max())
-        return points.take(picks).weighted(weight * torch.where(size > cap, cap / size, 1))
+        return points.take(picks).weighted(density[picks].rsqrt())
