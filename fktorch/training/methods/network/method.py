@@ -116,7 +116,8 @@ class AtPoints(Network):
     def enough(self, stage: Stage) -> bool:
         losses, spread = stage.notes["losses"], stage.value.spread
         exact = recent_loss(stage) ** 0.5 < 1e-6 * spread
-        return stall(losses) > 0.95 and (exact or (len(losses) > 300 and not self._wider(stage)))
+        spent = len(losses) > 300 and not self._wider(stage)
+        return stall(losses) > 0.85 if exact else spent and stall(losses) > 0.95
 
     def forecast(self, stage: Stage | None) -> float:
         return 0.1 if stage is None else stage.work
