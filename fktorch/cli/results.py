@@ -21,6 +21,10 @@ from fktorch.cli.options import (
 if TYPE_CHECKING:
     from fktorch.models.solution import Solution
 
+Times = Annotated[
+    list[float] | None, option("T", "When; by default at the horizon. It may be repeated.")
+]
+
 
 def predict(
     checkpoint: Checkpoint,
@@ -85,40 +89,47 @@ def measure(
     of: Annotated[
         list[str] | None, option("FORMULA", "Also integrate this, of u, grad and the position.")
     ] = None,
-    time: Annotated[float | None, option("T", "When; by default at the horizon.")] = None,
+    time: Times = None,
     settings: Settings = None,
 ) -> None:
     """Print a solution's volume, mean, extremes and heat flows with their errors, as CSV."""
     from fktorch.io.checkpoint import load
 
-    found = load(checkpoint).measure(of or (), time=time, parameters=read_settings(settings))
-    for name in (name for name in ("min", "max") if found[name].at):
-        say(f"the {name} is at ({', '.join(f'{x + 0:.6g}' for x in found[name].at or ())})")
-    # Names and formulas stand within brackets, so no spreadsheet takes one for its own formula.
-    writer = csv.writer(sys.stdout, lineterminator="\n")
-    writer.writerow(["quantity", "value", "error"])
-    writer.writerows(
-        [name, repr(value), f"{error:.3g}"] for name, (value, error, _) in found.items()
-    )
+    solution = load(checkpoint)
+    times = solution.checked_times(time)
+    tables = solution.measure(of or (), time=time or None, parameters=read_settings(settings))
+    several, writer = len(times) > 1, csv.writer(sys.stdout, lineterminator="\n")
+    writer.writerow(["t"] * several + ["quantity", "value", "error"])
+    for moment, found in zip(times, tables if time else [tables], strict=True):
+        for name in (name for name in ("min", "max") if found[name].at):
+            place = ", ".join(f"{x + 0:.6g}" for x in found[name].at)
+            say(f"the {name} is at ({place})" + (f" at t = {moment:g}" if several else ""))
+        # Names and formulas stand within brackets, so no spreadsheet takes one for its own formula.
+        writer.writerows(
+            [repr(moment)] * several + [name, repr(value), f"{error:.3g}"]
+            for name, (value, error, _) in found.items()
+        )
 
 
 def plot(
     checkpoint: Checkpoint,
     out: Annotated[Path, option("FILE.png", "The picture to write.")],
+    time: Times = None,
     settings: Settings = None,
 ) -> None:
     """Draw a trained solution, and its error if that is known."""
     from fktorch.io.checkpoint import load
     from fktorch.io.results.plot import save_plot
 
-    save_plot(load(checkpoint).at(**read_settings(settings)), out)
+    save_plot(load(checkpoint).at(**read_settings(settings)), out, time=time)
     say(f"wrote {out}")
 
 
 def export(
     checkpoint: Checkpoint,
-    out: Annotated[Path, option("FILE", "The file to write: .vtu, .npz or .pt2.")],
+    out: Annotated[Path, option("FILE", "The file to write: .vtu, .pvd, .npz or .pt2.")],
     resolution: Annotated[int | None, option("N", "Grid points along the longest side.")] = None,
+    time: Times = None,
     settings: Settings = None,
 ) -> None:
     """Write a trained solution for ParaView, NumPy or plain PyTorch."""
@@ -126,8 +137,9 @@ def export(
     from fktorch.io.checkpoint import load
     from fktorch.io.results.export import export
 
-    contents = export(load(checkpoint).at(**read_settings(settings)), out, resolution)
-    say(f"wrote {out}: {contents}")
+    contents = export(load(checkpoint).at(**read_settings(settings)), out, resolution, time=time)
+    series = out.suffix.lower() == ".vtu" and len(time or ()) > 1
+    say(f"wrote {out.with_suffix('.pvd') if series else out}: {contents}")
 
 
 def _inputs(solution: "Solution", values: dict[str, Any]) -> tuple[Any, ...]:

@@ -3,22 +3,34 @@
 from typing import NamedTuple
 
 import torch
+from scipy.sparse import bsr_array
+from scipy.sparse.linalg import splu
 from torch import Tensor
 
 from fktorch.errors import TrainingError
 from fktorch.estimators.multifrontal import LU, Cholesky
 
+_SINGULAR = "the equations are singular, so the problem has no one solution"
+
 
 class BlockMatrix(NamedTuple):
+    """While it is assembled, it may have leading axes for several moments."""
+
     pairs: Tensor  # [S, 2]
     own: Tensor  # [P, n, n]
     #: [S, 2, n, n] the rows of each of a pair, at the columns of the other.
     shared: Tensor
 
+    def add(self, cells: Tensor, blocks: Tensor) -> None:
+        """Add `blocks` [..., c, n, n] to those of these cells [c]."""
+        self.own.index_add_(-3, cells, blocks.expand(*self.own.shape[:-3], *blocks.shape[-3:]))
+
     def times(self, x: Tensor) -> Tensor:
-        """[P, n] from [P, n]."""
-        products = (self.shared @ x[self.pairs.flip(1), :, None]).view(-1, x.shape[1])
-        return (self.own @ x[..., None])[..., 0].index_add_(0, self.pairs.flatten(), products)
+        """[..., P, n] from the same."""
+        columns = x.reshape(-1, *x.shape[-2:]).permute(1, 2, 0)
+        products = (self.shared @ columns[self.pairs.flip(1)]).flatten(0, 1)
+        total = (self.own @ columns).index_add_(0, self.pairs.flatten(), products)
+        return total.permute(2, 0, 1).reshape_as(x)
 
     def factors(self, places: Tensor, symmetric: bool) -> Cholesky:
         """`places` [P, k] say which cells lie together."""
@@ -33,4 +45,32 @@ class BlockMatrix(NamedTuple):
             except RuntimeError as error:
                 if not isinstance(error, torch.linalg.LinAlgError) and "zero" not in str(error):
                     raise
-        raise TrainingError("the equations are singular, so the problem has no one solution")
+        raise TrainingError(_SINGULAR)
+
+
+class SparseLU:
+    """SuperLU's factors, of a real or complex matrix. They are quicker where the fronts are small.
+
+    Attributes:
+        size: How many numbers they hold.
+    """
+
+    def __init__(self, matrix: BlockMatrix) -> None:
+        (pairs, own, shared), cells = matrix, torch.arange(len(matrix.own), device="cpu")
+        rows, columns = (torch.cat([cells, each.flatten()]) for each in (pairs, pairs.flip(1)))
+        order = (columns * len(cells) + rows).argsort(stable=True)
+        starts = torch.nn.functional.pad(columns.bincount().cumsum(0), (1, 0))
+        blocks = torch.cat([own, shared.flatten(0, 1)])[order].mT.contiguous()
+        # The transpose by rows is the matrix by columns.
+        whole = bsr_array((blocks.numpy(), rows[order].numpy(), starts.numpy())).tocsr().T
+        try:
+            self._factors = splu(
+                whole, "MMD_AT_PLUS_A", diag_pivot_thresh=1e-3, options={"SymmetricMode": True}
+            )
+        except RuntimeError as error:
+            raise TrainingError(_SINGULAR) from error
+        self.size = self._factors.nnz
+
+    def solve(self, right: Tensor) -> Tensor:
+        """x [P, n] from the right-hand side [P, n], or [P, n, K] from K of them."""
+        return torch.from_numpy(self._factors.solve(right.flatten(0, 1).numpy())).reshape_as(right)

@@ -35,7 +35,7 @@ def settle(
         size = rms(step)
         if size <= max(enough, 1e-13 * rms(x)):
             return x + step, factors
-        way, past = _accelerated(x, step, past), [*past[-_MEMORY:], (x, step)]
+        way, past = accelerated(x, step, past), [*past[-_MEMORY:], (x, step)]
         for halvings in range(16 if fresh else 1):
             trial, refused = x + way / 2**halvings, None
             try:
@@ -66,7 +66,8 @@ def rms(x: Tensor) -> float:
     return float(x.square().sum(1).mean().sqrt())
 
 
-def _accelerated(x: Tensor, step: Tensor, past: list[tuple[Tensor, Tensor]]) -> Tensor:
+def accelerated(x: Tensor, step: Tensor, past: list[tuple[Tensor, Tensor]]) -> Tensor:
+    """The step from `x`, improved by the `past` iterates and their steps."""
     if not past:
         return step
     moves = torch.stack([(x - earlier).flatten() for earlier, _ in past], 1)

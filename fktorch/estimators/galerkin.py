@@ -1,10 +1,9 @@
-"""Fit a piecewise model at its TD fixed point, steady or in time."""
+"""Fit a piecewise model at its steady TD fixed point."""
 
 import torch
 from torch import Tensor
 
-from fktorch.estimators.energy import Iterate
-from fktorch.estimators.evolution import Evolution
+from fktorch.estimators.terms import Iterate
 from fktorch.estimators.fixed_point import rms, settle
 from fktorch.estimators.multifrontal import LU, Cholesky
 from fktorch.estimators.normalised import Balance, solve_normalised
@@ -13,39 +12,35 @@ from fktorch.estimators.weak_form import WeakForm
 
 @torch.no_grad()
 def fit_at_fixed_point(form: WeakForm) -> Balance | None:
-    """Give the form's model its coefficients and history. A steady fit starts from those it has.
+    """Give the form's model its coefficients, starting from those it has.
 
     With `normalize`, it returns how well the sources balance.
     """
-    model, blank, allowed, rounding = form.model, form.blank(), float(form.model.allowed), 0.0
-    balance = None
+    model, blank, balance = form.model, form.blank(), None
     if form.body.scaled.statement.normalize:
         found, rounding, balance = solve_normalised(form)
-        nodes = [blank._replace(coefficients=found)]
-        rounding = max(rounding, balance.share * form.energy(nodes[0])[1] ** 0.5)
-    elif blank.time is None:
-        found, rounding = _steady(form, model.coefficients.clone(), allowed)
-        nodes = [blank._replace(coefficients=found)]
+        steep = form.energy(blank._replace(coefficients=found))[1]
+        rounding = max(rounding, balance.share * steep**0.5)
     else:
-        knots, nodes = Evolution(form, allowed).run()
-        table = torch.stack([node.coefficients for node in nodes])
-        change = float((table[:, :, 0] - table[-1, :, 0]).abs().max())
-        model.history.record(knots, table, min(1e-4, 1e-3 * allowed / (change or 1.0)))
-    record_fit(form, nodes, rounding)
+        found, rounding = _steady(form, model.coefficients.clone(), float(model.allowed))
+    record_fit(form, blank._replace(coefficients=found), rounding)
     if balance:
         model.leak[2] += abs(balance.surplus)
     return balance
 
 
 @torch.no_grad()
-def record_fit(form: WeakForm, nodes: list[Iterate], rounding: float) -> None:
-    """Give the form's model the last of these `nodes` in time, with their flows and doubts."""
-    model = form.model
-    model.coefficients.copy_(nodes[-1].coefficients)
-    model.history.strengths = torch.stack([node.strengths for node in nodes])
-    model.history.flows = torch.stack([form.flows(node) for node in nodes])
-    model.misfit.fill_(form.misfit(nodes[-1]))
-    _note_doubts(form, nodes[:: -(len(nodes) // 6 + 1)][:6], rounding)
+def record_fit(form: WeakForm, at: Iterate, rounding: float) -> None:
+    """Give the form's model these coefficients, their flows, and the errors that any fit shares."""
+    model, (energy, variance) = form.model, form.energy(at)
+    model.coefficients.copy_(at.coefficients)
+    model.history.strengths, model.history.flows = at.strengths[None], form.flows(at)[None]
+    model.misfit.fill_(form.misfit(at))
+    # A u that is constant in each of several bodies has an energy of rounding alone.
+    least = 1e-9 * variance * form.slowest_rate() * float(form.weight.sum())
+    share = min(1.0, float(form.leaks(at).sum()) / ((energy + least) or 1.0))
+    leak = max(share * variance**0.5, rounding)
+    model.leak.copy_(form.weight.new_tensor([share, leak, form.imbalance(at)]))
 
 
 @torch.no_grad()
@@ -93,15 +88,3 @@ def _steady(form: WeakForm, start: Tensor, allowed: float) -> tuple[Tensor, floa
         if size < allowed / 300:
             return found, 0.0
     return found, size
-
-
-def _note_doubts(form: WeakForm, nodes: list[Iterate], rounding: float) -> None:
-    """Tell the model of the errors that a second fit would share."""
-    energy, variance = map(sum, zip(*map(form.energy, nodes), strict=True))
-    # A u that is constant in each of several bodies has an energy of rounding alone.
-    least = 1e-9 * variance * form.slowest_rate() * float(form.weight.sum())
-    share = min(
-        1.0, sum(float(form.leaks(node).sum()) for node in nodes) / ((energy + least) or 1.0)
-    )
-    leak = max(share * (variance / len(nodes)) ** 0.5, rounding)
-    form.model.leak.copy_(form.weight.new_tensor([share, leak, max(map(form.imbalance, nodes))]))

@@ -34,8 +34,8 @@ def in_rows(rule: Rule, width: int) -> Rule:
 class Local(NamedTuple):
     """A function at C × Q states."""
 
-    value: Tensor  # [C, Q]
-    gradient: Tensor  # [C, Q, d]
+    value: Tensor  # [..., C, Q]
+    gradient: Tensor  # [..., C, Q, d]
     #: The part of k∇u that is the point sources' own, whose integrals are known.
     known: Tensor | float
 
@@ -61,13 +61,19 @@ class Trace:
         return (slice(start, start + size) for start in range(0, len(self.cell), size))
 
     def of(self, coefficients: Tensor, strengths: Tensor, sloped: bool = True) -> Local:
-        """The model with these coefficients [P, n] and strengths [S]."""
-        own, gradient = coefficients[self.cell], self._states[:, :, :0]
-        value = (self.features @ own[..., None])[..., 0]
+        """The model with these coefficients [..., P, n] and strengths [..., S]."""
+        lead, (cells, states, dim) = coefficients.shape[:-2], self._states.shape
+        # The moments lie along the last axis, so that each table is read only once.
+        own = coefficients.reshape(-1, *coefficients.shape[-2:]).permute(1, 2, 0)[self.cell]
+        value = (self.features @ own).permute(2, 0, 1).reshape(*lead, cells, states)
+        gradient = value[..., None][..., :0]
         if sloped:
-            local = (own @ self._table.T).unflatten(1, (self.x.shape[1], -1))
-            gradient = self.lower @ (self._axes @ local).mT
-        if not strengths.any():
+            count = own.shape[2]
+            local = self._axes @ (self._table @ own).view(cells, dim, self.lower.shape[2] * count)
+            local = local.unflatten(2, (-1, count)).permute(0, 2, 3, 1).flatten(2)
+            gradient = (self.lower @ local).unflatten(2, (count, dim)).movedim(2, 0)
+            gradient = gradient.reshape(*lead, cells, states, dim)
+        if not strengths.shape[-1] or not strengths.any():
             return Local(value, gradient, 0.0)
         extra = self.singular(strengths)
         return Local(
@@ -75,59 +81,60 @@ class Trace:
         )
 
     def singular(self, strengths: Tensor) -> Local:
-        """The point sources' part alone."""
-        if self._singular is None or not self._singular[0].equal(strengths):
-            potentials = self.model.potentials
-            shape = self._states.shape
-            scale = self.model.frame.scale
-            assert potentials is not None
-            given = (
-                self._states.flatten(0, 1),
-                self.solid.repeat_interleave(shape[1]),
-                strengths[None],
-            )
-            gradient, flux = (part.view(shape) for part in potentials.slopes(*given))
-            found = (
-                potentials(*given).view(shape[:2]),
-                gradient / scale,
-                flux / scale ** (shape[2] - 1),
-            )
-            self._singular = strengths.clone(), Local(*found)
+        """The point sources' part alone. It has no leading axes if the strengths are all alike."""
+        rows = strengths.reshape(-1, strengths.shape[-1])
+        rows = rows[0] if (rows == rows[0]).all() else strengths
+        if self._singular is None or not self._singular[0].equal(rows):
+            each = [self._of_sources(row) for row in rows.reshape(-1, rows.shape[-1])]
+            parts = (torch.stack(part) for part in zip(*each, strict=True))
+            found = (part.view(*rows.shape[:-1], *part.shape[1:]) for part in parts)
+            self._singular = rows.clone(), Local(*found)
         return self._singular[1]
 
-    def tested(self, scalar: Tensor | None, vector: Tensor | None = None) -> Tensor:
-        """[P, n] Σ scalar·φ + vector·∇φ over the states, from [C, Q] and [C, Q, d]."""
-        sums = (
-            0 * self.features[:, 0] if scalar is None else (scalar[:, None] @ self.features)[:, 0]
-        )
+    def _of_sources(self, strengths: Tensor) -> list[Tensor]:
+        potentials, shape, scale = self.model.potentials, self._states.shape, self.model.frame.scale
+        assert potentials is not None
+        given = self._states.flatten(0, 1), self.solid.repeat_interleave(shape[1]), strengths[None]
+        gradient, flux = (part.view(shape) for part in potentials.slopes(*given))
+        return [potentials(*given).view(shape[:2]), gradient / scale, flux / scale ** (shape[2] - 1)]
+
+    def tested(self, scalar: Tensor, vector: Tensor | None = None) -> Tensor:
+        """[..., P, n] Σ scalar·φ + vector·∇φ over the states, from [..., C, Q] and [..., C, Q, d]."""
+        (cells, states, dim), lead = self._states.shape, scalar.shape[:-2]
+        count = lead.numel()
+        sums = scalar.reshape(count, cells, states).transpose(0, 1) @ self.features
         if vector is not None:
-            sums = sums + (self._axes @ (vector.mT @ self.lower)).flatten(1) @ self._table
-        return torch.zeros_like(self.model.coefficients.data).index_add_(0, self.cell, sums)
+            vector = vector.reshape(count, cells, states, dim).permute(1, 0, 3, 2).flatten(1, 2)
+            local = self._axes[:, None] @ (vector @ self.lower).unflatten(1, (count, dim))
+            sums = sums + local.flatten(2) @ self._table
+        total = sums.new_zeros(len(self.model.center), *sums.shape[1:])
+        total = total.index_add_(0, self.cell, sums).transpose(0, 1)
+        return total.reshape(*lead, *total.shape[1:])
 
     def along(self, block: slice, vector: Tensor) -> Tensor:
-        """[c, Q, n] the features' derivatives along `vector` [C, Q, d], in one of the `blocks`."""
-        local = vector[block] @ self._axes[block]
-        return (local[..., None] * self.lower[block, :, None]).flatten(2) @ self._table
+        """[..., c, Q, n] the features' derivatives along `vector` [..., C, Q, d], in a block."""
+        local = vector[..., block, :, :] @ self._axes[block]
+        return (local[..., None] * self.lower[block, :, None]).flatten(-2) @ self._table
 
     def stiffness(self, block: slice, k: Tensor) -> Tensor:
-        """[c, n, n] Σ ∇φ·k·∇φ, for `k` [C, Q] or [C, Q, d, d]."""
-        lower, axes, dim = self.lower[block], self._axes[block], self.x.shape[1]
-        if k.ndim == 2:
-            gram = lower.mT @ (k[block, :, None] * lower)
-            middle = (axes @ axes)[:, :, None, :, None] * gram[:, None, :, None]
+        """[..., c, n, n] Σ ∇φ·k·∇φ, for `k` [..., C, Q, 1, 1] or [..., C, Q, d, d]."""
+        lower, axes, dim, k = self.lower[block], self._axes[block], self.x.shape[1], k[..., block, :, :, :]
+        if k.shape[-1] == 1:
+            gram = lower.mT @ (k[..., 0] * lower)
+            middle = (axes @ axes)[:, :, None, :, None] * gram[..., None, :, None, :]
         else:
-            local = (axes[:, None] @ k[block] @ axes[:, None]).flatten(2)
-            middle = lower.mT @ (local[..., None] * lower[:, :, None]).flatten(2)
-            middle = middle.unflatten(2, (dim, dim, -1)).transpose(1, 2)
-        return self._table.T @ middle.reshape(len(lower), len(self._table), -1) @ self._table
+            local = (axes[:, None] @ k @ axes[:, None]).flatten(-2)
+            middle = lower.mT @ (local[..., None] * lower[:, :, None]).flatten(-2)
+            middle = middle.unflatten(-1, (dim, dim, -1)).transpose(-4, -3)
+        return self._table.T @ middle.flatten(-2).flatten(-3, -2) @ self._table
 
     def gram(self, weight: Tensor, lower: bool = False) -> Tensor:
-        """[P, n, n] Σ weight·φ·φ, or the same of the `lower` features."""
+        """[..., P, n, n] Σ weight·φ·φ, or the same of the `lower` features."""
         features = self.lower if lower else self.features
-        total = features.new_zeros(len(self.model.center), *[features.shape[2]] * 2)
+        total = features.new_zeros(*weight.shape[:-2], len(self.model.center), *[features.shape[2]] * 2)
         for block in self.blocks():
-            products = features[block].mT @ (weight[block, :, None] * features[block])
-            total.index_add_(0, self.cell[block], products)
+            products = features[block].mT @ (weight[..., block, :, None] * features[block])
+            total.index_add_(-3, self.cell[block], products)
         return total
 
     def steepness(self, normal: Tensor) -> Tensor:

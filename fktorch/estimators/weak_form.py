@@ -1,18 +1,23 @@
 """The equations of a piecewise model's TD fixed point, on the states of a rule."""
 
+from functools import cached_property, partial
+
 import torch
 from torch import Tensor
 
 from fktorch.errors import InputError
 from fktorch.estimators.block_matrix import BlockMatrix
-from fktorch.estimators.energy import Conduction, Iterate, Reaction, Seams, Side, Term, WallTerms
+from fktorch.estimators.energy import Conduction, OnSeams, Reaction, Seams, Sources
+from fktorch.estimators.terms import CHANGING, Contact, Iterate, Side, Term, dot, times
+from fktorch.estimators.upwind import AcrossSeams, FromWalls, carries
+from fktorch.estimators.wall_terms import FluxWalls, HeldWalls, WallData
+from fktorch.problems.laws import Tamed
 from fktorch.estimators.multifrontal import Cholesky
 from fktorch.estimators.traces import Trace, in_rows
 from fktorch.geometry.mesh.mending import components
 from fktorch.geometry.vectors import format_point
 from fktorch.models.polytopes import Polytopes
 from fktorch.problems.body import Body
-from fktorch.problems.medium import applied
 from fktorch.samplers.quadrature import Rule
 
 #: The penalty on a jump, as a multiple of the least that is sure to keep the energy positive. By
@@ -25,6 +30,7 @@ class WeakForm:
 
     Args:
         solids: [P] the solid of each polytope.
+        tamed: In time, how its terms are to depend on u.
 
     Attributes:
         linear, symmetric: Whether no term depends on u, and whether none is like a drift.
@@ -32,9 +38,11 @@ class WeakForm:
     """
 
     def __init__(
-        self, body: Body, model: Polytopes, solids: Tensor, inside: Rule, facets: Rule
+        self, body: Body, model: Polytopes, solids: Tensor, inside: Rule, facets: Rule, tamed: Tamed | None = None
     ) -> None:
         self.body, self.model, self.size = body, model, 0
+        statement, self.kirchhoff = body.scaled.statement, tamed and tamed.kirchhoff
+        side_at = partial(Side, body, tamed=tamed)
         scale, dim = model.frame.scale, model.frame.dim
         inside = in_rows(
             inside._replace(weight=inside.weight * scale**dim), len(inside.x) // len(solids)
@@ -45,7 +53,7 @@ class WeakForm:
             in_rows(Rule._make(v[rows] for v in facets), width) for rows in (shared, ~shared)
         )
         volume = Trace(model, inside, 0, solids)
-        self.volume = Side(body, volume, volume.x + scale * inside.normal.flatten(0, 1))
+        self.volume = side_at(volume, volume.x + scale * inside.normal.flatten(0, 1))
         self.weight = inside.weight
         sides, rules = [], [(seams, 0), (seams, 1), (walls, 0)]
         for rows, side in rules:
@@ -55,7 +63,7 @@ class WeakForm:
             trace = Trace(model, rows, side, solids)
             # A formula that jumps on a facet must be read on this side of it.
             inset = (2 * side - 1) * 10 * body.tolerance * scale * body.scaled.conductivity_jumps
-            sides.append(Side(body, trace, trace.x + inset * rows.normal.flatten(0, 1)))
+            sides.append(side_at(trace, trace.x + inset * rows.normal.flatten(0, 1)))
         sizes, ways = torch.linalg.eigh(volume.gram(self.weight, lower=True))
         # [P, m, m] takes the features of a derivative to orthonormal ones.
         root = ways * sizes.maximum(1e-13 * sizes[:, -1:]).rsqrt()[:, None]
@@ -65,47 +73,107 @@ class WeakForm:
         self.seams = (
             Seams(seams, sides[:2], self._bounds(sides, seams, root), pair) if len(pair) else None
         )
-        self.walls = WallTerms(walls, sides[2], root, body)
-        self._reaction = Reaction(inside, self.volume)
-        terms: list[Term] = [
-            Conduction(inside, self.volume),
-            self._reaction,
-            self.walls,
-        ]
+        self.data = WallData(walls, sides[2], body)
+        self.held = HeldWalls(walls, sides[2], root, self.data)
+        self._fluxes = FluxWalls(walls, sides[2], body, self.data)
+        self._reaction, self.sources = Reaction(inside, self.volume), Sources(inside, self.volume)
+        self._inlets = FromWalls(walls, sides[2], self.data) if carries(self.volume) else None
+        holds = any(part.absorbing for part in statement.boundary.parts)
+        terms: list[Term] = [Conduction(inside, self.volume), self._reaction, self.sources]
+        terms += [self.held] * bool(holds or statement.point_sources)
+        terms += [self._fluxes] * (statement.boundary.reflects or statement.infinity is not None)
+        terms += [self._inlets] if self._inlets and holds else []
         terms += [self.seams] if self.seams else []
-        self.linear = not any(term.reads & {"u", "grad"} for term in terms)
-        self.symmetric = all(term.symmetric for term in terms)
-        self._live = [term for term in terms if term.reads - {"X"}]
+        terms += [AcrossSeams(seams, sides[:2], pair)] if self.seams and self._inlets else []
+        self.linear = not (self.kirchhoff or any(term.reads & {"u", "grad"} for term in terms))
+        self.symmetric = not self.kirchhoff and all(term.symmetric for term in terms)
+        self._live = [term for term in terms if term.reads & CHANGING]
         self._fixed = [term for term in terms if term not in self._live]
-        self._matrix = self._slope(self._fixed, self.blank(), None)
-        self._loads: dict[tuple[float, ...], Tensor] = {}
+        #: Whether its derivative is the same for every u, and at all times.
+        self.constant = self.linear and not self._live
+        pulsed = any("t" in source.strength.reads for source in statement.point_sources)
+        self._timed = [term for term in self._fixed if pulsed or "t" in term.loads]
+        self._matrices = self._slopes(self._fixed, blank := self.blank(), None)
+        steady = (term.residual(blank) for term in self._fixed if term not in self._timed)
+        self._load = sum(steady, blank.coefficients)
+        self._loads: tuple[Tensor | None, Tensor] = None, self._load
 
-    def blank(self, time: float = 0.0) -> Iterate:
-        """The model 0, with the point sources as they are at this time in the user's units."""
-        statement, zero = self.body.scaled.statement, torch.zeros_like(self.model.coefficients.data)
-        t = None if statement.horizon is None else zero.new_tensor([time])
-        strengths = [strength(at[None].to(zero), t=t) for at, strength in statement.point_sources]
-        return Iterate(zero, torch.cat([zero[0, :0], *strengths]), None if t is None else time)
+    def blank(self, time: Tensor | None = None) -> Iterate:
+        """The model 0, with the point sources as they are at these times [...], by default 0."""
+        statement, zero = self.body.scaled.statement, self.model.coefficients.data
+        if time is None and statement.horizon is not None:
+            time = zero.new_zeros(())
+        lead = torch.Size() if time is None else time.shape
+        t, strengths = None if time is None else time.flatten(), [zero.new_zeros(lead.numel(), 0)]
+        for at, strength in statement.point_sources:
+            strengths.append(strength(at.to(zero).expand(lead.numel(), -1), t=t)[:, None])
+        table = torch.cat(strengths, 1)
+        return Iterate(zero.new_zeros(*lead, *zero.shape), table.view(*lead, table.shape[1]), time)
+
+    def completed(self, at: Iterate) -> Iterate:
+        """With its potential, which is the polynomial that lies nearest to the true one."""
+        if self.kirchhoff is None or at.potential is not None:
+            return at
+        trace = self.volume.trace
+        values = self.kirchhoff.integral(trace.of(*at[:2], False).value)
+        values = values - trace.singular(at.strengths).value if at.strengths.any() else values
+        return at._replace(potential=self.projected(values))
 
     def residual(self, at: Iterate) -> Tensor:
-        """[P, n] what each polytope loses, beyond what it gains, weighted by its features."""
-        key = tuple(at.strengths.tolist())
-        if key not in self._loads:
-            blank = at._replace(coefficients=0 * at.coefficients)
-            self._loads = {key: sum((term.residual(blank) for term in self._fixed), blank[0])}
-        total = self._matrix.times(at.coefficients) + self._loads[key]
+        """[..., P, n] what each polytope loses, beyond what it gains, weighted by its features."""
+        at = self.completed(at)
+        if self._timed and self._loads[0] is not at.time:
+            blank = Iterate(0 * at.coefficients, at.strengths, at.time)
+            self._loads = at.time, sum((term.residual(blank) for term in self._timed), self._load)
+        total = self._matrices[0].times(at.coefficients) + self._loads[1]
+        if self.kirchhoff:
+            total = total + self._matrices[1].times(at.diffusing)
         return sum((term.residual(at) for term in self._live), total)
 
     def exact_residual(self, at: Iterate) -> Tensor:
         """The same, from every term anew."""
+        at = self.completed(at)
         return sum((term.residual(at) for term in self._fixed + self._live), 0 * at.coefficients)
+
+    def slope(self, at: Iterate) -> BlockMatrix:
+        """The residual's derivative, at each moment."""
+        at = self.completed(at)
+        anew = self._live or at.coefficients.ndim > 2
+        found = self._slopes(self._live, at, self._matrices) if anew else self._matrices
+        if self.kirchhoff is None:
+            return found[0]
+        trace, (direct, diffusing) = self.volume.trace, found
+        shape = self.kirchhoff.integral.slope(trace.of(*at[:2], False).value)
+        chain = torch.cholesky_solve(trace.gram(self.weight * shape), self.gram_root)
+        shared = direct.shared + diffusing.shared @ chain[..., self._pairs.flip(1), :, :]
+        return BlockMatrix(self._pairs, direct.own + diffusing.own @ chain, shared)
+
+    def inflows(self, at: Iterate) -> tuple[Contact, Tensor, Tensor]:
+        """At the walls: the contact, the misfit [..., C, Q] of a held value, and the fit's n·k∇u."""
+        at = self.completed(at)
+        contact, misfit, flux = self.held.inflows(at)
+        return contact, misfit, flux + self._fluxes.flux(at)
+
+    @cached_property
+    def gram_root(self) -> Tensor:
+        """[P, n, n] the lower triangular root of ∫ φ·φ."""
+        return torch.linalg.cholesky(self.volume.trace.gram(self.weight))
+
+    @cached_property
+    def places(self) -> Tensor:
+        """[P, k] numbers that are alike in polytopes which lie together."""
+        center = self.model.center
+        turned = center + center.roll(1, 1), center - center.roll(1, 1)
+        order = self.model.partition.order()[:, None].to(center)
+        return torch.cat([center, center.norm(dim=1, keepdim=True), *turned, order], 1)
 
     def check_anchors(self, at: Iterate) -> None:
         """Refuse a steady problem in which some separate piece of the domain has no fixed level."""
         piece = self._pairs.new_tensor(components(len(self.weight), *self._pairs.cpu().numpy().T))
         if not piece.any():
             return
-        holds = self._slope([self.walls, self._reaction], at, None).own[:, 0, 0].abs()
+        anchors = filter(None, [self.held, self._fluxes, self._inlets, self._reaction, self.sources])
+        holds = self._slopes(list(anchors), at, None)[0].own[:, 0, 0].abs()
         if len(loose := (piece.bincount(holds)[piece] == 0).nonzero()):
             where = format_point(
                 self.volume.x.view(len(piece), -1, self.volume.x.shape[1])[loose[0, 0], 0]
@@ -117,24 +185,21 @@ class WeakForm:
 
     def imbalance(self, at: Iterate) -> float:
         """The heat that the quadrature of the point sources' flux, and rounding, may lose."""
-        contact = self.walls.inflows(at)[0]
-        lost = (self.walls.weight * contact.known).sum()
+        contact = self.inflows(at)[0]
+        lost = (self.held.weight * contact.known).sum()
         if self.seams is not None and at.strengths.any():
             one, other = self.seams.contacts(at)[0]
             lost += (self.seams.weight * (one.known - other.known)).sum()
-        rounding = 1e-15 * (self.walls.weight * contact.bound * contact.local.value).abs().sum()
+        rounding = 1e-15 * (self.held.weight * contact.bound * contact.local.value).abs().sum()
         return float((lost + at.strengths.sum()).abs() + rounding)
 
     def turnover(self, at: Iterate) -> float:
         """All that is gained and all that is lost, added up without signs."""
         value = self.volume.trace.of(*at[:2], False).value
-        rates = (
-            self._reaction.rate(at, value, self.volume.x[None]),
-            self.volume.value("absorption", at) * value,
-        )
+        rates = self.sources.rate(at), self.volume.value("absorption", at) * value
         inside = sum((rate.abs() * self.weight).sum() for rate in rates)
-        flux = self.walls.inflows(at)[2]
-        return float(inside + (flux.abs() * self.walls.weight).sum() + at.strengths.abs().sum())
+        flux = self.inflows(at)[2]
+        return float(inside + (flux.abs() * self.held.weight).sum() + at.strengths.abs().sum())
 
     def mass(self) -> Tensor:
         """[P, n, n] ∫ capacity·φ·φ."""
@@ -143,7 +208,7 @@ class WeakForm:
     def slowest_rate(self) -> float:
         """About the rate at which the least conductive part would even out the whole domain."""
         blank = self.blank()
-        k = self.volume.conductivity(blank, None).reshape(self.weight.numel(), -1).amax(1)
+        k = self.volume.conductivity(blank, typical=True).reshape(self.weight.numel(), -1).amax(1)
         return (
             float((k / self.volume.value("capacity", blank).flatten()).min())
             / self.model.frame.scale**2
@@ -151,31 +216,33 @@ class WeakForm:
 
     def factors(self, at: Iterate, mass: Tensor | None = None) -> Cholesky:
         """Those of the residual's derivative, plus `mass` [P, n, n]."""
-        matrix = self._slope(self._live, at, self._matrix) if self._live else self._matrix
+        matrix = self.slope(at)
         matrix = matrix if mass is None else matrix._replace(own=matrix.own + mass)
-        center = self.model.center
-        places = [
-            center,
-            center.norm(dim=1, keepdim=True),
-            center + center.roll(1, 1),
-            center - center.roll(1, 1),
-        ]
-        places.append(self.model.partition.order()[:, None].to(center))
-        found = matrix.factors(torch.cat(places, 1), self.symmetric)
+        found = matrix.factors(self.places, self.symmetric)
         self.size = max(self.size, found.size)
         return found
 
     def flows(self, at: Iterate) -> Tensor:
-        """[parts + 1] ∫ n·k∇u over each part of the boundary, and last over the far field."""
-        count = len(self.body.scaled.statement.boundary.parts) + 1
-        flux = (self.walls.stated_flux(at) * self.walls.weight).flatten()
-        return flux.new_zeros(count).index_add_(0, self.walls.parts(at) % count, flux)
+        """[..., parts + 1] the integral of `flux` over each part, and last over the far field.
+
+        That key means n·k∇u or, with a diffusion, ∂u/∂n.
+        """
+        statement, (contact, _, flux) = self.body.scaled.statement, self.inflows(at)
+        if self._inlets is not None:
+            flux = flux - torch.mul(*self._inlets.crossing(at))
+        if not statement.medium.conducts:
+            flux = flux - dot(self._fluxes.tangential(at), contact.local.gradient)
+            flux = (flux / dot(contact.conormal, self.held.normal)).nan_to_num(0, 0, 0)
+        count = len(statement.boundary.parts) + 1
+        parts, flux = self.data.parts(at).expand_as(flux) % count, flux * self.held.weight
+        total = flux.new_zeros(*flux.shape[:-2], count)
+        return total.scatter_add_(-1, parts.flatten(-2), flux.flatten(-2))
 
     def misfits(self, at: Iterate) -> Tensor:
         """[P] the energy in each polytope's jumps, at its seams and at walls with a value."""
-        contact, misfit, _ = self.walls.inflows(at)
-        squares = (self.walls.weight * contact.bound * misfit**2).sum(1)
-        total = squares.new_zeros(len(self.weight)).index_add_(0, self.walls.trace.cell, squares)
+        contact, misfit, _ = self.inflows(at)
+        squares = (self.held.weight * contact.bound * misfit**2).sum(1)
+        total = squares.new_zeros(len(self.weight)).index_add_(0, self.held.trace.cell, squares)
         if self.seams is not None:
             (one, other), _, penalty = self.seams.contacts(at)
             squares = self.seams.weight * penalty * (one.local.value - other.local.value) ** 2
@@ -188,14 +255,14 @@ class WeakForm:
 
         That shows a neck or a hole which is too small for polynomials of any nearby degree.
         """
-        contact, misfit, flux = self.walls.inflows(at)
+        contact, misfit, flux = self.inflows(at)
         squares = (
-            self.walls.weight
+            self.held.weight
             * (contact.flux - flux) ** 2
             / contact.bound.clamp_min(1e-300)
             * (misfit == 0)
         ).sum(1)
-        total = squares.new_zeros(len(self.weight)).index_add_(0, self.walls.trace.cell, squares)
+        total = squares.new_zeros(len(self.weight)).index_add_(0, self.held.trace.cell, squares)
         if self.seams is not None:
             contacts, shares, _ = self.seams.contacts(at)
             jumps = self.seams.weight * (contacts[0].flux - contacts[1].flux) ** 2
@@ -213,12 +280,11 @@ class WeakForm:
     def energy(self, at: Iterate) -> tuple[float, float]:
         """∫ ∇û·k∇û, and the variance of û over the polytopes that are not in the far field."""
         local = self.volume.trace.of(*at[:2])
-        gradient = local.gradient.flatten(0, 1)
-        flux = applied(self.volume.conductivity(at, local.value), gradient)
+        flux = times(self.volume.conductivity(at), local.gradient)
         weight = self.weight.abs() * (self.model.center.abs().amax(1, keepdim=True) < 1.01)
         weight = weight / weight.sum().clamp_min(1e-300)
         variance = (weight * (local.value - (weight * local.value).sum()) ** 2).sum()
-        return abs(float((flux * gradient).sum(1) @ self.weight.flatten())), float(variance)
+        return abs(float((dot(flux, local.gradient) * self.weight).sum())), float(variance)
 
     def misfit(self, at: Iterate) -> float:
         """The mean squared TD error of the steps across seams."""
@@ -230,28 +296,34 @@ class WeakForm:
     @property
     def bytes(self) -> float:
         """About the most memory that it and its factors have taken."""
-        traces = [self.volume.trace, self.walls.trace, *(self.seams.traces if self.seams else ())]
+        traces = [self.volume.trace, self.held.trace, *(self.seams.traces if self.seams else ())]
         states = sum(len(trace.x) for trace in traces)
         return 8 * (1.7 * self.size + states * (self.model.coefficients.shape[1] + 26))
 
     def projected(self, values: Tensor) -> Tensor:
-        """[P, n] the coefficients that fit `values` [P, Q] at the interior states."""
-        trace = self.volume.trace
-        return torch.linalg.solve(trace.gram(self.weight), trace.tested(self.weight * values))
+        """[..., P, n] the coefficients that fit `values` [..., P, Q] at the interior states."""
+        loads = self.volume.trace.tested(self.weight * values)
+        columns = loads.reshape(-1, *loads.shape[-2:]).permute(1, 2, 0)
+        return torch.cholesky_solve(columns, self.gram_root).permute(2, 0, 1).reshape_as(loads)
 
-    def _slope(self, terms: list[Term], at: Iterate, start: BlockMatrix | None) -> BlockMatrix:
-        cells, size = at.coefficients.shape
-        if start is None:
-            own, shared = (
-                at[0].new_zeros(*shape, size, size) for shape in ([cells], self._pairs.shape)
-            )
-        else:
-            own = start.own.clone()
-            shared = start.shared.clone() if self.seams in terms else start.shared
-        matrix = BlockMatrix(self._pairs, own, shared)
-        for term in terms:
-            term.add_slope(at, matrix)
-        return matrix
+    def _slopes(
+        self, terms: list[Term], at: Iterate, starts: list[BlockMatrix] | None
+    ) -> list[BlockMatrix]:
+        """Their derivative in u and, if there is a potential, that in the potential."""
+        (*lead, cells, size), found = at.coefficients.shape, []
+        for diffuses in (False, True) if self.kirchhoff else (None,):
+            own = [term for term in terms if diffuses in (None, term.diffuses)]
+            if starts is None:
+                shapes = [cells], self._pairs.shape
+                matrix = BlockMatrix(self._pairs, *(at[0].new_zeros(*n, size, size) for n in shapes))
+            else:
+                blocks, shared = (part.expand(*lead, *part.shape) for part in starts[len(found)][1:])
+                crosses = any(isinstance(term, OnSeams) for term in own)
+                matrix = BlockMatrix(self._pairs, blocks.clone(), shared.clone() if crosses else shared)
+            for term in own:
+                term.add_slope(at, matrix)
+            found.append(matrix)
+        return found
 
     def _bounds(self, sides: list[Side], seams: Rule, root: Tensor) -> list[Tensor]:
         """[C, Q] for both sides of the seams, their `Contact.bound` per conductivity."""
@@ -263,6 +335,6 @@ class WeakForm:
         largest *= _PENALTY[self.model.frame.dim]
         largest[traces[2].cell.unique()] *= 2  # The walls take half of their polytope's energy.
         if "X" in self.volume.medium.reads("conductivity"):
-            k = self.volume.conductivity(self.blank(), None).reshape(*self.weight.shape, -1).amax(2)
-            largest *= (k.amax(1) / k.amin(1)).clamp_max(100).sqrt()
+            k = self.volume.conductivity(self.blank(), typical=True).amax((2, 3))
+            largest *= (k.amax(1) / k.amin(1)).nan_to_num(1).clamp_max(100).sqrt()
         return [largest[trace.cell, None] * s for trace, s in pairs]

@@ -91,6 +91,27 @@ class Partition(nn.Module):
             torch.cat([self.boxes.index_put((cells,), behind), ahead]),
         )
 
+    def pruned(self, errors: Tensor, growth: float, kept: int) -> "Partition":
+        """A copy with two cells joined wherever `growth` times the sum of their `errors` [C] is below 1.
+
+        That is then the joint cell's error. The first `kept` nodes stay.
+        """
+        branches, cells = self.branches.tolist(), self.cells.tolist()
+        found = dict(zip(self.leaves.tolist(), errors.tolist(), strict=True))
+        boxes, gone = self.boxes.clone(), torch.zeros_like(self.cells, dtype=torch.bool)
+        for node, pair in reversed(list(enumerate(branches))):
+            if min(pair) < kept or node in pair or not all(child in found for child in pair):
+                continue
+            if (joint := growth * sum(found[child] for child in pair)) < 1:
+                one, other = (cells[child] for child in pair)
+                boxes[one, 1] = boxes[one, 1].maximum(boxes[other, 1])
+                found[node], branches[node], cells[node], gone[pair] = joint, [node, node], one, True
+        numbers, table = (~gone).cumsum(0) - 1, self.branches.new_tensor(branches)
+        ends = (table[:, 0] == torch.arange(len(table), device=table.device)) & ~gone
+        owners, order = self.cells.new_tensor(cells)[ends].sort()
+        planes = self.planes.masked_fill(ends[:, None], 0)[~gone]
+        return Partition(planes, numbers[table[~gone]], numbers[ends][order], boxes[owners])
+
     def order(self) -> Tensor:
         """[C] each cell's rank, when those behind any plane come before those ahead of it."""
         branches, ranks = self.branches.tolist(), []

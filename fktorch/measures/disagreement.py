@@ -28,7 +28,7 @@ class Disagreement(NamedTuple):
 def disagreement(scaled: ScaledProblem, model: Any) -> Disagreement:
     generator, body = make_generator(0, "rival"), body_of(scaled)
     sample = scaled.support.sample_reach if scaled.support.at_points else scaled.support.sample
-    state = sample(8192, generator).to(model.center.device)
+    state = sample(8192, generator).to(next(model.parameters()).device)
     own, other = model(state), model.second_fit()(state)
     gap, size, variation = (
         float(v.square().mean().sqrt()) for v in (own - other, own, own - own.mean())
@@ -39,7 +39,7 @@ def disagreement(scaled: ScaledProblem, model: Any) -> Disagreement:
     level = rounding + body.blur * max(
         0.05 * scaled.walls.reflects, 0.5 * (len(body.materials) > 1)
     )
-    leak = float(model.leak[1])
+    leak = float(model.during(None)[0].leak[1])
     floor, hidden = body.blur * variation + level * size, 6 * max(leak - gap, 0.0)
     return Disagreement(max(gap, 1.5 * leak), size, variation, floor, hidden)
 

@@ -49,7 +49,7 @@ def flow(scaled: ScaledProblem, number: int, cover: Cover, time: float | None) -
         rate = rate - medium.value("source", at.x, None, **known)
         rate = rate + medium.value("absorption", at.x, t=at.t) * at.u
         rate = rate - (medium.drift(at.x, t=at.t) * at.grad).sum(1)
-        rate = rate + medium.value("capacity", at.x, t=at.t) * at.rate
+        rate = rate + medium.value("capacity", at.x, None, **known) * at.rate
         total = (applied(k, at.grad) * slope).sum(1) + rate * psi
         return total if medium.conducts else total / k.reshape(len(k), -1)[:, 0]
 

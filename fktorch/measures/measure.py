@@ -1,14 +1,13 @@
 """`measure`: the volume, integrals, means, extremes and flows of a solution."""
 
 import math
-import numbers
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from fktorch.errors import InputError, plain, warn
+from fktorch.errors import InputError, warn
 from fktorch.geometry.domain import Domain
 from fktorch.geometry.polyhedra.shards import WALL
 from fktorch.measures.disagreement import USUAL, disagreement
@@ -57,7 +56,9 @@ class Measured(NamedTuple):
 def measure(solution: Measured, of: Sequence[Any], time: float | None) -> dict[str, Measure]:
     """See `Solution.measure`."""
     scaled, model, frame = solution.scaled, solution.model, solution.frame
-    time, region, rival = _checked_time(time, frame), _region(scaled), model.second_fit()
+    region, rival = _region(scaled), model.second_fit()
+    # Of slabs of time, one holds the polytopes and their leaks.
+    present = model.during(time and time / (frame.horizon or 1))[0]
     variables = ("u", "grad", *as_variables(scaled.statement.parameters, time is not None))
     fields: dict[str, Field] = {}
     for number, given in enumerate(of, 1):
@@ -65,13 +66,13 @@ def measure(solution: Measured, of: Sequence[Any], time: float | None) -> dict[s
         text += f" {number}" * (text in fields and callable(given))  # All lambdas have one name.
         fields[text] = Field(f"of {text!r}", given, frame.dim, variables)
     reader = Reader(solution.value, rival, frame, time, scaled.thickness * scaled.frame.scale)
-    cover = _cover(solution, region)
+    cover = _cover(solution, present, region)
     usual, floor = _model_errors(solution, reader, cover)
 
     volume = Integral(lambda at, _: torch.ones_like(at.u))
     integrals = {"volume": volume, "integral": Integral(lambda at, _: at.u)}
     integrals["mean"] = integrals["integral"]._replace(per=volume)
-    flows = _fitted_flows(solution, reader, cover)
+    flows = _fitted_flows(solution, present, reader, cover)
     for number, part in enumerate(scaled.statement.boundary.parts):
         if part.name:
             integrals |= _of_part(scaled, number, part.name, solution.whole)
@@ -101,23 +102,6 @@ def measure(solution: Measured, of: Sequence[Any], time: float | None) -> dict[s
     return {name: found.get(name, Measure(math.nan, math.nan)) for name in names}
 
 
-def _checked_time(time: Any, frame: Frame) -> float | None:
-    if frame.horizon is None and time is not None:
-        raise InputError("the problem is steady, so there is no time to choose; leave it out")
-    if time is None or frame.horizon is None:
-        return frame.horizon
-    time = plain(time)
-    if (
-        isinstance(time, bool)
-        or not isinstance(time, numbers.Real)
-        or not 0 <= float(time) <= frame.horizon
-    ):
-        raise InputError(
-            f"time must be a number from 0 to the horizon, {frame.horizon:g}, not {time!r}"
-        )
-    return float(time)
-
-
 def _spelled(given: Any) -> str:
     return given.strip() if isinstance(given, str) else getattr(given, "__name__", str(given))
 
@@ -131,11 +115,11 @@ def _region(scaled: ScaledProblem) -> Domain | None:
     return surroundings(statement.domain, statement.medium, statement.point_sources)
 
 
-def _cover(solution: Measured, region: Domain | None) -> Cover:
-    scaled, model = solution.scaled, solution.model
+def _cover(solution: Measured, model: Any, region: Domain | None) -> Cover:
+    scaled = solution.scaled
     if scaled.dim > MOST_DIMENSIONS:
         return Sampled(scaled, region)
-    if region is None and model.second_fit() is not None and not model.refusal(scaled):
+    if region is None and hasattr(model, "dissection") and not model.refusal(scaled):
         cells = model.dissection(scaled)
     else:
         body = body_of(scaled) if region is None else Body(scaled, region)
@@ -196,10 +180,11 @@ def _of_field(field: Field) -> Integral:
     return Integral(values, sloped="grad" in field.reads)
 
 
-def _fitted_flows(solution: Measured, reader: Reader, cover: Cover) -> dict[str, Measure]:
+def _fitted_flows(solution: Measured, present: Any, reader: Reader, cover: Cover) -> dict[str, Measure]:
     """Those of a fit that balances them in every polytope."""
     moment = reader.time and reader.time / (solution.frame.horizon or 1)
-    if not any(solution.names) or (own := solution.model.flows(moment)) is None:
+    checked = any(solution.names) and reader.rival is not None
+    if not checked or (own := solution.model.flows(moment)) is None:
         return {}
     medium, nodes = solution.scaled.statement.medium, cover.inside[1]
     gaps = (own - solution.model.second_fit().flows(moment)).abs().cpu()
@@ -210,7 +195,7 @@ def _fitted_flows(solution: Measured, reader: Reader, cover: Cover) -> dict[str,
         abs(float((applied(k, g) * g).sum(1) @ nodes.weight))
         for g in (first.grad - second.grad, first.grad)
     )
-    (share, _, imbalance), body = solution.model.leak.tolist(), body_of(solution.scaled)
+    (share, _, imbalance), body = present.leak.tolist(), body_of(solution.scaled)
     # Two fits can agree by chance. But a flow that the balance fixes is the same in any fit.
     free, share = gaps > 1e-8 * size, max(lost / (whole or 1), 4 * share)
     errors = gaps.where(~free, _GAP * gaps + _ENERGY * share * float(own.abs().max()))

@@ -2,15 +2,22 @@
 
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
-#: The cubic through values at 0, 1/3, 2/3 and 1: each row has the coefficients of one power.
-_CUBIC = [[1, 0, 0, 0], [-5.5, 9, -4.5, 1], [9, -22.5, 18, -4.5], [-4.5, 13.5, -13.5, 4.5]]
+
+#: By the degree, from the powers of a number in [−1, 1] to the weights of even nodes there.
+_LAGRANGE = [
+    np.linalg.inv(np.vander(np.linspace(-1, 1, degree + 1), increasing=True)).tolist()
+    for degree in range(9)
+]
 
 
 class History(nn.Module):
-    """Cubics between the `knots` [T + 1], by their values at 3T + 1 nodes. Steady, it has one node.
+    """Polynomials of degree s between the `knots` [T + 1], by their values at sT + 1 even nodes.
+
+    A steady model has one node.
 
     Attributes:
         amplitudes, modes: [nodes, R] and [P, R, n], whose product gives the coefficients.
@@ -46,13 +53,16 @@ class History(nn.Module):
 
     def at(self, table: Tensor, time: Tensor | None) -> Tensor:
         """[N, ...] from a `table` [nodes, ...], at times [N] from 0 to 1; [1, ...] if steady."""
-        if time is None or not self.knots.shape[0]:
+        if time is None or table.shape[0] == 1:
             return table[-1:]
         step = (time.detach()[:, None] > self.knots[1:-1]).sum(1)
-        share = (time - self.knots[step]) / (self.knots[step + 1] - self.knots[step])
-        powers = torch.stack([torch.ones_like(share), share, share**2, share**3], 1)
-        weights = powers @ powers.new_tensor(_CUBIC)
-        return sum(weights[:, k, None] * table[3 * step + k] for k in range(4))  # type: ignore[return-value]
+        share = 2 * (time - self.knots[step]) / (self.knots[step + 1] - self.knots[step]) - 1
+        degree, powers = (table.shape[0] - 1) // (self.knots.shape[0] - 1), [torch.ones_like(share)]
+        for _ in range(degree):
+            powers.append(powers[-1] * share)
+        weights = torch.stack(powers, 1) @ share.new_tensor(_LAGRANGE[degree])
+        nodes = degree * step[:, None] + torch.arange(degree + 1, device=step.device)
+        return (weights[:, None] @ table[nodes])[:, 0]
 
     # Their sizes are known only after a fit, so they cannot be saved as buffers are.
     def get_extra_state(self) -> dict[str, Tensor]:

@@ -23,6 +23,8 @@ class Model(nn.Module):
     smooth = False
     #: Whether its values are u itself. Otherwise, with no bases, they are scaled to the data.
     in_units = False
+    #: The share of the horizon up to which it has values.
+    reached = 1.0
 
     def refusal(self, scaled: ScaledProblem) -> str | None:
         """Why it does not fit this problem, if it does not."""
@@ -39,6 +41,10 @@ class Model(nn.Module):
     def second_fit(self) -> nn.Module | None:
         """A coarser fit of the same problem, if it keeps one to tell its errors by."""
         return None
+
+    def during(self, time: float | None) -> tuple[Any, float | None]:
+        """The model that holds this share of the horizon, and that moment in its own time."""
+        return self, time
 
     def coarser(self) -> nn.Module | None:
         """The same with less detail in its parameters, if it can leave some out."""

@@ -44,7 +44,7 @@ class Polytopes(Float64Model):
     """
 
     continuous, in_units = False, True
-    #: The error in u that iterations and steps in time may leave.
+    #: The error in u that iterations may leave.
     allowed: Tensor
     #: The mean squared jump at its facets.
     misfit: Tensor
@@ -86,7 +86,7 @@ class Polytopes(Float64Model):
         self.register_buffer("unstable", center.new_zeros((), dtype=torch.bool))
         self.register_buffer("misfit", center.new_full((), -1.0))
         terms = math.comb(frame.dim + degree, degree)
-        #: [P, n] in the units of u; with time, at the horizon.
+        #: [P, n] in the units of u; with time, at its end.
         self.coefficients = nn.Parameter(center.new_zeros(len(center), terms))
         self.potentials = None if sources is None else Potentials(**sources)
         self.history = History(0 if sources is None else len(sources["at"]))
@@ -94,7 +94,7 @@ class Polytopes(Float64Model):
         self.rival = Polytopes(frame, degree - 1, *parts, False) if rivalled else None
 
     @classmethod
-    def of(cls, cells: Dissection, degree: int) -> "Polytopes":
+    def of(cls, cells: Dissection, degree: int, rivalled: bool = True) -> "Polytopes":
         """An untrained model on these polytopes."""
         body, scaled = cells.body, cells.body.scaled
         statement, solids = scaled.statement, []
@@ -120,7 +120,7 @@ class Polytopes(Float64Model):
             body.margin * scaled.frame.scale,
             Potentials.of(body).describe() if statement.point_sources else None,
             None if scaled.domain.bounded else far,
-            rivalled=True,
+            rivalled,
         )
 
     def forward(self, state: Tensor) -> Tensor:
@@ -143,12 +143,10 @@ class Polytopes(Float64Model):
         """[B, K, n] those of the polytopes [B] at positions [B, K, d], wherever those lie."""
         return monomials((x - self.center[cell, None]) @ self.axes[cell], self.degree)
 
-    def coefficients_at(self, time: float | None) -> Tensor:
-        """[P, n] at a time from 0 to 1."""
-        if time is None or not len(self.history.knots):
-            return self.coefficients.detach()
-        amplitudes = self.history.at(self.history.amplitudes, self.center.new_tensor([time]))
-        return amplitudes[0] @ self.history.modes
+    def polynomial(self, x: Tensor, solid: Tensor) -> Tensor:
+        """[N] that of its `coefficients` alone, at positions [N, d] in these solids [N]."""
+        cell = self._cell_at(x, solid)
+        return (self.features(x[:, None], cell)[:, 0] * self.coefficients[cell]).sum(1)
 
     def _within(self, x: Tensor, time: Tensor | None) -> Tensor:
         solid, history = self._solid_at(x.detach()), self.history
@@ -209,6 +207,11 @@ class Polytopes(Float64Model):
     def label(self) -> str:
         count = counted(len(self.partition), "polytope")
         return f"{count}, degree {self.degree}, {self.coefficients.numel()} terms"
+
+    def parts(self) -> dict[str, Any]:
+        """The arguments that make an untrained twin."""
+        own = {key: part for key, part in self.describe().items() if key != "kind"}
+        return own | {"frame": self.frame, "solids": self.solids}
 
     def describe(self) -> dict[str, Any]:
         return {

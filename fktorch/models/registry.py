@@ -18,6 +18,7 @@ from fktorch.models.polytopes import Polytopes
 from fktorch.models.random_features import RandomFeatures
 from fktorch.models.section import Section
 from fktorch.models.singular import Singular
+from fktorch.models.slabs import Slabs
 from fktorch.models.value import Value
 from fktorch.models.warped import WarpedMLP
 from fktorch.problems.frame import Frame
@@ -25,7 +26,7 @@ from fktorch.problems.frame import Frame
 MODELS: dict[str, Callable[..., nn.Module]] = {"chebyshev": Chebyshev, "mlp": MLP}
 #: With those that only a plan makes.
 _ALL_MODELS = MODELS | {"pieces": Pieces, "polytopes": Polytopes, "warped-mlp": WarpedMLP}
-_ALL_MODELS |= {"members": Members, "section": Section, "mode": Mode}
+_ALL_MODELS |= {"members": Members, "section": Section, "mode": Mode, "slabs": Slabs}
 _BASES: dict[str, Callable[..., Basis]] = {"singular": Singular, "random": RandomFeatures}
 
 
@@ -36,10 +37,13 @@ def describe_model(model: nn.Module) -> dict[str, Any]:
     described = declared(model).describe()
     if isinstance(model, Section):
         described["model"] = describe_model(model.model)
-    elif isinstance(model, Members):
+    elif isinstance(model, Members | Slabs):
         values: Any = model.values
-        described["frames"] = [frame.describe() for frame in model.frames]
         described["values"] = [[describe_model(v.model), v.level, v.spread] for v in values]
+        if isinstance(model, Members):
+            described["frames"] = [frame.describe() for frame in model.frames]
+        elif model.earlier is not None:
+            described["earlier"] = describe_model(model.earlier)
     return described
 
 
@@ -56,11 +60,15 @@ def build_model(description: dict[str, Any], frame: Frame, code: Any = ()) -> nn
         family = Frame(**arguments["frame"])
         return Section(build_model(arguments["model"], family, code), family, arguments["values"])
     if kind == "members":
-        arguments["frames"] = frames = [Frame(**own) for own in arguments["frames"]]
+        arguments["frames"] = [Frame(**own) for own in arguments["frames"]]
+    if kind in ("members", "slabs"):
+        frames = arguments.get("frames", [frame] * len(arguments["values"]))
         arguments["values"] = [
             Value(build_model(model, own).double(), level, spread)
             for (model, level, spread), own in zip(arguments["values"], frames, strict=True)
         ]
+    if "earlier" in arguments:
+        arguments["earlier"] = build_model(arguments["earlier"], frame)
     if "features" in arguments:
         arguments["features"] = _features(arguments["features"], frame, code)
     return _ALL_MODELS[kind](frame, **arguments)

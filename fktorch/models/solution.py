@@ -3,15 +3,16 @@
 import copy
 import os
 import pkgutil
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property, partial
+from numbers import Real
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import torch
 from torch import Tensor, nn
 
 from fktorch.descriptions import differences, holds_code
-from fktorch.errors import InputError, warn
+from fktorch.errors import InputError, plain, warn
 from fktorch.geometry.box import Box
 from fktorch.geometry.domain import Domain
 from fktorch.geometry.registry import build_domain
@@ -83,6 +84,11 @@ class Solution(Float64):
     def model(self) -> nn.Module:
         """The value model, which takes the walkers' scaled states."""
         return self.value.model
+
+    @property
+    def reached(self) -> float | None:
+        """The horizon or, if a run was cut short in its first march, the last time with values."""
+        return self.frame.horizon and self.frame.horizon * declared(self.model).reached
 
     @cached_property
     def region(self) -> Domain | list[float] | None:
@@ -157,14 +163,31 @@ class Solution(Float64):
         """[...] whether each point is in the domain, or on its boundary to rounding."""
         return self._map(self._contains, points.detach() if torch.is_tensor(points) else points)
 
-    def plot(self) -> "Figure":
-        """The picture that `train` saves, as a matplotlib figure that a notebook shows."""
+    def plot(self, time: float | Sequence[float] | None = None) -> "Figure":
+        """The picture that `train` saves, as a matplotlib figure that a notebook shows.
+
+        Args:
+            time: One, or up to eight; by default the horizon.
+        """
         # By name, since pictures are drawn in a layer above this one.
         draw = pkgutil.resolve_name("fktorch.io.results.plot:draw")
         problem = self._stated.problem
-        return draw(
-            self, problem.scaled.statement.exact if problem and self._stated.whole else None
-        )
+        exact = problem.scaled.statement.exact if problem and self._stated.whole else None
+        return draw(self, exact, time)
+
+    def checked_times(self, given: Any) -> list[Any]:
+        """One time or several as a list. With none, it holds the last, which is None if steady."""
+        given = given.tolist() if hasattr(given, "tolist") else given
+        if given is None or given == []:
+            return [self.reached]
+        if (last := self.reached) is None:
+            raise InputError("the problem is steady, so there is no time to choose; leave it out")
+        times = list(map(plain, given)) if isinstance(given, list | tuple | range) else [given]
+        for time in times:
+            if isinstance(time, bool) or not isinstance(time, Real) or not 0 <= float(time) <= last:
+                end = "the horizon" if last == self.frame.horizon else "where the run got to"
+                raise InputError(f"time must be a number from 0 to {end}, {last:g}, not {time!r}")
+        return list(map(float, times))
 
     def on_cpu(self) -> "Solution":
         """Itself or, if it is on another device, a copy. Measures and pictures need that."""
@@ -189,10 +212,10 @@ class Solution(Float64):
         self,
         of: Any = (),
         *,
-        time: float | None = None,
+        time: float | Sequence[float] | None = None,
         problem: Problem | None = None,
         parameters: Mapping[str, float] | None = None,
-    ) -> dict[str, Measure]:
+    ) -> Any:
         """Integrals, extremes and flows, each with a `value` and an absolute `error`.
 
         The keys are `volume`, `integral`, `mean`, `min` and `max`; `area[NAME]`, `mean[NAME]` and
@@ -202,7 +225,7 @@ class Solution(Float64):
 
         Args:
             of: Formulas or callables of the position, `u`, `grad` and `t`.
-            time: When; by default at the horizon.
+            time: When; by default at the horizon. A list gives a list, with one dict for each.
             problem: After `load`, a problem that had callables, which a checkpoint does not hold.
             parameters: A value for each one that has a range. Outside it, all results are NaN.
         """
@@ -221,8 +244,9 @@ class Solution(Float64):
         names = [part.get("name") for part in self.problem["boundary"]]
         known = member.answer, declared(member.model), member.frame, member.summary, stated.scaled
         of = [of] if isinstance(of, str) or callable(of) else of
-        found = measure(Measured(*known, whole, names), of, time)
-        return dict.fromkeys(found, Measure(torch.nan, torch.nan)) if message else found
+        found = [measure(Measured(*known, whole, names), of, t) for t in self.checked_times(time)]
+        found = [dict.fromkeys(f, Measure(torch.nan, torch.nan)) for f in found] if message else found
+        return found if isinstance(time, Sequence) or getattr(time, "ndim", 0) else found[0]
 
     def stated(self, given: Problem | None = None) -> tuple[Problem, bool]:
         """Its problem, and whether that is whole, or only a stand-in for one with callables."""
@@ -271,13 +295,17 @@ class Solution(Float64):
     def _evaluate(
         self, function: Callable[[Tensor], Tensor], shape: tuple[int, ...], points: Tensor
     ) -> Tensor:
-        inside = self._contains(points)
+        inside = within = self._contains(points)
+        if declared(self.model).reached < 1:
+            inside = within & (self.frame.time(points) <= self.reached)
+            if count := int((within & ~inside).sum()):
+                warn(f"{count} points lie beyond t = {self.reached:g}, where the run got to, and get nan")
         result = points.new_full((len(points), *shape), torch.nan)
         with torch.set_grad_enabled(points.requires_grad and torch.is_grad_enabled()):
             for rows in inside.nonzero()[:, 0].split(_CHUNK):
                 if len(rows):
                     result[rows] = function(self.frame.to_state(points[rows]))
-        warn_outside(inside, self.frame)
+        warn_outside(within, self.frame)
         # Polytopes hold all of the outside of a body.
         reaches = self.problem.get("infinity") is not None and declared(self.model).in_units
         if not (self.domain.bounded or reaches) and (

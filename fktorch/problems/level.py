@@ -1,4 +1,4 @@
-"""A first guess of u, for a conductivity or a flux that depends on it."""
+"""A first guess of u, for a conductivity, a capacity or a flux that depends on it."""
 
 import torch
 from torch import Tensor
@@ -6,6 +6,7 @@ from torch import Tensor
 from fktorch.geometry.domain import Domain
 from fktorch.problems.boundary import Boundary
 from fktorch.problems.fields import Field
+from fktorch.problems.medium import Medium
 from fktorch.problems.parameters import Ranges
 from fktorch.randomness import make_generator, normal
 
@@ -42,3 +43,18 @@ def typical_value(
         if (flux - robin * u).mean() < 0:
             return u
     return 1.0
+
+
+def sound_level(level: float, domain: Domain, medium: Medium, ranges: Ranges) -> float:
+    """The u nearest to `level` at which the medium conducts and stores, as a dry soil does not."""
+    x = domain.sample(16, make_generator(0, "level")) if domain.bounded else None
+    x = normal(make_generator(0, "level"), 16, domain.dim) if x is None else x
+    known = x.new_tensor([0.0] + [sum(ends) / 2 for ends in ranges.values()]).expand(len(x), -1)
+    fields = medium.fields_of("conductivity") + medium.fields_of("capacity")
+    steps = [sign * 10.0**power for power in (-0.5, 0, -1, 1, -2, 2, -4, 4) for sign in (1, -1)]
+    for u in (level + step * (abs(level) or 1) for step in (0, *steps)):
+        given = {"t": known if ranges else known[:, 0], "u": torch.full_like(x[:, 0], u)}
+        values = (f(x, check=False, **given).reshape(len(x), -1) for f in fields if "u" in f.reads)
+        if all(0 < each.amax(1).nan_to_num(0, 0).max() for each in values):
+            return u
+    return level

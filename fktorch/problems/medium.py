@@ -38,7 +38,7 @@ class Medium:
     Attributes:
         conducts: Whether the equation has a conductivity k. If not, it has the diffusion A.
         size: The longest finite side of the domain or of any material.
-        level: A typical u, at which walkers take a conductivity that depends on it.
+        level: A typical u, at which a property that depends on it is read if no other is given.
     """
 
     def __init__(
@@ -93,6 +93,8 @@ class Medium:
     ) -> Tensor:
         """[N, ...] one of `PROPERTIES` at `x` [N, d]. Each material is read only where it lies."""
         fields = [each.fields[key] for each in self.materials]
+        if known.get("u") is None and any("u" in field.reads for field in fields):
+            known["u"] = torch.full_like(x[:, 0], self.level)
         if all(field is fields[0] for field in fields):
             return self._checked(key, fields[0], x, known)
         material, parts = self.which(x) if material is None else material, []
@@ -111,7 +113,6 @@ class Medium:
     ) -> Tensor:
         """k, or A if there is none, as [N], [N, d] or [N, d, d]."""
         if self.conducts:
-            u = torch.full_like(x[:, 0], self.level) if u is None else u
             return self.value("conductivity", x, material, t=t, u=u)
         deviation, mixing = self.diffusion(x, t)
         if mixing is None:
@@ -162,15 +163,16 @@ class Medium:
                 return values / capacity.view(-1, *[1] * (values.ndim - 1))
 
             groups = [self.fields_of(i) if isinstance(i, str) else [i] for i in inputs]
+            varies = name == "forcing" and any("u" in f.reads for group in groups for f in group)
             groups += [self.fields_of("capacity")] * stores
             fields = [field for group in groups for field in group]
             reads = {"X"} if any(len(group) > 1 for group in groups) else set()
             reads = reads.union(*(field.reads for field in fields))
-            reads -= set() if name == "forcing" else {"u"}
+            reads -= set() if varies else {"u"}
             return Composite(name, self.dim, per_capacity, fields, reads)
 
         if stores or len(self.fields_of("source")) > 1 or not source.is_zero:
-            terms["forcing"] = composite("forcing", self._net_forcing, self.forcing, "source")
+            terms["forcing"] = composite("forcing", self.net_forcing, self.forcing, "source")
         if len(self.fields_of("absorption")) > 1 or (stores and not absorption.is_zero):
             terms["absorption"] = composite("absorption", self._absorption, "absorption")
         if self.conducts and "X" in self.reads("conductivity"):
@@ -217,7 +219,8 @@ class Medium:
         dim, fields = self.dim, {}
         for key, value in given.items():
             shapes = [(), (dim,), (dim, dim)] if key == "conductivity" else [()]
-            names = (*variables, "u") if key in ("conductivity", "source") else variables
+            follows = key in ("conductivity", "source") or (key == "capacity" and self.timed)
+            names = (*variables, "u") if follows else variables
             fields[key] = field = Field(prefix + key, value, dim, names, shapes)
             if field.constant is not None:
                 self._checked(key, field, field.constant.new_zeros(1, dim), {})
@@ -233,7 +236,8 @@ class Medium:
             raise InputError(f"{field.name} must be a symmetric matrix")
         least = torch.linalg.eigvalsh(few)[:, 0] if few.ndim == 3 else few.reshape(len(few), -1)
         least = least.reshape(len(few), -1).amin(1)
-        if least.min() <= 0:
+        # In time, what does not conduct or store for now may do so later, or elsewhere.
+        if least.min() < 0 or (least.min() == 0 and not (self.timed and field.reads)):
             row = least.argmin()
             where = f" at {format_point(x[row])}" * ("X" in field.reads)
             where += f" where u is {known['u'][row]:.6g}" if "u" in field.reads else ""
@@ -253,9 +257,10 @@ class Medium:
         reads = frozenset().union(*(field.reads for field in inputs))
         return Composite("drift", self.dim, drift, inputs, reads)
 
-    def _net_forcing(self, x: Tensor, **known: Any) -> Tensor:
+    def net_forcing(self, x: Tensor, material: Tensor | None = None, **known: Any) -> Tensor:
+        """[N] f − source."""
         forcing = self.forcing(x, check=not self.forcing.reads & {"u", "grad"}, **known)
-        return forcing - self.value("source", x, t=known.get("t"), u=known.get("u"))
+        return forcing - self.value("source", x, material, t=known.get("t"), u=known.get("u"))
 
     def _absorption(self, x: Tensor, t: Tensor | None = None, **_: Any) -> Tensor:
         return self.value("absorption", x, t=t)

@@ -20,7 +20,7 @@ from fktorch.problems.diffusion import Diffusion
 from fktorch.problems.exterior import default_region, read_infinity
 from fktorch.problems.fields import Field, fixed
 from fktorch.problems.fingerprints import remember_callables
-from fktorch.problems.level import typical_value
+from fktorch.problems.level import sound_level, typical_value
 from fktorch.problems.medium import Medium
 from fktorch.problems.normalize import read_normalize
 from fktorch.problems.parameters import as_variables, check_names, ranges_of, read_parameters
@@ -63,7 +63,7 @@ class Problem(Statement):
         singular_points: In 2-D, boundary points where u is not smooth, beyond those found anyway.
         name: A title for plots.
         conductivity: k, as a scalar, its diagonal or a matrix, in place of A. It may use `u`.
-        capacity: The factor on ∂u/∂t.
+        capacity: The factor on ∂u/∂t. It may use `u`, as latent heat does.
         source: What is generated per volume. It may use `u`.
         materials: A list of `{"domain", "conductivity", "capacity", "source", "absorption"}`.
             The first that holds a point wins, and takes what it leaves out from the top level.
@@ -145,10 +145,12 @@ class Problem(Statement):
         infinity = read_infinity(fixed("infinity", infinity, named), domain, medium)
         if infinity is not None and region is None:
             region = default_region(domain, medium, sources, len(walls.parts))
-        if "u" in medium.reads("conductivity") or any(part.radiates for part in walls.parts):
-            medium.level = walls.level = typical_value(
-                domain, walls, initial, infinity, ranges_of(parameters)
-            )
+        follows = "u" in medium.reads("conductivity") | medium.reads("capacity")
+        if follows or any(part.radiates for part in walls.parts):
+            ranges = ranges_of(parameters)
+            level = typical_value(domain, walls, initial, infinity, ranges)
+            level = sound_level(level, domain, medium, ranges) if follows and horizon else level
+            medium.level = walls.level = level
         super().__init__(
             domain=domain,
             boundary=walls,

@@ -44,7 +44,7 @@ TERMS = SMOOTH_TERMS | {
     "materials": "materials",
     "jumping-conductivity": "a conductivity that jumps within a material",
     "conormal": "flux conditions on a conductivity that is not a scalar",
-    "nonlinear-conduction": "a conductivity or flux that depends on u",
+    "nonlinear-conduction": "a conductivity, capacity or flux that depends on u",
     "point-sources": "point sources",
     "infinity": "a value at infinity",
 }

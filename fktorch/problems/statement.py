@@ -64,9 +64,9 @@ class Statement:
 
     @property
     def conducts_nonlinearly(self) -> bool:
-        """Whether a conductivity or a flux depends on u."""
+        """Whether a conductivity, a capacity or a flux depends on u."""
         walls = (field.reads for field in self.boundary.fields())
-        return "u" in self.medium.reads("conductivity").union(*walls)
+        return "u" in self.medium.reads("conductivity").union(self.medium.reads("capacity"), *walls)
 
     def map(self, change: Callable[[Field], Field]) -> "Statement":
         """A copy with `change` applied to every field."""

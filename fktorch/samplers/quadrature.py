@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import torch
+from numpy.polynomial.legendre import leggauss
 from torch import Generator, Tensor
 
 from fktorch.geometry.polyhedra.shards import AHEAD, ShardFacets
@@ -47,6 +48,19 @@ def facet_rule(cells: Dissection, facets: ShardFacets, degree: int) -> Rule:
     return Rule(
         x[order, : cells.dim], weight[order], facets.normal[facet, : cells.dim], sides[facet]
     )
+
+
+def box_rule(cells: Dissection, degree: int) -> Rule | None:
+    """Gauss's points, which are far fewer, if every polytope is a box along the axes."""
+    dim, normal = cells.dim, cells.facets.normal
+    if normal.abs().amax(1).min() < 1 - 1e-12 or (cells.fill - 1).abs().max() > 1e-7:
+        return None
+    nodes, weights = (torch.from_numpy(v) for v in leggauss(degree // 2 + 1))
+    unit, shares = (torch.cartesian_prod(*[v] * dim).view(-1, dim) for v in (nodes, weights / 2))
+    half = (3 * cells.spread.diagonal(dim1=1, dim2=2)).sqrt()
+    x = (cells.center[:, None, :dim] + half[:, None] * unit).flatten(0, 1)
+    sides = torch.arange(len(cells), device="cpu").repeat_interleave(len(unit))
+    return Rule(x, cells.volume.outer(shares.prod(1)).flatten(), 0 * x, sides[:, None].expand(-1, 2))
 
 
 def volume_rule(cells: Dissection, degree: int, seed: int = 0) -> Rule:

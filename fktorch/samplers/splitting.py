@@ -49,22 +49,27 @@ def refined(
         errors: [P] each one's share of the squared error.
         slopes: [P, d, d] the mean of ∇e·∇eᵀ for its error e, which says across what to cut.
     """
-    ways = directions(cells)
-    variances = _variances(cells, ways)
-    scores = variances * ((ways @ slopes) * ways).sum(2).clamp_min(1e-300)
-    # Ever thinner slices are no use against an error that comes from elsewhere.
-    scores *= (variances / variances.amax(1, keepdim=True) * 3e3).clamp_max(1)
     gains = errors[:, None] * _GAIN ** torch.arange(cells.dim, device="cpu")
     order = gains.flatten().argsort(descending=True)
     added = (2 ** torch.arange(cells.dim, device="cpu")).repeat(len(cells))[order].cumsum(0)
     useful = gains.flatten()[order].cumsum(0) < 0.99 * gains.sum()
     chosen = order[: max(1, int(((added <= count - len(cells)) & useful).sum()))]
-    turns = (chosen // cells.dim).bincount(minlength=len(cells))
+    return halved(cells, (chosen // cells.dim).bincount(minlength=len(cells)), slopes)
+
+
+def halved(cells: Dissection, turns: Tensor, slopes: Tensor) -> tuple[Dissection, Tensor]:
+    """The same, with each polytope halved so many times [P]."""
     parents = torch.arange(len(cells), device="cpu")
-    for turn in range(cells.dim):
+    if not turns.any():
+        return cells, parents
+    ways = directions(cells)
+    variances = _variances(cells, ways)
+    scores = variances * ((ways @ slopes) * ways).sum(2).clamp_min(1e-300)
+    # Ever thinner slices are no use against an error that comes from elsewhere.
+    scores *= (variances / variances.amax(1, keepdim=True) * 3e3).clamp_max(1)
+    for turn in range(int(turns.max())):
         way = ways[torch.arange(len(ways), device="cpu"), scores.argmax(1)]
-        if not len(rows := (turns[parents] > turn).nonzero()[:, 0]):
-            break
+        rows = (turns[parents] > turn).nonzero()[:, 0]
         cells, sources = _halved(cells, rows, way[parents[rows]])
         parents = parents[sources]
         scores = scores * _GAIN ** (ways @ way[..., None])[..., 0].square()

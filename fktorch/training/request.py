@@ -15,6 +15,7 @@ from fktorch.models.model import declared
 from fktorch.models.pieces import Pieces
 from fktorch.models.polytopes import Polytopes
 from fktorch.models.registry import MODELS
+from fktorch.models.slabs import Slabs
 from fktorch.models.solution import Solution, check_is_solution
 from fktorch.models.value import Value
 from fktorch.problems.normalize import check_has_solution
@@ -68,7 +69,7 @@ class Request:
         self.estimate_seconds = check_estimate_seconds(estimate_seconds, self.limits["tol"])
         self.start = None if start is None else start_from(start, problem)
         self.module = None
-        if isinstance(model, Pieces | Polytopes | Members | Mode):
+        if isinstance(model, Pieces | Polytopes | Members | Mode | Slabs):
             # Their cells or members follow from the problem, so they can only be started from.
             scale = (0.0, 1.0) if model.in_units else value_scale(problem.scaled)
             self.start, model = Start(Value(model, *scale).frozen().cpu(), model.frame, True), None

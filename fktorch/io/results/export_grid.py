@@ -3,6 +3,7 @@
 import math
 import tempfile
 from collections.abc import Callable
+from dataclasses import replace
 from itertools import product
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -11,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from fktorch.errors import InputError, warn
+from fktorch.errors import InputError, counted, warn
 from fktorch.geometry.extra import require
 from fktorch.io.results.clipping import aligned, clipped
 from fktorch.io.results.view import Grid, View
@@ -55,20 +56,20 @@ class _Cells(NamedTuple):
         return bool(self.used.sum() > _RESOLVED * self.inside.sum())
 
 
-def write_npz(view: View, path: Path, resolution: int | None) -> str:
-    grid, inside, *_ = _choose_cells(view, resolution)
+def write_npz(views: list[View], path: Path, resolution: int | None) -> str:
+    grid, inside, *_ = _choose_cells(view := views[0], resolution)
     if not inside.any():
         raise InputError("no point of the grid lies inside the domain; raise the resolution")
+    grids = [replace(grid, base=view.at(grid.base[: view.dim], each.time)) for each in views]
+    functions = {"points": lambda points: points, "u": view.value, "gradient": view.gradient}
+    arrays: dict[str, Any] = {"columns": np.array(view.solution.frame.columns), "inside": inside.numpy()}
+    for name, function in functions.items():
+        tables = [each.map(function, inside)[inside].numpy() for each in grids]
+        arrays[name] = np.stack(tables) if len(views) > 1 else tables[0]
     with path.open("wb") as file:  # given a name, NumPy would add a suffix of its own
-        np.savez_compressed(
-            file,
-            points=grid.map(lambda points: points, inside)[inside].numpy(),
-            u=grid.map(view.value, inside)[inside].numpy(),
-            gradient=grid.map(view.gradient, inside)[inside].numpy(),
-            columns=np.array(view.solution.frame.columns),
-            inside=inside.numpy(),
-        )
-    return _contents(view, grid, int(inside.sum()))
+        np.savez_compressed(file, **arrays)
+    more = f" and {counted(len(views) - 1, 'other time')}" if len(views) > 1 else ""
+    return _contents(view, grid, int(inside.sum())) + more
 
 
 def write_vtu(view: View, path: Path, resolution: int | None) -> str:
@@ -183,4 +184,4 @@ def _contents(view: View, grid: Grid, count: int, fields: str = "") -> str:
     if place := view.place(grid):
         text += f", on the slice along x1, x2, x3 with {place}"
     text += f", with {spelled(view.values)}" * bool(view.values)
-    return text if view.horizon is None else f"{text}, at t = {view.horizon:g}"
+    return text if view.time is None else f"{text}, at t = {view.time:g}"

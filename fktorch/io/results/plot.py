@@ -3,7 +3,9 @@
 import io
 import os
 import warnings
+from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -14,9 +16,10 @@ from PIL import Image
 from torch import Tensor
 
 from fktorch.errors import InputError
+from fktorch.io.results.plot_history import draw_history
 from fktorch.io.results.plot_panels import Cut, draw_curves, draw_map, levels_for, true_shape
 from fktorch.io.results.plot_surface import WallMesh, draw_surface, walls_of
-from fktorch.io.results.view import View
+from fktorch.io.results.view import Grid, View
 from fktorch.models.solution import Solution
 from fktorch.problems.fields import Field
 from fktorch.problems.parameters import spelled
@@ -27,8 +30,11 @@ _LABELS, _COLOURS = ("u", "u − exact"), ("viridis", "RdBu_r")
 _SIDE, _LEFT, _BELOW, _BAR, _TITLE = 3.0, 0.95, 0.85, 1.25, 0.75
 #: Inches: the shortest colour bar that has room for its labels.
 _SHORTEST = 0.9
+#: Inches: the least height of curves against time.
+_CURVES = 2.2
 #: Inches: the width of a 3-D domain's walls.
 _WALLS = 4.2
+_MOST_TIMES = 8
 
 
 class _Shown(Figure):
@@ -39,11 +45,16 @@ class _Shown(Figure):
         return buffer.getvalue()
 
 
-def save_plot(solution: Solution, path: str | os.PathLike, exact: Field | None = None) -> None:
+def save_plot(
+    solution: Solution,
+    path: str | os.PathLike,
+    exact: Field | None = None,
+    time: float | Sequence[float] | None = None,
+) -> None:
     """Write the picture as a PNG file, atomically. `exact` defaults to the problem's formula."""
     if Path(path).suffix.lower() != ".png":
         raise InputError(f"{path}: a picture is written as PNG; end its name with .png")
-    save_figure(draw(solution, exact), path)
+    save_figure(draw(solution, exact, time), path)
 
 
 def save_figure(figure: Figure, path: str | os.PathLike) -> None:
@@ -67,25 +78,43 @@ def _pixels(figure: Figure) -> np.ndarray:
     return np.asarray(canvas.buffer_rgba())[..., :3].copy()
 
 
-def draw(solution: Solution, exact: Field | None = None) -> Figure:
-    """The figure: curves in 1-D, a map in 2-D, and above that three slices and any 3-D walls."""
-    view, exact = View(solution), exact or solution.formula("exact")
-    cuts = [cut_through(view, axes, exact) for axes in planes_of(view)]
+def draw(
+    solution: Solution, exact: Field | None = None, time: float | Sequence[float] | None = None
+) -> Figure:
+    """The figure: curves in 1-D, a map in 2-D, and above that three slices and any 3-D walls.
+
+    With several times, there is one curve, map or slice for each. Curves against time come last.
+    """
+    views = [View(solution, each) for each in solution.checked_times(time)]
+    if len(views) > _MOST_TIMES:
+        raise InputError(f"a picture shows up to {_MOST_TIMES} times; export a series for more")
+    view, exact = views[0], exact or solution.formula("exact")
+    several = len(views) > 1 and view.dim > 1
+    if several:
+        cuts = [cut_through(each, (0, 1), exact) for each in views]
+    else:
+        cuts = [cut_through(view, axes, exact) for axes in planes_of(view)]
     panels = [(cut, False) for cut in cuts if len(cut.grid.axes) == 2]
-    panels += [(cuts[0], True)] * (view.dim == 1)
+    if view.dim == 1 and view.time is not None:
+        times = [view.reached * n / 4 for n in range(5)] if time is None else [v.time for v in views]
+        panels.append((_profiles(view, times, exact), True))
+    elif view.dim == 1:
+        panels.append((cuts[0], True))
     kinds = len(cuts[0].fields)
-    shows_walls = view.dim == 3 and view.point is None
+    shows_walls = view.dim == 3 and view.point is None and not several
     walls = walls_of(view.domain, view.region) if shows_walls else None
     on_walls = _on_walls(view, walls, exact) if walls else [np.zeros(0)] * kinds
     # One panel has its error beside it; several have theirs below.
     rows, groups = (1, kinds) if len(panels) == 1 else (kinds, 1)
-    side = _SIDE * (1.25 if len(panels) == 1 else 1)
+    side = _SIDE * (1.25 if len(panels) == 1 else min(1, 4 / len(panels)) ** 0.5)
     tall = max(_SHORTEST, side * max(min(true_shape(view, cut) or 1, 1) for cut in cuts))
     tall, room = (side, _WALLS) if walls else (tall, 0.0)
+    history = 0.0 if view.time is None else _LEFT + _SIDE + 0.3
+    tall = max(tall, _CURVES) if history else tall
     group_width = (
         room + len(panels) * (_LEFT + side) + (_BAR if len(cuts[0].grid.axes) == 2 else 0.3)
     )
-    width, height = max(groups * group_width, 6), _TITLE + rows * (tall + _BELOW)
+    width, height = max(groups * group_width + history, 6), _TITLE + rows * (tall + _BELOW)
     figure = _Shown((width, height), dpi=90, facecolor="white")
 
     def box(left: float, row: int, across: float) -> tuple[float, float, float, float]:
@@ -105,7 +134,9 @@ def draw(solution: Solution, exact: Field | None = None) -> Figure:
                 axes.set_ylabel(_LABELS[kind])
                 continue
             filled = draw_map(axes, view, cut, cut.fields[kind], levels, _COLOURS[kind])
-            axes.set_title(view.place(cut.grid), fontsize="medium")
+            when = f"t = {cut.grid.base[view.dim]:.6g}" if several else ""
+            title = ", ".join(filter(None, [when, view.place(cut.grid)]))
+            axes.set_title(title, fontsize="medium")
             if number == len(cuts):
                 bar = figure.add_axes(box(left + 0.15, row, 0.15))
                 bins = 6 if tall > 1.6 else 4
@@ -118,16 +149,18 @@ def draw(solution: Solution, exact: Field | None = None) -> Figure:
             left, bottom, across, up = box(0.2, row, _WALLS - 0.2)
             axes = figure.add_axes((left, bottom - 0.4 / height, across, up + 0.4 / height))
             draw_surface(axes, walls, on_walls[kind], levels, _COLOURS[kind])
+    if history:
+        draw_history(figure.add_axes(box(groups * group_width + _LEFT, 0, _SIDE)), view)
     if any(cut.contact is not None and (cut.contact > 0.5).any() for cut in cuts):
         figure.text(0.01, 0.01, "Shaded: u touches the obstacle", fontsize="small")
-    figure.suptitle(_title(view), y=1 - 0.12 / height, parse_math=False, usetex=False)
+    figure.suptitle(_title(view, several), y=1 - 0.12 / height, parse_math=False, usetex=False)
     return figure
 
 
 def _on_walls(view: View, walls: WallMesh, exact: Field | None) -> list[np.ndarray]:
     """[F, 3] u just within each triangle's corners, and its error if that is known."""
     x = walls.corners.lerp(walls.corners.mean(1, keepdim=True), 0.01).flatten(0, 1)
-    points = torch.cat([x, view.high[3:].expand(len(x), -1)], 1)
+    points = view.at(x, view.time)
     fields = [torch.cat([view.value(part) for part in points.split(4096)])]
     if exact is not None:
         fields.append(fields[0] - _exact_at(view, exact, points))
@@ -165,6 +198,17 @@ def cut_through(view: View, axes: tuple[int, ...], exact: Field | None) -> Cut:
         distance = grid.map(view.distance)
         if (distance <= 0).sum() > 0.2 * count ** len(axes):
             break
+    return _cut(view, grid, distance, exact)
+
+
+def _profiles(view: View, times: list[Any], exact: Field | None) -> Cut:
+    """Along a line, at each of these times."""
+    line = view.grid((0,), [801], view.base((0,)))
+    grid = Grid((0, 1), (line.ticks[0], line.base.new_tensor(times)), line.base)
+    return _cut(view, grid, grid.map(view.distance), exact)
+
+
+def _cut(view: View, grid: Grid, distance: Tensor, exact: Field | None) -> Cut:
     fields = [grid.map(view.value, distance <= 0)]
     if exact is not None:
         fields.append(fields[0] - grid.map(lambda x: _exact_at(view, exact, x), distance <= 0))
@@ -173,12 +217,12 @@ def cut_through(view: View, axes: tuple[int, ...], exact: Field | None) -> Cut:
     return Cut(grid, distance.numpy(), arrays, None if contact is None else contact.numpy())
 
 
-def _title(view: View) -> str:
+def _title(view: View, several: bool) -> str:
     given = str(view.solution.problem.get("name") or "Solution")
     name = "".join(letter if letter.isprintable() else " " for letter in given[:40])
     name += "…" * (len(given) > 40)
-    if view.horizon is not None and view.dim > 1:
-        name += f" at t = {view.horizon:g}"
+    if view.time is not None and view.dim > 1 and not several:
+        name += f" at t = {view.time:g}"
     parameters = view.solution.problem.get("parameters") or {}
     if shown := spelled(parameters | view.values):
         name += f" ({shown[:40]}{'…' * (len(shown) > 40)})"

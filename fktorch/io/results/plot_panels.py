@@ -97,7 +97,7 @@ def draw_map(
 
 
 def draw_curves(axes: Axes, view: View, cut: Cut, values: np.ndarray, centred: bool) -> None:
-    """`values` against x: one curve, or one for each of five times."""
+    """`values` against x: one curve, or one for each of the grid's times."""
     x = cut.grid.ticks[0].numpy()
     if values.ndim == 1:
         axes.plot(x, values, color="tab:red" if centred else "tab:blue")
@@ -105,9 +105,8 @@ def draw_curves(axes: Axes, view: View, cut: Cut, values: np.ndarray, centred: b
             band: Any = {"color": "tab:red", "alpha": 0.15, "transform": axes.get_xaxis_transform()}
             axes.fill_between(x, 0, 1, where=cut.contact > 0.5, linewidth=0, **band)
     else:
-        times = cut.grid.ticks[1]
-        for index in np.linspace(0, len(times) - 1, 5).round().astype(int):
-            axes.plot(x, values[:, index], label=f"t = {times[index]:.4g}")
+        for time, curve in zip(cut.grid.ticks[1].tolist(), values.T, strict=True):
+            axes.plot(x, curve, label=f"t = {time:.4g}")
         axes.legend(fontsize="small")
     if view.point is not None:
         axes.axvline(float(view.point), color=_WALL, linestyle=":", linewidth=1)

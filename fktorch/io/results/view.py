@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -58,13 +59,16 @@ class View:
     Attributes:
         low, high: [D] the bounds of what is shown, in the user's coordinates.
         values: The parameters of the member that is shown, which is a family's middle one.
+        time: That which is shown; by default the last that was `reached`.
         point: [d] the region, if that is a point.
     """
 
-    def __init__(self, solution: Solution) -> None:
+    def __init__(self, solution: Solution, time: float | None = None) -> None:
         solution = solution.on_cpu()
         self.solution, self.domain, frame = solution, solution.domain, solution.frame
         self.dim, self.horizon = frame.dim, frame.horizon
+        self.reached: Any = solution.reached
+        self.time: float | None = self.reached if time is None else time
         self.margin = margin(self.domain, frame)
         self.point = self.region = None
         self.values, self._answer = middles(frame.ranges), solution.answer
@@ -76,7 +80,7 @@ class View:
         elif region is not None and not self.domain.bounded:
             self.region = region
             low, high = torch.maximum(self.region.low, low), torch.minimum(self.region.high, high)
-        self.low, self.high = self._at(low, 0), self._at(high, self.horizon)
+        self.low, self.high = self.at(low, 0), self.at(high, self.reached)
         self._device = next(solution.parameters(), low).device
 
     @cached_property
@@ -141,13 +145,13 @@ class View:
         return Grid(tuple(axes), tuple(ticks), base)
 
     def base(self, axes: Sequence[int]) -> Tensor:
-        """[D] a point at the horizon, through which a slice along `axes` shows much of the domain.
+        """[D] a point at its time, through which a slice along `axes` shows much of the domain.
 
         That is the middle of the bounds, unless it misses most of what a slice through a deep
         point finds, as between two bodies or beside a bent plate.
         """
         middle = (self.low + self.high)[: self.dim] / 2 if self.point is None else self.point
-        middle = self._at(middle, self.horizon)
+        middle = self.at(middle, self.time)
         if self.point is not None or set(axes) >= set(range(self.dim)):
             return middle
         if (focus := declared(self.solution.model).focus()) is not None:
@@ -176,16 +180,21 @@ class View:
         named = [f"{self.name(axis)} = {text}" for axis, text in zip(others, shown, strict=True)]
         return ", ".join(named[:3] + ["…"] * (len(named) > 3))
 
+    def rounded(self, x: Tensor) -> list[str]:
+        """A position's coordinates [d], each to about a thousandth of what is shown."""
+        return list(map(_rounded, x.tolist(), (10 * (self.high - self.low)).tolist()))
+
     @cached_property
     def _deep(self) -> Tensor:
-        """[8, D] sampled points at the horizon, the deepest first."""
+        """[8, D] sampled points at its time, the deepest first."""
         x = sample_region(self.region or self.domain, self.domain, 256, make_generator(0, "view"))
         deepest = x[self.distance(x).argsort(stable=True)[:8]]
-        return torch.stack([self._at(point, self.horizon) for point in deepest])
+        return self.at(deepest, self.time)
 
-    def _at(self, x: Tensor, time: float | None) -> Tensor:
+    def at(self, x: Tensor, time: float | None) -> Tensor:
+        """[..., D] points from positions [..., d]."""
         others = [time] * (self.horizon is not None) + list(self.values.values())
-        return torch.cat([x, x.new_tensor(others)])
+        return torch.cat([x, x.new_tensor(others).expand(*x.shape[:-1], -1)], -1)
 
     def _states(self, points: Tensor) -> Tensor:
         return self.solution.frame.to_state(points.to(self._device))

@@ -36,6 +36,7 @@ from fktorch.problems.scales import insulation, local_lengths
 from fktorch.problems.smoothness import starts_sharp, starts_smooth
 from fktorch.training.ladder import Ladder
 from fktorch.training.methods.elements.method import Elements, refusal as refuses_elements
+from fktorch.training.methods.galerkin.marching import GalerkinMarch
 from fktorch.training.methods.galerkin.method import Galerkin, refusal as refuses_galerkin
 from fktorch.training.methods.members.method import ByMembers
 from fktorch.training.methods.modes.variational import Variational
@@ -83,7 +84,7 @@ def _by_default(request: Request) -> list[Method]:
         return [*([] if starts_sharp(scaled) else _growing_polynomials(request)), _members(request)]
     if free and _suits_galerkin(problem):
         smooth = starts_smooth(scaled) and insulation(scaled) == 1
-        return [*(_growing_polynomials(request) if smooth else []), Galerkin(problem, seed)]
+        return [*(_growing_polynomials(request) if smooth else []), *_galerkin(request)]
     if not _takes_points(request):
         on_a_line = (
             problem.dim == 1 and problem.domain.bounded and problem.linear and not scaled.timed
@@ -181,7 +182,8 @@ def _galerkin(request: Request) -> list[Method]:
     _leave_out(request, "the Galerkin method makes its own choices")
     if reason := refuses_galerkin(request.problem.scaled):
         raise InputError(reason)
-    return [Galerkin(request.problem, request.seed)]
+    kind = GalerkinMarch if request.problem.scaled.timed else Galerkin
+    return [kind(request.problem, request.seed)]
 
 
 def _modes(request: Request) -> list[Method]:
@@ -297,11 +299,13 @@ def _suits_galerkin(problem: Problem) -> bool:
     scaled = problem.scaled
     if problem.ranges or not problem.domain.bounded or refuses_galerkin(scaled):
         return False
+    if scaled.timed:
+        return True
     if problem.normalize or problem.dim == 1:  # Elements cannot leave a constant free.
         return bool(problem.normalize)
     cools = any("convection" in part.fields for part in problem.boundary.parts)
     if problem.medium.conducts or cools:
-        return problem.dim == 3 or scaled.timed
+        return problem.dim == 3
     return problem.dim == 3 and not problem.nonlinear and _has_edges(problem) and _spreads(scaled)
 
 
@@ -325,5 +329,5 @@ def _has_edges(problem: Problem) -> bool:
     if any("X" in f.reads for part in parts for key, f in part.fields.items() if key != "where"):
         return False
     if isinstance(domain, Box) and not problem.boundary.reflects:
-        return problem.horizon is None and "X" not in problem.forcing.reads
+        return "X" not in problem.forcing.reads
     return len(parts) > 1 or not isinstance(domain, Ball | Shell)

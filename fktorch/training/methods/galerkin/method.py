@@ -23,8 +23,6 @@ from fktorch.training.stage import Method, Notes, Stage, Start
 _DEGREES = (6, 5, 3)
 #: By dimension, a stage's work for each polytope, at that degree. It grows as the power `_COST`.
 _WORK, _COST = (1e-4, 5e-4, 1.1e-3), 1.2
-#: The steps in time that take as much work as a steady fit, and those of a first stage.
-_KNOTS_A_FIT, _FIRST_KNOTS = 8, 20
 #: The bytes that a fit may take. They grow as this power of the polytopes.
 _MOST_BYTES, _BYTES_POWER = 1.0e9, 1.25
 #: The growth in polytopes while a stage is mostly overhead, and after that.
@@ -41,6 +39,7 @@ def refusal(scaled: ScaledProblem) -> str | None:
         return "the Galerkin method cannot do an obstacle"
     volatility = scaled.volatility(scaled.probes[:256])
     vanishes = "singular-diffusion" in scaled.terms or not volatility.deviation.all()
+    vanishes &= not scaled.timed  # In time, a drift or a source alone fixes u too.
     if not scaled.statement.medium.conducts and (vanishes or scaled.conductivity_jumps):
         return "the Galerkin method needs a diffusion that neither jumps nor vanishes"
     return None
@@ -56,7 +55,7 @@ class Galerkin(Method):
         self.degree, self._least = _DEGREES[problem.dim - 1], 2 ** (problem.dim + 1)
         #: About the most polytopes that follow the body's features, in the first stages. The
         #: second starts afresh, if the first had no room for all of them.
-        self._firsts: tuple[int, ...] = (80,) if problem.horizon is not None else (80, 300)
+        self._firsts: tuple[int, ...] = 80, 300
         self._cells: tuple[tuple[Any, int], Dissection] | None = None
 
     def label(self) -> str:
@@ -72,15 +71,15 @@ class Galerkin(Method):
         if start and start.same_domain and self.continues(earlier) and not earlier.refusal(scaled):
             notes["root"] = earlier.partition.describe()
             notes["allowed"] = min(allowed, float(earlier.allowed) or allowed)
-        stage = self._stage(notes, _FIRST_KNOTS)
-        if start and not (scaled.timed or scaled.statement.point_sources):
+        stage = self._stage(notes)
+        if start and not scaled.statement.point_sources:
             x = _coarse_points(stage)
             notes["guess"] = start.at(scaled.frame, x.flatten(0, 1)).view(x.shape[:2])
         return stage
 
     def build(self, value: Value, notes: Notes) -> Stage:
         cells = self._dissection(notes)
-        solver, work = self._solver(value, cells, notes), self._work(len(cells), notes["knots"])
+        solver, work = self._solver(value, cells, notes), self._work(len(cells))
         return Stage(solver, Fixed(quadrature(cells, self.degree)), 1, work, notes)
 
     def estimate(self, stage: Stage) -> ErrorEstimate:
@@ -92,9 +91,9 @@ class Galerkin(Method):
 
     def forecast(self, stage: Stage | None) -> float | None:
         if stage is None:
-            return self._work(self._firsts[0], _FIRST_KNOTS)
+            return self._work(self._firsts[0])
         count = self._next_count(stage)
-        return None if count is None else self._work(count, _next_knots(stage.notes))
+        return None if count is None else self._work(count)
 
     def refine(self, stage: Stage) -> Stage | None:
         old, last, count = stage.notes, _polytopes(stage), self._next_count(stage)
@@ -103,21 +102,19 @@ class Galerkin(Method):
             "allowed": old["next allowed"]
         }
         if self._starts_afresh(stage):
-            return self._stage(notes | {"root": count}, _next_knots(old))
+            return self._stage(notes | {"root": count})
         errors, slopes = old["indicators"]
         cells, parents = refined(self._dissection(old), errors, slopes, count)
         if len(cells) == len(last.partition):
             return None
         notes["cuts"] = [*old["cuts"], [errors, slopes, count]]
         self._cells = _key(notes), cells
-        made = self._stage(notes, _next_knots(old))
-        if not self.problem.scaled.timed:
-            features = last.features(_coarse_points(made), parents)
-            notes["guess"] = (features @ last.coefficients.data[parents, :, None])[..., 0]
+        made = self._stage(notes)
+        features = last.features(_coarse_points(made), parents)
+        notes["guess"] = (features @ last.coefficients.data[parents, :, None])[..., 0]
         return made
 
-    def _stage(self, notes: Notes, knots: int) -> Stage:
-        notes["knots"] = knots
+    def _stage(self, notes: Notes) -> Stage:
         return self.build(Value(Polytopes.of(self._dissection(notes), self.degree)), notes)
 
     def _solver(self, value: Value, cells: Dissection, notes: Notes) -> GalerkinFit:
@@ -152,22 +149,17 @@ class Galerkin(Method):
         growth = room if room < 1.25 * growth else growth
         return None if growth < 1.2 else int(len(_polytopes(stage).partition) * growth)
 
-    def _work(self, cells: float, knots: int) -> float:
+    def _work(self, cells: float) -> float:
         dim = self.problem.dim
         size = math.comb(dim + self.degree, dim) / math.comb(dim + _DEGREES[dim - 1], dim)
         steady = 0.06 + _WORK[dim - 1] * cells**_COST * size**2
         nonlinear = self.problem.nonlinear or self.problem.conducts_nonlinearly
-        return steady * (1 + knots * self.problem.scaled.timed / _KNOTS_A_FIT) * (1 + nonlinear)
+        return steady * (1 + nonlinear)
 
 
 def _key(notes: Notes) -> tuple[Any, int]:
     """What tells one stage's polytopes from another's."""
     return notes["root"] if isinstance(notes["root"], int) else None, len(notes["cuts"])
-
-
-def _next_knots(notes: Notes) -> int:
-    """The steps in time are of order four."""
-    return round(notes["knots"] * max(1.0, notes["allowed"] / notes["next allowed"]) ** 0.25)
 
 
 def _polytopes(stage: Stage) -> Polytopes:

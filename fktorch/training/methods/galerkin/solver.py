@@ -6,7 +6,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from fktorch.estimators.energy import Iterate
 from fktorch.estimators.galerkin import first_guess, fit_at_fixed_point
 from fktorch.estimators.normalised import Balance, check_balance
 from fktorch.estimators.weak_form import WeakForm
@@ -47,13 +46,12 @@ class GalerkinFit(Solver):
     @torch.no_grad()
     def step(self, batch: dict[str, Rule], schedule: Schedule) -> None:
         model, rival, notes = self.model, self.model.rival, self.notes
-        # With longer steps in time, the coarse fit shows their error too.
         rival.allowed.fill_(4 * notes["allowed"])
         model.allowed.fill_(notes["allowed"])
         form = self._weak_form(rival, batch["coarse interior"], batch["coarse facets"])
         rival.coefficients.data[:, 0] = self.scaled.statement.medium.level
         guess = notes.pop("guess", None)
-        if not (form.linear or self.scaled.timed):
+        if not form.linear:
             rival.coefficients.copy_(first_guess(form) if guess is None else form.projected(guess))
         self.solve(form)
         del form  # before the next takes more memory again
@@ -61,7 +59,7 @@ class GalerkinFit(Solver):
         form = self._weak_form(model, batch["interior"], batch["facets"])
         self.solve(form)
         gap = self.review(form)
-        notes["bytes"], notes["knots"] = form.bytes, len(model.history.knots)
+        notes["bytes"] = form.bytes
         notes["enough"] = gap.absolute <= _ENOUGH * gap.variation
         notes["at floor"] = gap.absolute <= 2 * gap.floor
         notes["estimate"] = list(self.estimate(model, gap))
@@ -77,9 +75,7 @@ class GalerkinFit(Solver):
     def review(self, form: WeakForm) -> Disagreement:
         """Note where to cut, and how closely the next stage is to solve its equations."""
         gap, allowed = disagreement(self.scaled, self.model), self.notes["allowed"]
-        # Steps in time that shrank any faster would make the next stage's work hard to foresee.
-        least = allowed / 4 if self.scaled.timed else 0.0
-        self.notes["next allowed"] = max(gap.absolute / 10, 1e-10 * gap.size, least) or allowed
+        self.notes["next allowed"] = max(gap.absolute / 10, 1e-10 * gap.size) or allowed
         self.notes["indicators"] = list(self._indicators(form, self.model))
         return gap
 
@@ -98,25 +94,16 @@ class GalerkinFit(Solver):
 
     def _indicators(self, form: WeakForm, model: Any) -> tuple[Tensor, Tensor]:
         """[P] shares of the error, half by energy and half by value; and `slopes` for `refined`."""
-        cells, trace = self.cells, form.volume.trace
-        energy, slopes = torch.zeros_like(cells.volume), torch.zeros_like(cells.spread)
-        weight = form.weight.abs()
-        k = form.volume.conductivity(form.blank(), None).reshape(len(cells), -1).amax(1)
-        # More of them are early, when the initial value's details have not yet faded.
-        roots = [(turn + 0.5) / 12 for turn in range(12)] if self.scaled.timed else [1.0]
-        for root in roots:
-            moment = root**2 if self.scaled.timed else None
-            blank = form.blank((moment or 0) * (self.scaled.frame.horizon or 0))
-            at = Iterate(model.coefficients_at(moment), *blank[1:])
-            change = at.coefficients - raised(model.rival, moment)
-            gradient = trace.of(change, 0 * at.strengths).gradient
-            products = root * gradient.mT @ (weight[..., None] * gradient)
-            seen, leaks = k * products.diagonal(dim1=1, dim2=2).sum(1), root * form.leaks(at)
-            energy += seen + leaks + root * form.misfits(at)
-            # An error that neither fit sees has no direction, and so the longest is cut.
-            unseen = 0.05 * (leaks - 5 * seen).clamp_min(0) / k
-            slopes += products + unseen[:, None, None] * k.new_ones(cells.dim).diag()
-        energy = energy.abs()
+        cells, at = self.cells, form.blank()._replace(coefficients=model.coefficients.data)
+        k = form.volume.conductivity(at, typical=True).reshape(len(cells), -1).amax(1)
+        change = at.coefficients - raised(model.rival)
+        gradient = form.volume.trace.of(change, 0 * at.strengths).gradient
+        slopes = gradient.mT @ (form.weight.abs()[..., None] * gradient)
+        seen, leaks = k * slopes.diagonal(dim1=1, dim2=2).sum(1), form.leaks(at)
+        energy = (seen + leaks + form.misfits(at)).abs()
+        # An error that neither fit sees has no direction, and so the longest is cut.
+        unseen = 0.05 * (leaks - 5 * seen).clamp_min(0) / k
+        slopes += unseen[:, None, None] * k.new_ones(cells.dim).diag()
         # An error in the value is that in the gradient, times the length over which it acts.
         lengths = (slopes * cells.spread).sum((1, 2)) / slopes.diagonal(dim1=1, dim2=2).sum(1)
         value = energy / k * lengths.nan_to_num(0)
@@ -126,10 +113,7 @@ class GalerkinFit(Solver):
         return shares.nan_to_num(1.0), slopes
 
 
-def raised(rival: Polytopes, moment: float | None = None) -> Tensor:
+def raised(rival: Polytopes) -> Tensor:
     """[P, n] its coefficients as those of a model of one degree more."""
-    own, terms = (
-        rival.coefficients_at(moment),
-        math.comb(rival.frame.dim + rival.degree + 1, rival.frame.dim),
-    )
-    return torch.nn.functional.pad(own, (0, terms - own.shape[1]))
+    own, dim = rival.coefficients.detach(), rival.frame.dim
+    return torch.nn.functional.pad(own, (0, math.comb(dim + rival.degree + 1, dim) - own.shape[1]))

@@ -116,7 +116,7 @@ class _Eigenpairs(GalerkinFit):
         # Two fits can agree on an eigenvalue by chance, but not on a mode.
         lost = form.energy(blank._replace(coefficients=own - span @ mixing))[0]
         lost += float(form.misfits(at).sum().abs() + 4 * form.leaks(at).sum())
-        record_fit(form, [blank._replace(coefficients=own / size)], 0.0)
+        record_fit(form, blank._replace(coefficients=own / size), 0.0)
         model: Any = copy.deepcopy(form.model)
         model.rival.coefficients.data.copy_(self._coarse.vectors[..., same] @ mixing / size)
         model.rival.history.flows = (mixing @ self._flows[same] / size)[None]

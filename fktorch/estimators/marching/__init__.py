@@ -1,0 +1,1 @@
+"""Carry polytopes through time, in steps whose length and degree follow their error."""

@@ -1,0 +1,1 @@
+"""Marches through time, slab after slab, each to a lower tolerance than the last."""
