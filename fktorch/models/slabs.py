@@ -44,6 +44,11 @@ class Slabs(Float64Model):
         self.values.append(value)
         self.ends.append(end)
 
+    def alone(self) -> "Slabs":
+        """The same slabs, without the earlier march."""
+        values: Any = self.values
+        return Slabs(self.frame, list(values), self.ends)
+
     def forward(self, state: Tensor) -> Tensor:
         state, values = state.double(), torch.zeros_like(state[:, 0], dtype=torch.float64)
         if not self.ends:

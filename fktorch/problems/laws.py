@@ -91,6 +91,13 @@ class Law:
         bounds = self._bounds if self.field.formula is not None else None
         return Antiderivative(shape, knots.all, (knots.low + knots.high) / 2, bounds)
 
+    @functools.cached_property
+    def mean(self) -> float:
+        """Over the range of the data."""
+        knots = self._knots
+        ends = knots.all.new_tensor([knots.low, max(knots.high, knots.low + knots.width)])
+        return float(self.exact(ends).diff() / ends.diff()) or 1.0
+
     def smoothed(self, width: float, within: Range) -> Antiderivative:
         """With its mean over u ± `width` in its place, which neither jumps nor vanishes."""
         exact, knots = self.exact, self._knots

@@ -13,7 +13,7 @@ from fktorch.samplers.splitting import halved
 _AIM = 0.1
 #: By dimension: the highest degree, and the ratio of the highest terms to those below, under which
 #: a further degree pays. One less does above `_SLOW`.
-_MOST_DEGREES, _QUICK, _SLOW = (8, 7, 4), (0.35, 0.3, 0.1), 0.55
+_MOST_DEGREES, _QUICK, _SLOW = (8, 7, 4), (0.35, 0.3, 0.18), 0.55
 _LEAST_DEGREE = 2
 
 

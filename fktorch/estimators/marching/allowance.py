@@ -15,7 +15,11 @@ from fktorch.estimators.weak_form import WeakForm
 _LATER, _EARLIER, _ROUNDING = 0.3, 1e-3, 3e-14
 #: Just after the data jump, u has layers that soon fade. More is allowed for this share of the time
 #: until their next jump, but never more than so much of u's variation.
-_YOUNG, _MOST = 0.03, 0.1
+_YOUNG, _MOST = 0.03, 0.15
+#: Within this share of its variation from an unstable state, u's errors are compared with so many
+#: times that distance.
+_NEAR, _MARGIN = 0.03, 3.0
+_ONE_SIGN = 0.95
 
 
 @dataclass
@@ -45,7 +49,7 @@ class Allowance:
 
     def share(self, age: float) -> float:
         """The tolerance, at this share of the time between two jumps in the data."""
-        return max(self.tolerance, min(_MOST, self.tolerance * (_YOUNG / age) ** 0.5))
+        return max(self.tolerance, min(_MOST, self.tolerance * (_YOUNG / age) ** 0.7))
 
     def record(self, time: float, variation: float) -> None:
         self.peak = max(self.peak, variation)
@@ -72,14 +76,21 @@ def local_scales(
     if not (growing := gain * left > 2 * capacity).any():
         return scales
     rate = form.sources.rate(at) + absorption * side.trace.of(*at[:2], False).value
-    distance = ((weight * rate.square()).sum(1).sqrt() / gain).clamp_max(scale).where(growing, scale)
-    rows = (distance < 0.1 * scale).nonzero()[:, 0]
+    # The geometric mean, and how far below it a steep tail ends.
+    usual = (weight * rate.abs().clamp_min(1e-150).log()).sum(1).exp()
+    most = (weight * rate.square()).sum(1).sqrt().clamp_min(1e-150)
+    least = usual.square() / most
+    # Where u merely passes through such a state, its own polytope shows how large it is.
+    crossing = (weight * rate).sum(1).abs() < _ONE_SIGN * (weight * rate.abs()).sum(1)
+    least = least.where(~crossing, most)
+    usual, least = ((each / gain).clamp_max(scale).where(growing, scale) for each in (usual, least))
+    rows = (least < _NEAR * scale).nonzero()[:, 0]
     model, k = form.model, side.conductivity(at).flatten(1).mean(1)
     radius = model.axes.inverse().abs().amax((1, 2))
-    gaps = (torch.cdist(model.center[rows], model.center) - radius[rows, None] - radius).clamp_min(0)
+    gaps = torch.cdist(model.center[rows], model.center) + radius[rows, None]
     reach = (k[rows] / gain[rows]).sqrt().clamp_min(1e-100) / model.frame.scale
-    nearby = (distance * (-gaps / reach[:, None]).exp()).amax(1)
+    nearby = (usual * (-gaps / reach[:, None]).exp()).amax(1).maximum(least[rows])
     faded = scale * (-gain[rows] * left / capacity[rows]).clamp_min(-200).exp()
     size = gauge.orthonormal(at.coefficients)[rows].norm(dim=1) / gauge.volumes[rows].sqrt()
-    scales[rows] = (10 * nearby).maximum(faded).maximum(1e-9 * size).clamp_max(scale)
+    scales[rows] = (_MARGIN * nearby).maximum(faded).maximum(1e-4 * size).clamp_max(scale)
     return scales

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from fktorch.errors import InputError, TrainingError
+from fktorch.estimators.block_matrix import SparseLU
 from fktorch.estimators.fixed_point import accelerated
 from fktorch.estimators.marching.radau import Blended, Coupled, Diagonalised, StageSolver, radau
 from fktorch.estimators.marching.storage import State, Storage
@@ -19,7 +20,7 @@ _SETTLED = 0.02
 _MOST_ITERATIONS, _MEMORY = 30, 5
 #: Without and with coupled stages: the most factorisations in a step, and the ratio of one
 #: iteration's change to the last at which they are renewed.
-_MOST_FACTORS, _SLOW = (2, 12), (0.8, 0.5)
+_MOST_FACTORS, _SLOW = (3, 12), (0.8, 0.5)
 
 
 class Evolution:
@@ -60,7 +61,7 @@ class Evolution:
             found = None
         if found is None:
             # If a shorter step has not helped, the stages differ too much to share a derivative.
-            self.coupled |= self._failed and not self._linear and self.form.model.frame.dim < 3
+            self.coupled |= self._failed and not self._linear and self.form.model.frame.dim == 1
             self._solver = None
         self._failed = found is None
         return None if found is None else blank._replace(coefficients=found)
@@ -89,7 +90,10 @@ class Evolution:
             self.keeps_factors = factors < 2
             # A first step says nothing yet of how fast they shrink.
             left = size * min(1.0, 3 * size / before) if past else size
-            if left < _SETTLED or (self._direct and self._solver.exact):
+            if self._direct and self._solver.exact:
+                return x + step
+            # Within the range of a latent heat, much of it hardly changes u.
+            if left < _SETTLED and left * norm(self.storage.latent(blank._replace(coefficients=x), step)) <= _SETTLED * size:
                 return x + step
             way, past = accelerated(x, step, past), [*past[-_MEMORY:], (x, step)]
             share, errors = self._searched(residual, x, way, errors)
@@ -138,6 +142,9 @@ class Evolution:
             self._solver = Blended(partial(form.factors, at), mass, degree, self._span)
         elif self.coupled:
             self._solver = Coupled(form.slope(at), mass, self._span)
+        elif form.model.frame.dim == 2 and not self._direct:  # Its factors will not last long.
+            slope = form.slope(at)
+            self._solver = Blended(lambda m: SparseLU(slope._replace(own=slope.own + m)), mass, degree, self._span)
         else:
             self._solver = Diagonalised(form.slope(at), mass, degree, self._span)
         assembly = 3 * self._pass_work

@@ -94,7 +94,7 @@ class Blended:
     exact = False
 
     def __init__(
-        self, factorise: Callable[[Tensor], Cholesky], mass: Tensor, degree: int, span: float
+        self, factorise: Callable[[Tensor], Cholesky | SparseLU], mass: Tensor, degree: int, span: float
     ) -> None:
         slopes = radau(degree).slopes
         rate = float(torch.linalg.eigvals(slopes).abs().min())

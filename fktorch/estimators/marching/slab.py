@@ -17,9 +17,13 @@ from fktorch.estimators.terms import Iterate
 from fktorch.problems.knots import BRACKET
 
 #: The most steps of a slab, and the share of the time since a jump below which steps make no way.
-_MOST_STEPS, _SHORTEST = 64, 1e-10
+_MOST_STEPS, _SHORTEST = 64, 1e-9
 #: Steps whose squared error in space is over so many times the allowed say little of what follows.
 _HOPELESS = 1e4
+#: Below this share of it, fewer polytopes would do.
+_SPARE = 2e-3
+#: A slab may always take this work, or six times that of setting it up.
+_BRIEF = 0.3
 #: The highest terms in space exceed the error about so many times, as those in time do too.
 _SURPLUS = 3.0
 #: How fast steps may grow again after Newton's method has failed.
@@ -71,14 +75,14 @@ class Slab:
     def decay(self) -> float | None:
         return median(self._decays) if len(self._decays) > 2 else None
 
-    def run(self, misfit: Tensor, setup: float, most: float) -> None:
+    def run(self, misfit: Tensor, setup: float, lavish: bool) -> None:
         """
         Args:
             misfit: [P] the squared error with which the polytopes hold the start.
             setup: The work that new polytopes take. It looks ahead for about as much.
-            most: The work after which it ends in any case.
+            lavish: Whether there may be far more polytopes than are needed.
         """
-        evolution, state, time, last, until = self._evolution, self.state, self.time, None, most
+        evolution, state, time, last, until = self._evolution, self.state, self.time, None, max(_BRIEF, 6 * setup)
         span = self.span
         while time < 1 and len(self.steps) < _MOST_STEPS:
             if (taken := self._step(state, time, span, last)) is None:
@@ -100,7 +104,8 @@ class Slab:
                 self.steps.append(last)
                 self.state, self.time, self.span = state, time, span
                 self._allowance.record(time, variation)
-            if evolution.work > until or not total < _HOPELESS:
+            spare = lavish and total < _SPARE and evolution.work > 2 * setup
+            if evolution.work > until + 2 * evolution.factor_work * (not self.failed) or spare or not total < _HOPELESS:
                 return
 
     def _step(

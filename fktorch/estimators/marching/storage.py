@@ -81,6 +81,16 @@ class Storage:
         rates = (slopes @ (self.content(u) - start.content).flatten(1)).view_as(u)
         return self._trace.tested(self._form.weight * self._factor(at, u) * rates)
 
+    def latent(self, at: Iterate, change: Tensor) -> Tensor:
+        """[..., P, n] the change in content that goes with this small one, in the units of u."""
+        if not self._laws:
+            return change
+        u, moved = (self._trace.of(x, at.strengths, False).value for x in (at[0], at[0] + change))
+        gained = self.content(moved) - self.content(u)
+        for number, law in self._laws.items():
+            gained[..., self._cells[number], :] /= law.mean
+        return self._form.projected(gained)
+
     def capacity(self, at: Iterate) -> Tensor:
         """[..., P, Q]."""
         if not self._laws:

@@ -6,6 +6,7 @@
 | Another family, bounded, up to 3-D                   | polynomial, members           |
 | A u that is fixed only up to a factor                | galerkin; above 3-D, modes    |
 | Materials, point sources, infinity, a runaway source | galerkin                      |
+| In time, bounded, up to 3-D                          | galerkin, polynomial          |
 | A solid with edges, convection or a free constant    | polynomial, galerkin          |
 | Small features, thin walls or many cycles            | elements                      |
 | Any other smooth one, up to 24-D                     | polynomial, elements, network |
@@ -84,7 +85,9 @@ def _by_default(request: Request) -> list[Method]:
         return [*([] if starts_sharp(scaled) else _growing_polynomials(request)), _members(request)]
     if free and _suits_galerkin(problem):
         smooth = starts_smooth(scaled) and insulation(scaled) == 1
-        return [*(_growing_polynomials(request) if smooth else []), *_galerkin(request)]
+        methods = [*(_growing_polynomials(request) if smooth else []), *_galerkin(request)]
+        # A march that is cut short is right as far as it got, and a polynomial is not.
+        return methods[::-1] if scaled.timed else methods
     if not _takes_points(request):
         on_a_line = (
             problem.dim == 1 and problem.domain.bounded and problem.linear and not scaled.timed

@@ -15,6 +15,8 @@ from fktorch.training.stage import Notes, Stage
 _STRIDES = (30.0, 8.0, 3.0)
 #: The data's range stands for u's variation for this share of the time, and later by this share.
 _EARLY = 0.03
+#: A law is averaged over so many times the allowed error, so that Newton's method can follow it.
+_SMOOTHING = 2.0
 
 
 class GalerkinMarch(Marching):
@@ -37,8 +39,8 @@ class GalerkinMarch(Marching):
         if old and not old["stuck"] and old["allowance"]["peak"]:
             expected = old["allowance"]["seen"]
         slab = old["first"] | FRESH if "first" in old else first_slab(scaled)
-        allowance, reached = {"tolerance": tolerance, "expected": expected}, old.get("range")
-        return {"allowance": allowance, "slab": slab, "expected range": reached or [math.inf, -math.inf]}
+        taming = [_SMOOTHING * tolerance * expected[0][1], *old.get("range", (math.inf, -math.inf))]
+        return {"allowance": {"expected": expected}, "slab": slab, "taming": taming}
 
     def build(self, value: Value, notes: Notes) -> Stage:
         rows = SlabRows(self.problem.scaled, notes)

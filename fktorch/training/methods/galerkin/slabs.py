@@ -33,12 +33,12 @@ from fktorch.training.stage import Notes
 
 #: By dimension: the first degree in space, the highest in time, and the work of setting a slab up,
 #: as a constant and for each point inside. Then that for each point on a facet.
-_DEGREES, _MOST_IN_TIME = (4, 4, 2), (8, 6, 2)
+_DEGREES, _MOST_IN_TIME = (4, 4, 3), (8, 6, 2)
 _SETUP, _FACET = ((0.02, 5e-6), (0.05, 3e-6), (0.1, 6e-6)), 6e-6
+#: By dimension, the further degrees of quadrature for a law, which may change between two points.
+_FOR_LAWS = (40, 4, 0)
 #: The bytes that a slab may take, and the tries in a row that may keep no step.
 _MOST_BYTES, _MOST_TRIES = 1.0e9, 24
-#: A law is averaged over this share of the allowed error, so that Newton's method can follow it.
-_SMOOTHING = 0.5
 
 
 #: What a march starts with, whichever polytopes it takes over.
@@ -79,6 +79,7 @@ class SlabRows(Rows):
             degree = 2 * slab["degrees"][0]
             # A nonlinear term needs more points than a product of two polynomials does.
             more = 4 if statement.nonlinear or statement.conducts_nonlinearly else 2
+            more += _FOR_LAWS[self.cells.dim - 1] * _has_laws(self._scaled)
             inside = box_rule(self.cells, degree + more) or volume_rule(self.cells, degree)
             facets = facet_rule(self.cells, self.cells.contacts, degree)
             self._batch, self._key = {"interior": inside, "facets": facets}, key  # type: ignore[assignment]
@@ -94,7 +95,7 @@ class SlabFit(Solver):
     It reads the "allowance" and the next "slab" from `notes`, and leaves there what it has found.
 
     Attributes:
-        work: That of its last step.
+        work, upcoming: That of its last step, and about that of its next.
     """
 
     label = "discontinuous Galerkin, and Radau's collocation in time"
@@ -102,16 +103,14 @@ class SlabFit(Solver):
 
     def __init__(self, value: Value, scaled: ScaledProblem, rows: SlabRows, notes: Notes) -> None:
         super().__init__(value, scaled)
-        self._rows, self.notes, self.work = rows, notes, 0.0
-        self._timetable, allowance = Timetable(scaled), Allowance(**notes["allowance"])
-        smoothing = _SMOOTHING * allowance.tolerance * allowance.expected[0][1]
-        self._tamed = laws_of(scaled).tamed(smoothing, *notes["expected range"])
+        self._rows, self.notes, self.work, self.upcoming = rows, notes, 0.0, 0.0
+        self._timetable, self._tamed = Timetable(scaled), laws_of(scaled).tamed(*notes["taming"])
         self._known: tuple[Any, WeakForm, Storage] | None = None
 
     @torch.no_grad()
     def step(self, batch: dict[str, Rule], schedule: Schedule) -> None:
         notes, plan, cells = self.notes, self.notes["slab"], self._rows.cells
-        allowance = Allowance(**notes["allowance"])
+        allowance = Allowance(**notes["allowance"] | {"tolerance": notes["tolerance"]})
         form, storage = self._forms(batch)
         fixed, each = _SETUP[cells.dim - 1]
         setup = fixed + each * form.weight.numel() + _FACET * len(batch["facets"].x)
@@ -119,7 +118,7 @@ class SlabFit(Solver):
         state, misfit = self._start(form, storage)
         begin = self.model.reached
         slab = Slab(evolution, self._timetable, allowance, state, begin, plan["span"], plan["slack"], plan["ceiling"])
-        slab.run(misfit, setup, max(0.3, 12 * setup))
+        slab.run(misfit, setup, lavish=len(cells) > plan["kept"] + 32)
         if slab.steps:
             self.model.append(Value(_recorded(cells, form, slab, state, begin, allowance)), slab.time)
             notes["content"] = _totals(form, slab.state.content)
@@ -130,11 +129,14 @@ class SlabFit(Solver):
         notes["used"] += slab.used
         notes["allowance"], notes["stuck"] = asdict(allowance), slab.stuck
         self.done, self.work = slab.stuck or slab.time >= 1, setup + evolution.work
+        self.upcoming = self.work
         if slab.roughness is not None:
             scale = allowance.tolerance * allowance.peak
             self.loss = float(slab.roughness.errors.sum().clamp_max(1)) * scale**2
             if not self.done:
-                notes["slab"] = self._next(plan, cells, form, evolution, slab)
+                notes["slab"] = ahead = self._next(plan, cells, form, evolution, slab)
+                terms = len(ahead["tree"]["leaves"]) * math.comb(ahead["degrees"][0] + cells.dim, cells.dim)
+                self.upcoming *= (terms / form.model.coefficients.numel()) ** 1.3
 
     def _forms(self, batch: dict[str, Rule]) -> tuple[WeakForm, Storage]:
         if self._known is None or self._known[0] is not batch["interior"].x:
@@ -167,20 +169,21 @@ class SlabFit(Solver):
             blur = (content - trace.of(form.projected(content), strengths, False).value).abs()
             lack = (self.notes["content"] - _totals(form, content)) / _totals(form, blur)
             content = content + blur * lack.nan_to_num(0).clamp(-3, 3)[trace.solid, None]
-        state = storage.matching(content, form.projected(values), strengths)
-        gaps = values - trace.of(state.coefficients, 0 * strengths, False).value
+        nearest = form.projected(values)
+        gaps = values - trace.of(nearest, 0 * strengths, False).value
         if last is None:
-            gaps = gaps.abs().maximum(self._gaps_between(form, state))
+            gaps = gaps.abs().maximum(self._gaps_between(form, nearest))
+        state = storage.matching(content, nearest, strengths)
         return state, (form.weight.abs() * gaps.square()).sum(1) / form.weight.sum()
 
-    def _gaps_between(self, form: WeakForm, state: State) -> Tensor:
+    def _gaps_between(self, form: WeakForm, coefficients: Tensor) -> Tensor:
         """[P, Q] from the initial value, at other points: a short wave can look long at Gauss's."""
         frame, trace, (cells, count) = self.scaled.frame, form.volume.trace, form.weight.shape
         generator = make_generator(0, "between")
         x = (form.volume.x.view(cells, count, -1) - frame.center) / frame.scale
         x = x.lerp(x[:, uniform(generator, count).argsort()], 0.5 * uniform(generator, cells, count, 1))
         inside = form.body.solid_at(x.flatten(0, 1)).view(cells, count) == trace.solid[:, None]
-        own = (form.model.features(x, trace.cell) @ state.coefficients[..., None])[..., 0]
+        own = (form.model.features(x, trace.cell) @ coefficients[..., None])[..., 0]
         assert self.scaled.statement.initial is not None
         given = self.scaled.statement.initial(frame.center + frame.scale * x[inside])
         return torch.zeros_like(own).index_put((inside,), (own[inside] - given).abs())

@@ -19,25 +19,35 @@ from fktorch.training.stage import Method, Notes, Result, Stage, Start
 _FIRST, _LEAST = 3e-2, 1e-10
 #: A march is to take about so many times the work of the last.
 _GROWTH = 2.5
+#: One that has taken so many times as much eases its tolerance.
+_OVERRUN = 5.0
 #: The share of its tolerance that a march usually takes, and the least that it counts as taking.
-_USUAL, _LEAST_USED = 0.5, 0.1
+_USUAL, _LEAST_USED = 0.5, 0.25
 #: An error this small, beside u's variation, is enough.
 _ENOUGH = 1e-10
-#: Two marches that get stuck within this share of the time have found the end of the solution.
-_AGREED = 2e-3
+#: Two marches that get stuck within this share of the time have found the end of the solution,
+#: once the tolerance is this low.
+_AGREED, _FINE = 2e-3, 5e-4
 
 
 class March(Stage):
-    """Its notes count its work, which only each step itself can tell."""
+    """Its notes hold its work up to the end of each slab, and the same of the march before."""
 
     def step(self, batch: Any, steps: int) -> None:
         solver: Any = self.solver
         super().step(batch, steps)
-        self.notes["work"] += solver.work
-        self.work = solver.work
+        notes, reached = self.notes, solver.model.reached
+        notes["work"], self.work = notes["work"] + solver.work, solver.upcoming
+        notes["pace"] = [*notes["pace"], [reached, notes["work"]]]
+        # A front can make the work grow far faster than foreseen. Better a lesser gain than none.
+        before = next((work for time, work in notes["last pace"] if time >= reached), math.inf)
+        if notes["work"] > _OVERRUN * before + 1 and not self.over:
+            loosest = max(notes["history"][-1]["tolerance"] / 2, notes["tolerance"])
+            notes["tolerance"] = min(1.3 * notes["tolerance"], loosest)
 
     def spent(self) -> float:
-        return self.work
+        solver: Any = self.solver
+        return solver.work
 
 
 class Marching(Method):
@@ -63,7 +73,7 @@ class Marching(Method):
         history = notes["history"] = [*notes["history"], entry]
         if model.reached < 1:
             self._check_end(history)
-            return ErrorEstimate.unknown(doubt=unfinished(model))
+            return ErrorEstimate.unknown()
         earlier = stage.before and _slabs(stage.before)
         gap = compare(scaled, model, earlier, make_generator(0, "marches"))
         if earlier is None:
@@ -71,7 +81,7 @@ class Marching(Method):
             doubt = "only one march through time was finished, so nothing has checked it"
             return ErrorEstimate(guess, 0.0, 10 * guess, doubt, by_fit=True)
         entry["gap"], share = gap.relative, _share(history, gap.relative)
-        model.earlier = Slabs(earlier.frame, list(earlier.values), earlier.ends)  # type: ignore[arg-type]
+        model.earlier = earlier
         floor = self.floor() * gap.variation / gap.size
         # Two marches on the same cells would agree, so their own signs of error count too.
         seen = 0.05 * notes["tolerance"] * notes["used"] ** 0.5 * gap.variation / gap.size
@@ -84,7 +94,9 @@ class Marching(Method):
 
     def assess(self, result: Result, effort: Effort, thorough: bool) -> ErrorEstimate:
         if (model := _slabs(result.value)).reached < 1:
-            return ErrorEstimate.unknown(doubt=unfinished(model))
+            when = f"t = {model.reached * (self.problem.horizon or 1):.6g}"
+            why = ", where u may blow up" * result.notes.get("stuck", False)
+            return ErrorEstimate.unknown(doubt=f"the march through time got only as far as {when}{why}")
         return super().assess(result, effort, thorough)
 
     def enough(self, stage: Stage) -> bool:
@@ -98,19 +110,22 @@ class Marching(Method):
         return None if spent else 1.5 * notes["work"] / max(stage.taken, 1)
 
     def refine(self, stage: Stage) -> Stage | None:
-        history, stride = stage.notes["history"], min(self.stride, 4.0)
-        if len(history) > 1:
+        history, stride = stage.notes["history"], min(self.stride, max(2.0, 4 - stage.notes["work"] / 4))
+        if history[-1]["reached"] < 1:
+            stride = 10.0
+        elif len(history) > 1:
             last, before = history[-1], history[-2]
             power = math.log(last["work"] / before["work"], _ratio(before, last))
             # Early marches are mostly overhead, and so hide how fast the work grows.
             most = min(self.stride, 2 * before["tolerance"] / last["tolerance"])
             stride = max(2.0, math.exp(min(math.log(_GROWTH) / max(power, 1e-3), math.log(most))))
         # One that had room to spare would be repeated.
-        tolerance = min(history[-1]["met"], stage.notes["tolerance"]) / stride
+        met = history[-1]["met"] if history[-1]["reached"] == 1 else math.inf
+        tolerance = min(met, stage.notes["tolerance"]) / stride
         made = self._begin(max(tolerance, _LEAST), {"history": history}, stage)
         model = _slabs(stage.value)
         if model.reached == 1:
-            made.before = Value(Slabs(model.frame, list(model.values), model.ends))  # type: ignore[arg-type]
+            made.before = Value(model.alone())
         return made
 
     def floor(self) -> float:
@@ -126,26 +141,23 @@ class Marching(Method):
         """What its solver needs to begin a march."""
 
     def _begin(self, tolerance: float, notes: Notes, last: Stage | None) -> Stage:
-        notes |= {"tolerance": tolerance, "work": 0.0, "used": 0.0} | self.opening(tolerance, last)
+        notes |= {"tolerance": tolerance, "work": 0.0, "used": 0.0, "pace": []}
+        notes |= {"last pace": last.notes["pace"] if last else []} | self.opening(tolerance, last)
         return self.build(Value(Slabs(self.problem.scaled.frame)), notes)
 
     def _check_end(self, history: list[Notes]) -> None:
         """Refuse a problem whose marches all end at one time."""
-        times = [entry["reached"] for entry in history[-3:]]
-        if len(times) < 2 or max(times[-2:]) == 1:
-            return
-        when = f"t = {times[-1] * (self.problem.horizon or 1):.4g}"
-        if abs(times[-1] - times[-2]) <= _AGREED * times[-1] and times[-1] > 1e-9:
+        last, when = history[-1], history[-1]["reached"] * (self.problem.horizon or 1)
+        # A coarse march can blow up by its own errors, and so can one that is only a little finer.
+        coarser = [entry for entry in history if entry["tolerance"] >= 9 * last["tolerance"]]
+        agreed = coarser and abs(coarser[-1]["reached"] - last["reached"]) < _AGREED * last["reached"]
+        if agreed and last["tolerance"] < _FINE and last["reached"] > 1e-9:
             raise NoSolutionError(
-                f"found no solution beyond {when}: u or its rate of change grows without bound "
-                "there; shorten the horizon, or check the terms that depend on u"
+                f"found no solution beyond t = {when:.4g}: u or its rate of change grows without "
+                "bound there; shorten the horizon, or check the terms that depend on u"
             )
-        if len(history) > 5 and max(times) < 1:
-            raise TrainingError(f"the steps in time shrink to nothing at {when}")
-
-
-def unfinished(model: Slabs) -> str:
-    return f"the march through time got only as far as t = {model.reached * (model.frame.horizon or 1):.6g}"
+        if len(history) > 4 and all(entry["reached"] < 1 for entry in history[-3:]):
+            raise TrainingError(f"the steps in time shrink to nothing at t = {when:.4g}")
 
 
 def _share(history: list[Notes], gap: float) -> float:
