@@ -38,7 +38,10 @@ class Reaction(Term):
 
     def __init__(self, rows: Rule, side: Side) -> None:
         super().__init__(rows, side)
-        self.reads, self.symmetric = side.drifting | side.medium.reads("absorption"), not side.drifts
+        self.reads, self.symmetric = (
+            side.drifting | side.medium.reads("absorption"),
+            not side.drifts,
+        )
 
     def residual(self, at: Iterate) -> Tensor:
         value, gradient, _ = self.trace.of(*at[:2], self.side.drifts)
@@ -82,7 +85,9 @@ class Sources(Term):
         if not self.symmetric:
             value, gradient, _ = self.trace.of(*at[:2])
             ways = gradient.new_ones(gradient.shape[-1]).diag()
-            slopes = [slope_of(lambda g: self.side.forcing(at, value, g), gradient, w) for w in ways]
+            slopes = [
+                slope_of(lambda g: self.side.forcing(at, value, g), gradient, w) for w in ways
+            ]
             velocity = torch.stack(slopes, -1)
         _add_rates(self, self.slope(at), velocity, matrix)
 

@@ -35,6 +35,8 @@ _POOL, _WALKS = 8192, 1024
 _SLACK = 0.7
 #: A step that checks a model is about as much work as so many plain ones.
 _STEPS_EACH = 4
+#: The share of the horizon that counts as its end, and the least share of its size that u has there.
+_ENDING, _FADED = 0.1, 1e-3
 TOO_LONG = "most walks had not ended when the estimate had to"
 
 
@@ -187,6 +189,7 @@ def _in_region(
         # What is left is cheap to check, and its TD errors on the walls mostly cancel.
         walks = 8 if scaled.walls.reflects else 32
     sums, layers = pool.new_zeros(4), _in_thin_layers(scaled, value)
+    late_parts: list[Tensor] = []
     for done in range(1, rounds + 1):
         lap = effort.spent
         rows = choose(generator, chance, points)
@@ -203,6 +206,10 @@ def _in_region(
         )
         taken, total, variance, norm = sums.tolist()
         estimate = _from_squares(total / taken + layers, variance**0.5 / taken, norm / taken)
+        if scaled.timed:
+            ending = scaled.frame.time(pool[rows]) > 1 - _ENDING
+            late_parts.append(torch.stack([squared, size, weight])[:, ending])
+            estimate = _with_ending(estimate, torch.cat(late_parts, 1), norm / taken)
         estimate = walker.qualified(estimate)
         now = effort.spent
         settled = estimate.high < walker.floor or (
@@ -216,6 +223,21 @@ def _in_region(
         if (weight * noise).mean() > squared.mean():
             walks = min(2 * walks, 256)
     return estimate
+
+
+def _with_ending(whole: ErrorEstimate, late: Tensor, norm: float) -> ErrorEstimate:
+    """A u that fades could hide a bad last moment in the mean of all times.
+
+    `late` [3, N] has the weighted squared errors and sizes near the horizon, and their weights.
+    """
+    if late.shape[1] < 8:
+        return whole
+    squared, size, weight = late.mean(1).tolist()
+    stderr = float(late[0].std()) / late.shape[1] ** 0.5
+    ending = _from_squares(squared, stderr, max(size, _FADED**2 * norm * weight))
+    if ending.low / 3 <= whole.value:
+        return whole
+    return whole._replace(value=ending.value / 3, high=max(whole.high, ending.high))
 
 
 def _pool(scaled: ScaledProblem, count: int, generator: Generator) -> tuple[Tensor, Tensor]:

@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor
 
-from fktorch.estimators.terms import Iterate
 from fktorch.estimators.fixed_point import rms, settle
 from fktorch.estimators.multifrontal import LU, Cholesky
 from fktorch.estimators.normalised import Balance, solve_normalised
+from fktorch.estimators.terms import Iterate
 from fktorch.estimators.weak_form import WeakForm
 
 

@@ -96,7 +96,11 @@ class Trace:
         assert potentials is not None
         given = self._states.flatten(0, 1), self.solid.repeat_interleave(shape[1]), strengths[None]
         gradient, flux = (part.view(shape) for part in potentials.slopes(*given))
-        return [potentials(*given).view(shape[:2]), gradient / scale, flux / scale ** (shape[2] - 1)]
+        return [
+            potentials(*given).view(shape[:2]),
+            gradient / scale,
+            flux / scale ** (shape[2] - 1),
+        ]
 
     def tested(self, scalar: Tensor, vector: Tensor | None = None) -> Tensor:
         """[..., P, n] Σ scalar·φ + vector·∇φ over the states, from [..., C, Q] and [..., C, Q, d]."""
@@ -118,7 +122,12 @@ class Trace:
 
     def stiffness(self, block: slice, k: Tensor) -> Tensor:
         """[..., c, n, n] Σ ∇φ·k·∇φ, for `k` [..., C, Q, 1, 1] or [..., C, Q, d, d]."""
-        lower, axes, dim, k = self.lower[block], self._axes[block], self.x.shape[1], k[..., block, :, :, :]
+        lower, axes, dim, k = (
+            self.lower[block],
+            self._axes[block],
+            self.x.shape[1],
+            k[..., block, :, :, :],
+        )
         if k.shape[-1] == 1:
             gram = lower.mT @ (k[..., 0] * lower)
             middle = (axes @ axes)[:, :, None, :, None] * gram[..., None, :, None, :]
@@ -131,7 +140,9 @@ class Trace:
     def gram(self, weight: Tensor, lower: bool = False) -> Tensor:
         """[..., P, n, n] Σ weight·φ·φ, or the same of the `lower` features."""
         features = self.lower if lower else self.features
-        total = features.new_zeros(*weight.shape[:-2], len(self.model.center), *[features.shape[2]] * 2)
+        total = features.new_zeros(
+            *weight.shape[:-2], len(self.model.center), *[features.shape[2]] * 2
+        )
         for block in self.blocks():
             products = features[block].mT @ (weight[..., block, :, None] * features[block])
             total.index_add_(-3, self.cell[block], products)

@@ -79,7 +79,11 @@ class HeldWalls(Term):
         super().__init__(rows, side)
         self._lifted = self.trace.lower @ root[self.trace.cell] * _LIFT**0.5
         self._bound = self.trace.model.degree * self.trace.steepness(rows.normal)
-        self._data, self.reads, self.loads = data, side.conducting | data.moving, data.reads("value")
+        self._data, self.reads, self.loads = (
+            data,
+            side.conducting | data.moving,
+            data.reads("value"),
+        )
 
     def inflows(self, at: Iterate) -> tuple[Contact, Tensor, Tensor]:
         """The contact, the misfit [..., C, Q] of a held value, and there the fit's n·k∇u."""

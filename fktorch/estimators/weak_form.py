@@ -8,16 +8,16 @@ from torch import Tensor
 from fktorch.errors import InputError
 from fktorch.estimators.block_matrix import BlockMatrix
 from fktorch.estimators.energy import Conduction, OnSeams, Reaction, Seams, Sources
+from fktorch.estimators.multifrontal import Cholesky
 from fktorch.estimators.terms import CHANGING, Contact, Iterate, Side, Term, dot, times
+from fktorch.estimators.traces import Trace, in_rows
 from fktorch.estimators.upwind import AcrossSeams, FromWalls, carries
 from fktorch.estimators.wall_terms import FluxWalls, HeldWalls, WallData
-from fktorch.problems.laws import Tamed
-from fktorch.estimators.multifrontal import Cholesky
-from fktorch.estimators.traces import Trace, in_rows
 from fktorch.geometry.mesh.mending import components
 from fktorch.geometry.vectors import format_point
 from fktorch.models.polytopes import Polytopes
 from fktorch.problems.body import Body
+from fktorch.problems.laws import Tamed
 from fktorch.samplers.quadrature import Rule
 
 #: The penalty on a jump, as a multiple of the least that is sure to keep the energy positive. By
@@ -34,11 +34,18 @@ class WeakForm:
 
     Attributes:
         linear, symmetric: Whether no term depends on u, and whether none is like a drift.
+        pairs: [S, 2] the polytopes that meet.
         size: The numbers in the largest factors so far.
     """
 
     def __init__(
-        self, body: Body, model: Polytopes, solids: Tensor, inside: Rule, facets: Rule, tamed: Tamed | None = None
+        self,
+        body: Body,
+        model: Polytopes,
+        solids: Tensor,
+        inside: Rule,
+        facets: Rule,
+        tamed: Tamed | None = None,
     ) -> None:
         self.body, self.model, self.size = body, model, 0
         statement, self.kirchhoff = body.scaled.statement, tamed and tamed.kirchhoff
@@ -69,7 +76,7 @@ class WeakForm:
         root = ways * sizes.maximum(1e-13 * sizes[:, -1:]).rsqrt()[:, None]
         keys = seams.sides.amin(1) * len(solids) + seams.sides.amax(1)
         keys, pair = keys.unique(return_inverse=True)
-        self._pairs = torch.stack([keys // len(solids), keys % len(solids)], 1)
+        self.pairs = torch.stack([keys // len(solids), keys % len(solids)], 1)
         self.seams = (
             Seams(seams, sides[:2], self._bounds(sides, seams, root), pair) if len(pair) else None
         )
@@ -145,8 +152,8 @@ class WeakForm:
         trace, (direct, diffusing) = self.volume.trace, found
         shape = self.kirchhoff.integral.slope(trace.of(*at[:2], False).value)
         chain = torch.cholesky_solve(trace.gram(self.weight * shape), self.gram_root)
-        shared = direct.shared + diffusing.shared @ chain[..., self._pairs.flip(1), :, :]
-        return BlockMatrix(self._pairs, direct.own + diffusing.own @ chain, shared)
+        shared = direct.shared + diffusing.shared @ chain[..., self.pairs.flip(1), :, :]
+        return BlockMatrix(self.pairs, direct.own + diffusing.own @ chain, shared)
 
     def inflows(self, at: Iterate) -> tuple[Contact, Tensor, Tensor]:
         """At the walls: the contact, the misfit [..., C, Q] of a held value, and the fit's n·k∇u."""
@@ -169,10 +176,12 @@ class WeakForm:
 
     def check_anchors(self, at: Iterate) -> None:
         """Refuse a steady problem in which some separate piece of the domain has no fixed level."""
-        piece = self._pairs.new_tensor(components(len(self.weight), *self._pairs.cpu().numpy().T))
+        piece = self.pairs.new_tensor(components(len(self.weight), *self.pairs.cpu().numpy().T))
         if not piece.any():
             return
-        anchors = filter(None, [self.held, self._fluxes, self._inlets, self._reaction, self.sources])
+        anchors = filter(
+            None, [self.held, self._fluxes, self._inlets, self._reaction, self.sources]
+        )
         holds = self._slopes(list(anchors), at, None)[0].own[:, 0, 0].abs()
         if len(loose := (piece.bincount(holds)[piece] == 0).nonzero()):
             where = format_point(
@@ -314,12 +323,16 @@ class WeakForm:
         for diffuses in (False, True) if self.kirchhoff else (None,):
             own = [term for term in terms if diffuses in (None, term.diffuses)]
             if starts is None:
-                shapes = [cells], self._pairs.shape
-                matrix = BlockMatrix(self._pairs, *(at[0].new_zeros(*n, size, size) for n in shapes))
+                shapes = [cells], self.pairs.shape
+                matrix = BlockMatrix(self.pairs, *(at[0].new_zeros(*n, size, size) for n in shapes))
             else:
-                blocks, shared = (part.expand(*lead, *part.shape) for part in starts[len(found)][1:])
+                blocks, shared = (
+                    part.expand(*lead, *part.shape) for part in starts[len(found)][1:]
+                )
                 crosses = any(isinstance(term, OnSeams) for term in own)
-                matrix = BlockMatrix(self._pairs, blocks.clone(), shared.clone() if crosses else shared)
+                matrix = BlockMatrix(
+                    self.pairs, blocks.clone(), shared.clone() if crosses else shared
+                )
             for term in own:
                 term.add_slope(at, matrix)
             found.append(matrix)

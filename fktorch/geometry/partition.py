@@ -105,7 +105,12 @@ class Partition(nn.Module):
             if (joint := growth * sum(found[child] for child in pair)) < 1:
                 one, other = (cells[child] for child in pair)
                 boxes[one, 1] = boxes[one, 1].maximum(boxes[other, 1])
-                found[node], branches[node], cells[node], gone[pair] = joint, [node, node], one, True
+                found[node], branches[node], cells[node], gone[pair] = (
+                    joint,
+                    [node, node],
+                    one,
+                    True,
+                )
         numbers, table = (~gone).cumsum(0) - 1, self.branches.new_tensor(branches)
         ends = (table[:, 0] == torch.arange(len(table), device=table.device)) & ~gone
         owners, order = self.cells.new_tensor(cells)[ends].sort()

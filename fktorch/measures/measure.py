@@ -180,7 +180,9 @@ def _of_field(field: Field) -> Integral:
     return Integral(values, sloped="grad" in field.reads)
 
 
-def _fitted_flows(solution: Measured, present: Any, reader: Reader, cover: Cover) -> dict[str, Measure]:
+def _fitted_flows(
+    solution: Measured, present: Any, reader: Reader, cover: Cover
+) -> dict[str, Measure]:
     """Those of a fit that balances them in every polytope."""
     moment = reader.time and reader.time / (solution.frame.horizon or 1)
     checked = any(solution.names) and reader.rival is not None

@@ -6,7 +6,6 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-
 #: By the degree, from the powers of a number in [−1, 1] to the weights of even nodes there.
 _LAGRANGE = [
     np.linalg.inv(np.vander(np.linspace(-1, 1, degree + 1), increasing=True)).tolist()

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from fktorch.errors import counted
 from fktorch.models.model import Float64Model, declared
+from fktorch.models.polytopes import Polytopes
 from fktorch.models.value import Value
 from fktorch.problems.frame import Frame
 
@@ -71,7 +72,9 @@ class Slabs(Float64Model):
         return declared(self.values[number].model), own  # type: ignore[arg-type]
 
     def second_fit(self) -> nn.Module | None:
-        return None if self.earlier is None else _Between(self, self.earlier, self.share)
+        if self.earlier is None or not isinstance(self.during(None)[0], Polytopes):
+            return None
+        return _Between(self, self.earlier, self.share)
 
     def flows(self, time: float | None) -> Tensor | None:
         model, moment = self.during(time)
@@ -79,7 +82,11 @@ class Slabs(Float64Model):
 
     def label(self) -> str:
         labels = [declared(value.model).label() for value in self.values]  # type: ignore[arg-type]
-        return f"{counted(len(labels), 'slab')} of time" + f", the last by {labels[-1]}" * bool(labels) if labels else "no slab of time yet"
+        return (
+            f"{counted(len(labels), 'slab')} of time" + f", the last by {labels[-1]}" * bool(labels)
+            if labels
+            else "no slab of time yet"
+        )
 
     def describe(self) -> dict[str, Any]:
         return {"kind": "slabs", "ends": list(self.ends), "share": self.share}

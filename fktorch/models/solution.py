@@ -245,7 +245,9 @@ class Solution(Float64):
         known = member.answer, declared(member.model), member.frame, member.summary, stated.scaled
         of = [of] if isinstance(of, str) or callable(of) else of
         found = [measure(Measured(*known, whole, names), of, t) for t in self.checked_times(time)]
-        found = [dict.fromkeys(f, Measure(torch.nan, torch.nan)) for f in found] if message else found
+        found = (
+            [dict.fromkeys(f, Measure(torch.nan, torch.nan)) for f in found] if message else found
+        )
         return found if isinstance(time, Sequence) or getattr(time, "ndim", 0) else found[0]
 
     def stated(self, given: Problem | None = None) -> tuple[Problem, bool]:
@@ -299,7 +301,9 @@ class Solution(Float64):
         if declared(self.model).reached < 1:
             inside = within & (self.frame.time(points) <= self.reached)
             if count := int((within & ~inside).sum()):
-                warn(f"{count} points lie beyond t = {self.reached:g}, where the run got to, and get nan")
+                warn(
+                    f"{count} points lie beyond t = {self.reached:g}, where the run got to, and get nan"
+                )
         result = points.new_full((len(points), *shape), torch.nan)
         with torch.set_grad_enabled(points.requires_grad and torch.is_grad_enabled()):
             for rows in inside.nonzero()[:, 0].split(_CHUNK):

@@ -52,6 +52,7 @@ class Field:
         self._fingerprint: Tensor | None = None
         self._parameters = [each for each in variables if isinstance(each, Parameter)]
         self._arguments: list[str] = []
+        self._delay = 0.0
         self._read(self._given, variables)
         if not self.reads:
             self.constant = self(torch.zeros(1, dim, dtype=torch.float64, device="cpu"))[0]
@@ -85,6 +86,12 @@ class Field:
         """The numbers, formulas and callables that it is made of."""
         return [leaf for entry in self._entries for leaf in entry.leaves()] or [self]
 
+    def delayed(self, time: float) -> "Field":
+        """A copy whose clock reads 0 at this time."""
+        twin = copy.copy(self)
+        twin._entries, twin._delay = [entry.delayed(time) for entry in self._entries], time
+        return twin
+
     def calibrated(self, rounding: float, x: Tensor, t: Tensor | None) -> "Field":
         """A copy whose comparisons hold to rounding, on a domain spanned by `x`."""
         twin = copy.copy(self)
@@ -97,7 +104,7 @@ class Field:
     def unpacked(self, t: Any) -> tuple[Any, dict[str, Any]]:
         """The times [N], if there are any, and each ranged parameter [N], from what holds both."""
         if not (ranged := [each for each in self._parameters if each.value is None]):
-            return t, {}
+            return t + self._delay if self._delay and t is not None else t, {}
         return t[:, 0], {each.name: t[:, each.column] for each in ranged}
 
     def remember(self, x: Tensor, **variables: Tensor | None) -> None:
@@ -158,7 +165,7 @@ class Field:
                 raise InputError(f"{self.name} mixes numbers and rows")
             return torch.stack(values, 1)
         if isinstance(self._given, Derived):
-            return self._given(x, known.get("t"))
+            return self._given(x, known["t"] + self._delay if self._delay else known.get("t"))
         if self.is_callable:
             t, ranged = self.unpacked(known.get("t"))
             fixed = (each for each in self._parameters if each.value is not None)

@@ -189,7 +189,9 @@ class Laws:
             sources += [(f, place[0][:_PLACES], place[1][:_PLACES]) for f in part.fields.values()]
         starts = x.new_tensor([(knots.low + knots.high) / 2])
         ranges = [
-            _valid_range(*each, float(starts), knots.all) for each in sources if "u" in each[0].reads
+            _valid_range(*each, float(starts), knots.all)
+            for each in sources
+            if "u" in each[0].reads
         ]
         self._sources, self.low, self.high = ranges, knots.low, knots.high
         self._ranges = ranges + [law.range for laws in tables.values() for law in laws.values()]

@@ -55,6 +55,6 @@ def sound_level(level: float, domain: Domain, medium: Medium, ranges: Ranges) ->
     for u in (level + step * (abs(level) or 1) for step in (0, *steps)):
         given = {"t": known if ranges else known[:, 0], "u": torch.full_like(x[:, 0], u)}
         values = (f(x, check=False, **given).reshape(len(x), -1) for f in fields if "u" in f.reads)
-        if all(0 < each.amax(1).nan_to_num(0, 0).max() for each in values):
+        if all(each.amax(1).nan_to_num(0, 0).max() > 0 for each in values):
             return u
     return level

@@ -60,7 +60,9 @@ def box_rule(cells: Dissection, degree: int) -> Rule | None:
     half = (3 * cells.spread.diagonal(dim1=1, dim2=2)).sqrt()
     x = (cells.center[:, None, :dim] + half[:, None] * unit).flatten(0, 1)
     sides = torch.arange(len(cells), device="cpu").repeat_interleave(len(unit))
-    return Rule(x, cells.volume.outer(shares.prod(1)).flatten(), 0 * x, sides[:, None].expand(-1, 2))
+    return Rule(
+        x, cells.volume.outer(shares.prod(1)).flatten(), 0 * x, sides[:, None].expand(-1, 2)
+    )
 
 
 def volume_rule(cells: Dissection, degree: int, seed: int = 0) -> Rule:

@@ -166,6 +166,18 @@ class Ladder:
         climber = self._current if self.ready else self._next()
         return None if climber is None else (climber.method.label(), climber.upcoming or 0.0)
 
+    def may_go_on(self, quota: float) -> bool:
+        """For a ladder within another's stage: whether it has more to gain, within this work."""
+        if (upcoming := self.upcoming()) is None or self.settled:
+            return False
+        return not self.has_result or self.work + upcoming[1] / 2 < quota
+
+    def goes_on(self, quota: float) -> bool:
+        """Whether a stage waits for a step, after beginning one if the quota allows."""
+        while not self.ready and self.may_go_on(quota):
+            self.advance()
+        return self.ready
+
     def closing_work(self) -> float:
         best = self._best
         return best.method.closing_work(best.best) if best.best else 0.0

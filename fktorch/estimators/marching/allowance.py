@@ -19,7 +19,8 @@ _YOUNG, _MOST = 0.03, 0.15
 #: Within this share of its variation from an unstable state, u's errors are compared with so many
 #: times that distance.
 _NEAR, _MARGIN = 0.03, 3.0
-_ONE_SIGN = 0.95
+#: A whole polytope within this share stays there long, and its neighbours feed it their errors.
+_LINGERS = 0.01
 
 
 @dataclass
@@ -80,11 +81,11 @@ def local_scales(
     usual = (weight * rate.abs().clamp_min(1e-150).log()).sum(1).exp()
     most = (weight * rate.square()).sum(1).sqrt().clamp_min(1e-150)
     least = usual.square() / most
-    # Where u merely passes through such a state, its own polytope shows how large it is.
-    crossing = (weight * rate).sum(1).abs() < _ONE_SIGN * (weight * rate.abs()).sum(1)
-    least = least.where(~crossing, most)
+    # Where u merely passes through such a state, errors do not stay to grow.
+    lingers = growing & (most < _LINGERS * scale * gain)
+    lingers[form.pairs[lingers[form.pairs].any(1)].flatten()] = True
     usual, least = ((each / gain).clamp_max(scale).where(growing, scale) for each in (usual, least))
-    rows = (least < _NEAR * scale).nonzero()[:, 0]
+    rows = (lingers & (least < _NEAR * scale)).nonzero()[:, 0]
     model, k = form.model, side.conductivity(at).flatten(1).mean(1)
     radius = model.axes.inverse().abs().amax((1, 2))
     gaps = torch.cdist(model.center[rows], model.center) + radius[rows, None]

@@ -93,7 +93,11 @@ class Evolution:
             if self._direct and self._solver.exact:
                 return x + step
             # Within the range of a latent heat, much of it hardly changes u.
-            if left < _SETTLED and left * norm(self.storage.latent(blank._replace(coefficients=x), step)) <= _SETTLED * size:
+            if (
+                left < _SETTLED
+                and left * norm(self.storage.latent(blank._replace(coefficients=x), step))
+                <= _SETTLED * size
+            ):
                 return x + step
             way, past = accelerated(x, step, past), [*past[-_MEMORY:], (x, step)]
             share, errors = self._searched(residual, x, way, errors)
@@ -123,7 +127,9 @@ class Evolution:
         at = blank._replace(coefficients=x)
         self.work += self._pass_work * (1 + len(x) * self.form.weight.numel() / 2e4) ** 0.3
         try:
-            return self.form.residual(at) + self.storage.rates(at, start, self.scheme.slopes / self._span)
+            return self.form.residual(at) + self.storage.rates(
+                at, start, self.scheme.slopes / self._span
+            )
         except InputError:
             if self._linear:
                 raise
@@ -144,7 +150,9 @@ class Evolution:
             self._solver = Coupled(form.slope(at), mass, self._span)
         elif form.model.frame.dim == 2 and not self._direct:  # Its factors will not last long.
             slope = form.slope(at)
-            self._solver = Blended(lambda m: SparseLU(slope._replace(own=slope.own + m)), mass, degree, self._span)
+            self._solver = Blended(
+                lambda m: SparseLU(slope._replace(own=slope.own + m)), mass, degree, self._span
+            )
         else:
             self._solver = Diagonalised(form.slope(at), mass, degree, self._span)
         assembly = 3 * self._pass_work

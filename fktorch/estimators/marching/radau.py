@@ -32,7 +32,9 @@ class Radau(NamedTuple):
 
     def through_stages(self, shares: Tensor) -> Tensor:
         """[N, s] the same from the stages alone, for what has no value at the start."""
-        tables = (legendre.legvander(2 * v.numpy() - 1, len(self.nodes) - 1) for v in (shares, self.nodes))
+        tables = (
+            legendre.legvander(2 * v.numpy() - 1, len(self.nodes) - 1) for v in (shares, self.nodes)
+        )
         return torch.from_numpy(next(tables) @ np.linalg.inv(next(tables)))
 
     def extrapolation(self, shares: Tensor, degree: int) -> Tensor:
@@ -94,7 +96,11 @@ class Blended:
     exact = False
 
     def __init__(
-        self, factorise: Callable[[Tensor], Cholesky | SparseLU], mass: Tensor, degree: int, span: float
+        self,
+        factorise: Callable[[Tensor], Cholesky | SparseLU],
+        mass: Tensor,
+        degree: int,
+        span: float,
     ) -> None:
         slopes = radau(degree).slopes
         rate = float(torch.linalg.eigvals(slopes).abs().min())

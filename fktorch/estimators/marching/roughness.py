@@ -30,7 +30,9 @@ class Roughness(NamedTuple):
             return self
         own = self.errors >= other.errors
         highest = self.highest.where(own[:, None], other.highest)
-        return Roughness(self.terms.where(own, other.terms), self.jumps.where(own, other.jumps), highest)
+        return Roughness(
+            self.terms.where(own, other.terms), self.jumps.where(own, other.jumps), highest
+        )
 
 
 class Gauge:
@@ -45,7 +47,9 @@ class Gauge:
         self._whole = float(form.weight.sum())
         self.volumes = form.weight.sum(1) / self._whole
         self._root = form.gram_root.mT / self._whole**0.5
-        self._firsts = [math.comb(model.frame.dim + model.degree - n, model.frame.dim) for n in (1, 2)]
+        self._firsts = [
+            math.comb(model.frame.dim + model.degree - n, model.frame.dim) for n in (1, 2)
+        ]
         rules = [(form.held, form.held.trace)]
         rules += [(form.seams, trace) for trace in form.seams.traces] if form.seams else []
         #: How deep a polynomial that is 1 on a facet must reach.
@@ -60,7 +64,10 @@ class Gauge:
 
     def norm(self, allowed: Tensor, change: Tensor) -> float:
         """The root mean square of functions [..., P, n], over the `allowed` error [P]."""
-        return float((self.orthonormal(change) / allowed[:, None]).square().sum((-2, -1)).mean()) ** 0.5
+        return (
+            float((self.orthonormal(change) / allowed[:, None]).square().sum((-2, -1)).mean())
+            ** 0.5
+        )
 
     def variation(self, coefficients: Tensor) -> tuple[float, float]:
         """The mean of a function [P, n], and its deviation from that."""

@@ -55,8 +55,15 @@ class Slab:
     """
 
     def __init__(
-        self, evolution: Evolution, timetable: Timetable, allowance: Allowance, state: State,
-        time: float, span: float, slack: float, ceiling: float,
+        self,
+        evolution: Evolution,
+        timetable: Timetable,
+        allowance: Allowance,
+        state: State,
+        time: float,
+        span: float,
+        slack: float,
+        ceiling: float,
     ) -> None:
         self._evolution, self._timetable, self._allowance = evolution, timetable, allowance
         self._form, self.gauge, self._slack = evolution.form, Gauge(evolution.form), slack
@@ -82,7 +89,13 @@ class Slab:
             setup: The work that new polytopes take. It looks ahead for about as much.
             lavish: Whether there may be far more polytopes than are needed.
         """
-        evolution, state, time, last, until = self._evolution, self.state, self.time, None, max(_BRIEF, 6 * setup)
+        evolution, state, time, last, until = (
+            self._evolution,
+            self.state,
+            self.time,
+            None,
+            max(_BRIEF, 6 * setup),
+        )
         span = self.span
         while time < 1 and len(self.steps) < _MOST_STEPS:
             if (taken := self._step(state, time, span, last)) is None:
@@ -105,7 +118,11 @@ class Slab:
                 self.state, self.time, self.span = state, time, span
                 self._allowance.record(time, variation)
             spare = lavish and total < _SPARE and evolution.work > 2 * setup
-            if evolution.work > until + 2 * evolution.factor_work * (not self.failed) or spare or not total < _HOPELESS:
+            if (
+                evolution.work > until + 2 * evolution.factor_work * (not self.failed)
+                or spare
+                or not total < _HOPELESS
+            ):
                 return
 
     def _step(
@@ -117,7 +134,9 @@ class Slab:
         evolution, gauge, scheme = self._evolution, self.gauge, self._evolution.scheme
         (begin, stop), degree = self._timetable.between(time), len(scheme.nodes)
         longest, work = self._timetable.longest(time, degree), evolution.work
-        blank = self._form.blank(scheme.nodes.new_tensor(self._horizon * min(time + 2 * BRACKET, 1)))
+        blank = self._form.blank(
+            scheme.nodes.new_tensor(self._horizon * min(time + 2 * BRACKET, 1))
+        )
         here = blank._replace(coefficients=state.coefficients, strengths=state.strengths)
         mean, variation = gauge.variation(self._whole(state.coefficients, state.strengths))
         scale = self._allowance.scale(time, mean, max(variation, self._allowance.latest))
@@ -128,7 +147,9 @@ class Slab:
             span = min(span, longest)
             span = (stop - time) / math.ceil((stop - time) / span - 1e-6)
             end = stop if stop - time < 1.5 * span else time + span
-            times = (time + span * scheme.nodes).clamp_max(stop - (2 * BRACKET if stop < 1 else 1e-15))
+            times = (time + span * scheme.nodes).clamp_max(
+                stop - (2 * BRACKET if stop < 1 else 1e-15)
+            )
             share = self._allowance.share((end - begin) / (stop - begin))
             guess = self._guess(state, last if time > begin else None, span)
             norm = partial(gauge.norm, share * scale * scales)
@@ -152,7 +173,12 @@ class Slab:
                     wanted = min(wanted, span * max(0.2, min(1.0, span / self._last_span)))
                 self._last_span, self.ceiling = span, self.ceiling * _RECOVERY
                 wanted = min(wanted, max(span, self.ceiling))
-                return step, self._next_span(span, wanted, evolution.work - work), allowed, variation
+                return (
+                    step,
+                    self._next_span(span, wanted, evolution.work - work),
+                    allowed,
+                    variation,
+                )
             span = min(span / 1.5, max(wanted, span / 30) * (0.9 if time > begin else 0.3))
         return None
 
@@ -167,7 +193,9 @@ class Slab:
 
     def _step_work(self, work: float) -> float:
         factors = self._evolution.factor_work
-        return 2e-3 + 2e-8 * self._form.weight.numel() + (work - factors if work > factors else work)
+        return (
+            2e-3 + 2e-8 * self._form.weight.numel() + (work - factors if work > factors else work)
+        )
 
     def _guess(self, state: State, last: Step | None, span: float) -> Tensor:
         """[s, P, n] the last step's polynomial, less the terms that would swing wildly."""

@@ -56,7 +56,13 @@ class Storage:
         """
         form, trace, x = self._form, self._trace, guess
         if not self._laws:
-            return self.state(Iterate(form.projected(content - trace.of(0 * x, strengths, False).value), strengths, None))
+            return self.state(
+                Iterate(
+                    form.projected(content - trace.of(0 * x, strengths, False).value),
+                    strengths,
+                    None,
+                )
+            )
         for _ in range(_MOST_STEPS):
             u = trace.of(x, strengths, False).value
             errors = trace.tested(form.weight * (self.content(u) - content))

@@ -59,7 +59,9 @@ def export(
         time = [solution.reached * number / _FRAMES for number in range(_FRAMES + 1)]
     views = [View(solution, each) for each in solution.checked_times(time)]
     if suffix == ".pvd" or (suffix == ".vtu" and len(views) > 1):
-        return _write_series(views, path.with_suffix(".pvd") if suffix == ".vtu" else path, resolution)
+        return _write_series(
+            views, path.with_suffix(".pvd") if suffix == ".vtu" else path, resolution
+        )
     with replacing(path) as partial:
         if suffix == ".pt2":
             return write_program(views[0], partial)

@@ -62,7 +62,10 @@ def write_npz(views: list[View], path: Path, resolution: int | None) -> str:
         raise InputError("no point of the grid lies inside the domain; raise the resolution")
     grids = [replace(grid, base=view.at(grid.base[: view.dim], each.time)) for each in views]
     functions = {"points": lambda points: points, "u": view.value, "gradient": view.gradient}
-    arrays: dict[str, Any] = {"columns": np.array(view.solution.frame.columns), "inside": inside.numpy()}
+    arrays: dict[str, Any] = {
+        "columns": np.array(view.solution.frame.columns),
+        "inside": inside.numpy(),
+    }
     for name, function in functions.items():
         tables = [each.map(function, inside)[inside].numpy() for each in grids]
         arrays[name] = np.stack(tables) if len(views) > 1 else tables[0]

@@ -96,7 +96,9 @@ def draw(
         cuts = [cut_through(view, axes, exact) for axes in planes_of(view)]
     panels = [(cut, False) for cut in cuts if len(cut.grid.axes) == 2]
     if view.dim == 1 and view.time is not None:
-        times = [view.reached * n / 4 for n in range(5)] if time is None else [v.time for v in views]
+        times = (
+            [view.reached * n / 4 for n in range(5)] if time is None else [v.time for v in views]
+        )
         panels.append((_profiles(view, times, exact), True))
     elif view.dim == 1:
         panels.append((cuts[0], True))

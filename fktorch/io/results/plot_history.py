@@ -30,7 +30,9 @@ def _places(view: View) -> Tensor:
     if view.point is not None:
         return view.point[None]
     generator = make_generator(0, "history")
-    x = sample_region(view.region or view.domain, view.domain, min(256, 8192 // view.dim), generator)
+    x = sample_region(
+        view.region or view.domain, view.domain, min(256, 8192 // view.dim), generator
+    )
     # Uneven steps, so that they do not all meet a cycle at one phase.
     times = (view.reached * ((n + 1) / _GLANCES) ** 1.37 for n in range(_GLANCES))
     table = torch.stack([view.value(view.at(x, time)) for time in times], 1).nan_to_num(0, 0, 0)

@@ -12,7 +12,8 @@
 | Any other smooth one, up to 24-D                     | polynomial, elements, network |
 | The rest, and whatever is given steps with noise     | polynomial, network on walks  |
 
-A method is left out where it does not apply. `exact` plays no part.
+A method is left out where it does not apply. In time, on a bounded domain, polynomials and networks
+also get a march in which they fit one slab after another. `exact` plays no part.
 """
 
 from collections.abc import Callable
@@ -39,6 +40,8 @@ from fktorch.training.ladder import Ladder
 from fktorch.training.methods.elements.method import Elements, refusal as refuses_elements
 from fktorch.training.methods.galerkin.marching import GalerkinMarch
 from fktorch.training.methods.galerkin.method import Galerkin, refusal as refuses_galerkin
+from fktorch.training.methods.marching.method import Marching
+from fktorch.training.methods.marching.nested import NestedMarch
 from fktorch.training.methods.members.method import ByMembers
 from fktorch.training.methods.modes.variational import Variational
 from fktorch.training.methods.network.method import USUAL_WEIGHTS, AtPoints, OnWalks, count_weights
@@ -65,6 +68,23 @@ _NOISY_TERMS = 240
 
 
 def choose(request: Request) -> list[Method]:
+    methods, problem = _at_once(request), request.problem
+    whole = not any(isinstance(method, Marching | Elements) for method in methods)
+    free = request.stepper is None and request.module is None and not request.asked["degree"]
+    if whole and free and problem.scaled.timed and problem.domain.bounded and not problem.ranges:
+        name, update = request.method, request.asked["update"]
+
+        def ladder_for(slab: Problem, start: Start | None) -> Ladder:
+            return Ladder(
+                _at_once(Request(slab, update=update, method=name, seed=request.seed)), start
+            )
+
+        methods.append(NestedMarch(problem, request.seed, ladder_for))
+    return methods
+
+
+def _at_once(request: Request) -> list[Method]:
+    """Those that take the whole horizon, or march by themselves."""
     problem, scaled, name = request.problem, request.problem.scaled, request.method
     if name == "members" or (problem.ranges and _needs_members(request)):
         return [_members(request)]

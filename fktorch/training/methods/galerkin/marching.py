@@ -60,4 +60,4 @@ class GalerkinMarch(Marching):
             )
         if body_of(scaled).incomplete:
             return "a curved shape or layer is too thin for its polytopes to follow"
-        return scaled.survey.crowded 
+        return None

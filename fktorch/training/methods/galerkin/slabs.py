@@ -117,13 +117,26 @@ class SlabFit(Solver):
         evolution = Evolution(form, storage, plan["degrees"][1], plan["coupled"])
         state, misfit = self._start(form, storage)
         begin = self.model.reached
-        slab = Slab(evolution, self._timetable, allowance, state, begin, plan["span"], plan["slack"], plan["ceiling"])
+        slab = Slab(
+            evolution,
+            self._timetable,
+            allowance,
+            state,
+            begin,
+            plan["span"],
+            plan["slack"],
+            plan["ceiling"],
+        )
         slab.run(misfit, setup, lavish=len(cells) > plan["kept"] + 32)
         if slab.steps:
-            self.model.append(Value(_recorded(cells, form, slab, state, begin, allowance)), slab.time)
+            self.model.append(
+                Value(_recorded(cells, form, slab, state, begin, allowance)), slab.time
+            )
             notes["content"] = _totals(form, slab.state.content)
             notes.setdefault("first", plan | {"span": slab.steps[0].end})
-            means = slab.gauge.orthonormal(slab.state.coefficients)[:, 0] / slab.gauge.volumes.sqrt()
+            means = (
+                slab.gauge.orthonormal(slab.state.coefficients)[:, 0] / slab.gauge.volumes.sqrt()
+            )
             low, high = notes.get("range", (math.inf, -math.inf))
             notes["range"] = [min(low, float(means.min())), max(high, float(means.max()))]
         notes["used"] += slab.used
@@ -135,7 +148,9 @@ class SlabFit(Solver):
             self.loss = float(slab.roughness.errors.sum().clamp_max(1)) * scale**2
             if not self.done:
                 notes["slab"] = ahead = self._next(plan, cells, form, evolution, slab)
-                terms = len(ahead["tree"]["leaves"]) * math.comb(ahead["degrees"][0] + cells.dim, cells.dim)
+                terms = len(ahead["tree"]["leaves"]) * math.comb(
+                    ahead["degrees"][0] + cells.dim, cells.dim
+                )
                 self.upcoming *= (terms / form.model.coefficients.numel()) ** 1.3
 
     def _forms(self, batch: dict[str, Rule]) -> tuple[WeakForm, Storage]:
@@ -181,7 +196,9 @@ class SlabFit(Solver):
         frame, trace, (cells, count) = self.scaled.frame, form.volume.trace, form.weight.shape
         generator = make_generator(0, "between")
         x = (form.volume.x.view(cells, count, -1) - frame.center) / frame.scale
-        x = x.lerp(x[:, uniform(generator, count).argsort()], 0.5 * uniform(generator, cells, count, 1))
+        x = x.lerp(
+            x[:, uniform(generator, count).argsort()], 0.5 * uniform(generator, cells, count, 1)
+        )
         inside = form.body.solid_at(x.flatten(0, 1)).view(cells, count) == trace.solid[:, None]
         own = (form.model.features(x, trace.cell) @ coefficients[..., None])[..., 0]
         assert self.scaled.statement.initial is not None
@@ -216,7 +233,8 @@ class SlabFit(Solver):
             "tree": tree.describe(),
             "degrees": [new, in_time],
             "span": span * (in_time / plan["degrees"][1]) ** 1.5,
-            "coupled": evolution.coupled and (tries > 0 or plan["coupled"] == _has_laws(self.scaled)),
+            "coupled": evolution.coupled
+            and (tries > 0 or plan["coupled"] == _has_laws(self.scaled)),
             "ceiling": min(1.0, slab.ceiling),
             "slack": slack,
             "tries": tries,
@@ -241,7 +259,9 @@ def _recorded(
         parts = [torch.tensordot(mixing, table, 1) for table in tables]
         return torch.cat([parts[0][:1], *(part[1:] for part in parts)])
 
-    knots = (shares.new_tensor([begin, *(step.end for step in steps)]) - begin) / (slab.time - begin)
+    knots = (shares.new_tensor([begin, *(step.end for step in steps)]) - begin) / (
+        slab.time - begin
+    )
     table = nodes([step.coefficients for step in steps], scheme.at(shares))
     model.history.record(knots, table, max(1e-4 * allowance.tolerance, 1e-14))
     model.history.strengths = nodes([step.strengths for step in steps], scheme.at(shares))

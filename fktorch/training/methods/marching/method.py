@@ -38,7 +38,10 @@ class March(Stage):
         super().step(batch, steps)
         notes, reached = self.notes, solver.model.reached
         notes["work"], self.work = notes["work"] + solver.work, solver.upcoming
-        notes["pace"] = [*notes["pace"], [reached, notes["work"]]]
+        notes["pace"] = [
+            *(pair for pair in notes["pace"] if pair[0] < reached),
+            [reached, notes["work"]],
+        ]
         # A front can make the work grow far faster than foreseen. Better a lesser gain than none.
         before = next((work for time, work in notes["last pace"] if time >= reached), math.inf)
         if notes["work"] > _OVERRUN * before + 1 and not self.over:
@@ -96,7 +99,9 @@ class Marching(Method):
         if (model := _slabs(result.value)).reached < 1:
             when = f"t = {model.reached * (self.problem.horizon or 1):.6g}"
             why = ", where u may blow up" * result.notes.get("stuck", False)
-            return ErrorEstimate.unknown(doubt=f"the march through time got only as far as {when}{why}")
+            return ErrorEstimate.unknown(
+                doubt=f"the march through time got only as far as {when}{why}"
+            )
         return super().assess(result, effort, thorough)
 
     def enough(self, stage: Stage) -> bool:
@@ -110,7 +115,10 @@ class Marching(Method):
         return None if spent else 1.5 * notes["work"] / max(stage.taken, 1)
 
     def refine(self, stage: Stage) -> Stage | None:
-        history, stride = stage.notes["history"], min(self.stride, max(2.0, 4 - stage.notes["work"] / 4))
+        history, stride = (
+            stage.notes["history"],
+            min(self.stride, max(2.0, 4 - stage.notes["work"] / 4)),
+        )
         if history[-1]["reached"] < 1:
             stride = 10.0
         elif len(history) > 1:
@@ -150,7 +158,9 @@ class Marching(Method):
         last, when = history[-1], history[-1]["reached"] * (self.problem.horizon or 1)
         # A coarse march can blow up by its own errors, and so can one that is only a little finer.
         coarser = [entry for entry in history if entry["tolerance"] >= 9 * last["tolerance"]]
-        agreed = coarser and abs(coarser[-1]["reached"] - last["reached"]) < _AGREED * last["reached"]
+        agreed = (
+            coarser and abs(coarser[-1]["reached"] - last["reached"]) < _AGREED * last["reached"]
+        )
         if agreed and last["tolerance"] < _FINE and last["reached"] > 1e-9:
             raise NoSolutionError(
                 f"found no solution beyond t = {when:.4g}: u or its rate of change grows without "

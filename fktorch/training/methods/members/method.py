@@ -193,7 +193,7 @@ class ByMembers(Method):
         errors = {
             number: run.member.estimate.value
             for number, run in enumerate(self._runs)
-            if run.member and run.member.estimate.value > enough and _may_go_on(run.ladder, quota)
+            if run.member and run.member.estimate.value > enough and run.ladder.may_go_on(quota)
         }
         return max(errors, key=errors.__getitem__, default=None)
 
@@ -214,18 +214,9 @@ class ByMembers(Method):
         return run.member
 
 
-def _may_go_on(ladder: Ladder, quota: float) -> bool:
-    upcoming = ladder.upcoming()
-    if upcoming is None or ladder.settled:
-        return False
-    return not ladder.has_result or ladder.work + upcoming[1] / 2 < quota
-
-
 def _goes_on(ladder: Ladder, quota: float) -> bool:
     """Whether a stage waits for a step, after beginning one if the quota allows."""
-    while not ladder.ready and _may_go_on(ladder, quota):
-        ladder.advance()
-    if not ladder.ready and ladder.error > _ASSESSED:
+    if not ladder.goes_on(quota) and ladder.error > _ASSESSED:
         ladder.assess()
     return ladder.ready
 
