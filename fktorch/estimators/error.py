@@ -35,7 +35,7 @@ _POOL, _WALKS = 8192, 1024
 _SLACK = 0.7
 #: A step that checks a model is about as much work as so many plain ones.
 _STEPS_EACH = 4
-#: The share of the horizon that counts as its end, and the least share of its size that u has there.
+#: The share of the horizon that counts as its end, and the least share of u's size there.
 _ENDING, _FADED = 0.1, 1e-3
 TOO_LONG = "most walks had not ended when the estimate had to"
 

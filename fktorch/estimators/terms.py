@@ -61,7 +61,7 @@ class Side:
         self._kept: dict[Any, Any] = {}
 
     def read(self, compute: Callable[..., Any], at: Iterate, **known: Tensor) -> Any:
-        """[..., C, Q, *] `compute(x, material, t=t, **known)`, at each moment of `at` or `known`."""
+        """[..., C, Q, *] `compute(x, material, t=t, **known)`, at each moment of `at`."""
         moments = () if at.time is None else at.time.shape
         lead = known["u"].shape[:-2] if known else torch.Size(moments)
         count, rows = lead.numel(), len(self.x)

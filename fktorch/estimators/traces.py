@@ -103,7 +103,7 @@ class Trace:
         ]
 
     def tested(self, scalar: Tensor, vector: Tensor | None = None) -> Tensor:
-        """[..., P, n] Σ scalar·φ + vector·∇φ over the states, from [..., C, Q] and [..., C, Q, d]."""
+        """[..., P, n] Σ scalar·φ + vector·∇φ, from [..., C, Q] and [..., C, Q, d]."""
         (cells, states, dim), lead = self._states.shape, scalar.shape[:-2]
         count = lead.numel()
         sums = scalar.reshape(count, cells, states).transpose(0, 1) @ self.features

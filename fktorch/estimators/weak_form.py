@@ -156,7 +156,7 @@ class WeakForm:
         return BlockMatrix(self.pairs, direct.own + diffusing.own @ chain, shared)
 
     def inflows(self, at: Iterate) -> tuple[Contact, Tensor, Tensor]:
-        """At the walls: the contact, the misfit [..., C, Q] of a held value, and the fit's n·k∇u."""
+        """At the walls: the contact, the misfit [..., C, Q] of a held value, and n·k∇u."""
         at = self.completed(at)
         contact, misfit, flux = self.held.inflows(at)
         return contact, misfit, flux + self._fluxes.flux(at)
@@ -319,7 +319,7 @@ class WeakForm:
         self, terms: list[Term], at: Iterate, starts: list[BlockMatrix] | None
     ) -> list[BlockMatrix]:
         """Their derivative in u and, if there is a potential, that in the potential."""
-        (*lead, cells, size), found = at.coefficients.shape, []
+        (*lead, cells, size), found = at.coefficients.shape, list[BlockMatrix]()
         for diffuses in (False, True) if self.kirchhoff else (None,):
             own = [term for term in terms if diffuses in (None, term.diffuses)]
             if starts is None:

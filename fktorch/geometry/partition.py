@@ -92,9 +92,9 @@ class Partition(nn.Module):
         )
 
     def pruned(self, errors: Tensor, growth: float, kept: int) -> "Partition":
-        """A copy with two cells joined wherever `growth` times the sum of their `errors` [C] is below 1.
+        """A copy with two cells joined wherever their `errors` [C] add up to under 1 / `growth`.
 
-        That is then the joint cell's error. The first `kept` nodes stay.
+        `growth` times that sum is then the joint cell's error. The first `kept` nodes stay.
         """
         branches, cells = self.branches.tolist(), self.cells.tolist()
         found = dict(zip(self.leaves.tolist(), errors.tolist(), strict=True))

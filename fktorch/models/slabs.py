@@ -18,6 +18,7 @@ class Slabs(Float64Model):
     """Each of `values` sees its own slab's time run from 0 to 1. A slab holds its end.
 
     Args:
+        tolerance: That to which it was marched.
         ends: Theirs, as rising shares of the horizon. Beyond the last, u stays as it was there.
         earlier: A coarser march, by which errors are told.
         share: That of its distance from this one which stands for this one's error.
@@ -28,6 +29,7 @@ class Slabs(Float64Model):
     def __init__(
         self,
         frame: Frame,
+        tolerance: float,
         values: Sequence[Value] = (),
         ends: Sequence[float] = (),
         earlier: "Slabs | None" = None,
@@ -35,7 +37,7 @@ class Slabs(Float64Model):
     ) -> None:
         super().__init__()
         self.frame, self.values, self.ends = frame, nn.ModuleList(values), list(ends)
-        self.earlier, self.share = earlier, share
+        self.tolerance, self.earlier, self.share = tolerance, earlier, share
 
     @property
     def reached(self) -> float:  # type: ignore[override]
@@ -44,11 +46,6 @@ class Slabs(Float64Model):
     def append(self, value: Value, end: float) -> None:
         self.values.append(value)
         self.ends.append(end)
-
-    def alone(self) -> "Slabs":
-        """The same slabs, without the earlier march."""
-        values: Any = self.values
-        return Slabs(self.frame, list(values), self.ends)
 
     def forward(self, state: Tensor) -> Tensor:
         state, values = state.double(), torch.zeros_like(state[:, 0], dtype=torch.float64)
@@ -81,15 +78,18 @@ class Slabs(Float64Model):
         return model.flows(moment)
 
     def label(self) -> str:
-        labels = [declared(value.model).label() for value in self.values]  # type: ignore[arg-type]
-        return (
-            f"{counted(len(labels), 'slab')} of time" + f", the last by {labels[-1]}" * bool(labels)
-            if labels
-            else "no slab of time yet"
-        )
+        if not self.ends:
+            return "no slab of time yet"
+        last = self.during(None)[0].label()
+        return f"{counted(len(self.ends), 'slab')} of time, the last by {last}"
 
     def describe(self) -> dict[str, Any]:
-        return {"kind": "slabs", "ends": list(self.ends), "share": self.share}
+        return {
+            "kind": "slabs",
+            "tolerance": self.tolerance,
+            "ends": list(self.ends),
+            "share": self.share,
+        }
 
     def _bounds(self, number: int) -> tuple[float, float]:
         return self.ends[number - 1] if number else 0.0, self.ends[number]

@@ -248,7 +248,8 @@ class Solution(Float64):
         found = (
             [dict.fromkeys(f, Measure(torch.nan, torch.nan)) for f in found] if message else found
         )
-        return found if isinstance(time, Sequence) or getattr(time, "ndim", 0) else found[0]
+        several = isinstance(time, Sequence) or getattr(time, "ndim", None)
+        return found if several else found[0]
 
     def stated(self, given: Problem | None = None) -> tuple[Problem, bool]:
         """Its problem, and whether that is whole, or only a stand-in for one with callables."""
@@ -299,11 +300,9 @@ class Solution(Float64):
     ) -> Tensor:
         inside = within = self._contains(points)
         if declared(self.model).reached < 1:
-            inside = within & (self.frame.time(points) <= self.reached)
+            inside = within & (self.frame.time(points) <= (self.reached or 0))
             if count := int((within & ~inside).sum()):
-                warn(
-                    f"{count} points lie beyond t = {self.reached:g}, where the run got to, and get nan"
-                )
+                warn(f"the run got only to t = {self.reached:g}, so {count} later points get nan")
         result = points.new_full((len(points), *shape), torch.nan)
         with torch.set_grad_enabled(points.requires_grad and torch.is_grad_enabled()):
             for rows in inside.nonzero()[:, 0].split(_CHUNK):

@@ -249,7 +249,7 @@ def _table(field: Field, x: Tensor, t: Tensor, u: Tensor) -> Tensor:
 def _valid_range(
     field: Field, x: Tensor, t: Tensor, level: float, knots: Tensor, least: float = -math.inf
 ) -> Range:
-    """The stretch about `level` in which it is finite and at least `least`, at some of the places."""
+    """The stretch about `level` in which it is finite and at least `least`, at some place."""
 
     def holds(u: Tensor) -> Tensor:
         table = _table(field, x, t, u)

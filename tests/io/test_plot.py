@@ -46,7 +46,7 @@ def shown(axes, *places):
 
 
 def maps(figure):
-    return [axes for axes in figure.axes if axes.get_xlabel()]
+    return [axes for axes in figure.axes if axes.get_xlabel() not in ("", "t")]
 
 
 def test_a_map_shows_the_values_and_the_error_inside_the_domain_only():

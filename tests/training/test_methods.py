@@ -26,6 +26,13 @@ CASES = {
         20,
     ),
     "galerkin": ("train", PROBLEMS / "cubic-2d.yaml", ["--method", "galerkin"], 3),
+    "march": ("train", PROBLEMS / "freezing.yaml", [], 7),
+    "slabs": (
+        "train",
+        LINE + "boundary: {flux: 0}\nforcing: -8*u*(1 - u)\ntime: {horizon: 1, initial: 1e-3}",
+        ["--method", "polynomial"],
+        40,
+    ),
     "network": ("train", "disk-smooth", ["--method", "network"], 16),
     "turns": ("train", "committor-10d", [], 7),
     "members": ("train", PROBLEMS / "fin.yaml", ["--method", "members"], 12),

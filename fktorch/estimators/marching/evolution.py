@@ -108,7 +108,7 @@ class Evolution:
     def _searched(
         self, residual: Callable[[Tensor], Tensor], x: Tensor, way: Tensor, errors: Tensor
     ) -> tuple[float, Tensor]:
-        """The share of `way` to go, and the residual there. It stops where the energy rises again."""
+        """The share of `way` after which the energy would rise again, and the residual there."""
         weighted = self.scheme.weights[:, None, None] * way
         first = float((weighted * errors).sum())
         low, high, share = 0.0, 1.0, 1.0

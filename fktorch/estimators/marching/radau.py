@@ -88,9 +88,9 @@ class Diagonalised:
 
 
 class Blended:
-    """One real factorisation, exact for very slow and very fast modes (Brugnano and Magherini, 2002).
+    """One real factorisation, which is exact for very slow and very fast modes alone.
 
-    It takes more iterations, but an eighth of the memory.
+    It takes more iterations, but a fraction of the work and memory (Brugnano and Magherini, 2002).
     """
 
     exact = False
@@ -115,7 +115,7 @@ class Blended:
 
 
 class Coupled:
-    """All the stages at once, each with its own M and J, as a front that passes within a step needs."""
+    """Each stage has its own M and J, as a front that passes within a step needs."""
 
     exact = True
 

@@ -6,7 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from fktorch.estimators.terms import Iterate, dot
+from fktorch.estimators.terms import Iterate, Term, dot
+from fktorch.estimators.traces import Trace
 from fktorch.estimators.weak_form import WeakForm
 
 
@@ -50,7 +51,7 @@ class Gauge:
         self._firsts = [
             math.comb(model.frame.dim + model.degree - n, model.frame.dim) for n in (1, 2)
         ]
-        rules = [(form.held, form.held.trace)]
+        rules: list[tuple[Term, Trace]] = [(form.held, form.held.trace)]
         rules += [(form.seams, trace) for trace in form.seams.traces] if form.seams else []
         #: How deep a polynomial that is 1 on a facet must reach.
         self._depths = [
@@ -106,7 +107,7 @@ class Gauge:
             return total
         (one, other), _, _ = form.seams.contacts(at)
         cells = [trace.cell for trace in form.seams.traces]
-        across = sum(dot(contact.conormal, form.seams.normal) for contact in (one, other))
+        across = dot(one.conormal + other.conormal, form.seams.normal)
         depth = depths[0].minimum(depths[1])
         kink = ((one.flux - other.flux) * depth / across).where(across > 0, 0)
         squares = (one.local.value - other.local.value).square() + kink.square()

@@ -50,7 +50,7 @@ class Slab:
         steps: Those that are kept. `state` and `time` are at their end.
         roughness: The worst of the last step that was kept, and of any after it.
         failed: Whether the polytopes failed; `stuck`, whether the steps have shrunk to nothing.
-        used: The integral over time of the squared share of the tolerance that errors in space took.
+        used: The integral over time of the squared share of the tolerance that space took.
         decay: The usual ratio of a step's highest term in time to the one below.
     """
 

@@ -5,6 +5,7 @@ import math
 from fktorch.errors import InputError
 from fktorch.models.value import Value
 from fktorch.problems.body import body_of
+from fktorch.problems.knots import BRACKET
 from fktorch.problems.laws import laws_of
 from fktorch.problems.problem import Problem
 from fktorch.training.methods.galerkin.slabs import FRESH, SlabFit, SlabRows, first_slab
@@ -47,7 +48,11 @@ class GalerkinMarch(Marching):
         return March(SlabFit(value, self.problem.scaled, rows, notes), rows, math.inf, 0.1, notes)
 
     def floor(self) -> float:
-        return body_of(self.problem.scaled).blur
+        scaled = self.problem.scaled
+        # A jump in the data is placed only to `BRACKET`, which counts against the shortest pulse.
+        jumps = scaled.survey.breaks[scaled.dim]
+        shortest = float(jumps.diff().min()) if len(jumps) > 1 else 0.1
+        return max(body_of(scaled).blur, BRACKET / shortest * bool(len(jumps)))
 
     def doubt(self, stage: Stage, gap: float) -> str | None:
         scaled, (low, high) = self.problem.scaled, stage.notes["range"]

@@ -46,7 +46,7 @@ FRESH = {"slack": 1.0, "tries": 0, "ceiling": 1.0}
 
 
 def _has_laws(scaled: ScaledProblem) -> bool:
-    """Whether stages are coupled from the start, as a conductivity or capacity that reads u needs."""
+    """Whether a conductivity or a capacity reads u, and stages can be coupled for it."""
     laws = laws_of(scaled)
     return scaled.dim < 3 and bool(laws.conductivities or laws.capacities)
 
@@ -233,8 +233,7 @@ class SlabFit(Solver):
             "tree": tree.describe(),
             "degrees": [new, in_time],
             "span": span * (in_time / plan["degrees"][1]) ** 1.5,
-            "coupled": evolution.coupled
-            and (tries > 0 or plan["coupled"] == _has_laws(self.scaled)),
+            "coupled": evolution.coupled and (tries > 0 or _has_laws(self.scaled)),
             "ceiling": min(1.0, slab.ceiling),
             "slack": slack,
             "tries": tries,

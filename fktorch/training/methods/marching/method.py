@@ -9,6 +9,7 @@ from torch import nn
 from fktorch.errors import NoSolutionError, TrainingError
 from fktorch.estimators.effort import Effort
 from fktorch.models.estimate import ErrorEstimate
+from fktorch.models.model import declared
 from fktorch.models.slabs import Slabs
 from fktorch.models.value import Value
 from fktorch.randomness import make_generator
@@ -64,10 +65,12 @@ class Marching(Method):
     stride = 10.0
 
     def first(self, start: Start | None) -> Stage:
-        return self._begin(_FIRST, {"history": []}, None)
+        """The marches that an earlier solution has outgrown are left out."""
+        earlier = getattr(start and start.value.model, "earlier", None)
+        return self._begin(earlier.tolerance if earlier else _FIRST, {"history": []}, None)
 
     def continues(self, model: nn.Module) -> bool:
-        return isinstance(model, Slabs)
+        return isinstance(model, Slabs) or not declared(model).continuous
 
     def estimate(self, stage: Stage) -> ErrorEstimate:
         notes, model, scaled = stage.notes, _slabs(stage.value), self.problem.scaled
@@ -77,31 +80,28 @@ class Marching(Method):
         if model.reached < 1:
             self._check_end(history)
             return ErrorEstimate.unknown()
-        earlier = stage.before and _slabs(stage.before)
+        earlier = stage.before
         gap = compare(scaled, model, earlier, make_generator(0, "marches"))
         if earlier is None:
             guess = 3 * notes["tolerance"] * gap.variation / gap.size
             doubt = "only one march through time was finished, so nothing has checked it"
             return ErrorEstimate(guess, 0.0, 10 * guess, doubt, by_fit=True)
         entry["gap"], share = gap.relative, _share(history, gap.relative)
-        model.earlier = earlier
         floor = self.floor() * gap.variation / gap.size
         # Two marches on the same cells would agree, so their own signs of error count too.
         seen = 0.05 * notes["tolerance"] * notes["used"] ** 0.5 * gap.variation / gap.size
         error = max(share * gap.relative, seen, floor, 1e-14)
-        model.share = min(1.0, 3 * share)
+        notes["share"] = min(1.0, 3 * share)
         notes["enough"] = error <= max(_ENOUGH * gap.variation / gap.size, 1e-13, 1.01 * floor)
         note = "measured against a coarser march through time"
         high = max(3 * error, min(gap.relative, 10 * error))
         return ErrorEstimate(error, 0.0, high, self.doubt(stage, gap.absolute), note, by_fit=True)
 
     def assess(self, result: Result, effort: Effort, thorough: bool) -> ErrorEstimate:
-        if (model := _slabs(result.value)).reached < 1:
+        if (model := declared(result.value.model)).reached < 1:
             when = f"t = {model.reached * (self.problem.horizon or 1):.6g}"
             why = ", where u may blow up" * result.notes.get("stuck", False)
-            return ErrorEstimate.unknown(
-                doubt=f"the march through time got only as far as {when}{why}"
-            )
+            return ErrorEstimate.unknown(doubt=f"the march got only as far as {when}{why}")
         return super().assess(result, effort, thorough)
 
     def enough(self, stage: Stage) -> bool:
@@ -131,9 +131,7 @@ class Marching(Method):
         met = history[-1]["met"] if history[-1]["reached"] == 1 else math.inf
         tolerance = min(met, stage.notes["tolerance"]) / stride
         made = self._begin(max(tolerance, _LEAST), {"history": history}, stage)
-        model = _slabs(stage.value)
-        if model.reached == 1:
-            made.before = Value(model.alone())
+        made.before = stage.value if history[-1]["reached"] == 1 else None
         return made
 
     def floor(self) -> float:
@@ -148,10 +146,17 @@ class Marching(Method):
     def opening(self, tolerance: float, last: Stage | None) -> Notes:
         """What its solver needs to begin a march."""
 
+    def _result_value(self, stage: Stage) -> Value:
+        value = super()._result_value(stage)
+        if stage.before is not None and "share" in stage.notes:
+            model = _slabs(value)
+            model.earlier, model.share = _slabs(stage.before.frozen()), stage.notes["share"]
+        return value
+
     def _begin(self, tolerance: float, notes: Notes, last: Stage | None) -> Stage:
         notes |= {"tolerance": tolerance, "work": 0.0, "used": 0.0, "pace": []}
         notes |= {"last pace": last.notes["pace"] if last else []} | self.opening(tolerance, last)
-        return self.build(Value(Slabs(self.problem.scaled.frame)), notes)
+        return self.build(Value(Slabs(self.problem.scaled.frame, tolerance)), notes)
 
     def _check_end(self, history: list[Notes]) -> None:
         """Refuse a problem whose marches all end at one time."""
@@ -171,7 +176,7 @@ class Marching(Method):
 
 
 def _share(history: list[Notes], gap: float) -> float:
-    """The last march's error over its `gap`, if errors go on falling as a power of the tolerance."""
+    """The last march's error over its `gap`, if errors fall as a power of the tolerance."""
     ratios = list(map(_ratio, history, history[1:]))
     power = 0.5
     if (before := history[-2].get("gap")) is not None and gap > 0:

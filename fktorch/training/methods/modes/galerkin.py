@@ -40,8 +40,8 @@ class GalerkinModes(Galerkin):
     def _solver(self, value: Value, cells: Dissection, notes: Notes) -> GalerkinFit:
         return _Eigenpairs(value, cells, notes, self._count, self.seed)
 
-    def _work(self, cells: float, knots: int) -> float:
-        return super()._work(cells, knots) * (1.3 + 0.15 * self._count)
+    def _work(self, cells: float) -> float:
+        return super()._work(cells) * (1.3 + 0.15 * self._count)
 
 
 class _Eigenpairs(GalerkinFit):
