@@ -61,7 +61,7 @@ CALLS = [
     "derivative(solution, points, *names)",
     "eigen(problem, count=None, *, seconds=None, seed=None, verbose=False, steps=None, out=None, "
     "resume=False, overwrite=False)",
-    "export(solution, path, resolution=None)",
+    "export(solution, path, resolution=None, *, time=None)",
     "load(path, *, model=None, features=(), domain=None)",
     "load_geometry(path, feature=None, *, rule=None)",
     "load_problem(path_or_name)",
@@ -115,8 +115,8 @@ FLAGS = {
     "estimate": "--walks --control --max-steps --no-bias-check --devices --stepper --dt "
     "--exit --hit --source --bubble --theta --epsilon --seed --threads --gradient --set",
     "measure": "--of --time --set",
-    "plot": "--out --set",
-    "export": "--out --resolution --set",
+    "plot": "--out --time --set",
+    "export": "--out --resolution --time --set",
     "problems": "",
 }
 

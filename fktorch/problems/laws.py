@@ -273,7 +273,7 @@ def _valid_range(
 
 
 def _edge(holds: Callable[[Tensor], Tensor], inside: Tensor, outside: Tensor) -> float:
-    for _ in range(4):
+    for _ in range(6):
         tries = torch.linspace(inside, outside, 257, dtype=inside.dtype, device=inside.device)
         first = max(1, int((~holds(tries)).int().argmax()))
         inside, outside = tries[first - 1], tries[first]

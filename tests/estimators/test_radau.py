@@ -12,7 +12,7 @@ from fktorch.estimators.marching.radau import Blended, Coupled, Diagonalised, ra
 def decayed(degree, rate):
     """One step of u′ = −rate·u from 1."""
     slopes = radau(degree).slopes
-    return float(torch.linalg.solve(slopes + rate * torch.eye(degree), slopes.sum(1))[-1])
+    return float(torch.linalg.solve(slopes + rate * torch.eye(degree).double(), slopes.sum(1))[-1])
 
 
 @pytest.mark.parametrize(("degree", "span"), [(2, 0.05), (4, 0.4)])

@@ -70,14 +70,11 @@ _NOISY_TERMS = 240
 def choose(request: Request) -> list[Method]:
     methods, problem = _at_once(request), request.problem
     whole = not any(isinstance(method, Marching | Elements) for method in methods)
-    free = request.stepper is None and request.module is None and not request.asked["degree"]
+    free = not request.chosen and request.asked["update"] is None
     if whole and free and problem.scaled.timed and problem.domain.bounded and not problem.ranges:
-        name, update = request.method, request.asked["update"]
 
         def ladder_for(slab: Problem, start: Start | None) -> Ladder:
-            return Ladder(
-                _at_once(Request(slab, update=update, method=name, seed=request.seed)), start
-            )
+            return Ladder(_at_once(request.for_member(slab, request.method)), start)
 
         methods.append(NestedMarch(problem, request.seed, ladder_for))
     return methods

@@ -56,8 +56,10 @@ class GalerkinMarch(Marching):
 
     def doubt(self, stage: Stage, gap: float) -> str | None:
         scaled, (low, high) = self.problem.scaled, stage.notes["range"]
-        room = max(30 * gap, 3 * stage.notes["tolerance"] * (high - low), 0.02 * (high - low))
-        if (left := laws_of(scaled).left(low + room, high - room)) is not None:
+        laws = laws_of(scaled)
+        width = max(high, laws.high) - min(low, laws.low)
+        room = max(30 * gap, max(3 * stage.notes["tolerance"], 0.02) * width)
+        if (left := laws.left(low + room, high - room)) is not None:
             edge = left.low if low + room < left.low else left.high
             raise InputError(
                 f"{left.name} has no sound value beyond u = {edge:.6g}, but the solution goes on "

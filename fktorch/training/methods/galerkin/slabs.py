@@ -134,9 +134,8 @@ class SlabFit(Solver):
             )
             notes["content"] = _totals(form, slab.state.content)
             notes.setdefault("first", plan | {"span": slab.steps[0].end})
-            means = (
-                slab.gauge.orthonormal(slab.state.coefficients)[:, 0] / slab.gauge.volumes.sqrt()
-            )
+            ends = torch.stack([step.coefficients[-1] for step in slab.steps])
+            means = slab.gauge.orthonormal(ends)[..., 0] / slab.gauge.volumes.sqrt()
             low, high = notes.get("range", (math.inf, -math.inf))
             notes["range"] = [min(low, float(means.min())), max(high, float(means.max()))]
         notes["used"] += slab.used
