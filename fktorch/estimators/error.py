@@ -36,7 +36,7 @@ _SLACK = 0.7
 #: A step that checks a model is about as much work as so many plain ones.
 _STEPS_EACH = 4
 #: The share of the horizon that counts as its end, and the least share of u's size there.
-_ENDING, _FADED = 0.1, 1e-3
+_ENDING, FADED = 0.1, 1e-3
 TOO_LONG = "most walks had not ended when the estimate had to"
 
 
@@ -234,7 +234,7 @@ def _with_ending(whole: ErrorEstimate, late: Tensor, norm: float) -> ErrorEstima
         return whole
     squared, size, weight = late.mean(1).tolist()
     stderr = float(late[0].std()) / late.shape[1] ** 0.5
-    ending = _from_squares(squared, stderr, max(size, _FADED**2 * norm * weight))
+    ending = _from_squares(squared, stderr, max(size, FADED**2 * norm * weight))
     if ending.low / 3 <= whole.value:
         return whole
     return whole._replace(value=ending.value / 3, high=max(whole.high, ending.high))

@@ -46,8 +46,9 @@ class Side:
     """
 
     def __init__(self, body: Body, trace: Trace, x: Tensor, tamed: Tamed | None = None) -> None:
-        self.trace, self.medium, self.x = trace, body.scaled.statement.medium, x
-        self.tamed, self.shape = tamed, trace.features.shape[:2]
+        self.statement = tamed.statement if tamed else body.scaled.statement
+        self.trace, self.medium, self.x = trace, self.statement.medium, x
+        self.shape = trace.features.shape[:2]
         self.kirchhoff = kirchhoff = tamed and tamed.kirchhoff
         self.material = trace.solid.new_tensor(body.materials)[trace.solid]
         self.material = self.material.repeat_interleave(self.shape[1])
@@ -88,22 +89,13 @@ class Side:
         medium = self.medium
         return self.fixed(key, medium.reads(key), at, lambda *a, **k: medium.value(key, *a, **k))
 
-    def held(self, u: Tensor) -> Tensor:
-        """The nearest u at which the sources have a value."""
-        return u if self.tamed is None else self.tamed.sources.held(u)
-
     def conductivity(self, at: Iterate, typical: bool = False) -> Tensor:
         """[..., C, Q, d, d], or [..., C, Q, 1, 1] for a scalar: that of `Iterate.diffusing`."""
         if typical or "u" not in self.conducting:
             return self.fixed("conductivity", self.conducting, at, self._conductivity)
         u = self.trace.of(*at[:2], False).value
-        if self.tamed is None or self.kirchhoff is None:
-            return self.read(self._conductivity, at, u=u)
-        within, material = u, self.material.view(self.shape)
-        for number, held in self.tamed.conducting.items():
-            within = held.held(u).where(material == number, within)
-        k = self.read(self._conductivity, at, u=within)
-        return k / self.kirchhoff.integral.slope(u)[..., None, None]
+        k = self.read(self._conductivity, at, u=u)
+        return k / self.kirchhoff.integral.slope(u)[..., None, None] if self.kirchhoff else k
 
     def drift(self, at: Iterate) -> Tensor:
         """[..., C, Q, d] b, once A:∇²u is written as ∇·(A∇u) − (∇·A)·∇u."""
@@ -111,7 +103,7 @@ class Side:
 
     def forcing(self, at: Iterate, u: Tensor, gradient: Tensor) -> Tensor:
         """[..., C, Q] f, less the source."""
-        return self.read(self.medium.net_forcing, at, u=self.held(u), grad=gradient)
+        return self.read(self.medium.net_forcing, at, u=u, grad=gradient)
 
     def _conductivity(self, x: Tensor, material: Tensor, t: Any, u: Any = None) -> Tensor:
         k = self.medium.conductivity(x, t, u, material)

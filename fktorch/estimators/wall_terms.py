@@ -24,7 +24,7 @@ class WallData:
     """
 
     def __init__(self, rows: Rule, side: Side, body: Body) -> None:
-        self.statement, self._side = body.scaled.statement, side
+        self.statement, self._side = side.statement, side
         self.far = (rows.sides[:, 1:] == FAR).expand(side.shape)
         x, normal = (values.flatten(0, 1).cpu() for values in (rows.x, rows.normal))
         self.tilt = body.tilt(x, normal).to(rows.x).view(side.shape)
@@ -55,7 +55,7 @@ class WallData:
         found = self._true.read(
             lambda x, _, t, u: boundary.of_parts(parts, x, t, u),
             at._replace(time=time),
-            u=self._side.held(given),
+            u=given,
         )
         if u is None:
             self._last = known, Condition(*found)

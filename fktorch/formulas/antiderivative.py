@@ -64,6 +64,9 @@ class Antiderivative:
         values = self._read(self._values, within)
         return values if within.equal(u) else values + (u - within) * self.slope(u)
 
+    def raise_by(self, constant: float) -> None:
+        self._values[:, 2] += constant
+
     def slope(self, u: Tensor) -> Tensor:
         """The function itself."""
         return self._read(self._slopes, u.clamp(*self._ends))

@@ -19,7 +19,7 @@ class Slabs(Float64Model):
 
     Args:
         tolerance: That to which it was marched.
-        ends: Theirs, as rising shares of the horizon. Beyond the last, u stays as it was there.
+        ends: Theirs, as rising shares of the horizon. Beyond the last, its values mean nothing.
         earlier: A coarser march, by which errors are told.
         share: That of its distance from this one which stands for this one's error.
     """

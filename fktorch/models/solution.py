@@ -229,6 +229,8 @@ class Solution(Float64):
             problem: After `load`, a problem that had callables, which a checkpoint does not hold.
             parameters: A value for each one that has a range. Outside it, all results are NaN.
         """
+        if self.reached == 0:
+            raise InputError("the run ended before its first step in time; go on with --resume")
         ranges, own = self.frame.ranges, self.problem.get("parameters") or {}
         values = chosen_values(own, parameters or {})
         if missing := [name for name in ranges if name not in values]:
@@ -300,7 +302,7 @@ class Solution(Float64):
     ) -> Tensor:
         inside = within = self._contains(points)
         if declared(self.model).reached < 1:
-            inside = within & (self.frame.time(points) <= (self.reached or 0))
+            inside = within & (self.frame.time(points) <= (self.reached or -1))
             if count := int((within & ~inside).sum()):
                 warn(f"the run got only to t = {self.reached:g}, so {count} later points get nan")
         result = points.new_full((len(points), *shape), torch.nan)

@@ -52,7 +52,7 @@ class Field:
         self._fingerprint: Tensor | None = None
         self._parameters = [each for each in variables if isinstance(each, Parameter)]
         self._arguments: list[str] = []
-        self._delay = 0.0
+        self._delay, self._held = 0.0, list[float]()
         self._read(self._given, variables)
         if not self.reads:
             self.constant = self(torch.zeros(1, dim, dtype=torch.float64, device="cpu"))[0]
@@ -61,6 +61,8 @@ class Field:
         """[N, *shape] values at `x` [N, d]. With `check`, NaN and infinity are errors."""
         if self.constant is not None:
             return self.constant.to(x.device).expand(x.shape[0], *self.constant.shape)
+        if self._held and (u := variables.get("u")) is not None:
+            variables["u"] = u.clamp(*self._held)
         values = self._shaped(self._evaluate(x, variables), x)
         if check and not math.isfinite(values.detach().sum()):
             row = int((~values.reshape(len(x), -1).isfinite().all(1)).int().argmax())
@@ -85,6 +87,12 @@ class Field:
     def leaves(self) -> list["Field"]:
         """The numbers, formulas and callables that it is made of."""
         return [leaf for entry in self._entries for leaf in entry.leaves()] or [self]
+
+    def within(self, low: float, high: float) -> "Field":
+        """A copy that keeps, beyond these values of u, what it has there."""
+        twin = copy.copy(self)
+        twin._held = [low, high] if math.isfinite(low) or math.isfinite(high) else []
+        return twin
 
     def delayed(self, time: float) -> "Field":
         """A copy whose clock reads 0 at this time."""

@@ -327,7 +327,7 @@ class Ladder:
             return live[0] if live else None
         on_trial = current.work + (current.upcoming or 0) / 2 < current.method.trial
         # One that can tell its errors, but has none to tell yet, may be about to find no solution.
-        unsure = not current.history or (current.method.calibrated and math.isinf(current.error))
+        unsure = not current.history or (current.method.calibrated and not current.error < 1)
         if current in live and (on_trial or unsure):
             return current
         if not any(climber.history for climber in live):

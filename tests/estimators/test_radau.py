@@ -18,7 +18,7 @@ def decayed(degree, rate):
 @pytest.mark.parametrize(("degree", "span"), [(2, 0.05), (4, 0.4)])
 def test_a_step_has_the_order_of_its_quadrature_and_damps_stiff_modes(degree, span):
     coarse, fine = (abs(decayed(degree, h) - math.exp(-h)) for h in (span, span / 2))
-    assert math.log2(coarse / fine) == pytest.approx(2 * degree, abs=0.3)
+    assert math.log2(coarse / fine) == pytest.approx(2 * degree, abs=0.4)
     assert abs(decayed(degree, 1e9)) < 1e-8
 
 

@@ -65,6 +65,49 @@ def test_a_narrow_latent_heat_is_taken_up_in_full():
     assert float(marched(problem, 1e-3)([0.5, 1])) == pytest.approx(800, abs=0.5)
 
 
+def test_a_latent_heat_in_the_middle_of_the_data_leaves_the_start_as_it_is():
+    capacity, start = "1 + where(-1e-4 < u < 0, 1e4, 0)", until(1e-3, "where(x < 0.5, -1, 1)")
+    solution = fk.solve(fk.Problem(LINE, 0, SEALED, capacity=capacity, time=start), steps=3)
+    assert solution([[0.1, 0], [0.9, 0]]).tolist() == pytest.approx([-1, 1], abs=1e-6)
+
+
+def test_a_latent_heat_may_fill_a_part_of_the_domain_but_not_move_with_it():
+    def heated(peak):
+        terms = {"diffusion": 1e-9, "capacity": f"1 + {peak}", "time": until(1, 0)}
+        return fk.Problem(LINE, -1000, SEALED, **terms)
+
+    solution = fk.solve(heated("where(x > 0.5 and 700 < u < 700.01, 2e4, 0)"), steps=8)
+    assert solution([[0.2, 1], [0.8, 1]]).tolist() == pytest.approx([1000, 800], abs=2)
+    with pytest.raises(fk.InputError, match="peak at different values of u"):
+        fk.solve(heated("where(700 < u + 9*x < 700.01, 2e4, 0)"), steps=8)
+
+
+def test_each_formula_has_its_own_range_where_it_applies():
+    walls = [{"where": "x == 0", "flux": "100*(1 - sqrt(u))"}, SEALED]
+    cooled = fk.Problem(LINE, "u + 1", walls, diffusion=0.01, time=until(2, 1))
+    assert float(marched(cooled, 1e-3)([0.9, 2])) == pytest.approx(2 / math.e**2 - 1, abs=1e-4)
+    following = fk.Problem(LINE, "u - x - sqrt(u - x + 0.01) + 0.1", "x", time=until(1, "x"))
+    assert float(marched(following, 1e-3)([0.05, 1])) == pytest.approx(0.05)
+    inner = [{"domain": fk.Box([0.5], [1]), "conductivity": "2 - u"}]
+    walls = [{"where": "x == 0", "value": 10}, {"value": 0}]
+    shielded = fk.Problem(LINE, 0, walls, conductivity=0.01, materials=inner, time=until(1, 0))
+    assert float(marched(shielded, 1e-2)([0.1, 1])) == pytest.approx(10 * math.erfc(0.5), rel=1e-3)
+
+
+def test_an_ignition_is_no_blow_up():
+    solution = marched(fk.Problem(LINE, "-exp(u)*(1 - u/15)", SEALED, time=until(2, 0)), 1e-2)
+    assert float(solution([0.5, 2])) == pytest.approx(15)
+
+
+def test_a_run_that_kept_no_step_has_no_values(tmp_path):
+    solution = fk.solve(
+        fk.Problem(LINE, 0, 5, time=until(1, "5 + sin(200*x)")), steps=1, out=tmp_path
+    )
+    assert solution([0.5, 0]).isnan().all()
+    with pytest.raises(fk.InputError, match="before its first step"):
+        solution.measure()
+
+
 def test_a_mound_spreads_as_barenblatts_and_keeps_its_mass():
     exact = "max(1 - x^2 / (1 + 6*t)^(2/3), 0) / (1 + 6*t)^(1/3)"
     terms = {"conductivity": "u", "exact": exact, "time": until(1, "max(1 - x^2, 0)")}
@@ -84,7 +127,7 @@ def test_a_solution_that_leaves_a_formulas_range_is_refused():
     heated = fk.Problem(LINE, -4, SEALED, conductivity="2 - u", time=until(1, "x"))
     with pytest.raises(fk.InputError, match="conductivity has no sound value beyond u = 2,"):
         fk.solve(heated, steps=100)
-    with pytest.raises(fk.InputError, match=r"conductivity must be .* u = 3"):
+    with pytest.raises(fk.InputError, match="beyond u = 2, but the data give it 3"):
         fk.solve(fk.Problem(LINE, 0, 3, conductivity="2 - u", time=until(1, 0)), steps=1)
 
 

@@ -17,7 +17,8 @@ from fktorch.estimators.terms import Iterate
 from fktorch.problems.knots import BRACKET
 
 #: The most steps of a slab, and the share of the time since a jump below which steps make no way.
-_MOST_STEPS, _SHORTEST = 64, 1e-9
+_MOST_STEPS, _SHORTEST = 64, 1e-11
+_SOARING = 1e3
 #: Steps whose squared error in space is over so many times the allowed say little of what follows.
 _HOPELESS = 1e4
 #: Below this share of it, fewer polytopes would do.
@@ -82,6 +83,11 @@ class Slab:
     def decay(self) -> float | None:
         return median(self._decays) if len(self._decays) > 2 else None
 
+    @property
+    def soars(self) -> bool:
+        """Whether the steps that were kept, and not only failed ones, had shrunk to nothing."""
+        return self.span < _SOARING * self._shortest(self.time)
+
     def run(self, misfit: Tensor, setup: float, lavish: bool) -> None:
         """
         Args:
@@ -89,14 +95,8 @@ class Slab:
             setup: The work that new polytopes take. It looks ahead for about as much.
             lavish: Whether there may be far more polytopes than are needed.
         """
-        evolution, state, time, last, until = (
-            self._evolution,
-            self.state,
-            self.time,
-            None,
-            max(_BRIEF, 6 * setup),
-        )
-        span = self.span
+        evolution, state, time, span = self._evolution, self.state, self.time, self.span
+        last, until = None, max(_BRIEF, 6 * setup)
         while time < 1 and len(self.steps) < _MOST_STEPS:
             if (taken := self._step(state, time, span, last)) is None:
                 self.stuck = not self.failed
@@ -143,7 +143,7 @@ class Slab:
         left = self._horizon * (1 - time)
         scales = local_scales(self._form, evolution.storage, gauge, here, scale, left) / scale
         tried = False
-        while span > _SHORTEST * max(time - begin, 1e-5 * (stop - begin)):
+        while span > self._shortest(time):
             span = min(span, longest)
             span = (stop - time) / math.ceil((stop - time) / span - 1e-6)
             end = stop if stop - time < 1.5 * span else time + span
@@ -181,6 +181,10 @@ class Slab:
                 )
             span = min(span / 1.5, max(wanted, span / 30) * (0.9 if time > begin else 0.3))
         return None
+
+    def _shortest(self, time: float) -> float:
+        begin, stop = self._timetable.between(time)
+        return max(_SHORTEST * max(time - begin, 1e-4 * (stop - begin)), 64 * math.ulp(time))
 
     def _next_span(self, span: float, wanted: float, work: float) -> float:
         """A longer step needs new factors, so it waits until the short ones have cost as much."""

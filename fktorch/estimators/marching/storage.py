@@ -4,7 +4,8 @@ So latent heat is taken up in full, however quickly a point passes through its r
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from functools import partial
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -14,6 +15,7 @@ from fktorch.estimators.weak_form import WeakForm
 from fktorch.formulas.antiderivative import Antiderivative
 from fktorch.problems.laws import Tamed, laws_of
 
+#: Of Newton's method, when a content is matched.
 _MOST_STEPS = 40
 
 
@@ -56,13 +58,8 @@ class Storage:
         """
         form, trace, x = self._form, self._trace, guess
         if not self._laws:
-            return self.state(
-                Iterate(
-                    form.projected(content - trace.of(0 * x, strengths, False).value),
-                    strengths,
-                    None,
-                )
-            )
+            singular = trace.of(0 * x, strengths, False).value
+            return self.state(Iterate(form.projected(content - singular), strengths, None))
         for _ in range(_MOST_STEPS):
             u = trace.of(x, strengths, False).value
             errors = trace.tested(form.weight * (self.content(u) - content))
@@ -84,8 +81,12 @@ class Storage:
             change = (at.coefficients - start.coefficients).permute(1, 2, 0)
             return (self._mass @ change @ slopes.T).permute(2, 0, 1)
         u = self._trace.of(*at[:2], False).value
-        rates = (slopes @ (self.content(u) - start.content).flatten(1)).view_as(u)
-        return self._trace.tested(self._form.weight * self._factor(at, u) * rates)
+        factor, rest = self._factors(at, u)
+        rates = factor * torch.tensordot(slopes, self.content(u) - start.content, 1)
+        if rest is not None:
+            change = u - self._trace.of(*start[:2], False).value
+            rates = rates + rest * torch.tensordot(slopes, change, 1)
+        return self._trace.tested(self._form.weight * rates)
 
     def latent(self, at: Iterate, change: Tensor) -> Tensor:
         """[..., P, n] the change in content that goes with this small one, in the units of u."""
@@ -102,7 +103,8 @@ class Storage:
         if not self._laws:
             return self._side.value("capacity", at)
         u = self._trace.of(*at[:2], False).value
-        return self._factor(at, u) * self._shape(u)
+        factor, rest = self._factors(at, u)
+        return factor * self._shape(u) + (0 if rest is None else rest)
 
     def mass(self, at: Iterate) -> Tensor:
         """[..., P, n, n] ∫ capacity·φ·φ."""
@@ -113,19 +115,25 @@ class Storage:
     def _shape(self, u: Tensor) -> Tensor:
         return self._by_material(self._smoothed, Antiderivative.slope, u, torch.ones_like(u))
 
-    def _factor(self, at: Iterate, u: Tensor) -> Tensor:
-        typical = self._side.value("capacity", at)
-        if all(law.separable for law in self._laws.values()):
-            return typical
-        within, exact = u.clone(), {number: law.exact for number, law in self._laws.items()}
+    def _factors(self, at: Iterate, u: Tensor) -> tuple[Tensor, Tensor | None]:
+        """a and b, such that the capacity is a times its law, plus b. None stands for 0."""
+        side, typical = self._side, self._side.value("capacity", at)
+        if not any(law.field.reads - {"u"} for law in self._laws.values()):
+            return typical, None
+
+        def read(values: Tensor) -> Tensor:
+            return side.read(partial(side.medium.value, "capacity"), at, u=values)
+
+        ends = u.new_full((2, *u.shape), side.medium.level)
+        change, factor = torch.zeros_like(u), typical.expand_as(u)
         for number, law in self._laws.items():
-            within[..., self._cells[number], :] = law.range.held(u[..., self._cells[number], :])
-
-        def read(*place: Any, **known: Any) -> Tensor:
-            return self._side.medium.value("capacity", *place, **known)
-
-        shape = self._by_material(exact, Antiderivative.slope, within, torch.ones_like(u))
-        return (self._side.read(read, at, u=within) / shape).where(shape > 1e-12, typical)
+            places, values = law.extremes
+            ends[0][..., self._cells[number], :], ends[1][..., self._cells[number], :] = places
+            change[..., self._cells[number], :] = float(values.diff())
+        factor = (read(ends).diff(dim=0)[0] / change).where(change > 1e-9, factor)
+        exact = {number: law.exact for number, law in self._laws.items()}
+        shape = self._by_material(exact, Antiderivative.slope, u, torch.ones_like(u))
+        return factor, read(u) - factor * shape
 
     def _by_material(
         self,

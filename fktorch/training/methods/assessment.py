@@ -10,6 +10,7 @@ from fktorch.estimators.error import estimate_error, walks_residuals
 from fktorch.estimators.levelled import level_error, levelled
 from fktorch.models.estimate import ErrorEstimate
 from fktorch.models.model import declared
+from fktorch.models.slabs import Slabs
 from fktorch.models.value import Value
 from fktorch.problems.detail import describe_spot, fragility, is_unstable, poles_cover
 from fktorch.problems.problem import Problem
@@ -82,7 +83,8 @@ def qualified(problem: Problem, value: Value, estimate: ErrorEstimate) -> ErrorE
             doubt = doubt or "it is large beside u's variation, so the sources may not balance"
     if problem.obstacle is not None and has_ridges(scaled):
         doubt = doubt or "u may rest on a jump or a ridge of the obstacle, where walks miss much"
-    if estimate.high > 2e-3 and is_unstable(scaled):
+    # A march is compared with another, and that shows how its errors have grown.
+    if estimate.high > 2e-3 and is_unstable(scaled) and not isinstance(value.model, Slabs):
         doubt = doubt or "the forcing magnifies misfits, and the problem may have no solution"
     return estimate._replace(doubt=doubt)
 

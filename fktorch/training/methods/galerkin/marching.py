@@ -2,13 +2,13 @@
 
 import math
 
-from fktorch.errors import InputError
 from fktorch.models.value import Value
 from fktorch.problems.body import body_of
 from fktorch.problems.knots import BRACKET
 from fktorch.problems.laws import laws_of
 from fktorch.problems.problem import Problem
-from fktorch.training.methods.galerkin.slabs import FRESH, SlabFit, SlabRows, first_slab
+from fktorch.training.methods.galerkin.slab_plans import FRESH, first_plan
+from fktorch.training.methods.galerkin.slabs import SlabFit, SlabRows
 from fktorch.training.methods.marching.method import March, Marching
 from fktorch.training.stage import Notes, Stage
 
@@ -18,6 +18,8 @@ _STRIDES = (30.0, 8.0, 3.0)
 _EARLY = 0.03
 #: A law is averaged over so many times the allowed error, so that Newton's method can follow it.
 _SMOOTHING = 2.0
+#: u has left a formula's range if it lies so many times its error beyond it.
+_BEYOND = 30.0
 
 
 class GalerkinMarch(Marching):
@@ -34,14 +36,17 @@ class GalerkinMarch(Marching):
 
     def opening(self, tolerance: float, last: Stage | None) -> Notes:
         scaled, old = self.problem.scaled, last.notes if last else {}
-        width = laws_of(scaled).width
-        # A march that got stuck may have seen any size.
-        expected = old["allowance"]["expected"] if old else [[_EARLY, width], [1.0, _EARLY * width]]
-        if old and not old["stuck"] and old["allowance"]["peak"]:
-            expected = old["allowance"]["seen"]
-        slab = old["first"] | FRESH if "first" in old else first_slab(scaled)
-        taming = [_SMOOTHING * tolerance * expected[0][1], *old.get("range", (math.inf, -math.inf))]
-        return {"allowance": {"expected": expected}, "slab": slab, "taming": taming}
+        laws = laws_of(scaled)
+        expected = [[_EARLY, laws.width], [1.0, _EARLY * laws.width]]
+        if old:  # A march that got stuck may have seen any size.
+            whole = old["history"][-1]["reached"] == 1 and old["allowance"]["peak"]
+            expected = old["allowance"]["seen" if whole else "expected"]
+        return {
+            "allowance": {"expected": expected},
+            "plan": old["first"] | FRESH if "first" in old else first_plan(scaled),
+            "taming": [_SMOOTHING * tolerance * expected[0][1], old.get("reached", laws.given)],
+            "reached": laws.given,
+        }
 
     def build(self, value: Value, notes: Notes) -> Stage:
         rows = SlabRows(self.problem.scaled, notes)
@@ -54,17 +59,12 @@ class GalerkinMarch(Marching):
         shortest = float(jumps.diff().min()) if len(jumps) > 1 else 0.1
         return max(body_of(scaled).blur, BRACKET / shortest * bool(len(jumps)))
 
-    def doubt(self, stage: Stage, gap: float) -> str | None:
-        scaled, (low, high) = self.problem.scaled, stage.notes["range"]
-        laws = laws_of(scaled)
-        width = max(high, laws.high) - min(low, laws.low)
-        room = max(30 * gap, max(3 * stage.notes["tolerance"], 0.02) * width)
-        if (left := laws.left(low + room, high - room)) is not None:
-            edge = left.low if low + room < left.low else left.high
-            raise InputError(
-                f"{left.name} has no sound value beyond u = {edge:.6g}, but the solution goes on "
-                f"to {low if edge == left.low else high:.6g}"
-            )
-        if body_of(scaled).incomplete:
-            return "a curved shape or layer is too thin for its polytopes to follow"
-        return None
+    def check(self, stage: Stage, gap: float) -> None:
+        reached = stage.notes["reached"]
+        width = float(reached[:, 1].max() - reached[:, 0].min())
+        room = max(_BEYOND * gap, _BEYOND * stage.notes["tolerance"] * width / 10, 1e-3 * width)
+        laws_of(self.problem.scaled).check(reached, room, "the solution goes on to")
+
+    def doubt(self) -> str | None:
+        thin = body_of(self.problem.scaled).incomplete
+        return "a curved shape or layer is too thin for its polytopes to follow" if thin else None

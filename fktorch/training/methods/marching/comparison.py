@@ -5,13 +5,12 @@ from typing import NamedTuple
 import torch
 from torch import Generator, Tensor, nn
 
+from fktorch.estimators.error import FADED
 from fktorch.problems.scaled import ScaledProblem
 from fktorch.randomness import uniform
 
 #: The moments that are read, and the positions at each.
 _MOMENTS, _POSITIONS = 32, 1024
-#: A u that has faded counts as at least this share of what it was.
-_FADED = 1e-3
 
 
 class Comparison(NamedTuple):
@@ -40,7 +39,7 @@ def compare(
     gaps = 0 * values if other is None else values - read(other)
     (size, last), (gap, late) = (map(_rms, each.split(counts)) for each in (values, gaps))
     size = size or 1e-100
-    relative = max(gap / size, late / max(last, _FADED * size))
+    relative = max(gap / size, late / max(last, FADED * size))
     return Comparison(gap, size, float(values.std()), relative)
 
 

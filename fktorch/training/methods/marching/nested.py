@@ -22,6 +22,8 @@ LadderFor = Callable[[Problem, Start | None], Ladder]
 _QUOTA, _GROWTH, _SETUP = 1.0, 2.0, 0.15
 #: A slab is halved only while that leaves at most this share of its error, or one that is hopeless.
 _GAIN, _HOPELESS = 0.7, 0.05
+#: The length of the first slab that is tried.
+_FIRST = 0.25
 #: About how many times the error that a slab hands on exceeds its misfit.
 _HIDDEN = 3.0
 #: The shortest slab, and the most by which errors may grow in one, as a power of e.
@@ -45,7 +47,11 @@ class NestedMarch(Marching):
 
     def opening(self, tolerance: float, last: Stage | None) -> Notes:
         quota = _GROWTH * last.notes["quota"] if last else _QUOTA
-        return {"quota": quota, "span": last.notes["first"] if last else 0.25, "failed": math.inf}
+        return {
+            "quota": quota,
+            "span": last.notes.get("first", _FIRST) if last else _FIRST,
+            "failed": math.inf,
+        }
 
     def build(self, value: Value, notes: Notes) -> Stage:
         solver = _SlabLadder(value, self.problem, notes, self._ladder_for)
@@ -119,6 +125,9 @@ class _SlabLadder(Solver):
         hopeful = error < _GAIN * notes["failed"] or not error < _HOPELESS
         if not error <= allowed and hopeful and notes["span"] > _SHORTEST:
             notes["span"], notes["failed"] = (self._end() - self.model.reached) / 2, error
+            return
+        if not error < _HOPELESS:  # Even the shortest slab cannot follow u.
+            notes["soars"] = self.done = True
             return
         end = self._end()
         notes["used"] += (error / allowed) ** 2 * (end - self.model.reached)
