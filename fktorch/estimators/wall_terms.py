@@ -89,6 +89,8 @@ class HeldWalls(Term):
         """The contact, the misfit [..., C, Q] of a held value, and there the fit's n·k∇u."""
         contact = Contact.of(self.side, self.normal, self._bound, at)
         held, data, _ = self._data.stated(at)
+        if not held.any():
+            return contact, torch.zeros_like(contact.flux), torch.zeros_like(contact.flux)
         data = self.side.kirchhoff.integral(data) if self.side.kirchhoff else data
         misfit, pull = (contact.local.value - data) * held, self._root_normal(at)
         lifts = self._lifted.mT @ ((self.weight * misfit)[..., None] * pull)

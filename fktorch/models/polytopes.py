@@ -163,20 +163,22 @@ class Polytopes(Float64Model):
 
     def _cell_at(self, x: Tensor, solid: Tensor) -> Tensor:
         """[N]. Where a cut is flush with a wall, the cell beyond may have a distant polytope."""
-        cell = self.partition(x, solid)
         if torch.compiler.is_compiling():
-            return self._nearest(x, solid, cell)
+            return self._nearest(x, solid)
+        cell = self.partition(x, solid)
         if len(rows := (self._gap(x, cell) > 1e-12).nonzero()[:, 0]):
-            cell[rows] = self._nearest(x[rows], solid[rows], cell[rows])
+            cell[rows] = self._nearest(x[rows], solid[rows])
         return cell
 
-    def _nearest(self, x: Tensor, solid: Tensor, cell: Tensor) -> Tensor:
-        gap = self._gap(x, cell)
-        for signs in itertools.product(*[(size, -size) for size in (1, 1.3, 1.7)[: x.shape[1]]]):
-            other = self.partition(x + self.slack * x.new_tensor(signs), solid)
-            found = self._gap(x, other)
-            cell, gap = other.where(found < gap - 1e-12, cell), gap.minimum(found)
-        return cell
+    def _nearest(self, x: Tensor, solid: Tensor) -> Tensor:
+        """[N] of the cells at each position and just beside it, the first that comes nearest."""
+        signs = itertools.product(*[(size, -size) for size in (1, 1.3, 1.7)[: x.shape[1]]])
+        shifts = self.slack * x.new_tensor([[0.0] * x.shape[1], *signs])
+        places, count = x[:, None].expand(-1, shifts.shape[0], -1), shifts.shape[0]
+        cells = self.partition((places + shifts).flatten(0, 1), solid.repeat_interleave(count))
+        gaps = self._gap(places.flatten(0, 1), cells).view(-1, count)
+        best = (gaps + 1e-12 * torch.arange(count, device=x.device)).argmin(1, keepdim=True)
+        return cells.view(-1, count).gather(1, best)[:, 0]
 
     def _gap(self, x: Tensor, cell: Tensor) -> Tensor:
         """[N] how far each position lies outside the slabs of its polytope."""

@@ -15,7 +15,7 @@ from fktorch.estimators.weak_form import WeakForm
 _LATER, _EARLIER, _ROUNDING = 0.3, 1e-3, 3e-14
 #: Just after the data jump, u has layers that soon fade. More is allowed for this share of the time
 #: until their next jump, but never more than so much of u's variation.
-_YOUNG, _MOST = 0.03, 0.15
+_YOUNG, _MOST = 0.1, 0.25
 #: Within this share of its variation from an unstable state, u's errors are compared with so many
 #: times that distance.
 _NEAR, _MARGIN = 0.03, 3.0

@@ -27,6 +27,8 @@ _SPARE = 2e-3
 _BRIEF = 0.3
 #: The highest terms in space exceed the error about so many times, as those in time do too.
 _SURPLUS = 3.0
+#: The share of the horizon within which a young error must have faded.
+_SOON = 0.01
 #: How fast steps may grow again after Newton's method has failed.
 _RECOVERY = 1.15
 
@@ -75,6 +77,7 @@ class Slab:
         self.failed = self.stuck = False
         self.used, self.ceiling = 0.0, ceiling
         self._decays, self._waste, self._last_span = list[float](), 0.0, span
+        self._wanted = span
         ones = torch.ones_like(state.strengths).diag()
         singular = [self._form.volume.trace.singular(row).value for row in ones]
         self._singular = self._form.projected(torch.stack(singular)) if singular else None
@@ -105,7 +108,9 @@ class Slab:
             end = last.stages.moment(-1)
             found = self.gauge.roughness(end, allowed := allowed * self._slack * _SURPLUS)
             if self.roughness is None:
-                found.terms.add_(misfit * (_SURPLUS / allowed).square())
+                young = self._allowance.share(self._age(last.end, time)) / self._allowance.tolerance
+                lasting = (young / self._fading(end)).clamp_min(1)
+                found.terms.add_(misfit * (lasting * _SURPLUS / allowed).square())
             evolution.work += 1.5e-3 + 2e-8 * self._form.weight.numel()
             state, time, total = evolution.storage.state(end), last.end, float(found.errors.sum())
             if not (self.failed or total <= 1):
@@ -115,7 +120,8 @@ class Slab:
             if not self.failed:
                 self.used += total * self._slack**2 * (time - self.time)
                 self.steps.append(last)
-                self.state, self.time, self.span = state, time, span
+                # The next slab needs new factors in any case.
+                self.state, self.time, self.span = state, time, max(span, 0.8 * self._wanted)
                 self._allowance.record(time, variation)
             spare = lavish and total < _SPARE and evolution.work > 2 * setup
             if (
@@ -150,7 +156,7 @@ class Slab:
             times = (time + span * scheme.nodes).clamp_max(
                 stop - (2 * BRACKET if stop < 1 else 1e-15)
             )
-            share = self._allowance.share((end - begin) / (stop - begin))
+            share = self._allowance.share(self._age(end, time))
             guess = self._guess(state, last if time > begin else None, span)
             norm = partial(gauge.norm, share * scale * scales)
             stages = evolution.step(state, self._horizon * times, self._horizon * span, guess, norm)
@@ -166,6 +172,8 @@ class Slab:
             allowed = share * scales * self._allowance.scale(end, mean, variation)
             terms = (scheme.terms[-2:] @ whole.flatten(1)).view(2, *whole.shape[1:])
             below, error = (gauge.norm(allowed, term) / (2 * degree + 1) ** 0.5 for term in terms)
+            if time == begin:  # The jump itself is in that term, and not in the step's end.
+                error /= _SURPLUS
             wanted = span * min(10.0, 0.9 * max(error, 1e-30) ** (-1 / degree))
             if error <= 1:
                 self._decays += [error / below] if error > 0.01 else []
@@ -182,12 +190,26 @@ class Slab:
             span = min(span / 1.5, max(wanted, span / 30) * (0.9 if time > begin else 0.3))
         return None
 
+    def _fading(self, at: Iterate) -> Tensor:
+        """[P] by how much diffusion soon lessens an error in the start."""
+        form = self._form
+        k = form.volume.conductivity(at).diagonal(dim1=-2, dim2=-1).amin(-1).mean(1)
+        steepness = form.model.degree * form.model.axes.abs().amax((1, 2)) / form.model.frame.scale
+        rate = k / self._evolution.storage.capacity(at).mean(1) * steepness.square()
+        return 1 + _SOON * self._horizon * rate.nan_to_num(0)
+
+    def _age(self, end: float, time: float) -> float:
+        """The share of the time between the data's jumps at which a step ends."""
+        begin, stop = self._timetable.between(time)
+        return (end - begin) / (stop - begin)
+
     def _shortest(self, time: float) -> float:
         begin, stop = self._timetable.between(time)
         return max(_SHORTEST * max(time - begin, 1e-4 * (stop - begin)), 64 * math.ulp(time))
 
     def _next_span(self, span: float, wanted: float, work: float) -> float:
         """A longer step needs new factors, so it waits until the short ones have cost as much."""
+        self._wanted = wanted
         self._waste += self._step_work(work) * max(0.0, 1 - span / wanted)
         cost = self._evolution.factor_work if self._evolution.keeps_factors else 0.0
         if 0.92 * span <= wanted and (wanted < 1.2 * span or self._waste < 0.6 * cost):

@@ -23,7 +23,7 @@ _FEWER = 0.8
 #: The ratios of a step's highest term to the next, below and above which its degree changes.
 _QUICK, _SLOW = 0.15, 0.45
 #: What a march starts with, whichever polytopes it takes over.
-FRESH = {"slack": 1.0, "tries": 0, "ceiling": 1.0}
+FRESH = {"slack": 1.0, "tries": 0, "ceiling": 1.0, "changed": True}
 
 
 def has_laws(scaled: ScaledProblem) -> bool:
@@ -38,7 +38,7 @@ def first_plan(scaled: ScaledProblem) -> Notes:
     return FRESH | {
         "tree": cells.partition.describe(),
         "kept": len(cells.partition.planes),
-        "degrees": [_DEGREES[dim - 1], min(4, _most_in_time(dim, coupled))],
+        "degrees": [_DEGREES[dim - 1] - (coupled and dim > 1), min(4, _most_in_time(dim, coupled))],
         "span": 1e-3,
         "coupled": coupled,
     }
@@ -74,6 +74,7 @@ def next_plan(plan: Notes, cells: Dissection, evolution: Evolution, slab: Slab) 
         "ceiling": min(1.0, slab.ceiling),
         "slack": slack,
         "tries": tries,
+        "changed": len(tree) != len(cells),
         "cramped": cramped,
     }
 

@@ -34,6 +34,7 @@ _SETUP, _FACET, _COST = ((0.02, 5e-6), (0.05, 3e-6), (0.1, 6e-6)), 6e-6, 1.5
 _FOR_LAWS = (40, 4, 0)
 #: So many polytopes beyond the first ones may be worth joining early.
 _MANY = 32
+_EARLY = 0.02
 
 
 class SlabRows(Rows):
@@ -90,12 +91,15 @@ class SlabFit(Solver):
         state, misfit = taken_over(form, storage, last, notes.get("content"))
         limits = {name: plan[name] for name in ("span", "slack", "ceiling")}
         slab = Slab(evolution, self._timetable, allowance, state, begin, **limits)
-        slab.run(misfit, setup, lavish=len(cells) > plan["kept"] + _MANY)
+        slab.run(misfit, setup, lavish=plan["changed"] and len(cells) > plan["kept"] + _MANY)
         if slab.steps:
             self.model.append(Value(recorded(form, slab, begin, allowance.tolerance)), slab.time)
             notes["content"] = totals_of(form, slab.state.content)
             notes["reached"] = reached_by(form, slab, notes["reached"])
-            notes.setdefault("first", plan | {"span": slab.steps[0].end})
+            # The next march would soon need the finest of the early polytopes too.
+            first = notes.setdefault("first", plan | {"span": slab.steps[0].end})
+            if begin < _EARLY and len(cells) > len(first["tree"]["leaves"]):
+                notes["first"] = first | {"tree": plan["tree"], "degrees": plan["degrees"]}
         notes |= {"used": notes["used"] + slab.used, "allowance": asdict(allowance)}
         notes["soars"] = slab.stuck and slab.soars
         self.done = slab.stuck or slab.time >= 1

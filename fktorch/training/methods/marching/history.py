@@ -12,7 +12,7 @@ _LEAST_STRIDE, _FIRST_STRIDE, _STUCK_STRIDE = 2.0, 4.0, 10.0
 #: The share of its tolerance that a march usually takes, and the least that it counts as taking.
 _USUAL, _LEAST_USED = 0.5, 0.25
 #: Until two gaps show otherwise, errors fall as this power of the tolerance.
-_POWER = 0.5
+_POWER = 0.75
 #: Two marches that get stuck within this share of the time have found the end of the solution,
 #: once the tolerance is this low. So many stuck ones in a row end the method in any case.
 _AGREED, _FINE, _MOST_STUCK = 2e-3, 5e-4, 5
