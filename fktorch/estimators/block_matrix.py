@@ -1,10 +1,12 @@
 """A square matrix with a dense block for each cell, and two for each pair of cells that meet."""
 
-from typing import NamedTuple
+import functools
+from typing import Any, NamedTuple
 
 import torch
 from scipy.sparse import bsr_array
 from scipy.sparse.linalg import splu
+from threadpoolctl import ThreadpoolController
 from torch import Tensor
 
 from fktorch.errors import TrainingError
@@ -64,13 +66,27 @@ class SparseLU:
         # The transpose by rows is the matrix by columns.
         whole = bsr_array((blocks.numpy(), rows[order].numpy(), starts.numpy())).tocsr().T
         try:
-            self._factors = splu(
-                whole, "MMD_AT_PLUS_A", diag_pivot_thresh=1e-3, options={"SymmetricMode": True}
-            )
+            with _one_thread():
+                options = {"SymmetricMode": True}
+                self._factors = splu(
+                    whole, "MMD_AT_PLUS_A", diag_pivot_thresh=1e-3, options=options
+                )
         except RuntimeError as error:
             raise TrainingError(_SINGULAR) from error
         self.size = self._factors.nnz
 
     def solve(self, right: Tensor) -> Tensor:
         """x [P, n] from the right-hand side [P, n], or [P, n, K] from K of them."""
-        return torch.from_numpy(self._factors.solve(right.flatten(0, 1).numpy())).reshape_as(right)
+        with _one_thread():
+            found = self._factors.solve(right.flatten(0, 1).numpy())
+        return torch.from_numpy(found).reshape_as(right)
+
+
+@functools.cache
+def _libraries() -> ThreadpoolController:
+    return ThreadpoolController().select(internal_api="openblas")
+
+
+def _one_thread() -> Any:
+    """SuperLU's blocks are too small for SciPy's threads, which would only spin on other cores."""
+    return _libraries().limit(limits=1)
