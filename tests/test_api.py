@@ -86,7 +86,7 @@ MEMBERS = {
     "log_area()",
     "problem": "domain; dim; name; at(**values)",
     "solution": "gradient(points); contains(points); save(path); summary; domain; model; "
-    "measure(of=(), *, time=None, problem=None, parameters=None); at(**values); plot()",
+    "measure(of=(), *, time=None, problem=None, parameters=None); at(**values); plot(time=None)",
     "spectrum": "eigenvalues; errors; modes",
     "measure": "value; error; at",
     "estimate": "mean; stderr; bias; bias_stderr; truncated; stepper; steps; gradient; "

@@ -32,6 +32,13 @@ def test_a_steep_front_to_many_digits_with_its_rate_of_change():
     assert float(rate) == pytest.approx(0.25 / 0.04, rel=1e-4)
 
 
+def test_marches_that_take_the_same_steps_do_not_vouch_for_each_other():
+    exact = "sin(3*t) + x"
+    problem = fk.Problem(LINE, "-3*cos(3*t)", exact, exact=exact, time=until(1, "x"))
+    summary = fk.solve(problem, steps=2, method="galerkin").summary
+    assert summary["error"] < summary["estimated_error_interval"][1]
+
+
 def test_a_blob_goes_round_with_no_diffusion():
     blob = "exp(-20 * sin(pi*(x - t))^2)"
     terms = {"diffusion": 0, "drift": [-1], "periodic": ["x"], "exact": blob}

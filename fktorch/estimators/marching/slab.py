@@ -53,7 +53,7 @@ class Slab:
         steps: Those that are kept. `state` and `time` are at their end.
         roughness: The worst of the last step that was kept, and of any after it.
         failed: Whether the polytopes failed; `stuck`, whether the steps have shrunk to nothing.
-        used: The integral over time of the squared share of the tolerance that space took.
+        used: The integrals of the squared shares of the tolerance that space and time took.
         decay: The usual ratio of a step's highest term in time to the one below.
     """
 
@@ -75,9 +75,9 @@ class Slab:
         self.steps: list[Step] = []
         self.roughness: Roughness | None = None
         self.failed = self.stuck = False
-        self.used, self.ceiling = 0.0, ceiling
+        self.used, self.ceiling = [0.0, 0.0], ceiling
         self._decays, self._waste, self._last_span = list[float](), 0.0, span
-        self._wanted = span
+        self._wanted, self._error = span, 0.0
         ones = torch.ones_like(state.strengths).diag()
         singular = [self._form.volume.trace.singular(row).value for row in ones]
         self._singular = self._form.projected(torch.stack(singular)) if singular else None
@@ -118,7 +118,11 @@ class Slab:
                 self.span = self.span if self.steps else span
             self.roughness = found.worst(self.roughness if self.failed else None)
             if not self.failed:
-                self.used += total * self._slack**2 * (time - self.time)
+                shares = total * self._slack**2, self._error**2
+                self.used = [
+                    part + each * (time - self.time)
+                    for part, each in zip(self.used, shares, strict=True)
+                ]
                 self.steps.append(last)
                 # The next slab needs new factors in any case.
                 self.state, self.time, self.span = state, time, max(span, 0.8 * self._wanted)
@@ -176,6 +180,7 @@ class Slab:
                 error /= _SURPLUS
             wanted = span * min(10.0, 0.9 * max(error, 1e-30) ** (-1 / degree))
             if error <= 1:
+                self._error = error
                 self._decays += [error / below] if error > 0.01 else []
                 if again and last is not None:  # Steps that had to shrink may well go on so.
                     wanted = min(wanted, span * max(0.2, min(1.0, span / self._last_span)))

@@ -34,6 +34,7 @@ _SETUP, _FACET, _COST = ((0.02, 5e-6), (0.05, 3e-6), (0.1, 6e-6)), 6e-6, 1.5
 _FOR_LAWS = (40, 4, 0)
 #: So many polytopes beyond the first ones may be worth joining early.
 _MANY = 32
+#: The share of the horizon that counts as early.
 _EARLY = 0.02
 
 
@@ -97,10 +98,11 @@ class SlabFit(Solver):
             notes["content"] = totals_of(form, slab.state.content)
             notes["reached"] = reached_by(form, slab, notes["reached"])
             # The next march would soon need the finest of the early polytopes too.
-            first = notes.setdefault("first", plan | {"span": slab.steps[0].end})
+            first: Any = notes.setdefault("first", plan | {"span": slab.steps[0].end})
             if begin < _EARLY and len(cells) > len(first["tree"]["leaves"]):
                 notes["first"] = first | {"tree": plan["tree"], "degrees": plan["degrees"]}
-        notes |= {"used": notes["used"] + slab.used, "allowance": asdict(allowance)}
+        used = [before + more for before, more in zip(notes["used"], slab.used, strict=True)]
+        notes |= {"used": used, "allowance": asdict(allowance)}
         notes["soars"] = slab.stuck and slab.soars
         self.done = slab.stuck or slab.time >= 1
         self.work = self.upcoming = setup + evolution.work

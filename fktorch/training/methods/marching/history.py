@@ -19,7 +19,7 @@ _AGREED, _FINE, _MOST_STUCK = 2e-3, 5e-4, 5
 
 
 def marched(tolerance: float, work: float, used: float, reached: float) -> Notes:
-    """An entry. `used` is the mean squared share of its tolerance that the march took."""
+    """An entry. `used` is the mean squared share of its tolerance that space took."""
     met = tolerance * max(used**0.5 / _USUAL, _LEAST_USED)
     return {"tolerance": tolerance, "met": met, "work": work, "reached": reached}
 

@@ -27,7 +27,7 @@ _FIRST, _WARM, _LEAST = 3e-2, 1e-3, 1e-10
 #: A march that has taken so many times the last one's work eases its tolerance by the second.
 _OVERRUN, _EASING = 5.0, 1.3
 #: The share of a march's own signs of error that its error is at least.
-_SIGNS = 0.05
+_SIGNS = 0.2
 #: An error this small, beside u's variation, is enough.
 _ENOUGH = 5e-10
 
@@ -78,7 +78,7 @@ class Marching(Method):
 
     def estimate(self, stage: Stage) -> ErrorEstimate:
         notes, model, scaled = stage.notes, _slabs(stage.value), self.problem.scaled
-        entry = marched(notes["tolerance"], notes["work"], notes["used"], model.reached)
+        entry = marched(notes["tolerance"], notes["work"], notes["used"][0], model.reached)
         history = notes["history"] = [*notes["history"], entry | {"soars": notes.get("soars")}]
         if model.reached < 1:
             check_end(history, self.problem.horizon or 1.0)
@@ -96,8 +96,11 @@ class Marching(Method):
         history[-1]["gap"] = gap.relative
         share = error_share(history)
         floor = self.floor() * gap.variation / gap.size
-        # Two marches on the same cells would agree, so their own signs of error count too.
-        seen = _SIGNS * notes["tolerance"] * notes["used"] ** 0.5 * gap.variation / gap.size
+        # Two marches on the same cells, or with the same steps, agree on the errors of those.
+        space, time = (
+            notes["tolerance"] * used**0.5 * gap.variation / gap.size for used in notes["used"]
+        )
+        seen = _SIGNS * max(space, time if gap.relative < _SIGNS * time else 0)
         error = max(share * gap.relative, seen, floor, 1e-14)
         notes["share"] = min(1.0, 3 * share)
         notes["enough"] = error <= max(_ENOUGH * gap.variation / gap.size, 1e-13, 1.01 * floor)
@@ -152,7 +155,13 @@ class Marching(Method):
         return value
 
     def _begin(self, tolerance: float, notes: Notes, last: Stage | None) -> Stage:
-        notes |= {"tolerance": tolerance, "work": 0.0, "used": 0.0, "soars": False, "pace": []}
+        notes |= {
+            "tolerance": tolerance,
+            "work": 0.0,
+            "used": [0.0, 0.0],
+            "soars": False,
+            "pace": [],
+        }
         notes |= {"last pace": last.notes["pace"] if last else []} | self.opening(tolerance, last)
         return self.build(Value(Slabs(self.problem.scaled.frame, tolerance)), notes)
 

@@ -130,7 +130,7 @@ class _SlabLadder(Solver):
             notes["soars"] = self.done = True
             return
         end = self._end()
-        notes["used"] += (error / allowed) ** 2 * (end - self.model.reached)
+        notes["used"] = [notes["used"][0] + (error / allowed) ** 2 * (end - self.model.reached), 0]
         notes.setdefault("first", notes["span"])
         self.model.append(ladder.result().value, end)
         easy = error <= allowed and ladder.work < notes["quota"] / 4
