@@ -173,16 +173,21 @@ def compare(names: list[str], seconds: float) -> None:
             print(f"| `{name}` | {solver} | {cells} | {min(e for _, e in found):.1e} |", flush=True)
 
 
-def longer() -> None:
-    """`cycles` to one tolerance, over two horizons."""
-    print("| Days | Seconds | Error | Numbers in the model |\n|---|---|---|---|")
+def longer(goal: float = 1e-7) -> None:
+    """What `cycles` takes for one error over two horizons, between the marches on either side."""
+    print("| Days | Seconds | Numbers in the model |\n|---|---|---|")
     for days in (40, 400):
-        case = cycles(days)
-        solution = fk.solve(case.problem, method="galerkin", tol=1e-6)
-        tables = (slab.model.history for slab in solution.model.values)
-        size = sum(each.amplitudes.numel() + each.modes.numel() for each in tables)
-        row = f"{solution.summary['seconds']:.1f} | {_error_of(case, solution):.1e} | {size:,}"
-        print(f"| {days} | {row} |", flush=True)
+        case, rows = cycles(days), []
+        for stage in fk.solve(case.problem, tol=goal / 100, method="galerkin").summary["stages"]:
+            solution = fk.solve(case.problem, steps=stage["step"], method="galerkin")
+            tables = (slab.model.history for slab in solution.model.values)
+            size = sum(each.amplitudes.numel() + each.modes.numel() for each in tables)
+            rows.append([_error_of(case, solution), solution.summary["seconds"], size])
+            if rows[-1][0] < goal:
+                break
+        errors, *costs = np.log(rows[:-3:-1]).T
+        seconds, size = (np.exp(np.interp(np.log(goal), errors, each)) for each in costs)
+        print(f"| {days} | {seconds:.1f} | {size:,.0f} |", flush=True)
 
 
 def main() -> None:

@@ -36,7 +36,8 @@ class NestedMarch(Marching):
         ladder_for: Chooses the methods for a slab.
     """
 
-    name, promise, stride = "slabs", 3e-3, 30.0
+    # Its first march cannot be broken off, so the others get a good turn before it.
+    name, trial, promise, stride = "slabs", 5.0, 1e-2, 30.0
 
     def __init__(self, problem: Problem, seed: int, ladder_for: LadderFor) -> None:
         super().__init__(problem, seed)
