@@ -29,11 +29,13 @@ class Allowance:
 
     Attributes:
         expected: Times, each with the largest variation that an earlier march found from then on.
+        growth: How fast a forcing can make errors grow, over the horizon.
         seen: The times and variations of this march.
     """
 
     tolerance: float
     expected: list[list[float]]
+    growth: float
     seen: list[list[float]] = field(default_factory=list)
     peak: float = 0.0
 
@@ -50,7 +52,9 @@ class Allowance:
 
     def share(self, age: float) -> float:
         """The tolerance, at this share of the time between two jumps in the data."""
-        return max(self.tolerance, min(_MOST, self.tolerance * (_YOUNG / age) ** 0.7))
+        # A young error fades only if it has no time to grow.
+        young = min(_YOUNG, 1 / (self.growth or 1))
+        return max(self.tolerance, min(_MOST, self.tolerance * (young / age) ** 0.7))
 
     def record(self, time: float, variation: float) -> None:
         self.peak = max(self.peak, variation)

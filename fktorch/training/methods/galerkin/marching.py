@@ -7,6 +7,7 @@ from fktorch.problems.body import body_of
 from fktorch.problems.knots import BRACKET
 from fktorch.problems.laws import laws_of
 from fktorch.problems.problem import Problem
+from fktorch.problems.scales import growth_rate
 from fktorch.training.methods.galerkin.slab_plans import FRESH, first_plan
 from fktorch.training.methods.galerkin.slabs import SlabFit, SlabRows
 from fktorch.training.methods.marching.method import March, Marching
@@ -42,7 +43,7 @@ class GalerkinMarch(Marching):
             whole = old["history"][-1]["reached"] == 1 and old["allowance"]["peak"]
             expected = old["allowance"]["seen" if whole else "expected"]
         return {
-            "allowance": {"expected": expected},
+            "allowance": {"expected": expected, "growth": growth_rate(scaled)},
             "plan": old["first"] | FRESH if "first" in old else first_plan(scaled),
             "taming": [_SMOOTHING * tolerance * expected[0][1], old.get("reached", laws.given)],
             "reached": laws.given,
