@@ -34,8 +34,8 @@ class BlockMatrix(NamedTuple):
         total = (self.own @ columns).index_add_(0, self.pairs.flatten(), products)
         return total.permute(2, 0, 1).reshape_as(x)
 
-    def factors(self, places: Tensor, symmetric: bool) -> Cholesky:
-        """`places` [P, k] say which cells lie together."""
+    def factors(self, places: Tensor, symmetric: bool, ridge: float = 0.0) -> Cholesky:
+        """`places` [P, k] say which cells lie together. The diagonal is raised by the `ridge`."""
         blocks = [{cell: block} for cell, block in enumerate(self.own)]
         for (one, other), (ahead, back) in zip(self.pairs.tolist(), self.shared, strict=True):
             if one == other:  # across a period
@@ -43,7 +43,7 @@ class BlockMatrix(NamedTuple):
             blocks[one][other], blocks[other][one] = ahead, back
         for method in [Cholesky] * symmetric + [LU]:
             try:
-                return method(blocks, places.cpu())
+                return method(blocks, places.cpu(), ridge)
             except RuntimeError as error:
                 if not isinstance(error, torch.linalg.LinAlgError) and "zero" not in str(error):
                     raise

@@ -28,7 +28,7 @@ class Conduction(Term):
         return self.trace.tested(0 * local.value, self.weight[..., None] * flux)
 
     def add_slope(self, at: Iterate, matrix: BlockMatrix) -> None:
-        k = self.weight[..., None, None] * self.side.conductivity(at)
+        k = self.weight[..., None, None] * self.side.stiffness(at)
         for block in self.trace.blocks():
             matrix.add(self.trace.cell[block], self.trace.stiffness(block, k))
 

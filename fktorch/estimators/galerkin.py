@@ -3,16 +3,18 @@
 import torch
 from torch import Tensor
 
-from fktorch.estimators.fixed_point import rms, settle
-from fktorch.estimators.multifrontal import LU, Cholesky
+from fktorch.estimators.attention import Attention
+from fktorch.estimators.multifrontal import LU
 from fktorch.estimators.normalised import Balance, solve_normalised
+from fktorch.estimators.polishing import polished
+from fktorch.estimators.steady_states import check_resonance, is_affine, steady_state
 from fktorch.estimators.terms import Iterate
 from fktorch.estimators.weak_form import WeakForm
 
 
 @torch.no_grad()
-def fit_at_fixed_point(form: WeakForm) -> Balance | None:
-    """Give the form's model its coefficients, starting from those it has.
+def fit_at_fixed_point(form: WeakForm, fresh: bool = False) -> Balance | None:
+    """Give the form's model its coefficients, starting from those it has, which may be `fresh`.
 
     With `normalize`, it returns how well the sources balance.
     """
@@ -22,7 +24,13 @@ def fit_at_fixed_point(form: WeakForm) -> Balance | None:
         steep = form.energy(blank._replace(coefficients=found))[1]
         rounding = max(rounding, balance.share * steep**0.5)
     else:
-        found, rounding = _steady(form, model.coefficients.clone(), float(model.allowed))
+        found, rounding = _steady(form, model.coefficients.clone(), float(model.allowed), fresh)
+    for term in form.resting:  # Both fits sink alike.
+        depth = term.depth(blank._replace(coefficients=found)).clamp_min(0) * term.springs
+        rounding = max(
+            rounding,
+            float((depth.square() / term.springs).nansum() / depth.sum().clamp_min(1e-300)),
+        )
     record_fit(form, blank._replace(coefficients=found), rounding)
     if balance:
         model.leak[2] += abs(balance.surplus)
@@ -32,20 +40,25 @@ def fit_at_fixed_point(form: WeakForm) -> Balance | None:
 @torch.no_grad()
 def record_fit(form: WeakForm, at: Iterate, rounding: float) -> None:
     """Give the form's model these coefficients, their flows, and the errors that any fit shares."""
-    model, (energy, variance) = form.model, form.energy(at)
+    model, weights = form.model, torch.ones_like(form.weight[:, 0])
+    if form.body.scaled.focus is not None:
+        weights = Attention(form, at.coefficients, 1.0).weights.square()
+    energy, variance = form.energy(at, weights)
     model.coefficients.copy_(at.coefficients)
     model.history.strengths, model.history.flows = at.strengths[None], form.flows(at)[None]
     model.misfit.fill_(form.misfit(at))
     # A u that is constant in each of several bodies has an energy of rounding alone.
-    least = 1e-9 * variance * form.slowest_rate() * float(form.weight.sum())
-    share = min(1.0, float(form.leaks(at).sum()) / ((energy + least) or 1.0))
+    least = 1e-9 * variance * form.slowest_rate() * float(weights @ form.weight.sum(1))
+    share = min(1.0, float(form.leaks(at) @ weights) / ((energy + least) or 1.0))
     leak = max(share * variance**0.5, rounding)
     model.leak.copy_(form.weight.new_tensor([share, leak, form.imbalance(at)]))
 
 
 @torch.no_grad()
 def first_guess(form: WeakForm) -> Tensor:
-    """[P, n] an even u. With no wall held, it is one at which the body loses what it gains."""
+    """[P, n] the problem's, or an even u. With no wall held, it loses what it gains at that."""
+    if (guess := form.body.scaled.statement.guess) is not None:
+        return form.projected(guess(form.volume.x).view_as(form.weight))
     blank, trace, parts = form.blank(), form.volume.trace, form.body.scaled.statement.boundary.parts
     # In the plane and in space, u is infinite at a source, and no even value is near.
     flat = len(blank.strengths) > 0 and form.model.frame.dim == 1
@@ -54,37 +67,22 @@ def first_guess(form: WeakForm) -> Tensor:
     one[:, 0] = 1
     if any(part.radiates for part in parts) and not any(part.absorbing for part in parts):
         for step in (0, *(10 ** (power / 8) for power in range(-24, 64))):
-            guess = start + (level + step) * one
-            if form.residual(blank._replace(coefficients=guess))[:, 0].sum() > 0:
-                return guess
+            even = start + (level + step) * one
+            if form.residual(blank._replace(coefficients=even))[:, 0].sum() > 0:
+                return even
     return start + level * one
 
 
-def _steady(form: WeakForm, start: Tensor, allowed: float) -> tuple[Tensor, float]:
+def _steady(form: WeakForm, start: Tensor, allowed: float, fresh: bool) -> tuple[Tensor, float]:
     """The coefficients, and about how far rounding leaves them off."""
     blank = form.blank()
-
-    def residual(x: Tensor) -> Tensor:
-        return form.residual(blank._replace(coefficients=x))
-
-    def factorise(x: Tensor) -> Cholesky:
-        return form.factors(blank._replace(coefficients=x))
-
-    form.check_anchors(blank._replace(coefficients=start))
-    if form.linear:
-        found = start - (factors := factorise(start)).solve(residual(start))
+    form.check_anchors(at := blank._replace(coefficients=start))
+    if form.linear or is_affine(form):
+        found = start - (factors := form.factors(at)).solve(form.residual(at))
+        check_resonance(form, found, factors)
+        # Waves have such an equation too, but they are not stated with a source.
+        heats = "u" in form.volume.medium.reads("source") and form.symmetric
+        form.model.unstable.fill_(heats and isinstance(factors, LU))
     else:
-        found, factors = settle(residual, factorise, start, allowed / 30)
-        if "u" in form.volume.medium.reads("source") and form.symmetric:
-            del factors
-            form.model.unstable.fill_(isinstance(factors := factorise(found), LU))
-    # The matrix's rounding lets a good conductor lose heat, which the terms themselves do not.
-    before = size = torch.inf
-    for _ in range(8):
-        step = factors.solve(form.exact_residual(blank._replace(coefficients=found)))
-        if not (size := rms(step)) < before / 2:
-            break
-        found, before = found - step, size
-        if size < allowed / 300:
-            return found, 0.0
-    return found, size
+        found, factors = steady_state(form, start, allowed / 30, fresh)
+    return polished(form, found, factors, allowed / 300)

@@ -14,7 +14,7 @@ from fktorch.estimators.block_matrix import BlockMatrix
 from fktorch.estimators.traces import Local, Trace
 from fktorch.problems.body import Body
 from fktorch.problems.laws import Tamed
-from fktorch.problems.medium import widened
+from fktorch.problems.medium import USUAL_SLOPE, widened
 from fktorch.samplers.quadrature import Rule
 
 #: A term that reads any of these, other than in its data, must be assembled anew each time.
@@ -47,6 +47,7 @@ class Side:
 
     def __init__(self, body: Body, trace: Trace, x: Tensor, tamed: Tamed | None = None) -> None:
         self.statement = tamed.statement if tamed else body.scaled.statement
+        self.scaled = body.scaled
         self.trace, self.medium, self.x = trace, self.statement.medium, x
         self.shape = trace.features.shape[:2]
         self.kirchhoff = kirchhoff = tamed and tamed.kirchhoff
@@ -91,11 +92,25 @@ class Side:
 
     def conductivity(self, at: Iterate, typical: bool = False) -> Tensor:
         """[..., C, Q, d, d], or [..., C, Q, 1, 1] for a scalar: that of `Iterate.diffusing`."""
-        if typical or "u" not in self.conducting:
+        if typical or not self.conducting & {"u", "grad"}:
             return self.fixed("conductivity", self.conducting, at, self._conductivity)
-        u = self.trace.of(*at[:2], False).value
-        k = self.read(self._conductivity, at, u=u)
-        return k / self.kirchhoff.integral.slope(u)[..., None, None] if self.kirchhoff else k
+        return self._following(at, *self._local(at))
+
+    def stiffness(self, at: Iterate) -> Tensor:
+        """The same for small changes in u: the derivative of k∇u in ∇u, made symmetric."""
+        if "grad" not in self.conducting:
+            return self.conductivity(at)
+        u, gradient = self._local(at)
+        step, rows = 1e-5 * gradient.norm(dim=-1, keepdim=True), []
+        for way in gradient.new_ones(gradient.shape[-1]).diag():
+            ends = gradient + step * way, gradient - step * way
+            ahead, behind = (times(self._following(at, u, end), end) for end in ends)
+            rows.append((ahead - behind) / (2 * step))
+        table = torch.stack(rows, -1)
+        # Where the flux falls as u steepens, the equations would lose their energy.
+        sizes, ways = torch.linalg.eigh((table + table.mT).nan_to_num(0, 0, 0) / 2)
+        least = 1e-3 * self._following(at, u, gradient).diagonal(dim1=-2, dim2=-1).amin(-1)
+        return ways * sizes.maximum(least[..., None])[..., None, :] @ ways.mT
 
     def drift(self, at: Iterate) -> Tensor:
         """[..., C, Q, d] b, once A:∇²u is written as ∇·(A∇u) − (∇·A)·∇u."""
@@ -105,8 +120,24 @@ class Side:
         """[..., C, Q] f, less the source."""
         return self.read(self.medium.net_forcing, at, u=u, grad=gradient)
 
-    def _conductivity(self, x: Tensor, material: Tensor, t: Any, u: Any = None) -> Tensor:
-        k = self.medium.conductivity(x, t, u, material)
+    def _local(self, at: Iterate) -> tuple[Tensor, Tensor]:
+        """u and any ∇u that k reads. That is kept from 0, where a power of it has no value."""
+        u, gradient, _ = self.trace.of(*at[:2], "grad" in self.conducting)
+        if "grad" not in self.conducting:
+            return u, gradient
+        frame = self.trace.model.frame
+        usual = float(at.coefficients[..., 1:].abs().max()) / frame.scale
+        least = 1e-7 * usual or USUAL_SLOPE
+        return u, gradient.where(gradient.norm(dim=-1, keepdim=True) > least, least)
+
+    def _following(self, at: Iterate, u: Tensor, gradient: Tensor) -> Tensor:
+        k = self.read(self._conductivity, at, u=u, grad=gradient)
+        return k / self.kirchhoff.integral.slope(u)[..., None, None] if self.kirchhoff else k
+
+    def _conductivity(
+        self, x: Tensor, material: Tensor, t: Any, u: Any = None, grad: Any = None
+    ) -> Tensor:
+        k = self.medium.conductivity(x, t, u, material, grad)
         return k[:, None, None] if k.ndim == 1 else widened(k, 3, x.shape[1])
 
     def _drift(self, x: Tensor, material: Tensor, t: Tensor | None) -> Tensor:
@@ -144,7 +175,7 @@ class Contact(NamedTuple):
     """One side of a facet."""
 
     local: Local
-    conormal: Tensor  # [..., C, Q, d]  k·n
+    conormal: Tensor  # [..., C, Q, d]  k·n, for small changes in u
     flux: Tensor  # [..., C, Q]  n·k∇û
     known: Tensor | float  # the point sources' own part of that
     #: The penalty. On a seam it bounds ∮ (n·k∇v)² ÷ ∫ ∇v·k∇v for the polytope's every v.
@@ -153,9 +184,10 @@ class Contact(NamedTuple):
     @classmethod
     def of(cls, side: Side, normal: Tensor, bound: Tensor, at: Iterate) -> "Contact":
         local = side.trace.of(at.diffusing, at.strengths)
-        conormal = times(side.conductivity(at), normal)
+        conormal = times(side.stiffness(at), normal)
         known = dot(local.known, normal) if isinstance(local.known, Tensor) else 0.0
-        flux, across = dot(conormal, local.gradient), dot(conormal, normal)
+        own = times(side.conductivity(at), normal) if "grad" in side.conducting else conormal
+        flux, across = dot(own, local.gradient), dot(conormal, normal)
         return cls(local, conormal, flux, known, bound * across)
 
 

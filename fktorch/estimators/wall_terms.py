@@ -25,7 +25,10 @@ class WallData:
 
     def __init__(self, rows: Rule, side: Side, body: Body) -> None:
         self.statement, self._side = side.statement, side
-        self.far = (rows.sides[:, 1:] == FAR).expand(side.shape)
+        self.far, focus = (rows.sides[:, 1:] == FAR).expand(side.shape), body.scaled.focus
+        if focus is not None:
+            self.far = focus.beyond(side.x).view(side.shape)
+        self.infinity = focus.infinity if focus else self.statement.infinity
         x, normal = (values.flatten(0, 1).cpu() for values in (rows.x, rows.normal))
         self.tilt = body.tilt(x, normal).to(rows.x).view(side.shape)
         self._true = Side(body, side.trace, body.on_walls(x).to(rows.x))
@@ -34,7 +37,8 @@ class WallData:
 
     def reads(self, *keys: str) -> frozenset[str]:
         fields = (part.fields.get(key) for part in self.statement.boundary.parts for key in keys)
-        return frozenset().union(*(field.reads for field in fields if field is not None))
+        floor = self.statement.obstacle if "value" in keys else None
+        return frozenset().union(*(field.reads for field in (*fields, floor) if field is not None))
 
     def parts(self, at: Iterate) -> Tensor:
         """[..., C, Q] the part at each state, or −1."""
@@ -57,6 +61,9 @@ class WallData:
             at._replace(time=time),
             u=given,
         )
+        if (obstacle := self.statement.obstacle) is not None:
+            floor = self._true.fixed("floor", obstacle.reads, at, lambda x, _, t: obstacle(x, t=t))
+            found[1] = found[1].maximum(floor).where(found[0], found[1])
         if u is None:
             self._last = known, Condition(*found)
         return Condition(*found)
@@ -120,7 +127,7 @@ class HeldWalls(Term):
 
     def _root_normal(self, at: Iterate) -> Tensor:
         """[..., C, Q, d] √k·n."""
-        k = self.side.conductivity(at)
+        k = self.side.stiffness(at)
         if k.shape[-1] == 1:
             return times(k.sqrt(), self.normal)
         sizes, ways = torch.linalg.eigh(k)
@@ -134,9 +141,11 @@ class FluxWalls(Term):
         super().__init__(rows, side)
         self._data, self._radial = data, rows.x * body.scaled.frame.scale
         medium, statement = side.medium, data.statement
+        if focus := body.scaled.focus:  # In a chart, the distance grows e-fold over each knee.
+            self._radial = self.normal * (focus.chart.knee / focus.chart.unit).to(rows.x)
         self.loads = data.reads("flux", "ambient")
         self.reads = data.reads("where", "robin", "convection") | (self.loads & {"u"})
-        if not medium.conducts or statement.infinity is not None:
+        if not medium.conducts or data.infinity is not None:
             self.reads |= side.conducting
         self._oblique = not medium.conducts and "anisotropic-diffusion" in body.scaled.terms
         self.symmetric = not (self._oblique and statement.boundary.reflects)
@@ -175,9 +184,9 @@ class FluxWalls(Term):
         flux = (data - robin * u) * self._data.tilt * ~held
         if not statement.medium.conducts:
             flux = flux * dot(times(self.side.conductivity(at), self.normal), self.normal)
-        if statement.infinity is None:
+        if (infinity := self._data.infinity) is None:
             return flux
         # So far out only the monopole is left, whose flux follows from its value.
         x, k = self._radial, self.side.conductivity(at)
         rate = dot(x, self.normal) / dot(x, times(k.inverse(), x))
-        return (rate * (statement.infinity - u)).where(self._data.far, flux)
+        return (rate * (infinity - u)).where(self._data.far, flux)

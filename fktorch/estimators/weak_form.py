@@ -1,12 +1,13 @@
 """The equations of a piecewise model's TD fixed point, on the states of a rule."""
 
+import math
 from functools import cached_property, partial
 
 import torch
 from torch import Tensor
 
-from fktorch.errors import InputError
 from fktorch.estimators.block_matrix import BlockMatrix
+from fktorch.estimators.contact_terms import OnRidges, Resting, contact_terms
 from fktorch.estimators.energy import Conduction, OnSeams, Reaction, Seams, Sources
 from fktorch.estimators.multifrontal import Cholesky
 from fktorch.estimators.terms import CHANGING, Contact, Iterate, Side, Term, dot, times
@@ -14,15 +15,19 @@ from fktorch.estimators.traces import Trace, in_rows
 from fktorch.estimators.upwind import AcrossSeams, FromWalls, carries
 from fktorch.estimators.wall_terms import FluxWalls, HeldWalls, WallData
 from fktorch.geometry.mesh.mending import components
-from fktorch.geometry.vectors import format_point
 from fktorch.models.polytopes import Polytopes
 from fktorch.problems.body import Body
+from fktorch.problems.coordinates import Metric
+from fktorch.problems.frame import Frame
 from fktorch.problems.laws import Tamed
+from fktorch.problems.pieces import loose_piece
 from fktorch.samplers.quadrature import Rule
 
 #: The penalty on a jump, as a multiple of the least that is sure to keep the energy positive. By
 #: dimension, since only on a line is that bound sharp.
 _PENALTY = {1: 2.0, 2: 1.25, 3: 1.05}
+#: From this ratio of two neighbours' conductivities on, the diagonal is raised by this share.
+_CONTRAST, _RIDGE = 1e6, 1e-14
 
 
 class WeakForm:
@@ -31,6 +36,7 @@ class WeakForm:
     Args:
         solids: [P] the solid of each polytope.
         tamed: In time, how its terms are to depend on u.
+        softness: About the share of its variation by which u may sink into an obstacle.
 
     Attributes:
         linear, symmetric: Whether no term depends on u, and whether none is like a drift.
@@ -46,6 +52,7 @@ class WeakForm:
         inside: Rule,
         facets: Rule,
         tamed: Tamed | None = None,
+        softness: float = 1e-6,
     ) -> None:
         self.body, self.model, self.size = body, model, 0
         statement, self.kirchhoff = body.scaled.statement, tamed and tamed.kirchhoff
@@ -55,6 +62,10 @@ class WeakForm:
             inside._replace(weight=inside.weight * scale**dim), len(inside.x) // len(solids)
         )
         facets = facets._replace(weight=facets.weight * scale ** (dim - 1))
+        #: [P, Q] the volumes that the interior states would stand for in Cartesian coordinates.
+        self.plain = inside.weight
+        if metric := statement.medium.metric:
+            inside, facets = (_weighted(rule, metric, model.frame) for rule in (inside, facets))
         shared, width = facets.sides[:, 1] >= 0, (1, 12, 48)[dim - 1]
         seams, walls = (
             in_rows(Rule._make(v[rows] for v in facets), width) for rows in (shared, ~shared)
@@ -88,10 +99,16 @@ class WeakForm:
         holds = any(part.absorbing for part in statement.boundary.parts)
         terms: list[Term] = [Conduction(inside, self.volume), self._reaction, self.sources]
         terms += [self.held] * bool(holds or statement.point_sources)
-        terms += [self._fluxes] * (statement.boundary.reflects or statement.infinity is not None)
+        terms += [self._fluxes] * (statement.boundary.reflects or self.data.infinity is not None)
         terms += [self._inlets] if self._inlets and holds else []
         terms += [self.seams] if self.seams else []
         terms += [AcrossSeams(seams, sides[:2], pair)] if self.seams and self._inlets else []
+        self.resting: list[Resting] = []
+        if statement.obstacle is not None:
+            self.resting = contact_terms(
+                inside, self.volume, seams, sides[:2], self.blank(), softness
+            )
+            terms += self.resting
         self.linear = not (self.kirchhoff or any(term.reads & {"u", "grad"} for term in terms))
         self.symmetric = not self.kirchhoff and all(term.symmetric for term in terms)
         self._live = [term for term in terms if term.reads & CHANGING]
@@ -167,6 +184,15 @@ class WeakForm:
         return torch.linalg.cholesky(self.volume.trace.gram(self.weight))
 
     @cached_property
+    def ridge(self) -> float:
+        """What keeps the factors sound, where one conductor's rounding outweighs another."""
+        k = self.volume.conductivity(self.blank(), typical=True).flatten(1).amax(1)
+        scaled = self.body.scaled
+        steady = scaled.statement.medium.conducts and not scaled.timed
+        jumps = k[self.pairs].log().diff().abs() > math.log(_CONTRAST)
+        return _RIDGE * bool(steady and jumps.any())
+
+    @cached_property
     def places(self) -> Tensor:
         """[P, k] numbers that are alike in polytopes which lie together."""
         center = self.model.center
@@ -184,13 +210,7 @@ class WeakForm:
         )
         holds = self._slopes(list(anchors), at, None)[0].own[:, 0, 0].abs()
         if len(loose := (piece.bincount(holds)[piece] == 0).nonzero()):
-            where = format_point(
-                self.volume.x.view(len(piece), -1, self.volume.x.shape[1])[loose[0, 0], 0]
-            )
-            raise InputError(
-                f"the problem is ill-posed: the piece of the domain at {where} touches no other, "
-                "and has only flux conditions; join it, or give it a `value` or `convection`"
-            )
+            raise loose_piece(self.volume.x.unflatten(0, (len(piece), -1))[loose[0, 0], 0])
 
     def imbalance(self, at: Iterate) -> float:
         """The heat that the quadrature of the point sources' flux, and rounding, may lose."""
@@ -227,7 +247,7 @@ class WeakForm:
         """Those of the residual's derivative, plus `mass` [P, n, n]."""
         matrix = self.slope(at)
         matrix = matrix if mass is None else matrix._replace(own=matrix.own + mass)
-        found = matrix.factors(self.places, self.symmetric)
+        found = matrix.factors(self.places, self.symmetric, self.ridge)
         self.size = max(self.size, found.size)
         return found
 
@@ -259,6 +279,12 @@ class WeakForm:
                 total.index_add_(0, trace.cell, squares.sum(1), alpha=0.5)
         return total
 
+    @property
+    def unheld(self) -> Tensor | float:
+        """[C, Q] 0 at the states of the seams where an obstacle may make the flux jump, else 1."""
+        last = self.resting[-1] if self.resting else None
+        return (~last.ridges).double() if isinstance(last, OnRidges) else 1.0
+
     def leaks(self, at: Iterate) -> Tensor:
         """[P] about the energy that each one's error must have, to mend the flux at its facets.
 
@@ -274,7 +300,7 @@ class WeakForm:
         total = squares.new_zeros(len(self.weight)).index_add_(0, self.held.trace.cell, squares)
         if self.seams is not None:
             contacts, shares, _ = self.seams.contacts(at)
-            jumps = self.seams.weight * (contacts[0].flux - contacts[1].flux) ** 2
+            jumps = self.unheld * self.seams.weight * (contacts[0].flux - contacts[1].flux) ** 2
             # Each side is off by the other's share of the jump.
             # It is felt as deep as the smaller side is wide, however thin the other is.
             frame = self.model.frame
@@ -286,14 +312,14 @@ class WeakForm:
                 total.index_add_(0, trace.cell, (jumps * (1 - share) ** 2 / stiffness).sum(1))
         return total.abs()
 
-    def energy(self, at: Iterate) -> tuple[float, float]:
-        """∫ ∇û·k∇û, and the variance of û over the polytopes that are not in the far field."""
-        local = self.volume.trace.of(*at[:2])
+    def energy(self, at: Iterate, weights: Tensor | None = None) -> tuple[float, float]:
+        """∫ ∇û·k∇û, and the variance of û short of the far field, with any `weights` [P]."""
+        local, shares = self.volume.trace.of(*at[:2]), 1 if weights is None else weights[:, None]
         flux = times(self.volume.conductivity(at), local.gradient)
-        weight = self.weight.abs() * (self.model.center.abs().amax(1, keepdim=True) < 1.01)
+        weight = shares * self.plain.abs() * (self.model.center.abs().amax(1, keepdim=True) < 1.01)
         weight = weight / weight.sum().clamp_min(1e-300)
         variance = (weight * (local.value - (weight * local.value).sum()) ** 2).sum()
-        return abs(float((dot(flux, local.gradient) * self.weight).sum())), float(variance)
+        return abs(float((dot(flux, local.gradient) * self.weight * shares).sum())), float(variance)
 
     def misfit(self, at: Iterate) -> float:
         """The mean squared TD error of the steps across seams."""
@@ -351,3 +377,8 @@ class WeakForm:
             k = self.volume.conductivity(self.blank(), typical=True).amax((2, 3))
             largest *= (k.amax(1) / k.amin(1)).nan_to_num(1).clamp_max(100).sqrt()
         return [largest[trace.cell, None] * s for trace, s in pairs]
+
+
+def _weighted(rule: Rule, metric: Metric, frame: Frame) -> Rule:
+    x = (frame.center.to(rule.x) + frame.scale * rule.x).flatten(0, -2)
+    return rule._replace(weight=rule.weight * metric.volume(x).view_as(rule.weight))

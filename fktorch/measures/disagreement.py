@@ -6,6 +6,7 @@ import torch
 
 from fktorch.problems.body import body_of
 from fktorch.problems.scaled import ScaledProblem
+from fktorch.problems.scales import value_scale
 from fktorch.randomness import make_generator
 
 #: The error as a multiple of that distance: what is usual in 1 to 3 dimensions, and the most.
@@ -27,8 +28,7 @@ class Disagreement(NamedTuple):
 @torch.no_grad()
 def disagreement(scaled: ScaledProblem, model: Any) -> Disagreement:
     generator, body = make_generator(0, "rival"), body_of(scaled)
-    sample = scaled.support.sample_reach if scaled.support.at_points else scaled.support.sample
-    state = sample(8192, generator).to(next(model.parameters()).device)
+    state = scaled.sample_wanted(8192, generator).to(next(model.parameters()).device)
     own, other = model(state), model.second_fit()(state)
     gap, size, variation = (
         float(v.square().mean().sqrt()) for v in (own - other, own, own - own.mean())
@@ -36,11 +36,14 @@ def disagreement(scaled: ScaledProblem, model: Any) -> Disagreement:
     # Both fits smear a jump that no cut follows, and skip the instants in which data jump.
     gap *= 4 if scaled.conductivity_jumps else 1
     rounding = 3e-8 if scaled.timed and len(scaled.survey.events) else 1e-12
-    level = rounding + body.blur * max(
-        0.05 * scaled.walls.reflects, 0.5 * (len(body.materials) > 1)
-    )
+    # What flows through a wall or a layer of the wrong size moves u's distance from its data.
+    excess = float((own - value_scale(scaled)[0]).square().mean().sqrt().clamp_max(size))
+    level = body.blur * max(0.05 * scaled.walls.reflects, 0.5 * (len(body.materials) > 1))
     leak = float(model.during(None)[0].leak[1])
-    floor, hidden = body.blur * variation + level * size, 6 * max(leak - gap, 0.0)
+    floor, hidden = (
+        body.blur * variation + level * excess + rounding * size,
+        6 * max(leak - gap, 0.0),
+    )
     return Disagreement(max(gap, 1.5 * leak), size, variation, floor, hidden)
 
 

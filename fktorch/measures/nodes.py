@@ -88,6 +88,8 @@ class Polytopal(Cover):
         body = self._cells.body
         if on_wall:
             x, weight = body.on_walls(rule.x), weight * body.tilt(rule.x, rule.normal)
+        if metric := body.scaled.statement.medium.metric:
+            weight = weight * metric.volume(frame.center + frame.scale * rule.x)
         return Nodes(
             x, weight * frame.scale ** (frame.dim - on_wall), rule.normal, rule.sides[:, 0]
         )

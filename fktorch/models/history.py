@@ -39,11 +39,15 @@ class History(nn.Module):
             blank = torch.zeros(shape, dtype=torch.float64, device="cpu")
             self.register_buffer(name, blank, persistent=False)
 
-    def record(self, knots: Tensor, coefficients: Tensor, accuracy: float) -> None:
-        """Keep `coefficients` [nodes, P, n], in as few modes as this relative `accuracy` allows."""
+    def record(self, knots: Tensor, coefficients: Tensor, accuracy: float, weights: Tensor) -> None:
+        """Keep `coefficients` [nodes, P, n], in as few modes as this relative `accuracy` allows.
+
+        `weights` [P] say what an error in each polytope counts for.
+        """
         last = coefficients[-1].flatten()
         change = coefficients.flatten(1) - last
-        triangle = torch.linalg.qr(change.T, mode="r").R
+        weighted = change * weights.repeat_interleave(coefficients.shape[2])
+        triangle = torch.linalg.qr(weighted.T, mode="r").R
         _, sizes, ways = torch.linalg.svd(triangle, full_matrices=False)
         ways = ways[sizes > accuracy * sizes[0]]
         self.knots, self.amplitudes = knots, torch.cat([torch.ones_like(change[:, :1]), ways.T], 1)

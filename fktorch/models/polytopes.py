@@ -12,6 +12,7 @@ from fktorch.descriptions import holds_code
 from fktorch.errors import InputError, check_count, counted
 from fktorch.geometry.box import Box
 from fktorch.geometry.domain import Domain
+from fktorch.geometry.lookup import first_holding
 from fktorch.geometry.partition import Partition
 from fktorch.geometry.polyhedra.solids import as_domain
 from fktorch.geometry.registry import build_domain
@@ -188,6 +189,8 @@ class Polytopes(Float64Model):
 
     def _solid_at(self, x: Tensor) -> Tensor:
         user = self.frame.center.to(x) + self.frame.scale * x
+        if not torch.compiler.is_compiling():
+            return first_holding(self.solids, user, self.margin)
         solid = torch.full_like(x[:, 0], len(self.solids), dtype=torch.long)
         for number, shape in reversed(list(enumerate(self.solids))):
             # A box's walls have the sign of its distance, and torch.export can trace them.

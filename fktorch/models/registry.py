@@ -6,7 +6,9 @@ from typing import Any
 from torch import nn
 
 from fktorch.errors import InputError, check_choice
+from fktorch.geometry.chart import Chart
 from fktorch.models.basis import Basis
+from fktorch.models.charted import Charted
 from fktorch.models.chebyshev import Chebyshev
 from fktorch.models.formulas import as_features
 from fktorch.models.members import Members
@@ -27,6 +29,7 @@ MODELS: dict[str, Callable[..., nn.Module]] = {"chebyshev": Chebyshev, "mlp": ML
 #: With those that only a plan makes.
 _ALL_MODELS = MODELS | {"pieces": Pieces, "polytopes": Polytopes, "warped-mlp": WarpedMLP}
 _ALL_MODELS |= {"members": Members, "section": Section, "mode": Mode, "slabs": Slabs}
+_ALL_MODELS |= {"charted": Charted}
 _BASES: dict[str, Callable[..., Basis]] = {"singular": Singular, "random": RandomFeatures}
 
 
@@ -35,7 +38,7 @@ def describe_model(model: nn.Module) -> dict[str, Any]:
     if type(model) not in _ALL_MODELS.values():
         return {"kind": "custom", "class": type(model).__name__}
     described = declared(model).describe()
-    if isinstance(model, Section):
+    if isinstance(model, Section | Charted):
         described["model"] = describe_model(model.model)
     elif isinstance(model, Members | Slabs):
         values: Any = model.values
@@ -59,6 +62,10 @@ def build_model(description: dict[str, Any], frame: Frame, code: Any = ()) -> nn
     if kind == "section":
         family = Frame(**arguments["frame"])
         return Section(build_model(arguments["model"], family, code), family, arguments["values"])
+    if kind == "charted":
+        inner = arguments["inner"] = Frame(**arguments["inner"])
+        arguments["model"] = build_model(arguments["model"], inner)
+        arguments["chart"] = Chart(**arguments["chart"])
     if kind == "members":
         arguments["frames"] = [Frame(**own) for own in arguments["frames"]]
     if kind in ("members", "slabs"):

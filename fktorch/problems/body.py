@@ -14,6 +14,7 @@ from fktorch.geometry.polyhedra.solids import Faceter, corners_of
 from fktorch.geometry.vectors import length
 from fktorch.problems.exterior import core as core_of
 from fktorch.problems.scaled import ScaledProblem
+from fktorch.problems.small_shapes import small_shapes
 
 MOST_DIMENSIONS = 3
 #: An unbounded domain is cut off at this many times the walkers' reach: in time, and if steady.
@@ -45,7 +46,7 @@ class Body:
     def __init__(self, scaled: ScaledProblem, region: Domain | None = None) -> None:
         self.scaled, self.region, (self.window, self.core) = scaled, region, _window(scaled)
         frame, statement = scaled.frame, scaled.statement
-        faceter = Faceter(frame.center, frame.scale, self.window)
+        faceter = Faceter(frame.center, frame.scale, self.window, len(small_shapes(scaled)[0]) + 1)
         self._thinnest = scaled.thickness
         rest, surfaces = faceter.solid(statement.domain), {}
         rest = rest if region is None else rest ^ faceter.solid(region)

@@ -42,6 +42,12 @@ class Part:
         return self.absorbing or self.radiates or bool(self.fields.keys() & {"robin", "convection"})
 
     @property
+    def insulates(self) -> bool:
+        return all(
+            key == "where" or (key == "flux" and f.is_zero) for key, f in self.fields.items()
+        )
+
+    @property
     def radiates(self) -> bool:
         """Whether its flux depends on u."""
         return any("u" in field.reads for field in self.fields.values())
@@ -103,9 +109,21 @@ def _read_part(label: str, given: Any, dim: int, variables: Variables) -> Part:
 
 
 class Boundary:
-    """The parts of the boundary; at each point the first whose `where` holds applies."""
+    """The parts of the boundary; at each point the first whose `where` holds applies.
 
-    def __init__(self, given: Any, dim: int, variables: Variables) -> None:
+    Args:
+        unbound: Says which wall points [N, d] need no condition, as those on an axis do not. Only
+            a part that lets nothing through can apply there.
+    """
+
+    def __init__(
+        self,
+        given: Any,
+        dim: int,
+        variables: Variables,
+        unbound: Callable[[Tensor], Tensor] | None = None,
+    ) -> None:
+        self.unbound = unbound
         if isinstance(given, list | tuple):
             named = [(f"boundary part {n}", part) for n, part in enumerate(given, 1)]
         elif given is None:
@@ -124,11 +142,14 @@ class Boundary:
                     "give each part its own, or join the two with `or` in one `where`"
                 )
 
+    def is_unbound(self, x: Tensor) -> Tensor:
+        return self.unbound(x) if self.unbound else torch.zeros_like(x[:, 0], dtype=torch.bool)
+
     def which(self, x: Tensor, t: Tensor | None) -> Tensor:
         """[N] index of the part that applies at each boundary point, or -1."""
-        index = torch.full((len(x),), -1, device=x.device)
+        index, bound = torch.full((len(x),), -1, device=x.device), ~self.is_unbound(x)
         for number, part in enumerate(self.parts):
-            rows = (index < 0).nonzero()[:, 0]
+            rows = ((index < 0) & (part.insulates or bound)).nonzero()[:, 0]
             if "where" in part.fields and len(rows):
                 rows = rows[part.fields["where"](x[rows], t=_take(t, rows)) != 0]
             index[rows] = number
@@ -140,11 +161,12 @@ class Boundary:
         A point that is left to no part is an error, or with `lenient` reflects.
         """
         zero = x.new_zeros(len(x))
-        if len(self.parts) == 1 and list(self.parts[0].fields) == ["value"] and len(x):
+        plain = len(self.parts) == 1 and list(self.parts[0].fields) == ["value"]
+        if plain and len(x) and not self.unbound:
             return Condition(zero == 0, self.parts[0].fields["value"](x, t=t), zero)
         index = self.which(x, t)
-        if not lenient and (index < 0).any():
-            raise self.uncovered(x[index < 0][0])
+        if not lenient and (bare := (index < 0) & ~self.is_unbound(x)).any():
+            raise self.uncovered(x[bare][0])
         return self.of_parts(index, x, t, zero + self.level)
 
     def of_parts(self, index: Tensor, x: Tensor, t: Tensor | None, u: Tensor) -> Condition:

@@ -15,7 +15,10 @@ from fktorch.problems.normalize import check_normalize, is_homogeneous
 from fktorch.problems.periodic import check_faces
 from fktorch.problems.scaled import ScaledProblem
 from fktorch.problems.singularities import named_points
-from fktorch.randomness import make_generator, uniform
+from fktorch.randomness import make_generator, normal, uniform
+
+#: A distance, in the sizes of a problem, at which no feature of it is left.
+_FAR = 1e4
 
 
 def checked(scaled: ScaledProblem) -> ScaledProblem:
@@ -29,6 +32,8 @@ def checked(scaled: ScaledProblem) -> ScaledProblem:
     problem.forcing(x, check=not problem.nonlinear, **known)
     for field in filter(None, [problem.drift, problem.initial, problem.obstacle, problem.exact]):
         field(x, t=t)
+    if problem.guess is not None:
+        problem.guess(x, t=t)
     volatility = problem.diffusion(x, t)
     if not volatility.deviation.any() and problem.drift.is_zero:
         raise InputError("diffusion is 0 everywhere and there is no drift, so nothing moves")
@@ -75,6 +80,7 @@ def checked(scaled: ScaledProblem) -> ScaledProblem:
 def _check_materials(scaled: ScaledProblem) -> None:
     """Each must hold some of the domain, and have sound properties there."""
     problem, generator = scaled.statement, make_generator(0, "materials")
+    everywhere = scaled.support.user(scaled.probes)[0]
     for number, (shape, _) in enumerate(problem.medium.materials):
         if shape is None:
             return
@@ -84,8 +90,9 @@ def _check_materials(scaled: ScaledProblem) -> None:
             high.where(high.isfinite(), low.maximum(scaled.frame.low) + scaled.frame.scale),
         )
         tries = [low + (high - low) * uniform(generator, 2**15 // scaled.dim + 1, scaled.dim)]
-        tries += [s.sample(4096, generator) for s in (shape, problem.domain) if s.bounded]
-        x = torch.cat(tries)
+        x = torch.cat(
+            [*tries, everywhere, shape.sample(4096, generator) if shape.bounded else tries[0]]
+        )
         x = x[problem.domain.distance(x).maximum(shape.distance(x)) < -problem.medium.tolerance]
         if not len(x):
             raise InputError(
@@ -110,7 +117,12 @@ def _check_point_sources(scaled: ScaledProblem) -> None:
                 f"point_sources[{number}]: at {format_point(at)} is {where}; move it inside, or "
                 "give a small part of the wall a `flux`"
             )
-    if problem.point_sources and "u" in problem.medium.reads("conductivity") and scaled.dim > 1:
+    if problem.point_sources and problem.coordinates:
+        raise InputError(
+            "point_sources cannot go with coordinates; give a small material a `source` instead"
+        )
+    follows = problem.medium.reads("conductivity") & {"u", "grad"}
+    if problem.point_sources and follows and scaled.dim > 1:
         raise InputError(
             "point_sources make u infinite, where a conductivity that depends on u has no value; "
             "give a small material a `source` instead"
@@ -188,7 +200,7 @@ def _check_boundary(scaled: ScaledProblem, variance: float, speed: float) -> boo
         at, when = scaled.walls.user(bare)
         reached = problem.diffusion(at, when).along(outward) > 1e-9 * variance
         reached |= (problem.drift(at, t=when) * outward).sum(1) > 1e-9 * speed
-        if reached.any():
+        if (reached := reached & ~boundary.is_unbound(at)).any():
             raise boundary.uncovered(at[reached][0])
     condition = scaled.walls.condition(state)
     return anchored or bool(condition.absorbing.any() or condition.robin.any())
@@ -208,6 +220,7 @@ def _find_parts(scaled: ScaledProblem, state: Tensor, missing: set[int]) -> bool
             f"{boundary.parts[number].label} applies nowhere: at none of {tried} boundary points "
             "does its `where` hold before an earlier part's does"
         ) + ", and periodic faces are no boundary" * bool(scaled.frame.periodic)
+        message += ", and the axis is no boundary" * bool(boundary.unbound)
         if domain.bounded or isinstance(domain, Box):
             raise InputError(message)
         # No search covers all of an unbounded combination.
@@ -220,12 +233,25 @@ def _unusual_walls(scaled: ScaledProblem, state: Tensor) -> Iterator[Tensor]:
     yield from (spot.center[None] for spot in scaled.survey.spots if spot.datum.on_wall)
 
 
+def _absorbs_far_away(scaled: ScaledProblem) -> bool:
+    """Whether walks end there, in some direction, in less time than they take to get further."""
+    medium, frame = scaled.statement.medium, scaled.frame
+    ways = normal(make_generator(0, "far"), 256, scaled.dim)
+    state = frame.moved(scaled.probes[:1].expand(256, -1), _FAR * ways)
+    x, t = scaled.support.user(state[scaled.domain.distance(_FAR * ways) < 0])
+    rates = medium.materials[-1].fields["absorption"](x, check=False, t=t)
+    shapes = (m for m in medium.materials[:-1] if m.domain and not m.domain.bounded)
+    spreading = float(medium.conductivity(*scaled.support.user(scaled.probes[:1])).max())
+    ends = not (rates * (_FAR * frame.scale) ** 2 < 1e-2 * spreading).all()
+    return ends or any(not m.fields["absorption"].is_zero for m in shapes)
+
+
 def _escapes(scaled: ScaledProblem) -> bool:
     """Whether steady walks can go on for ever, as they can around an obstacle from 3-D on."""
     problem, medium = scaled.statement, scaled.statement.medium
-    if scaled.dim < 3 or scaled.timed or problem.domain.bounded or problem.nonlinear:
+    if problem.true_dim < 3 or scaled.timed or problem.domain.bounded or problem.nonlinear:
         return False
-    free = medium.drift.is_zero and problem.absorption.is_zero
+    free = medium.drift.is_zero and not _absorbs_far_away(scaled)
     if medium.conducts:
         # No bounded material can hold back a walker that is far from it.
         far = [fields for shape, fields in medium.materials if shape is None or not shape.bounded]
@@ -233,4 +259,6 @@ def _escapes(scaled: ScaledProblem) -> bool:
     else:
         volatility = medium.diffusion.constant
         spreads = volatility is not None and bool(volatility.deviation.all())
+    if problem.coordinates:  # The axis is no wall.
+        return free and spreads and bool((problem.domain.high - problem.domain.low).isinf().all())
     return free and spreads and not has_far_walls(scaled)

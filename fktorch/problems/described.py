@@ -38,6 +38,7 @@ def from_description(
             "infinity": described.get("infinity"),
             "parameters": described.get("parameters"),
             "periodic": described.get("periodic"),
+            "coordinates": described.get("coordinates"),
             "absorption": float(described.get("infinity") is None),
         }
     if any(entry.get("conductivity") is not None for entry in (given, *given["materials"])):

@@ -10,13 +10,16 @@ from fktorch.geometry.box import Box
 from fktorch.geometry.csg.tree import bodies_of
 from fktorch.geometry.domain import Domain
 from fktorch.geometry.vectors import finite_bounds
+from fktorch.problems.coordinates import Radial
 from fktorch.problems.fields import Field
 from fktorch.problems.medium import Medium
 from fktorch.problems.point_sources import PointSource
 from fktorch.problems.statement import Statement
 
 
-def read_infinity(given: Any, domain: Domain, medium: Medium) -> float | None:
+def read_infinity(
+    given: Any, domain: Domain, medium: Medium, radial: Radial | None
+) -> float | None:
     """The value far away, if the problem can have one."""
     if given is None:
         return None
@@ -27,7 +30,9 @@ def read_infinity(given: Any, domain: Domain, medium: Medium) -> float | None:
         "the domain is bounded; for the outside of a body, use `difference: [space, …]`": (
             domain.bounded
         ),
-        "below 3 dimensions every walk comes back to the body": domain.dim < 3,
+        "below 3 dimensions every walk comes back to the body": (
+            domain.dim + (radial.power if radial else 0) < 3
+        ),
         "with `time`, the value far away follows from the initial one": medium.timed,
         "with a drift, walkers do not leave evenly in all directions": not medium.drift.is_zero,
         "with absorption, u fades to 0 far away": absorbs and bool(value),

@@ -16,7 +16,9 @@ from fktorch.descriptions import fingerprint
 from fktorch.devices import Placed
 from fktorch.errors import InputError
 from fktorch.formulas import Formula
+from fktorch.geometry.chart import Chart
 from fktorch.geometry.vectors import format_point
+from fktorch.problems.charted_formula import ChartedFormula
 from fktorch.problems.parameters import Parameter, Variables
 
 Shape = tuple[int, ...]
@@ -52,7 +54,10 @@ class Field:
         self._fingerprint: Tensor | None = None
         self._parameters = [each for each in variables if isinstance(each, Parameter)]
         self._arguments: list[str] = []
+        self._chart: Chart | None = None
         self._delay, self._held = 0.0, list[float]()
+        #: For a coefficient, what moves points off a wall, on which it may be infinite.
+        self.inward: Callable[[Tensor], Tensor] | None = None
         self._read(self._given, variables)
         if not self.reads:
             self.constant = self(torch.zeros(1, dim, dtype=torch.float64, device="cpu"))[0]
@@ -64,7 +69,10 @@ class Field:
         if self._held and (u := variables.get("u")) is not None:
             variables["u"] = u.clamp(*self._held)
         values = self._shaped(self._evaluate(x, variables), x)
-        if check and not math.isfinite(values.detach().sum()):
+        finite = not check or math.isfinite(values.detach().sum())
+        if not finite and self.inward is not None:
+            values = self._shaped(self._evaluate(self.inward(x), variables), x)
+        if not finite and not math.isfinite(values.detach().sum()):
             row = int((~values.reshape(len(x), -1).isfinite().all(1)).int().argmax())
             where = f" at {format_point(x[row])}" if self.reads else ""
             raise InputError(f"{self.name} is NaN or infinite{where}; it must be finite")
@@ -98,6 +106,17 @@ class Field:
         """A copy whose clock reads 0 at this time."""
         twin = copy.copy(self)
         twin._entries, twin._delay = [entry.delayed(time) for entry in self._entries], time
+        return twin
+
+    def through(self, chart: Chart) -> "Field":
+        """A copy that takes this chart's coordinates, and any gradient in those."""
+        twin = copy.copy(self)
+        twin._entries, twin.inward = [entry.through(chart) for entry in self._entries], None
+        if self.formula is not None:
+            twin.formula = ChartedFormula(self.formula, chart)
+        elif isinstance(given := self._given, Derived):
+            twin._given = type(given)(given.func, given.args[0].through(chart), *given.args[1:])
+        twin._chart = chart
         return twin
 
     def calibrated(self, rounding: float, x: Tensor, t: Tensor | None) -> "Field":
@@ -175,6 +194,10 @@ class Field:
         if isinstance(self._given, Derived):
             return self._given(x, known["t"] + self._delay if self._delay else known.get("t"))
         if self.is_callable:
+            if self._chart is not None:
+                if known.get("grad") is not None:
+                    known = known | {"grad": known["grad"] / self._chart.stretch(x)}
+                x = self._chart.to_user(x)
             t, ranged = self.unpacked(known.get("t"))
             fixed = (each for each in self._parameters if each.value is not None)
             known = known | {"t": t} | ranged
@@ -244,6 +267,8 @@ class Composite(Field):
         self.constant = None if reads else compute(x)[0]
 
     def __call__(self, x: Tensor, *, check: bool = True, **variables: Tensor | None) -> Tensor:
+        if self._held and (u := variables.get("u")) is not None:
+            variables["u"] = u.clamp(*self._held)
         return super().__call__(x) if self.constant is not None else self._compute(x, **variables)
 
 

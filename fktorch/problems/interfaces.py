@@ -8,6 +8,7 @@ from torch import Tensor
 
 from fktorch.geometry.box import Box
 from fktorch.geometry.domain import Domain, Projection
+from fktorch.geometry.lookup import first_holding
 from fktorch.geometry.periodic import Repeated
 from fktorch.problems.fields import Field
 from fktorch.problems.medium import Medium
@@ -62,10 +63,7 @@ class Interfaces:
 
     def material(self, x: Tensor) -> Tensor:
         """[N] the number of the material at each position, as `Medium.which` has it."""
-        index = torch.full((len(x),), self._materials, device=x.device)
-        for number in reversed(range(self._materials)):
-            index.masked_fill_(self.shapes[number].distance(x) <= self._tolerance, number)
-        return index
+        return first_holding(self.shapes[: self._materials], x, self._tolerance)
 
     def table(self, field: Field) -> Tensor | None:
         """The user's positions [M, d], one in each material, if `field` is constant in each.

@@ -18,6 +18,8 @@ def find_jumps(datum: Datum, through: Tensor, axis: int, grid: Tensor) -> Tensor
 
     The sorted `grid` [n] must have a point between any two of them.
     """
+    if not len(through):
+        return grid[:0]
     line = torch.arange(len(through), device="cpu").repeat_interleave(len(grid))
     values = _along(datum, through[line], axis, grid.repeat(len(through))).view(len(through), -1)
     change = values.diff(dim=1).abs().nan_to_num(0)
@@ -49,7 +51,7 @@ def subdivided(datum: Datum, through: Tensor, knots: Tensor, generator: Generato
         return values.view(len(through), *times.shape)
 
     found, low, high, usual = [knots], knots[:-1], knots[1:], None
-    while len(low) and sum(map(len, found)) < _MOST_KNOTS:
+    while len(low) and len(through) and sum(map(len, found)) < _MOST_KNOTS:
         share = (torch.arange(6, device="cpu") + uniform(generator, len(low), 6)) / 6
         share[:, 0], share[:, -1] = 0, 1
         values, width = read(torch.lerp(low[:, None], high[:, None], share)), high - low

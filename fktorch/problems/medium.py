@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Callable, Iterator, Mapping
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -9,7 +10,9 @@ from torch import Tensor
 
 from fktorch.errors import InputError
 from fktorch.geometry.domain import Domain
+from fktorch.geometry.lookup import first_holding
 from fktorch.geometry.vectors import format_point
+from fktorch.problems.coordinates import Metric
 from fktorch.problems.diffusion import Diffusion
 from fktorch.problems.fields import Composite, Field
 from fktorch.problems.gradient import Gradient
@@ -18,6 +21,10 @@ from fktorch.problems.parameters import Variables
 PROPERTIES = ("conductivity", "capacity", "source", "absorption")
 #: The step of a central difference, as a share of the domain's size.
 _STEP = 2e-6
+#: A coefficient that vanishes or is infinite on a wall is read this share of that size within it.
+_INSET = 1e-10
+#: Each entry of the ∇u at which a conductivity is read if no other is given.
+USUAL_SLOPE = 0.3
 
 
 class Material(NamedTuple):
@@ -34,6 +41,7 @@ class Medium:
         given: The top-level `PROPERTIES`, with None for those that were left out.
         variables: "t" if there is time, and the parameters.
         potential: V, whose force −A·∇V is part of the attribute `drift`.
+        metric: That of the coordinates, unless they are Cartesian.
 
     Attributes:
         conducts: Whether the equation has a conductivity k. If not, it has the diffusion A.
@@ -51,10 +59,11 @@ class Medium:
         materials: Any,
         variables: Variables,
         potential: Field | None,
+        metric: Metric | None = None,
     ) -> None:
         self.dim, self.timed, self.level = domain.dim, "t" in variables, 0.0
         self.forcing, self.diffusion, self.stated_drift = forcing, diffusion, drift
-        self.potential = potential
+        self.potential, self.metric = potential, metric
         self._stated = [[key for key in PROPERTIES if given[key] is not None]]
         usual = dict(zip(PROPERTIES, (1.0, 1.0, 0.0, 0.0), strict=True))
         rest = self._read("", usual | {key: given[key] for key in self._stated[0]}, variables)
@@ -70,8 +79,10 @@ class Medium:
         self.size = float(sizes.nan_to_num(posinf=0).max()) or 1.0
         #: A wall that is flush with a material's own boundary belongs to that material.
         self.tolerance = self.size * max(1e-11, *(4 * s.rounding + s.grain for s in shapes))
-        if potential is not None and "u" in self.reads("conductivity"):
+        if potential is not None and self.reads("conductivity") & {"u", "grad"}:
             raise InputError("potential cannot go with a conductivity that depends on u")
+        for field in self.fields():
+            field.inward = partial(_inward, domain, _INSET * self.size)
         self.drift = self._with_force()
 
     @property
@@ -82,11 +93,8 @@ class Medium:
 
     def which(self, x: Tensor) -> Tensor:
         """[N] the number of the material at each of the user's positions [N, d]."""
-        index = torch.full((len(x),), len(self.materials) - 1, device=x.device)
-        for number, (domain, _) in reversed(list(enumerate(self.materials))):
-            if domain is not None:
-                index[domain.distance(x.detach()) <= self.tolerance] = number
-        return index
+        shapes = [shape for shape, _ in self.materials if shape is not None]
+        return first_holding(shapes, x.detach(), self.tolerance)
 
     def value(
         self, key: str, x: Tensor, material: Tensor | None = None, **known: Tensor | None
@@ -95,6 +103,8 @@ class Medium:
         fields = [each.fields[key] for each in self.materials]
         if known.get("u") is None and any("u" in field.reads for field in fields):
             known["u"] = torch.full_like(x[:, 0], self.level)
+        if known.get("grad") is None and any("grad" in field.reads for field in fields):
+            known["grad"] = torch.full_like(x, USUAL_SLOPE)
         if all(field is fields[0] for field in fields):
             return self._checked(key, fields[0], x, known)
         material, parts = self.which(x) if material is None else material, []
@@ -109,11 +119,16 @@ class Medium:
         return whole
 
     def conductivity(
-        self, x: Tensor, t: Tensor | None, u: Tensor | None = None, material: Tensor | None = None
+        self,
+        x: Tensor,
+        t: Tensor | None,
+        u: Tensor | None = None,
+        material: Tensor | None = None,
+        grad: Tensor | None = None,
     ) -> Tensor:
         """k, or A if there is none, as [N], [N, d] or [N, d, d]."""
         if self.conducts:
-            return self.value("conductivity", x, material, t=t, u=u)
+            return self.value("conductivity", x, material, t=t, u=u, grad=grad)
         deviation, mixing = self.diffusion(x, t)
         if mixing is None:
             return deviation.square().expand(len(x), -1).squeeze(1)
@@ -168,14 +183,15 @@ class Medium:
             fields = [field for group in groups for field in group]
             reads = {"X"} if any(len(group) > 1 for group in groups) else set()
             reads = reads.union(*(field.reads for field in fields))
-            reads -= set() if varies else {"u"}
+            reads -= set() if varies else {"u"} if name == "forcing" else {"u", "grad"}
+            reads |= {"X"} if name == "drift" and self.metric else set()
             return Composite(name, self.dim, per_capacity, fields, reads)
 
         if stores or len(self.fields_of("source")) > 1 or not source.is_zero:
             terms["forcing"] = composite("forcing", self.net_forcing, self.forcing, "source")
         if len(self.fields_of("absorption")) > 1 or (stores and not absorption.is_zero):
             terms["absorption"] = composite("absorption", self._absorption, "absorption")
-        if self.conducts and "X" in self.reads("conductivity"):
+        if self.metric or (self.conducts and "X" in self.reads("conductivity")):
             terms["drift"] = composite("drift", self._whole_drift, self.drift, "conductivity")
         elif stores and not self.drift.is_zero:
             terms["drift"] = composite("drift", self.drift, self.drift)
@@ -220,13 +236,15 @@ class Medium:
         for key, value in given.items():
             shapes = [(), (dim,), (dim, dim)] if key == "conductivity" else [()]
             follows = key in ("conductivity", "source") or (key == "capacity" and self.timed)
-            names = (*variables, "u") if follows else variables
+            names = (*variables, *["u"] * follows, *["grad"] * (key == "conductivity"))
             fields[key] = field = Field(prefix + key, value, dim, names, shapes)
             if field.constant is not None:
                 self._checked(key, field, field.constant.new_zeros(1, dim), {})
         return fields
 
-    def _checked(self, key: str, field: Field, x: Tensor, known: dict[str, Any]) -> Tensor:
+    def _checked(
+        self, key: str, field: Field, x: Tensor, known: dict[str, Any], inset: bool = False
+    ) -> Tensor:
         # Where u is read, NaN is a model's fault, and training reports it as divergence.
         values = field(x, check=key != "source" or "u" not in field.reads, **known)
         if key not in ("conductivity", "capacity") or not len(x):
@@ -236,6 +254,8 @@ class Medium:
             raise InputError(f"{field.name} must be a symmetric matrix")
         least = torch.linalg.eigvalsh(few)[:, 0] if few.ndim == 3 else few.reshape(len(few), -1)
         least = least.reshape(len(few), -1).amin(1)
+        if least.min() <= 0 and field.inward and "X" in field.reads and not inset:
+            return self._checked(key, field, field.inward(x), known, inset=True)
         # In time, what does not conduct or store for now may do so later, or elsewhere.
         if least.min() < 0 or (least.min() == 0 and not (self.timed and field.reads)):
             row = least.argmin()
@@ -266,7 +286,12 @@ class Medium:
         return self.value("absorption", x, t=t)
 
     def _whole_drift(self, x: Tensor, t: Tensor | None = None, **_: Any) -> Tensor:
-        return self.drift(x, t=t) + self.divergence(x, t)
+        drift = self.drift(x, t=t)
+        if self.conducts and "X" in self.reads("conductivity"):
+            drift = drift + self.divergence(x, t)
+        if self.metric:
+            drift = drift + applied(self.conductivity(x, t), self.metric.slope(x))
+        return drift
 
     def _spreading(self, x: Tensor, t: Tensor | None = None, **_: Any) -> Tensor:
         return self.conductivity(x, t)
@@ -286,6 +311,16 @@ def applied(k: Tensor, vectors: Tensor) -> Tensor:
     if k.ndim == 3:
         return (vectors.reshape(len(k), -1, k.shape[1]) @ k).view_as(vectors)
     return vectors * k.reshape(len(k), *[1] * (vectors.ndim - 2), -1)
+
+
+def _inward(domain: Domain, depth: float, x: Tensor) -> Tensor:
+    """The positions [N, d], with those on or beyond a wall moved to this depth within it."""
+    for _ in range(min(x.shape[1], 3)):  # In a corner, one wall after another.
+        if not (near := domain.distance(x.detach()) > -depth / 2).any():
+            break
+        point, outward = domain.project(x.detach()[near])
+        x = x.index_put((near,), point - depth * outward)
+    return x
 
 
 def _entries(given: Any, dim: int) -> list[Mapping[str, Any]]:

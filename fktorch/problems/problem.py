@@ -16,6 +16,7 @@ from fktorch.geometry.reprs import call_repr
 from fktorch.geometry.vectors import as_vector
 from fktorch.problems.boundary import Boundary
 from fktorch.problems.checks import checked
+from fktorch.problems.coordinates import read_coordinates
 from fktorch.problems.diffusion import Diffusion
 from fktorch.problems.exterior import default_region, read_infinity
 from fktorch.problems.fields import Field, fixed
@@ -62,7 +63,8 @@ class Problem(Statement):
         region: On an unbounded domain, where u is wanted: a domain, or `{"point": [...]}`.
         singular_points: In 2-D, boundary points where u is not smooth, beyond those found anyway.
         name: A title for plots.
-        conductivity: k, as a scalar, its diagonal or a matrix, in place of A. It may use `u`.
+        conductivity: k, as a scalar, its diagonal or a matrix, in place of A. It may use `u` and
+            `grad`.
         capacity: The factor on ∂u/∂t. It may use `u`, as latent heat does.
         source: What is generated per volume. It may use `u`.
         materials: A list of `{"domain", "conductivity", "capacity", "source", "absorption"}`.
@@ -76,6 +78,9 @@ class Problem(Statement):
         potential: V, which adds −A·∇V to the drift; with a conductivity, −k·∇V.
         normalize: `{"mean": m}` or `{"integral": m}`, for a u that is otherwise fixed only up to
             a constant or a factor.
+        guess: For a steady problem with several solutions, a u near the one that is wanted.
+        coordinates: "cylindrical", where x is the radius and any y runs along the axis, or
+            "spherical", where x is the radius.
     """
 
     @torch.inference_mode(False)  # or training could not differentiate through its tensors
@@ -105,6 +110,8 @@ class Problem(Statement):
         periodic: Any = None,
         potential: Any = None,
         normalize: Mapping[str, Any] | None = None,
+        guess: Any = None,
+        coordinates: str | None = None,
     ) -> None:
         _remember(self, Problem, locals())
         if not isinstance(domain, Domain):
@@ -124,6 +131,9 @@ class Problem(Statement):
                 "time: horizon", fixed("time: horizon", time["horizon"], named)
             )
             initial = Field("time: initial", time["initial"], dim, named)
+        if guess is not None and time is not None:
+            raise InputError("guess cannot go with time: the initial value decides; remove it")
+        radial = read_coordinates(coordinates, domain)
         properties = {"conductivity": conductivity, "capacity": capacity, "source": source}
         medium = Medium(
             domain,
@@ -134,15 +144,18 @@ class Problem(Statement):
             materials,
             variables,
             None if potential is None else Field("potential", potential, dim, variables),
+            radial,
         )
         if medium.conducts and (diffusion is not _ONE or correlation is not None):
             other = "correlation" if diffusion is _ONE else "diffusion"
             raise InputError(
                 f"{other} cannot go with conductivity: give k for ∇·(k∇u), or A for A:∇²u"
             )
-        walls = Boundary(boundary, dim, variables)
+        walls = Boundary(
+            boundary, dim, variables, radial.on_axis if radial and radial.axis > 0 else None
+        )
         sources = read_point_sources(point_sources, dim, variables)
-        infinity = read_infinity(fixed("infinity", infinity, named), domain, medium)
+        infinity = read_infinity(fixed("infinity", infinity, named), domain, medium, radial)
         if infinity is not None and region is None:
             region = default_region(domain, medium, sources, len(walls.parts))
         follows = "u" in medium.reads("conductivity") | medium.reads("capacity")
@@ -167,6 +180,8 @@ class Problem(Statement):
             obstacle=None if obstacle is None else Field("obstacle", obstacle, dim, variables),
             periodic=read_periodic(periodic, domain),
             normalize=read_normalize(normalize, named),
+            guess=None if guess is None else Field("guess", guess, dim, variables),
+            coordinates=radial,
             **medium.lowered(),
         )
         if domain.bounded or region is not None:

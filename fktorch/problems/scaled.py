@@ -4,7 +4,7 @@ from functools import cached_property
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Generator, Tensor
 
 from fktorch.geometry.domain import Domain
 from fktorch.geometry.thin_walls import ThinWalls, find_thin_walls
@@ -13,6 +13,7 @@ from fktorch.problems.diffusion import Volatility
 from fktorch.problems.exterior import surroundings
 from fktorch.problems.far_field import FarField
 from fktorch.problems.fields import Field
+from fktorch.problems.focus import Focus
 from fktorch.problems.interfaces import Interfaces
 from fktorch.problems.junctions import find_junctions
 from fktorch.problems.periodic import jumps_at_faces
@@ -57,7 +58,10 @@ class ScaledProblem:
     Values of u, and so rewards, stay in the user's units and in float64.
     """
 
-    def __init__(self, stated: Statement, region: Domain | Tensor | None) -> None:
+    def __init__(
+        self, stated: Statement, region: Domain | Tensor | None, focus: Focus | None = None
+    ) -> None:
+        self.focus = focus
         if stated.infinity is not None and region is not stated.region:
             # Walks from points however far away are decided at the body, so it sets the scales.
             around = surroundings(stated.domain, stated.medium, stated.point_sources)
@@ -157,7 +161,9 @@ class ScaledProblem:
     @cached_property
     def far_field(self) -> FarField | None:
         """What lies around its body, if it has a value at infinity."""
-        return None if self.statement.infinity is None else FarField(self.statement, self.support)
+        if self.statement.infinity is None or self.statement.coordinates:
+            return None
+        return FarField(self.statement, self.support)
 
     @property
     def open_ended(self) -> bool:
@@ -213,6 +219,13 @@ class ScaledProblem:
         root = volatility.apply(torch.eye(self.dim, dtype=torch.float64, device="cpu")).T
         longest = float(torch.linalg.matrix_norm(root, 2))
         return root / longest, longest**2
+
+    def sample_wanted(self, count: int, generator: Generator) -> Tensor:
+        """[count, D] states over which errors are compared."""
+        if self.focus is not None:
+            return self.frame.to_state(self.focus.sample(count, generator))
+        support = self.support
+        return (support.sample_reach if support.at_points else support.sample)(count, generator)
 
     def volatility(self, state: Tensor) -> Volatility:
         """The square root of a walker's covariance per unit of clock."""

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from fktorch.geometry.domain import Domain
 from fktorch.problems.boundary import Boundary
+from fktorch.problems.coordinates import Radial
 from fktorch.problems.diffusion import Diffusion
 from fktorch.problems.fields import Field
 from fktorch.problems.medium import Medium
@@ -44,10 +45,17 @@ class Statement:
     periodic: tuple[int, ...]
     #: "mean" or "integral", and its value.
     normalize: tuple[str, float] | None
+    guess: Field | None
+    coordinates: Radial | None
 
     @property
     def dim(self) -> int:
         return self.domain.dim
+
+    @property
+    def true_dim(self) -> int:
+        """With those that a symmetry has taken away."""
+        return self.dim + (self.coordinates.power if self.coordinates else 0)
 
     @property
     def nonlinear(self) -> bool:
@@ -64,14 +72,15 @@ class Statement:
 
     @property
     def conducts_nonlinearly(self) -> bool:
-        """Whether a conductivity, a capacity or a flux depends on u."""
+        """Whether a conductivity, a capacity or a flux depends on u, or on its gradient."""
         walls = (field.reads for field in self.boundary.fields())
-        return "u" in self.medium.reads("conductivity").union(self.medium.reads("capacity"), *walls)
+        reads = self.medium.reads("conductivity").union(self.medium.reads("capacity"), *walls)
+        return bool(reads & {"u", "grad"})
 
     def map(self, change: Callable[[Field], Field]) -> "Statement":
         """A copy with `change` applied to every field."""
         parts = {part.name: getattr(self, part.name) for part in fields(Statement)}
-        for name in ("exact", "initial", "obstacle"):
+        for name in ("exact", "initial", "obstacle", "guess"):
             parts[name] = parts[name] and change(parts[name])
         parts |= {"boundary": self.boundary.map(change), "medium": self.medium.map(change)}
         parts["point_sources"] = [PointSource(at, change(q)) for at, q in self.point_sources]
@@ -83,6 +92,7 @@ class Statement:
         yield from (source.strength for source in self.point_sources)
         yield from self.boundary.fields()
         yield from filter(None, [self.initial, self.obstacle, self.diffusion.varying_correlation])
+        yield from filter(None, [self.guess])
 
     def describe(self) -> dict[str, Any]:
         """The problem in plain data and tensors, under the names of the arguments."""
@@ -104,4 +114,6 @@ class Statement:
             "obstacle": self.obstacle and self.obstacle.describe(),
             "periodic": [f"x{axis + 1}" for axis in self.periodic] or None,
             "normalize": self.normalize and dict([self.normalize]),
+            "guess": self.guess and self.guess.describe(),
+            "coordinates": self.coordinates and self.coordinates.name,
         }

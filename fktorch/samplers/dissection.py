@@ -138,6 +138,14 @@ class Dissection:
         """[P] the least and the greatest height of each along its direction [P, d]."""
         return self.extents(torch.arange(len(self), device="cpu"), way)
 
+    @property
+    def bounds(self) -> tuple[Tensor, Tensor]:
+        """[P, d] the corners of the box around each."""
+        units = self.volume.new_ones(self.dim).diag()
+        ends = zip(*(self.extent(unit.expand(len(self), -1)) for unit in units), strict=True)
+        low, high = (torch.stack(each, 1) for each in ends)
+        return low, high
+
     def extents(self, cell: Tensor, way: Tensor) -> tuple[Tensor, Tensor]:
         """[N] the same for any polytopes [N], each along its own direction [N, d]."""
         corners, counts = self._corners

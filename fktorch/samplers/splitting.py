@@ -8,7 +8,9 @@ from torch import Tensor
 from fktorch.geometry.box import Box
 from fktorch.geometry.polyhedra.shards import WALL, mixed
 from fktorch.geometry.vectors import length, nearest
+from fktorch.problems.creases import creases
 from fktorch.samplers.dissection import Dissection
+from fktorch.samplers.peeling import around_small_shapes
 
 #: A flat wall with this share of a polytope's cross-section is worth a cut along it.
 _LARGE = 0.03
@@ -24,6 +26,7 @@ def first_cuts(cells: Dissection, least: int, most: int) -> Dissection:
     cells = (
         cells if cells.body.core is None or cells.body.region else _peeled(cells, cells.body.core)
     )
+    cells = around_small_shapes(cells, 2 * most)
     while len(cells) < most:
         rows, planes = _along_features(cells, 0.01)
         if not len(rows) or len(made := cells.cut(rows, planes)[0]) == len(cells):
@@ -31,7 +34,7 @@ def first_cuts(cells: Dissection, least: int, most: int) -> Dissection:
         cells = made
     for _ in range(72):
         widths, due = torch.linalg.eigvalsh(cells.spread)[:, -1], _on_spots(cells)
-        due |= _near_sources(cells, None)
+        due |= _near_sources(cells, None) | _outgrown(cells)
         due |= (cells.fill < _HOLLOW) & (widths > 1e-5)
         due |= (widths > 0.4 * widths.max()) & (len(cells) < least)
         if not len(rows := due.nonzero()[:, 0]) or len(cells) > 2 * most:
@@ -99,6 +102,15 @@ def _near_sources(cells: Dissection, least: float | None) -> Tensor:
         return size < 0
     gap, source = nearest(cells.center[:, : cells.dim], at)
     return (gap < 2.5 * size) & (size > (least or -scaled.domain.distance(at)[source]))
+
+
+def _outgrown(cells: Dissection) -> Tensor:
+    """[P] whether a power of x changes so much across each that Newton's method could be lost."""
+    scaled, (low, high) = cells.body.scaled, cells.bounds
+    if scaled.focus is None or scaled.timed or "grad" not in scaled.statement.forcing.reads:
+        return low[:, 0] > high[:, 0]
+    chart = scaled.focus.chart
+    return ((high - low) * scaled.frame.scale > 1.5 * chart.knee / chart.unit).any(1)
 
 
 def _peeled(cells: Dissection, core: Box) -> Dissection:
@@ -195,7 +207,7 @@ def _along_features(cells: Dissection, margin: float) -> tuple[Tensor, Tensor]:
     rows = rows[rank < _TRIED]
     found = [(cell[rows], planes[rows], scores[rows])]
     everyone = torch.arange(len(cells), device="cpu")
-    for axis, places in enumerate(scaled.survey.breaks[:dim]):
+    for axis, places in enumerate(creases(scaled)):
         if dim == 1:  # On a line, u has a kink at each point source.
             places = torch.cat([places, cells.body.scaled.pole_places[:, 0]])
         unit = planes.new_ones(dim).diag()[axis].expand(len(cells), -1)
@@ -237,11 +249,7 @@ def _on_spots(cells: Dissection) -> Tensor:
     due, dim = torch.zeros_like(cells.volume, dtype=torch.bool), cells.dim
     if not (spots := cells.body.scaled.survey.places):
         return due
-    units = cells.volume.new_ones(dim).diag()
-    low, high = (
-        torch.stack(v, 1)
-        for v in zip(*(cells.extent(u.expand(len(cells), -1)) for u in units), strict=True)
-    )
+    low, high = cells.bounds
     for spot in spots:
         first, last, narrow = spot.low[:dim], spot.high[:dim], spot.narrow[:dim]
         reaches = ((low < last + 1e-6) & (high > first - 1e-6)).all(1)

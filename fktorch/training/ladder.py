@@ -399,7 +399,9 @@ class Ladder:
         """End a method that has failed, unless nothing is left to stand in for it."""
         out_of_memory = _is_out_of_memory(error) and parallel.world_size() == 1
         solved = climber is not self._best and self._best.rank[0] < _GOOD
-        failed = isinstance(error, TrainingError) and (solved or type(error) is not NoSolutionError)
+        failed = isinstance(error, TrainingError) and (
+            solved or not isinstance(error, NoSolutionError)
+        )
         if not (out_of_memory or failed):
             raise error
         climber.ended, stage = True, climber.stage

@@ -9,6 +9,7 @@ from torch import nn
 from fktorch.descriptions import same
 from fktorch.errors import InputError, check_choice, check_count, check_positive
 from fktorch.io.checkpoint import load
+from fktorch.models.charted import Charted
 from fktorch.models.members import Members
 from fktorch.models.mode import Mode
 from fktorch.models.model import declared
@@ -69,7 +70,7 @@ class Request:
         self.estimate_seconds = check_estimate_seconds(estimate_seconds, self.limits["tol"])
         self.start = None if start is None else start_from(start, problem)
         self.module = None
-        if isinstance(model, Pieces | Polytopes | Members | Mode | Slabs):
+        if isinstance(model, Pieces | Polytopes | Members | Mode | Slabs | Charted):
             # Their cells or members follow from the problem, so they can only be started from.
             scale = (0.0, 1.0) if model.in_units else value_scale(problem.scaled)
             self.start, model = Start(Value(model, *scale).frozen().cpu(), model.frame, True), None

@@ -40,6 +40,8 @@ class Evolution:
         self._linear = form.linear and "u" not in form.volume.medium.reads("capacity")
         self._direct = form.constant and storage.constant
         self._solver: StageSolver | None = None
+        #: Where its derivative was taken.
+        self._known: Iterate | None = None
         self.keeps_factors, self._failed = True, False
         self._span, self.work, self.factor_work, self.size = 0.0, 0.0, 0.0, 0
         live = (not form.constant) + (form.kirchhoff is not None) + (not storage.constant)
@@ -98,7 +100,11 @@ class Evolution:
                 and left * norm(self.storage.latent(blank._replace(coefficients=x), step))
                 <= _SETTLED * size
             ):
-                return x + step
+                if norm(self._slip(blank._replace(coefficients=x + step))) < 1:
+                    return x + step
+                x, before, least = x + step, 0.0, torch.inf
+                errors = residual(x)
+                continue
             way, past = accelerated(x, step, past), [*past[-_MEMORY:], (x, step)]
             share, errors = self._searched(residual, x, way, errors)
             # A step that had to be cut short was taken with the wrong derivative.
@@ -135,6 +141,14 @@ class Evolution:
                 raise
             return x * torch.nan  # A formula has no value at this iterate.
 
+    def _slip(self, at: Iterate) -> Tensor:
+        """[s, P, n] about how far u is off, where the factors have an obstacle's contact wrong."""
+        if not self.form.resting or self._known is None:
+            return 0 * at.coefficients
+        force = sum(term.slip(self._known, at) for term in self.form.resting)
+        mass = self.storage.mass(at.moment(-1))
+        return torch.linalg.solve(mass, self._span * force.permute(1, 2, 0)).permute(2, 0, 1)
+
     def _solved(self, errors: Tensor) -> Tensor:
         assert self._solver is not None
         self.work += 2e-4 + 1.5e-9 * self._solver.size * (1 if self._solver.exact else 4)
@@ -143,7 +157,7 @@ class Evolution:
     def _factorise(self, at: Iterate) -> None:
         form, degree, self._solver = self.form, len(self.scheme.nodes), None
         at = at if self.coupled else at.moment(degree // 2)
-        mass = self.storage.mass(at)
+        mass, self._known = self.storage.mass(at), at
         if form.model.frame.dim == 3:
             self._solver = Blended(partial(form.factors, at), mass, degree, self._span)
         elif self.coupled:

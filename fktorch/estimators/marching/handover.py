@@ -49,7 +49,7 @@ def taken_over(form: WeakForm, storage: Storage, last: Any, totals: Any) -> tupl
     gaps = values - trace.of(nearest, 0 * strengths, False).value
     if last is None:
         gaps = gaps.abs().maximum(_gaps_between(form, nearest))
-    misfit = (form.weight.abs() * gaps.square()).sum(1) / form.weight.sum()
+    misfit = (form.plain.abs() * gaps.square()).sum(1) / form.plain.sum()
     return storage.matching(content, nearest, strengths), misfit
 
 
@@ -84,7 +84,7 @@ def recorded(form: WeakForm, slab: Slab, begin: float, tolerance: float) -> Poly
 
     knots = shares.new_tensor([begin, *(step.end for step in steps)]) - begin
     table = nodes([step.coefficients for step in steps], scheme.at(shares))
-    model.history.record(knots / knots[-1], table, max(_KEPT * tolerance, 1e-14))
+    model.history.record(knots / knots[-1], table, max(_KEPT * tolerance, 1e-14), slab.weights)
     model.history.strengths = nodes([step.strengths for step in steps], scheme.at(shares))
     model.history.strengths[-1] = slab.state.strengths
     if any(part.name for part in form.body.scaled.statement.boundary.parts):
@@ -96,9 +96,9 @@ def recorded(form: WeakForm, slab: Slab, begin: float, tolerance: float) -> Poly
 
 
 def _initial(form: WeakForm, x: Tensor) -> Tensor:
-    initial = form.body.scaled.statement.initial
+    initial, obstacle = form.body.scaled.statement.initial, form.body.scaled.statement.obstacle
     assert initial is not None
-    return initial(x)
+    return initial(x) if obstacle is None else initial(x).maximum(obstacle(x, t=0 * x[:, 0]))
 
 
 def _gaps_between(form: WeakForm, coefficients: Tensor) -> Tensor:

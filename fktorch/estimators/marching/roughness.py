@@ -45,9 +45,10 @@ class Gauge:
 
     def __init__(self, form: WeakForm) -> None:
         self._form, model = form, form.model
-        self._whole = float(form.weight.sum())
-        self.volumes = form.weight.sum(1) / self._whole
-        self._root = form.gram_root.mT / self._whole**0.5
+        self.volumes = form.plain.sum(1) / form.plain.sum()
+        #: [P] from each one's true volume to its share. An axis is as much wanted as any place.
+        self._shares = self.volumes / form.weight.sum(1)
+        self._root = form.gram_root.mT * self._shares.sqrt()[:, None, None]
         self._firsts = [
             math.comb(model.frame.dim + model.degree - n, model.frame.dim) for n in (1, 2)
         ]
@@ -81,7 +82,7 @@ class Gauge:
         terms, (top, below) = self.orthonormal(at.coefficients) / allowed[:, None], self._firsts
         squares = [part.square().sum(1) for part in (terms[:, top:], terms[:, below:top])]
         terms[:, :top] = 0
-        return Roughness(torch.stack(squares), self._jumps(at, allowed) / self._whole, terms)
+        return Roughness(torch.stack(squares), self._jumps(at, allowed) * self._shares, terms)
 
     def slopes(self, found: Roughness) -> Tensor:
         """[P, d, d] the mean of ∇e·∇eᵀ. What only jumps show has no direction."""
@@ -110,7 +111,7 @@ class Gauge:
         across = dot(one.conormal + other.conormal, form.seams.normal)
         depth = depths[0].minimum(depths[1])
         kink = ((one.flux - other.flux) * depth / across).where(across > 0, 0)
-        squares = (one.local.value - other.local.value).square() + kink.square()
+        squares = (one.local.value - other.local.value).square() + form.unheld * kink.square()
         squares = (form.seams.weight.abs() * depth * squares).sum(1)
         squares /= allowed[cells[0]].maximum(allowed[cells[1]]).square()
         return total.index_add_(0, cells[0], squares).index_add_(0, cells[1], squares)

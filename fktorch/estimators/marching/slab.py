@@ -8,6 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from fktorch.estimators.attention import Attention
 from fktorch.estimators.marching.allowance import Allowance, local_scales
 from fktorch.estimators.marching.evolution import Evolution
 from fktorch.estimators.marching.roughness import Gauge, Roughness
@@ -54,6 +55,7 @@ class Slab:
         roughness: The worst of the last step that was kept, and of any after it.
         failed: Whether the polytopes failed; `stuck`, whether the steps have shrunk to nothing.
         used: The integrals of the squared shares of the tolerance that space and time took.
+        weights: [P] the most that an error in each polytope has counted for.
         decay: The usual ratio of a step's highest term in time to the one below.
     """
 
@@ -78,6 +80,7 @@ class Slab:
         self.used, self.ceiling = [0.0, 0.0], ceiling
         self._decays, self._waste, self._last_span = list[float](), 0.0, span
         self._wanted, self._error = span, 0.0
+        self.weights = torch.zeros_like(self.gauge.volumes)
         ones = torch.ones_like(state.strengths).diag()
         singular = [self._form.volume.trace.singular(row).value for row in ones]
         self._singular = self._form.projected(torch.stack(singular)) if singular else None
@@ -148,10 +151,16 @@ class Slab:
             scheme.nodes.new_tensor(self._horizon * min(time + 2 * BRACKET, 1))
         )
         here = blank._replace(coefficients=state.coefficients, strengths=state.strengths)
-        mean, variation = gauge.variation(self._whole(state.coefficients, state.strengths))
+        spread, weights = gauge.variation, torch.ones_like(gauge.volumes)
+        if self._form.body.scaled.focus is not None:
+            attention = Attention(self._form, state.coefficients, time)
+            spread, weights = attention.spread, attention.weights
+        self.weights = self.weights.maximum(weights)
+        mean, variation = spread(self._whole(state.coefficients, state.strengths))
         scale = self._allowance.scale(time, mean, max(variation, self._allowance.latest))
         left = self._horizon * (1 - time)
         scales = local_scales(self._form, evolution.storage, gauge, here, scale, left) / scale
+        least, scales = float(scales.min()), scales / weights
         tried = False
         while span > self._shortest(time):
             span = min(span, longest)
@@ -171,8 +180,8 @@ class Slab:
             nodes = (torch.cat([a[None], b]) for a, b in zip(state[:2], stages[:2], strict=True))
             step = Step(end, stages, *nodes)
             whole = self._whole(step.coefficients, step.strengths)
-            change = float(gauge.orthonormal(whole[-1] - whole[0]).norm())
-            variation = max(gauge.variation(whole[-1])[1], change * float(scales.min()) ** 0.5)
+            shift, change = spread(whole[-1] - whole[0])
+            variation = max(spread(whole[-1])[1], math.hypot(shift, change) * least**0.5)
             allowed = share * scales * self._allowance.scale(end, mean, variation)
             terms = (scheme.terms[-2:] @ whole.flatten(1)).view(2, *whole.shape[1:])
             below, error = (gauge.norm(allowed, term) / (2 * degree + 1) ** 0.5 for term in terms)

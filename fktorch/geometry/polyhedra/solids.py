@@ -43,7 +43,9 @@ class Faceter:
         incomplete: Whether some shape has parts too thin to be found.
     """
 
-    def __init__(self, center: Tensor, scale: float, window: Box) -> None:
+    def __init__(self, center: Tensor, scale: float, window: Box, shapes: int = 1) -> None:
+        # So many `shapes` share the facets that a few would get.
+        self._circle = max(_CIRCLE // 16, _CIRCLE // 2 ** max(0, round(math.log2(shapes / 6))))
         self._center, self._scale, self._window, self._dim = center, scale, window, len(center)
         self.deviation = self.furthest = self.excess = 0.0
         self.incomplete = False
@@ -92,8 +94,8 @@ class Faceter:
         if self._dim == 1:
             return self._box(center - radius, center + radius)
         if self._dim == 2:
-            shape = manifold3d.CrossSection.circle(1.0, _CIRCLE)
-            size, turn = (math.pi / shape.area()) ** 0.5, math.tau / _CIRCLE
+            shape = manifold3d.CrossSection.circle(1.0, self._circle)
+            size, turn = (math.pi / shape.area()) ** 0.5, math.tau / self._circle
         else:
             count = 4 * round(_SPHERE / 4 * min(1.0, max(0.3, (4 * radius) ** 0.5)))
             shape = manifold3d.Manifold.sphere(1.0, count)
@@ -107,7 +109,7 @@ class Faceter:
         outline = domain.outline()
         assert outline is not None
         outline = outline.rescaled(self._center, self._scale)
-        steps = (outline.sweep.abs() * _CIRCLE / math.tau).ceil().long().clamp_min(1)
+        steps = (outline.sweep.abs() * self._circle / math.tau).ceil().long().clamp_min(1)
         piece = torch.repeat_interleave(steps)
         step = torch.arange(len(piece), device="cpu") - (steps.cumsum(0) - steps)[piece]
         points = outline.point(piece, step.double() / steps[piece])

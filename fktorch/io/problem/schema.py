@@ -36,6 +36,8 @@ _INSTEAD = {
     **dict.fromkeys(["v", "energy"], "potential"),
     **dict.fromkeys(["average", "avg"], "mean"),
     **dict.fromkeys(["total", "mass", "sum"], "integral"),
+    **dict.fromkeys(["initial_guess", "start"], "guess"),
+    **dict.fromkeys(["axisymmetric", "symmetry", "coords"], "coordinates"),
     "temperature": "value",
     "power": "strength",
     "annulus": "shell",
@@ -250,6 +252,8 @@ class ProblemFile(_Keys):
     periodic: Annotated[Any, PlainValidator(values.names)] = None
     potential: Scalar = None
     normalize: _Normalize | None = None
+    guess: Scalar = None
+    coordinates: Annotated[str | None, PlainValidator(values.word)] = None
 
     @classmethod
     def _longhand(cls, data: Any) -> Any:

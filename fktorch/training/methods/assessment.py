@@ -81,7 +81,7 @@ def qualified(problem: Problem, value: Value, estimate: ErrorEstimate) -> ErrorE
         estimate = estimate._replace(value=middle, high=estimate.high + floor)
         if middle > 0.05 * variation:
             doubt = doubt or "it is large beside u's variation, so the sources may not balance"
-    if problem.obstacle is not None and has_ridges(scaled):
+    if problem.obstacle is not None and not declared(value.model).in_units and has_ridges(scaled):
         doubt = doubt or "u may rest on a jump or a ridge of the obstacle, where walks miss much"
     # A march is compared with another, and that shows how its errors have grown.
     if estimate.high > 2e-3 and is_unstable(scaled) and not isinstance(value.model, Slabs):

@@ -30,16 +30,20 @@ from fktorch.models.mlp import MLP
 from fktorch.models.model import declared
 from fktorch.models.value import Value
 from fktorch.problems.body import MOST_DIMENSIONS
-from fktorch.problems.detail import fine_detail, poles_cover
+from fktorch.problems.detail import fine_detail, is_unstable, poles_cover
 from fktorch.problems.normalize import is_homogeneous, keeps_constants
+from fktorch.problems.pieces import check_pieces
 from fktorch.problems.problem import Problem
 from fktorch.problems.scaled import ScaledProblem
 from fktorch.problems.scales import insulation, local_lengths
+from fktorch.problems.small_shapes import small_shapes
 from fktorch.problems.smoothness import starts_sharp, starts_smooth
+from fktorch.problems.unbounded.cutting import has_chart
 from fktorch.training.ladder import Ladder
 from fktorch.training.methods.elements.method import Elements, refusal as refuses_elements
 from fktorch.training.methods.galerkin.marching import GalerkinMarch
 from fktorch.training.methods.galerkin.method import Galerkin, refusal as refuses_galerkin
+from fktorch.training.methods.galerkin.unbounded import InChart
 from fktorch.training.methods.marching.method import Marching
 from fktorch.training.methods.marching.nested import NestedMarch
 from fktorch.training.methods.members.method import ByMembers
@@ -90,8 +94,10 @@ def _at_once(request: Request) -> list[Method]:
     if _needs_galerkin(request):
         return _galerkin(request)
     methods = _NAMED[name](request) if name else _by_default(request)
-    if problem.normalize and not any(isinstance(method, Galerkin) for method in methods):
-        check_sampled_balance(scaled)
+    if not any(isinstance(method, Galerkin | InChart) for method in methods):
+        check_pieces(scaled)
+        if problem.normalize:
+            check_sampled_balance(scaled)
     return methods
 
 
@@ -102,9 +108,10 @@ def _by_default(request: Request) -> list[Method]:
         return [*([] if starts_sharp(scaled) else _growing_polynomials(request)), _members(request)]
     if free and _suits_galerkin(problem):
         smooth = starts_smooth(scaled) and insulation(scaled) == 1
+        smooth &= not len(small_shapes(scaled)[0])
         methods = [*(_growing_polynomials(request) if smooth else []), *_galerkin(request)]
-        # A march that is cut short is right as far as it got, and a polynomial is not.
-        return methods[::-1] if scaled.timed else methods
+        # A march that is cut short is right as far as it got, and only polytopes see a resonance.
+        return methods[::-1] if scaled.timed or scaled.amplifies else methods
     if not _takes_points(request):
         on_a_line = (
             problem.dim == 1 and problem.domain.bounded and problem.linear and not scaled.timed
@@ -117,6 +124,8 @@ def _by_default(request: Request) -> list[Method]:
     blind = fine_detail(scaled) or (free and is_metastable(scaled))
     if plain and not refuses_elements(scaled) and (blind or has_few_inputs(scaled)):
         methods.append(Elements(problem, seed))
+        if free and problem.dim > 1 and not (scaled.timed or refuses_galerkin(scaled)):
+            methods.append(Galerkin(problem, seed))
         if blind:
             return methods
     if free and is_metastable(scaled):  # A small residual would prove little.
@@ -203,7 +212,7 @@ def _galerkin(request: Request) -> list[Method]:
     if reason := refuses_galerkin(request.problem.scaled):
         raise InputError(reason)
     kind = GalerkinMarch if request.problem.scaled.timed else Galerkin
-    return [kind(request.problem, request.seed)]
+    return [(InChart if has_chart(request.problem) else kind)(request.problem, request.seed)]
 
 
 def _modes(request: Request) -> list[Method]:
@@ -284,6 +293,7 @@ def _needs_members(request: Request) -> bool:
     return bool(
         problem.scaled.rough_terms
         or problem.normalize
+        or (problem.dim <= MOST_DIMENSIONS and (problem.coordinates or _may_branch(problem)))
         or request.method in ("elements", "galerkin")
     )
 
@@ -299,9 +309,9 @@ def _needs_galerkin(request: Request) -> bool:
     problem, scaled, update = request.problem, request.problem.scaled, request.asked["update"]
     refusal, rough = refuses_galerkin(scaled), scaled.rough_terms
     free = not (request.chosen or request.method or refusal or problem.ranges)
-    # Only this fit tells whether a source that grows with u has run away.
-    heats = "u" in problem.medium.reads("source") and not scaled.timed and problem.domain.bounded
-    if free and ((heats and update is None) or (rough and update in (None, "gauss-newton"))):
+    own = _may_branch(problem) or bool(problem.coordinates or problem.obstacle)
+    own |= has_chart(problem) and (problem.dim < 3 or not scaled.timed)
+    if free and ((own and update is None) or (rough and update in (None, "gauss-newton"))):
         return True
     if not rough or request.method == "galerkin":
         return False
@@ -314,17 +324,24 @@ def _needs_galerkin(request: Request) -> bool:
     return False
 
 
+def _may_branch(problem: Problem) -> bool:
+    """Whether it may have several steady states, or none. Only one fit tells which is stable."""
+    scaled = problem.scaled
+    grows = "u" in problem.medium.reads("source") or is_unstable(scaled)
+    return not scaled.timed and problem.domain.bounded and (grows or problem.guess is not None)
+
+
 def _suits_galerkin(problem: Problem) -> bool:
     """Whether it is a solid, whose edges and flux walls a fit by residuals does poorly."""
     scaled = problem.scaled
     if problem.ranges or not problem.domain.bounded or refuses_galerkin(scaled):
         return False
-    if scaled.timed:
+    if scaled.timed or scaled.amplifies:
         return True
     if problem.normalize or problem.dim == 1:  # Elements cannot leave a constant free.
         return bool(problem.normalize)
     cools = any("convection" in part.fields for part in problem.boundary.parts)
-    if problem.medium.conducts or cools:
+    if problem.medium.conducts or cools or len(small_shapes(scaled)[0]):
         return problem.dim == 3
     return problem.dim == 3 and not problem.nonlinear and _has_edges(problem) and _spreads(scaled)
 

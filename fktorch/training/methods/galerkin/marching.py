@@ -38,7 +38,8 @@ class GalerkinMarch(Marching):
     def opening(self, tolerance: float, last: Stage | None) -> Notes:
         scaled, old = self.problem.scaled, last.notes if last else {}
         laws = laws_of(scaled)
-        expected = [[_EARLY, laws.width], [1.0, _EARLY * laws.width]]
+        width = _EARLY * scaled.focus.spread if scaled.focus else laws.width
+        expected = [[_EARLY, width], [1.0, _EARLY * width]]
         if old:  # A march that got stuck may have seen any size.
             whole = old["history"][-1]["reached"] == 1 and old["allowance"]["peak"]
             expected = old["allowance"]["seen" if whole else "expected"]

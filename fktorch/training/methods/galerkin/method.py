@@ -13,6 +13,7 @@ from fktorch.problems.body import MOST_DIMENSIONS, body_of
 from fktorch.problems.problem import Problem
 from fktorch.problems.scaled import ScaledProblem
 from fktorch.problems.scales import value_scale
+from fktorch.problems.small_shapes import small_shapes
 from fktorch.samplers.dissection import Dissection
 from fktorch.samplers.splitting import first_cuts, refined
 from fktorch.training.methods.galerkin.solver import GalerkinFit, quadrature
@@ -28,15 +29,15 @@ _MOST_BYTES, _BYTES_POWER = 1.0e9, 1.25
 #: The growth in polytopes while a stage is mostly overhead, and after that.
 _FAST, _USUAL = 2.4, 1.6
 #: What the next stage takes over from the notes.
-_KEPT = ("root", "cuts", "balances", "near", "tolerance")
+_KEPT = ("root", "cuts", "balances", "near", "tolerance", "failures")
 
 
 def refusal(scaled: ScaledProblem) -> str | None:
     """Why the Galerkin method cannot do this problem, if it cannot."""
     if scaled.dim > MOST_DIMENSIONS:
         return f"the Galerkin method works in 1 to {MOST_DIMENSIONS} dimensions"
-    if scaled.statement.obstacle is not None:
-        return "the Galerkin method cannot do an obstacle"
+    if scaled.statement.obstacle is not None and scaled.timed and scaled.dim == 3:
+        return "in time, the Galerkin method does an obstacle in one or two dimensions"
     volatility = scaled.volatility(scaled.probes[:256])
     vanishes = "singular-diffusion" in scaled.terms or not volatility.deviation.all()
     vanishes &= not scaled.timed  # In time, a drift or a source alone fixes u too.
@@ -55,7 +56,8 @@ class Galerkin(Method):
         self.degree, self._least = _DEGREES[problem.dim - 1], 2 ** (problem.dim + 1)
         #: About the most polytopes that follow the body's features, in the first stages. The
         #: second starts afresh, if the first had no room for all of them.
-        self._firsts: tuple[int, ...] = 80, 300
+        shapes = len(small_shapes(problem.scaled)[0])
+        self._firsts: tuple[int, ...] = 80 + 4 * shapes, 300 + 8 * shapes
         self._cells: tuple[tuple[Any, int], Dissection] | None = None
 
     def label(self) -> str:
@@ -65,14 +67,15 @@ class Galerkin(Method):
         return isinstance(model, Polytopes)
 
     def first(self, start: Start | None) -> Stage:
-        scaled, allowed = self.problem.scaled, 3e-3 * value_scale(self.problem.scaled)[1]
+        scaled = self.problem.scaled
+        allowed = 3e-3 * (scaled.focus.spread if scaled.focus else value_scale(scaled)[1])
         notes = {"root": self._firsts[0], "cuts": [], "balances": [], "allowed": allowed}
         earlier: Any = start and start.value.model
         if start and start.same_domain and self.continues(earlier) and not earlier.refusal(scaled):
             notes["root"] = earlier.partition.describe()
             notes["allowed"] = min(allowed, float(earlier.allowed) or allowed)
         stage = self._stage(notes)
-        if start and not scaled.statement.point_sources:
+        if start and not (scaled.statement.point_sources or scaled.statement.guess):
             x = _coarse_points(stage)
             notes["guess"] = start.at(scaled.frame, x.flatten(0, 1)).view(x.shape[:2])
         return stage
@@ -98,18 +101,24 @@ class Galerkin(Method):
     def refine(self, stage: Stage) -> Stage | None:
         old, last, count = stage.notes, _polytopes(stage), self._next_count(stage)
         assert count is not None
-        notes = {name: old[name] for name in _KEPT if name in old} | {
-            "allowed": old["next allowed"]
-        }
+        notes = {name: old[name] for name in _KEPT if name in old}
+        notes["allowed"] = old.get("next allowed", old["allowed"])
         if self._starts_afresh(stage):
             return self._stage(notes | {"root": count})
-        errors, slopes = old["indicators"]
+        if old.get("failed"):
+            spread = self._dissection(old).spread
+            notes["failures"] = old.get("failures", 0) + 1
+            errors, slopes = spread.diagonal(dim1=1, dim2=2).sum(1), spread
+        else:
+            errors, slopes = old["indicators"]
         cells, parents = refined(self._dissection(old), errors, slopes, count)
         if len(cells) == len(last.partition):
             return None
         notes["cuts"] = [*old["cuts"], [errors, slopes, count]]
         self._cells = _key(notes), cells
         made = self._stage(notes)
+        if old.get("failed"):
+            return made
         features = last.features(_coarse_points(made), parents)
         notes["guess"] = (features @ last.coefficients.data[parents, :, None])[..., 0]
         return made
@@ -139,7 +148,9 @@ class Galerkin(Method):
 
     def _next_count(self, stage: Stage) -> int | None:
         """About the polytopes of the next stage, if there is to be one."""
-        if stage.notes["at floor"]:
+        if stage.notes.get("failed") and not self._starts_afresh(stage):
+            return int(len(_polytopes(stage).partition) * _FAST)
+        if stage.notes.get("at floor"):
             return None
         if self._starts_afresh(stage):
             return self._firsts[-1]
@@ -154,7 +165,7 @@ class Galerkin(Method):
         size = math.comb(dim + self.degree, dim) / math.comb(dim + _DEGREES[dim - 1], dim)
         steady = 0.06 + _WORK[dim - 1] * cells**_COST * size**2
         nonlinear = self.problem.nonlinear or self.problem.conducts_nonlinearly
-        return steady * (1 + nonlinear)
+        return steady * (1 + nonlinear + 2 * dim * bool(self.problem.obstacle))
 
 
 def _key(notes: Notes) -> tuple[Any, int]:

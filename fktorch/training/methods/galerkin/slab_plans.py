@@ -27,9 +27,11 @@ FRESH = {"slack": 1.0, "tries": 0, "ceiling": 1.0, "changed": True}
 
 
 def has_laws(scaled: ScaledProblem) -> bool:
-    """Whether a conductivity or a capacity reads u, and stages can be coupled for it."""
+    """Whether u meets an obstacle or is read by a property, and stages can be coupled for it."""
     laws = laws_of(scaled)
-    return scaled.dim < 3 and bool(laws.conductivities or laws.capacities)
+    return scaled.dim < 3 and bool(
+        laws.conductivities or laws.capacities or scaled.statement.obstacle
+    )
 
 
 def first_plan(scaled: ScaledProblem) -> Notes:

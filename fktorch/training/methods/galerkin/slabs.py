@@ -122,6 +122,8 @@ class SlabFit(Solver):
             self._known, cells = None, self._rows.cells
             model = Polytopes.of(cells, self.notes["plan"]["degrees"][0], rivalled=False)
             rules = batch["interior"], batch["facets"]
-            form = WeakForm(cells.body, model, cells.solid, *rules, self._tamed)
+            form = WeakForm(
+                cells.body, model, cells.solid, *rules, self._tamed, self.notes["tolerance"]
+            )
             self._known = batch["interior"].x, form, Storage(form, self._tamed)
         return self._known[1:]

@@ -6,14 +6,18 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from fktorch.estimators.attention import Attention
+from fktorch.estimators.fixed_point import Unsettled
 from fktorch.estimators.galerkin import first_guess, fit_at_fixed_point
 from fktorch.estimators.normalised import Balance, check_balance
+from fktorch.estimators.steady_states import RunawayError
 from fktorch.estimators.weak_form import WeakForm
 from fktorch.measures.disagreement import Disagreement, disagreement, relative_error
 from fktorch.models.concerns import UNSTABLE
 from fktorch.models.estimate import ErrorEstimate
 from fktorch.models.polytopes import Polytopes
 from fktorch.models.value import Value
+from fktorch.problems.scales import value_scale
 from fktorch.samplers.dissection import Dissection
 from fktorch.samplers.quadrature import Rule, rules_for
 from fktorch.training.solvers.solver import Schedule, Solver
@@ -21,6 +25,8 @@ from fktorch.training.stage import Notes
 
 #: With no tolerance, this error is enough, relative to the solution's variation.
 _ENOUGH = 1e-7
+#: So many times a fit that fails is tried again on finer polytopes.
+_MOST_FAILURES = 2
 
 
 def quadrature(cells: Dissection, degree: int) -> dict[str, Rule]:
@@ -41,10 +47,23 @@ class GalerkinFit(Solver):
 
     def __init__(self, value: Value, cells: Dissection, notes: Notes) -> None:
         super().__init__(value, cells.body.scaled)
-        self.cells, self.notes = cells, notes
+        self.cells, self.notes, self._fresh = cells, notes, False
 
     @torch.no_grad()
     def step(self, batch: dict[str, Rule], schedule: Schedule) -> None:
+        try:
+            self._fit(batch)
+        except (Unsettled, RunawayError):  # It may be the polytopes that are too coarse.
+            if self.notes.get("failures", 0) >= _MOST_FAILURES:
+                raise
+            self.model.coefficients.zero_()
+            estimate = ErrorEstimate.unknown(doubt="the iteration on u has not converged")
+            self.notes |= {"failed": True, "enough": False, "estimate": list(estimate)}
+            self.loss = 0.0
+        self.done = True
+        self.check_loss(schedule.steps + 1)
+
+    def _fit(self, batch: dict[str, Rule]) -> None:
         model, rival, notes = self.model, self.model.rival, self.notes
         rival.allowed.fill_(4 * notes["allowed"])
         model.allowed.fill_(notes["allowed"])
@@ -53,7 +72,9 @@ class GalerkinFit(Solver):
         guess = notes.pop("guess", None)
         if not form.linear:
             rival.coefficients.copy_(first_guess(form) if guess is None else form.projected(guess))
+        self._fresh = guess is None
         self.solve(form)
+        self._fresh = False
         del form  # before the next takes more memory again
         model.coefficients.copy_(raised(rival))
         form = self._weak_form(model, batch["interior"], batch["facets"])
@@ -63,12 +84,11 @@ class GalerkinFit(Solver):
         notes["enough"] = gap.absolute <= _ENOUGH * gap.variation
         notes["at floor"] = gap.absolute <= 2 * gap.floor
         notes["estimate"] = list(self.estimate(model, gap))
-        self.loss, self.done = float(model.misfit), True
-        self.check_loss(schedule.steps + 1)
+        self.loss = float(model.misfit)
 
     def solve(self, form: WeakForm) -> None:
         """Fit the form's model, which is `model` or its coarse fit."""
-        if balance := fit_at_fixed_point(form):
+        if balance := fit_at_fixed_point(form, self._fresh):
             self.notes["balances"] = [*self.notes["balances"], list(balance)]
             check_balance(form, [Balance(*each) for each in self.notes["balances"]])
 
@@ -76,6 +96,8 @@ class GalerkinFit(Solver):
         """Note where to cut, and how closely the next stage is to solve its equations."""
         gap, allowed = disagreement(self.scaled, self.model), self.notes["allowed"]
         self.notes["next allowed"] = max(gap.absolute / 10, 1e-10 * gap.size) or allowed
+        if form.resting:
+            self.notes["next allowed"] = min(self.notes["next allowed"], allowed)
         self.notes["indicators"] = list(self._indicators(form, self.model))
         return gap
 
@@ -90,7 +112,9 @@ class GalerkinFit(Solver):
         return ErrorEstimate(usual, usual / 10, most, doubt, note, by_fit=True)
 
     def _weak_form(self, model: Polytopes, inside: Rule, facets: Rule) -> WeakForm:
-        return WeakForm(self.cells.body, model, self.cells.solid, inside, facets)
+        focus = self.scaled.focus
+        softness = self.notes["allowed"] / (focus.spread if focus else value_scale(self.scaled)[1])
+        return WeakForm(self.cells.body, model, self.cells.solid, inside, facets, None, softness)
 
     def _indicators(self, form: WeakForm, model: Any) -> tuple[Tensor, Tensor]:
         """[P] shares of the error, half by energy and half by value; and `slopes` for `refined`."""
@@ -107,6 +131,10 @@ class GalerkinFit(Solver):
         # An error in the value is that in the gradient, times the length over which it acts.
         lengths = (slopes * cells.spread).sum((1, 2)) / slopes.diagonal(dim1=1, dim2=2).sum(1)
         value = energy / k * lengths.nan_to_num(0)
+        value *= form.plain.sum(1) / form.weight.sum(1)
+        if self.scaled.focus is not None:
+            weights = Attention(form, at.coefficients, 1.0).weights.square()
+            energy, value = energy * weights, value * weights
         if not self.scaled.domain.bounded:
             value *= (2 * cells.center.norm(dim=1)).clamp_min(1) ** -cells.dim
         shares = energy / energy.sum() + value / value.sum()

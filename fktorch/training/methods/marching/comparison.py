@@ -27,10 +27,11 @@ class Comparison(NamedTuple):
 def compare(
     scaled: ScaledProblem, own: nn.Module, other: nn.Module | None, generator: Generator
 ) -> Comparison:
-    support, counts = scaled.support, [_MOMENTS * _POSITIONS, 4 * _POSITIONS]
-    state = (support.sample_reach if support.at_points else support.sample)(sum(counts), generator)
+    counts = [_MOMENTS * _POSITIONS, 4 * _POSITIONS]
+    state = scaled.sample_wanted(sum(counts), generator)
     times = (torch.arange(_MOMENTS, device="cpu") + uniform(generator, _MOMENTS)) / _MOMENTS
-    scaled.frame.time(state).fill_(1)[: counts[0]] = times.repeat_interleave(_POSITIONS)
+    if not (scaled.focus and scaled.focus.outer.at_points):
+        scaled.frame.time(state).fill_(1)[: counts[0]] = times.repeat_interleave(_POSITIONS)
 
     def read(model: nn.Module) -> Tensor:
         return torch.cat([model(part) for part in state.split(4096)])

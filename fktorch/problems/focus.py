@@ -1,0 +1,62 @@
+"""Where a problem that was cut out of an unbounded one is wanted, and what matters to that."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Generator, Tensor
+
+from fktorch.geometry.box import Box
+from fktorch.geometry.chart import Chart
+from fktorch.problems.support import Support
+from fktorch.randomness import normal
+
+#: The size of the cloud that stands for a point, as a share of how far walkers spread from it.
+_CLOUD = 0.02
+
+
+class Focus(NamedTuple):
+    """
+    Attributes:
+        outer: That of the unbounded problem.
+        window: What is kept of it, in the chart.
+        table: [ages, bins, …] the logarithm of what an error counts for, so long before the end.
+        spread: A rough one of u about the region.
+        infinity: The value of u far away, if that is given.
+    """
+
+    outer: Support
+    chart: Chart
+    window: Box
+    table: Tensor
+    spread: float
+    infinity: float | None
+
+    def beyond(self, y: Tensor) -> Tensor:
+        """[N] whether each position [N, d] is on a face of the window that cuts the domain off."""
+        low, high, chart = self.window.low, self.window.high, self.chart
+        near = 1e-8 * (high - low)
+        below = (y < (low + near).to(y)) & (low > chart.to_chart(chart.least) + near).to(y.device)
+        above = (y > (high - near).to(y)) & (high < chart.to_chart(chart.most) - near).to(y.device)
+        return (below | above).any(1)
+
+    def weights(self, y: Tensor, time: float) -> Tensor:
+        """[...] from 0 to 1, at positions [..., d] and this share of the horizon."""
+        ages, bins = self.table.shape[:2]
+        table = self.table[min(ages - 1, int((1 - time) * (ages - 1)) + 1)]
+        place = ((y - self.window.low) / self.window.size() * bins - 0.5).clamp(0, bins - 1.001)
+        first, total = place.long(), 0 * place[..., 0]
+        for corner in torch.cartesian_prod(*[first.new_tensor([0, 1])] * y.shape[-1]):
+            share = (1 - (place - first - corner).abs()).prod(-1)
+            total = total + share * table[(first + corner).unbind(-1)]
+        return total.exp()
+
+    def sample(self, count: int, generator: Generator) -> Tensor:
+        """[count, D] points in the chart, over the region and with any time."""
+        outer = self.outer
+        state = outer.sample(count, generator)
+        if outer.at_points:
+            x = outer.frame.position(state)
+            x += _CLOUD * outer.frame.position(outer.frame.reach) * normal(generator, *x.shape)
+        x, t = outer.user(state)
+        y = self.chart.to_chart(x).clamp(self.window.low, self.window.high)
+        return y if t is None else torch.cat([y, t[:, None]], 1)

@@ -1,0 +1,1 @@
+"""An unbounded problem with few dimensions, as a bounded one in stretched coordinates."""
