@@ -2,6 +2,7 @@
 
 import csv
 import sys
+import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -30,6 +31,7 @@ def predict(
     checkpoint: Checkpoint,
     points: Points,
     gradient: Annotated[bool, flag("--gradient", "Add the columns du_dx1, du_dx2, ...")] = False,
+    error: Annotated[bool, flag("--error", "Add the column u_error.")] = False,
     derivative: Annotated[
         list[str] | None,
         option("NAME[,NAME]", "Add a derivative in x1, ..., t or parameters; may be repeated."),
@@ -49,14 +51,18 @@ def predict(
     wanted = {column_label(frame, columns_of(solution, names)): names for names in asked}
     where = read_inputs(points, *_inputs(solution, values))
     table = {"u": solution(where)}
+    if error:
+        with warnings.catch_warnings():  # The values have told of points outside.
+            warnings.filterwarnings("ignore", r"\d+ of \d+ points lie")
+            table["u_error"] = solution.error(where)
     if gradient:
         slopes = zip(frame.columns, solution.gradient(where).T, strict=False)
         table |= {f"du_d{name}": slope for name, slope in slopes}
     found = derivatives(solution, where, list(wanted.values())) if wanted else []
-    for label, (value, error) in zip(wanted, found, strict=True):
+    for label, (value, misses) in zip(wanted, found, strict=True):
         table[label] = value
-        if len(error := error[error.isfinite()]):
-            usual, most = f"{error.median():.1e}", f"{error.max():.1e}"
+        if len(misses := misses[misses.isfinite()]):
+            usual, most = f"{misses.median():.1e}", f"{misses.max():.1e}"
             say(f"{label}: its error is about {usual}" + f", and up to {most}" * (most != usual))
     write_table(sys.stdout, [*frame.columns, *table], where, *table.values())
 

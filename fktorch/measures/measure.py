@@ -13,6 +13,7 @@ from fktorch.geometry.polyhedra.shards import WALL
 from fktorch.measures.disagreement import USUAL, disagreement
 from fktorch.measures.extremes import Extremes
 from fktorch.measures.flows import flow
+from fktorch.measures.infinite import infinite_flows
 from fktorch.measures.integrals import Integral, integrate
 from fktorch.measures.nodes import Cover, Nodes, Polytopal, Sampled
 from fktorch.measures.rate import is_committor, reaction_rate
@@ -81,6 +82,10 @@ def measure(solution: Measured, of: Sequence[Any], time: float | None) -> dict[s
     integrals |= {f"integral[{text}]": _of_field(field) for text, field in fields.items()}
     sums, cover = integrate(integrals, cover, reader, floor)
     found = {name: Measure(*pair) for name, pair in sums.items()} | flows
+    for number, size in (
+        infinite_flows(scaled, time) if solution.whole and any(solution.names) else {}
+    ).items():
+        found[f"flux[{solution.names[number]}]"] = Measure(size, 0.0)
     extremes = Extremes(scaled, region, reader, solution.whole, usual + floor)
     found |= {"min": Measure(*extremes.find(cover, -1)), "max": Measure(*extremes.find(cover, 1))}
 

@@ -4,7 +4,9 @@ from fktorch.models.estimate import Summary
 
 #: An estimated error of this much is large, as is twice that at the top of its interval.
 _LARGE = 0.05
-UNSTABLE = "the source grows with u so fast that this state is unstable, and u would run away"
+#: A u that varies by little more than an error this small is constant.
+_ROUNDING = 1e-7
+UNSTABLE = "this state is unstable: a term grows with u so fast that any change would run away"
 _CHECK = ", or check some points by another method, such as `fktorch estimate`"
 
 
@@ -21,12 +23,16 @@ def concern(summary: Summary) -> str | None:
         if error is not None:
             lead = f"the estimated error, {error:.1e}, may be far too low"
         if doubt == UNSTABLE:
-            return f"{doubt}; cool it more, or solve it with `time`"
+            return f"{doubt}; solve it with `time` to see where to"
         return f"{lead}: {doubt}; {_remedy(summary)}" + _CHECK * ("eigenvalue" not in summary)
     high = summary.get("estimated_error_interval", [0, 0])[1]
     if error is not None and not (error < _LARGE and high < 2 * _LARGE):
         hint = ", unless the problem has no solution" * summary.get("may_lack_solution", False)
         return f"the solution is poor: its estimated error is {error:.1e}; {_remedy(summary)}{hint}"
+    varied = summary.get("estimated_error_of_variation", 0)
+    if error is not None and error > _ROUNDING and varied > _LARGE:
+        poor = f"its estimated error is {varied:.1e} of u's variation"
+        return f"the solution is poor: {poor}; {_remedy(summary)}"
     return None
 
 

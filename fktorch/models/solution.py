@@ -20,6 +20,7 @@ from fktorch.measures.measure import Measure, Measured, measure
 from fktorch.models.concerns import concern
 from fktorch.models.estimate import Summary
 from fktorch.models.model import Float64, declared
+from fktorch.models.point_errors import PointErrors
 from fktorch.models.pointwise import is_transformed, jacobian, pointwise
 from fktorch.models.registry import describe_value
 from fktorch.models.section import Section
@@ -158,6 +159,20 @@ class Solution(Float64):
             return answer.with_slope(state)[1][:, :dim] / self.frame.scale
 
         return self._map(partial(self._evaluate, slope, (dim,)), points)
+
+    def error(self, points: Any) -> Tensor:
+        """[...] an absolute error of u at each point, meant to cover the truth 95 times in 100."""
+        if self.summary.get("estimated_error") is None:
+            warn("the solution has no error estimate, so its errors are nan")
+            return self._map(lambda rows: rows[:, 0].detach() * torch.nan, points)
+        own = self.on_cpu()
+        stated, whole = own.stated()
+        errors = PointErrors(own.value, self.frame, self.summary, stated.scaled, whole)
+
+        def read(state: Tensor) -> Tensor:
+            return errors(stated.scaled.frame.to_state(self.frame.to_user(state).cpu())).to(state)
+
+        return self._map(partial(self._evaluate, read, ()), points).detach()
 
     def contains(self, points: Any) -> Tensor:
         """[...] whether each point is in the domain, or on its boundary to rounding."""

@@ -37,6 +37,8 @@ _DOUBTED = 1e-2
 _ASSESSING = 0.04
 #: No assessment is made during a run while it would be more than this share of the work so far.
 _CHEAP = 0.15
+#: A u that varies by less than its size over this is taken to be constant.
+_MOST_OFFSET = 1e5
 _CPU = torch.device("cpu")
 
 
@@ -56,6 +58,8 @@ class _Climber:
     scale: float = 1.0
     assessed: int | None = None
     measured: ErrorEstimate | None = None
+    #: The size of that result over its variation. An offset must not make an error look small.
+    offset: float = 1.0
     satisfied: bool = False
     ended: bool = False
 
@@ -98,7 +102,7 @@ class _Climber:
         return max(self.upcoming or 0, self.work * (ratio ** (1 / rate) - 1))
 
 
-_PLAIN = ("work", "history", "ceiling", "scale", "assessed", "satisfied", "ended")
+_PLAIN = ("work", "history", "ceiling", "scale", "assessed", "offset", "satisfied", "ended")
 
 
 class Ladder:
@@ -159,7 +163,7 @@ class Ladder:
         if not keen:
             return True
         hopeful = any(climber.need(self._target) < _PATIENCE for climber in keen)
-        return best not in keen and best.rank[0] < _GOOD and not hopeful
+        return best not in keen and best.rank[0] * best.offset < _GOOD and not hopeful
 
     def upcoming(self) -> tuple[str, float] | None:
         """The method and the work of the next step; None if there is no such step."""
@@ -353,6 +357,7 @@ class Ladder:
         sound = math.isfinite(estimate.value) or not math.isfinite(climber.error)
         if best is None or (sound and estimate.low <= min(climber.ceiling, best.estimate.high)):
             climber.best = best = result
+            climber.offset = _offset(method.problem_of(result.notes), result.value)
         climber.ceiling = min(climber.ceiling, estimate.high)
         climber.history.append([climber.work, best.estimate.value])
         climber.satisfied = method.enough(stage)
@@ -430,6 +435,12 @@ def assessed(method: Method, result: Result, effort: Effort, thorough: bool) -> 
             raise
         cause = "the estimate ran out of memory" if _is_out_of_memory(error) else str(error)
         return ErrorEstimate.unknown(doubt=cause)
+
+
+@torch.no_grad()
+def _offset(problem: Problem, value: Value) -> float:
+    u = value(problem.scaled.probes[:128])
+    return float((u.square().mean().sqrt() / u.std()).nan_to_num(1).clamp(1, _MOST_OFFSET))
 
 
 def _is_out_of_memory(error: Exception) -> bool:
