@@ -354,8 +354,132 @@ class Modes(Kind):
         }, values
 
 
+class Axis(Kind):
+    """A cylinder or a sphere, solid or hollow. u is even in the radius."""
+
+    dims, shapes, may_be_timed = (1, 1, 2), ("box",), True
+
+    def problem(self) -> fk.Problem:
+        power, r = 1 if self.dim > 1 else self.chance.choice([1, 2]), self.x[0]
+        inner = self.length * self.chance.choice([0, 0, 1e-3, 0.3])
+        low, high = self.origin - self.length, self.origin + self.length
+        self.z[0] = 2 * (r / self.length) ** 2 - 1
+        u = self.size * (self.level + self._smooth())
+        spread = self.unit * (self.laplacian(u) + power * sympy.expand(u.diff(r) / r, deep=False))
+        return fk.Problem(
+            fk.Box([inner, low][: self.dim], [self.length, high][: self.dim]),
+            boundary=text(u),
+            exact=text(u),
+            coordinates=("cylindrical", "spherical")[power - 1],
+            conductivity=self.unit,
+            source=text(u.diff(self.t) - spread),
+            time=self.time(text(u)),
+        )
+
+
+class Unbounded(Kind):
+    """A half-space. In time u grows far away, and otherwise it is the field of a dipole beyond."""
+
+    dims, shapes, may_be_timed = (1, 2, 2, 2, 3), ("box",), True
+
+    def problem(self) -> fk.Problem:
+        chance, z, rate = self.chance, self.z, 0.0
+        u = (z[0] + 1.5) / sum((a + 1.5 * (not n)) ** 2 for n, a in enumerate(z)) ** (self.dim / 2)
+        if self.timed or self.dim == 1:
+            u = sympy.sqrt(1 + sum(a**2 for a in z)) + sympy.tanh(
+                z[0] - self.t / self.horizon * int(self.timed)
+            )
+            rate = chance.uniform(0.1, 3) / self.horizon
+        u = self.size * (self.level + u)
+        low = [self.origin - self.length] + [-math.inf] * (self.dim - 1)
+        forcing = self.unit * self.laplacian(u) - rate * u - u.diff(self.t)
+        return fk.Problem(
+            fk.Box(low, [math.inf] * self.dim),
+            text(forcing) if rate else 0,
+            text(u),
+            exact=text(u),
+            diffusion=self.unit,
+            absorption=rate,
+            region=self._domain(),
+            time=self.time(text(u)),
+        )
+
+
+class Tail(Kind):
+    """A front that lies up to six deviations from the region."""
+
+    dims, shapes = (1, 1, 2), ("box",)
+
+    def problem(self) -> fk.Problem:
+        self.timed, gap = True, self.chance.uniform(1, 6) * 2**0.5
+        distance = (gap + self.dim**0.5) - sum(self.z) / self.dim**0.5
+        u = self.size * (1 - sympy.erf(distance / (2 * sympy.sqrt(self.t / self.horizon)))) / 2
+        return fk.Problem(
+            fk.Space(self.dim),
+            exact=text(u),
+            diffusion=self.unit,
+            region=self._domain(),
+            time={"horizon": self.horizon, "initial": f"{self.size} * ({text(distance)} < 0)"},
+        )
+
+
+class SmallBody(Kind):
+    """The field of a held ball that is up to a thousand times smaller than the domain."""
+
+    dims, shapes = (2, 2, 3), ("box", "ball")
+
+    def problem(self) -> fk.Problem:
+        at, radius = self.chance.uniform(-0.3, 0.3), 10 ** self.chance.uniform(-3, -1)
+        square = sum((a - at) ** 2 for a in self.z)
+        green = (
+            sympy.log(square) / math.log(radius**2)
+            if self.dim == 2
+            else radius / sympy.sqrt(square)
+        )
+        exact = text(self.size * (self.level + green))
+        body = fk.Ball(self.origin + at * self.length, radius * self.length, dim=self.dim)
+        return fk.Problem(self._domain() - body, 0, exact, exact=exact)
+
+
+class Steepening(Kind):
+    """A conductivity that rises or falls with the gradient."""
+
+    dims, shapes = (1, 2, 2), ("box", "ball", "holed")
+
+    def problem(self) -> fk.Problem:
+        u, power = self.size * (self.level + self._smooth()), self.chance.choice([-0.4, -0.25, 0.5])
+        slope = (self.length / self.size) ** 2
+        k = self.unit * (1 + slope * sum(u.diff(x) ** 2 for x in self.x)) ** power
+        return fk.Problem(
+            self._domain(),
+            boundary=text(u),
+            exact=text(u),
+            conductivity=f"{self.unit} * (1 + {slope} * dot(grad, grad))^{power}",
+            source=text(-sum((k * u.diff(x)).diff(x) for x in self.x)),
+        )
+
+
+class Population(Kind):
+    """Growth at a rate that varies in space. One state is positive and stable, and 0 is not."""
+
+    dims, shapes = (1, 2, 2), ("box",)
+
+    def problem(self) -> fk.Problem:
+        crowding = self.chance.uniform(3, 40) / self.horizon
+        shape = sympy.prod(sympy.cos(sympy.pi * z / 2) for z in self.z)
+        rate = self.dim * math.pi**2 / 4 / self.horizon + crowding * shape
+        return fk.Problem(
+            self._domain(),
+            f"u * ({crowding / self.size} * u - ({text(rate)}))",
+            0,
+            exact=text(self.size * shape),
+            diffusion=self.unit,
+        )
+
+
 KINDS = [Materials, Cooling, Source, Exterior, Family, Obstacle, Periodic, Potential, Density]
 KINDS += [Neumann, Feeding, Modes, Modes]
+KINDS += [Axis, Unbounded, Tail, SmallBody, Steepening, Population]
 
 
 def draw(seed: int) -> Draw:

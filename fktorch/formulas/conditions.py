@@ -106,6 +106,8 @@ def _link(sign: str, left: Tensor, right: Tensor, slot: int | None, scope: Scope
     if slot is not None:
         if scope.gaps is not None:
             scope.gaps[slot] = left - right
+        if scope.equalities is not None and sign == "==":
+            scope.equalities.add(slot)
         if scope.tolerances[slot]:
             return _TOLERANT[sign](left - right, scope.tolerances[slot])
     return COMPARISONS[sign](left, right)

@@ -1,5 +1,6 @@
 """A formula as a function of position, time and the solution."""
 
+import math
 from collections.abc import Collection, Mapping
 from typing import Any
 
@@ -79,6 +80,21 @@ class Formula:
         nudged = {name: nudge(values) for name, values in known.items()}
         here, there = self._gaps(X, known), self._gaps(nudge(X), nudged)
         self.tolerances = [rounding * spread(here[slot], there[slot]) for slot in sorted(here)]
+
+    def has_spike(self, X: Tensor, known: Mapping[str, Tensor | None]) -> bool:
+        """Whether an `==` makes it far larger on a set with no volume, as these N points show.
+
+        One that only gives a value where another branch has none, or is infinite, is no spike.
+        """
+        values, gaps, equalities = self._values(X, known), dict[int, Tensor](), set[int]()
+        usual = self._term.run(Scope(values, self.tolerances, gaps, equalities)).abs()
+        for slot in (slot for slot in equalities if gaps[slot].all()):
+            near = gaps[slot].abs().reshape(len(X), -1).amin(1).argsort()[: len(X) // 16]
+            forced = [math.inf if n == slot else own for n, own in enumerate(self.tolerances)]
+            there = self._term.run(Scope(values, forced)).abs()[near].max()
+            if there > 2 * usual[near].max() and usual[near].max() <= 3 * usual.quantile(0.9):
+                return True
+        return False
 
     def _gaps(self, X: Tensor, known: dict[str, Tensor]) -> dict[int, Tensor]:
         """Left − right for each entry of `tolerances`."""

@@ -20,6 +20,7 @@ class Scope(NamedTuple):
     values: dict[str, Tensor]  # X and whichever of t, u and grad the formula names
     tolerances: Sequence[float] = ()
     gaps: dict[int, Tensor] | None = None  # collects each comparison's left − right
+    equalities: set[int] | None = None  # and which of them are `==`
 
 
 Run = Callable[[Scope], Tensor]

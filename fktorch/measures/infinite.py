@@ -1,4 +1,4 @@
-"""Flows that are infinite, as that between two held walls is where they meet at different values."""
+"""Flows that are infinite, as where two held walls meet at different values."""
 
 import math
 

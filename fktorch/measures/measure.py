@@ -74,18 +74,16 @@ def measure(solution: Measured, of: Sequence[Any], time: float | None) -> dict[s
     integrals = {"volume": volume, "integral": Integral(lambda at, _: at.u)}
     integrals["mean"] = integrals["integral"]._replace(per=volume)
     flows = _fitted_flows(solution, present, reader, cover)
+    endless = infinite_flows(scaled, time) if solution.whole and any(solution.names) else {}
     for number, part in enumerate(scaled.statement.boundary.parts):
         if part.name:
             integrals |= _of_part(scaled, number, part.name, solution.whole)
-            if solution.whole and not flows:
+            if solution.whole and not flows and number not in endless:
                 integrals[f"flux[{part.name}]"] = flow(scaled, number, cover, time)
     integrals |= {f"integral[{text}]": _of_field(field) for text, field in fields.items()}
     sums, cover = integrate(integrals, cover, reader, floor)
     found = {name: Measure(*pair) for name, pair in sums.items()} | flows
-    for number, size in (
-        infinite_flows(scaled, time) if solution.whole and any(solution.names) else {}
-    ).items():
-        found[f"flux[{solution.names[number]}]"] = Measure(size, 0.0)
+    found |= {f"flux[{solution.names[n]}]": Measure(size, 0.0) for n, size in endless.items()}
     extremes = Extremes(scaled, region, reader, solution.whole, usual + floor)
     found |= {"min": Measure(*extremes.find(cover, -1)), "max": Measure(*extremes.find(cover, 1))}
 

@@ -48,6 +48,12 @@ class PointErrors:
         rival = model.second_fit() or model.coarser()
         self._rival = None if rival is None else converted(rival)
         self._share = _GAP if model.second_fit() else _GAP / 4
+        if (
+            self._rival is not None
+        ):  # What lies at a few places is counted there, and not everywhere.
+            gaps = (self._value(state) - self._rival(state)).abs()
+            whole, most = float(gaps.square().mean().sqrt()), float(gaps.quantile(0.8))
+            self._usual = max(self._usual * min(1.0, most / (whole or 1)), size * error - whole)
         self._residual = 0.0
         if whole and self._rival is None and not scaled.rough_terms:
             self._residual = float(self._residuals(scaled.probes[:512]).square().mean().sqrt())

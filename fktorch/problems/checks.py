@@ -11,6 +11,7 @@ from fktorch.geometry.box import Box
 from fktorch.geometry.periodic import Periodic
 from fktorch.geometry.vectors import format_point
 from fktorch.problems.far_search import far_walls, has_far_walls
+from fktorch.problems.fields import stand_ins
 from fktorch.problems.normalize import check_normalize, is_homogeneous
 from fktorch.problems.periodic import check_faces
 from fktorch.problems.scaled import ScaledProblem
@@ -54,6 +55,7 @@ def checked(scaled: ScaledProblem) -> ScaledProblem:
         )
     check_normalize(scaled)
     _check_potential(scaled)
+    _check_spikes(scaled)
     _check_diffusion(scaled)
     _check_obstacle(scaled)
     _check_ranges(scaled)
@@ -147,6 +149,18 @@ def _check_potential(scaled: ScaledProblem) -> None:
         raise InputError(
             "potential jumps, and its gradient does not show that; smooth the step, as with tanh"
         )
+
+
+def _check_spikes(scaled: ScaledProblem) -> None:
+    x, t = scaled.support.user(scaled.probes)
+    for leaf in (leaf for field in scaled.statement.medium.fields() for leaf in field.sources()):
+        if leaf.formula is not None and leaf.formula.tolerances:
+            time, ranged = leaf.unpacked(t)
+            if leaf.formula.has_spike(x, {"t": time, **stand_ins(x), **ranged}):
+                raise InputError(
+                    f"{leaf.name} acts only where an `==` holds, at one instant or on a surface, "
+                    "and so does nothing; give it a short span, as in abs(t - 0.5) < 0.001"
+                )
 
 
 def _check_obstacle(scaled: ScaledProblem) -> None:

@@ -14,6 +14,7 @@ from fktorch.errors import NoSolutionError, TrainingError
 from fktorch.estimators.effort import Effort
 from fktorch.models.estimate import ErrorEstimate
 from fktorch.models.model import declared
+from fktorch.models.value import Value
 from fktorch.problems.problem import Problem
 from fktorch.processes import parallel
 from fktorch.training.rows import Batch
