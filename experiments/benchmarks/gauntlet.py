@@ -98,9 +98,7 @@ def main() -> None:
     parser.add_argument("--seconds", type=float, default=10)
     parser.add_argument("--jobs", type=int, default=1, help="problems at a time")
     options = parser.parse_args()
-    print(
-        "| Seed | Problem | Model | Error | At most | Warned | Seconds | Covered | Excess | Verdict |"
-    )
+    print("| Seed | Problem | Model | Error | At most | Warned | Seconds | Covered | Excess | |")
     print("|---" * 10 + "|")
     seeds, outcomes = range(options.first, options.first + options.count), []
     with ProcessPoolExecutor(options.jobs, get_context("spawn")) as pool:

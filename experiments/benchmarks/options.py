@@ -82,7 +82,7 @@ def main() -> None:
             results.append(found)
     misses, seconds = torch.tensor(results).T
     print(
-        f"\nworst error {misses.max():.1e}; median {seconds.median():.1f} s, most {seconds.max():.1f} s"
+        f"\nworst error {misses.max():.1e}; {seconds.median():.1f} s, up to {seconds.max():.1f} s"
     )
 
 

@@ -38,8 +38,10 @@ class Charted(Float64Model):
         return self.model(self.inner.to_state(torch.cat([y, points[:, dim:]], 1)))
 
     def second_fit(self) -> nn.Module | None:
-        other = declared(self.model).second_fit()
-        return other and Charted(self.frame, other, self.inner, self.chart, self.per_flow)
+        return self._around(declared(self.model).second_fit())
+
+    def likely_fit(self) -> nn.Module | None:
+        return self._around(declared(self.model).likely_fit())
 
     def during(self, time: float | None) -> tuple[Any, float | None]:
         return declared(self.model).during(time)
@@ -54,3 +56,6 @@ class Charted(Float64Model):
     def describe(self) -> dict[str, Any]:
         own = {"inner": self.inner.describe(), "chart": self.chart.describe()}
         return own | {"kind": "charted", "per_flow": self.per_flow}
+
+    def _around(self, model: nn.Module | None) -> nn.Module | None:
+        return model and Charted(self.frame, model, self.inner, self.chart, self.per_flow)

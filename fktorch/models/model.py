@@ -42,6 +42,10 @@ class Model(nn.Module):
         """A coarser fit of the same problem, if it keeps one to tell its errors by."""
         return None
 
+    def likely_fit(self) -> nn.Module | None:
+        """One that is about as far from it as the truth is, place by place."""
+        return self.second_fit()
+
     def during(self, time: float | None) -> tuple[Any, float | None]:
         """The model that holds this share of the horizon, and that moment in its own time."""
         return self, time

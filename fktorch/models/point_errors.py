@@ -7,6 +7,7 @@ from torch import Tensor, nn
 
 from fktorch.equations.conditions import condition_at, equations_of
 from fktorch.equations.stencil import Stencil
+from fktorch.measures.disagreement import USUAL
 from fktorch.models.estimate import Summary
 from fktorch.models.model import declared
 from fktorch.models.value import Value
@@ -43,17 +44,16 @@ class PointErrors:
         self._value, self._scaled, model = converted(value), scaled, declared(value.model)
         state = scaled.support.sample(1024, make_generator(0, "point errors"))
         size = max(float(self._value(state).square().mean().sqrt()), summary.get("size", 0.0))
-        error = summary["estimated_error"] or 0.0
-        self._usual = size * max(error, summary["estimated_error_interval"][1] / 3, 1e-15)
-        rival = model.second_fit() or model.coarser()
+        error, high = summary["estimated_error"] or 0.0, summary["estimated_error_interval"][1]
+        self._usual, self._share = size * max(error, high / 3, 2e-15), _GAP / 4
+        rival = model.likely_fit() or model.coarser()
         self._rival = None if rival is None else converted(rival)
-        self._share = _GAP if model.second_fit() else _GAP / 4
-        if (
-            self._rival is not None
-        ):  # What lies at a few places is counted there, and not everywhere.
+        if self._rival is not None and (second := model.second_fit()) is not None:
             gaps = (self._value(state) - self._rival(state)).abs()
-            whole, most = float(gaps.square().mean().sqrt()), float(gaps.quantile(0.8))
-            self._usual = max(self._usual * min(1.0, most / (whole or 1)), size * error - whole)
+            seen = float((self._value(state) - converted(second)(state)).square().mean().sqrt())
+            # What the two fits share, and what lies at most places and not only at a few.
+            shared = size * max(error, 2e-15) - USUAL[scaled.dim - 1] * seen
+            self._usual, self._share = max(float(gaps.quantile(0.7)), shared) / 2, _GAP
         self._residual = 0.0
         if whole and self._rival is None and not scaled.rough_terms:
             self._residual = float(self._residuals(scaled.probes[:512]).square().mean().sqrt())

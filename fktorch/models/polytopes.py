@@ -1,5 +1,6 @@
 """A polynomial in each of many polytopes, cut from the solids of a problem's materials."""
 
+import copy
 import functools
 import itertools
 import math
@@ -23,10 +24,12 @@ from fktorch.problems.body import body_of
 from fktorch.problems.frame import Frame
 from fktorch.problems.scaled import ScaledProblem
 from fktorch.samplers.dissection import Dissection
-from fktorch.samplers.monomials import monomials
+from fktorch.samplers.monomials import monomials, total_degree
 from fktorch.samplers.splitting import directions
 
 _MOST_DEGREE = 8
+#: The least and the most of a second fit's error that one degree more is taken to leave.
+_GAINS = 0.05, 0.6
 
 
 class Polytopes(Float64Model):
@@ -135,6 +138,21 @@ class Polytopes(Float64Model):
 
     def second_fit(self) -> "Polytopes | None":
         return self.rival
+
+    def likely_fit(self) -> "Polytopes | None":
+        """A degree gains as much as the highest terms fall, but not on errors from elsewhere."""
+        if self.rival is None or self.history.knots.shape[0]:
+            return self.rival
+        dim, own, twin = self.frame.dim, self.coefficients.data, copy.deepcopy(self)
+        top, below = (math.comb(dim + self.degree - n, dim) for n in (1, 2))
+        falls = own[:, top:].norm(dim=1) / own[:, below:top].norm(dim=1)
+        gap = torch.nn.functional.pad(self.rival.coefficients.data, (0, own.shape[1] - top)) - own
+        powers = own.new_tensor(total_degree(dim, self.degree))
+        mean = gap @ ((powers % 2 == 0) / (powers + 1)).prod(1)  # over a box
+        gap[:, 0] -= mean
+        twin.coefficients.data += gap * (falls.nan_to_num(1) / 2).clamp(*_GAINS)[:, None]
+        twin.coefficients.data[:, 0] += mean
+        return twin
 
     def flows(self, time: float | None) -> Tensor:
         moment = None if time is None else self.center.new_tensor([time])

@@ -105,6 +105,8 @@ def _by_default(request: Request) -> list[Method]:
     problem, scaled, seed = request.problem, request.problem.scaled, request.seed
     free = request.stepper is None and request.asked["update"] is None
     if free and _suits_members(problem):
+        if not problem.domain.bounded or problem.obstacle:  # A kink may move with a parameter.
+            return [_members(request), *([] if scaled.open_ended else _network(request))]
         return [*([] if starts_sharp(scaled) else _growing_polynomials(request)), _members(request)]
     if free and _suits_galerkin(problem):
         smooth = starts_smooth(scaled) and insulation(scaled) == 1
@@ -299,8 +301,8 @@ def _needs_members(request: Request) -> bool:
 
 
 def _suits_members(problem: Problem) -> bool:
-    """Whether each member has fits that beat a network: those of a bounded domain up to 3-D."""
-    small = problem.domain.bounded and problem.dim <= 3 and problem.obstacle is None
+    """Whether each member has fits that beat a network."""
+    small = problem.dim <= (3 if problem.domain.bounded and problem.obstacle is None else 1)
     return small and 0 < len(problem.ranges) <= _MOST_RANGES
 
 
