@@ -63,6 +63,7 @@ class _Climber:
     offset: float = 1.0
     satisfied: bool = False
     ended: bool = False
+    _forecast: tuple[Any, float | None] | None = None
 
     @property
     def error(self) -> float:
@@ -85,8 +86,12 @@ class _Climber:
         """The work of its next step, if it has one."""
         if self.ended:
             return None
-        running = self.stage is not None and not self.stage.over
-        return self.stage.work if self.stage and running else self.method.forecast(self.stage)
+        if self.stage is not None and not self.stage.over:
+            return self.stage.work
+        key = self.stage, len(self.history)
+        if self._forecast is None or self._forecast[0] != key:
+            self._forecast = key, self.method.forecast(self.stage)
+        return self._forecast[1]
 
     def need(self, error: float) -> float:
         """About the further work that would take it to this error."""
@@ -272,6 +277,14 @@ class Ladder:
     def assess(self) -> None:
         """Find the error of the best result, with little work."""
         self._assess(self._best)
+
+    def assess_like(self, other: "Ladder") -> bool:
+        """Take a misfit to hide as much as in a like problem, if that is known beyond doubt."""
+        own, its = self._best, other._best
+        known = its.measured is not None and its.measured.sure and not its.measured.doubt
+        if alike := known and type(own.method) is type(its.method) and own.measured is None:
+            own.scale = its.scale
+        return alike
 
     def estimate(self) -> ErrorEstimate:
         """What is known of the best result's error without further work."""

@@ -36,6 +36,8 @@ _QUOTA, _GROWTH = 0.1, 2.5
 _SETUP = 0.2
 #: A member whose misfit is above this is assessed, and members within this error are good enough.
 _ASSESSED, _ENOUGH = 1e-7, 1e-7
+#: So many members are assessed at first, and then one in so many.
+_EVERY = 6
 
 
 @dataclass(eq=False)
@@ -55,12 +57,13 @@ class _Turn(Stage):
 
     ladder: Ladder
     place: str
+    like: Ladder | None
 
     @classmethod
-    def of(cls, ladder: Ladder, place: str, notes: Notes) -> "_Turn":
+    def of(cls, ladder: Ladder, like: Ladder | None, place: str, notes: Notes) -> "_Turn":
         inner = ladder.stage
         turn = cls(inner.solver, inner.rows, math.inf, inner.work, notes)
-        turn.ladder, turn.place = ladder, place
+        turn.ladder, turn.like, turn.place = ladder, like, place
         return turn
 
     def step(self, batch: Batch, steps: int) -> None:
@@ -68,7 +71,7 @@ class _Turn(Stage):
         with _naming(self.place):
             self.ladder.step(batch)
             self.taken += 1
-            self.over = not _goes_on(self.ladder, self.notes["quota"])
+            self.over = not _goes_on(self.ladder, self.like, self.notes["quota"])
         inner, self._spent = self.ladder.stage, self.ladder.work - before
         self.solver, self.rows, self.work = inner.solver, inner.rows, inner.work
 
@@ -119,7 +122,7 @@ class ByMembers(Method):
     def _turn(self, notes: Notes) -> Stage:
         run = self._runs[notes["member"]]
         with _naming(self._place(run.z)):
-            return _Turn.of(run.ladder, self._place(run.z), notes)
+            return _Turn.of(run.ladder, self._like(notes["member"]), self._place(run.z), notes)
 
     def estimate(self, stage: Stage) -> ErrorEstimate:
         """It also decides what comes next. What a later stage finds holds for the earlier too."""
@@ -153,7 +156,7 @@ class ByMembers(Method):
         notes = {"member": plan.get("member", len(self._runs) - 1), "quota": plan["quota"]}
         run = self._runs[notes["member"]]
         with _naming(self._place(run.z)):
-            ready = _goes_on(run.ladder, plan["quota"])
+            ready = _goes_on(run.ladder, self._like(notes["member"]), plan["quota"])
         made = self._turn(notes)
         if ready:
             return made
@@ -183,6 +186,11 @@ class ByMembers(Method):
         with _naming(self._place(z)):
             ladder = self._ladder_for(self.problem.at(**named(self.problem, z)), start)
         self._runs.append(_Run(z, degrees, ladder))
+
+    def _like(self, number: int) -> Ladder | None:
+        """That of the member whose assessment stands for this one's, unless it gets its own."""
+        own = number < _EVERY or number % _EVERY == 0
+        return None if own else self._runs[number - number % _EVERY].ladder
 
     def _place(self, z: list[float]) -> str:
         return spelled(named(self.problem, z))
@@ -214,9 +222,10 @@ class ByMembers(Method):
         return run.member
 
 
-def _goes_on(ladder: Ladder, quota: float) -> bool:
+def _goes_on(ladder: Ladder, like: Ladder | None, quota: float) -> bool:
     """Whether a stage waits for a step, after beginning one if the quota allows."""
-    if not ladder.goes_on(quota) and ladder.error > _ASSESSED:
+    due = not ladder.goes_on(quota) and ladder.error > _ASSESSED
+    if due and not (like and ladder.assess_like(like)):
         ladder.assess()
     return ladder.ready
 
