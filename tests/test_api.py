@@ -38,7 +38,7 @@ CALLS = [
     "drift=None, absorption=0.0, time=None, region=None, singular_points=None, name=None, "
     "conductivity=None, capacity=None, source=None, materials=None, point_sources=None, "
     "infinity=None, parameters=None, obstacle=None, periodic=None, potential=None, "
-    "normalize=None)",
+    "normalize=None, guess=None, coordinates=None)",
     "Problem.from_sde(domain, *, volatility, drift=None, discount=0.0, running=0.0, payoff=None, "
     "horizon=None, **others)",
     "Projection(point, normal)",
@@ -85,7 +85,8 @@ MEMBERS = {
     "sample_boundary(count, generator); exact_distance; dim; low; high; bounded; "
     "log_area()",
     "problem": "domain; dim; name; at(**values)",
-    "solution": "gradient(points); contains(points); save(path); summary; domain; model; "
+    "solution": "gradient(points); error(points); contains(points); save(path); summary; "
+    "domain; model; "
     "measure(of=(), *, time=None, problem=None, parameters=None); at(**values); plot(time=None)",
     "spectrum": "eigenvalues; errors; modes",
     "measure": "value; error; at",
@@ -109,7 +110,7 @@ FLAGS = {
     "--save-every --devices --stepper --dt --exit --hit --source --bubble "
     "--theta --epsilon --seed --threads --update --estimate-seconds --set --accelerator "
     "--method --from",
-    "predict": "--gradient --derivative --set",
+    "predict": "--gradient --error --derivative --set",
     "calibrate": "--set",
     "eigen": "--out --count --seconds --seed --overwrite --threads --set --steps --resume",
     "estimate": "--walks --control --max-steps --no-bias-check --devices --stepper --dt "

@@ -13,6 +13,7 @@ class Attention:
 
     Attributes:
         weights: [P] from 0 to 1.
+        wanted: [P, Q] how near each interior state is to the region, from 0 to 1.
     """
 
     def __init__(self, form: WeakForm, coefficients: Tensor, time: float) -> None:
@@ -20,9 +21,10 @@ class Attention:
         assert focus is not None
         self._trace, self._volumes = side.trace, form.plain.abs() / form.plain.sum()
         self._chances = focus.weights(side.x.unflatten(0, side.shape).cpu(), time).to(coefficients)
+        self.wanted = focus.holds(side.x.unflatten(0, side.shape).cpu()).to(coefficients)
         u = self._values(coefficients)
         if not form.body.scaled.timed:  # Where u far outgrows its values here, so may its error.
-            near = u[self._chances >= 0.9 * self._chances.max()]
+            near = u[(self.wanted >= 0.1 * self.wanted.max()) | (self.wanted > 1e-3)]
             reach = 3 * (near.max() - near.min())
             self._chances *= (reach / (u - near.mean()).abs()).nan_to_num(1).clamp(1e-30, 1)
         sizes = (u - self.spread(coefficients)[0]).abs()

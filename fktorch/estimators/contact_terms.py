@@ -60,7 +60,9 @@ class OnRidges(Resting):
     def __init__(self, rows: Rule, side: Side, stiffness: Tensor, blank: Iterate) -> None:
         super().__init__(rows, side, stiffness)
         self._step = _ASIDE * side.trace.model.frame.scale * rows.normal.flatten(0, 1)
-        halfway = blank.time if blank.time is None else blank.time + side.statement.horizon / 2
+        halfway = (
+            blank.time if blank.time is None else blank.time + (side.statement.horizon or 0) / 2
+        )
         low, back, ahead, high = side.read(self._across, blank._replace(time=halfway))
         slopes = (back - low).abs() + (high - ahead).abs()
         jump = ((ahead - back).abs() - 2 * slopes).clamp_min(0)

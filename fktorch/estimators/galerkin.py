@@ -9,6 +9,7 @@ from fktorch.estimators.normalised import Balance, solve_normalised
 from fktorch.estimators.polishing import polished
 from fktorch.estimators.steady_states import check_resonance, is_affine, steady_state
 from fktorch.estimators.terms import Iterate
+from fktorch.estimators.truncation import truncation_error
 from fktorch.estimators.weak_form import WeakForm
 
 
@@ -25,12 +26,6 @@ def fit_at_fixed_point(form: WeakForm, fresh: bool = False) -> Balance | None:
         rounding = max(rounding, balance.share * steep**0.5)
     else:
         found, rounding = _steady(form, model.coefficients.clone(), float(model.allowed), fresh)
-    for term in form.resting:  # Both fits sink alike.
-        depth = term.depth(blank._replace(coefficients=found)).clamp_min(0) * term.springs
-        rounding = max(
-            rounding,
-            float((depth.square() / term.springs).nansum() / depth.sum().clamp_min(1e-300)),
-        )
     record_fit(form, blank._replace(coefficients=found), rounding)
     if balance:
         model.leak[2] += abs(balance.surplus)
@@ -74,7 +69,7 @@ def first_guess(form: WeakForm) -> Tensor:
 
 
 def _steady(form: WeakForm, start: Tensor, allowed: float, fresh: bool) -> tuple[Tensor, float]:
-    """The coefficients, and about how far rounding leaves them off."""
+    """The coefficients, and about how far off any fit on these polytopes would be alike."""
     blank = form.blank()
     form.check_anchors(at := blank._replace(coefficients=start))
     if form.linear or is_affine(form):
@@ -85,4 +80,19 @@ def _steady(form: WeakForm, start: Tensor, allowed: float, fresh: bool) -> tuple
         form.model.unstable.fill_(heats and isinstance(factors, LU))
     else:
         found, factors = steady_state(form, start, allowed / 30, fresh)
-    return polished(form, found, factors, allowed / 300)
+    found, rounding = polished(form, found, factors, allowed / 300)
+    shared = truncation_error(form, found, factors), _sinking(form, found)
+    return found, max(rounding, *shared)
+
+
+def _sinking(form: WeakForm, x: Tensor) -> float:
+    """How far u lies within an obstacle, in the mean by the force that it takes."""
+    depths = [0.0]
+    for term in form.resting:
+        depth = term.depth(form.blank()._replace(coefficients=x)).clamp_min(0)
+        force = depth * term.springs
+        if form.body.scaled.focus is not None:
+            weights = Attention(form, x, 1.0).weights[term.trace.cell, None]
+            depth, force = depth * weights, force * weights
+        depths.append(float((depth * force).sum() / force.sum().clamp_min(1e-300)))
+    return max(depths)

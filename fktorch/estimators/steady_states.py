@@ -63,7 +63,7 @@ def is_affine(form: WeakForm) -> bool:
         form.sources.slope(blank._replace(coefficients=(level + step * spread) * even))
         for step in (0.37, -1.3, 29.0)
     )
-    return all((other - one).abs().max() <= 1e-5 * one.abs().max() for other in others)
+    return all(other.allclose(one, 1e-4, 1e-6 * float(one.abs().median())) for other in others)
 
 
 def check_resonance(form: WeakForm, x: Tensor, factors: Cholesky) -> None:

@@ -147,6 +147,13 @@ class FluxWalls(Term):
         self.reads = data.reads("where", "robin", "convection") | (self.loads & {"u"})
         if not medium.conducts or data.infinity is not None:
             self.reads |= side.conducting
+        #: [C, Q] the speed at which a drift takes walkers out of the window for good.
+        self._leaving = None
+        steady = statement.horizon is None and "grad" not in medium.forcing.reads
+        if steady and data.far.any() and not medium.drift.is_zero:
+            speed = dot(medium.drift(side.x).view_as(self.normal), self.normal).clamp_min(0)
+            ends = medium.value("absorption", side.x, side.material).view_as(speed) > 0
+            self._leaving = speed * data.far * (~ends | (data.infinity is not None))
         self._oblique = not medium.conducts and "anisotropic-diffusion" in body.scaled.terms
         self.symmetric = not (self._oblique and statement.boundary.reflects)
 
@@ -184,7 +191,10 @@ class FluxWalls(Term):
         flux = (data - robin * u) * self._data.tilt * ~held
         if not statement.medium.conducts:
             flux = flux * dot(times(self.side.conductivity(at), self.normal), self.normal)
-        if (infinity := self._data.infinity) is None:
+        infinity = self._data.infinity
+        if self._leaving is not None:
+            flux = flux + self._leaving * ((infinity or 0.0) - u)
+        if infinity is None or not statement.medium.drift.is_zero:
             return flux
         # So far out only the monopole is left, whose flux follows from its value.
         x, k = self._radial, self.side.conductivity(at)

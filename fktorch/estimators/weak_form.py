@@ -99,7 +99,7 @@ class WeakForm:
         holds = any(part.absorbing for part in statement.boundary.parts)
         terms: list[Term] = [Conduction(inside, self.volume), self._reaction, self.sources]
         terms += [self.held] * bool(holds or statement.point_sources)
-        terms += [self._fluxes] * (statement.boundary.reflects or self.data.infinity is not None)
+        terms += [self._fluxes] * (statement.boundary.reflects or bool(self.data.far.any()))
         terms += [self._inlets] if self._inlets and holds else []
         terms += [self.seams] if self.seams else []
         terms += [AcrossSeams(seams, sides[:2], pair)] if self.seams and self._inlets else []

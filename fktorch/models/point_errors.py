@@ -1,6 +1,7 @@
 """A solution's error at each point: its estimated error, spread as its local signs of error are."""
 
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -87,7 +88,7 @@ class PointErrors:
     def _residuals(self, state: Tensor) -> Tensor:
         """[N], read a little within the walls and after the start, where every term has a value."""
         scaled, frame, found = self._scaled, self._scaled.frame, []
-        equation = equations_of(scaled)["interior"]
+        equation: Any = equations_of(scaled)["interior"]
         x = frame.position(state)
         if scaled.support.has_walls:
             point, outward = scaled.domain.project(x)

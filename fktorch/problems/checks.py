@@ -64,11 +64,12 @@ def checked(scaled: ScaledProblem) -> ScaledProblem:
             "the problem is ill-posed: walkers escape to infinity, where u has no value; "
             "give `infinity`, or bound the domain far away, with a value there"
         )
-    # Between two faces of a box a walk ends soon, however far the box extends along them.
+    # Between two faces of a box a walk ends soon, and in a chart the fit itself checks that.
     confined = problem.domain.bounded or (
         isinstance(problem.domain, Box) and problem.domain.thickness < math.inf
     )
     far = problem.medium.forcing, problem.medium.materials[-1].fields["source"]
+    confined |= problem.dim <= 3 and not problem.point_sources and not problem.has_far_field
     if not (scaled.timed or confined or absorption.any() or all(f.is_zero for f in far)):
         warn(
             "the domain is unbounded and nothing absorbs, so walks have a finite mean and variance "
@@ -275,4 +276,16 @@ def _escapes(scaled: ScaledProblem) -> bool:
         spreads = volatility is not None and bool(volatility.deviation.all())
     if problem.coordinates:  # The axis is no wall.
         return free and spreads and bool((problem.domain.high - problem.domain.low).isinf().all())
-    return free and spreads and not has_far_walls(scaled)
+    return free and spreads and (not has_far_walls(scaled) or _are_sealed_far_away(scaled))
+
+
+def _are_sealed_far_away(scaled: ScaledProblem) -> bool:
+    """Whether the far walls let nothing through, and leave three directions or more open."""
+    domain = scaled.domain
+    far = _FAR * normal(make_generator(0, "far"), 256, scaled.dim)
+    point = domain.project(far).point
+    point = point[point.norm(dim=1) > _FAR / 100]
+    state = scaled.frame.moved(scaled.probes[:1].expand(len(point), -1), point)
+    held, _, robin = scaled.statement.boundary(*scaled.walls.user(state), lenient=True)
+    roomy = (domain.distance(far) < -_FAR / 100).any()
+    return bool(roomy and len(point) and not (held.any() or robin.any()))

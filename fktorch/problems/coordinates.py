@@ -48,7 +48,7 @@ class Radial(NamedTuple):
         return pad(self.power / x[:, :1].clamp_min(max(self.axis, 0) * 1e-4), (0, x.shape[1] - 1))
 
 
-def read_coordinates(given: Any, domain: Domain) -> Radial | None:
+def read_coordinates(given: Any, domain: Domain, extent: float) -> Radial | None:
     if given is None or check_choice("coordinates", given, ("cartesian", *_KINDS)) == "cartesian":
         return None
     if domain.dim > _KINDS[given][1]:
@@ -58,7 +58,7 @@ def read_coordinates(given: Any, domain: Domain) -> Radial | None:
         )
     low, size = (
         float(domain.low[0]),
-        float((domain.high - domain.low).nan_to_num(posinf=0).max()) or 1.0,
+        float((domain.high - domain.low).nan_to_num(posinf=0).max()) or extent or 1.0,
     )
     if low < -1e-9 * size:
         raise InputError(

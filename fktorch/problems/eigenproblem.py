@@ -11,8 +11,17 @@ from fktorch.problems.normalize import WALL_DATA
 from fktorch.problems.problem import Problem, remade
 
 #: The arguments, of `Problem` or of `from_sde`, that play no part.
-_IDLE = ("forcing", "source", "point_sources", "time", "normalize", "exact", "infinity", "region")
-_IDLE += ("guess",)
+_IDLE = (
+    "forcing",
+    "source",
+    "point_sources",
+    "time",
+    "normalize",
+    "exact",
+    "infinity",
+    "region",
+    "guess",
+)
 _IDLE_IN_SDE = ("running", "payoff", "horizon")
 
 

@@ -153,12 +153,14 @@ def find_frame(problem: Statement, region: Domain | Tensor | None) -> Frame:
             floor = min(_thinnest(domain), (spreading * lifetime) ** 0.5)
             length = max(length, floor if floor < np.inf else 0.0)
         duration = min(length**2 / spreading, lifetime)
+        if (problem.absorption.constant is None or problem.normalize) and not np.isfinite(duration):
+            duration = (float((high - low).max()) / 6 or 1.0) ** 2 / spreading
         if not np.isfinite(duration):
             raise InputError(
                 "the problem is ill-posed: with no boundary, no absorption and no time, "
                 "nothing fixes the solution"
             )
-    shift = problem.drift(x, t=t).mean(0) * duration / 2
+    shift = problem.drift(x, t=t).mean(0) * duration / 2 * (problem.normalize is None)
     spread = DEVIATIONS * (variance * duration).sqrt()
     low, high = low - spread + shift.clamp_max(0), high + spread + shift.clamp_min(0)
     still = (high <= low) * (1e-3 * high.abs()).clamp_min(1e-3)  # axes along which nothing moves

@@ -31,10 +31,12 @@ def read_infinity(
             domain.bounded
         ),
         "below 3 dimensions every walk comes back to the body": (
-            domain.dim + (radial.power if radial else 0) < 3
+            domain.dim + (radial.power if radial else 0) < 3 and medium.drift.is_zero
         ),
         "with `time`, the value far away follows from the initial one": medium.timed,
-        "with a drift, walkers do not leave evenly in all directions": not medium.drift.is_zero,
+        "with a drift, it is known only up to 3 dimensions": (
+            domain.dim > 3 and not medium.drift.is_zero
+        ),
         "with absorption, u fades to 0 far away": absorbs and bool(value),
     }
     if cause := next((cause for cause, holds in causes.items() if holds), None):

@@ -31,12 +31,12 @@ class Focus(NamedTuple):
     spread: float
     infinity: float | None
 
-    def beyond(self, y: Tensor) -> Tensor:
-        """[N] whether each position [N, d] is on a face of the window that cuts the domain off."""
+    def beyond(self, y: Tensor, share: float = 1e-8) -> Tensor:
+        """[N] whether each position [N, d] is by a face of the window that cuts the domain off."""
         low, high, chart = self.window.low, self.window.high, self.chart
-        near = 1e-8 * (high - low)
-        below = (y < (low + near).to(y)) & (low > chart.to_chart(chart.least) + near).to(y.device)
-        above = (y > (high - near).to(y)) & (high < chart.to_chart(chart.most) - near).to(y.device)
+        near, depth = 1e-8 * (high - low), share * (high - low)
+        below = (y < (low + depth).to(y)) & (low > chart.to_chart(chart.least) + near).to(y.device)
+        above = (y > (high - depth).to(y)) & (high < chart.to_chart(chart.most) - near).to(y.device)
         return (below | above).any(1)
 
     def weights(self, y: Tensor, time: float) -> Tensor:
@@ -49,6 +49,15 @@ class Focus(NamedTuple):
             share = (1 - (place - first - corner).abs()).prod(-1)
             total = total + share * table[(first + corner).unbind(-1)]
         return total.exp()
+
+    def holds(self, y: Tensor) -> Tensor:
+        """[...] how near positions [..., d] are to the region, from 0 to 1."""
+        region, chart = self.outer.region, self.chart
+        assert region is not None
+        ends = (region[0], region[0]) if isinstance(region, Tensor) else (region.low, region.high)
+        low, high = map(chart.to_chart, ends)
+        gaps = (low - y).maximum(y - high).clamp_min(0) * chart.unit / chart.knee
+        return (-8 * gaps.norm(dim=-1)).exp()
 
     def sample(self, count: int, generator: Generator) -> Tensor:
         """[count, D] points in the chart, over the region and with any time."""

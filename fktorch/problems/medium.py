@@ -42,6 +42,7 @@ class Medium:
         variables: "t" if there is time, and the parameters.
         potential: V, whose force −A·∇V is part of the attribute `drift`.
         metric: That of the coordinates, unless they are Cartesian.
+        extent: The `size`, if no shape has one.
 
     Attributes:
         conducts: Whether the equation has a conductivity k. If not, it has the diffusion A.
@@ -60,6 +61,7 @@ class Medium:
         variables: Variables,
         potential: Field | None,
         metric: Metric | None = None,
+        extent: float = 0.0,
     ) -> None:
         self.dim, self.timed, self.level = domain.dim, "t" in variables, 0.0
         self.forcing, self.diffusion, self.stated_drift = forcing, diffusion, drift
@@ -76,7 +78,7 @@ class Medium:
         self.conducts = any("conductivity" in keys for keys in self._stated)
         shapes = [domain, *(m.domain for m in self.materials if m.domain is not None)]
         sizes = torch.cat([shape.high - shape.low for shape in shapes])
-        self.size = float(sizes.nan_to_num(posinf=0).max()) or 1.0
+        self.size = float(sizes.nan_to_num(posinf=0).max()) or extent or 1.0
         #: A wall that is flush with a material's own boundary belongs to that material.
         self.tolerance = self.size * max(1e-11, *(4 * s.rounding + s.grain for s in shapes))
         if potential is not None and self.reads("conductivity") & {"u", "grad"}:

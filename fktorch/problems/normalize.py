@@ -61,7 +61,8 @@ def check_normalize(scaled: ScaledProblem) -> None:
         raise InputError("normalize cannot go with time: the initial value fixes u; remove one")
     if not statement.linear or statement.conducts_nonlinearly:
         raise InputError("normalize needs a linear problem, with no obstacle and no term in u")
-    if not statement.domain.bounded:
+    density = kind == "integral" and scaled.amplifies and is_homogeneous(statement)
+    if not (statement.domain.bounded or (density and scaled.dim <= 3)):
         raise InputError(f"normalize needs a bounded domain to take the {kind} over; use a box")
     if keeps_constants(scaled):
         return

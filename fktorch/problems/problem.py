@@ -133,7 +133,12 @@ class Problem(Statement):
             initial = Field("time: initial", time["initial"], dim, named)
         if guess is not None and time is not None:
             raise InputError("guess cannot go with time: the initial value decides; remove it")
-        radial = read_coordinates(coordinates, domain)
+        extent = (
+            float((region.high - region.low).nan_to_num(posinf=0).max())
+            if isinstance(region, Domain)
+            else 0.0
+        )
+        radial = read_coordinates(coordinates, domain, extent)
         properties = {"conductivity": conductivity, "capacity": capacity, "source": source}
         medium = Medium(
             domain,
@@ -145,6 +150,7 @@ class Problem(Statement):
             variables,
             None if potential is None else Field("potential", potential, dim, variables),
             radial,
+            extent,
         )
         if medium.conducts and (diffusion is not _ONE or correlation is not None):
             other = "correlation" if diffusion is _ONE else "diffusion"

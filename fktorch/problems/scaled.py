@@ -48,6 +48,7 @@ TERMS = SMOOTH_TERMS | {
     "nonlinear-conduction": "a conductivity, capacity or flux that depends on u",
     "point-sources": "point sources",
     "infinity": "a value at infinity",
+    "uneven-infinity": "a value at infinity with a drift or coordinates",
 }
 
 
@@ -104,6 +105,7 @@ class ScaledProblem:
             "nonlinear-conduction": statement.conducts_nonlinearly,
             "point-sources": bool(statement.point_sources),
             "infinity": statement.infinity is not None,
+            "uneven-infinity": statement.infinity is not None and not statement.has_far_field,
         }
         present["conormal"] = medium.conducts and present["anisotropic-diffusion"]
         present["conormal"] &= present["flux"]
@@ -161,9 +163,7 @@ class ScaledProblem:
     @cached_property
     def far_field(self) -> FarField | None:
         """What lies around its body, if it has a value at infinity."""
-        if self.statement.infinity is None or self.statement.coordinates:
-            return None
-        return FarField(self.statement, self.support)
+        return FarField(self.statement, self.support) if self.statement.has_far_field else None
 
     @property
     def open_ended(self) -> bool:

@@ -58,6 +58,11 @@ class Statement:
         return self.dim + (self.coordinates.power if self.coordinates else 0)
 
     @property
+    def has_far_field(self) -> bool:
+        """Whether u nears a value at infinity as the field of a body in space does."""
+        return self.infinity is not None and not self.coordinates and self.medium.drift.is_zero
+
+    @property
     def nonlinear(self) -> bool:
         return bool(self.forcing.reads & {"u", "grad"})
 

@@ -18,7 +18,7 @@ from fktorch.storage.migration import KEY, TRAINING_KEY
 from fktorch.training.checks import check_same_model, check_same_problem
 from fktorch.training.data import StageData, WalkerData
 from fktorch.training.ladder import Ladder
-from fktorch.training.methods.choice import choose
+from fktorch.training.methods.choice import choose, ladder_of
 from fktorch.training.module import TDModule
 from fktorch.training.report import Report
 from fktorch.training.request import SECONDS_WITH_TOL, Request
@@ -153,7 +153,7 @@ class Plan:
         return cls.fresh(request, verbose)
 
     def _ladder(self) -> Ladder:
-        return Ladder(choose(self.request), self.request.start)
+        return ladder_of(self.request, self.request.start)
 
 
 def _limits_kept(saved: dict[str, Any], spent: float, tol: float | None) -> dict[str, Any]:

@@ -145,7 +145,7 @@ class Evolution:
         """[s, P, n] about how far u is off, where the factors have an obstacle's contact wrong."""
         if not self.form.resting or self._known is None:
             return 0 * at.coefficients
-        force = sum(term.slip(self._known, at) for term in self.form.resting)
+        force = torch.stack([term.slip(self._known, at) for term in self.form.resting]).sum(0)
         mass = self.storage.mass(at.moment(-1))
         return torch.linalg.solve(mass, self._span * force.permute(1, 2, 0)).permute(2, 0, 1)
 

@@ -27,7 +27,7 @@ _NEAREST = 1e-6
 
 def has_chart(problem: Problem) -> bool:
     """A point source, and a body in space with a value at infinity, have exact far fields."""
-    exact = problem.point_sources or (problem.infinity is not None and not problem.coordinates)
+    exact = problem.point_sources or problem.has_far_field
     return problem.dim <= MOST_DIMENSIONS and not (problem.domain.bounded or exact)
 
 
@@ -37,8 +37,11 @@ def cut_out(problem: Problem) -> Problem:
     scaled, chart = problem.scaled, _chart(problem.scaled)
     window, table = (reach.in_time if scaled.timed else reach.steady)(scaled, chart)
     domain: Domain = window
+    if problem.normalize:  # The integral is to be that over the user's coordinates.
+        window = domain = Box(chart.to_user(window.low), chart.to_user(window.high))
+        chart, table = chart._replace(low=window.low, high=window.high), 0 * table
     if _is_plain(problem):  # Axes may be in unrelated units, and each gets the same width.
-        if scaled.timed or "varying-diffusion" in scaled.terms:
+        if (scaled.timed or "varying-diffusion" in scaled.terms) and not problem.normalize:
             size = window.size()
             chart, domain = chart._replace(unit=size), Box(window.low / size, window.high / size)
             window = domain

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from fktorch.errors import InputError
 from fktorch.geometry.box import Box
 from fktorch.geometry.chart import Chart
 from fktorch.problems.scaled import ScaledProblem
@@ -21,6 +22,8 @@ _WALKERS, _BINS = (2048, 6144, 6144), (96, 48, 20)
 _AGES, _STEPS = 16, (3, 48)
 #: By dimension, the powers of e by which a steady window's influence is to have decayed.
 _FOLDS = (25.0, 16.0, 11.0)
+#: The same by which a density is to have fallen.
+_DENSITY = 30.0
 #: A steady window ends before the data of a linear or a nonlinear problem have grown so many times.
 _GROWTH = (1e7, 1e3)
 #: By dimension, the most knees that it is wide.
@@ -96,7 +99,7 @@ def _ray(
     statement, y = scaled.statement, middle.repeat(513, 1)
     y[:, axis] = start + length * torch.linspace(0, 1, len(y), device="cpu").to(y) ** 1.5
     x = chart.to_user(y)
-    fields = [f for f in statement.medium.fields() if "X" in f.reads]
+    fields = [f for f in (*statement.medium.fields(), statement.obstacle) if f and "X" in f.reads]
     level = torch.full_like(x[:, 0], statement.medium.level)
     sound = torch.ones_like(level, dtype=torch.bool)
     for field in fields:
@@ -114,7 +117,12 @@ def _ray(
     loss = statement.absorption(x).clamp_min(0)
     root = (outward.square() + 4 * k * loss).sqrt()
     rate = (2 * loss / (root + outward)).where(outward > 0, (root - outward) / (2 * k))
+    if statement.normalize:  # A density falls as fast as the drift leads out, and is wanted whole.
+        rate = outward.clamp_min(0) / k * _FOLDS[scaled.dim - 1] / _DENSITY
     folds = (rate.nan_to_num(0, 1e9)[1:] * y[:, axis].diff().abs()).cumsum(0)
+    open_ended = bool(x[-1, axis] != x[-2, axis])
+    if statement.normalize and open_ended and folds[len(folds) // 2] < _FOLDS[scaled.dim - 1]:
+        raise InputError("normalize: the density fades too slowly far away; bound the domain")
     count = int((folds < _FOLDS[scaled.dim - 1]).sum()) + 2
     return y[:count, axis].contiguous(), functional.pad(folds, (1, 0))[:count]
 

@@ -115,6 +115,7 @@ def _medium(stated: Statement, moved: Medium, chart: Chart, domain: Domain) -> M
         inputs = [moved.drift, *[moved.diffusion.field] * (not conserves)]
         twin.stated_drift = twin.drift = made("drift", drift, inputs)
     twin.size = float(domain.size().max())
+    twin.tolerance *= min(1.0, twin.size / moved.size)
     return twin
 
 

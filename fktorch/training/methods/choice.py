@@ -44,6 +44,7 @@ from fktorch.training.methods.elements.method import Elements, refusal as refuse
 from fktorch.training.methods.galerkin.marching import GalerkinMarch
 from fktorch.training.methods.galerkin.method import Galerkin, refusal as refuses_galerkin
 from fktorch.training.methods.galerkin.unbounded import InChart
+from fktorch.training.methods.guess import guessed_start
 from fktorch.training.methods.marching.method import Marching
 from fktorch.training.methods.marching.nested import NestedMarch
 from fktorch.training.methods.members.method import ByMembers
@@ -71,6 +72,14 @@ _MOST_RANGES = 6
 _NOISY_TERMS = 240
 
 
+def ladder_of(request: Request, start: Start | None) -> Ladder:
+    """With no `start`, fits at points begin at a guess. Polytopes follow the evolution itself."""
+    methods = choose(request)
+    if start is None and _may_branch(request.problem) and not isinstance(methods[0], Galerkin):
+        start = guessed_start(request.problem)
+    return Ladder(methods, start)
+
+
 def choose(request: Request) -> list[Method]:
     methods, problem = _at_once(request), request.problem
     whole = not any(isinstance(method, Marching | Elements) for method in methods)
@@ -94,10 +103,10 @@ def _at_once(request: Request) -> list[Method]:
     if _needs_galerkin(request):
         return _galerkin(request)
     methods = _NAMED[name](request) if name else _by_default(request)
-    if not any(isinstance(method, Galerkin | InChart) for method in methods):
+    if not isinstance(methods[0], Galerkin):
         check_pieces(scaled)
-        if problem.normalize:
-            check_sampled_balance(scaled)
+    if problem.normalize and not any(isinstance(method, Galerkin) for method in methods):
+        check_sampled_balance(scaled)
     return methods
 
 
@@ -241,7 +250,7 @@ def _members(request: Request) -> Method:
     name = None if request.method == "members" else request.method
 
     def ladder_for(member: Problem, start: Start | None) -> Ladder:
-        return Ladder(choose(request.for_member(member, name)), start)
+        return ladder_of(request.for_member(member, name), start)
 
     return ByMembers(request.problem, request.seed, ladder_for)
 
@@ -330,7 +339,7 @@ def _may_branch(problem: Problem) -> bool:
     """Whether it may have several steady states, or none. Only one fit tells which is stable."""
     scaled = problem.scaled
     grows = "u" in problem.medium.reads("source") or is_unstable(scaled)
-    return not scaled.timed and problem.domain.bounded and (grows or problem.guess is not None)
+    return not scaled.timed and ((grows and problem.domain.bounded) or problem.guess is not None)
 
 
 def _suits_galerkin(problem: Problem) -> bool:
