@@ -27,7 +27,7 @@ def test_a_value_for_all_walls_leaves_the_axis_free_in_training_and_in_walks():
     exact = "sinh(3*x) / x / sinh(3)"
     problem = fk.Problem(LINE, 0, 1, coordinates="spherical", absorption=9, exact=exact)
     assert fk.solve(problem, steps=3).summary["error"] < 1e-7
-    found = fk.monte_carlo(problem, [[0.2]], 4000, check_bias=False)
+    found = fk.monte_carlo(problem, [[0.2]], 4000, stepper=fk.Euler(dt=2e-3))
     assert float(found.mean) == pytest.approx(math.sinh(0.6) / 0.2 / math.sinh(3), rel=0.04)
 
 

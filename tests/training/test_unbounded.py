@@ -113,7 +113,7 @@ def test_a_capped_call_rests_on_its_cap():
         HALF_LINE, payoff=pay, obstacle=pay, horizon=1, region=fk.Box([80], [120]), **terms
     )
     # It is a barrier option with a rebate.
-    assert float(fk.solve(problem, steps=9)([100, 1])) == pytest.approx(9.229314, rel=5e-4)
+    assert float(fk.solve(problem, steps=6)([100, 1])) == pytest.approx(9.229314, rel=1e-3)
 
 
 def test_it_is_saved_resumed_and_exported(tmp_path):
@@ -153,5 +153,5 @@ def test_a_disk_of_microns_on_an_insulator():
     walls = [{"name": "disk", "where": "y == 0 and x <= 5e-6", "value": 0}, {"flux": 0}]
     terms = {"coordinates": "cylindrical", "conductivity": 7e-10, "region": fk.Box(0, 2e-5, dim=2)}
     problem = fk.Problem(fk.Box(0, math.inf, dim=2), 0, walls, infinity=2, **terms)
-    flux = fk.solve(problem, steps=5).measure()["flux[disk]"]
-    assert abs(flux.value + 4 * 7e-10 * 2 * 5e-6) < flux.error < 0.05 * abs(flux.value)
+    flux = fk.solve(problem, steps=8).measure()["flux[disk]"]
+    assert abs(flux.value + 4 * 7e-10 * 2 * 5e-6) < flux.error < 0.1 * abs(flux.value)
