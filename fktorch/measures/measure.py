@@ -208,6 +208,7 @@ def _fitted_flows(
     # A wall that goes on past the window takes some of what flows out there.
     walls = body.facets.take(body.facets.beyond == WALL)
     endless = (walls.corners[..., : body.scaled.dim].abs() > 0.999 * body.window.high).any(2).any(1)
-    errors[walls.label[endless].clamp_min(0).unique()] += 2 * float(own[-1].abs())
+    if present.far is not None:
+        errors[walls.label[endless].clamp_min(0).unique()] += 2 * float(own[-1].abs())
     pairs = zip(solution.names, own.tolist(), errors.tolist(), strict=False)
     return {f"flux[{name}]": Measure(value, error) for name, value, error in pairs if name}
