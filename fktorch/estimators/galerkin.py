@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from fktorch.estimators.attention import Attention
+from fktorch.estimators.fixed_point import rms
 from fktorch.estimators.multifrontal import LU
 from fktorch.estimators.normalised import Balance, solve_normalised
 from fktorch.estimators.polishing import polished
@@ -72,8 +73,13 @@ def _steady(form: WeakForm, start: Tensor, allowed: float, fresh: bool) -> tuple
     """The coefficients, and about how far off any fit on these polytopes would be alike."""
     blank = form.blank()
     form.check_anchors(at := blank._replace(coefficients=start))
-    if form.linear or is_affine(form):
+    if linear := form.linear or is_affine(form):
         found = start - (factors := form.factors(at)).solve(form.residual(at))
+    if linear and not form.linear:  # A source that saturates has the same slope on either side.
+        after = blank._replace(coefficients=found)
+        linear = form.sources.slope(after).allclose(form.sources.slope(at), 1e-4, 0)
+        linear &= rms(factors.solve(form.residual(after))) <= 1e-3 * rms(found - start)
+    if linear:
         check_resonance(form, found, factors)
         # Waves have such an equation too, but they are not stated with a source.
         heats = "u" in form.volume.medium.reads("source") and form.symmetric

@@ -53,7 +53,7 @@ def steady_state(
 
 
 def is_affine(form: WeakForm) -> bool:
-    """Whether all that depends on u is a forcing which could have been stated as absorption."""
+    """Whether all that depends on u seems a forcing which could have been stated as absorption."""
     statement, blank = form.body.scaled.statement, form.blank()
     if statement.conducts_nonlinearly or not form.sources.symmetric or statement.obstacle:
         return False
@@ -87,6 +87,7 @@ def _evolved(form: WeakForm, x: Tensor, most: int) -> Tensor | None:
     """
     mass, rate, blank = form.mass(), form.slowest_rate(), form.blank()
     level, spread = value_scale(form.body.scaled)
+    fastest = max(rate, _gain(form, x), float(form.volume.value("absorption", blank).max()))
     size, shift, growing = abs(level) + spread, 0.0, False
     for _ in range(most):
         factors = form.factors(at := blank._replace(coefficients=x), shift * mass)
@@ -110,8 +111,8 @@ def _evolved(form: WeakForm, x: Tensor, most: int) -> Tensor | None:
             return x + step + more
         else:
             x, shift = x + step + more, shift / (4 if bend < _STRAIGHT else 1.2)
-            shift *= shift > 0.05 * rate
-        if rms(x) > _RUNAWAY * size or shift > _RUNAWAY**2 * rate:
+            shift *= shift > 0.05 * max(rate, 1e-4 * fastest)
+        if rms(x) > _RUNAWAY * size or shift > _RUNAWAY**3 * fastest:
             break
     return None
 

@@ -8,7 +8,7 @@ from fktorch.estimators.multifrontal import Cholesky
 from fktorch.estimators.weak_form import WeakForm
 
 #: The outer share of the window whose sources stand for all that lie beyond it.
-_RIM = 0.06
+_RIM = 0.1
 #: If they bring this share of u, then u grows with the window.
 _ENDLESS = 0.2
 

@@ -10,6 +10,7 @@ from fktorch.estimators.terms import Contact, Iterate, Side, Term, dot, slope_of
 from fktorch.geometry.polyhedra.shards import FAR
 from fktorch.problems.body import Body
 from fktorch.problems.boundary import Condition
+from fktorch.problems.far_condition import far_rates
 from fktorch.samplers.quadrature import Rule
 
 #: The factor on the energy of a wall's lifted misfit, with which it takes half of the gradient's.
@@ -20,6 +21,7 @@ class WallData:
     """The boundary's conditions at the states of a rule.
 
     Attributes:
+        far: [C, Q] where a window cuts the domain off. There n·k∇u = `far_rates`·(`infinity` − u).
         moving: {"t"} if the parts' borders move.
     """
 
@@ -28,7 +30,14 @@ class WallData:
         self.far, focus = (rows.sides[:, 1:] == FAR).expand(side.shape), body.scaled.focus
         if focus is not None:
             self.far = focus.beyond(side.x).view(side.shape)
-        self.infinity = focus.infinity if focus else self.statement.infinity
+        stated = focus.stated if focus else self.statement
+        self.infinity, self.far_rates = stated.infinity or 0.0, torch.zeros_like(rows.weight)
+        if stated.horizon is None and self.far.any():
+            x, normal = side.x[self.far.flatten()], rows.normal[self.far]
+            if focus is None:
+                self.far_rates[self.far] = far_rates(stated, x, body.scaled.frame.center, normal)
+            else:
+                self.far_rates[self.far] = focus.far_rates(x, normal)
         x, normal = (values.flatten(0, 1).cpu() for values in (rows.x, rows.normal))
         self.tilt = body.tilt(x, normal).to(rows.x).view(side.shape)
         self._true = Side(body, side.trace, body.on_walls(x).to(rows.x))
@@ -139,21 +148,12 @@ class FluxWalls(Term):
 
     def __init__(self, rows: Rule, side: Side, body: Body, data: WallData) -> None:
         super().__init__(rows, side)
-        self._data, self._radial = data, rows.x * body.scaled.frame.scale
+        self._data = data
         medium, statement = side.medium, data.statement
-        if focus := body.scaled.focus:  # In a chart, the distance grows e-fold over each knee.
-            self._radial = self.normal * (focus.chart.knee / focus.chart.unit).to(rows.x)
         self.loads = data.reads("flux", "ambient")
         self.reads = data.reads("where", "robin", "convection") | (self.loads & {"u"})
-        if not medium.conducts or data.infinity is not None:
+        if not medium.conducts:
             self.reads |= side.conducting
-        #: [C, Q] the speed at which a drift takes walkers out of the window for good.
-        self._leaving = None
-        steady = statement.horizon is None and "grad" not in medium.forcing.reads
-        if steady and data.far.any() and not medium.drift.is_zero:
-            speed = dot(medium.drift(side.x).view_as(self.normal), self.normal).clamp_min(0)
-            ends = medium.value("absorption", side.x, side.material).view_as(speed) > 0
-            self._leaving = speed * data.far * (~ends | (data.infinity is not None))
         self._oblique = not medium.conducts and "anisotropic-diffusion" in body.scaled.terms
         self.symmetric = not (self._oblique and statement.boundary.reflects)
 
@@ -191,12 +191,4 @@ class FluxWalls(Term):
         flux = (data - robin * u) * self._data.tilt * ~held
         if not statement.medium.conducts:
             flux = flux * dot(times(self.side.conductivity(at), self.normal), self.normal)
-        infinity = self._data.infinity
-        if self._leaving is not None:
-            flux = flux + self._leaving * ((infinity or 0.0) - u)
-        if infinity is None or not statement.medium.drift.is_zero:
-            return flux
-        # So far out only the monopole is left, whose flux follows from its value.
-        x, k = self._radial, self.side.conductivity(at)
-        rate = dot(x, self.normal) / dot(x, times(k.inverse(), x))
-        return (rate * (infinity - u)).where(self._data.far, flux)
+        return flux + self._data.far_rates * (self._data.infinity - u)

@@ -55,7 +55,7 @@ def _at_borders(scaled: ScaledProblem, time: float | None) -> tuple[Tensor, Tens
     keys, rows = keys.unique(dim=0, return_inverse=True)
     corners, parts = torch.empty_like(keys[:, :-1]).index_put((rows,), corners), keys[:, -1].long()
     x, place = body.on_walls(corners), keys[:, :-1].unique(dim=0, return_inverse=True)[1]
-    rows = (place.bincount()[place] > 1) & ~boundary.is_unbound(x)
+    rows = (place.bincount()[place] > 1) & ~boundary.is_exempt(x)
     x, parts, place = x[rows], parts[rows], place[rows]
     t = None if time is None else torch.full_like(x[:, 0], time)
     values = boundary.of_parts(parts, x, t, 0 * x[:, 0]).data

@@ -78,7 +78,7 @@ def measure(solution: Measured, of: Sequence[Any], time: float | None) -> dict[s
     for number, part in enumerate(scaled.statement.boundary.parts):
         if part.name:
             integrals |= _of_part(scaled, number, part.name, solution.whole)
-            if solution.whole and not flows and number not in endless:
+            if solution.whole and f"flux[{part.name}]" not in flows and number not in endless:
                 integrals[f"flux[{part.name}]"] = flow(scaled, number, cover, time)
     integrals |= {f"integral[{text}]": _of_field(field) for text, field in fields.items()}
     sums, cover = integrate(integrals, cover, reader, floor)
@@ -208,7 +208,14 @@ def _fitted_flows(
     # A wall that goes on past the window takes some of what flows out there.
     walls = body.facets.take(body.facets.beyond == WALL)
     endless = (walls.corners[..., : body.scaled.dim].abs() > 0.999 * body.window.high).any(2).any(1)
-    if present.far is not None:
-        errors[walls.label[endless].clamp_min(0).unique()] += 2 * float(own[-1].abs())
-    pairs = zip(solution.names, own.tolist(), errors.tolist(), strict=False)
+    endless &= ~solution.scaled.statement.boundary.is_exempt(
+        body.on_walls(walls.corners.mean(1)[:, : body.scaled.dim])
+    )
+    parts = walls.label[endless].clamp_min(0).unique()
+    errors[parts] += 2 * float(own[-1].abs())
+    names = list(solution.names)
+    if present.far is None and not solution.scaled.domain.bounded:
+        # A chart's window is no measure for a wall that it cuts off or leaves out.
+        names = [None if n in parts or not own[n] else name for n, name in enumerate(names)]
+    pairs = zip(names, own.tolist(), errors.tolist(), strict=False)
     return {f"flux[{name}]": Measure(value, error) for name, value, error in pairs if name}

@@ -112,7 +112,7 @@ class Boundary:
     """The parts of the boundary; at each point the first whose `where` holds applies.
 
     Args:
-        unbound: Says which wall points [N, d] need no condition, as those on an axis do not. Only
+        exempt: Says which wall points [N, d] need no condition, as those on an axis do not. Only
             a part that lets nothing through can apply there.
     """
 
@@ -121,9 +121,9 @@ class Boundary:
         given: Any,
         dim: int,
         variables: Variables,
-        unbound: Callable[[Tensor], Tensor] | None = None,
+        exempt: Callable[[Tensor], Tensor] | None = None,
     ) -> None:
-        self.unbound = unbound
+        self.exempt = exempt
         if isinstance(given, list | tuple):
             named = [(f"boundary part {n}", part) for n, part in enumerate(given, 1)]
         elif given is None:
@@ -142,14 +142,14 @@ class Boundary:
                     "give each part its own, or join the two with `or` in one `where`"
                 )
 
-    def is_unbound(self, x: Tensor) -> Tensor:
-        return self.unbound(x) if self.unbound else torch.zeros_like(x[:, 0], dtype=torch.bool)
+    def is_exempt(self, x: Tensor) -> Tensor:
+        return self.exempt(x) if self.exempt else torch.zeros_like(x[:, 0], dtype=torch.bool)
 
     def which(self, x: Tensor, t: Tensor | None) -> Tensor:
         """[N] index of the part that applies at each boundary point, or -1."""
-        index, bound = torch.full((len(x),), -1, device=x.device), ~self.is_unbound(x)
+        index, liable = torch.full((len(x),), -1, device=x.device), ~self.is_exempt(x)
         for number, part in enumerate(self.parts):
-            rows = ((index < 0) & (part.insulates or bound)).nonzero()[:, 0]
+            rows = ((index < 0) & (part.insulates or liable)).nonzero()[:, 0]
             if "where" in part.fields and len(rows):
                 rows = rows[part.fields["where"](x[rows], t=_take(t, rows)) != 0]
             index[rows] = number
@@ -162,10 +162,10 @@ class Boundary:
         """
         zero = x.new_zeros(len(x))
         plain = len(self.parts) == 1 and list(self.parts[0].fields) == ["value"]
-        if plain and len(x) and not self.unbound:
+        if plain and len(x) and not self.exempt:
             return Condition(zero == 0, self.parts[0].fields["value"](x, t=t), zero)
         index = self.which(x, t)
-        if not lenient and (bare := (index < 0) & ~self.is_unbound(x)).any():
+        if not lenient and (bare := (index < 0) & ~self.is_exempt(x)).any():
             raise self.uncovered(x[bare][0])
         return self.of_parts(index, x, t, zero + self.level)
 

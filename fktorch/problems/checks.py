@@ -215,7 +215,7 @@ def _check_boundary(scaled: ScaledProblem, variance: float, speed: float) -> boo
         at, when = scaled.walls.user(bare)
         reached = problem.diffusion(at, when).along(outward) > 1e-9 * variance
         reached |= (problem.drift(at, t=when) * outward).sum(1) > 1e-9 * speed
-        if (reached := reached & ~boundary.is_unbound(at)).any():
+        if (reached := reached & ~boundary.is_exempt(at)).any():
             raise boundary.uncovered(at[reached][0])
     condition = scaled.walls.condition(state)
     return anchored or bool(condition.absorbing.any() or condition.robin.any())
@@ -235,7 +235,7 @@ def _find_parts(scaled: ScaledProblem, state: Tensor, missing: set[int]) -> bool
             f"{boundary.parts[number].label} applies nowhere: at none of {tried} boundary points "
             "does its `where` hold before an earlier part's does"
         ) + ", and periodic faces are no boundary" * bool(scaled.frame.periodic)
-        message += ", and the axis is no boundary" * bool(boundary.unbound)
+        message += ", and the axis is no boundary" * bool(boundary.exempt)
         if domain.bounded or isinstance(domain, Box):
             raise InputError(message)
         # No search covers all of an unbounded combination.

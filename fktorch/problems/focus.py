@@ -7,6 +7,8 @@ from torch import Generator, Tensor
 
 from fktorch.geometry.box import Box
 from fktorch.geometry.chart import Chart
+from fktorch.problems.far_condition import far_rates
+from fktorch.problems.statement import Statement
 from fktorch.problems.support import Support
 from fktorch.randomness import normal
 
@@ -17,27 +19,35 @@ _CLOUD = 0.02
 class Focus(NamedTuple):
     """
     Attributes:
-        outer: That of the unbounded problem.
+        stated, outer: Those of the unbounded problem.
         window: What is kept of it, in the chart.
         table: [ages, bins, …] the logarithm of what an error counts for, so long before the end.
         spread: A rough one of u about the region.
-        infinity: The value of u far away, if that is given.
     """
 
+    stated: Statement
     outer: Support
     chart: Chart
     window: Box
     table: Tensor
     spread: float
-    infinity: float | None
 
-    def beyond(self, y: Tensor, share: float = 1e-8) -> Tensor:
-        """[N] whether each position [N, d] is by a face of the window that cuts the domain off."""
+    def beyond(self, y: Tensor, share: float = 0.0) -> Tensor:
+        """[N] whether each position [N, d] is on a face of the window that cuts the domain off.
+
+        With a `share`, it may lie so much of the way from that face to the middle.
+        """
         low, high, chart = self.window.low, self.window.high, self.chart
-        near, depth = 1e-8 * (high - low), share * (high - low)
-        below = (y < (low + depth).to(y)) & (low > chart.to_chart(chart.least) + near).to(y.device)
-        above = (y > (high - depth).to(y)) & (high < chart.to_chart(chart.most) - near).to(y.device)
+        near, middle = 1e-8 * (high - low), chart.to_chart(self.outer.frame.center).clamp(low, high)
+        first, last = low.lerp(middle, share) + near, high.lerp(middle, share) - near
+        below = (y < first.to(y)) & (low > chart.to_chart(chart.least) + near).to(y.device)
+        above = (y > last.to(y)) & (high < chart.to_chart(chart.most) - near).to(y.device)
         return (below | above).any(1)
+
+    def far_rates(self, y: Tensor, normal: Tensor) -> Tensor:
+        """[N] those of the unbounded problem, for a flux in the chart."""
+        rates = far_rates(self.stated, self.chart.to_user(y), self.outer.frame.center, normal)
+        return rates / (self.chart.stretch(y) * normal).norm(dim=1)
 
     def weights(self, y: Tensor, time: float) -> Tensor:
         """[...] from 0 to 1, at positions [..., d] and this share of the horizon."""

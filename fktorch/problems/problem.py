@@ -21,6 +21,7 @@ from fktorch.problems.diffusion import Diffusion
 from fktorch.problems.exterior import default_region, read_infinity
 from fktorch.problems.fields import Field, fixed
 from fktorch.problems.fingerprints import remember_callables
+from fktorch.problems.focus import Focus
 from fktorch.problems.level import sound_level, typical_value
 from fktorch.problems.medium import Medium
 from fktorch.problems.normalize import read_normalize
@@ -271,6 +272,17 @@ class Problem(Statement):
             if not (isinstance(value, int | float | None) and value == defaults.get(name))
         }
         return call_repr(call.func.__qualname__, given.pop("domain"), **given)
+
+
+def assembled(parts: dict[str, Any], focus: Focus | None = None) -> Problem:
+    """A bounded piece of a problem, from the parts of its `Statement`.
+
+    It is not checked, as the whole has been, and a part of the boundary need not apply within it.
+    """
+    made = object.__new__(Problem)
+    Statement.__init__(made, **parts)
+    vars(made)["scaled"] = ScaledProblem(made, None, focus)
+    return made
 
 
 def remade(problem: Problem, change: Callable[[dict[str, Any]], dict[str, Any]]) -> Problem:

@@ -7,8 +7,7 @@ from typing import Any
 from torch import Tensor
 
 from fktorch.problems.fields import Composite
-from fktorch.problems.problem import Problem
-from fktorch.problems.scaled import ScaledProblem
+from fktorch.problems.problem import Problem, assembled
 from fktorch.problems.statement import Statement
 
 
@@ -21,8 +20,4 @@ def slab_of(
     parts |= {"horizon": end - begin, "exact": None}
     if start is not None:
         parts["initial"] = Composite("time: initial", problem.dim, lambda x, **_: start(x), [], "X")
-    made = object.__new__(Problem)
-    Statement.__init__(made, **parts)
-    # The whole has been checked, and a part of its boundary need not apply within this slab.
-    vars(made)["scaled"] = ScaledProblem(made, None)
-    return made
+    return assembled(parts)

@@ -84,3 +84,9 @@ def test_a_term_that_acts_at_one_instant_is_refused_and_a_guard_is_not():
         fk.Problem(LINE, "where(t == 0.5, 1e9, 0)", 0, time=time)
     for guarded in ("where(x == 0.5, 1, sin(x - 0.5)/(x - 0.5))", "where(x == 0, 1e9, 1/x)"):
         assert not fk.Problem(LINE, guarded, 0, time=time).forcing.is_zero
+
+
+def test_a_source_that_saturates_is_not_taken_for_a_linear_one():
+    heater = "20 * min(max((1.1 - u) / 0.1, 0), 1)"
+    solution = fk.solve(fk.Problem(LINE, 0, 0, source=heater), steps=6)
+    assert 1 < float(solution([0.5])) < 1.1

@@ -155,3 +155,36 @@ def test_a_disk_of_microns_on_an_insulator():
     problem = fk.Problem(fk.Box(0, math.inf, dim=2), 0, walls, infinity=2, **terms)
     flux = fk.solve(problem, steps=8).measure()["flux[disk]"]
     assert abs(flux.value + 4 * 7e-10 * 2 * 5e-6) < flux.error < 0.1 * abs(flux.value)
+
+
+@pytest.mark.parametrize(
+    ("terms", "exact"),
+    [
+        # Debye's encounters in a Coulomb potential, and a cylinder that is written out.
+        (
+            {"coordinates": "spherical", "potential": "-1/x", "infinity": 1},
+            "(exp(1 - 1/x) - 1) / (e - 1)",
+        ),
+        ({"drift": ["1/x"], "boundary": 1}, "1"),
+        ({"forcing": "u^3 - u"}, "tanh((x - 1) / sqrt(2))"),
+    ],
+)
+def test_what_holds_far_away_follows_from_the_terms(terms, exact):
+    given = {"boundary": 0, "region": fk.Box([1], [4]), "exact": exact} | terms
+    assert fk.solve(fk.Problem(fk.Box([1], [math.inf]), **given), steps=8).summary["error"] < 1e-4
+
+
+@pytest.mark.parametrize(
+    ("terms", "cause"),
+    [({"absorption": -1}, "waves"), ({"drift": [-1], "infinity": 2}, "comes back")],
+)
+def test_what_cannot_hold_far_away_is_refused(terms, cause):
+    with pytest.raises(fk.InputError, match=cause):
+        fk.solve(fk.Problem(HALF_LINE, 0, 1, region=fk.Box([0], [3]), **terms), steps=1)
+
+
+def test_the_flux_through_an_endless_wall_is_that_in_the_region():
+    walls = [{"name": "base", "where": "y == 0", "value": 1}, {"value": 0}]
+    strip, region = fk.Box([-math.inf, 0], [math.inf, 1]), fk.Box([-1, 0], [1, 1])
+    found = fk.solve(fk.Problem(strip, 0, walls, region=region), steps=1).measure()
+    assert found["flux[base]"].value == pytest.approx(2, rel=1e-5)

@@ -14,7 +14,7 @@ from fktorch.geometry.periodic import box_and_holes
 from fktorch.geometry.vectors import finite_bounds
 from fktorch.problems.body import MOST_DIMENSIONS
 from fktorch.problems.focus import Focus
-from fktorch.problems.problem import Problem
+from fktorch.problems.problem import Problem, assembled
 from fktorch.problems.scaled import ScaledProblem
 from fktorch.problems.scales import value_scale
 from fktorch.problems.statement import Statement
@@ -50,11 +50,8 @@ def cut_out(problem: Problem) -> Problem:
         domain = Difference(window, *holes) if holes else window
     else:
         domain = Intersection(window, problem.domain)
-    focus = Focus(scaled.support, chart, window, table, value_scale(scaled)[1], problem.infinity)
-    made = object.__new__(Problem)
-    Statement.__init__(made, **in_chart(scaled.statement, chart, domain, focus.beyond))
-    vars(made)["scaled"] = ScaledProblem(made, None, focus)
-    return made
+    focus = Focus(scaled.statement, scaled.support, chart, window, table, value_scale(scaled)[1])
+    return assembled(in_chart(scaled.statement, chart, domain, focus.beyond), focus)
 
 
 def _is_plain(problem: Statement) -> bool:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from fktorch.problems.medium import USUAL_SLOPE
 from fktorch.problems.scaled import ScaledProblem
 from fktorch.randomness import make_generator, normal, uniform
 
@@ -76,7 +77,9 @@ def _spreading(scaled: ScaledProblem, x: Tensor, t: Tensor, u: Tensor) -> float:
     for key, power in (("conductivity", 1), ("capacity", -1)):
         for field in (each for each in medium.fields_of(key) if "u" in each.reads):
             own, usual = (
-                field(x, check=False, t=t, u=values, grad=0 * x + 0.3).reshape(len(x), -1).amax(1)
+                field(x, check=False, t=t, u=values, grad=0 * x + USUAL_SLOPE)
+                .reshape(len(x), -1)
+                .amax(1)
                 for values in (u, 0 * u + medium.level)
             )
             ratio = ratio * ((own / usual) ** power).nan_to_num(1, 1, 1).clamp(1, 1e4)

@@ -9,6 +9,7 @@ from torch.nn import functional
 from fktorch.errors import InputError
 from fktorch.geometry.box import Box
 from fktorch.geometry.chart import Chart
+from fktorch.problems.medium import USUAL_SLOPE
 from fktorch.problems.scaled import ScaledProblem
 from fktorch.problems.unbounded.influence import influence
 from fktorch.problems.unbounded.terms import charted_diffusion, charted_drift
@@ -22,7 +23,9 @@ _WALKERS, _BINS = (2048, 6144, 6144), (96, 48, 20)
 _AGES, _STEPS = 16, (3, 48)
 #: By dimension, the powers of e by which a steady window's influence is to have decayed.
 _FOLDS = (25.0, 16.0, 11.0)
-#: The same by which a density is to have fallen.
+#: The places on a line along which that is found, and the further lines.
+_PLACES, _LINES = 513, 31
+#: The powers of e by which a density is to have fallen.
 _DENSITY = 30.0
 #: A steady window ends before the data of a linear or a nonlinear problem have grown so many times.
 _GROWTH = (1e7, 1e3)
@@ -66,10 +69,12 @@ def steady(scaled: ScaledProblem, chart: Chart) -> tuple[Box, Tensor]:
     first, last = (chart.to_chart(v) for v in (x.amin(0), x.amax(0)))
     first, last = first.minimum(chart.low / chart.unit), last.maximum(chart.high / chart.unit)
     middle, rays = chart.to_chart(x[(x - x.mean(0)).norm(dim=1).argmin()]), []
+    aside = normal(make_generator(0, "lines"), _LINES if dim > 1 else 0, dim)
+    bases = torch.cat([middle[None], middle + aside * (last - first + chart.knee / chart.unit)])
     for axis in range(dim):
         length = math.log(_WIDEST[dim - 1]) * float(chart.knee[axis] / chart.unit[axis])
         ends = (float(first[axis]), -length), (float(last[axis]), length)
-        rays.append([_ray(scaled, chart, middle, axis, *end) for end in ends])
+        rays.append([_ray(scaled, chart, bases, axis, *end) for end in ends])
     low, high = (middle.new_tensor([pair[side][0][-1] for pair in rays]) for side in (0, 1))
     window, table = _clipped(chart, low, high), middle.new_zeros([1] + [_BINS[dim - 1]] * dim)
     for axis, ((back, fading), (ahead, folds)) in enumerate(rays):
@@ -93,38 +98,73 @@ def _starts(scaled: ScaledProblem, count: int) -> Tensor:
 
 
 def _ray(
-    scaled: ScaledProblem, chart: Chart, middle: Tensor, axis: int, start: float, length: float
+    scaled: ScaledProblem, chart: Chart, bases: Tensor, axis: int, start: float, length: float
 ) -> tuple[Tensor, Tensor]:
-    """Places [n] along an axis, as far as they matter, and the powers of e [n] lost by then."""
-    statement, y = scaled.statement, middle.repeat(513, 1)
-    y[:, axis] = start + length * torch.linspace(0, 1, len(y), device="cpu").to(y) ** 1.5
-    x = chart.to_user(y)
-    fields = [f for f in (*statement.medium.fields(), statement.obstacle) if f and "X" in f.reads]
-    level = torch.full_like(x[:, 0], statement.medium.level)
-    sound = torch.ones_like(level, dtype=torch.bool)
-    for field in fields:
-        sizes = field(x, check=False, u=level, grad=0 * x + 0.3).reshape(len(x), -1).abs().amax(1)
-        sound[1:] &= sizes[1:].isfinite() | (x[1:, axis] == x[:-1, axis])
-        if field in (statement.medium.forcing, *statement.medium.fields_of("source")):
-            sound &= ~(
-                sizes
-                > _GROWTH[statement.nonlinear] * (sizes[:48].nan_to_num(0, 0).max() or math.inf)
+    """Places [n] along an axis, as far as they matter, and the powers of e [n] lost by then.
+
+    The decay is the slowest on the lines through the `bases` [B, d].
+    """
+    statement, needed = scaled.statement, _FOLDS[scaled.dim - 1]
+    places = start + length * torch.linspace(0, 1, _PLACES, device="cpu").to(bases) ** 1.5
+    y = bases.repeat(_PLACES, 1, 1)
+    y[..., axis] = places[:, None]
+    sizes, count = _data_along(scaled, x := chart.to_user(y))
+    x, y, places = x[:count].flatten(0, 1), y[:count].flatten(0, 1), places[:count]
+    inside = statement.domain.distance(x) <= 0
+    rates = torch.full_like(x[:, 0], math.inf)
+    rates[inside] = _decay(scaled, chart, x[inside], y[inside], axis, math.copysign(1, length))
+    rates = rates.view(count, -1).amin(1).nan_to_num(-1, 0)
+    folds = functional.pad((rates.clamp_min(0)[1:] * places.diff().abs()).cumsum(0), (1, 0))
+    if (chart.most if length > 0 else -chart.least)[axis] == math.inf:
+        if statement.normalize and folds[count // 2] < needed:
+            raise InputError("normalize: the density fades too slowly far away; bound the domain")
+        if rates[-1] < 0 and folds[-1] < needed:
+            raise InputError(
+                "the problem is ill-posed: absorption is negative far away, so waves may come in "
+                "from there, and each gives another solution; bound the domain"
             )
-    count = max(2, int(sound.cumprod(0).sum()))
-    x, y = x[:count], y[:count]
-    k, drift = _coefficients(scaled, chart, x, y, None)
-    k, outward = k[:, axis, axis], drift[:, axis] * math.copysign(1, length)
-    loss = statement.absorption(x).clamp_min(0)
+    # A source counts by what is felt of it.
+    felt = sizes[:count].log() - folds
+    last = ((folds < needed) | (felt > felt.max() - needed)).nonzero().max()
+    return places[: last + 2], folds[: last + 2]
+
+
+def _data_along(scaled: ScaledProblem, x: Tensor) -> tuple[Tensor, int]:
+    """The size [n] of the sources at places [n, B, d], and for how many the data stay in bounds."""
+    statement, flat = scaled.statement, x.flatten(0, 1)
+    sources = [statement.medium.forcing, *statement.medium.fields_of("source")]
+    data = [*sources, *statement.boundary.fields()]
+    known = {"u": 0 * flat[:, 0] + statement.medium.level, "grad": 0 * flat + USUAL_SLOPE}
+    inside = (statement.domain.distance(flat) < 0).view(x.shape[:2])
+    total, sound = 0 * x[:, 0, 0], torch.ones_like(inside[:, 0])
+    for field in (field for field in statement.fields() if "X" in field.reads):
+        sizes = field(flat, check=False, **known).reshape(*inside.shape, -1).abs().amax(2)
+        sizes = sizes.where(inside, 0)
+        if field in data[len(sources) :]:  # It need have a value only on its own wall.
+            sizes = sizes.nan_to_num(0, math.inf)
+        sizes = sizes.amax(1)
+        sound &= sizes.isfinite()
+        if field in data and not sizes[-1] <= sizes[len(sizes) // 2].clamp_max(1e300):
+            sound &= sizes <= _GROWTH[statement.nonlinear] * (sizes[:48].max() or math.inf)
+        total = total + sizes * (field in sources)
+    return total, max(2, int(sound.cumprod(0).sum()))
+
+
+def _decay(
+    scaled: ScaledProblem, chart: Chart, x: Tensor, y: Tensor, axis: int, sign: float
+) -> Tensor:
+    """[N] the rate κ along an axis of the chart, or NaN where u would oscillate."""
+    statement, (k, drift) = scaled.statement, _coefficients(scaled, chart, x, y, None)
+    loss, outward = statement.absorption(x), drift[:, axis] * sign
+    if isinstance(statement.domain, Box) and not scaled.walls.reflects and not statement.periodic:
+        widths = chart.to_chart(chart.most) - chart.to_chart(chart.least)
+        loss = loss + k.diagonal(dim1=1, dim2=2) @ (math.pi / widths).square()
+    k = k[:, axis, axis].clamp_min(1e-300)
+    if statement.normalize:  # A density falls as fast as the drift leads out, and is wanted whole.
+        return outward.clamp_min(0) / k * _FOLDS[scaled.dim - 1] / _DENSITY
     root = (outward.square() + 4 * k * loss).sqrt()
     rate = (2 * loss / (root + outward)).where(outward > 0, (root - outward) / (2 * k))
-    if statement.normalize:  # A density falls as fast as the drift leads out, and is wanted whole.
-        rate = outward.clamp_min(0) / k * _FOLDS[scaled.dim - 1] / _DENSITY
-    folds = (rate.nan_to_num(0, 1e9)[1:] * y[:, axis].diff().abs()).cumsum(0)
-    open_ended = bool(x[-1, axis] != x[-2, axis])
-    if statement.normalize and open_ended and folds[len(folds) // 2] < _FOLDS[scaled.dim - 1]:
-        raise InputError("normalize: the density fades too slowly far away; bound the domain")
-    count = int((folds < _FOLDS[scaled.dim - 1]).sum()) + 2
-    return y[:count, axis].contiguous(), functional.pad(folds, (1, 0))[:count]
+    return rate.clamp(0, 1e9)
 
 
 def _coefficients(

@@ -144,5 +144,5 @@ def _boundary(
         )
         for part in moved.parts
     ]
-    twin.unbound = lambda y: beyond(y) | moved.is_unbound(chart.to_user(y))
+    twin.exempt = lambda y: beyond(y) | moved.is_exempt(chart.to_user(y))
     return twin
