@@ -31,11 +31,12 @@ class FeynmanKac(Equation):
 
     Attributes:
         strength: A factor on a nonlinear forcing, by which a solution can be followed from 0.
+        viscosity: A factor on the diffusion, by which one can be followed from a smoother one.
     """
 
     def __init__(self, scaled: ScaledProblem) -> None:
         super().__init__()
-        self.scaled, self.strength = scaled, 1.0
+        self.scaled, self.strength, self.viscosity = scaled, 1.0, 1.0
         self._coefficients = PerPoints(self._read)
 
     def directions(self, points: Points) -> Directions:
@@ -54,7 +55,7 @@ class FeynmanKac(Equation):
     def generator(self, points: Points, jet: Jet) -> Tensor:
         """[B, m] the same with no forcing."""
         known = self._coefficients(points)
-        change = jet.second.sum(1) / 2 - known.discount[..., None] * jet.value
+        change = jet.second.sum(1) * (self.viscosity / 2) - known.discount[..., None] * jet.value
         return change + jet.first[:, jet.second.shape[1]] if known.moves else change
 
     def slope(self, points: Points, jet: Jet) -> Tensor | None:

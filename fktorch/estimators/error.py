@@ -16,13 +16,18 @@ from fktorch.estimators.linearised import FADING, ErrorProblem, stencil_size
 from fktorch.estimators.stopping import hindsight
 from fktorch.estimators.walking import Tally, run_walks
 from fktorch.geometry.box import Box
+from fktorch.models.compressed import CompressedMLP
 from fktorch.models.estimate import ErrorEstimate
 from fktorch.models.value import Value
 from fktorch.problems.scaled import ScaledProblem
 from fktorch.problems.scales import layer_thickness
 from fktorch.randomness import choose
+from fktorch.samplers.foci import foci_of
 from fktorch.walks.defaults import for_validation
+from fktorch.walks.euler import Euler
 from fktorch.walks.stepper import Stepper
+from fktorch.walks.tail_states import tails_of
+from fktorch.walks.tilts import Guided, Tilt
 
 _ROUNDING = 1e-13
 #: Residual walks take steps this many times Monte Carlo's, and at most so many.
@@ -37,6 +42,8 @@ _SLACK = 0.7
 _STEPS_EACH = 4
 #: The share of the horizon that counts as its end, and the least share of u's size there.
 _ENDING, FADED = 0.1, 1e-3
+#: The interval reaches so high that no focus is off by more than this many times its end.
+_PEAK = 6.0
 TOO_LONG = "most walks had not ended when the estimate had to"
 
 
@@ -79,6 +86,7 @@ class _Walker:
             if not scaled.support.at_points:
                 self.control, self._stepper = split_control(scaled, value, stepper)
             reads = 1 + self._stepper.step(scaled, scaled.probes[:1], generator).weight.numel()
+        self._tilt = _tilt(scaled, value) if isinstance(self._stepper, Euler) else None
         #: The work of the model's values for one step of one walker.
         self.reading = reads * evaluation_work((self.control or value).model)
         self._growing = bool(
@@ -109,7 +117,12 @@ class _Walker:
 
     def __call__(self, starts: Tensor, walks: int, stragglers: int = 0) -> Tally:
         walk = partial(
-            run_walks, self.scaled, self._stepper, generator=self._generator, stop=self.stop
+            run_walks,
+            self.scaled,
+            self._stepper,
+            generator=self._generator,
+            stop=self.stop,
+            tilt=self._tilt,
         )
         if self.control is not None:
             tally, _ = walk(
@@ -127,6 +140,16 @@ class _Walker:
         ended = max(1 - float(left if left <= 1 else parts.cut.sum() / parts.walks.sum()), 1e-9)
         self.ended = ended if left <= 1 or self.scaled.timed else 0.0
         return Tally.of((parts.mean * parts.walks / ended).view(-1, walks))
+
+
+def _tilt(scaled: ScaledProblem, value: Value) -> Tilt | None:
+    """An error lies in the tails where the data do."""
+    model = value.model
+    # A model's size leads walks well from anywhere, but not across a change of its sign.
+    if isinstance(model, CompressedMLP) and not (model.floor and scaled.support.at_points):
+        return Guided(model.guide)
+    tails = None if scaled.domain.bounded and scaled.dim <= 3 else tails_of(scaled)
+    return None if tails is None else tails.mixture(controlled=True)
 
 
 def estimate_error(
@@ -149,6 +172,8 @@ def estimate_error(
     above = None if scaled.statement.obstacle is None else _above(walker, value, generator)
     aim = max(walker.effort.aim - walker.effort.spent, walker.effort.aim / 2)
     found = (_at_point if single else _in_region)(scaled, value, walker, generator, rounds, aim)
+    if not (single or found.doubt):
+        found = _with_foci(scaled, value, walker, found, aim)
     if above is None:
         return found
     return found._replace(value=max(found.value, _SLACK * above), high=max(found.high, 1.3 * above))
@@ -238,6 +263,29 @@ def _with_ending(whole: ErrorEstimate, late: Tensor, norm: float) -> ErrorEstima
     if ending.low / 3 <= whole.value:
         return whole
     return whole._replace(value=ending.value / 3, high=max(whole.high, ending.high))
+
+
+@torch.no_grad()
+def _with_foci(
+    scaled: ScaledProblem, value: Value, walker: _Walker, whole: ErrorEstimate, aim: float
+) -> ErrorEstimate:
+    """In many dimensions, a peak or the centre can be far off at no cost in the mean square."""
+    if (foci := foci_of(scaled)) is None or walker.effort.spend(0):
+        return whole
+    places = foci.place[: foci.peaks + 1].to(scaled.probes)
+    state = scaled.frame.moved(scaled.probes[: len(places)], places)
+    if scaled.timed:
+        scaled.frame.time(state).fill_(1)
+    walks = max(16, walker.affordable(aim / 4, 256) // len(state))
+    tally = walker(state, walks, stragglers=walks // 20)
+    size = value(scaled.probes).square().mean().sqrt()
+    miss, noise = tally.mean.abs(), 2 * tally.variance_of_mean.sqrt()
+    if walker.doubt or not (size > 0 and (miss + noise).isfinite().all()):
+        return whole
+    shares = (miss - noise) / (value(state) + tally.mean).abs().maximum(size)
+    least = max([whole.value, *(shares[: foci.peaks] / 3).tolist()])
+    most = float((miss + noise).max() / size) / _PEAK
+    return whole._replace(value=least, high=max(whole.high, most, least))
 
 
 def _pool(scaled: ScaledProblem, count: int, generator: Generator) -> tuple[Tensor, Tensor]:

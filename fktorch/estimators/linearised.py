@@ -10,6 +10,8 @@ from fktorch.equations.equation import Jet
 from fktorch.equations.feynman_kac import FeynmanKac, linearised_rate
 from fktorch.errors import warn
 from fktorch.estimators.residuals import jet_of
+from fktorch.estimators.walking import run_walks
+from fktorch.models.compressed import EARLY, CompressedMLP
 from fktorch.models.value import Value
 from fktorch.problems.boundary import Condition
 from fktorch.problems.fields import Field
@@ -51,6 +53,11 @@ def stencil_size(scaled: ScaledProblem) -> int:
     """About how many values of the model a residual takes."""
     axes = _AXES if scaled.dim > _MOST_AXES else scaled.dim
     return 3 + axes * (4 if scaled.dim <= _HIGH_ORDER else 2)
+
+
+def early_values(scaled: ScaledProblem, state: Tensor, generator: Generator) -> Tensor:
+    """[N] u at states [N, D] whose times are about `EARLY` at most, by a few short walks."""
+    return run_walks(scaled, Milstein(EARLY * scaled.dt_unit), state, 64, generator)[0].mean
 
 
 class ErrorProblem(ScaledProblem):
@@ -107,6 +114,20 @@ class ErrorProblem(ScaledProblem):
     def initial(self, state: Tensor) -> Tensor:
         with torch.no_grad():
             return self._original.initial(state) - self._value(self.frame.wrapped(state))
+
+    def early_errors(self, state: Tensor) -> tuple[Tensor, Tensor]:
+        """Some [M] of the states, and their errors [M], if û's first moments were fitted to walks.
+
+        Its residual is huge there, and would only add noise.
+        """
+        model, rows = self._value.model, state.new_zeros(0, dtype=torch.long)
+        if isinstance(model, CompressedMLP) and model.root_time:
+            rows = (self.frame.time(state) <= max(EARLY, 1.001 * self._dt)).nonzero()[:, 0]
+        if not len(rows):
+            return rows, state[:0, 0]
+        with torch.no_grad():
+            u = early_values(self._original, state[rows], self._generator)
+            return rows, u - self._value(state[rows])
 
     def obstacle(self, state: Tensor) -> Tensor:
         with torch.no_grad():
@@ -180,12 +201,16 @@ class _Steps(Milstein):
     def dtype(self, scaled: ScaledProblem) -> torch.dtype:
         return torch.float64  # or a weak absorption would be rounded away
 
-    def step(self, scaled: Any, state: Tensor, generator: Generator) -> Transition:
-        step = super().step(scaled, state, generator)
+    def _advance(
+        self, scaled: Any, state: Tensor, noise: Tensor, generator: Generator
+    ) -> Transition:
+        step = super()._advance(scaled, state, noise, generator)
         if scaled.statement.obstacle is not None:
             rows = scaled.residuals(state)[1].nonzero()[:, 0]
             if len(rows):
                 step.reward[rows], step.survival[rows] = scaled.obstacle(state[rows]), 0
+        rows, errors = scaled.early_errors(state)
+        step.reward[rows], step.survival[rows] = errors, 0
         return step
 
     def _span(self, scaled: Any, state: Tensor) -> Tensor:

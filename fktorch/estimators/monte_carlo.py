@@ -115,6 +115,7 @@ def monte_carlo(
     inside = contains(problem.domain, scaled.frame, points)
     warn_outside(inside, scaled.frame)
     state = scaled.frame.to_state(points[inside])
+    walker.prepare(state, walks)
     coarse = coarsened(walker.stepper, scaled) if check_bias else None
 
     def spread(values: Tensor, outside: float = torch.nan) -> Tensor:

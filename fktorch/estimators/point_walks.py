@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from fktorch.errors import InputError
 from fktorch.estimators.growth import check_growth
 from fktorch.estimators.linearised import ErrorProblem, residual_rounding, warn_if_open_ended
-from fktorch.estimators.rare import aim_for, honest_variance, warn_of_blind_spots
+from fktorch.estimators.rare import aim_for, honest_variance, tilt_for, warn_of_blind_spots
 from fktorch.estimators.waiting import waiting
 from fktorch.estimators.walking import Tally, run_split_walks, run_walks
 from fktorch.models.model import declared
@@ -24,8 +24,10 @@ from fktorch.processes import parallel
 from fktorch.randomness import make_generator
 from fktorch.walks.defaults import for_walks
 from fktorch.walks.euler import Euler
+from fktorch.walks.milstein import Milstein
 from fktorch.walks.poles import infinite_values
 from fktorch.walks.stepper import Stepper, as_stepper
+from fktorch.walks.tilts import Tilt
 
 _ROUNDING = 1e-14
 #: The bias of residual walks is a share of the control's error, so their steps can be longer.
@@ -56,7 +58,8 @@ class PointWalks:
         control = None if control is None else _member(control, scaled).on_cpu()
         self.value = None if control is None else _in_frame(control, scaled.frame)
         self.residuals = _takes_residuals(scaled, given, control, self.value)
-        self._unseen = 0.0
+        self._unseen, self._by_default = 0.0, given is None
+        self._tilted: tuple[Tensor, Tilt | None] | None = None
         self.size = 0.0 if control is None else sum(map(abs, value_scale(scaled)))
         check_growth(scaled)
         if control is not None and not declared(control.model).continuous and self.residuals:
@@ -70,6 +73,21 @@ class PointWalks:
         dt = given.resolved(scaled).dt if given else None
         dt = ErrorProblem(scaled, self.value, make_generator(seed), _COARSER, dt).stepper.dt
         self.stepper = Euler(dt, source="left", successors="single")
+
+    def prepare(self, state: Tensor, walks: int) -> None:
+        """Suit a default stepper to these states [N, D]. Euler's steps lack a tail's skew."""
+        plain = self._by_default and type(self.stepper) is Euler and not self.residuals
+        if plain and "varying-diffusion" in self.scaled.terms:
+            state = state.clone()
+            if self._tilt(state[_known_values(self.scaled, state)[1]], walks):
+                self.stepper = Milstein(**self.stepper.settings())
+
+    def _tilt(self, starts: Tensor, walks: int) -> Tilt | None:
+        if self._tilted is None or not torch.equal(self._tilted[0], starts):
+            generator = make_generator(self.seed, "tails", device=starts.device)
+            controlled = self.value is not None
+            self._tilted = starts, tilt_for(self.scaled, starts, walks, controlled, generator)
+        return self._tilted[1]
 
     def __call__(
         self, state: Tensor, walks: int, stream: str, stepper: Stepper | None = None
@@ -86,8 +104,12 @@ class PointWalks:
             stepper, control = scaled.stepper, None
         share = (walks + self.ranks - 1 - self.rank) // self.ranks
         walk = partial(run_split_walks, aim=aim) if (aim := aim_for(scaled, stepper)) else run_walks
+        # A user's own `step` could not be pushed.
+        pushes = type(stepper).step is Euler.step and not aim
+        tilt = self._tilt(state[walking], walks) if pushes else None
         with waiting(stream, self.progress and self.rank == 0) as progress:
             options: Any = {"max_steps": self.max_steps, "control": control, "progress": progress}
+            options["tilt"] = tilt
             tally, steps = walk(scaled, stepper, state[walking], share, generator, **options)
         if self.ranks > 1:
             tallies, counts = zip(*parallel.gather((tally, steps)), strict=True)
@@ -107,7 +129,9 @@ class PointWalks:
         if stream == "walks":
             u = tally.mean + self.control_at(state[walking])
             controlled = self.value is not None
-            variance = honest_variance(self.scaled, stepper, tally, u, controlled, state[walking])
+            variance = honest_variance(
+                self.scaled, stepper, tally, u, controlled, state[walking], bool(tilt)
+            )
         table[:, walking] = torch.stack([tally.mean, variance + floor**2, tally.cut])
         return table, steps
 

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 
 import torch
-from torch import Tensor
+from torch import Generator, Tensor
 
 from fktorch.errors import warn
 from fktorch.estimators.targets import find_targets
@@ -12,7 +12,10 @@ from fktorch.estimators.walking import Tally
 from fktorch.problems.scaled import ScaledProblem
 from fktorch.problems.scales import value_scale
 from fktorch.problems.spots import Spot
+from fktorch.walks.pilot import Pilot, has_tails
 from fktorch.walks.stepper import Stepper
+from fktorch.walks.tails import find_tails
+from fktorch.walks.tilts import Tilt
 
 
 def aim_for(scaled: ScaledProblem, stepper: Stepper) -> Callable[[Tensor], Tensor] | None:
@@ -43,6 +46,22 @@ def aim_for(scaled: ScaledProblem, stepper: Stepper) -> Callable[[Tensor], Tenso
     return aim if targets or any(map(power, scaled.survey.places)) else None
 
 
+def tilt_for(
+    scaled: ScaledProblem, starts: Tensor, walks: int, controlled: bool, generator: Generator
+) -> Tilt | None:
+    """Pushes towards data in the tails of walks from `starts` [P, D]; None if there is no need."""
+    if not (len(starts) and has_tails(scaled)):
+        return None
+    pilot, scouts = Pilot(scaled, generator), min(1024, max(32, walks // 16, 1024 // len(starts)))
+    tails = find_tails(pilot, starts[:, None].expand(-1, scouts, -1))
+    if count := int((tails.missed > 0.1).sum()):
+        warn(
+            f"at {count} of {len(starts)} points the data lie in more of the walkers' tails than "
+            "walks can be sent to, so u and stderr may be far too low; compare with `fktorch train`"
+        )
+    return tails.mixture(controlled) if tails.found.any() else None
+
+
 def warn_of_blind_spots(scaled: ScaledProblem, stepper: Stepper) -> None:
     """Of what neither the standard error nor the check of the bias would show."""
     doubts, state = [scaled.survey.crowded], scaled.walls.probes[:2048]
@@ -67,6 +86,7 @@ def honest_variance(
     u: Tensor,
     controlled: bool,
     starts: Tensor,
+    tilted: bool,
 ) -> Tensor:
     """[P] the variance of each mean, which estimates `u` [P]. Warns where that says too little."""
     variance, walks = tally.variance_of_mean, tally.walks
@@ -75,6 +95,8 @@ def honest_variance(
     if scaled.far_field is not None:
         unseen = unseen * scaled.far_field.return_chance(starts)
     alike = variance < (1e-3 * unseen) ** 2
+    if tilted:  # Such walks have met what is rare, and weigh it down.
+        alike &= variance <= (1e-12 * u) ** 2
     variance = unseen.square().where(alike, variance)
     # Even with a light tail, the largest of n walks lies about log n deviations out.
     few = tally.largest_share > (2 * walks.log().square() / walks).clamp_min(0.1)

@@ -11,7 +11,11 @@ from fktorch.estimators.td import td_target
 from fktorch.models.value import Value
 from fktorch.problems.scaled import ScaledProblem
 from fktorch.randomness import uniform
+from fktorch.walks.euler import Euler
+from fktorch.walks.pilot import LIFETIMES
 from fktorch.walks.stepper import Stepper
+from fktorch.walks.tilts import Tilt
+from fktorch.walks.transition import Transition
 
 MAX_STEPS = 200_000
 #: A walk whose discount falls below the first plays Russian roulette; above the second it splits.
@@ -83,6 +87,7 @@ def run_walks(
     spare: int = 0,
     aim: Callable[[Tensor], Tensor] | None = None,
     stop: Stop | None = None,
+    tilt: Tilt | None = None,
 ) -> tuple[Tally, int]:
     """Walk `walks` times from each of `starts` [P, D]; also count the steps taken.
 
@@ -92,13 +97,13 @@ def run_walks(
 
     Up to `spare` times, a walker whose discount has grown is split in two, which keeps the variance
     finite where the absorption is negative. So is one whose `aim`, a function of states, has
-    grown. Each part is tallied as a walk.
+    grown. Each part is tallied as a walk. A `tilt` pushes Euler steps, and weighs what they earn.
     """
     tally, total = Tally.empty(starts), len(starts) * walks
     capacity = max(256, min(2**16, 2**20 // starts.shape[1]))
     if control is not None:
         capacity = max(16, min(2**13, 2**22 // starts.shape[1] ** 2))
-    walkers = _Walkers(scaled, stepper, starts, generator, aim)
+    walkers = _Walkers(scaled, stepper, starts, generator, aim, tilt)
     ended: list[Tensor] = []
     launched = waiting = clock = steps = 0
     while launched < total or len(walkers):
@@ -167,7 +172,10 @@ class _Walkers:
         starts: Tensor,
         generator: Generator,
         aim: Callable[[Tensor], Tensor] | None,
+        tilt: Tilt | None,
     ) -> None:
+        self._tilt = tilt
+        self._memory = self._fresh_memory(torch.arange(0, device=starts.device))
         self._scaled, self._stepper, self._starts = scaled, stepper, starts
         self._generator, self._aim, self._dtype = generator, aim, stepper.dtype(scaled)
         self.state, self.ledger = starts[:0].to(self._dtype), starts.new_zeros(6, 0)
@@ -175,6 +183,8 @@ class _Walkers:
         # All that a walk from far away can earn at the body is faint, so its start sets the bar.
         far = scaled.far_field
         self._faintest = None if far is None else _ROULETTE * far.return_chance(starts)
+        if tilt is not None:  # What it sends them to may pay well for a faint discount.
+            self._faintest = torch.full_like(starts[:, 0], _ROULETTE * math.exp(-LIFETIMES))
 
     def __len__(self) -> int:
         return len(self.state)
@@ -186,17 +196,25 @@ class _Walkers:
         ledger[_POINT], ledger[_BORN], ledger[_EARNED] = point, clock, 0
         if self._aim is not None:
             ledger[_FIRST_AIM] = self._aim(state)
-        self._add(state.to(self._dtype), ledger)
+        self._add(state.to(self._dtype), ledger, self._fresh_memory(point))
 
     def step(self, control: Value | None) -> None:
         """Move them all, and book their rewards or the TD errors of the `control`."""
         scaled, generator = self._scaled, self._generator
         point, _, earned, discount, share, _ = self.ledger
-        if control is None:
+        if control is None and self._tilt is not None:
+            before, move = self._memory[:, 0], self._pushed(self._tilt)
+            weight = self._memory[:, 0]
+            # The weight's change has a mean of 0, so any multiple of it may be taken away.
+            usual = self._tilt.usual(point.long()) * (weight - before)
+            earned += share * (discount * weight * move.reward - usual)
+        elif control is None:
             move = self._stepper.step(scaled, self.state, generator)
             earned.addcmul_(discount if self._aim is None else discount * share, move.reward)
         else:
             move, checks = self._stepper.control_step(scaled, self.state, generator)
+            if self._tilt is not None:
+                share, move = share * self._memory[:, 0], self._pushed(self._tilt)
             for rows, factor, check in checks:
                 with torch.no_grad():
                     error = td_target(control, check.wrapped(scaled.frame), scaled)
@@ -215,6 +233,7 @@ class _Walkers:
         """Take out those that are `done` [N], and return their ledger."""
         ended, going = self.ledger[:, done], (~done).nonzero()[:, 0]
         self.state, self.ledger = self.state[going], self.ledger[:, going]
+        self._memory = self._memory[going]
         return ended
 
     def split(self) -> int:
@@ -228,7 +247,7 @@ class _Walkers:
         twins = torch.repeat_interleave((by_discount * by_aim - 1).long())
         ledger = self.ledger[:, twins]
         ledger[_EARNED] = 0
-        self._add(self.state[twins], ledger)
+        self._add(self.state[twins], ledger, self._memory[twins])
         return len(twins)
 
     def remaining(self) -> float:
@@ -240,7 +259,17 @@ class _Walkers:
             left *= frame.time(self.state) / frame.time(self._starts)[point.long()]
         return float(left.sum())
 
-    def _add(self, state: Tensor, ledger: Tensor) -> None:
+    def _fresh_memory(self, point: Tensor) -> Tensor:
+        return point.new_zeros(len(point), 0) if self._tilt is None else self._tilt.start(point)
+
+    def _pushed(self, tilt: Tilt) -> Transition:
+        assert isinstance(self._stepper, Euler)
+        walkers = self.state, self.ledger[_POINT].long(), self._memory
+        move, self._memory = tilt.step(self._scaled, self._stepper, *walkers, self._generator)
+        return move
+
+    def _add(self, state: Tensor, ledger: Tensor, memory: Tensor) -> None:
+        self._memory = torch.cat([self._memory, memory])
         self.state = torch.cat([self.state, state])
         self.ledger = torch.cat([self.ledger, ledger], 1)
 

@@ -97,6 +97,13 @@ class Mode(Float64Model):
             product = product * ((fading * depth).tanh() if fading else depth / frame.scale)
         return product
 
+    def layers(self, state: Tensor) -> Tensor:
+        """[B] about the share by which the walls whose effect fades lower it."""
+        x, total = self.frame.to_user(state), torch.zeros_like(state[:, 0])
+        for number, fading in self.held:
+            total = total + (-2 * fading * self.sheets[int(number)](x)).exp() * (fading > 0)
+        return total
+
     def terms(self, state: Tensor) -> Tensor:
         """[B, n] 1, a quadratic, and bounded functions of each coordinate."""
         z, y = self._coordinates(state)

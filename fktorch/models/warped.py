@@ -73,7 +73,7 @@ class WarpedMLP(MLP):
 
     def label(self) -> str:
         inputs = ["√t"] * self.root_time + ["logarithms"] * bool(self.logs)
-        return f"{super().label()}, in {' and '.join(inputs)}"
+        return super().label() + f", in {' and '.join(inputs)}" * bool(inputs)
 
     def describe(self) -> dict[str, Any]:
         own = {"kind": "warped-mlp", "logs": self.logs, "root_time": self.root_time}

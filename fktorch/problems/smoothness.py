@@ -50,24 +50,30 @@ def has_ridges(scaled: ScaledProblem) -> bool:
 
 
 def is_smooth(
-    function: Callable[[Tensor], Tensor], scaled: ScaledProblem, across: bool = False
+    function: Callable[[Tensor], Tensor],
+    scaled: ScaledProblem,
+    across: bool = False,
+    between: Tensor | None = None,
 ) -> bool:
-    """Judged along lines between interior states. `function` maps states [N, D] to [N].
+    """Judged along lines `between` states, or interior ones. `function` maps [N, D] to [N].
 
     Halving the spacing divides the mean square of third differences by 64 if it is smooth, by 8 at
     kinks, and by 2 at jumps. With `across`, lines cross the periodic faces too.
     """
-    lines = _along_lines(function, scaled, across)
+    lines = _along_lines(function, scaled, across, between)
     fine, coarse = (lines[:, ::gap].diff(n=3).square().nanmean() for gap in (1, 2))
     # A callable may compute in float32.
     return not (fine > coarse / 18 and fine > 1e-12 * lines.square().nanmean())
 
 
 def _along_lines(
-    function: Callable[[Tensor], Tensor], scaled: ScaledProblem, across: bool
+    function: Callable[[Tensor], Tensor],
+    scaled: ScaledProblem,
+    across: bool,
+    between: Tensor | None = None,
 ) -> Tensor:
     """[lines, points] its values between interior states, and NaN outside the domain."""
-    probes = scaled.probes
+    probes = scaled.probes if between is None else between
     ends = probes[integers(make_generator(0, "lines"), len(probes), 2 * _LINES)]
     ends[:_LINES:2] += scaled.frame.period / 2 * across
     along = torch.linspace(0, 1, _POINTS, dtype=probes.dtype, device="cpu")[:, None]

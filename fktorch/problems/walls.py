@@ -39,7 +39,8 @@ class Walls:
         x, t = frame.split(frame.to_user(frame.wrapped(state)))
         if any(field.reads for field in self.boundary.fields()):
             x = snapped(self.statement.domain, frame, x)
-        return x, t
+        # Past the bounds, if only by rounding, a term such as √x has no value.
+        return x.clamp(self.statement.domain.low.to(x), self.statement.domain.high.to(x)), t
 
     def condition(self, state: Tensor) -> Condition:
         """The condition at boundary states, with flux and robin per unit of scaled length.

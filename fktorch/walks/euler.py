@@ -129,6 +129,17 @@ class Euler(Stepper):
             forcing_weight=forcing,
         )
 
+    def pushed(
+        self, scaled: ScaledProblem, state: Tensor, push: Tensor, generator: Generator
+    ) -> tuple[Transition, Tensor, Tensor]:
+        """A step whose Brownian motion has the drift `push` [N, d], with that motion's increment
+        [N, d] and duration [N].
+        """
+        span = self._span(scaled, state).double().expand(len(state))
+        noise = normal(generator, len(state), scaled.dim) + span.sqrt()[:, None] * push
+        increment = span.sqrt()[:, None] * noise
+        return self._advance(scaled, state, noise.to(state), generator), increment, span
+
     def _noise(self, count: int, dim: int, generator: Generator, dtype: torch.dtype) -> Tensor:
         """[count × K, d] standard normals, those of one state next to each other."""
         if self.successors == "cross-polytope":

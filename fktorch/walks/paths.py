@@ -12,6 +12,7 @@ from fktorch.problems.parameters import is_wide
 from fktorch.problems.scaled import ScaledProblem
 from fktorch.problems.scales import default_step, local_lengths
 from fktorch.randomness import integers, make_generator, uniform
+from fktorch.samplers.foci import foci_of
 from fktorch.samplers.uniform import Sampler
 from fktorch.walks.euler import Euler
 
@@ -43,7 +44,7 @@ class PathSampler(Sampler):
         parts = [super().starts(count - walked, generator)] if walked < count else []
         parts += [self._visited(walked, generator)] if walked else []
         state = self.scaled.frame.wrapped(torch.cat(parts))
-        return self._spread(_shuffled(self._crowded(state), generator))
+        return self._spread(_shuffled(self._focused(self._crowded(state), generator), generator))
 
     def walls(self, count: int, generator: Generator) -> Tensor:
         """Those with time 0 stand for the initial value."""
@@ -65,16 +66,36 @@ class PathSampler(Sampler):
         return self._spread(_shuffled(torch.cat(parts), generator)) if parts else scaled.probes[:0]
 
     def importance(self, state: Tensor, on_wall: bool) -> Tensor | None:
-        """A flux is no condition where nothing diffuses across the wall; the equation holds."""
-        scaled = self.scaled
-        if not on_wall or not scaled.walls.reflects:
+        """Near a peak, a residual acts for only the square of the length over which u changes."""
+        if on_wall:
+            return self._reached(state)
+        if (foci := foci_of(self.scaled)) is None or not foci.peaks:
             return None
-        normal = scaled.domain.project(scaled.frame.position(state)).normal
-        idle = scaled.is_idle(state, normal)
+        lengths = foci.lengths(self.scaled.frame.position(state))
+        return (2 * lengths / self.scaled.thickness).square().clamp_max(1)
+
+    def _reached(self, state: Tensor) -> Tensor | None:
+        """A wall's condition holds only where walkers can reach it (Fichera, 1956).
+
+        With no diffusion across it, that is where the drift leads out. A value is also kept where
+        nothing moves across, as the equation along the wall should agree with it.
+        """
+        scaled, frame = self.scaled, self.scaled.frame
+        if not scaled.support.has_walls:
+            return None
+        normal = scaled.domain.project(frame.position(state)).normal
+        idle = scaled.is_idle(state, normal).expand(len(state)).clone()
         if scaled.timed:
-            idle &= scaled.frame.time(state) > 0
-        idle[idle.clone()] = ~scaled.walls.condition(state[idle]).absorbing
-        return (~idle).to(state)
+            idle &= frame.time(state) > 0
+        if not idle.any():
+            return None
+        at, outward = state[idle], normal[idle]
+        speed, held = (scaled.velocity(at) * outward).sum(1), scaled.walls.condition(at).absorbing
+        reached = torch.where(held, speed > -1e-9, speed > 1e-9)
+        if (roots := scaled.roots) is not None:  # A square root's noise gets there against a drift.
+            faces = roots.faces.to(at).where(roots.absorbing.to(at.device), torch.inf)
+            reached |= ((at[:, None, roots.axes] - faces).abs() < 1e-9).any(2).any(1)
+        return (~idle).masked_scatter(idle, reached).to(state)
 
     def _path_steps(self) -> int:
         return _STEPS
@@ -105,6 +126,15 @@ class PathSampler(Sampler):
         distance = scaled.domain.distance(frame.position(moved))
         allowed = distance == 0 if on_wall else distance < 0
         state[::3] = torch.where(allowed[:, None], moved, state[::3])
+        return state
+
+    def _focused(self, state: Tensor, generator: Generator) -> Tensor:
+        """Move some states towards the foci, and more if the data peak there."""
+        if (foci := foci_of(self.scaled)) is None:
+            return state
+        x = self.scaled.frame.position(state)[:: 3 if foci.peaks else 10]
+        moved = foci.around(x, generator)
+        x.copy_(moved.where(self.scaled.domain.distance(moved)[:, None] < 0, x))
         return state
 
     def _visited(self, count: int, generator: Generator) -> Tensor:
@@ -152,9 +182,10 @@ class EarlySampler(PathSampler):
 
     def importance(self, state: Tensor, on_wall: bool) -> Tensor | None:
         """The residual grows without bound towards time 0, but has ever less time to act."""
+        factor = super().importance(state, on_wall)
         if on_wall:
-            return super().importance(state, on_wall)
-        return 1.5 * self.scaled.frame.time(state) ** 0.25
+            return factor
+        return 1.5 * self.scaled.frame.time(state) ** 0.25 * (1.0 if factor is None else factor)
 
     def _path_steps(self) -> int:
         return _STEPS if self.scaled.dim <= 3 else _EACH  # or they would take a third of the time

@@ -8,6 +8,7 @@
 | Materials, point sources, infinity, a runaway source | galerkin                      |
 | In time, bounded, up to 3-D                          | galerkin, polynomial          |
 | A solid with edges, convection or a free constant    | polynomial, galerkin          |
+| Data in tails; above 3-D, peaks, inertia or traps    | network                       |
 | Small features, thin walls or many cycles            | elements                      |
 | Any other smooth one, up to 24-D                     | polynomial, elements, network |
 | The rest, and whatever is given steps with noise     | polynomial, network on walks  |
@@ -49,6 +50,7 @@ from fktorch.training.methods.marching.method import Marching
 from fktorch.training.methods.marching.nested import NestedMarch
 from fktorch.training.methods.members.method import ByMembers
 from fktorch.training.methods.modes.variational import Variational
+from fktorch.training.methods.network.alone import network_alone
 from fktorch.training.methods.network.method import USUAL_WEIGHTS, AtPoints, OnWalks, count_weights
 from fktorch.training.methods.polynomial.fits import suited
 from fktorch.training.methods.polynomial.method import ByCollocation, OneModel
@@ -123,6 +125,8 @@ def _by_default(request: Request) -> list[Method]:
         methods = [*(_growing_polynomials(request) if smooth else []), *_galerkin(request)]
         # A march that is cut short is right as far as it got, and only polytopes see a resonance.
         return methods[::-1] if scaled.timed or scaled.amplifies else methods
+    if free and (network := network_alone(problem, seed)):
+        return [network]
     if not _takes_points(request):
         on_a_line = (
             problem.dim == 1 and problem.domain.bounded and problem.linear and not scaled.timed

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor, nn
 
 from fktorch.models.value import Value
+from fktorch.problems.grazing import grazed_faces
 from fktorch.problems.scaled import ScaledProblem
 from fktorch.problems.smoothness import starts_sharp
 from fktorch.processes import parallel
@@ -55,6 +56,14 @@ class Resampled(Objective):
                     unit / min(others, offered) ** 0.5
                 )
         super().take(chosen, theta, step)
+        if grazed_faces(self.scaled):
+            self._temper(theta)
+
+    def _temper(self, theta: Tensor) -> None:
+        """Let far-off interior rows count by their size, and not by its square (Huber, 1964)."""
+        rows = self.groups["interior"]
+        size = rows.errors(self.values(theta)[0]).norm(dim=1)
+        rows.points = rows.points.weighted((1 + (size / size.mean()).nan_to_num(0) ** 2) ** -0.25)
 
     def loss(self, errors: Tensor) -> float:
         return self.total(errors) * self.value.spread**2

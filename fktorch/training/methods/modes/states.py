@@ -106,10 +106,12 @@ class ModeSampler(Sampler):
 
     def importance(self, state: Tensor, on_wall: bool) -> Tensor | None:
         """A far wall counts little, and so does the local energy where it divides by nearly 0."""
+        size = ((self._rungs[0].energy.quantile(0.9) - self.energy(state)) / 2).exp().clamp_max(1)
         if on_wall:
-            usual = self._rungs[0].energy.quantile(0.9)
-            return ((usual - self.energy(state)) / 2).exp().clamp_max(1)
+            return size
         near = 1 / (1 + 0.5 * self._beta * (self.height(state) - self._usual).clamp_min(0))
+        # No fit follows the thin layer on a wall in the tail, and its misfit would swamp all else.
+        near = near * size / (size + self.model.layers(state) + 1e-300)
         depth = -self.scaled.domain.distance(state) / (0.2 * self.model.deviation.min())
         return near * depth.clamp_max(1) if self.model.held else near
 

@@ -8,19 +8,27 @@ from torch import Tensor
 
 from fktorch.geometry.ball import Ball, Shell
 from fktorch.geometry.box import Box
+from fktorch.models.compressed import CompressedMLP
 from fktorch.models.mlp import MLP
 from fktorch.models.warped import WarpedMLP
+from fktorch.problems.grazing import grazed_faces
 from fktorch.problems.parameters import is_wide
 from fktorch.problems.problem import Problem
 from fktorch.problems.scaled import ScaledProblem
+from fktorch.problems.scales import value_scale
 from fktorch.problems.smoothness import starts_sharp
 from fktorch.randomness import make_generator
+from fktorch.samplers.foci import foci_of
+from fktorch.training.methods.network.viscosity import first_viscosity
 from fktorch.training.solvers.resampled import has_few_inputs
 from fktorch.walks.cubature import Cubature
 from fktorch.walks.stepper import Stepper
+from fktorch.walks.tail_states import tail_sampler
 
 #: The scale of an input on which the initial value does not depend. u still may.
 _IDLE = 0.05
+#: The shares of the domain's thickness over which ridges are rounded.
+_RIDGES = (0.03, 0.08, 0.2)
 
 
 def for_points(problem: Problem, seed: int) -> MLP:
@@ -32,16 +40,22 @@ def for_points(problem: Problem, seed: int) -> MLP:
     gated = problem.obstacle is None  # Products overshoot at the edge of the contact region.
     size = 12 if few and gated else 16, 3 if few else 2
     options: Any = {"gated": gated, "activation": "tanh", "seed": seed}
-    logs, sharp = _logarithms(scaled), starts_sharp(scaled)
-    if logs or sharp:
-        turned = sharp and scaled.dim > 3 and not problem.periodic
-        model: Any = WarpedMLP(problem, *size, logs=logs, root_time=sharp, turned=turned, **options)
-        states = Cubature().sampler(scaled).starts(2048, make_generator(0, "inputs"))
-        model.standardise(model.warped(states))
-        if turned:
-            model.turn_to(_active_inputs(model, scaled, states), states)
+    tails, logs = tail_sampler(scaled), _logarithms(scaled)
+    sharp = starts_sharp(scaled) if tails is None else tails.sharp
+    if not (logs or sharp or tails):
+        return MLP(problem, *size, **(options | _features(scaled)))
+    turned = sharp and scaled.dim > 3 and not problem.periodic
+    options |= {"logs": logs, "root_time": sharp, "turned": turned}
+    states = (tails or Cubature().sampler(scaled)).starts(2048, make_generator(0, "inputs"))
+    if tails is None:
+        model = WarpedMLP(problem, *size, **options)
     else:
-        model = MLP(problem, *size, **options)
+        model = CompressedMLP(problem, *size, floor=tails.floor, **options)
+        w = model.compressed(scaled.initial(states))
+        model.shift, model.gain = float(w.median()), max(1.0, float(w.std()))
+    model.standardise(model.warped(states))
+    if turned:
+        model.turn_to(_active_inputs(model, scaled, states), states)
     return model
 
 
@@ -51,19 +65,55 @@ def for_walks(problem: Problem, stepper: Stepper, seed: int) -> MLP:
     return MLP(problem, waves=64 if intricate and not stepper.exits else 0, seed=seed)
 
 
+def output_scale(scaled: ScaledProblem) -> tuple[float, float]:
+    """The level and the spread of u, which a peaked source raises more than even samples show."""
+    (level, spread), peaks = value_scale(scaled), _peaks(scaled)
+    if len(peaks) and not scaled.statement.nonlinear:
+        state = scaled.frame.moved(scaled.probes[: len(peaks)], peaks[:, :-1])
+        spreading = scaled.volatility(state).deviation.square().mean(1) * scaled.dim
+        heights = scaled.reward_rate(state).abs() * peaks[:, -1].square() / spreading
+        spread = max(spread, float(heights.max()) / 2)
+    return level, spread
+
+
+def _features(scaled: ScaledProblem) -> Any:
+    """Inputs for peaks, for grazed faces and, with little diffusion, for where fronts meet."""
+    peaks, foci, lengths = _peaks(scaled).tolist(), foci_of(scaled), []
+    if foci is not None and not scaled.frame.periodic and first_viscosity(scaled) > 1:
+        lengths = [share * scaled.thickness for share in _RIDGES]
+        if not isinstance(scaled.statement.domain, Box):
+            deepest = foci.place[foci.peaks].tolist()
+            peaks, lengths = peaks + [[*deepest, 2 * length] for length in lengths], []
+    return {"peaks": peaks, "ridges": lengths, "roots": grazed_faces(scaled)}
+
+
+def _peaks(scaled: ScaledProblem) -> Tensor:
+    """[F, d + 1] the place and the width of each peak of the data."""
+    if (foci := foci_of(scaled)) is None or scaled.frame.periodic:
+        return scaled.probes[:0]
+    return torch.column_stack([foci.place, foci.width])[: foci.peaks]
+
+
 def _active_inputs(model: MLP, scaled: ScaledProblem, states: Tensor) -> Tensor:
     """[d, d] the directions of the inputs, each scaled by how much the initial value changes there.
 
     A payoff on many assets has few that count: its active subspace (Constantine, 2015).
     """
-    dim, early, columns = scaled.dim, states.clone(), []
+    dim, early = scaled.dim, states.clone()
     scaled.frame.time(early).zero_()
-    for axis in range(dim):
-        moved = early.clone()
-        moved[:, axis] += 1e-2 * early[:, axis].std()
-        step = (model.inputs(moved) - model.inputs(early))[axis]
-        columns.append((scaled.initial(moved) - scaled.initial(early)) / step)
-    slopes = torch.stack(columns, 1).nan_to_num(0, 0, 0)
+
+    def differences(share: float) -> Tensor:
+        columns, here = [], scaled.initial(early)
+        for axis in range(dim):
+            moved = early.clone()
+            moved[:, axis] += share * early[:, axis].std()
+            step = (model.inputs(moved) - model.inputs(early))[axis]
+            columns.append((scaled.initial(moved) - here) / step)
+        return torch.stack(columns, 1).nan_to_num(0, 0, 0)
+
+    slopes = differences(1e-2)
+    if slopes.any(1).sum() < 3 * dim:  # Short steps seldom cross a jump.
+        slopes = differences(0.5)
     _, sizes, ways = torch.linalg.svd(slopes / (slopes.norm(dim=1, keepdim=True) + 1e-300), False)
     ways = ways / (ways @ model.inputs(states)[:dim].double()).std(1, keepdim=True)
     return (sizes / sizes[0]).nan_to_num(1).clamp_min(_IDLE)[:, None] * ways

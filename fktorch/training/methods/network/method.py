@@ -10,18 +10,22 @@ from torch import nn
 from fktorch.errors import InputError
 from fktorch.estimators.effort import Effort, evaluation_work
 from fktorch.estimators.linearised import stencil_size
+from fktorch.models.compressed import CompressedMLP
 from fktorch.models.estimate import ErrorEstimate
 from fktorch.models.mlp import MLP
 from fktorch.models.model import declared
 from fktorch.models.value import Value
+from fktorch.problems.grazing import grazed_faces
 from fktorch.problems.problem import Problem
 from fktorch.problems.scaled import ScaledProblem
-from fktorch.problems.scales import value_scale
 from fktorch.problems.smoothness import is_smooth
 from fktorch.randomness import make_generator
+from fktorch.samplers.uniform import Sampler
 from fktorch.training.methods.assessment import assess
 from fktorch.training.methods.elements.method import by_elements
-from fktorch.training.methods.network.design import for_points, for_walks
+from fktorch.training.methods.network.design import for_points, for_walks, output_scale
+from fktorch.training.methods.network.relative import InShares
+from fktorch.training.methods.network.viscosity import first_viscosity, thinning_steps, viscosity_at
 from fktorch.training.rows import Collocation, Steps
 from fktorch.training.solvers.descent import AveragedDescent, check_long_enough
 from fktorch.training.solvers.gauss_newton import GaussNewton, LevenbergMarquardt
@@ -29,9 +33,13 @@ from fktorch.training.solvers.resampled import CANDIDATES, Resampled, has_few_in
 from fktorch.training.stage import Method, Notes, Result, Stage, Start, by_change
 from fktorch.walks.defaults import COARSER, with_successors
 from fktorch.walks.stepper import Stepper
+from fktorch.walks.tail_states import tail_sampler
+from fktorch.walks.trapped import trapped_sampler, traps
 
 #: The most weights that Gauss-Newton takes, that it is chosen for, and that get rows of their own.
 _MOST_WEIGHTS, USUAL_WEIGHTS, _WEIGHTS_WITH_ROWS = 20_000, 4000, 2500
+#: For a tail, the weights that get rows times the dimension.
+_TURNED_ROWS = 6000
 #: A cycle of Gauss-Newton has at least so many steps, or this share of those before it. A run that
 #: is stopped within one loses it.
 _LEAST_CYCLE, _CYCLE = 8, 0.2
@@ -57,11 +65,17 @@ class Network(Method):
 
     def continues(self, model: nn.Module) -> bool:
         frame = self.problem.scaled.frame
-        return isinstance(model, MLP) and model.smooth and model.takes(frame) and not self.model
+        if not isinstance(model, MLP) or isinstance(model, CompressedMLP) != self._compresses():
+            return False
+        return model.smooth and model.takes(frame) and not self.model
 
     def assess(self, result: Result, effort: Effort, thorough: bool) -> ErrorEstimate:
         second_fit: Any = by_elements if thorough else lambda *_: None
         return assess(self.problem, result, self._stepper, self.seed, effort, thorough, second_fit)
+
+    def _compresses(self) -> bool:
+        """Whether its own network is a `CompressedMLP`."""
+        return False
 
     def _initial(self, start: Start | None, default: Any) -> Value:
         if start and self.continues(start.value.model):
@@ -70,8 +84,8 @@ class Network(Method):
         # A linear model's coefficients stay in the units of u.
         return (
             Value(model)
-            if declared(model).bases
-            else Value(model, *value_scale(self.problem.scaled))
+            if declared(model).bases or declared(model).in_units
+            else Value(model, *output_scale(self.problem.scaled))
         )
 
 
@@ -95,17 +109,22 @@ class AtPoints(Network):
 
     def first(self, start: Start | None) -> Stage:
         value = self._initial(start, lambda: for_points(self.problem, self.seed))
-        return self.build(value, {"steps": _LEAST_CYCLE, "before": 0, "losses": []})
+        notes: Notes = {"steps": _LEAST_CYCLE, "before": 0, "losses": []}
+        warm = start is not None and self.continues(start.value.model)
+        if not warm and (viscosity := first_viscosity(self.problem.scaled)) > 1:
+            notes |= {"viscosity": viscosity, "steps": _LEAST_CYCLE + thinning_steps(viscosity)}
+        return self.build(value, notes)
 
     def build(self, value: Value, notes: Notes) -> Stage:
         scaled, weights = self.problem.scaled, count_weights(value)
         few = has_few_inputs(scaled)
-        inside, walls = rows_for(scaled, min(weights, _WEIGHTS_WITH_ROWS))
-        sampler = self._stepper.sampler(scaled)
+        rowed = self._weights_with_rows(value.model)
+        inside, walls = rows_for(scaled, rowed)
+        objective, sampler = self._parts(value)
         # One draw serves several batches, to share the cost of its walks.
         rows = Collocation(sampler, inside * (CANDIDATES if few else 1), walls, self.seed, 8)
-        solver = GaussNewton(Resampled(value, scaled), LevenbergMarquardt(FADE, few))
-        return Cycle(solver, rows, notes["steps"], gauss_newton_work(scaled, weights), notes)
+        solver = GaussNewton(objective, LevenbergMarquardt(FADE, few))
+        return Cycle(solver, rows, notes["steps"], gauss_newton_work(scaled, weights, rowed), notes)
 
     def estimate(self, stage: Stage) -> ErrorEstimate:
         size = stage.value.spread + abs(stage.value.level)
@@ -135,6 +154,24 @@ class AtPoints(Network):
         made.rows.load_state_dict(stage.rows.state_dict())
         return made
 
+    def _compresses(self) -> bool:
+        return tail_sampler(self.problem.scaled) is not None
+
+    def _parts(self, value: Value) -> tuple[Resampled, Sampler]:
+        scaled = self.problem.scaled
+        if isinstance(value.model, CompressedMLP) and (tails := tail_sampler(scaled)):
+            return InShares(value, scaled), tails
+        held = grazed_faces(scaled) or traps(scaled)
+        sampler = trapped_sampler(scaled) if held else self._stepper.sampler(scaled)
+        return Resampled(value, scaled), sampler
+
+    def _weights_with_rows(self, model: nn.Module) -> int:
+        """A tail lies along few directions, which a turned network learns first from few rows."""
+        weights = min(count_weights(model), _WEIGHTS_WITH_ROWS)
+        if isinstance(model, CompressedMLP) and (model.turned or self.problem.dim > 24):
+            return min(weights, _TURNED_ROWS // self.problem.dim)
+        return weights
+
     def _wider(self, stage: Stage) -> int | None:
         model: Any = stage.value.model
         fixed = self.model is not None or 1.5 * count_weights(model) > _WEIGHTS_WITH_ROWS
@@ -146,6 +183,9 @@ class Cycle(Stage):
 
     def step(self, batch: Any, steps: int) -> None:
         solver: Any = self.solver
+        if first := self.notes.get("viscosity"):
+            taken = self.notes["before"] + self.taken
+            solver.objective.equations["interior"].viscosity = viscosity_at(first, taken)
         super().step(batch, steps)
         self.notes = self.notes | {"losses": [*self.notes["losses"], solver.before]}
 
@@ -215,9 +255,11 @@ def check_gauss_newton(model: nn.Module, scaled: ScaledProblem, unknowns: int = 
         )
 
 
-def gauss_newton_work(scaled: ScaledProblem, weights: int) -> float:
+def gauss_newton_work(
+    scaled: ScaledProblem, weights: int, rowed: int = _WEIGHTS_WITH_ROWS
+) -> float:
     """That of the Gram matrix and its factors, and of the values in the stencils."""
-    inside, walls = rows_for(scaled, min(weights, _WEIGHTS_WITH_ROWS))
+    inside, walls = rows_for(scaled, min(weights, rowed))
     size, reads = min(inside + walls, weights), inside * stencil_size(scaled) + walls
     return 0.01 + 3e-11 * size**2 * max(inside + walls, weights) * 1.3 + 2.5e-9 * reads * weights
 
