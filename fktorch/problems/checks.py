@@ -46,6 +46,7 @@ def checked(scaled: ScaledProblem) -> ScaledProblem:
     anchored = _check_boundary(scaled, float(volatility.deviation.max()) ** 2, speed)
     anchored |= problem.infinity is not None or any(p.radiates for p in problem.boundary.parts)
     anchored |= problem.medium.absorbs_by_material
+    anchored |= "u" in problem.forcing.reads | problem.medium.reads("source")
     anchored |= problem.normalize is not None or is_homogeneous(problem)
     if not scaled.timed and not anchored and not (absorption > 0).any():
         raise InputError(

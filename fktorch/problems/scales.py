@@ -105,7 +105,7 @@ def _step_rates(scaled: ScaledProblem) -> tuple[float, float]:
 
     def steepness(function: Callable[[Tensor], Tensor]) -> float:
         change = (function(moved) - function(state)) / reach
-        return _rms(change.reshape(-1, scaled.dim).norm(dim=1)) / nudge
+        return _usual(change.reshape(-1, scaled.dim).norm(dim=1)) / nudge
 
     def deviation(state: Tensor) -> Tensor:
         own = scaled.volatility(state).deviation
@@ -125,7 +125,7 @@ def _step_rates(scaled: ScaledProblem) -> tuple[float, float]:
         max(100.0, 1.5 / scaled.survey.pace) * scaled.timed,
         steepness(scaled.velocity)
         / (0.006 if scaled.statement.diffusion.constant is None else 0.02),
-        _rms(scaled.velocity(state) / reach) / 0.01,
+        _usual(scaled.velocity(state) / reach) / 0.01,
         _rms(scaled.discount(state)) / 0.02,
     ]
     variance = _rms(scaled.volatility(state).deviation / reach) ** 2
@@ -149,6 +149,11 @@ def default_dt(scaled: ScaledProblem, factor: float = 1.0) -> float:
 
 
 @functools.lru_cache(8)
+def wanted_spread(scaled: ScaledProblem) -> float:
+    """A rough spread of u where it is wanted, which in a window may be far below that over all."""
+    return scaled.focus.spread if scaled.focus else value_scale(scaled)[1]
+
+
 def value_scale(scaled: ScaledProblem) -> tuple[float, float]:
     """A rough level and spread of u, from the data alone."""
     state = scaled.probes
@@ -232,6 +237,13 @@ def _nudged(scaled: ScaledProblem, state: Tensor) -> Tensor:
         before, after = (faces.sides(scaled.frame.position(each)) for each in (state, moved))
         inside &= (before == after).all(1)
     return torch.where(inside[:, None], moved, state)
+
+
+def _usual(values: Tensor) -> float:
+    """Their root mean square, but for the few beside a pole, as that of a drift 1/r on an axis."""
+    sizes = values.double().abs().flatten()
+    most = 2 * float(sizes.nanquantile(0.9)) if len(sizes) else 0.0
+    return _rms(sizes.clamp_max(most) if most else sizes)
 
 
 def _rms(values: Tensor) -> float:

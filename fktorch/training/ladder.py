@@ -114,12 +114,19 @@ _PLAIN = ("work", "history", "ceiling", "scale", "assessed", "offset", "satisfie
 class Ladder:
     """Methods take turns by counted work, and the one whose error falls fastest gets the most.
 
+    Args:
+        start: Where the first turn begins.
+        guess: Where a method begins otherwise, so that rivals find the same of several solutions.
+
     Attributes:
         log: The step, method, model and error of each stage that is over.
         notes: What the user should know of stages that failed.
     """
 
-    def __init__(self, methods: list[Method], start: Start | None = None) -> None:
+    def __init__(
+        self, methods: list[Method], start: Start | None = None, guess: Start | None = None
+    ) -> None:
+        self._guess = guess
         self._climbers, self._start = [_Climber(method) for method in methods], start
         continuing = (n for n, m in enumerate(methods) if start and m.continues(start.value.model))
         self._turn = self._leader = next(continuing, 0)
@@ -194,7 +201,7 @@ class Ladder:
 
     def go_on_from(self, start: Start, steps: int, estimate: ErrorEstimate | None) -> None:
         """Begin afresh at this solution, which took so many steps. It stands until it is beaten."""
-        fresh = Ladder([climber.method for climber in self._climbers], start)
+        fresh = Ladder([climber.method for climber in self._climbers], start, self._guess)
         vars(self).update(vars(fresh), steps=steps)
         if estimate and self.method.continues(start.value.model):
             choices = {"method": self.method.name, "model": declared(start.value.model).label()}
@@ -207,7 +214,11 @@ class Ladder:
         self._turn, start, self._start = self._climbers.index(climber), self._start, None
         try:
             before = climber.stage
-            stage = climber.method.refine(before) if before else climber.method.first(start)
+            stage = (
+                climber.method.refine(before)
+                if before
+                else climber.method.first(start or self._guess)
+            )
         except (RuntimeError, MemoryError) as error:
             self._give_up(climber, error)
         else:

@@ -53,7 +53,7 @@ class Euler(Stepper):
             samples, each [M, d] in the user's coordinates.
     """
 
-    terms = tuple(term for term in TERMS if term != "nonlinear-conduction")
+    terms = tuple(term for term in TERMS if term not in ("nonlinear-conduction", "uneven-infinity"))
     exits, successor_rules = True, SUCCESSORS[:3]
 
     dt: float | None = None

@@ -37,6 +37,21 @@ def test_a_guess_chooses_among_stable_states(guess):
     assert float(fk.solve(problem, steps=5)([0.5])) == pytest.approx(math.copysign(1, guess), 1e-4)
 
 
+@pytest.mark.parametrize("guess", [-0.8, 0.8])
+def test_a_network_starts_at_the_guess(guess):
+    problem = fk.Problem(fk.Ball([0] * 4, 1), "20 * (u^3 - u)", {"flux": 0}, guess=guess)
+    solution = fk.solve(problem, method="network", steps=8, estimate_seconds=0)
+    assert float(solution([0] * 4)) == pytest.approx(math.copysign(1, guess), 1e-2)
+
+
+@pytest.mark.parametrize("dim", [1, 2])
+def test_a_forcing_in_u_fixes_the_level_between_insulated_walls(dim):
+    u = "(300 + 20*cos(pi*x1))"
+    forcing = f"1e-7 * (u^4 - {u}^4) - 20*pi^2*cos(pi*x1)"
+    solution = fk.solve(fk.Problem(fk.Box(0, 1, dim=dim), forcing, {"flux": 0}, exact=u), steps=4)
+    assert solution.summary["error"] < 1e-6
+
+
 def test_a_guess_near_an_unstable_state_gives_it_with_a_warning():
     with pytest.warns(fk.AccuracyWarning, match="unstable"):
         solution = fk.solve(fk.Problem(LINE, "-exp(u)", 0, guess="4*sin(pi*x)"), steps=4)

@@ -188,3 +188,10 @@ def test_the_flux_through_an_endless_wall_is_that_in_the_region():
     strip, region = fk.Box([-math.inf, 0], [math.inf, 1]), fk.Box([-1, 0], [1, 1])
     found = fk.solve(fk.Problem(strip, 0, walls, region=region), steps=1).measure()
     assert found["flux[base]"].value == pytest.approx(2, rel=1e-5)
+
+
+def test_walks_refuse_a_value_at_infinity_that_a_drift_leads_to():
+    line = fk.Box([0], [math.inf])
+    problem = fk.Problem(line, 0, 1, drift=[1], infinity=2, region={"point": [1]})
+    with pytest.raises(fk.InputError, match="infinity with a drift"):
+        fk.monte_carlo(problem, [1], 100)

@@ -75,11 +75,10 @@ _NOISY_TERMS = 240
 
 
 def ladder_of(request: Request, start: Start | None) -> Ladder:
-    """With no `start`, fits at points begin at a guess. Polytopes follow the evolution itself."""
+    """Fits at points begin at a guess. Polytopes follow the evolution itself."""
     methods = choose(request)
-    if start is None and _may_branch(request.problem) and not isinstance(methods[0], Galerkin):
-        start = guessed_start(request.problem)
-    return Ladder(methods, start)
+    guesses = _may_branch(request.problem) and not isinstance(methods[0], Galerkin)
+    return Ladder(methods, start, guessed_start(request.problem) if guesses else None)
 
 
 def choose(request: Request) -> list[Method]:
@@ -343,6 +342,7 @@ def _may_branch(problem: Problem) -> bool:
     """Whether it may have several steady states, or none. Only one fit tells which is stable."""
     scaled = problem.scaled
     grows = "u" in problem.medium.reads("source") or is_unstable(scaled)
+    grows |= problem.nonlinear and keeps_constants(scaled)  # Nothing else says where u lies.
     return not scaled.timed and ((grows and problem.domain.bounded) or problem.guess is not None)
 
 

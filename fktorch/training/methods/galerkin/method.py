@@ -12,7 +12,7 @@ from fktorch.models.value import Value
 from fktorch.problems.body import MOST_DIMENSIONS, body_of
 from fktorch.problems.problem import Problem
 from fktorch.problems.scaled import ScaledProblem
-from fktorch.problems.scales import value_scale
+from fktorch.problems.scales import wanted_spread
 from fktorch.problems.small_shapes import small_shapes
 from fktorch.samplers.dissection import Dissection
 from fktorch.samplers.splitting import first_cuts, refined
@@ -68,7 +68,7 @@ class Galerkin(Method):
 
     def first(self, start: Start | None) -> Stage:
         scaled = self.problem.scaled
-        allowed = 3e-3 * (scaled.focus.spread if scaled.focus else value_scale(scaled)[1])
+        allowed = 3e-3 * wanted_spread(scaled)
         notes = {"root": self._firsts[0], "cuts": [], "balances": [], "allowed": allowed}
         earlier: Any = start and start.value.model
         if start and start.same_domain and self.continues(earlier) and not earlier.refusal(scaled):
@@ -77,7 +77,7 @@ class Galerkin(Method):
         stage = self._stage(notes)
         if start and not (scaled.statement.point_sources or scaled.statement.guess):
             x = _coarse_points(stage)
-            notes["guess"] = start.at(scaled.frame, x.flatten(0, 1)).view(x.shape[:2])
+            notes["start"] = start.at(scaled.frame, x.flatten(0, 1)).view(x.shape[:2])
         return stage
 
     def build(self, value: Value, notes: Notes) -> Stage:
@@ -120,7 +120,7 @@ class Galerkin(Method):
         if old.get("failed"):
             return made
         features = last.features(_coarse_points(made), parents)
-        notes["guess"] = (features @ last.coefficients.data[parents, :, None])[..., 0]
+        notes["start"] = (features @ last.coefficients.data[parents, :, None])[..., 0]
         return made
 
     def _stage(self, notes: Notes) -> Stage:

@@ -17,7 +17,7 @@ from fktorch.models.concerns import UNSTABLE
 from fktorch.models.estimate import ErrorEstimate
 from fktorch.models.polytopes import Polytopes
 from fktorch.models.value import Value
-from fktorch.problems.scales import value_scale
+from fktorch.problems.scales import wanted_spread
 from fktorch.samplers.dissection import Dissection
 from fktorch.samplers.quadrature import Rule, rules_for
 from fktorch.training.solvers.solver import Schedule, Solver
@@ -38,7 +38,7 @@ def quadrature(cells: Dissection, degree: int) -> dict[str, Rule]:
 class GalerkinFit(Solver):
     """It assembles and solves the weak form itself. Further ranks repeat the first.
 
-    It reads from `notes` what error in u iterations are "allowed", and any "guess" at the coarse
+    It reads from `notes` what error in u iterations are "allowed", and any "start" at the coarse
     points. It leaves there what the method needs to estimate the error and to refine.
     """
 
@@ -69,7 +69,7 @@ class GalerkinFit(Solver):
         model.allowed.fill_(notes["allowed"])
         form = self._weak_form(rival, batch["coarse interior"], batch["coarse facets"])
         rival.coefficients.data[:, 0] = self.scaled.statement.medium.level
-        guess = notes.pop("guess", None)
+        guess = notes.pop("start", None)
         if not form.linear:
             rival.coefficients.copy_(first_guess(form) if guess is None else form.projected(guess))
         self._fresh = guess is None
@@ -112,8 +112,7 @@ class GalerkinFit(Solver):
         return ErrorEstimate(usual, usual / 10, most, doubt, note, by_fit=True)
 
     def _weak_form(self, model: Polytopes, inside: Rule, facets: Rule) -> WeakForm:
-        focus = self.scaled.focus
-        softness = self.notes["allowed"] / (focus.spread if focus else value_scale(self.scaled)[1])
+        softness = self.notes["allowed"] / wanted_spread(self.scaled)
         return WeakForm(self.cells.body, model, self.cells.solid, inside, facets, None, softness)
 
     def _indicators(self, form: WeakForm, model: Any) -> tuple[Tensor, Tensor]:

@@ -5,6 +5,7 @@ import math
 from statistics import median
 from typing import Any
 
+import torch
 from torch import nn
 
 from fktorch.errors import InputError
@@ -111,6 +112,8 @@ class AtPoints(Network):
         value = self._initial(start, lambda: for_points(self.problem, self.seed))
         notes: Notes = {"steps": _LEAST_CYCLE, "before": 0, "losses": []}
         warm = start is not None and self.continues(start.value.model)
+        if start and not warm and self.problem.nonlinear:
+            _imitate(value, start, self.problem.scaled)
         if not warm and (viscosity := first_viscosity(self.problem.scaled)) > 1:
             notes |= {"viscosity": viscosity, "steps": _LEAST_CYCLE + thinning_steps(viscosity)}
         return self.build(value, notes)
@@ -237,6 +240,26 @@ class OnWalks(Network):
 
 def count_weights(model: nn.Module) -> int:
     return sum(weights.numel() for weights in model.parameters() if weights.requires_grad)
+
+
+def _imitate(value: Value, start: Start, scaled: ScaledProblem) -> None:
+    """Bring the model near another kind of solution, which decides among several."""
+    state = scaled.probes[:1024]
+    aims, weights = (
+        start.at(scaled.frame, state),
+        [w for w in value.parameters() if w.requires_grad],
+    )
+    optimizer = torch.optim.LBFGS(weights, max_iter=40, line_search_fn="strong_wolfe")
+
+    def misfit() -> torch.Tensor:
+        optimizer.zero_grad()
+        loss = ((value(state) - aims) / value.spread).square().mean()
+        loss.backward()
+        return loss
+
+    with torch.enable_grad():
+        optimizer.step(misfit)
+    optimizer.zero_grad()
 
 
 def check_gauss_newton(model: nn.Module, scaled: ScaledProblem, unknowns: int = 1) -> None:
