@@ -22,7 +22,7 @@ from fktorch.models.value import Value
 from fktorch.problems.scaled import ScaledProblem
 from fktorch.problems.scales import layer_thickness
 from fktorch.randomness import choose
-from fktorch.samplers.foci import foci_of
+from fktorch.samplers.landmarks import landmarks_of
 from fktorch.walks.defaults import for_validation
 from fktorch.walks.euler import Euler
 from fktorch.walks.stepper import Stepper
@@ -42,8 +42,9 @@ _SLACK = 0.7
 _STEPS_EACH = 4
 #: The share of the horizon that counts as its end, and the least share of u's size there.
 _ENDING, FADED = 0.1, 1e-3
-#: The interval reaches so high that no focus is off by more than this many times its end.
-_PEAK = 6.0
+#: A peak's error is usually a few times the mean square's. So the estimate is at least the miss
+#: there over the first, and its upper end at least the largest miss at a landmark over the second.
+_PEAK = 3.0, 6.0
 TOO_LONG = "most walks had not ended when the estimate had to"
 
 
@@ -145,7 +146,8 @@ class _Walker:
 def _tilt(scaled: ScaledProblem, value: Value) -> Tilt | None:
     """An error lies in the tails where the data do."""
     model = value.model
-    # A model's size leads walks well from anywhere, but not across a change of its sign.
+    # A model's size leads walks from anywhere in a region. From a point, they may start where it
+    # is below its floor and has no slope to follow.
     if isinstance(model, CompressedMLP) and not (model.floor and scaled.support.at_points):
         return Guided(model.guide)
     tails = None if scaled.domain.bounded and scaled.dim <= 3 else tails_of(scaled)
@@ -173,7 +175,7 @@ def estimate_error(
     aim = max(walker.effort.aim - walker.effort.spent, walker.effort.aim / 2)
     found = (_at_point if single else _in_region)(scaled, value, walker, generator, rounds, aim)
     if not (single or found.doubt):
-        found = _with_foci(scaled, value, walker, found, aim)
+        found = _with_landmarks(scaled, value, walker, found, aim)
     if above is None:
         return found
     return found._replace(value=max(found.value, _SLACK * above), high=max(found.high, 1.3 * above))
@@ -266,13 +268,13 @@ def _with_ending(whole: ErrorEstimate, late: Tensor, norm: float) -> ErrorEstima
 
 
 @torch.no_grad()
-def _with_foci(
+def _with_landmarks(
     scaled: ScaledProblem, value: Value, walker: _Walker, whole: ErrorEstimate, aim: float
 ) -> ErrorEstimate:
     """In many dimensions, a peak or the centre can be far off at no cost in the mean square."""
-    if (foci := foci_of(scaled)) is None or walker.effort.spend(0):
+    if (marks := landmarks_of(scaled)) is None or walker.effort.spend(0):
         return whole
-    places = foci.place[: foci.peaks + 1].to(scaled.probes)
+    places = marks.place[: marks.peaks + 1].to(scaled.probes)
     state = scaled.frame.moved(scaled.probes[: len(places)], places)
     if scaled.timed:
         scaled.frame.time(state).fill_(1)
@@ -283,8 +285,8 @@ def _with_foci(
     if walker.doubt or not (size > 0 and (miss + noise).isfinite().all()):
         return whole
     shares = (miss - noise) / (value(state) + tally.mean).abs().maximum(size)
-    least = max([whole.value, *(shares[: foci.peaks] / 3).tolist()])
-    most = float((miss + noise).max() / size) / _PEAK
+    least = max([whole.value, *(shares[: marks.peaks] / _PEAK[0]).tolist()])
+    most = float((miss + noise).max() / size) / _PEAK[1]
     return whole._replace(value=least, high=max(whole.high, most, least))
 
 

@@ -16,6 +16,7 @@ from fktorch.estimators.walking import Tally, run_split_walks, run_walks
 from fktorch.models.model import declared
 from fktorch.models.solution import Solution
 from fktorch.models.value import Value
+from fktorch.problems.checks import warn_if_endless
 from fktorch.problems.frame import Frame
 from fktorch.problems.scaled import SMOOTH_TERMS, TERMS, ScaledProblem
 from fktorch.problems.scales import value_scale
@@ -62,6 +63,7 @@ class PointWalks:
         self._tilted: tuple[Tensor, Tilt | None] | None = None
         self.size = 0.0 if control is None else sum(map(abs, value_scale(scaled)))
         check_growth(scaled)
+        warn_if_endless(scaled)
         if control is not None and not declared(control.model).continuous and self.residuals:
             # Residual walks do not see where its pieces part.
             self._unseen = control.summary.get("estimated_error") or 0.0

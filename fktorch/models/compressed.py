@@ -1,14 +1,18 @@
 """A network for a u that spans many orders of magnitude."""
 
+import math
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from fktorch.errors import InputError
 from fktorch.models.warped import WarpedMLP
 
 #: After a kink or a jump, it is fitted to walks for this share of the horizon.
 EARLY = 0.03
+#: The largest size of w, since far from all rows a network may give anything.
+CAP = 300.0
 
 
 class CompressedMLP(WarpedMLP):
@@ -26,14 +30,16 @@ class CompressedMLP(WarpedMLP):
     ) -> None:
         super().__init__(*arguments, **options)
         self.floor, self.shift, self.gain = float(floor), float(shift), float(gain)
+        if not (self.floor >= 0 and math.isfinite(self.floor + self.shift + self.gain)):
+            raise InputError("the network's floor, shift and gain must be finite")
 
     def forward(self, state: Tensor) -> Tensor:
         w = self.logarithm(state)
         return self.floor * w.sinh() if self.floor else w.exp()
 
     def logarithm(self, state: Tensor) -> Tensor:
-        """[B] w. It is capped, since far from all rows a network may give anything."""
-        return (self.shift + self.gain * super().forward(state)).clamp(-700, 300)
+        """[B] w."""
+        return (self.shift + self.gain * super().forward(state)).clamp(-CAP, CAP)
 
     def compressed(self, u: Tensor) -> Tensor:
         """The w that gives these values."""

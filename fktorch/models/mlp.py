@@ -36,17 +36,11 @@ class MLP(Model):
         seed: Fixes the initial weights.
         activation: "tanh" for tanh(Wx)·(1 + Vx), or tanh(Wx) if not gated. It holds products
             and sharp fronts alike, and suits Gauss-Newton.
-        peaks: Further inputs: for each row, a bump at that scaled position. Its last number is the
-            bump's width.
-        ridges: Further inputs: the depth within the bounds, with its ridges rounded over each of
-            these scaled lengths.
-        roots: Further inputs: for each axis and scaled place, the cube root of the distance.
     """
 
     mean: Tensor
     deviation: Tensor
     wave_vectors: Tensor
-    bumps: Tensor
 
     def __init__(
         self,
@@ -58,9 +52,6 @@ class MLP(Model):
         waves: int = 0,
         seed: int = 0,
         activation: str | None = None,
-        peaks: Sequence[Sequence[float]] = (),
-        ridges: Sequence[float] = (),
-        roots: Sequence[Sequence[float]] = (),
     ) -> None:
         super().__init__()
         frame = frame_of(problem)
@@ -88,13 +79,7 @@ class MLP(Model):
             phases = 2 * math.pi * uniform(generator, self.waves, 1)
             self.register_buffer("wave_vectors", torch.cat([vectors, phases], 1).float())
         self.activation = activation and check_choice("activation", activation, ["tanh"])
-        self.peaks = [list(row) for row in peaks]
-        if self.peaks:
-            self.register_buffer("bumps", torch.tensor(self.peaks, device="cpu").float())
-        self.ridges, self._reach = list(ridges), frame.position(frame.reach).tolist()
-        self.roots = [list(row) for row in roots]
-        inputs += self.waves + len(self.peaks) + len(self.ridges) + len(self.roots)
-        sizes = [inputs] + [self.width] * (self.depth - 1)
+        sizes = [inputs + self.waves + self._further_inputs()] + [self.width] * (self.depth - 1)
         self.layers = nn.ParameterList(
             _affine(size, self.width * (2 if self.gated else 1), generator) for size in sizes
         )
@@ -130,16 +115,6 @@ class MLP(Model):
             inputs = [x.index_copy(0, joined, angle.sin()), inputs[1], angle.cos()]
         if self.waves:
             inputs.append(_apply(self.wave_vectors, state[:, : self.dim].to(x.dtype).T).sin())
-        for bump in self.bumps.unbind() if self.peaks else ():
-            offset = (state[:, : self.dim].to(x.dtype) - bump[:-1]) / bump[-1]
-            inputs.append(3 / (1 + offset.square().sum(1)[None] / 2))
-        for length in self.ridges:
-            place, reach = state[:, : self.dim].to(x.dtype).T, x.new_tensor(self._reach)[:, None]
-            beyond = torch.cat([place - reach, -place - reach]) / length
-            inputs.append(beyond.logsumexp(0, keepdim=True) * (4 * length / min(self._reach)) + 1)
-        for axis, place in self.roots:
-            depth = (place - state[None, :, int(axis)].to(x.dtype)) * math.copysign(1, place)
-            inputs.append(3 * (depth / self._reach[int(axis)] + 1e-4).abs() ** (1 / 3) - 3)
         return torch.cat(inputs)
 
     def run(
@@ -190,18 +165,16 @@ class MLP(Model):
             ", gated" * self.gated
             + ", tanh" * bool(self.activation)
             + f", {self.waves} waves" * bool(self.waves)
-            + f", {len(self.peaks)} bumps" * bool(self.peaks)
-            + ", ridges" * bool(self.ridges)
-            + ", roots" * bool(self.roots)
         )
         return f"mlp, {self.depth} × {self.width}{extras}"
 
     def describe(self) -> dict[str, Any]:
         sizes = {name: getattr(self, name) for name in ("width", "depth", "gated", "waves")}
-        sizes |= {
-            name: own for name in ("peaks", "ridges", "roots") if (own := getattr(self, name))
-        }
         return {"kind": "mlp", **sizes, "activation": self.activation}
+
+    def _further_inputs(self) -> int:
+        """How many a subclass adds."""
+        return 0
 
     def _activated(self, mixed: Tensor) -> Tensor:
         gate, value = mixed.chunk(2) if self.gated else (mixed, mixed)

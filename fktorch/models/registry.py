@@ -11,6 +11,7 @@ from fktorch.models.basis import Basis
 from fktorch.models.charted import Charted
 from fktorch.models.chebyshev import Chebyshev
 from fktorch.models.compressed import CompressedMLP
+from fktorch.models.featured import FeaturedMLP
 from fktorch.models.formulas import as_features
 from fktorch.models.members import Members
 from fktorch.models.mlp import MLP
@@ -30,7 +31,7 @@ MODELS: dict[str, Callable[..., nn.Module]] = {"chebyshev": Chebyshev, "mlp": ML
 #: With those that only a plan makes.
 _ALL_MODELS = MODELS | {"pieces": Pieces, "polytopes": Polytopes, "warped-mlp": WarpedMLP}
 _ALL_MODELS |= {"members": Members, "section": Section, "mode": Mode, "slabs": Slabs}
-_ALL_MODELS |= {"charted": Charted, "compressed-mlp": CompressedMLP}
+_ALL_MODELS |= {"charted": Charted, "compressed-mlp": CompressedMLP, "featured-mlp": FeaturedMLP}
 _BASES: dict[str, Callable[..., Basis]] = {"singular": Singular, "random": RandomFeatures}
 
 

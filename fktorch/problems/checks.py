@@ -65,20 +65,25 @@ def checked(scaled: ScaledProblem) -> ScaledProblem:
             "the problem is ill-posed: walkers escape to infinity, where u has no value; "
             "give `infinity`, or bound the domain far away, with a value there"
         )
-    # Between two faces of a box a walk ends soon, and in a chart the fit itself checks that.
+    if problem.dim > 3 or problem.point_sources or problem.has_far_field:  # Else a fit checks it.
+        warn_if_endless(scaled)
+    named_points(scaled.walls)  # refuses any that are off the boundary
+    return scaled
+
+
+def warn_if_endless(scaled: ScaledProblem) -> None:
+    """If walks may earn without bound. Between two faces of a box they end soon."""
+    problem, absorption = scaled.statement, scaled.discount(scaled.probes)
     confined = problem.domain.bounded or (
         isinstance(problem.domain, Box) and problem.domain.thickness < math.inf
     )
     far = problem.medium.forcing, problem.medium.materials[-1].fields["source"]
-    confined |= problem.dim <= 3 and not problem.point_sources and not problem.has_far_field
     if not (scaled.timed or confined or absorption.any() or all(f.is_zero for f in far)):
         warn(
             "the domain is unbounded and nothing absorbs, so walks have a finite mean and variance "
             "only if the forcing fades fast enough. That is not checked; otherwise values and "
             "standard errors mean nothing"
         )
-    named_points(scaled.walls)  # refuses any that are off the boundary
-    return scaled
 
 
 def _check_materials(scaled: ScaledProblem) -> None:

@@ -58,6 +58,7 @@ class Field:
         self._delay, self._held = 0.0, list[float]()
         #: For a coefficient, what moves points off a wall, on which it may be infinite.
         self.inward: Callable[[Tensor], Tensor] | None = None
+        self._checked = True
         self._read(self._given, variables)
         if not self.reads:
             self.constant = self(torch.zeros(1, dim, dtype=torch.float64, device="cpu"))[0]
@@ -69,7 +70,7 @@ class Field:
         if self._held and (u := variables.get("u")) is not None:
             variables["u"] = u.clamp(*self._held)
         values = self._shaped(self._evaluate(x, variables), x)
-        finite = not check or math.isfinite(values.detach().sum())
+        finite = not (check and self._checked) or math.isfinite(values.detach().sum())
         if not finite and self.inward is not None:
             values = self._shaped(self._evaluate(self.inward(x), variables), x)
         if not finite and not math.isfinite(values.detach().sum()):
@@ -100,6 +101,12 @@ class Field:
         """A copy that keeps, beyond these values of u, what it has there."""
         twin = copy.copy(self)
         twin._held = [low, high] if math.isfinite(low) or math.isfinite(high) else []
+        return twin
+
+    def unchecked(self) -> "Field":
+        """A copy that gives NaN where it has no value."""
+        twin = copy.copy(self)
+        twin._entries, twin._checked = [entry.unchecked() for entry in self._entries], False
         return twin
 
     def delayed(self, time: float) -> "Field":

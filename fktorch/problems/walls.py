@@ -39,8 +39,9 @@ class Walls:
         x, t = frame.split(frame.to_user(frame.wrapped(state)))
         if any(field.reads for field in self.boundary.fields()):
             x = snapped(self.statement.domain, frame, x)
-        # Past the bounds, if only by rounding, a term such as √x has no value.
-        return x.clamp(self.statement.domain.low.to(x), self.statement.domain.high.to(x)), t
+        # Past the bounds by a rounding error, a term such as √x has no value.
+        within = x.clamp(self.statement.domain.low.to(x), self.statement.domain.high.to(x))
+        return within.where((within - x).abs() < 1e-6 * frame.scale, x), t
 
     def condition(self, state: Tensor) -> Condition:
         """The condition at boundary states, with flux and robin per unit of scaled length.

@@ -29,6 +29,9 @@ class Points(NamedTuple):
     def take(self, rows: Tensor | slice) -> "Points":
         return Points._make(None if field is None else field[rows] for field in self)
 
+    def to(self, device: torch.device) -> "Points":
+        return Points._make(None if field is None else field.to(device) for field in self)
+
     def weighted(self, factor: Tensor | float | None) -> "Points":
         return self if factor is None else self._replace(weight=self.weight * factor)
 

@@ -162,8 +162,12 @@ class _ModeModule(TDModule):
             )
             warn(f"only {counted(real, 'mode')} of {count} can be given: {cause} for this operator")
         modes = [self._mode(pair, number) for number, pair in enumerate(pairs[:real], 1)]
-        for number, mode in enumerate(modes, 1):
-            if message := concern(mode.summary):
+        for number, (mode, pair) in enumerate(zip(modes, pairs, strict=False), 1):
+            rough = pair.error < abs(pair.value) < 20 * pair.error  # Below that, it may be 0.
+            message = (
+                "its eigenvalue may be over 5% off; go on with --resume and a larger --seconds"
+            )
+            if message := concern(mode.summary) or message * rough:
                 warn(f"mode {number}: {message}")
                 break
         figures = [[pair.value.real, pair.error] for pair in pairs[:real]]

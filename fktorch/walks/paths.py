@@ -12,7 +12,7 @@ from fktorch.problems.parameters import is_wide
 from fktorch.problems.scaled import ScaledProblem
 from fktorch.problems.scales import default_step, local_lengths
 from fktorch.randomness import integers, make_generator, uniform
-from fktorch.samplers.foci import foci_of
+from fktorch.samplers.landmarks import landmarks_of
 from fktorch.samplers.uniform import Sampler
 from fktorch.walks.euler import Euler
 
@@ -20,6 +20,8 @@ from fktorch.walks.euler import Euler
 _STEPS, _EACH = 16, 6
 #: With time, the share of the boundary rows that hold the initial value.
 _INITIAL = 0.4
+#: The share of the thickness at which the diffusion beside a wall is read.
+_FICHERA = 1e-6
 
 
 class PathSampler(Sampler):
@@ -44,7 +46,7 @@ class PathSampler(Sampler):
         parts = [super().starts(count - walked, generator)] if walked < count else []
         parts += [self._visited(walked, generator)] if walked else []
         state = self.scaled.frame.wrapped(torch.cat(parts))
-        return self._spread(_shuffled(self._focused(self._crowded(state), generator), generator))
+        return self._spread(_shuffled(self._drawn_in(self._crowded(state), generator), generator))
 
     def walls(self, count: int, generator: Generator) -> Tensor:
         """Those with time 0 stand for the initial value."""
@@ -69,15 +71,15 @@ class PathSampler(Sampler):
         """Near a peak, a residual acts for only the square of the length over which u changes."""
         if on_wall:
             return self._reached(state)
-        if (foci := foci_of(self.scaled)) is None or not foci.peaks:
+        if (marks := landmarks_of(self.scaled)) is None or not marks.peaks:
             return None
-        lengths = foci.lengths(self.scaled.frame.position(state))
+        lengths = marks.lengths(self.scaled.frame.position(state))
         return (2 * lengths / self.scaled.thickness).square().clamp_max(1)
 
     def _reached(self, state: Tensor) -> Tensor | None:
         """A wall's condition holds only where walkers can reach it (Fichera, 1956).
 
-        With no diffusion across it, that is where the drift leads out. A value is also kept where
+        With no diffusion across it, the drift decides that. A value is also kept where
         nothing moves across, as the equation along the wall should agree with it.
         """
         scaled, frame = self.scaled, self.scaled.frame
@@ -91,10 +93,11 @@ class PathSampler(Sampler):
             return None
         at, outward = state[idle], normal[idle]
         speed, held = (scaled.velocity(at) * outward).sum(1), scaled.walls.condition(at).absorbing
-        reached = torch.where(held, speed > -1e-9, speed > 1e-9)
-        if (roots := scaled.roots) is not None:  # A square root's noise gets there against a drift.
-            faces = roots.faces.to(at).where(roots.absorbing.to(at.device), torch.inf)
-            reached |= ((at[:, None, roots.axes] - faces).abs() < 1e-9).any(2).any(1)
+        depth = _FICHERA * scaled.thickness
+        inside = frame.moved(at, frame.position(at) - depth * outward)
+        # By Feller's test, a variance that grows quickly with the depth outweighs an inward drift.
+        growth = scaled.volatility(inside).along(outward) / depth
+        reached = torch.where(held, speed + growth / 2 > -1e-9, speed > 1e-9)
         return (~idle).masked_scatter(idle, reached).to(state)
 
     def _path_steps(self) -> int:
@@ -128,12 +131,12 @@ class PathSampler(Sampler):
         state[::3] = torch.where(allowed[:, None], moved, state[::3])
         return state
 
-    def _focused(self, state: Tensor, generator: Generator) -> Tensor:
-        """Move some states towards the foci, and more if the data peak there."""
-        if (foci := foci_of(self.scaled)) is None:
+    def _drawn_in(self, state: Tensor, generator: Generator) -> Tensor:
+        """Move some states towards the landmarks, and more if the data peak there."""
+        if (marks := landmarks_of(self.scaled)) is None:
             return state
-        x = self.scaled.frame.position(state)[:: 3 if foci.peaks else 10]
-        moved = foci.around(x, generator)
+        x = self.scaled.frame.position(state)[:: 3 if marks.peaks else 10]
+        moved = marks.around(x, generator)
         x.copy_(moved.where(self.scaled.domain.distance(moved)[:, None] < 0, x))
         return state
 

@@ -1,5 +1,6 @@
 """Coarse walks as a function of their noise, and a search for the noise at which they earn most."""
 
+import copy
 import math
 from collections.abc import Iterator
 from itertools import cycle
@@ -11,6 +12,7 @@ from torch.nn.functional import normalize
 
 from fktorch.errors import InputError
 from fktorch.problems.far_data import far_data
+from fktorch.problems.fields import Field
 from fktorch.problems.scaled import ScaledProblem
 from fktorch.problems.scales import crossing_time, default_step
 from fktorch.randomness import normal, uniform
@@ -56,7 +58,8 @@ class Pilot:
     """Its walks are crude and quick. They only say where true ones are to be sent."""
 
     def __init__(self, scaled: ScaledProblem, generator: Generator) -> None:
-        self.scaled, self.generator, self._longest = scaled, generator, 1.0
+        self.scaled, self.generator, self._longest = copy.copy(scaled), generator, 1.0
+        self.scaled.statement = scaled.statement.map(Field.unchecked)
         if not scaled.timed:
             self._longest = LIFETIMES / float(scaled.discount(scaled.probes).mean())
         self.steps = min(48, max(8, round(self._longest / (10 * default_step(scaled)))))
@@ -74,7 +77,7 @@ class Pilot:
         """Walks that get where a formula has no value earn nothing."""
         try:
             *_, (_, _, earned) = self.follow(start.flatten(0, 1), noise.flatten(0, 1))
-        except InputError:
+        except InputError:  # A diffusion may be negative far out, and then none of them counts.
             earned = torch.zeros_like(start[..., 0])
         return Paths(start, noise, earned.nan_to_num(0, 0, 0).view(start.shape[:2]))
 
@@ -189,7 +192,10 @@ def _gain(trial: Paths, paths: Paths, usual: Tensor) -> Tensor:
 
 
 def _whole(noise: Tensor, fresh: Tensor, stride: Tensor, _: Generator) -> Tensor:
-    """A proposal for the noises [P, M, n, d]. The others are bolder in what may not count."""
+    """The preconditioned Crank-Nicolson proposal for the noises [P, M, n, d].
+
+    The next three apply it to only a part of them, and can be bolder where that does not count.
+    """
     return (1 - stride.square()).sqrt() * noise + stride * fresh
 
 

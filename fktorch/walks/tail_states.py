@@ -7,6 +7,7 @@ import torch
 from torch import Generator, Tensor
 
 from fktorch.problems.scaled import ScaledProblem
+from fktorch.problems.scales import value_scale
 from fktorch.problems.smoothness import is_smooth
 from fktorch.randomness import integers, make_generator, normal, uniform
 from fktorch.samplers.uniform import Sampler
@@ -14,7 +15,7 @@ from fktorch.walks.paths import EarlySampler, PathSampler
 from fktorch.walks.pilot import Paths, Pilot, has_tails
 from fktorch.walks.tails import Tails, find_tails
 
-#: Tails count from this share of u.
+#: Tails count from this share of u, or of its variation.
 _FAINT = 1e-3
 #: The chains, their scouts, the steps before their first walk is kept, and between those kept.
 _CHAINS, _SCOUTS, _BURNING, _GAP, _KEPT = 512, 16, 120, 6, 12
@@ -32,7 +33,9 @@ def tails_of(scaled: ScaledProblem) -> Tails | None:
     if scaled.timed:
         scaled.frame.time(start).fill_(1)
     tails = find_tails(Pilot(scaled, generator), start[None])
-    return tails if tails.found and tails.excess > _FAINT * tails.usual.abs() else None
+    # What the region's own values have in common is an offset, which must not hide a tail.
+    size = min(abs(float(tails.usual)), value_scale(scaled)[1])
+    return tails if tails.found and tails.excess > _FAINT * size else None
 
 
 class TailSampler(Sampler):
@@ -103,7 +106,7 @@ class TailSampler(Sampler):
         return state[uniform(generator, len(state)).argsort()]
 
 
-@functools.lru_cache(4)
+@functools.lru_cache(2)
 def tail_sampler(scaled: ScaledProblem) -> TailSampler | None:
     """For a problem in time whose tails count."""
     tails = tails_of(scaled) if scaled.timed else None

@@ -79,7 +79,7 @@ def traps(scaled: ScaledProblem) -> bool:
     return plain and scaled.dim > 3 and scaled.support.has_walls and is_metastable(scaled)
 
 
-@functools.lru_cache(4)
+@functools.lru_cache(2)
 def trapped_sampler(scaled: ScaledProblem) -> TrappedSampler:
     return TrappedSampler(scaled)
 

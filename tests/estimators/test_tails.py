@@ -30,12 +30,16 @@ def check(problem, point, u, noise=0.06):
     ("dim", "initial", "u"),
     [
         (1, "1e6 * (x > 6)", 1e6 * beyond(6 / 2**0.5)),
-        (20, "300 - 1e9 * (sum(X) > 32)", 300 - 1e9 * beyond(32 / 40**0.5)),
+        (20, "-1e9 * (sum(X) > 32)", -1e9 * beyond(32 / 40**0.5)),
         (4, "max(X) > 7", 4 * beyond(7 / 2**0.5)),
     ],
 )
 def test_far_initial_values_count(dim, initial, u):
     check(heat(dim, initial), [0] * dim + [1], u)
+
+
+def test_scouts_that_leave_a_formulas_range_spoil_no_others():
+    check(heat(1, "1e6 * (sqrt(x + 8.5) > sqrt(14.5))"), [0, 1], 1e6 * beyond(6 / 2**0.5))
 
 
 def test_an_offset_adds_no_noise():

@@ -97,7 +97,10 @@ def test_refusals(arguments, message):
 
 def test_a_walk_that_may_have_no_mean_is_warned_of():
     with pytest.warns(fk.AccuracyWarning, match="finite mean and variance only if"):
-        fk.Problem(fk.Box([0], [math.inf]), -1, 1, region={"point": 1})
+        fk.Problem(fk.Box(0, math.inf, dim=4), -1, 1, region={"point": 1})
+    line = fk.Problem(fk.Box([0], [math.inf]), -1, 1, drift=[-9], region={"point": 1})
+    with pytest.warns(fk.AccuracyWarning, match="finite mean and variance only if"):
+        fk.monte_carlo(line, [1], 10, check_bias=False)
 
 
 def test_a_far_point_does_not_disturb_a_near_one():

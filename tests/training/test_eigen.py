@@ -144,3 +144,11 @@ def test_the_command_writes_modes_that_other_commands_read(fktorch, tmp_path):
     assert sorted(path.name for path in out.glob("mode*")) == ["mode-1.ckpt", "modes.png"]
     assert fktorch(*command, out, "--resume").out == (out / "eigenvalues.csv").read_text()
     assert "count cannot change" in fktorch(*command, out, "--count", 2, "--resume").err
+
+
+def test_a_small_absorber_sets_the_slowest_rate():
+    walls = [{"where": "norm(X) < 0.5", "value": 0}, {"flux": 0}]
+    problem = fk.Problem(fk.Shell([0, 0, 0], 0.001, 1), boundary=walls)
+    with pytest.warns(fk.AccuracyWarning, match="over 5% off"):
+        found = fk.eigen(problem, 1, steps=1)
+    assert abs(found.eigenvalues[0] - 0.003005408) < found.errors[0]  # tan k(1 − a) = k

@@ -215,7 +215,8 @@ def test_a_narrow_beam_on_a_flat_wall_is_not_missed():
 def test_a_good_conductor_loses_no_heat_to_rounding():
     ends = [{"where": "x == 0", "value": 300}, {"where": "x == 1", "value": 301}, {"flux": 0}]
     metal = {"domain": fk.Box([0.3, 0], [0.6, 1]), "conductivity": 1e6}
-    solution = fk.solve(fk.Problem(SQUARE, boundary=ends, conductivity=1e-6, materials=[metal]))
+    problem = fk.Problem(SQUARE, boundary=ends, conductivity=1e-6, materials=[metal])
+    solution = fk.solve(problem, steps=3)
     assert float(solution([0.5, 0.5])) == pytest.approx(300 + 3 / 7, abs=1e-7)
 
 

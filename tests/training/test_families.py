@@ -257,7 +257,7 @@ def test_a_surface_of_barrier_options():
 def test_what_the_first_members_miss_is_found(rise):
     ranges, u = {"a": [0, 1], "b": [0, 1]}, f"1 + x * ({rise})"
     problem = fk.Problem(LINE, 0, u, parameters=ranges, exact=u)
-    summary = fk.solve(problem, update="energy", seconds=2.5).summary
+    summary = fk.solve(problem, update="energy", steps=30).summary
     assert summary["error"] < summary["estimated_error_interval"][1] + 1e-9
 
 

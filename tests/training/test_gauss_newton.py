@@ -154,7 +154,7 @@ KINKED = fk.load_problem(PROBLEMS / "down-and-out-call.yaml")
         (WAVE, {"exits": 5}, "SOAP"),
         (WAVE, {"stepper": fk.Euler()}, "SOAP"),
         (WAVE, {"update": "soap"}, "SOAP"),
-        (KINKED, {}, "a network, by Gauss-Newton"),
+        (KINKED, {"method": "network"}, "a network, by Gauss-Newton"),
         (fk.load_problem(PROBLEMS / "hjb.yaml"), {}, "SOAP"),
     ],
 )
@@ -196,7 +196,7 @@ def test_a_forcing_with_no_value_at_0():
 
 def test_a_steady_unbounded_problem_takes_cubature_only_with_a_warning():
     problem = fk.Problem(fk.Box([0], [math.inf]), 0, 1, absorption=1, region=fk.Box([0], [2]))
-    assert "SOAP" in str(fk.plan(problem))
+    assert "SOAP" in str(fk.plan(problem, method="network"))
     with pytest.warns(fk.AccuracyWarning, match="grows without end"):
         solution = fk.solve(problem, degree=12, stepper=fk.Cubature())
     assert float(solution(1)) == pytest.approx(1 / math.e, abs=0.05)

@@ -67,6 +67,27 @@ def test_a_wall_with_no_diffusion_holds_only_where_the_drift_leads_out():
     assert held.tolist() == [1, 0, 1, 1]
 
 
+def test_a_wall_that_noise_reaches_against_the_drift_holds():
+    terms = {"diffusion": "max(1 - dot(X, X), 0)", "drift": "-0.5 * X"}
+    solution = solved(fk.Problem(BALL, "8 - 9 * dot(X, X)", 1, **terms), 1)
+    assert solution(CENTRE).item() == pytest.approx(0, abs=1e-7)
+
+
+def test_a_polynomial_in_a_well_is_found_exactly():
+    terms = {"diffusion": 0.05, "drift": "-X", "exact": "x1^2"}
+    problem = fk.Problem(fk.Ball([0] * 5, 1), "0.1 - 2 * x1^2", "x1^2", **terms)
+    assert solved(problem, 3).summary["error"] < 1e-8
+
+
+def test_a_network_with_ridges_starts_a_run_on_another_box(tmp_path):
+    def least_time(high):
+        return fk.Problem(fk.Box([0] * 4, high), "dot(grad, grad) - 1", 0, diffusion=0.03)
+
+    first = solved(least_time([1] * 4), 1, method="network")
+    second = solved(least_time([1, 1, 1, 1.1]), 1, method="network", start=first, out=tmp_path)
+    assert fk.load(tmp_path)([0.5] * 4) == second([0.5] * 4)
+
+
 def test_a_wall_far_out_in_a_modes_tail_does_not_disturb_it():
     problem = fk.Problem(fk.Ball([0] * 6, 6), boundary=0, absorption="dot(X, X)")
     found = fk.eigen(problem, steps=26)

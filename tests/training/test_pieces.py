@@ -102,7 +102,7 @@ def test_a_small_source_is_felt_far_away():
 
 def test_a_small_patch_in_3d_is_felt_beside_it():
     problem = fk.Problem(fk.Ball([0, 0, 0], 1), 0, "z > cos(0.02)")
-    solution = fk.solve(problem, **UNJUDGED | {"steps": 3})
+    solution = fk.solve(problem, method="elements", **UNJUDGED | {"steps": 3})
     # Poisson's integral over the cap, on the axis.
     r, gap = 0.94, math.sqrt(1 + 0.94**2 - 2 * 0.94 * math.cos(0.02))
     u = (1 - r**2) / (2 * r) * (1 / (1 - r) - 1 / gap)
@@ -141,7 +141,7 @@ def test_bratus_problem_ends_at_its_fold():
     solution = fk.solve(fk.Problem(LINE, "-3*exp(u)", 0), **UNJUDGED)
     assert solution([0.5]).item() == pytest.approx(0.6401467)
     with pytest.raises(fk.TrainingError, match=r"no solution.* 87\.[78]%"):
-        fk.solve(fk.Problem(LINE, "-4*exp(u)", 0), steps=999)
+        fk.solve(fk.Problem(LINE, "-4*exp(u)", 0), method="elements", steps=999)
     with pytest.warns(fk.AccuracyWarning, match="no solution"):
         fk.solve(fk.Problem(LINE, "-3.6*exp(u)", 0), degree=12, steps=12, update="gauss-newton")
     with pytest.warns(fk.AccuracyWarning, match="no solution"):
@@ -158,10 +158,10 @@ def test_a_model_that_misses_a_feature_is_found_out():
 
 def test_pieces_are_saved_resumed_and_exported(tmp_path):
     problem, points = rooms(), [[0.3, 0.6], [0.9, 1.3]]
-    solution = fk.solve(problem, **UNTIMED, out=tmp_path)
+    solution = fk.solve(problem, **UNTIMED, method="elements", out=tmp_path)
     assert "elements" in solution.summary["choices"]["model"]
     assert torch.equal(fk.load(tmp_path)(points), solution(points))
-    resumed = fk.solve(problem, steps=2, out=tmp_path, resume=True)
+    resumed = fk.solve(problem, steps=2, method="elements", out=tmp_path, resume=True)
     torch.testing.assert_close(resumed.gradient(points), torch.eye(2).double(), rtol=0, atol=1e-5)
     fk.export(solution, tmp_path / "u.pt2")
     program = torch.export.load(tmp_path / "u.pt2").module()

@@ -54,7 +54,7 @@ def test_solve_resumes_format_2(name, tmp_path, monkeypatch):
     if "signal" not in run:
         assert torch.equal(fk.solve(problem, out=tmp_path, resume=True)(points), before(points))
         assert (tmp_path / "last.ckpt").read_bytes() == saved.read_bytes()
-    more = 12 if name == "members" else 2
+    more = {"members": 12, "network": 8}.get(name, 2)
     after = fk.solve(problem, out=tmp_path, resume=True, steps=run["steps"] + more)
     assert after.summary["steps"] > run["steps"] and type(after.model) is type(before.model)
     if name != "draft":

@@ -54,7 +54,7 @@ def test_units_and_offsets_make_no_difference(center, radius, level, update, ste
 
 def test_the_default_moves_to_a_network_where_polynomials_fail():
     problem = fk.load_problem("committor-10d")
-    solution = fk.solve(problem, steps=40)
+    solution = fk.solve(problem, steps=56)
     summary = solution.summary
     assert isinstance(solution.model, fk.MLP) and summary["stages"][0]["method"] == "polynomial"
     assert summary["error"] < 0.012

@@ -17,8 +17,8 @@ def test_a_population_is_the_positive_one():
 
 
 def test_a_population_leaves_an_unstable_zero_against_a_drift():
-    shape = "sin(pi*x)"
-    forcing = f"u * (20*u - pi^2 - 20*{shape}) + 3*pi*cos(pi*x) * u / {shape}"
+    shape = "(sin(pi*x) * exp(-1.5*x))"
+    forcing = f"u * (20*u - pi^2 - 2.25 - 20*{shape})"
     solution = fk.solve(fk.Problem(LINE, forcing, 0, drift=[3], exact=shape), steps=4)
     assert solution.summary["error"] < 1e-5
 

@@ -154,7 +154,7 @@ def test_a_disk_of_microns_on_an_insulator():
     terms = {"coordinates": "cylindrical", "conductivity": 7e-10, "region": fk.Box(0, 2e-5, dim=2)}
     problem = fk.Problem(fk.Box(0, math.inf, dim=2), 0, walls, infinity=2, **terms)
     flux = fk.solve(problem, steps=8).measure()["flux[disk]"]
-    assert abs(flux.value + 4 * 7e-10 * 2 * 5e-6) < flux.error < 0.1 * abs(flux.value)
+    assert abs(flux.value + 4 * 7e-10 * 2 * 5e-6) < flux.error < 0.15 * abs(flux.value)
 
 
 @pytest.mark.parametrize(

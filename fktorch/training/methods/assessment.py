@@ -18,7 +18,7 @@ from fktorch.problems.scaled import ScaledProblem
 from fktorch.problems.smoothness import has_ridges, is_smooth
 from fktorch.problems.spots import Spot
 from fktorch.randomness import make_generator
-from fktorch.samplers.foci import foci_of
+from fktorch.samplers.landmarks import landmarks_of
 from fktorch.training.stage import Result
 from fktorch.walks.defaults import FINER, for_validation
 from fktorch.walks.paths import is_metastable
@@ -107,16 +107,16 @@ def _blindness(scaled: ScaledProblem, value: Value, stepper: Stepper) -> str | N
     if {"materials", "jumping-conductivity"} & set(scaled.terms):
         return "u bends where materials meet, and walks through them are too long to judge by"
     served = _has_poles(value) and poles_cover(scaled)
-    unseen = [spot for spot in scaled.survey.places if not (served or _is_focus(scaled, spot))]
+    unseen = [spot for spot in scaled.survey.places if not (served or _is_peak(scaled, spot))]
     return f"{describe_spot(scaled, unseen[0])}, which few walks meet" if unseen else None
 
 
-def _is_focus(scaled: ScaledProblem, spot: Spot) -> bool:
+def _is_peak(scaled: ScaledProblem, spot: Spot) -> bool:
     """Whether it is a peak, from which walks set out."""
-    foci, position = foci_of(scaled), scaled.frame.position
-    if foci is None or not foci.peaks or spot.datum.on_wall or not position(spot.narrow).all():
+    marks, position = landmarks_of(scaled), scaled.frame.position
+    if marks is None or not marks.peaks or spot.datum.on_wall or not position(spot.narrow).all():
         return False
-    return bool(foci.lengths(position(spot.center[None])) < 4 * foci.width[: foci.peaks].max())
+    return bool(marks.lengths(position(spot.center[None])) < 4 * marks.width[: marks.peaks].max())
 
 
 def _note(problem: Problem, trained: Stepper, walk: float) -> str | None:

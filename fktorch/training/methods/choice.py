@@ -8,7 +8,7 @@
 | Materials, point sources, infinity, a runaway source | galerkin                      |
 | In time, bounded, up to 3-D                          | galerkin, polynomial          |
 | A solid with edges, convection or a free constant    | polynomial, galerkin          |
-| Data in tails; above 3-D, peaks, inertia or traps    | network                       |
+| Data in tails; above 3-D, peaks, inertia or traps    | polynomial if exact, network  |
 | Small features, thin walls or many cycles            | elements                      |
 | Any other smooth one, up to 24-D                     | polynomial, elements, network |
 | The rest, and whatever is given steps with noise     | polynomial, network on walks  |
@@ -50,14 +50,15 @@ from fktorch.training.methods.marching.method import Marching
 from fktorch.training.methods.marching.nested import NestedMarch
 from fktorch.training.methods.members.method import ByMembers
 from fktorch.training.methods.modes.variational import Variational
-from fktorch.training.methods.network.alone import network_alone
+from fktorch.training.methods.network.aimed import aimed_network
 from fktorch.training.methods.network.method import USUAL_WEIGHTS, AtPoints, OnWalks, count_weights
+from fktorch.training.methods.polynomial.exact import IfExact
 from fktorch.training.methods.polynomial.fits import suited
 from fktorch.training.methods.polynomial.method import ByCollocation, OneModel
 from fktorch.training.methods.polynomial.spheres import OnSpheres
 from fktorch.training.request import Request
 from fktorch.training.solvers.least_squares import check_linear
-from fktorch.training.solvers.resampled import has_few_inputs
+from fktorch.training.solvers.resampled import STENCIL_DIMENSIONS, has_few_inputs
 from fktorch.training.solvers.solver import check_noise_free
 from fktorch.training.stage import Method, Start
 from fktorch.walks.cubature import Cubature
@@ -66,8 +67,6 @@ from fktorch.walks.euler import Euler
 from fktorch.walks.milstein import Milstein
 from fktorch.walks.paths import is_metastable
 
-#: A stencil's 2d values cost too much beyond this, and SOAP on noisy steps gains faster.
-_MOST_DIMENSIONS = 24
 #: The most ranged parameters that a sparse grid is chosen for.
 _MOST_RANGES = 6
 #: The most terms of a polynomial that is fitted to noisy steps by default.
@@ -124,8 +123,9 @@ def _by_default(request: Request) -> list[Method]:
         methods = [*(_growing_polynomials(request) if smooth else []), *_galerkin(request)]
         # A march that is cut short is right as far as it got, and only polytopes see a resonance.
         return methods[::-1] if scaled.timed or scaled.amplifies else methods
-    if free and (network := network_alone(problem, seed)):
-        return [network]
+    if free and (network := aimed_network(problem, seed)):
+        exact = IfExact(problem, seed)
+        return [exact, network] if exact.degrees and starts_smooth(scaled) else [network]
     if not _takes_points(request):
         on_a_line = (
             problem.dim == 1 and problem.domain.bounded and problem.linear and not scaled.timed
@@ -209,7 +209,7 @@ def _network(request: Request) -> list[Method]:
     if request.asked["update"] == "gauss-newton":
         check_noise_free(Value(model or MLP(problem)), stepper)
     # A payoff on many assets lies in the tails of each, where Euler's steps lack the skew.
-    many = problem.dim > _MOST_DIMENSIONS and "varying-diffusion" in scaled.terms
+    many = problem.dim > STENCIL_DIMENSIONS and "varying-diffusion" in scaled.terms
     stepper = Milstein() if many and request.stepper is None else stepper
     return [OnWalks(problem, request.seed, stepper, model)]
 
@@ -298,7 +298,7 @@ def _takes_points(request: Request) -> bool:
         return False
     # With an obstacle, noisy steps do too badly to be the safer choice.
     safe = not scaled.open_ended or problem.obstacle is not None
-    return safe and scaled.dim <= _MOST_DIMENSIONS
+    return safe and scaled.dim <= STENCIL_DIMENSIONS
 
 
 def _needs_members(request: Request) -> bool:

@@ -71,6 +71,11 @@ class GaussNewton(Solver):
         objective.record(errors)
         objective.release()
 
+    def to(self, device: torch.device) -> None:
+        super().to(device)
+        for equation in self.objective.equations.to(device).values():
+            equation.points = equation.points and equation.points.to(device)
+
     def state_dict(self) -> dict[str, Any]:
         return {
             "search": dict(vars(self.search)),

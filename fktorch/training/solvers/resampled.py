@@ -4,7 +4,6 @@ import torch
 from torch import Tensor, nn
 
 from fktorch.models.value import Value
-from fktorch.problems.grazing import grazed_faces
 from fktorch.problems.scaled import ScaledProblem
 from fktorch.problems.smoothness import starts_sharp
 from fktorch.processes import parallel
@@ -16,6 +15,8 @@ from fktorch.training.solvers.objective import Objective
 CANDIDATES = 4
 #: Up to this many ranks divide a step's rows. Further ones add rows.
 SHARES = 4
+#: A stencil's 2d values cost too much beyond this, and SOAP on noisy steps gains faster.
+STENCIL_DIMENSIONS = 24
 
 
 def has_few_inputs(scaled: ScaledProblem) -> bool:
@@ -33,12 +34,21 @@ def rows_for(scaled: ScaledProblem, weights: int) -> tuple[int, int]:
 
 
 class Resampled(Objective):
-    """The mean square of the interior rows plus that of the others, in the model's own units."""
+    """The mean square of the interior rows plus that of the others, in the model's own units.
+
+    Args:
+        tempered: Whether the residual has no finite mean square, so that far-off rows count less.
+    """
 
     def __init__(
-        self, value: Value, scaled: ScaledProblem, equations: nn.ModuleDict | None = None
+        self,
+        value: Value,
+        scaled: ScaledProblem,
+        equations: nn.ModuleDict | None = None,
+        tempered: bool = False,
     ) -> None:
         super().__init__(value, scaled, equations)
+        self._tempered = tempered
         absorbing = scaled.support.has_walls and not scaled.walls.reflects
         # An option's greeks are wanted right up to its barrier.
         self._spares_walls = scaled.dim <= 3 and absorbing and not starts_sharp(scaled)
@@ -56,7 +66,7 @@ class Resampled(Objective):
                     unit / min(others, offered) ** 0.5
                 )
         super().take(chosen, theta, step)
-        if grazed_faces(self.scaled):
+        if self._tempered:
             self._temper(theta)
 
     def _temper(self, theta: Tensor) -> None:

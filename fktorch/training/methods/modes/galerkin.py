@@ -16,10 +16,14 @@ from fktorch.models.value import Value
 from fktorch.problems.problem import Problem
 from fktorch.randomness import make_generator
 from fktorch.samplers.dissection import Dissection
+from fktorch.samplers.quadrature import Rule
 from fktorch.training.methods.galerkin.method import Galerkin, refusal
 from fktorch.training.methods.galerkin.solver import GalerkinFit
 from fktorch.training.methods.modes.eigenpair import Eigenpair
 from fktorch.training.stage import Notes
+
+#: An eigenvalue with a larger relative error has few digits.
+_FEW = 1e-4
 
 
 class GalerkinModes(Galerkin):
@@ -51,6 +55,13 @@ class _Eigenpairs(GalerkinFit):
         super().__init__(value, cells, notes)
         self._count, self._generator = count, make_generator(seed, "modes", len(cells))
         self._found: list[tuple[complex, float, Any]] = []
+
+    def _fit(self, batch: dict[str, Rule]) -> None:
+        """A mode can have all its digits while its eigenvalue, which a small body sets, has few."""
+        self._unfinished = False
+        super()._fit(batch)
+        if self._unfinished:
+            self.notes |= {"enough": False, "at floor": False}
 
     def review(self, form: WeakForm) -> Disagreement:
         """Returns the largest disagreement of a mode with its coarse fit."""
@@ -122,4 +133,5 @@ class _Eigenpairs(GalerkinFit):
         model.rival.history.flows = (mixing @ self._flows[same] / size)[None]
         # The energy bounds nothing where a drift makes the operator far from normal.
         error = (2 * change + 0.8 * lost + floor) * (1 if form.symmetric else 3)
+        self._unfinished |= error > max(9 * floor, _FEW * abs(value))
         return value, error, model

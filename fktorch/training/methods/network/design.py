@@ -9,6 +9,7 @@ from torch import Tensor
 from fktorch.geometry.ball import Ball, Shell
 from fktorch.geometry.box import Box
 from fktorch.models.compressed import CompressedMLP
+from fktorch.models.featured import FeaturedMLP
 from fktorch.models.mlp import MLP
 from fktorch.models.warped import WarpedMLP
 from fktorch.problems.grazing import grazed_faces
@@ -18,7 +19,7 @@ from fktorch.problems.scaled import ScaledProblem
 from fktorch.problems.scales import value_scale
 from fktorch.problems.smoothness import starts_sharp
 from fktorch.randomness import make_generator
-from fktorch.samplers.foci import foci_of
+from fktorch.samplers.landmarks import landmarks_of
 from fktorch.training.methods.network.viscosity import first_viscosity
 from fktorch.training.solvers.resampled import has_few_inputs
 from fktorch.walks.cubature import Cubature
@@ -43,7 +44,12 @@ def for_points(problem: Problem, seed: int) -> MLP:
     tails, logs = tail_sampler(scaled), _logarithms(scaled)
     sharp = starts_sharp(scaled) if tails is None else tails.sharp
     if not (logs or sharp or tails):
-        return MLP(problem, *size, **(options | _features(scaled)))
+        own = features(scaled)
+        return (
+            FeaturedMLP(problem, *size, **options, **own)
+            if any(own.values())
+            else MLP(problem, *size, **options)
+        )
     turned = sharp and scaled.dim > 3 and not problem.periodic
     options |= {"logs": logs, "root_time": sharp, "turned": turned}
     states = (tails or Cubature().sampler(scaled)).starts(2048, make_generator(0, "inputs"))
@@ -76,22 +82,22 @@ def output_scale(scaled: ScaledProblem) -> tuple[float, float]:
     return level, spread
 
 
-def _features(scaled: ScaledProblem) -> Any:
+def features(scaled: ScaledProblem) -> Any:
     """Inputs for peaks, for grazed faces and, with little diffusion, for where fronts meet."""
-    peaks, foci, lengths = _peaks(scaled).tolist(), foci_of(scaled), []
-    if foci is not None and not scaled.frame.periodic and first_viscosity(scaled) > 1:
+    peaks, marks, lengths = _peaks(scaled).tolist(), landmarks_of(scaled), []
+    if marks is not None and not scaled.frame.periodic and first_viscosity(scaled) > 1:
         lengths = [share * scaled.thickness for share in _RIDGES]
         if not isinstance(scaled.statement.domain, Box):
-            deepest = foci.place[foci.peaks].tolist()
+            deepest = marks.place[marks.peaks].tolist()
             peaks, lengths = peaks + [[*deepest, 2 * length] for length in lengths], []
     return {"peaks": peaks, "ridges": lengths, "roots": grazed_faces(scaled)}
 
 
 def _peaks(scaled: ScaledProblem) -> Tensor:
     """[F, d + 1] the place and the width of each peak of the data."""
-    if (foci := foci_of(scaled)) is None or scaled.frame.periodic:
+    if (marks := landmarks_of(scaled)) is None or scaled.frame.periodic:
         return scaled.probes[:0]
-    return torch.column_stack([foci.place, foci.width])[: foci.peaks]
+    return torch.column_stack([marks.place, marks.width])[: marks.peaks]
 
 
 def _active_inputs(model: MLP, scaled: ScaledProblem, states: Tensor) -> Tensor:

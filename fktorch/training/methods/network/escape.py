@@ -12,6 +12,7 @@ from fktorch.estimators.effort import Effort
 from fktorch.estimators.residuals import jet_of
 from fktorch.models.estimate import ErrorEstimate
 from fktorch.models.value import Value
+from fktorch.problems.grazing import grazed_faces
 from fktorch.problems.problem import Problem
 from fktorch.problems.scaled import ScaledProblem
 from fktorch.problems.scales import dwell_time, value_scale
@@ -55,7 +56,7 @@ class Escape(AtPoints):
         return False
 
     def estimate(self, stage: Stage) -> ErrorEstimate:
-        """By the comparison principle, a residual of some share of the forcing moves u by that."""
+        """A residual that is some share of the forcing moves u by about that share."""
         stage.notes["misfit"] = misfit = recent_loss(stage) ** 0.5 / abs(_gain(stage))
         return ErrorEstimate(misfit, misfit / 3, misfit)
 
@@ -80,7 +81,9 @@ class Escape(AtPoints):
             for kind, equation in equations_of(scaled).items()
         }
         equations["well"] = _Height(interior_points(scaled, sampler.well[None]), value.level + 1)
-        return Resampled(value, scaled, nn.ModuleDict(equations)), sampler
+        return Resampled(
+            value, scaled, nn.ModuleDict(equations), bool(grazed_faces(scaled))
+        ), sampler
 
     def _result_value(self, stage: Stage) -> Value:
         value, scaled = super()._result_value(stage), self.problem.scaled
@@ -89,7 +92,7 @@ class Escape(AtPoints):
 
 
 class Exit(AtPoints):
-    """For walkers that earn nothing until they get out, so that their well has one value.
+    """For walkers that earn little until they get out, so that their well has one value.
 
     A fit could give it the value of any one exit, and save the layers at that one. So the first
     cycle holds it at the mean of the walls' data.
@@ -100,7 +103,8 @@ class Exit(AtPoints):
 
     def first(self, start: Start | None) -> Stage:
         stage = super().first(start)
-        return stage if start else self.build(stage.value, stage.notes | _HOLDING)
+        warm = start is not None and self.continues(start.value.model)
+        return stage if warm else self.build(stage.value, stage.notes | _HOLDING)
 
     def build(self, value: Value, notes: Notes) -> Stage:
         stage, scaled = super().build(value, notes), self.problem.scaled

@@ -5,6 +5,7 @@ import math
 from statistics import median
 from typing import Any
 
+import numpy as np
 import torch
 from torch import nn
 
@@ -13,6 +14,7 @@ from fktorch.estimators.effort import Effort, evaluation_work
 from fktorch.estimators.linearised import stencil_size
 from fktorch.models.compressed import CompressedMLP
 from fktorch.models.estimate import ErrorEstimate
+from fktorch.models.featured import FeaturedMLP
 from fktorch.models.mlp import MLP
 from fktorch.models.model import declared
 from fktorch.models.value import Value
@@ -24,13 +26,19 @@ from fktorch.randomness import make_generator
 from fktorch.samplers.uniform import Sampler
 from fktorch.training.methods.assessment import assess
 from fktorch.training.methods.elements.method import by_elements
-from fktorch.training.methods.network.design import for_points, for_walks, output_scale
+from fktorch.training.methods.network.design import features, for_points, for_walks, output_scale
 from fktorch.training.methods.network.relative import InShares
 from fktorch.training.methods.network.viscosity import first_viscosity, thinning_steps, viscosity_at
 from fktorch.training.rows import Collocation, Steps
 from fktorch.training.solvers.descent import AveragedDescent, check_long_enough
 from fktorch.training.solvers.gauss_newton import GaussNewton, LevenbergMarquardt
-from fktorch.training.solvers.resampled import CANDIDATES, Resampled, has_few_inputs, rows_for
+from fktorch.training.solvers.resampled import (
+    CANDIDATES,
+    STENCIL_DIMENSIONS,
+    Resampled,
+    has_few_inputs,
+    rows_for,
+)
 from fktorch.training.stage import Method, Notes, Result, Stage, Start, by_change
 from fktorch.walks.defaults import COARSER, with_successors
 from fktorch.walks.stepper import Stepper
@@ -39,7 +47,7 @@ from fktorch.walks.trapped import trapped_sampler, traps
 
 #: The most weights that Gauss-Newton takes, that it is chosen for, and that get rows of their own.
 _MOST_WEIGHTS, USUAL_WEIGHTS, _WEIGHTS_WITH_ROWS = 20_000, 4000, 2500
-#: For a tail, the weights that get rows times the dimension.
+#: A network for a tail gets rows for at most this many weights, over the dimension.
 _TURNED_ROWS = 6000
 #: A cycle of Gauss-Newton has at least so many steps, or this share of those before it. A run that
 #: is stopped within one loses it.
@@ -106,6 +114,10 @@ class AtPoints(Network):
         return "a network, by Gauss-Newton"
 
     def continues(self, model: nn.Module) -> bool:
+        if isinstance(model, FeaturedMLP):  # Its inputs were made for one problem's data.
+            own = features(self.problem.scaled)
+            if not all(_alike(getattr(model, name), own[name]) for name in own):
+                return False
         return super().continues(model) and count_weights(model) <= USUAL_WEIGHTS
 
     def first(self, start: Start | None) -> Stage:
@@ -166,12 +178,14 @@ class AtPoints(Network):
             return InShares(value, scaled), tails
         held = grazed_faces(scaled) or traps(scaled)
         sampler = trapped_sampler(scaled) if held else self._stepper.sampler(scaled)
-        return Resampled(value, scaled), sampler
+        return Resampled(value, scaled, tempered=bool(grazed_faces(scaled))), sampler
 
     def _weights_with_rows(self, model: nn.Module) -> int:
         """A tail lies along few directions, which a turned network learns first from few rows."""
         weights = min(count_weights(model), _WEIGHTS_WITH_ROWS)
-        if isinstance(model, CompressedMLP) and (model.turned or self.problem.dim > 24):
+        if isinstance(model, CompressedMLP) and (
+            model.turned or self.problem.dim > STENCIL_DIMENSIONS
+        ):
             return min(weights, _TURNED_ROWS // self.problem.dim)
         return weights
 
@@ -240,6 +254,10 @@ class OnWalks(Network):
 
 def count_weights(model: nn.Module) -> int:
     return sum(weights.numel() for weights in model.parameters() if weights.requires_grad)
+
+
+def _alike(one: list[Any], other: list[Any]) -> bool:
+    return len(one) == len(other) and bool(np.allclose(one, other, 0.2, 0.02))
 
 
 def _imitate(value: Value, start: Start, scaled: ScaledProblem) -> None:

@@ -8,7 +8,7 @@ from torch import Tensor
 from fktorch.equations.conditions import BoundaryCondition, equations_of
 from fktorch.equations.equation import Directions, Equation, Jet
 from fktorch.estimators.linearised import early_values
-from fktorch.models.compressed import EARLY, CompressedMLP
+from fktorch.models.compressed import CAP, EARLY, CompressedMLP
 from fktorch.models.tangents import LayerTangent
 from fktorch.models.value import Value
 from fktorch.problems.scaled import ScaledProblem
@@ -79,7 +79,7 @@ class _OfLayers(Equation):
     def logarithm(self, jet: Jet) -> Jet:
         (model,) = self._models
         value, first, second = (model.gain * part for part in jet)
-        return Jet((value + model.shift).clamp(-300, 300), first, second)
+        return Jet((value + model.shift).clamp(-CAP, CAP), first, second)
 
 
 class _Relative(_OfLayers):

@@ -16,7 +16,7 @@ _CLIMBERS, _ROUNDS, _TRIES, _MOST_PEAKS = 32, 60, 12, 8
 _STANDING = 3.0
 
 
-class Foci(NamedTuple):
+class Landmarks(NamedTuple):
     """The first `peaks` are those of the data, and the others the deepest places of the domain."""
 
     place: Tensor  # [F, d]
@@ -30,7 +30,7 @@ class Foci(NamedTuple):
         return torch.cdist(x, place).hypot(width).amin(1)
 
     def around(self, x: Tensor, generator: Generator) -> Tensor:
-        """The positions [N, d], each drawn in towards a focus, so that all distances are met."""
+        """The positions [N, d], each drawn in towards one, so that all distances are met."""
         count, deep = len(x), len(self.place) - self.peaks
         rows = self.peaks + integers(generator, deep, count)
         if self.peaks:
@@ -44,7 +44,7 @@ class Foci(NamedTuple):
 
 
 @functools.lru_cache(8)
-def foci_of(scaled: ScaledProblem) -> Foci | None:
+def landmarks_of(scaled: ScaledProblem) -> Landmarks | None:
     """There are none up to three dimensions, or on an unbounded domain."""
     domain, frame = scaled.domain, scaled.frame
     if scaled.dim <= 3 or not (domain.bounded and scaled.support.has_walls):
@@ -67,7 +67,7 @@ def foci_of(scaled: ScaledProblem) -> Foci | None:
     peaks = peaks[:_MOST_PEAKS]
     places = torch.cat([*(x[None] for x, _ in peaks), deep])
     widths = torch.cat([*(own[None] for _, own in peaks), -domain.distance(deep) / 2])
-    return Foci(places, widths, len(peaks))
+    return Landmarks(places, widths, len(peaks))
 
 
 def _height(datum: Datum, level: Tensor, state: Tensor) -> Tensor:
