@@ -64,4 +64,4 @@ def _combined(
         if image.norm() < 1e-14 or (count > 2 and (found - last).norm() < 1e-4 * found.norm()):
             break
         basis.append(image / image.norm())
-    return step - slow + found
+    return step + found

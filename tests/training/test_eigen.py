@@ -150,5 +150,5 @@ def test_a_small_absorber_sets_the_slowest_rate():
     walls = [{"where": "norm(X) < 0.5", "value": 0}, {"flux": 0}]
     problem = fk.Problem(fk.Shell([0, 0, 0], 0.001, 1), boundary=walls)
     with pytest.warns(fk.AccuracyWarning, match="over 5% off"):
-        found = fk.eigen(problem, 1, steps=1)
+        found = fk.eigen(problem, 1, steps=3)
     assert abs(found.eigenvalues[0] - 0.003005408) < found.errors[0]  # tan k(1 − a) = k

@@ -145,7 +145,7 @@ def test_bratus_problem_ends_at_its_fold():
     with pytest.warns(fk.AccuracyWarning, match="no solution"):
         fk.solve(fk.Problem(LINE, "-3.6*exp(u)", 0), degree=12, steps=12, update="gauss-newton")
     with pytest.warns(fk.AccuracyWarning, match="no solution"):
-        fk.solve(fk.Problem(LINE, 1, 0, absorption="-pi^2"), steps=10)
+        fk.solve(fk.Problem(LINE, 1, 0, absorption="-pi^2"), method="polynomial", steps=10)
 
 
 def test_a_model_that_misses_a_feature_is_found_out():
