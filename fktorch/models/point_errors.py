@@ -1,5 +1,6 @@
 """A solution's error at each point: its estimated error, spread as its local signs of error are."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -46,7 +47,11 @@ class PointErrors:
         state = scaled.support.sample(1024, make_generator(0, "point errors"))
         size = max(float(self._value(state).square().mean().sqrt()), summary.get("size", 0.0))
         error, high = summary["estimated_error"] or 0.0, summary["estimated_error_interval"][1]
-        self._usual, self._share = size * max(error, high / 3, 2e-15), _GAP / 4
+        # The interval of walks is their noise. That of a second fit is a margin around its figure.
+        noise = 0.0 if summary.get("estimate_by_fit") and error else high / 3
+        self._usual, self._share = size * max(error, noise, 2e-15), _GAP / 4
+        #: Across the seam of two pieces, a stencil's residual is huge and means nothing.
+        self._most = math.inf if model.continuous else 8.0
         rival = model.likely_fit() or model.coarser()
         self._rival = None if rival is None else converted(rival)
         if self._rival is not None and (second := model.second_fit()) is not None:
@@ -69,7 +74,7 @@ class PointErrors:
             return 1.25 * usual
         ratio = self._nearby(self._residuals, state) / self._residual
         # A residual is more peaked than the error that it causes, until it is far beyond the usual.
-        ratio = ratio.minimum(3 * ratio.sqrt()).maximum(ratio / 10)
+        ratio = ratio.minimum(3 * ratio.sqrt()).maximum(ratio / 10).clamp_max(self._most)
         return (1.25 * usual * (1 - _LOCAL + _LOCAL * ratio.square()).sqrt()).hypot(
             self._walls(state)
         )
