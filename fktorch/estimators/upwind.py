@@ -79,6 +79,8 @@ class FromWalls(Term):
         """[..., C, Q] the misfit, and the speed at which it comes in."""
         value, gradient, _ = self.trace.of(*at[:2], "grad" in self.reads)
         held, data, _ = self._data.stated(at)
+        if self._data.statement.normalize:  # No density comes in from beyond a window.
+            held, data = held | self._data.far, data * ~self._data.far
         data = data.where(held, value)
         return value - data, _speeds(self, at, value, data, gradient)[0] * held
 

@@ -308,7 +308,7 @@ class WeakForm:
             width = torch.minimum(*(widths[trace.cell, None] for trace in self.seams.traces))
             for trace, contact, share in zip(self.seams.traces, contacts, shares, strict=True):
                 across = (contact.conormal * self.seams.normal).sum(2)
-                stiffness = self.model.degree * across / width
+                stiffness = (self.model.degree * across / width).clamp_min(1e-300)
                 total.index_add_(0, trace.cell, (jumps * (1 - share) ** 2 / stiffness).sum(1))
         return total.abs()
 

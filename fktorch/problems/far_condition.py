@@ -23,6 +23,7 @@ def far_rates(statement: Statement, x: Tensor, center: Tensor, normal: Tensor) -
     pull = (torch.linalg.pinv(root.mT @ root, rtol=0) @ offset[..., None])[..., 0]
     power = (statement.drift(x) * pull).sum(1) + int(opens.sum()) - 1
     rates = (power - 1) * (power > 1 + 1e-6) * (offset * normal).sum(1) / (offset * pull).sum(1)
+    rates = rates.nan_to_num(0, 0, 0) * (root @ normal[..., None]).any(1)[:, 0]  # None may cross.
     # Walkers that are absorbed on the way never get there.
     ends = statement.absorption(x) > 0
     if given and not (rates.any() or ends.any()):

@@ -195,3 +195,21 @@ def test_walks_refuse_a_value_at_infinity_that_a_drift_leads_to():
     problem = fk.Problem(line, 0, 1, drift=[1], infinity=2, region={"point": [1]})
     with pytest.raises(fk.InputError, match="infinity with a drift"):
         fk.monte_carlo(problem, [1], 100)
+
+
+def test_a_density_with_inertia_is_gibbs():
+    terms = {"diffusion": [0, 0.5], "drift": ["-y", "y + 4*x"], "absorption": -1}
+    exact, region = "2 / pi * exp(-4*x^2 - y^2)", fk.Box(-1, 1, dim=2)
+    problem = fk.Problem(
+        fk.Space(2), normalize={"integral": 1}, region=region, exact=exact, **terms
+    )
+    assert solved(problem, 1e-3).summary["error"] < 1e-3
+
+
+def test_a_plug_flow_down_an_endless_channel():
+    walls = [{"where": "x == 0", "value": "sin(pi*y)"}, {"value": 0}]
+    terms = {"diffusion": [0, 1], "drift": [-1, 0], "exact": "sin(pi*y) * exp(-pi^2 * x)"}
+    problem = fk.Problem(
+        fk.Box([0, 0], [math.inf, 1]), 0, walls, region=fk.Box(0, 1, dim=2), **terms
+    )
+    assert solved(problem, 1e-5).summary["error"] < 1e-5

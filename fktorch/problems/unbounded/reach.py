@@ -27,6 +27,9 @@ _FOLDS = (25.0, 16.0, 11.0)
 _PLACES, _LINES = 513, 31
 #: The powers of e by which a density is to have fallen.
 _DENSITY = 30.0
+_SLOW = "normalize: the density fades too slowly far away; bound the domain"
+#: A density's particles take so many steps, each of this share of the region, with more noise.
+_CARRIED, _STRIDE, _WARMED = 4000, 0.02, 1.5
 #: A steady window ends before the data of a linear or a nonlinear problem have grown so many times.
 _GROWTH = (1e7, 1e3)
 #: By dimension, the most knees that it is wide.
@@ -66,7 +69,12 @@ def steady(scaled: ScaledProblem, chart: Chart) -> tuple[Box, Tensor]:
     Along each axis that fades at the rate κ with A·κ² + b·κ = c, as it does where those are even.
     """
     dim, x = scaled.dim, _starts(scaled, 256)
-    first, last = (chart.to_chart(v) for v in (x.amin(0), x.amax(0)))
+    if scaled.statement.normalize and "singular-diffusion" in scaled.terms:
+        low, high = map(chart.to_chart, _carried(scaled, x))
+        return _clipped(chart, low, high), x.new_zeros([1] + [_BINS[dim - 1]] * dim)
+    room = 0.03 * (x.amax(0) - x.amin(0))  # Samples fall short of the region's own ends.
+    ends = (x.amin(0) - room).maximum(chart.least), (x.amax(0) + room).minimum(chart.most)
+    first, last = map(chart.to_chart, ends)
     first, last = first.minimum(chart.low / chart.unit), last.maximum(chart.high / chart.unit)
     middle, rays = chart.to_chart(x[(x - x.mean(0)).norm(dim=1).argmin()]), []
     aside = normal(make_generator(0, "lines"), _LINES if dim > 1 else 0, dim)
@@ -84,6 +92,27 @@ def steady(scaled: ScaledProblem, chart: Chart) -> tuple[Box, Tensor]:
         own = own + fading[torch.searchsorted(-back, -y).clamp_max(len(back) - 1)]
         table = table.minimum(-own.view(-1, *[1] * (dim - 1 - axis)))
     return window, table
+
+
+def _carried(scaled: ScaledProblem, x: Tensor) -> tuple[Tensor, Tensor]:
+    """The bounds [d] of warmed particles from `x` [N, d], which move as a density's own do.
+
+    With inertia a density falls along an axis only by way of the others, and no line shows how.
+    """
+    statement, generator = scaled.statement, make_generator(0, "particles")
+    volatility, size, seen = statement.diffusion(x, None), x.amax(0) - x.amin(0), [x]
+    size = size.maximum(scaled.frame.high - scaled.frame.low)
+    longest = (_STRIDE * size / volatility.deviation).square().min()
+    for _ in range(_CARRIED):
+        speed = -statement.drift(x)
+        dt = (_STRIDE * size / speed.abs()).amin(1, keepdim=True).clamp_max(longest)
+        kick = volatility.apply(normal(generator, *x.shape)) * _WARMED * (2 * dt).sqrt()
+        x = x + kick - dt * statement.drift(x + (kick + dt * speed) / 2)
+        seen.append(x := x.clamp(statement.domain.low, statement.domain.high))
+    early, whole = (torch.cat(seen[:count]).aminmax(dim=0) for count in (_CARRIED // 3, None))
+    if (whole.max - whole.min > 1.4 * (early.max - early.min)).any():
+        raise InputError(_SLOW)
+    return whole.min, whole.max
 
 
 def _clipped(chart: Chart, low: Tensor, high: Tensor) -> Box:
@@ -117,7 +146,7 @@ def _ray(
     folds = functional.pad((rates.clamp_min(0)[1:] * places.diff().abs()).cumsum(0), (1, 0))
     if (chart.most if length > 0 else -chart.least)[axis] == math.inf:
         if statement.normalize and folds[count // 2] < needed:
-            raise InputError("normalize: the density fades too slowly far away; bound the domain")
+            raise InputError(_SLOW)
         if rates[-1] < 0 and folds[-1] < needed:
             raise InputError(
                 "the problem is ill-posed: absorption is negative far away, so waves may come in "

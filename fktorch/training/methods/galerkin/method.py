@@ -38,11 +38,14 @@ def refusal(scaled: ScaledProblem) -> str | None:
         return f"the Galerkin method works in 1 to {MOST_DIMENSIONS} dimensions"
     if scaled.statement.obstacle is not None and scaled.timed and scaled.dim == 3:
         return "in time, the Galerkin method does an obstacle in one or two dimensions"
-    volatility = scaled.volatility(scaled.probes[:256])
-    vanishes = "singular-diffusion" in scaled.terms or not volatility.deviation.all()
-    vanishes &= not scaled.timed  # In time, a drift or a source alone fixes u too.
-    if not scaled.statement.medium.conducts and (vanishes or scaled.conductivity_jumps):
-        return "the Galerkin method needs a diffusion that neither jumps nor vanishes"
+    if scaled.statement.medium.conducts:
+        return None
+    if scaled.conductivity_jumps:
+        return "the Galerkin method needs a diffusion that does not jump; give a `conductivity`"
+    deviation = scaled.volatility(scaled.probes[:256]).deviation
+    # In time, a drift or a source alone fixes u too.
+    if not (scaled.timed or deviation.amax(-1).all()):
+        return "the Galerkin method needs a steady problem to diffuse along some axis everywhere"
     return None
 
 
