@@ -1,5 +1,6 @@
 """What flows in through a part of the boundary, from the balance and not from ∇u at a held wall."""
 
+import functools
 import math
 from typing import Any
 
@@ -9,9 +10,16 @@ from torch import Tensor
 from fktorch.measures.integrals import Integral
 from fktorch.measures.nodes import Cover, Nodes
 from fktorch.measures.readings import Reading
+from fktorch.problems.boundary import Boundary
 from fktorch.problems.medium import applied
 from fktorch.problems.scaled import ScaledProblem
 from fktorch.samplers.monomials import derivatives, monomials, total_degree
+
+
+@functools.lru_cache(4)
+def parts_at(boundary: Boundary, x: Tensor, t: Tensor | None) -> Tensor:
+    """`Boundary.which`, for the same tensors of nodes that every part's integrals ask about."""
+    return boundary.which(x, t)
 
 
 def flow(scaled: ScaledProblem, number: int, cover: Cover, time: float | None) -> Integral:
@@ -30,8 +38,9 @@ def flow(scaled: ScaledProblem, number: int, cover: Cover, time: float | None) -
     test = _TestFunction(scaled, number, cover.walls[0], time) if weak else None
 
     def on_walls(at: Reading, nodes: Nodes) -> Tensor:
-        parts = statement.boundary.which(at.x, at.t)
-        held, data, robin = statement.boundary.of_parts(parts, at.x, at.t, at.u)
+        parts = parts_at(statement.boundary, at.x, at.t)
+        read = parts if test else parts.where(parts == number, -1)
+        held, data, robin = statement.boundary.of_parts(read, at.x, at.t, at.u)
         conormal = (
             applied(medium.conductivity(at.x, at.t, at.u), nodes.normal)
             if medium.conducts

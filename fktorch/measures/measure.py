@@ -12,7 +12,7 @@ from fktorch.geometry.domain import Domain
 from fktorch.geometry.polyhedra.shards import WALL
 from fktorch.measures.disagreement import USUAL, disagreement
 from fktorch.measures.extremes import Extremes
-from fktorch.measures.flows import flow
+from fktorch.measures.flows import flow, parts_at
 from fktorch.measures.infinite import infinite_flows
 from fktorch.measures.integrals import Integral, integrate
 from fktorch.measures.nodes import Cover, Nodes, Polytopal, Sampled
@@ -164,10 +164,10 @@ def _of_part(scaled: ScaledProblem, number: int, name: str, whole: bool) -> dict
     boundary = scaled.statement.boundary
 
     def holds(at: Reading, _: Nodes) -> Tensor:
-        return (boundary.which(at.x, at.t) == number).double()
+        return (parts_at(boundary, at.x, at.t) == number).double()
 
     def values(at: Reading, _: Nodes) -> Tensor:
-        parts = boundary.which(at.x, at.t)
+        parts = parts_at(boundary, at.x, at.t)
         if whole and boundary.parts[number].absorbing:
             return boundary.of_parts(parts.where(parts == number, -1), at.x, at.t, at.u).data
         return at.u * (parts == number)

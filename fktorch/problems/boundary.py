@@ -12,6 +12,7 @@ from fktorch.errors import InputError
 from fktorch.geometry.vectors import format_point
 from fktorch.problems.fields import Field
 from fktorch.problems.parameters import Variables
+from fktorch.problems.part_bounds import PartBounds
 
 
 class Condition(NamedTuple):
@@ -134,6 +135,8 @@ class Boundary:
         self.reflects = any(not part.absorbing for part in self.parts)
         #: A typical u, at which walkers take a flux that depends on it.
         self.level = 0.0
+        #: Where there are many parts, what spares `which` reading them all.
+        self.bounds: PartBounds | None = None
         first: dict[str | None, Part] = {}
         for part in (part for part in self.parts if part.name):
             if (other := first.setdefault(part.name, part)) is not part:
@@ -148,8 +151,15 @@ class Boundary:
     def which(self, x: Tensor, t: Tensor | None) -> Tensor:
         """[N] index of the part that applies at each boundary point, or -1."""
         index, liable = torch.full((len(x),), -1, device=x.device), ~self.is_exempt(x)
-        for number, part in enumerate(self.parts):
-            rows = ((index < 0) & (part.insulates or liable)).nonzero()[:, 0]
+        near = None if self.bounds is None else self.bounds.candidates(x)
+        for number in (
+            range(len(self.parts)) if near is None else near.any(1).nonzero()[:, 0].tolist()
+        ):
+            part, free = (
+                self.parts[number],
+                index < 0 if near is None else (index < 0) & near[number],
+            )
+            rows = (free & (part.insulates or liable)).nonzero()[:, 0]
             if "where" in part.fields and len(rows):
                 rows = rows[part.fields["where"](x[rows], t=_take(t, rows)) != 0]
             index[rows] = number
@@ -173,7 +183,9 @@ class Boundary:
         """The same, where the parts [N] are known, and at these values [N] of u."""
         zero = x.new_zeros(len(x))
         condition = Condition(zero != 0, zero, zero.clone())
-        for number, part in enumerate(self.parts):
+        many = self.bounds is not None
+        for number in index[index >= 0].unique().tolist() if many else range(len(self.parts)):
+            part = self.parts[number]
             if len(rows := (index == number).nonzero()[:, 0]):
                 condition.absorbing[rows] = part.absorbing
                 for name, values in part.coefficients(x[rows], _take(t, rows), u[rows]).items():
@@ -194,6 +206,7 @@ class Boundary:
 
     def map(self, change: Callable[[Field], Field]) -> "Boundary":
         twin = copy.copy(self)
+        twin.bounds = None
         twin.parts = [
             replace(p, fields={key: change(f) for key, f in p.fields.items()}) for p in self.parts
         ]

@@ -86,9 +86,16 @@ class WallDatum(Datum):
 
     def _placed(self, state: Tensor) -> tuple[Tensor, Tensor]:
         state = self.frame.moved(state, self.domain.project(self.frame.position(state)).point)
-        part = self.walls.boundary.which(*self.walls.user(state))
-        later = (part > self._number) | (part < 0)
-        return state, (part == self._number) | (later & self._where)
+        boundary, (x, t) = self.walls.boundary, self.walls.user(state)
+        own = boundary.parts[self._number].fields.get("where")
+        if boundary.bounds is None or own is None:
+            part = boundary.which(x, t)
+            later = (part > self._number) | (part < 0)
+            return state, (part == self._number) | (later & self._where)
+        # Of many parts, the others are read only where this one's own `where` holds.
+        holds = own(x, check=False, t=t) != 0
+        first = boundary.which(x[holds], None if t is None else t[holds]) == self._number
+        return state, torch.full_like(holds, self._where).masked_scatter(holds, first)
 
 
 def varying_data(walls: Walls) -> list[Datum]:

@@ -8,9 +8,13 @@ from torch import Generator, Tensor
 from fktorch.problems.boundary import Condition
 from fktorch.problems.extent import snapped
 from fktorch.problems.medium import applied
+from fktorch.problems.part_bounds import PartBounds
 from fktorch.problems.statement import Statement
 from fktorch.problems.support import Support
 from fktorch.randomness import integers, make_generator, uniform
+
+#: With more parts than this, each is read only within its bounds.
+_MANY_PARTS = 8
 
 
 class Walls:
@@ -18,6 +22,9 @@ class Walls:
 
     def __init__(self, statement: Statement, support: Support) -> None:
         self.statement, self.support, self.boundary = statement, support, statement.boundary
+        if len(self.boundary.parts) > _MANY_PARTS and statement.domain.bounded and support.dim <= 3:
+            wheres = [part.fields.get("where") for part in self.boundary.parts]
+            self.boundary.bounds = PartBounds(wheres, statement.domain)
         count = max(512, 2 ** (17 if len(self.boundary.parts) > 1 else 12) // support.dim) + 3
         #: Boundary states [N, D], and the part [N] that applies at each, or -1.
         self.probes = self.sample(count, make_generator(0, "walls"))

@@ -215,3 +215,16 @@ def test_a_problem_is_immutable():
     # Walks from far away round more coarsely, which must not stay with the problem.
     fk.monte_carlo(problem, [1e9], 2, max_steps=10**4, check_bias=False)
     assert problem.absorption(near) == 2
+
+
+def test_many_parts_are_found_as_if_each_were_read():
+    generator = torch.Generator().manual_seed(0)
+    parts = []
+    for n, r in enumerate((0.02 + 0.02 * torch.rand(30, generator=generator)).tolist()):
+        parts += [f"norm(X - [{n / 30}, 1]) < {r}", f"y == 0 and {n / 30} <= x < {n / 30 + r}"]
+    parts = [{"where": where, "value": n} for n, where in enumerate(parts)]
+    problem = fk.Problem(SQUARE, boundary=[*parts, {"flux": 0}])
+    bounded, x = problem.scaled.walls.boundary, SQUARE.sample_boundary(20_000, generator)
+    x = torch.cat([x, 3 * x - 1])
+    assert bounded.bounds.candidates(x[:20_000]).double().mean() < 0.2
+    assert torch.equal(bounded.which(x, None), bounded.map(lambda field: field).which(x, None))
