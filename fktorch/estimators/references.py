@@ -49,9 +49,10 @@ def monte_carlo_reference(
     """A small plain Monte Carlo baseline, with no time step or a finer one than `stepper`'s.
 
     There is none for a nonlinear equation, an obstacle or `normalize`, for a family that is solved
-    by members, or where the walks are too long to wait for, or too few to meet a small feature.
+    by members, or where the walks are too long to wait for, as through materials, or too few to
+    meet a small feature.
     """
-    if Euler().refusal(scaled) or scaled.statement.normalize:
+    if Euler().refusal(scaled) or scaled.statement.normalize or "materials" in scaled.terms:
         return None
     long = walk > LONG_WALK and for_validation(scaled, stepper).exits
     if not scaled.statement.linear or long or scaled.survey.places:

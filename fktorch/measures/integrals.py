@@ -14,7 +14,7 @@ Integrand = Callable[[Reading, Nodes], Tensor]
 #: The model's error, as multiples of how far its second fit is off in sum and point by point.
 _NET, _GROSS = 0.8, 0.1
 #: Refinement of the quadrature stops once all its rounds together have had so many groups.
-_MOST_GROUPS = 6000
+_MOST_GROUPS, _CHEAP_GROUPS = 6000, 1500
 
 
 class Integral(NamedTuple):
@@ -51,7 +51,8 @@ def integrate(
             # Across a jump, both rules can miss the same sliver.
             found[name] = value, model + rule + ragged + 1e-14 * size + abs(value - earlier) * slow
             enough = max(1e-6 * size if math.isnan(model) else model / 2, ragged, 1e-10 * size)
-            if rule > enough and not (slow and rule < 2e-4 * size):
+            # At a singular point gains are slow but cheap, and along a jump they soon cost much.
+            if rule > enough and not (slow and rule < 2e-4 * size and groups > _CHEAP_GROUPS):
                 needs.append(gaps.abs() / enough)
         groups += cover.groups
         if not needs or groups > _MOST_GROUPS:
