@@ -11,6 +11,7 @@ from torch import Generator, Tensor
 
 from fktorch.errors import TrainingError
 from fktorch.estimators.multifrontal import LU, Cholesky
+from fktorch.estimators.steady_states import is_positive
 from fktorch.estimators.weak_form import WeakForm
 from fktorch.randomness import normal
 
@@ -72,10 +73,10 @@ def _room(values: Tensor, rate: float) -> float:
 
 
 def _below(form: WeakForm, mass: Tensor, lowest: float, room: float) -> tuple[float, Cholesky]:
-    """A shift and its factors. A symmetric matrix has Cholesky's only below all its eigenvalues."""
+    """A shift below all the eigenvalues, and its factors. From among them, some would be missed."""
     for turn in range(16):
         factors = form.factors(form.blank(), -(shift := lowest - room * 4**turn) * mass)
-        if not (form.symmetric and isinstance(factors, LU)):
+        if is_positive(form, factors):
             return shift, factors
     raise TrainingError("the eigenvalues have no lower bound that the polytopes can find")
 

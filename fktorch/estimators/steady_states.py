@@ -161,12 +161,14 @@ def _noted(form: WeakForm, x: Tensor, factors: Cholesky) -> tuple[Tensor, Choles
 
 
 def _is_stable(form: WeakForm, x: Tensor, factors: Cholesky) -> bool:
+    return _gain(form, x) <= 0 or is_positive(form, factors)
+
+
+def is_positive(form: WeakForm, factors: Cholesky) -> bool:
     """Whether all eigenvalues of the factored matrix are positive.
 
     By the maximum principle, that is so exactly if an even source has a positive response.
     """
-    if _gain(form, x) <= 0:
-        return True
     if form.symmetric:
         return not isinstance(factors, LU)
     mass = form.mass()

@@ -152,3 +152,11 @@ def test_a_small_absorber_sets_the_slowest_rate():
     with pytest.warns(fk.AccuracyWarning, match="over 5% off"):
         found = fk.eigen(problem, 1, steps=3)
     assert abs(found.eigenvalues[0] - 0.003005408) < found.errors[0]  # tan k(1 − a) = k
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_coulomb_well_keeps_its_lowest_states(seed):
+    walls = [{"where": "x == 0", "flux": 0}, {"value": 0}]
+    terms = {"diffusion": 0.5, "drift": ["1 / x"], "absorption": "-2 / x"}
+    found = fk.eigen(fk.Problem(fk.Box([0], [40]), boundary=walls, **terms), 3, seed=seed)
+    assert found.eigenvalues.tolist() == pytest.approx([-2, -0.5, -2 / 9], abs=1e-4)
