@@ -1,5 +1,6 @@
 """Choose the members of a family one by one, along the parameters that still change u most."""
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -63,7 +64,9 @@ class SparseGrid:
         """The member to solve next; None if none promises more than the members' own error."""
         promises = {d: self._promise(d) for d in self._open()}
         best = max(promises, key=lambda degrees: (promises[degrees], -sum(degrees)), default=None)
-        floor, missed = max(self.own_errors()[0], 1e-9) * self.size, max(self._misses()) * self.size
+        # Surpluses as small as the members' errors may be are noise, and would never fall.
+        floor = max(*self.own_errors(), 1e-9) * self.size
+        missed = max(self._misses()) * self.size
         # Where the checks are missed by far more than any surplus promises, no direction is known.
         if best and missed > 30 * max(promises[best], floor):
             return min(promises, key=lambda degrees: sum(degrees) + max(degrees))
@@ -176,18 +179,28 @@ def first_check(count: int) -> list[float]:
 
 def _multiplies(problem: Problem, name: str) -> bool:
     """Whether the parameter stands in a coefficient of the equation or of a wall's condition."""
-    medium, keys = problem.medium, ("conductivity", "capacity", "absorption")
-    fields = [problem.diffusion.field, problem.drift]
+    medium, keys = problem.medium, ["conductivity", "capacity"]
+    fields = [problem.diffusion.field]
+    if not _is_brief(problem):
+        keys, fields = [*keys, "absorption"], [*fields, problem.drift]
     fields += [
         part.fields[k] for part in problem.boundary.parts for k in _FACTORS if k in part.fields
     ]
     return any(name in reads for reads in [*map(medium.reads, keys), *(f.reads for f in fields)])
 
 
+@functools.lru_cache(2)
+def _is_brief(problem: Problem) -> bool:
+    """Whether the horizon leaves drift and absorption so little time that u has no pole in them."""
+    scaled = problem.scaled
+    moved = scaled.velocity(scaled.probes) / scaled.frame.position(scaled.frame.reach)
+    return scaled.timed and max(moved.abs().max(), scaled.discount(scaled.probes).abs().max()) < 2
+
+
 def _pole(problem: Problem, name: str) -> float | None:
     """u has poles at negative values of a coefficient, which a logarithm moves far away."""
     low, high = problem.ranges[name]
-    if not _multiplies(problem, name) or not (is_wide((low, high)) or low == 0):
+    if not (is_wide((low, high)) or low == 0) or not _multiplies(problem, name):
         return None
     shift = 0.004 * high if low < 1e-6 * high else 0.0
     return -(2 * shift + low + high) / (high - low)
