@@ -213,3 +213,17 @@ def test_a_plug_flow_down_an_endless_channel():
         fk.Box([0, 0], [math.inf, 1]), 0, walls, region=fk.Box(0, 1, dim=2), **terms
     )
     assert solved(problem, 1e-5).summary["error"] < 1e-5
+
+
+@pytest.mark.parametrize(("xi", "method"), [(0.3, "polytopes"), (1, "network")])
+def test_a_variance_that_reaches_0_goes_to_a_network(xi, method):
+    problem = fk.Problem.from_sde(
+        fk.Box(0, math.inf, dim=2),
+        volatility=["sqrt(y) * x", f"{xi} * sqrt(y)"],
+        drift=[0, "2 * (0.04 - y)"],
+        payoff="max(x - 100, 0)",
+        horizon=1,
+        boundary=[{"where": "x == 0", "value": 0}, {"flux": 0}],
+        region={"point": [100, 0.04]},
+    )
+    assert method in str(fk.plan(problem))

@@ -324,7 +324,7 @@ def _needs_galerkin(request: Request) -> bool:
     refusal, rough = refuses_galerkin(scaled), scaled.rough_terms
     free = not (request.chosen or request.method or refusal or problem.ranges)
     own = _may_branch(problem) or bool(problem.coordinates or problem.obstacle)
-    own |= has_chart(problem) and (problem.dim < 3 or not scaled.timed)
+    own |= has_chart(problem) and not (scaled.timed and _is_slow_to_march(scaled))
     if free and ((own and update is None) or (rough and update in (None, "gauss-newton"))):
         return True
     if not rough or request.method == "galerkin":
@@ -335,6 +335,21 @@ def _needs_galerkin(request: Request) -> bool:
             refusal or "leave the method, the model, the stepper and the update to their defaults"
         )
         raise InputError(f"a problem with {rough[0]} needs the Galerkin method; {remedy}")
+    return False
+
+
+def _is_slow_to_march(scaled: ScaledProblem) -> bool:
+    """Whether one march in a chart can take a whole run: in 3-D, or in 2-D if walkers crowd at a
+    variance of 0, as they do where Feller's condition fails.
+    """
+    if scaled.dim != 2 or (roots := scaled.roots) is None:
+        return scaled.dim == 3
+    for side, column in (roots.faces.isfinite() & ~roots.absorbing).nonzero().tolist():
+        state, axis, inward = scaled.probes[:32].clone(), roots.axes[column], 1 - 2 * side
+        state[:, axis] = roots.faces[side, column] + inward * (depth := 1e-6)
+        growth = scaled.volatility(state).deviation[:, axis].square() / depth
+        if (inward * scaled.velocity(state)[..., axis] < growth / 2).any():
+            return True
     return False
 
 
