@@ -32,10 +32,8 @@ class PartBounds:
         box = self._searched.clone()
         if where is None or where.formula is None or where.reads != {"X"}:
             return box
-        for axis in range(box.shape[1]):
-            edges = torch.linspace(
-                *box[:, axis].tolist(), _SLABS + 1, dtype=box.dtype, device="cpu"
-            )
+        for axis, (first, last) in enumerate(self._searched.T.tolist()):
+            edges = torch.linspace(first, last, _SLABS + 1, dtype=box.dtype, device="cpu")
             low, high = box[:, None].repeat(1, _SLABS, 1)
             low[:, axis], high[:, axis] = edges[:-1], edges[1:]
             bounds = where.formula.enclose(Interval(low, high))

@@ -73,8 +73,8 @@ def steady(scaled: ScaledProblem, chart: Chart) -> tuple[Box, Tensor]:
         low, high = map(chart.to_chart, _carried(scaled, x))
         return _clipped(chart, low, high), x.new_zeros([1] + [_BINS[dim - 1]] * dim)
     room = 0.03 * (x.amax(0) - x.amin(0))  # Samples fall short of the region's own ends.
-    ends = (x.amin(0) - room).maximum(chart.least), (x.amax(0) + room).minimum(chart.most)
-    first, last = map(chart.to_chart, ends)
+    bounds = (x.amin(0) - room).maximum(chart.least), (x.amax(0) + room).minimum(chart.most)
+    first, last = map(chart.to_chart, bounds)
     first, last = first.minimum(chart.low / chart.unit), last.maximum(chart.high / chart.unit)
     middle, rays = chart.to_chart(x[(x - x.mean(0)).norm(dim=1).argmin()]), []
     aside = normal(make_generator(0, "lines"), _LINES if dim > 1 else 0, dim)

@@ -194,7 +194,8 @@ def _is_brief(problem: Problem) -> bool:
     """Whether the horizon leaves drift and absorption so little time that u has no pole in them."""
     scaled = problem.scaled
     moved = scaled.velocity(scaled.probes) / scaled.frame.position(scaled.frame.reach)
-    return scaled.timed and max(moved.abs().max(), scaled.discount(scaled.probes).abs().max()) < 2
+    rates = moved, scaled.discount(scaled.probes)
+    return scaled.timed and all(float(rate.abs().max()) < 2 for rate in rates)
 
 
 def _pole(problem: Problem, name: str) -> float | None:
