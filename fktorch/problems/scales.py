@@ -148,12 +148,12 @@ def default_dt(scaled: ScaledProblem, factor: float = 1.0) -> float:
     return float(f"{factor * default_step(scaled) * scaled.dt_unit:.2g}")
 
 
-@functools.lru_cache(8)
 def wanted_spread(scaled: ScaledProblem) -> float:
     """A rough spread of u where it is wanted, which in a window may be far below that over all."""
     return scaled.focus.spread if scaled.focus else value_scale(scaled)[1]
 
 
+@functools.lru_cache(8)
 def value_scale(scaled: ScaledProblem) -> tuple[float, float]:
     """A rough level and spread of u, from the data alone."""
     state = scaled.probes
