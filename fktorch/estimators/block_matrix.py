@@ -1,5 +1,6 @@
 """A square matrix with a dense block for each cell, and two for each pair of cells that meet."""
 
+import contextlib
 import functools
 from typing import Any, NamedTuple
 
@@ -36,11 +37,7 @@ class BlockMatrix(NamedTuple):
 
     def factors(self, places: Tensor, symmetric: bool, ridge: float = 0.0) -> Cholesky:
         """`places` [P, k] say which cells lie together. The diagonal is raised by the `ridge`."""
-        blocks = [{cell: block} for cell, block in enumerate(self.own)]
-        for (one, other), (ahead, back) in zip(self.pairs.tolist(), self.shared, strict=True):
-            if one == other:  # across a period
-                ahead = back = self.own[one] + ahead + back
-            blocks[one][other], blocks[other][one] = ahead, back
+        blocks = self._by_cell()
         for method in [Cholesky] * symmetric + [LU]:
             try:
                 return method(blocks, places.cpu(), ridge)
@@ -48,6 +45,22 @@ class BlockMatrix(NamedTuple):
                 if not isinstance(error, torch.linalg.LinAlgError) and "zero" not in str(error):
                     raise
         raise TrainingError(_SINGULAR)
+
+    def definite_factors(self, places: Tensor) -> Cholesky:
+        """Those of a Gram matrix, with as little of a ridge as its rounding needs."""
+        blocks = self._by_cell()
+        for ridge in (1e-15, 1e-13, 1e-11, 1e-8, 1e-4):
+            with contextlib.suppress(torch.linalg.LinAlgError):
+                return Cholesky(blocks, places.cpu(), ridge)
+        raise TrainingError(_SINGULAR)
+
+    def _by_cell(self) -> list[dict[int, Tensor]]:
+        blocks = [{cell: block} for cell, block in enumerate(self.own)]
+        for (one, other), (ahead, back) in zip(self.pairs.tolist(), self.shared, strict=True):
+            if one == other:  # across a period
+                ahead = back = self.own[one] + ahead + back
+            blocks[one][other], blocks[other][one] = ahead, back
+        return blocks
 
 
 class SparseLU:

@@ -8,8 +8,9 @@ import torch
 from torch import Tensor
 
 from fktorch.errors import InputError, check_choice, check_count
+from fktorch.formulas.algebra import Terms
 from fktorch.formulas.intervals import Interval, as_interval
-from fktorch.formulas.parser import parse
+from fktorch.formulas.parser import Parser
 from fktorch.formulas.spread import nudge, spread
 from fktorch.formulas.terms import Scope
 
@@ -38,7 +39,8 @@ class Formula:
         self._variables = [check_choice("variable", v, ("t", "u", "grad")) for v in variables]
         self._parameters = dict(parameters or {})
         known = dict.fromkeys(self._variables) | self._parameters
-        self._term, self.tolerances = parse(text, self.dim, known)
+        algebra = Terms(self.dim, known)
+        self._term, self.tolerances = Parser(text, algebra).whole(), algebra.tolerances
         self.names, self.size = self._term.names, self._term.size
         self._reads = [name for name in known if name in self.names]
 

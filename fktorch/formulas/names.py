@@ -56,7 +56,7 @@ _INSTEAD = {
 def is_reserved(name: str) -> bool:
     """Whether the language has a meaning of its own for `name`, in any letter case."""
     own = re.fullmatch(r"[xyztue]|x[0-9]+|pi|grad|and|or|not|nan|inf|infinity", name.lower())
-    return bool(own) or name.lower() in _FUNCTIONS
+    return (bool(own) and name != "E") or name.lower() in _FUNCTIONS
 
 
 def lookup(name: str, dim: int, variables: Mapping[str, float | None]) -> Term:
@@ -68,8 +68,7 @@ def lookup(name: str, dim: int, variables: Mapping[str, float | None]) -> Term:
     if name == "e" or name.lower() == "pi":
         return constant(math.e if name == "e" else math.pi)
     if re.fullmatch(r"[xyz]|x[0-9]{1,9}", name):
-        axis = int(name[1:]) - 1 if name[1:] else "xyz".index(name)
-        if not 0 <= axis < dim:
+        if not 0 <= (axis := axis_of(name)) < dim:
             known = ", ".join("xyz"[:dim]) if dim <= 3 and not name[1:] else f"x1 to x{dim}"
             raise InputError(f"there is no {name} in {dim}-D; the coordinates are {known}")
         return select(variable("X", dim), axis)
@@ -87,13 +86,18 @@ def lookup(name: str, dim: int, variables: Mapping[str, float | None]) -> Term:
     raise _unknown("name", name, known_names, f"the names here are {listed}")
 
 
-def function_name(name: str) -> str:
+def axis_of(name: str) -> int:
+    """The number, from 0, of x, y, z or x1, x2, and so on."""
+    return int(name[1:]) - 1 if name[1:] else "xyz".index(name)
+
+
+def function_name(name: str, functions: Sequence[str] = _FUNCTIONS) -> str:
     """The function that `name` spells in any letter case."""
-    if name.lower() in _FUNCTIONS:
+    if name.lower() in functions:
         return name.lower()
     if re.fullmatch(r"[xyzXtue]|x[0-9]+|pi|grad", name):
         raise InputError(f"{name} is not a function; to multiply, write {name}*(...)")
-    raise _unknown("function", name, _FUNCTIONS, f"the functions are {' '.join(_FUNCTIONS)}")
+    raise _unknown("function", name, functions, f"the functions are {' '.join(functions)}")
 
 
 def call(name: str, parts: Sequence[Term], tolerances: list[float]) -> Term:

@@ -3,39 +3,32 @@
 Python's own parser is not used: it binds ^ loosely, and nests a flat sum as deep as it is long.
 """
 
-from collections.abc import Callable, Mapping
-from typing import Any, TypeVar
-
-import torch
+from collections.abc import Callable
+from typing import Any, Generic, TypeVar
 
 from fktorch.errors import InputError
-from fktorch.formulas import conditions, names, terms
-from fktorch.formulas.terms import Term
+from fktorch.formulas.algebra import Algebra
+from fktorch.formulas.conditions import COMPARISONS
 from fktorch.formulas.tokens import Token, refusal, tokenize
 
 MAX_NESTING = 32
 
 _OR, _AND, _NOT, _COMPARISON, _SUM, _PRODUCT, _SIGN = range(7)
 _LEVELS = {"or": _OR, "and": _AND, "+": _SUM, "-": _SUM, "*": _PRODUCT, "/": _PRODUCT}
-_LEVELS |= dict.fromkeys(conditions.COMPARISONS, _COMPARISON)
+_LEVELS |= dict.fromkeys(COMPARISONS, _COMPARISON)
 
-T = TypeVar("T")
-
-
-def parse(text: str, dim: int, variables: Mapping[str, float | None]) -> tuple[Term, list[float]]:
-    """The term that `text` states, and a zero for each comparison that can take a tolerance."""
-    parser = _Parser(text, dim, variables)
-    term = parser.expression(_OR)
-    parser.expect("")
-    return term, parser.tolerances
+T, R = TypeVar("T"), TypeVar("R")
 
 
-class _Parser:
-    def __init__(self, text: str, dim: int, variables: Mapping[str, float | None]) -> None:
-        self.text, self.dim, self.variables = text, dim, variables
-        self.tokens = tokenize(text)
+class Parser(Generic[T]):
+    def __init__(self, text: str, algebra: Algebra[T]) -> None:
+        self.text, self.algebra, self.tokens = text, algebra, tokenize(text)
         self.position = self.depth = 0
-        self.tolerances: list[float] = []
+
+    def whole(self) -> T:
+        term = self.expression(_OR)
+        self.expect("")
+        return term
 
     @property
     def next(self) -> Token:
@@ -53,7 +46,7 @@ class _Parser:
     def refuse(self, token: Token, cause: str) -> InputError:
         return refusal(self.text, token.start, cause)
 
-    def build(self, token: Token, make: Callable[..., T], *arguments: Any) -> T:
+    def build(self, token: Token, make: Callable[..., R], *arguments: Any) -> R:
         """Call `make`, and point its errors at `token`."""
         try:
             return make(*arguments)
@@ -76,7 +69,7 @@ class _Parser:
             cause = f"unexpected {token.text!r}"
         raise self.refuse(token, cause)
 
-    def expression(self, least: int) -> Term:
+    def expression(self, least: int) -> T:
         """Read operators that bind at least as tightly as the level `least`."""
         term = self.prefixed(least)
         while (level := _LEVELS.get(self.next.text, -1)) >= least:
@@ -85,14 +78,14 @@ class _Parser:
                 signs.append(self.take().text)
                 parts.append(self.expression(level + 1))
             if level == _COMPARISON:
-                term = self.build(token, conditions.compare, parts, signs, self.tolerances)
+                term = self.build(token, self.algebra.compare, parts, signs)
             elif level in (_OR, _AND):
-                term = self.build(token, conditions.join, token.text, parts)
+                term = self.build(token, self.algebra.join, token.text, parts)
             else:
-                term = self.build(token, terms.arithmetic, parts, signs)
+                term = self.build(token, self.algebra.arithmetic, parts, signs)
         return term
 
-    def nested(self, least: int) -> Term:
+    def nested(self, least: int) -> T:
         self.depth += 1
         if self.depth > MAX_NESTING:
             raise self.refuse(self.next, f"nested deeper than the limit of {MAX_NESTING} levels")
@@ -100,33 +93,35 @@ class _Parser:
         self.depth -= 1
         return term
 
-    def prefixed(self, least: int) -> Term:
+    def prefixed(self, least: int) -> T:
+        token, algebra = self.next, self.algebra
         if least <= _NOT and self.accept("not"):
-            return conditions.negate(self.nested(_NOT))
+            return self.build(token, algebra.negate, self.nested(_NOT))
         if self.accept("-"):
-            return terms.elementwise(torch.neg, self.nested(_SIGN))
+            return algebra.negative(self.nested(_SIGN))
         if self.accept("+"):
             return self.nested(_SIGN)
         term, indices = self.atom(), 0
         while self.next.text == "[":
             if (indices := indices + 1) > 2:
                 raise self.refuse(self.next, "the limit is 2 indices in a row")
-            term = self.build(self.take(), terms.select, term, self.index())
+            term = self.build(self.take(), algebra.select, term, *self.indices())
         if self.next.text == "**":
-            return self.build(self.take(), terms.arithmetic, [term, self.nested(_SIGN)], ["**"])
+            return self.build(self.take(), algebra.arithmetic, [term, self.nested(_SIGN)], ["**"])
         return term
 
-    def atom(self) -> Term:
-        token = self.take()
+    def atom(self) -> T:
+        token, algebra = self.take(), self.algebra
         if token.kind == "number":
-            return self.build(token, terms.constant, float(token.text))
+            value = complex(token.text) if token.text[-1] == "j" else float(token.text)
+            return self.build(token, algebra.number, value)
         if token.kind == "name":
             if not self.accept("("):
-                return self.build(token, names.lookup, token.text, self.dim, self.variables)
-            name = self.build(token, names.function_name, token.text)
-            return self.build(token, names.call, name, self.items(")"), self.tolerances)
+                return self.build(token, algebra.lookup, token.text)
+            name = self.build(token, algebra.function, token.text)
+            return self.build(token, algebra.call, name, self.items(")"))
         if token.text == "[":
-            return self.build(token, terms.vector, self.items("]"))
+            return self.build(token, algebra.vector, self.items("]"))
         if token.text == "(":
             term = self.nested(_OR)
             self.expect(")")
@@ -134,7 +129,7 @@ class _Parser:
         place = "at the end" if token.kind == "end" else f"before {token.text!r}"
         raise self.refuse(token, f"a number, a name or '(' is missing {place}")
 
-    def items(self, closer: str) -> list[Term]:
+    def items(self, closer: str) -> list[T]:
         parts = [self.nested(_OR)]
         spaced, tight = False, None
         while self.next.text == ",":
@@ -151,20 +146,26 @@ class _Parser:
         self.expect(closer)
         return parts
 
-    def index(self) -> int | slice:
-        ends = [self.whole()]
-        while len(ends) < 3 and self.accept(":"):
-            ends.append(self.whole())
-        if ends == [None] or self.next.text == ",":
-            raise self.refuse(self.next, "write one index or slice, such as X[0] or X[0::2]")
+    def indices(self) -> list[int | slice]:
+        found = [self.index()]
+        if self.algebra.matrices and self.accept(","):
+            found.append(self.index())
         self.expect("]")
+        return found
+
+    def index(self) -> int | slice:
+        ends = [self.integer()]
+        while len(ends) < 3 and self.accept(":"):
+            ends.append(self.integer())
+        if ends == [None] or (self.next.text == "," and not self.algebra.matrices):
+            raise self.refuse(self.next, "write one index or slice, such as X[0] or X[0::2]")
         return ends[0] if len(ends) == 1 and ends[0] is not None else slice(*ends)
 
-    def whole(self) -> int | None:
+    def integer(self) -> int | None:
         token = self.next
         if token.text in (":", "]", ","):
             return None
-        value = self.nested(_OR).value
+        value = self.algebra.constant(self.nested(_OR))
         if not isinstance(value, float) or not value.is_integer() or abs(value) > 1e9:
             raise self.refuse(token, "an index must be a constant whole number in the vector")
         return int(value)

@@ -35,7 +35,7 @@ class Term(NamedTuple):
     view: bool = False  # whether the result shares memory with an input
 
 
-_ARITHMETIC = {
+ARITHMETIC = {
     "+": operator.add,
     "-": operator.sub,
     "*": operator.mul,
@@ -100,7 +100,7 @@ def arithmetic(parts: Sequence[Term], signs: Sequence[str]) -> Term:
     """Join `parts` from left to right in a loop, so that a long sum needs no deep recursion."""
     head, done = parts[0], 0
     while done < len(signs) and not head.names and not parts[done + 1].names:
-        head = elementwise(_ARITHMETIC[signs[done]], head, parts[done + 1])
+        head = elementwise(ARITHMETIC[signs[done]], head, parts[done + 1])
         done += 1
     if done == len(signs):
         return head
@@ -108,7 +108,7 @@ def arithmetic(parts: Sequence[Term], signs: Sequence[str]) -> Term:
     size = common_size([head, *rest])
     first = operand(head, size)
     pairs = zip(signs[done:], rest, strict=True)
-    steps = [(_ARITHMETIC[sign], operand(part, size)) for sign, part in pairs]
+    steps = [(ARITHMETIC[sign], operand(part, size)) for sign, part in pairs]
 
     def run(scope: Scope) -> Tensor:
         total = first(scope)

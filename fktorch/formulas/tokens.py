@@ -10,7 +10,7 @@ MAX_LENGTH = 20_000
 _DIGITS = r"[0-9]+(?:_[0-9]+)*"
 _TOKEN = re.compile(
     rf"""(?P<space>[\s\u200b\u2060\ufeff]+)
-    |(?P<number>(?:{_DIGITS}(?:\.(?:{_DIGITS})?)?|\.{_DIGITS})(?:[eE][-+−–]?[0-9]+)?)
+    |(?P<number>(?:{_DIGITS}(?:\.(?:{_DIGITS})?)?|\.{_DIGITS})(?:[eE][-+−–]?[0-9]+)?(?:j\b)?)
     |(?P<name>[A-Za-z_][A-Za-z_0-9]*|π)
     |(?P<raised>⁻?[⁰¹²³⁴⁵⁶⁷⁸⁹]+)
     |(?P<operator>\*\*|[<>=!]=|[-+*/^<>()\[\],:−–×·⋅÷≤≥≠])""",

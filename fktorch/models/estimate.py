@@ -21,6 +21,8 @@ class ErrorEstimate(NamedTuple):
     by_fit: bool = False
     #: False if it rests on walks of which many were cut short.
     sure: bool = True
+    #: That of each unknown of a system, of which `value` is the root mean square.
+    each: list[float] | None = None
 
     @classmethod
     def unknown(cls, note: str | None = None, doubt: str | None = None) -> "ErrorEstimate":
@@ -39,6 +41,7 @@ class Summary(TypedDict, total=False):
     unfinished: bool
     ended_by: str
     estimated_error: float | None
+    estimated_errors: dict[str, float]
     estimated_error_interval: list[float]
     estimated_error_of_variation: float
     estimate_note: str
@@ -49,9 +52,11 @@ class Summary(TypedDict, total=False):
     may_lack_solution: bool
     sampling_note: str
     error: float
+    errors: dict[str, float]
     monte_carlo_error: float
     monte_carlo_noise: float
     size: float
+    sizes: dict[str, float]
     noise_free: bool
     of_family: bool
     tol: float

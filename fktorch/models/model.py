@@ -25,6 +25,8 @@ class Model(nn.Module):
     in_units = False
     #: The share of the horizon up to which it has values.
     reached = 1.0
+    #: With more than one, its values are [B, outputs].
+    outputs = 1
 
     def refusal(self, scaled: ScaledProblem) -> str | None:
         """Why it does not fit this problem, if it does not."""

@@ -2,7 +2,6 @@
 
 import copy
 import functools
-import itertools
 import math
 from typing import Any
 
@@ -17,6 +16,7 @@ from fktorch.geometry.lookup import first_holding
 from fktorch.geometry.partition import Partition
 from fktorch.geometry.polyhedra.solids import as_domain
 from fktorch.geometry.registry import build_domain
+from fktorch.models.cell_lookup import cell_at, slabs_of
 from fktorch.models.history import History
 from fktorch.models.model import Float64Model
 from fktorch.models.potentials import Potentials
@@ -25,7 +25,6 @@ from fktorch.problems.frame import Frame
 from fktorch.problems.scaled import ScaledProblem
 from fktorch.samplers.dissection import Dissection
 from fktorch.samplers.monomials import monomials, total_degree
-from fktorch.samplers.splitting import directions
 
 _MOST_DEGREE = 8
 #: The least and the most of a second fit's error that one degree more is taken to leave.
@@ -38,8 +37,7 @@ class Polytopes(Float64Model):
     Args:
         tree: The `Partition`, with one root for each solid.
         center, axes: [P, d] and [P, d, d], the origin and the map of each one's own coordinates.
-        slabs: [P, K, d + 2] directions, each with the least and greatest height of the polytope.
-        slack: How far a point of the domain may lie outside all the polytopes.
+        slabs, slack: See `slabs_of`.
         solids: The domains of all solids but the last, in the user's coordinates. A point within
             `margin` of one belongs to it.
         sources: The arguments of `Potentials`, if there are point sources.
@@ -109,8 +107,6 @@ class Polytopes(Float64Model):
                 corners = body.facets.corners[body.facets.shard == solid]
                 shape = as_domain(corners, scaled.frame.center, scaled.frame.scale)
             solids.append(shape)
-        ways = directions(cells).unbind(1)
-        slabs = [torch.cat([way, torch.stack(cells.extent(way), 1)], 1) for way in ways]
         far = {"window": body.window.high, "value": statement.infinity}
         return cls(
             scaled.frame,
@@ -118,8 +114,7 @@ class Polytopes(Float64Model):
             cells.partition.describe(),
             cells.center[:, : scaled.dim].clone(),
             cells.axes,
-            torch.stack(slabs, 1),
-            2 * body.step + 8 * body.tolerance + 4e-7,
+            *slabs_of(cells),
             solids,
             body.margin * scaled.frame.scale,
             Potentials.of(body).describe() if statement.point_sources else None,
@@ -181,29 +176,7 @@ class Polytopes(Float64Model):
         return values + self.potentials(x, solid, history.at(history.strengths, time))
 
     def _cell_at(self, x: Tensor, solid: Tensor) -> Tensor:
-        """[N]. Where a cut is flush with a wall, the cell beyond may have a distant polytope."""
-        if torch.compiler.is_compiling():
-            return self._nearest(x, solid)
-        cell = self.partition(x, solid)
-        if len(rows := (self._gap(x, cell) > 1e-12).nonzero()[:, 0]):
-            cell[rows] = self._nearest(x[rows], solid[rows])
-        return cell
-
-    def _nearest(self, x: Tensor, solid: Tensor) -> Tensor:
-        """[N] of the cells at each position and just beside it, the first that comes nearest."""
-        signs = itertools.product(*[(size, -size) for size in (1, 1.3, 1.7)[: x.shape[1]]])
-        shifts = self.slack * x.new_tensor([[0.0] * x.shape[1], *signs])
-        places, count = x[:, None].expand(-1, shifts.shape[0], -1), shifts.shape[0]
-        cells = self.partition((places + shifts).flatten(0, 1), solid.repeat_interleave(count))
-        gaps = self._gap(places.flatten(0, 1), cells).view(-1, count)
-        best = (gaps + 1e-12 * torch.arange(count, device=x.device)).argmin(1, keepdim=True)
-        return cells.view(-1, count).gather(1, best)[:, 0]
-
-    def _gap(self, x: Tensor, cell: Tensor) -> Tensor:
-        """[N] how far each position lies outside the slabs of its polytope."""
-        slabs = self.slabs[cell]
-        heights = (slabs[..., :-2] @ x[..., None])[..., 0]
-        return (slabs[..., -2] - heights).maximum(heights - slabs[..., -1]).amax(1).clamp_min(0)
+        return cell_at(self.partition, self.slabs, self.slack, x, solid)
 
     def _solid_at(self, x: Tensor) -> Tensor:
         user = self.frame.center.to(x) + self.frame.scale * x

@@ -21,6 +21,7 @@ from fktorch.models.pieces import Pieces
 from fktorch.models.polytopes import Polytopes
 from fktorch.models.random_features import RandomFeatures
 from fktorch.models.section import Section
+from fktorch.models.series import CellSeries, FourierSeries
 from fktorch.models.singular import Singular
 from fktorch.models.slabs import Slabs
 from fktorch.models.value import Value
@@ -32,6 +33,7 @@ MODELS: dict[str, Callable[..., nn.Module]] = {"chebyshev": Chebyshev, "mlp": ML
 _ALL_MODELS = MODELS | {"pieces": Pieces, "polytopes": Polytopes, "warped-mlp": WarpedMLP}
 _ALL_MODELS |= {"members": Members, "section": Section, "mode": Mode, "slabs": Slabs}
 _ALL_MODELS |= {"charted": Charted, "compressed-mlp": CompressedMLP, "featured-mlp": FeaturedMLP}
+_ALL_MODELS |= {"cell-series": CellSeries, "fourier-series": FourierSeries}
 _BASES: dict[str, Callable[..., Basis]] = {"singular": Singular, "random": RandomFeatures}
 
 

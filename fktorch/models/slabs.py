@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from fktorch.errors import counted
 from fktorch.models.model import Float64Model, declared
 from fktorch.models.polytopes import Polytopes
+from fktorch.models.series import Series
 from fktorch.models.value import Value
 from fktorch.problems.frame import Frame
 
@@ -34,8 +35,10 @@ class Slabs(Float64Model):
         ends: Sequence[float] = (),
         earlier: "Slabs | None" = None,
         share: float = 1.0,
+        outputs: int = 1,
     ) -> None:
         super().__init__()
+        self.outputs = outputs
         self.frame, self.values, self.ends = frame, nn.ModuleList(values), list(ends)
         self.tolerance, self.earlier, self.share = tolerance, earlier, share
 
@@ -48,14 +51,16 @@ class Slabs(Float64Model):
         self.ends.append(end)
 
     def forward(self, state: Tensor) -> Tensor:
-        state, values = state.double(), torch.zeros_like(state[:, 0], dtype=torch.float64)
+        state, several = state.double(), [self.outputs] * (self.outputs > 1)
+        values = state.new_zeros(state.shape[0], *several)
         if not self.ends:
             return values
         ends = state.new_tensor(self.ends[:-1])
         slab = torch.bucketize(self.frame.time(state).detach().contiguous(), ends)
         if torch.compiler.is_compiling():
             for number in range(len(self.ends)):
-                values = self._within(number, state).where(slab == number, values)
+                own = (slab == number).view(-1, *[1] * len(several))
+                values = self._within(number, state).where(own, values)
             return values
         slab, order = slab.sort(stable=True)
         numbers, counts = (each.tolist() for each in slab.unique_consecutive(return_counts=True))
@@ -69,7 +74,7 @@ class Slabs(Float64Model):
         return declared(self.values[number].model), own  # type: ignore[arg-type]
 
     def second_fit(self) -> nn.Module | None:
-        if self.earlier is None or not isinstance(self.during(None)[0], Polytopes):
+        if self.earlier is None or not isinstance(self.during(None)[0], Polytopes | Series):
             return None
         return _Between(self, self.earlier, self.share)
 
@@ -89,6 +94,7 @@ class Slabs(Float64Model):
             "tolerance": self.tolerance,
             "ends": list(self.ends),
             "share": self.share,
+            "outputs": self.outputs,
         }
 
     def _bounds(self, number: int) -> tuple[float, float]:
@@ -105,7 +111,7 @@ class _Between(Float64Model):
 
     def __init__(self, own: Slabs, other: Slabs, share: float) -> None:
         super().__init__()
-        self.own, self.other, self.share = own, other, share
+        self.own, self.other, self.share, self.outputs = own, other, share, own.outputs
 
     def forward(self, state: Tensor) -> Tensor:
         return self.own(state).lerp(self.other(state), self.share)

@@ -20,10 +20,11 @@ class Value(nn.Module):
     """
 
     def __init__(
-        self, model: nn.Module, level: float = 0.0, spread: float = 1.0, unknowns: int = 1
+        self, model: nn.Module, level: float = 0.0, spread: float = 1.0, unknowns: int | None = None
     ) -> None:
         super().__init__()
-        self.model, self.level, self.spread, self.unknowns = model, level, spread, unknowns
+        self.model, self.level, self.spread = model, level, spread
+        self.unknowns = unknowns or declared(model).outputs
 
     def forward(self, state: Tensor) -> Tensor:
         # Read each time, since `.double()` may have changed it.

@@ -28,6 +28,7 @@ class Body:
 
     Args:
         region: Keep only what lies in this domain.
+        window: One in place of the usual.
 
     Attributes:
         materials: The numbers of those that hold any of the domain. Each is one solid.
@@ -43,8 +44,9 @@ class Body:
         incomplete: Whether a shape has parts so thin that they were missed.
     """
 
-    def __init__(self, scaled: ScaledProblem, region: Domain | None = None) -> None:
-        self.scaled, self.region, (self.window, self.core) = scaled, region, _window(scaled)
+    def __init__(self, scaled: ScaledProblem, region: Domain | None = None, window: Box | None = None) -> None:
+        self.scaled, self.region = scaled, region
+        self.window, self.core = _window(scaled) if window is None else (window, None)
         frame, statement = scaled.frame, scaled.statement
         faceter = Faceter(frame.center, frame.scale, self.window, len(small_shapes(scaled)[0]) + 1)
         self._thinnest = scaled.thickness

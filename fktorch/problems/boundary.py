@@ -89,6 +89,8 @@ _KEYS = ("where", *(key for kind in _KINDS for key in kind.keys))
 def _read_part(label: str, given: Any, dim: int, variables: Variables) -> Part:
     if not isinstance(given, Mapping):
         raise InputError(f"{label} must have the keys where and value, or where, flux and robin")
+    if given.get("condition") is not None:
+        raise InputError(f"{label}: condition needs `equations`; or give `flux` and `robin`")
     for key in given:
         if key not in (*_KEYS, "name"):
             raise InputError(f"{label} has the unknown key {key!r}; use name, {', '.join(_KEYS)}")

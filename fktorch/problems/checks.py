@@ -16,6 +16,7 @@ from fktorch.problems.normalize import check_normalize, is_homogeneous
 from fktorch.problems.periodic import check_faces
 from fktorch.problems.scaled import ScaledProblem
 from fktorch.problems.singularities import named_points
+from fktorch.problems.system_checks import check_system
 from fktorch.randomness import make_generator, normal, uniform
 
 #: A distance, in the sizes of a problem, at which no feature of it is left.
@@ -27,6 +28,9 @@ def checked(scaled: ScaledProblem) -> ScaledProblem:
     problem = scaled.statement
     if isinstance(scaled.domain, Periodic):
         check_faces(scaled.domain, scaled.frame)
+    if problem.system is not None:
+        check_system(scaled)
+        return scaled
     # More points than d, so that a callable's [d] cannot pass for [N].
     x, t = scaled.support.user(scaled.probes[: 258 if scaled.dim == 257 else 257])
     known = {"t": t, "u": x.new_ones(len(x)), "grad": torch.ones_like(x)}

@@ -109,8 +109,9 @@ def varying_data(walls: Walls) -> list[Datum]:
     leaves = dict.fromkeys(leaf for term in terms for leaf in varying(term))
     leaves |= dict.fromkeys(leaf for _, q in statement.point_sources for leaf in varying(q))
     leaves |= dict.fromkeys(varying(statement.obstacle))
-    data = [Datum(leaf, walls) for leaf in leaves]
-    data += [InitialDatum(leaf, walls) for leaf in varying(statement.initial)]
+    inside, initial = statement.surveyed
+    data = [Datum(leaf, walls) for leaf in (*leaves, *inside)]
+    data += [InitialDatum(leaf, walls) for leaf in (*varying(statement.initial), *initial)]
     for number, part in enumerate(statement.boundary.parts):
         for key, field in part.fields.items():
             data += [WallDatum(leaf, walls, number, key == "where") for leaf in varying(field)]

@@ -28,9 +28,11 @@ def from_description(
         m | {"domain": build_domain(m["domain"])} for m in materials if not holds_code(m["domain"])
     ]
     if not whole:
-        parts = [
-            {key: p.get(key) for key in ("where", "name")} | {"value": 0} for p in given["boundary"]
-        ]
+        walls = given.get("boundary", [])
+        if "equations" in given:  # whose parts are found by their own `where`
+            walls = walls if isinstance(walls, list) else [walls]
+            walls = [{"where": None}] * bool(walls)
+        parts = [{key: p.get(key) for key in ("where", "name")} | {"value": 0} for p in walls]
         given = {
             "boundary": 0 if holds_code(parts) else parts,
             "materials": [{"domain": material["domain"]} for material in given["materials"]],
@@ -43,6 +45,7 @@ def from_description(
         }
     if any(entry.get("conductivity") is not None for entry in (given, *given["materials"])):
         del given["diffusion"]
+    given["materials"] = given["materials"] or None
     with warnings.catch_warnings(action="ignore"):  # They were given when it was first stated.
         region = {"point": region} if isinstance(region, list) else region
         return Problem(domain, region=region, **given), whole

@@ -28,6 +28,8 @@ _IDLE_IN_SDE = ("running", "payoff", "horizon")
 def check_eigenproblem(problem: Problem) -> None:
     """Refuse an operator that is not linear or not one, and tell of the data that are left out."""
     medium, parts = problem.medium, problem.boundary.parts
+    if problem.system is not None:
+        raise InputError("eigen needs one real equation of the second order, and not a system")
     if problem.ranges:
         name = next(iter(problem.ranges))
         raise InputError(f"eigen needs one value for {name}: --set {name}=..., or problem.at()")
@@ -63,7 +65,7 @@ def eigenproblem(problem: Problem, window: Box | None) -> Problem:
             given["materials"] = [dict(material, source=None) for material in materials]
         return given if window is None else given | _cut_off(problem, given, window)
 
-    return remade(problem, change)
+    return remade(problem, change, short=True)
 
 
 def solved_by_mode(problem: Problem, eigenvalue: float) -> dict[str, Any]:

@@ -69,10 +69,10 @@ class Field:
             return self.constant.to(x.device).expand(x.shape[0], *self.constant.shape)
         if self._held and (u := variables.get("u")) is not None:
             variables["u"] = u.clamp(*self._held)
-        values = self._shaped(self._evaluate(x, variables), x)
+        values = self._shaped(self.raw(x, variables), x)
         finite = not (check and self._checked) or math.isfinite(values.detach().sum())
         if not finite and self.inward is not None:
-            values = self._shaped(self._evaluate(self.inward(x), variables), x)
+            values = self._shaped(self.raw(self.inward(x), variables), x)
         if not finite and not math.isfinite(values.detach().sum()):
             row = int((~values.reshape(len(x), -1).isfinite().all(1)).int().argmax())
             where = f" at {format_point(x[row])}" if self.reads else ""
@@ -189,7 +189,8 @@ class Field:
             for index, entry in enumerate(given)
         ]
 
-    def _evaluate(self, x: Tensor, known: dict[str, Any]) -> Any:
+    def raw(self, x: Tensor, known: dict[str, Any]) -> Any:
+        """What it gives, with no check of its kind or shape."""
         if self.formula is not None:
             t, ranged = self.unpacked(known.get("t")) if self.reads else (None, {})
             return self.formula(x, t, known.get("u"), known.get("grad"), ranged)

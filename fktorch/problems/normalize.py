@@ -6,6 +6,8 @@ from collections.abc import Mapping
 from typing import Any
 
 from fktorch.errors import InputError, plain, warn
+from fktorch.geometry.vectors import as_vector
+from fktorch.problems.extent import margin
 from fktorch.problems.fields import fixed
 from fktorch.problems.parameters import Variables
 from fktorch.problems.scaled import ScaledProblem
@@ -15,17 +17,24 @@ from fktorch.problems.statement import Statement
 WALL_DATA = ("value", "flux", "ambient")
 
 
-def read_normalize(given: Any, variables: Variables) -> tuple[str, float] | None:
-    """Its one key, "mean" or "integral", and that key's value."""
+def read_normalize(given: Any, variables: Variables, dim: int) -> dict[str, Any]:
+    """The `normalize` and the `anchor` of a `Statement`."""
     if given is None:
-        return None
-    if not isinstance(given, Mapping) or list(given) not in (["mean"], ["integral"]):
-        raise InputError("normalize must have one key, as in {mean: 0} or {integral: 1}")
-    ((kind, value),) = given.items()
-    value = plain(fixed(f"normalize: {kind}", value, variables))
+        return {"normalize": None}
+    keys = set(given) if isinstance(given, Mapping) else None
+    if keys not in ({"mean"}, {"integral"}, {"at", "value"}):
+        raise InputError(
+            "normalize must have one key, as in {mean: 0} or {integral: 1}, or be "
+            "{at: [0, 0], value: 0}"
+        )
+    kind = max(given)
+    value = plain(fixed(f"normalize: {kind}", given[kind], variables))
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or not math.isfinite(value):
         raise InputError(f"normalize: {kind} must be a finite number, not {value!r:.40}")
-    return kind, float(value)
+    if kind != "value":
+        return {"normalize": (kind, float(value))}
+    at = as_vector("normalize: at", fixed("normalize: at", given["at"], variables), dim)
+    return {"normalize": ("mean", 0.0), "anchor": (at, float(value))}
 
 
 def is_homogeneous(statement: Statement) -> bool:
@@ -33,6 +42,8 @@ def is_homogeneous(statement: Statement) -> bool:
     data = [statement.forcing, statement.initial, *(q for _, q in statement.point_sources)]
     data += [part.fields.get(key) for part in statement.boundary.parts for key in WALL_DATA]
     if statement.obstacle is not None or statement.infinity or statement.conducts_nonlinearly:
+        return False
+    if statement.system is not None:
         return False
     return all(field is None or field.is_zero for field in data)
 
@@ -64,6 +75,13 @@ def check_normalize(scaled: ScaledProblem) -> None:
     density = kind == "integral" and scaled.amplifies and is_homogeneous(statement)
     if not (statement.domain.bounded or (density and scaled.dim <= 3)):
         raise InputError(f"normalize needs a bounded domain to take the {kind} over; use a box")
+    if statement.anchor is not None:
+        gap = statement.domain.distance(statement.anchor[0][None])
+        if gap > margin(statement.domain, scaled.frame):
+            raise InputError("normalize: at lies outside the domain")
+        if scaled.amplifies and not is_homogeneous(statement):
+            raise InputError("normalize: at cannot go with sources in a density; give its integral")
+        value = statement.anchor[1]
     if keeps_constants(scaled):
         return
     if not scaled.amplifies:

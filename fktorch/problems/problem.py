@@ -1,7 +1,7 @@
 """The problem as its user states it."""
 
 import inspect
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
@@ -10,27 +10,19 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from fktorch.errors import InputError, check_positive
+from fktorch.errors import InputError
 from fktorch.geometry.domain import Domain
 from fktorch.geometry.reprs import call_repr
-from fktorch.geometry.vectors import as_vector
-from fktorch.problems.boundary import Boundary
+from fktorch.problems.arguments import short_arguments, statement_parts
 from fktorch.problems.checks import checked
-from fktorch.problems.coordinates import read_coordinates
-from fktorch.problems.diffusion import Diffusion
-from fktorch.problems.exterior import default_region, read_infinity
-from fktorch.problems.fields import Field, fixed
 from fktorch.problems.fingerprints import remember_callables
 from fktorch.problems.focus import Focus
-from fktorch.problems.level import sound_level, typical_value
-from fktorch.problems.medium import Medium
-from fktorch.problems.normalize import read_normalize
-from fktorch.problems.parameters import as_variables, check_names, ranges_of, read_parameters
-from fktorch.problems.periodic import read_periodic
-from fktorch.problems.point_sources import read_point_sources
+from fktorch.problems.parameters import as_variables, check_names, read_parameters
 from fktorch.problems.scaled import ScaledProblem
 from fktorch.problems.sde import sde_terms
 from fktorch.problems.statement import Statement
+from fktorch.problems.system.vocabulary import Setting
+from fktorch.problems.written import Shorthand
 
 
 class _LeftOut(float):
@@ -77,11 +69,17 @@ class Problem(Statement):
         obstacle: What u may not fall below. The equation holds where u is above it.
         periodic: The axes of a box along which everything repeats, such as `["x", "y"]`.
         potential: V, which adds −A·∇V to the drift; with a conductivity, −k·∇V.
-        normalize: `{"mean": m}` or `{"integral": m}`, for a u that is otherwise fixed only up to
-            a constant or a factor.
+        normalize: `{"mean": m}`, `{"integral": m}` or `{"at": point, "value": v}`, for a u that is
+            otherwise fixed only up to a constant or a factor.
         guess: For a steady problem with several solutions, a u near the one that is wanted.
         coordinates: "cylindrical", where x is the radius and any y runs along the axis, or
             "spherical", where x is the radius.
+        equations: `{NAME: "LEFT = RIGHT"}` for each unknown, in place of the terms above. A
+            function `(x, jet)` may give left − right instead; `jet("laplace(u)")` is the value of
+            any formula. The other arguments then give their values by name, and a part of the
+            boundary may have a "condition".
+        unknowns: `{NAME: "vector" or "complex"}` for those that are no real scalars.
+        definitions: `{NAME: formula}`. Each may use those before it.
     """
 
     @torch.inference_mode(False)  # or training could not differentiate through its tensors
@@ -113,84 +111,12 @@ class Problem(Statement):
         normalize: Mapping[str, Any] | None = None,
         guess: Any = None,
         coordinates: str | None = None,
+        equations: Mapping[str, Any] | None = None,
+        unknowns: Mapping[str, str] | None = None,
+        definitions: Mapping[str, Any] | None = None,
     ) -> None:
-        _remember(self, Problem, locals())
-        if not isinstance(domain, Domain):
-            raise InputError(
-                f"domain must be a domain, such as fk.Ball or fk.Box, not {domain!r:.60}"
-            )
-        if not hasattr(domain, "low"):
-            raise InputError("the domain has no bounds; call super().__init__(low, high) in it")
-        dim, horizon, initial = domain.dim, None, None
-        parameters = read_parameters(parameters)
-        named = as_variables(parameters)
-        variables = as_variables(parameters, time is not None)
-        if time is not None:
-            if not isinstance(time, Mapping) or set(time) != {"horizon", "initial"}:
-                raise InputError("time must have the two keys horizon and initial")
-            horizon = check_positive(
-                "time: horizon", fixed("time: horizon", time["horizon"], named)
-            )
-            initial = Field("time: initial", time["initial"], dim, named)
-        if guess is not None and time is not None:
-            raise InputError("guess cannot go with time: the initial value decides; remove it")
-        extent = (
-            float((region.high - region.low).nan_to_num(posinf=0).max())
-            if isinstance(region, Domain)
-            else 0.0
-        )
-        radial = read_coordinates(coordinates, domain, extent)
-        properties = {"conductivity": conductivity, "capacity": capacity, "source": source}
-        medium = Medium(
-            domain,
-            Field("forcing", forcing, dim, (*variables, "u", "grad")),
-            Diffusion(diffusion, correlation, dim, variables),
-            Field("drift", 0.0 if drift is None else drift, dim, variables, [(dim,)]),
-            properties | {"absorption": 0.0 if absorption is None else absorption},
-            materials,
-            variables,
-            None if potential is None else Field("potential", potential, dim, variables),
-            radial,
-            extent,
-        )
-        if medium.conducts and (diffusion is not _ONE or correlation is not None):
-            other = "correlation" if diffusion is _ONE else "diffusion"
-            raise InputError(
-                f"{other} cannot go with conductivity: give k for ∇·(k∇u), or A for A:∇²u"
-            )
-        walls = Boundary(
-            boundary, dim, variables, radial.on_axis if radial and radial.axis > 0 else None
-        )
-        sources = read_point_sources(point_sources, dim, variables)
-        infinity = read_infinity(fixed("infinity", infinity, named), domain, medium, radial)
-        if infinity is not None and region is None:
-            region = default_region(domain, medium, sources, len(walls.parts))
-        follows = "u" in medium.reads("conductivity") | medium.reads("capacity")
-        if follows or any(part.radiates for part in walls.parts):
-            ranges = ranges_of(parameters)
-            level = typical_value(domain, walls, initial, infinity, ranges)
-            level = sound_level(level, domain, medium, ranges) if follows and horizon else level
-            medium.level = walls.level = level
-        super().__init__(
-            domain=domain,
-            boundary=walls,
-            exact=None if exact is None else Field("exact", exact, dim, variables),
-            horizon=horizon,
-            initial=initial,
-            region=_region(region, domain),
-            singular_points=_singular_points(singular_points, dim),
-            name=None if name is None else str(name),
-            medium=medium,
-            point_sources=sources,
-            infinity=infinity,
-            parameters=parameters,
-            obstacle=None if obstacle is None else Field("obstacle", obstacle, dim, variables),
-            periodic=read_periodic(periodic, domain),
-            normalize=read_normalize(normalize, named),
-            guess=None if guess is None else Field("guess", guess, dim, variables),
-            coordinates=radial,
-            **medium.lowered(),
-        )
+        given = _remember(self, Problem, locals())
+        super().__init__(**statement_parts(given))
         if domain.bounded or region is not None:
             _ = self.scaled  # runs the checks now, so that errors point at this line
 
@@ -216,7 +142,10 @@ class Problem(Statement):
         """
         given = dict(locals()) | others
         correlation = others.pop("correlation", None)
-        variables = as_variables(read_parameters(others.get("parameters")), horizon is not None)
+        setting = Setting(domain, horizon is not None, read_parameters(others.get("parameters")))
+        variables = as_variables(setting.parameters, setting.timed)
+        words = Shorthand(setting, others.get("unknowns"), others.get("definitions"))
+        volatility, running = map(words.rewritten, ("volatility", "running"), (volatility, running))
         pay = discount, running, payoff, horizon
         terms = sde_terms(domain.dim, volatility, correlation, *pay, variables)
         if clash := sorted(terms.keys() & others.keys()):
@@ -285,17 +214,23 @@ def assembled(parts: dict[str, Any], focus: Focus | None = None) -> Problem:
     return made
 
 
-def remade(problem: Problem, change: Callable[[dict[str, Any]], dict[str, Any]]) -> Problem:
-    """The call that made it, again, with a `change` to its arguments."""
+def remade(
+    problem: Problem, change: Callable[[dict[str, Any]], dict[str, Any]], short: bool = False
+) -> Problem:
+    """The call that made it, again, with a `change` to its arguments, or to their `short` form."""
     call = vars(problem)["_remade"]
-    return call.func(**change(dict(call.keywords)))
+    given = dict(call.keywords)
+    if short and given.get("equations") is not None:
+        given = short_arguments(given)
+    return call.func(**change(given))
 
 
-def _remember(problem: Problem, make: Callable[..., Problem], arguments: dict[str, Any]) -> None:
-    """Keep the call that made it, for `remade` and its repr."""
+def _remember(problem: Problem, make: Callable[..., Problem], arguments: dict[str, Any]) -> Any:
+    """Keep the call that made it, for `remade` and its repr, and return its arguments."""
     given = {k: v for k, v in arguments.items() if k not in ("self", "cls", "others", "__class__")}
-    given = {name: _copied(value) for name, value in given.items() if value is not _ONE}
-    vars(problem)["_remade"] = partial(make, **given)
+    given = {name: value for name, value in given.items() if value is not _ONE}
+    vars(problem)["_remade"] = partial(make, **_copied(given))
+    return given
 
 
 def _copied(given: Any) -> Any:
@@ -315,25 +250,3 @@ def check_is_problem(given: Any) -> Problem:
             "read a file or a built-in one with fk.load_problem"
         )
     return given
-
-
-def _region(given: Any, domain: Domain) -> Domain | Tensor | None:
-    """A bounded domain, or one point [1, d]."""
-    if given is None:
-        return None
-    if domain.bounded:
-        raise InputError("region is for unbounded domains; remove it, as all of this one is solved")
-    if isinstance(given, Mapping) and list(given) == ["point"]:
-        return as_vector("region: point", given["point"], domain.dim)[None]
-    if not isinstance(given, Domain) or not given.bounded or given.dim != domain.dim:
-        raise InputError(f"region must be a bounded domain in {domain.dim} dimensions, or a point")
-    return given
-
-
-def _singular_points(given: Any, dim: int) -> Tensor:
-    if given is not None and not isinstance(given, Iterable):
-        given = [given]
-    points = [] if given is None else [as_vector("each of singular_points", p, None) for p in given]
-    if points and (dim != 2 or any(len(point) != 2 for point in points)):
-        raise InputError("singular_points is a list of [x, y] points, for 2-D problems")
-    return torch.stack(points) if points else torch.zeros(0, 2, dtype=torch.float64, device="cpu")

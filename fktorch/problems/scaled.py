@@ -42,6 +42,7 @@ SMOOTH_TERMS = {
 }
 #: With those that a smooth model's residual does not show.
 TERMS = SMOOTH_TERMS | {
+    "equations": "equations that have no short form",
     "materials": "materials",
     "jumping-conductivity": "a conductivity that jumps within a material",
     "conormal": "flux conditions on a conductivity that is not a scalar",
@@ -100,6 +101,7 @@ class ScaledProblem:
             "flux": self.walls.reflects,
             "parameters": bool(self.frame.ranges),
             "obstacle": statement.obstacle is not None,
+            "equations": statement.system is not None,
             "materials": len(medium.materials) > 1,
             "jumping-conductivity": medium.conducts and self.conductivity_jumps,
             "nonlinear-conduction": statement.conducts_nonlinearly,

@@ -1,7 +1,7 @@
 """The terms of a boundary value problem, in the user's coordinates."""
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, fields
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field, fields
 from typing import Any
 
 from torch import Tensor
@@ -14,6 +14,7 @@ from fktorch.problems.fields import Field
 from fktorch.problems.medium import Medium
 from fktorch.problems.parameters import Parameters, Ranges, ranges_of
 from fktorch.problems.point_sources import PointSource
+from fktorch.problems.system.system import System
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -47,6 +48,14 @@ class Statement:
     normalize: tuple[str, float] | None
     guess: Field | None
     coordinates: Radial | None
+    #: The point [d] and the value that `normalize` gave. A fit then takes another for a start.
+    anchor: tuple[Tensor, float] | None = None
+    #: Equations that have no short form. The terms above then only stand in for them.
+    system: System | None = None
+    #: A system's data, inside and at the start.
+    surveyed: tuple[Sequence[Field], Sequence[Field]] = (), ()
+    #: A short form's `unknowns` and `definitions`.
+    names: dict[str, Any] = field(default_factory=dict)
 
     @property
     def dim(self) -> int:
@@ -78,7 +87,7 @@ class Statement:
     @property
     def conducts_nonlinearly(self) -> bool:
         """Whether a conductivity, a capacity or a flux depends on u, or on its gradient."""
-        walls = (field.reads for field in self.boundary.fields())
+        walls = (each.reads for each in self.boundary.fields())
         reads = self.medium.reads("conductivity").union(self.medium.reads("capacity"), *walls)
         return bool(reads & {"u", "grad"})
 
@@ -98,11 +107,12 @@ class Statement:
         yield from self.boundary.fields()
         yield from filter(None, [self.initial, self.obstacle, self.diffusion.varying_correlation])
         yield from filter(None, [self.guess])
+        yield from (each for own in self.surveyed for each in own)
 
     def describe(self) -> dict[str, Any]:
         """The problem in plain data and tensors, under the names of the arguments."""
         region, given = self.region, self.parameters.items()
-        return {
+        found = {
             "domain": self.domain.describe(),
             "boundary": self.boundary.describe(),
             "exact": self.exact and self.exact.describe(),
@@ -121,4 +131,12 @@ class Statement:
             "normalize": self.normalize and dict([self.normalize]),
             "guess": self.guess and self.guess.describe(),
             "coordinates": self.coordinates and self.coordinates.name,
+            **(dict.fromkeys(("equations", "unknowns", "definitions")) | self.names),
         }
+        if self.anchor is not None:
+            found["normalize"] = {"at": self.anchor[0].tolist(), "value": self.anchor[1]}
+        if self.system is None:
+            return found
+        found |= dict.fromkeys(self.medium.describe()) | self.system.describe()
+        initial = found.pop("initial")
+        return found | {"time": self.horizon and {"horizon": self.horizon, "initial": initial}}

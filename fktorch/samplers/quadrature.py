@@ -98,6 +98,17 @@ def volume_rule(cells: Dissection, degree: int, seed: int = 0) -> Rule:
     return Rule(x.flatten(0, 1), weights.flatten(), inward.flatten(0, 1), sides)
 
 
+def inner_rule(cells: Dissection, degree: int, count: int) -> tuple[Tensor, Tensor, Tensor]:
+    """So many states [P, count, d] within each polytope, with positive weights [P, count].
+
+    Also the weights nearest to those that are exact to this degree, where the states allow any.
+    """
+    x, even = _nodes(cells, count, make_generator(0, "inner nodes", degree))
+    table = monomials((x - cells.center[:, None, : cells.dim]) @ cells.axes, degree)
+    fitted, sound = _fitted(table, even, _moments(cells, degree), table.shape[2], 1)
+    return x, even, fitted.where(sound[:, None], even)
+
+
 def _over_bounds(cells: Dissection, rows: Tensor, count: int) -> Tensor:
     """[n, count, d] spread as Chebyshev's nodes are, over each one's box in its own coordinates."""
     axes = cells.axes[rows]

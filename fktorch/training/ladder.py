@@ -465,7 +465,8 @@ def assessed(method: Method, result: Result, effort: Effort, thorough: bool) -> 
 @torch.no_grad()
 def _offset(problem: Problem, value: Value) -> float:
     u = value(problem.scaled.probes[:128])
-    return float((u.square().mean().sqrt() / u.std()).nan_to_num(1).clamp(1, _MOST_OFFSET))
+    offsets = (u.square().mean(0).sqrt() / u.std(0)).nan_to_num(1)
+    return float(offsets.max().clamp(1, _MOST_OFFSET))
 
 
 def _is_out_of_memory(error: Exception) -> bool:

@@ -61,6 +61,8 @@ class Stepper(ABC):
 
     def refusal(self, scaled: ScaledProblem) -> str | None:
         """Why it cannot do this problem, if it cannot."""
+        if scaled.statement.system is not None:
+            return f"a stepper cannot do {TERMS['equations']}; use fk.solve or fk.plan without one"
         if "nonlinear-conduction" in set(scaled.terms) - set(self.terms):
             return (
                 f"{type(self).__name__} cannot do {TERMS['nonlinear-conduction']}, and nor can "

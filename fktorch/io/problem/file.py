@@ -40,8 +40,8 @@ def read_problem(path_or_name: str | os.PathLike[str], values: Mapping[str, Any]
         arguments = spec.given() | build_domains(spec, path.parent)
         for key in ("dim", "format"):
             arguments.pop(key, None)
-        for key in arguments.keys() & {"time", "normalize"}:
-            arguments[key] = arguments[key].given()
+        if spec.time is not None:
+            arguments["time"] = spec.time.given()
         if spec.point_sources is not None:
             arguments["point_sources"] = [source.given() for source in spec.point_sources]
         if values:
@@ -75,7 +75,7 @@ def _located(error: InputError, name: str, data: Any) -> InputError:
     else:
         # Problem knows nothing of files, but starts its messages with the keys at fault, as in
         # "drift[0]: ..." and "boundary part 2: flux: ...", where parts count from 1.
-        words = re.findall(r"(part )?(\w+)", str(error))[:3]
+        words = re.findall(r"(part )?(\w+)", str(error))[:4]
         place = [
             int(word) - bool(part) if word.isdecimal() else word.lower() for part, word in words
         ]

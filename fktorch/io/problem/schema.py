@@ -1,6 +1,7 @@
 """The keys of a problem file and the form of their values. `Problem` checks what they mean."""
 
 import difflib
+from functools import partial
 from typing import Annotated, Any, Self
 
 from pydantic import BaseModel, PlainValidator, TypeAdapter, ValidationError, model_validator
@@ -16,6 +17,7 @@ Points = Annotated[Any, PlainValidator(values.points)]
 Scalar = Annotated[Any, PlainValidator(values.formula)]
 Field = Annotated[Any, PlainValidator(values.formulas)]
 Constants = Annotated[Any, PlainValidator(values.constants)]
+Named = Annotated[Any, PlainValidator(values.named)]
 Dimension = Annotated[int | None, PlainValidator(values.dimension)]
 
 # Words that are right in other tools, and too far from our key for a match by spelling.
@@ -38,6 +40,7 @@ _INSTEAD = {
     **dict.fromkeys(["total", "mass", "sum"], "integral"),
     **dict.fromkeys(["initial_guess", "start"], "guess"),
     **dict.fromkeys(["axisymmetric", "symmetry", "coords"], "coordinates"),
+    **dict.fromkeys(["pde", "pdes", "system"], "equations"),
     "temperature": "value",
     "power": "strength",
     "annulus": "shell",
@@ -185,11 +188,12 @@ class _Region(Shape):
 
 class _Part(_Keys):
     where: Scalar = None
-    value: Scalar = None
-    flux: Scalar = None
-    robin: Scalar = None
-    convection: Scalar = None
-    ambient: Scalar = None
+    value: Named = None
+    flux: Named = None
+    robin: Named = None
+    convection: Named = None
+    ambient: Named = None
+    condition: Named = None
     name: Annotated[Any, PlainValidator(values.text)] = None
 
 
@@ -208,12 +212,14 @@ class _PointSource(_Keys):
 
 class _Time(_Keys):
     horizon: Constants
-    initial: Scalar
+    initial: Named
 
 
 class _Normalize(_Keys):
     mean: Constants = None
     integral: Constants = None
+    at: Constants = None
+    value: Constants = None
 
 
 _PARTS = TypeAdapter(list[_Part])
@@ -227,13 +233,26 @@ def _boundary(value: Any) -> Any:
     return values.formula(value)
 
 
+def _normalize(value: Any) -> Any:
+    if isinstance(value, dict) and any(isinstance(entry, dict) for entry in value.values()):
+        return values.by_name(_level, value)
+    return _level(value)
+
+
+def _level(value: Any) -> dict[str, Any]:
+    try:
+        return _Normalize.model_validate(value).given()
+    except ValidationError as errors:
+        raise _first(errors) from None
+
+
 class ProblemFile(_Keys):
     format: Any = None
     domain: Shape
     dim: Dimension = None
     forcing: Scalar = None
     boundary: Annotated[Any, PlainValidator(_boundary)] = None
-    exact: Scalar = None
+    exact: Named = None
     diffusion: Field = None
     correlation: Constants = None
     drift: Field = None
@@ -251,9 +270,12 @@ class ProblemFile(_Keys):
     obstacle: Scalar = None
     periodic: Annotated[Any, PlainValidator(values.names)] = None
     potential: Scalar = None
-    normalize: _Normalize | None = None
-    guess: Scalar = None
+    normalize: Annotated[Any, PlainValidator(_normalize)] = None
+    guess: Named = None
     coordinates: Annotated[str | None, PlainValidator(values.word)] = None
+    equations: Named = None
+    unknowns: Annotated[Any, PlainValidator(partial(values.by_name, values.word))] = None
+    definitions: Annotated[Any, PlainValidator(partial(values.by_name, values.formulas))] = None
 
     @classmethod
     def _longhand(cls, data: Any) -> Any:
@@ -276,6 +298,10 @@ def check(data: Any) -> ProblemFile:
     try:
         return ProblemFile.model_validate(data)
     except ValidationError as errors:
-        first = errors.errors(include_url=False, include_input=False)[0]
-        cause = first.get("ctx", {}).get("error") or _CAUSES.get(first["type"], first["msg"])
-        raise Fault(str(cause), *first["loc"], *getattr(cause, "place", ())) from None
+        raise _first(errors) from None
+
+
+def _first(errors: ValidationError) -> Fault:
+    first = errors.errors(include_url=False, include_input=False)[0]
+    cause = first.get("ctx", {}).get("error") or _CAUSES.get(first["type"], first["msg"])
+    return Fault(str(cause), *first["loc"], *getattr(cause, "place", ()))

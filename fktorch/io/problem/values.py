@@ -102,10 +102,22 @@ def parameters(value: Any) -> dict[str, Any]:
     """Each name as it was written, with its value or its range."""
     if not isinstance(value, dict):
         raise Fault("expected `name: value` or `name: [low, high]` entries")
+    return by_name(vector, value)
+
+
+def named(value: Any) -> Any:
+    """Formulas, or those of each name."""
+    return by_name(formulas, value) if isinstance(value, dict) else formulas(value)
+
+
+def by_name(read: Callable[[Any], Any], value: Any) -> dict[str, Any]:
+    """Each name as it was written, with what `read` makes of its value."""
+    if not isinstance(value, dict):
+        raise Fault("expected `name: value` entries")
     found: dict[Any, Any] = {}
     for key, given in value.items():
         try:
-            found[getattr(value, "spelled", {}).get(key, key)] = vector(given)
+            found[getattr(value, "spelled", {}).get(key, key)] = read(given)
         except Fault as error:
             raise Fault(str(error), key, *error.place) from None
     return found

@@ -20,7 +20,7 @@ _JSON_COMMENT = re.compile(
 )
 # JSON writes a rare character as two escapes, which YAML does not join.
 _SURROGATES = re.compile(r"(?<!\\)(?:\\u[dD][89abAB][0-9a-fA-F]{2}\\u[dD][c-fC-F][0-9a-fA-F]{2})+")
-_BRACKET = re.compile(r"(?P<open>\(|(?:(?<=[X)])|(?<=grad))\[)|[\[\])]|(?P<stop>[\n{}\"]|: )")
+_BRACKET = re.compile(r"(?P<open>\(|(?<=[\w)\]])\[)|[\[\])]|(?P<stop>[\n{}\"]|: )")
 
 # Unicode sets these code points aside for a program's internal use.
 _STAND_INS = "\ufdd0\ufdd1\ufdd2\ufdd3"

@@ -2,6 +2,7 @@
 
 | The problem                                          | Methods                       |
 |------------------------------------------------------|-------------------------------|
+| Equations with no short form                         | see `systems/choice.py`       |
 | A family with materials, point sources or normalize  | members                       |
 | Another family, bounded, up to 3-D                   | polynomial, members           |
 | A u that is fixed only up to a factor                | galerkin; above 3-D, modes    |
@@ -56,6 +57,7 @@ from fktorch.training.methods.polynomial.exact import IfExact
 from fktorch.training.methods.polynomial.fits import suited
 from fktorch.training.methods.polynomial.method import ByCollocation, OneModel
 from fktorch.training.methods.polynomial.spheres import OnSpheres
+from fktorch.training.methods.systems.choice import choose_for_system
 from fktorch.training.request import Request
 from fktorch.training.solvers.least_squares import check_linear
 from fktorch.training.solvers.resampled import STENCIL_DIMENSIONS, has_few_inputs
@@ -76,11 +78,15 @@ _NOISY_TERMS = 240
 def ladder_of(request: Request, start: Start | None) -> Ladder:
     """Fits at points begin at a guess. Polytopes follow the evolution itself."""
     methods = choose(request)
+    if request.problem.system is not None:  # whose methods read its guess themselves
+        return Ladder(methods, start)
     guesses = _may_branch(request.problem) and not isinstance(methods[0], Galerkin)
     return Ladder(methods, start, guessed_start(request.problem) if guesses else None)
 
 
 def choose(request: Request) -> list[Method]:
+    if request.problem.system is not None:
+        return [_for_system(request)]
     methods, problem = _at_once(request), request.problem
     whole = not any(isinstance(method, Marching | Elements) for method in methods)
     free = not request.chosen and request.asked["update"] is None
@@ -91,6 +97,13 @@ def choose(request: Request) -> list[Method]:
 
         methods.append(NestedMarch(problem, request.seed, ladder_for))
     return methods
+
+
+def _for_system(request: Request) -> Method:
+    _leave_out(request, "equations with no short form choose their own model and take no steps")
+    if not (request.problem.ranges or request.method == "members"):
+        return choose_for_system(request)
+    return _members(request)
 
 
 def _at_once(request: Request) -> list[Method]:
@@ -248,7 +261,7 @@ def _members(request: Request) -> Method:
         raise InputError("the members method needs a parameter with a range")
     reason = "each member of this family makes its own choices"
     _leave_out(request, reason, ", or give each parameter one value")
-    if request.method in ("polynomial", "network"):
+    if request.method in ("polynomial", "network") and request.problem.system is None:
         raise InputError(f"{reason}; leave out method, or give each parameter one value")
     name = None if request.method == "members" else request.method
 

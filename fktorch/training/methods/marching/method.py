@@ -12,7 +12,7 @@ from fktorch.models.model import declared
 from fktorch.models.slabs import Slabs
 from fktorch.models.value import Value
 from fktorch.randomness import make_generator
-from fktorch.training.methods.marching.comparison import compare
+from fktorch.training.methods.marching.comparison import Comparison, compare, readings
 from fktorch.training.methods.marching.history import (
     check_end,
     error_share,
@@ -26,8 +26,6 @@ from fktorch.training.stage import Method, Notes, Result, Stage, Start
 _FIRST, _WARM, _LEAST = 3e-2, 1e-3, 1e-10
 #: A march that has taken so many times the last one's work eases its tolerance by the second.
 _OVERRUN, _EASING = 5.0, 1.3
-#: The share of a march's own signs of error that its error is at least.
-_SIGNS = 0.2
 #: An error this small, beside u's variation, is enough.
 _ENOUGH = 5e-10
 
@@ -64,6 +62,8 @@ class Marching(Method):
     trial, promise, calibrated, least_rate = 1.0, 1e-3, True, 1.5
     #: The most by which the tolerance falls from one march to the next.
     stride = 10.0
+    #: The share of a march's own signs of error that its error is at least; and see `error_share`.
+    signs, quicker = 0.2, 1.0
 
     def first(self, start: Start | None) -> Stage:
         """The marches that an earlier solution has outgrown are left out."""
@@ -77,7 +77,7 @@ class Marching(Method):
         return isinstance(model, Slabs) or not declared(model).continuous
 
     def estimate(self, stage: Stage) -> ErrorEstimate:
-        notes, model, scaled = stage.notes, _slabs(stage.value), self.problem.scaled
+        notes, model = stage.notes, _slabs(stage.value)
         entry = marched(notes["tolerance"], notes["work"], notes["used"][0], model.reached)
         history = notes["history"] = [*notes["history"], entry | {"soars": notes.get("soars")}]
         if model.reached < 1:
@@ -86,21 +86,21 @@ class Marching(Method):
             return (
                 ErrorEstimate(1.0, 0.0, math.inf) if notes.get("soars") else ErrorEstimate.unknown()
             )
-        earlier = stage.before
-        gap = compare(scaled, model, earlier, make_generator(0, "marches"))
-        if earlier is None:
+        gap = self.compared(stage)
+        if stage.before is None:
             guess = 3 * notes["tolerance"] * gap.variation / gap.size
             doubt = "only one march through time was finished, so nothing has checked it"
             return ErrorEstimate(guess, 0.0, 10 * guess, doubt, by_fit=True)
         self.check(stage, gap.absolute)
         history[-1]["gap"] = gap.relative
-        share = error_share(history)
+        share = error_share(history, self.quicker)
         floor = self.floor() * gap.variation / gap.size
         # Two marches on the same cells, or with the same steps, agree on the errors of those.
         space, time = (
             notes["tolerance"] * used**0.5 * gap.variation / gap.size for used in notes["used"]
         )
-        seen = _SIGNS * max(space, time if gap.relative < _SIGNS * time else 0)
+        space *= notes.get("in space", 1.0)
+        seen = self.signs * max(space, time if gap.relative < self.signs * time else 0)
         error = max(share * gap.relative, seen, floor, 1e-14)
         notes["share"] = min(1.0, 3 * share)
         notes["enough"] = error <= max(_ENOUGH * gap.variation / gap.size, 1e-13, 1.01 * floor)
@@ -131,6 +131,14 @@ class Marching(Method):
         made = self._begin(tolerance, {"history": history}, stage)
         made.before = stage.value if history[-1]["reached"] == 1 else None
         return made
+
+    def blank(self, tolerance: float) -> Slabs:
+        return Slabs(self.problem.scaled.frame, tolerance)
+
+    def compared(self, stage: Stage) -> Comparison:
+        """Its march with the one before."""
+        generator = make_generator(0, "marches")
+        return compare(*readings(self.problem.scaled, stage.value, stage.before, generator))
 
     def floor(self) -> float:
         """The share of u's variation by which all marches are off alike."""
@@ -163,7 +171,7 @@ class Marching(Method):
             "pace": [],
         }
         notes |= {"last pace": last.notes["pace"] if last else []} | self.opening(tolerance, last)
-        return self.build(Value(Slabs(self.problem.scaled.frame, tolerance)), notes)
+        return self.build(Value(self.blank(tolerance)), notes)
 
 
 def _slabs(value: Value) -> Slabs:

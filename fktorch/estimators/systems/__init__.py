@@ -1,0 +1,1 @@
+"""Fits of a `System`: least squares on polytopes, series over a period, steps in time, and walks."""

@@ -1,0 +1,1 @@
+"""Formulas with unknowns and their derivatives, as graphs that can be differentiated and run."""

@@ -1,0 +1,174 @@
+"""Read the arguments of a `Problem` into the parts of its `Statement`."""
+
+from collections.abc import Iterable, Mapping
+from itertools import chain
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from fktorch.errors import InputError, check_positive
+from fktorch.geometry.domain import Domain
+from fktorch.geometry.vectors import as_vector
+from fktorch.problems.boundary import Boundary
+from fktorch.problems.coordinates import Radial, read_coordinates
+from fktorch.problems.diffusion import Diffusion
+from fktorch.problems.exterior import default_region, read_infinity
+from fktorch.problems.fields import Field, fixed
+from fktorch.problems.level import sound_level, typical_value
+from fktorch.problems.medium import Medium
+from fktorch.problems.normalize import is_homogeneous, read_normalize
+from fktorch.problems.parameters import as_variables, ranges_of, read_parameters
+from fktorch.problems.periodic import read_periodic
+from fktorch.problems.point_sources import read_point_sources
+from fktorch.problems.statement import Statement
+from fktorch.problems.system.stand_in import fields_of
+from fktorch.problems.system.system import System
+from fktorch.problems.system.vocabulary import Setting
+from fktorch.problems.written import Lowered, lowered
+
+
+class _Given(dict[str, Any]):
+    def __missing__(self, key: str) -> None:
+        """An argument that was left out."""
+
+
+def statement_parts(given: dict[str, Any]) -> dict[str, Any]:
+    """`given` has no `diffusion` if that was left out."""
+    (arguments, system, names), setting, horizon, radial = _lowered(given)
+    parts = _short_parts(_Given(arguments), setting, horizon, radial)
+    if "anchor" in parts and is_homogeneous(Statement(**parts)):
+        parts["normalize"] = "integral", 1.0
+    return parts | {"names": names} | ({} if system is None else _system_parts(system, parts))
+
+
+def short_arguments(given: dict[str, Any]) -> dict[str, Any]:
+    """Those of the short form of its one equation."""
+    arguments, _, names = _lowered(given)[0]
+    return arguments | names
+
+
+def _lowered(given: dict[str, Any]) -> tuple[Lowered, Setting, float | None, Radial | None]:
+    domain, time, horizon = given["domain"], given["time"], None
+    if not isinstance(domain, Domain):
+        raise InputError(f"domain must be a domain, such as fk.Ball or fk.Box, not {domain!r:.60}")
+    if not hasattr(domain, "low"):
+        raise InputError("the domain has no bounds; call super().__init__(low, high) in it")
+    parameters = read_parameters(given["parameters"])
+    if time is not None:
+        if not isinstance(time, Mapping) or set(time) != {"horizon", "initial"}:
+            raise InputError("time must have the two keys horizon and initial")
+        horizon = fixed("time: horizon", time["horizon"], as_variables(parameters))
+        horizon = check_positive("time: horizon", horizon)
+        if given["guess"] is not None:
+            raise InputError("guess cannot go with time: the initial value decides; remove it")
+    radial = read_coordinates(given["coordinates"], domain, _extent(given["region"]))
+    setting = Setting(domain, time is not None, parameters, radial.power if radial else 0)
+    stated = {key: value for key, value in given.items() if not _is_left_out(key, value)}
+    region = _region(given["region"], domain)
+    return lowered(stated, setting, region, horizon), setting, horizon, radial
+
+
+def _is_left_out(key: str, value: Any) -> bool:
+    if key in ("forcing", "absorption") and type(value) in (int, float):
+        return not value
+    return value is None and key not in ("forcing", "diffusion")
+
+
+def _extent(region: Any) -> float:
+    if not isinstance(region, Domain):
+        return 0.0
+    return float((region.high - region.low).nan_to_num(posinf=0).max())
+
+
+def _short_parts(
+    given: Mapping[str, Any], setting: Setting, horizon: float | None, radial: Radial | None
+) -> dict[str, Any]:
+    domain, parameters, region = setting.domain, setting.parameters, given["region"]
+    dim, named, variables = domain.dim, as_variables(parameters), as_variables(parameters, setting.timed)
+
+    def optional(key: str) -> Field | None:
+        return None if given[key] is None else Field(key, given[key], dim, variables)
+
+    initial = Field("time: initial", given["time"]["initial"], dim, named) if horizon else None
+    properties = {key: given[key] for key in ("conductivity", "capacity", "source")}
+    medium = Medium(
+        domain,
+        Field("forcing", given.get("forcing", 0.0), dim, (*variables, "u", "grad")),
+        Diffusion(given.get("diffusion", 1.0), given["correlation"], dim, variables),
+        Field("drift", given.get("drift", 0.0), dim, variables, [(dim,)]),
+        properties | {"absorption": given.get("absorption", 0.0)},
+        given["materials"],
+        variables,
+        optional("potential"),
+        radial,
+        _extent(region),
+    )
+    if medium.conducts and ("diffusion" in given or given["correlation"] is not None):
+        other = "diffusion" if "diffusion" in given else "correlation"
+        raise InputError(f"{other} cannot go with conductivity: give k for ∇·(k∇u), or A for A:∇²u")
+    on_axis = radial.on_axis if radial and radial.axis > 0 else None
+    walls = Boundary(given["boundary"], dim, variables, on_axis)
+    sources = read_point_sources(given["point_sources"], dim, variables)
+    infinity = read_infinity(fixed("infinity", given["infinity"], named), domain, medium, radial)
+    if infinity is not None and region is None:
+        region = default_region(domain, medium, sources, len(walls.parts))
+    follows = "u" in medium.reads("conductivity") | medium.reads("capacity")
+    if follows or any(part.radiates for part in walls.parts):
+        ranges = ranges_of(parameters)
+        level = typical_value(domain, walls, initial, infinity, ranges)
+        level = sound_level(level, domain, medium, ranges) if follows and horizon else level
+        medium.level = walls.level = level
+    return {
+        "domain": domain,
+        "boundary": walls,
+        "horizon": horizon,
+        "initial": initial,
+        "region": _region(region, domain),
+        "singular_points": _singular_points(given["singular_points"], dim),
+        "name": None if given["name"] is None else str(given["name"]),
+        "medium": medium,
+        "point_sources": sources,
+        "infinity": infinity,
+        "parameters": parameters,
+        "periodic": read_periodic(given["periodic"], domain),
+        "coordinates": radial,
+        **{key: optional(key) for key in ("exact", "obstacle", "guess")},
+        **read_normalize(given["normalize"], named, dim),
+        **medium.lowered(),
+    }
+
+
+def _system_parts(system: System, parts: dict[str, Any]) -> dict[str, Any]:
+    """Its data go where the survey looks. Those of a wall join the part that stands in for it."""
+    walls, number = parts["boundary"].parts, 0
+    for part in system.parts:
+        own = walls[-1 if part.where is None else number].fields
+        number += part.where is not None
+        for field in fields_of(system, part.label, chain(*part.rows.values())):
+            own[f"datum {len(own)}"] = field
+    inside = fields_of(system, "equations", system.stated)
+    initial = fields_of(system, "time: initial", system.initial.values())
+    return {"system": system, "surveyed": (inside, initial)}
+
+
+def _region(given: Any, domain: Domain) -> Domain | Tensor | None:
+    """A bounded domain, or one point [1, d]."""
+    if given is None:
+        return None
+    if domain.bounded:
+        raise InputError("region is for unbounded domains; remove it, as all of this one is solved")
+    if isinstance(given, Mapping) and list(given) == ["point"]:
+        return as_vector("region: point", given["point"], domain.dim)[None]
+    if not isinstance(given, Domain) or not given.bounded or given.dim != domain.dim:
+        raise InputError(f"region must be a bounded domain in {domain.dim} dimensions, or a point")
+    return given
+
+
+def _singular_points(given: Any, dim: int) -> Tensor:
+    if given is not None and not isinstance(given, Iterable):
+        given = [given]
+    points = [] if given is None else [as_vector("each of singular_points", p, None) for p in given]
+    if points and (dim != 2 or any(len(point) != 2 for point in points)):
+        raise InputError("singular_points is a list of [x, y] points, for 2-D problems")
+    return torch.stack(points) if points else torch.zeros(0, 2, dtype=torch.float64, device="cpu")

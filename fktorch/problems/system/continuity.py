@@ -1,0 +1,89 @@
+"""What must be the same on both sides of a surface, for the equations to hold across it."""
+
+import itertools
+from collections import Counter
+from collections.abc import Sequence
+from functools import reduce
+from math import factorial, prod
+
+from fktorch.errors import InputError
+from fktorch.formulas.symbolic.nodes import (
+    NORMAL,
+    ONE,
+    ZERO,
+    Node,
+    combination,
+    jet,
+    terms,
+    total,
+    variable,
+    walk,
+)
+
+
+def continuous(equations: Sequence[Node], orders: Sequence[int], dim: int) -> list[Node]:
+    """`orders` are the highest in space of each component.
+
+    With smooth data, those are the derivatives along the normal below each order. Where data jump,
+    they are just what keeps a delta function out of each derivative, such as k·∂u/∂n.
+    """
+    if not any(equation.jumps for equation in equations):
+        return [normal_derivative(c, n, dim) for c, k in enumerate(orders) for n in range(k)]
+    found, waiting = dict[Node, None](), list(equations)
+    while waiting:
+        fresh = [flux for flux in _fluxes(waiting.pop()) if flux not in found]
+        if not all(flux.jets for flux in fresh):
+            raise InputError(
+                "equations: the derivative of a jump is a delta function, which no derivative of "
+                "an unknown here can balance; smooth the jump, as with tanh"
+            )
+        found |= dict.fromkeys(fresh)
+        waiting += fresh
+    return list(found)
+
+
+def differentiated_jumps(equations: Sequence[Node]) -> list[Node]:
+    """What jumps within a derivative."""
+    return [each.args[0] for each in walk(equations) if each.op == "derivative" and each.jumps]
+
+
+def normal_derivative(component: int, order: int, dim: int) -> Node:
+    def term(axes: tuple[int, ...]) -> tuple[float, Node]:
+        ways = factorial(order) / prod(map(factorial, Counter(axes).values()))
+        return ways, reduce(Node.__mul__, (variable(NORMAL, a) for a in axes), jet(component, axes))
+
+    return combination(map(term, itertools.combinations_with_replacement(range(dim), order)))
+
+
+def _fluxes(given: Node) -> list[Node]:
+    """n·F for the F of which it holds div F. Each other derivative in it gives one of its own."""
+    main, waiting, others = list[Node](), [(ONE, given)], list[Node]()
+    while waiting:
+        factor, each = waiting.pop()
+        if (flux := _flux(each)) is not None:
+            main.append(factor * flux)
+        elif each.op == "sum":
+            waiting += [(factor * weight, term) for weight, term in terms(each)]
+        elif each.op in ("*", "/") and _is_smooth(each.args[1]):
+            own = each.args[1] if each.op == "*" else ONE / each.args[1]
+            waiting.append((factor * own, each.args[0]))
+        elif each.op == "*" and _is_smooth(each.args[0]):
+            waiting.append((factor * each.args[0], each.args[1]))
+        else:
+            others += [arg for arg in each.args if arg.jets or arg.jumps]
+    own = [flux for flux in [total(main)] if flux is not ZERO]
+    return own + [flux for other in others for flux in _fluxes(other)]
+
+
+def _flux(each: Node) -> Node | None:
+    if each.op == "derivative":
+        return variable(NORMAL, each.data) * each.args[0]
+    if each.op != "jet" or not each.data.axes:
+        return None
+    component, axes, time = each.data
+    lower = (jet(component, axes[:n] + axes[n + 1 :], time) for n in range(len(axes)))
+    return total(map(Node.__mul__, (variable(NORMAL, a) for a in axes), lower)) / len(axes)
+
+
+def _is_smooth(factor: Node) -> bool:
+    return not (factor.jets or factor.jumps)

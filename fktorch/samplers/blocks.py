@@ -1,0 +1,97 @@
+"""Points at which a system is fitted, in blocks of one size: in polytopes, and on their facets."""
+
+from typing import NamedTuple
+
+import torch
+from numpy.polynomial.legendre import leggauss
+from torch import Tensor
+
+from fktorch.geometry.polyhedra.shards import FAR, WALL
+from fktorch.samplers.dissection import Dissection
+from fktorch.samplers.quadrature import Rule, facet_rule, inner_rule
+
+#: The most blocks between two polytopes, or on the walls of one that face one way.
+_MOST_BLOCKS = 3
+#: The highest degree to which the mean over a polytope that is no box is exact.
+_MOST_EXACT = 8
+
+
+class Blocks(NamedTuple):
+    """B blocks of Q points, in the walkers' coordinates. Spare points weigh nothing."""
+
+    x: Tensor  # [B, Q, d]
+    weight: Tensor  # [B, Q]  positive
+    exact: Tensor  # [B, Q]  weights, of either sign, that give a mean more closely
+    normal: Tensor  # [B, Q, d]
+    cells: Tensor  # [B, 1], or on a facet between two, [B, 2]: that which the normal leaves first
+
+
+def are_boxes(cells: Dissection) -> Tensor:
+    """[P] whether each is a box along the axes."""
+    low, high = cells.bounds
+    return (cells.volume / (high - low).prod(1) - 1).abs() < 1e-9
+
+
+def blocks_of(cells: Dissection, degree: int) -> dict[str, Blocks]:
+    """By kind: "interior", "facets", "walls" and, where a window cuts the domain off, "far"."""
+    rule, body = facet_rule(cells, cells.contacts, 2 * degree), cells.body
+    beyond, size = rule.sides[:, 1], (degree + 1) ** (cells.dim - 1)
+    # The parts of a hollow face reach beyond it, and a curved wall lies off its facets.
+    gap = body.scaled.domain.distance(rule.x) if len(rule.x) else rule.weight
+    near = 2 * body.step + 8 * body.tolerance
+    kinds = {
+        "facets": (beyond >= 0) & (gap < near),
+        "walls": (beyond == WALL) & (gap.abs() < near),
+        "far": beyond == FAR,
+    }
+    found = {"interior": _inside(cells, degree)}
+    for kind, rows in kinds.items():
+        if (rows := rows & (rule.weight != 0)).any():
+            own = Rule._make(column[rows] for column in rule)
+            found[kind] = _packed(own, size, 1 + (kind == "facets"))
+    if "walls" in found and body.deviation:
+        walls = found["walls"]
+        point, normal = body.scaled.domain.project(walls.x.flatten(0, 1))
+        # Beside an edge, the nearest wall may be the other one.
+        same = (normal.view_as(walls.x) * walls.normal).sum(2, keepdim=True) > 0.9
+        found["walls"] = walls._replace(
+            x=point.view_as(walls.x).where(same, walls.x),
+            normal=normal.view_as(walls.x).where(same, walls.normal),
+        )
+    return found
+
+
+def _inside(cells: Dissection, degree: int) -> Blocks:
+    dim, boxes, (low, high) = cells.dim, are_boxes(cells), cells.bounds
+    count = (degree * 3 // 2 + 2, degree + 2 + 2 * (not boxes.all()), degree + 1)[dim - 1]
+    nodes, weights = (torch.from_numpy(v) for v in leggauss(count))
+    unit, shares = (torch.cartesian_prod(*[v] * dim).view(-1, dim) for v in (nodes, weights / 2))
+    x = low[:, None].lerp(high[:, None], (1 + unit) / 2)
+    weight = exact = cells.volume.outer(shares.prod(1))
+    if not boxes.all():
+        others = inner_rule(cells, min(degree, _MOST_EXACT), len(unit))
+        x = x.where(boxes[:, None, None], others[0])
+        weight, exact = (weight.where(boxes[:, None], own) for own in others[1:])
+    return Blocks(x, weight, exact, 0 * x, torch.arange(len(cells), device="cpu")[:, None])
+
+
+def _packed(rule: Rule, size: int, sides: int) -> Blocks:
+    """Points in groups by their polytopes and by the way that they face."""
+    keys = torch.cat([rule.sides[:, :sides], (1.4 * rule.normal).round().long()], 1)
+    group, order = keys.unique(dim=0, return_inverse=True)[1].sort(stable=True)
+    weight, counts = rule.weight[order], group.bincount()
+    first, most = counts.cumsum(0) - counts, _MOST_BLOCKS * size
+    if counts.max() > most:  # A curved wall has far more facets than its polynomial needs points.
+        shares = weight.abs() / group.bincount(weight.abs())[group]
+        marks = (most * shares.cumsum(0) + 0.5).floor()
+        drawn = marks.diff(prepend=marks.new_zeros(1)) * group.bincount(weight.abs())[group] / most
+        weight = weight.where(counts[group] <= most, drawn)
+        order, group, weight = (each[weight != 0] for each in (order, group, weight))
+        counts = group.bincount()
+        first = counts.cumsum(0) - counts
+    blocks = (counts + size - 1) // size
+    rank = torch.arange(len(group), device="cpu") - first[group]
+    slot = (blocks.cumsum(0) - blocks)[group] * size + rank
+    rows = order[first].repeat_interleave(blocks * size).index_put((slot,), order).view(-1, size)
+    weight = weight.new_zeros(rows.numel()).index_put((slot,), weight).view(-1, size)
+    return Blocks(rule.x[rows], weight.abs(), weight, rule.normal[rows], rule.sides[rows[:, 0], :sides])

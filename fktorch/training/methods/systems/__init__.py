@@ -1,0 +1,1 @@
+"""The methods for equations that have no short form."""
