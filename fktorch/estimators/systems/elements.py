@@ -6,6 +6,7 @@ The rows are the equations inside, the conditions on the walls, and the jumps be
 
 from collections.abc import Callable, Sequence
 from functools import cached_property, partial
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -22,10 +23,25 @@ from fktorch.randomness import make_generator
 from fktorch.samplers.blocks import Blocks
 from fktorch.samplers.dissection import Dissection
 
-#: What rows on facets and on walls count for, beside those inside.
-WEIGHTS = {"interior": 1.0, "facets": 0.4, "walls": 0.4, "far": 0.4}
-BETA = 0.75
-TIMED = 15.0
+
+class _Weights(NamedTuple):
+    """What rows on facets and walls count for, and the factors on low moments by their degrees.
+
+    Misfits in a mean or a first moment are lost mass, force or torque, and add up over the whole
+    domain. Those that swing within a polytope stay there.
+    """
+
+    surfaces: float
+    inside: tuple[float, ...]
+    on_surfaces: tuple[float, ...]
+
+
+#: In time, waves would grow if polytopes were joined as loosely as suits a steady fit, or if the
+#: moments of an equation with ∂/∂t counted more.
+STEADY, TIMED = _Weights(0.3, (500, 500, 20), (600, 600, 5)), _Weights(10.0, (30, 30), (10, 10))
+#: Small polytopes count as in the energy norm, less this power of their widths, lest the residual
+#: at a singular corner decide the fit.
+RELIEF = 0.6
 
 
 class Elements:
@@ -48,8 +64,9 @@ class Elements:
         relations = {"interior": system.inside, "facets": system.facets, "walls": system.walls}
         if "far" in blocks:
             relations["far"] = Relations(system.far_rows(self.sketch.usual))
+        self._weights = weights = TIMED if self.scaled.timed else STEADY
         self.patches = {
-            kind: Patch(relations[kind], self.basis, own, self._sides(kind, own))
+            kind: Patch(relations[kind], self.basis, own, self._sides(kind, own), weights.inside if kind == "interior" else weights.on_surfaces)
             for kind, own in blocks.items()
             if relations[kind].jets
         }
@@ -109,7 +126,7 @@ class Elements:
         natural = balance.natural_sizes(system, balance.gains(usual, waves, rate, square), sizes)
         widest = waves.new_full((system.dim,), 2 / self.scaled.frame.scale)
         self.natural = balance.natural_sizes(system, balance.gains(usual, widest, rate, square), sizes)
-        power = max(max(system.orders) / 2 - 1 + BETA, 0) * (not self.scaled.timed)
+        power = max(max(system.orders) / 2 - RELIEF, 0) * (not self.scaled.timed)
         importance = (waves.log().mean(1).exp() * self.scaled.frame.scale) ** power
         for kind, patch in self.patches.items():
             cells, shape = patch.blocks.cells, (len(patch.relations), len(system))
@@ -131,7 +148,7 @@ class Elements:
                 across = (waves[cells][:, :, None] * patch.blocks.normal[:, None]).norm(dim=3)
                 depth = 1 / (across.amax(1) * self.scaled.frame.scale)
             weight = (patch.blocks.weight * depth).sqrt() * importance[cells].amax(1, keepdim=True)
-            found = WEIGHTS[kind] * (TIMED if self.scaled.timed and patch is not inside else 1) * weight[:, None, :, None] / answer
+            found = (1 if patch is inside else self._weights.surfaces) * weight[:, None, :, None] / answer
             patch.weights = found.where(answer > 0, 0).mT.contiguous()
 
     def reads(self, order: int) -> bool:

@@ -15,10 +15,8 @@ from fktorch.formulas.symbolic.nodes import Jet
 from fktorch.formulas.symbolic.program import MOMENT, PLACE, Known
 from fktorch.problems.system.relations import Jets, Relations, Tables, reading
 from fktorch.samplers.blocks import Blocks
+from fktorch.samplers.monomials import monomials, total_degree
 
-#: The mean of a block's rows counts this much more. Misfits of one sign add up over many blocks,
-#: as they do when mass is lost, while those that swing within a block stay local.
-MEANS = 30.0
 #: Numbers in one block of a Jacobian.
 _CHUNK = 2**20
 
@@ -39,18 +37,18 @@ class Patch:
     """
 
     def __init__(
-        self, relations: Relations, basis: CellBasis, blocks: Blocks, sides: Sequence[Side]
+        self, relations: Relations, basis: CellBasis, blocks: Blocks, sides: Sequence[Side], moments: Sequence[float]
     ) -> None:
         self.relations, self.blocks, self.sides = relations, blocks, sides
         self._places = {axes: n for n, axes in enumerate(sorted({k.axes for k in relations.jets}))}
         self._tables = [basis.table(s.x, s.cell, list(self._places)).flatten(1, 2) for s in sides]
         self._orders = 1 + max(key.time for key in relations.jets)
         self._fixed = [self._known(PLACE, side.tables(None), {}) for side in sides]
-        root, area = blocks.weight.sqrt(), blocks.weight.sum(1, keepdim=True)
-        self._even = (root * (MEANS - 1) / area)[:, None, None]
-        self._mean = (blocks.exact / root).nan_to_num(0)[:, None, None]
+        self._spread, self._moments = _low_moments(blocks, moments)
+        moving = [len(sides) == 1 and any(key.time for key in row.jets) for row in relations.rows]
+        self._favoured = 1 - blocks.x.new_tensor(moving)[:, None]
         self.slopes: list[dict[tuple[int, Jet], Tensor]] = []
-        self.weights = root[:, None, None]
+        self.weights = blocks.weight[:, None, None]
 
     @property
     def size(self) -> int:
@@ -92,7 +90,7 @@ class Patch:
 
     def add_tested(self, rows: Tensor, rate: float, total: Tensor) -> None:
         """Add to `total` [P, s, m, n] the transposed Jacobian, for ∂/∂t = `rate`, times the rows."""
-        rows = torch.addcmul(rows, self._mean, (self._even * rows).sum(3, keepdim=True)) * self.weights
+        rows = self._boosted(rows, self._spread, self._moments) * self.weights
         blocks, moments, _, points = rows.shape
         for side, table, slopes in zip(self.sides, self._tables, self.slopes, strict=True):
             pulled = rows.new_zeros(blocks, moments, total.shape[2], len(self._places), points)
@@ -117,13 +115,12 @@ class Patch:
                         weighted, table[:, self._places[key.axes]], value=factors[key.time]
                     )
                 own = own.flatten(3)
-                own.addcmul_(self._even[part].mT, self._mean[part] @ own)
+                own += self._spread[part, None] @ (self._moments[part, None].mT @ own * self._favoured[..., None])
                 found.append(own.flatten(1, 2))
             yield part, found
 
     def _weighted(self, rows: Tensor) -> Tensor:
-        rows = rows * self.weights
-        return rows.addcmul_(self._even, (self._mean * rows).sum(3, keepdim=True))
+        return self._boosted(rows * self.weights, self._moments, self._spread)
 
     def _jets(self, side: int, coefficients: Tensor) -> Jets:
         own = coefficients[: self._orders].movedim(2, 0)[self.sides[side].cell]
@@ -133,3 +130,30 @@ class Patch:
 
     def _known(self, level: int, tables: Tables, known: Known) -> Known:
         return self.relations.program.run(level, reading(tables), known, tables["X"])
+
+    def _boosted(self, rows: Tensor, into: Tensor, back: Tensor) -> Tensor:
+        flat = rows.flatten(1, 2)
+        moments = (flat @ into).view(*rows.shape[:3], -1) * self._favoured
+        return torch.baddbmm(flat, moments.flatten(1, 2), back.mT).view_as(rows)
+
+
+def _low_moments(blocks: Blocks, factors: Sequence[float]) -> tuple[Tensor, Tensor]:
+    """[B, Q, k] twice: rows gain the first times their products with the second.
+
+    That multiplies their parts along the polynomials of each degree by its one of the `factors`.
+    """
+    x, weight, exact, normal, _ = blocks
+    shares = weight / weight.sum(1, keepdim=True)
+    offsets = x - shares[:, None] @ x
+    variances, ways = torch.linalg.eigh(offsets.mT @ (offsets * shares[..., None]))
+    width = x.shape[2] - bool(normal.any())
+    table = torch.ones_like(x[..., :1])
+    if width:
+        local = offsets @ (ways * variances.clamp_min(1e-30).rsqrt()[:, None])[..., -width:]
+        table = monomials(local, len(factors) - 1)
+    gram = table.mT @ (table * shares[..., None])
+    gram.diagonal(dim1=1, dim2=2).mul_(1 + 1e-9).add_(1e-9)  # for a block of few points
+    table = torch.linalg.solve_triangular(torch.linalg.cholesky(gram).mT, table, upper=True, left=False)
+    gains = x.new_tensor([factors[sum(i)] - 1 for i in total_degree(width, len(factors) - 1)])
+    root = shares.sqrt()[..., None]
+    return table * root * gains, table * root * (exact / weight).nan_to_num(0)[..., None]

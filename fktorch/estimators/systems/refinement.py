@@ -21,6 +21,7 @@ _SMOOTH = 0.45
 _BULK = 0.9
 #: A polytope with this share of it, and slow terms, is cut several times towards one point.
 _SINGULAR, _FOCUS = 0.08, 2
+_OUTSTANDING = 8
 
 
 class Signs(NamedTuple):
@@ -71,7 +72,9 @@ def finer(
         return cells, min(most, degree + max(2, degree // (1 + 2 * cells.dim)))
     order = signs.shares.argsort(descending=True, stable=True)
     bulk = order[: 1 + int((signs.shares[order].cumsum(0) < _BULK).sum())]
-    quick = signs.decay[bulk] < _SMOOTH
+    # One that holds far more than its share is singular, however its terms fall.
+    quick = (signs.decay[bulk] < _SMOOTH) & (signs.shares[bulk] * len(cells) < _OUTSTANDING)
+    singular = bulk[~quick & (signs.shares[bulk] > max(_SINGULAR, 3 / len(cells)))]
     # Cutting most of the polytopes costs more than a degree does.
     widespread = len(bulk) > 0.3 * len(cells) and signs.shares[bulk][quick].sum() > 0.2
     if degree < most and (widespread or signs.shares[bulk][quick].sum() > 0.6):
@@ -83,8 +86,7 @@ def finer(
         spare = int(room - (2**turns - 1).sum()) // 2 ** (turn - 1)
         turns[bulk[: max(spare, 0)]] = turn
     cells = halved(cells, turns, signs.slopes)[0]
-    singular = bulk[(signs.shares[bulk] > _SINGULAR) & (signs.decay[bulk] > _SMOOTH)]
-    if len(singular) and signs.shares.max() * len(signs.shares) > 3 and cells.dim < 3:
+    if len(singular) and cells.dim < 3:
         roots = torch.zeros_like(singular)
         for _ in range(_FOCUS * cells.dim):
             cells = bisected(cells, cells.partition(signs.peaks[singular], roots).unique())

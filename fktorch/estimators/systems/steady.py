@@ -9,15 +9,16 @@ from torch import Tensor
 
 from fktorch.errors import TrainingError
 from fktorch.estimators.block_matrix import BlockMatrix
+from fktorch.estimators.systems.balance import floored
 from fktorch.estimators.systems.elements import Elements
 from fktorch.estimators.systems.levels import Levels
 
-#: Shares of Newton's step, in the order tried. A nearly singular equation gives a huge one.
-_STRIDES = [2.0**-halvings for halvings in (*range(7), 8, 10, 13, 16, 20, 25, 30)]
-#: Further steps with the same factors go on while each is this much shorter than the last.
-_CONTRACTION, _MOST_CHORDS = 0.4, 12
-#: A step this small, beside the first of its fit or beside the unknowns, is the last.
-_SETTLED, _ROUNDING = 1e-4, 1e-13
+_MOST_ROUNDS = 16
+#: A step is short enough if each correction with the same factors is this much below the last.
+_CONTRACTION, _MOST_CHORDS = 0.6, 10
+#: The least share of Newton's step, of which a nearly singular equation gives a huge one; and a
+#: change that is rounding.
+_SHORTEST, _ROUNDING = 1e-12, 1e-13
 
 
 class Linearised:
@@ -35,6 +36,7 @@ class Linearised:
             return blocks[..., :terms, :, :terms].flatten(-4, -3).flatten(-2)
 
         gram = BlockMatrix(gram.pairs, kept(gram.own).clone(), kept(gram.shared))
+        self._rounds = _MOST_ROUNDS
         self.weights = levels.pin(gram.own)
         self.factors = gram.definite_factors(elements.cells.center)
 
@@ -46,17 +48,19 @@ class Linearised:
         moved = self.levels.table.flatten(1) @ change.flatten()
         return [*self.elements.times(change[None, None]), moved * self.weights]
 
-    def solve(self, rows: Sequence[Tensor]) -> Tensor:
-        """The change that leaves the least of these rows."""
+    def solve(self, rows: Sequence[Tensor], rough: bool = False) -> Tensor:
+        """The change that leaves the least of these rows; if `rough`, to about three digits."""
         rows, found = list(rows), rows[0].new_zeros(self.elements.shape)
         way, before, first = torch.zeros_like(found), 1.0, None
-        for _ in range(16):
+        for turn in range(self._rounds if rough else _MOST_ROUNDS):
             gradient = self.elements.tested(rows[:-1])[0]
             gradient = gradient + torch.tensordot(rows[-1] * self.weights, self.levels.table, 1)
             own, guess = gradient[..., : self._terms], torch.zeros_like(found)
             guess[..., : self._terms] = self.factors.solve(own.flatten(1)).view(own.shape)
             gain = float((guess * gradient).sum())
             first = first or gain
+            if gain < 1e-6 * first:
+                self._rounds = min(self._rounds, turn)
             if not gain > max(1e-22 * first, 1e-9 * min(first, squares(rows))):
                 break
             way, before = guess + gain / before * way, gain
@@ -69,43 +73,44 @@ class Linearised:
 
 class Step(NamedTuple):
     coefficients: Tensor
-    #: The sum of squares of the rows, before and after.
-    before: float
-    after: float
-    #: The size of its first change and of its last, as shares of the unknowns.
-    first: float
-    last: float
+    #: The share of Newton's step that was taken, and what it left to do, as one of the unknowns.
+    stride: float
+    left: float
+    #: The rows, less what the linearised equations could still remove.
+    rows: list[Tensor]
 
 
 def newton_step(problem: Linearised, coefficients: Tensor, sizes: Tensor, aim: float) -> Step:
-    """A step that is halved until it gains, and then more with the same factors (chord steps).
+    """As much of Newton's step as further ones with the same factors correct (Deuflhard, 2004).
 
-    They end at a change of the share `aim` of the `sizes` [m], or one far below the first.
+    Those keep it on the path along which all rows shrink alike. From rest, that is continuation in
+    the data, as in a flow's Reynolds number. They end at a change of `aim` times the `sizes` [m].
     """
     rows = problem.rows(coefficients)
-    if not math.isfinite(before := squares(rows)):
+    if not math.isfinite(squares(rows)):
         raise TrainingError("the equations are not finite at the start; give a `guess`")
-    change = problem.solve(rows)
-    sizes = sizes.maximum(problem.elements.sizes(change))
-    first = last = _share(change, sizes)
-    for stride in _STRIDES:
-        rows = problem.rows(coefficients + stride * change)
-        if (after := squares(rows)) <= before * (1 + 1e-9) or first < _ROUNDING:
-            break
-    else:
-        return Step(coefficients, before, before, first, first)
-    coefficients = coefficients + stride * change
-    if problem.elements.system.linear:
-        return Step(coefficients, before, after, first, 0.0)
-    for _ in range(_MOST_CHORDS * (stride == 1)):
-        if last < max(aim, _SETTLED * first * (aim == 0), _ROUNDING):
-            break
-        change = problem.solve(rows)
-        tried = problem.rows(coefficients + change)
-        if not (_share(change, sizes) < _CONTRACTION * last and squares(tried) < 1.01 * after):
-            break
-        coefficients, rows, after, last = coefficients + change, tried, squares(tried), _share(change, sizes)
-    return Step(coefficients, before, after, first, last)
+    change, elements, stride = problem.solve(rows), problem.elements, 1.0
+    rest = list(map(torch.add, rows, problem.times(change)))
+    if elements.system.linear:
+        return Step(coefficients + change, 1.0, 0.0, rest)
+    units = floored(sizes.maximum(elements.sizes(change)), elements.natural, 0.1)
+    whole = _share(change, units)
+    while stride > _SHORTEST:
+        found, last, chords = coefficients + stride * change, stride * whole, 0
+        enough = max(aim, _ROUNDING) if stride == 1 else 0.02 * last
+        while last > enough and chords < _MOST_CHORDS:
+            now = problem.rows(found)
+            lack = [own - (1 - stride) * old for own, old in zip(now, rows, strict=True)]
+            more = problem.solve(lack, rough=True) if math.isfinite(squares(lack)) else change * math.inf
+            if not (ratio := _share(more, units) / last) < _CONTRACTION:
+                break
+            found, last, chords = found + more, ratio * last, chords + 1
+        # One correction may shrink by chance, and rounding may stop them all.
+        if chords > 1 or last <= enough or last < 1e-9:
+            rest = problem.rows(found) if stride == 1 and last < 1e-3 else rest
+            return Step(found, stride, last + (1 - stride) * whole, rest)
+        stride *= 0.6 if chords else min(0.6, max(0.4 / ratio, 0.1)) if ratio > 0 else 0.1
+    return Step(coefficients, 0.0, whole, rest)
 
 
 def squares(rows: Sequence[Tensor]) -> float:

@@ -7,11 +7,14 @@ from functools import reduce
 from math import factorial, prod
 
 from fktorch.errors import InputError
+from fktorch.formulas.symbolic.calculus import expanded, is_linear, slopes
 from fktorch.formulas.symbolic.nodes import (
     NORMAL,
     ONE,
     ZERO,
+    Jet,
     Node,
+    apply,
     combination,
     jet,
     terms,
@@ -21,14 +24,8 @@ from fktorch.formulas.symbolic.nodes import (
 )
 
 
-def continuous(equations: Sequence[Node], orders: Sequence[int], dim: int) -> list[Node]:
-    """`orders` are the highest in space of each component.
-
-    With smooth data, those are the derivatives along the normal below each order. Where data jump,
-    they are just what keeps a delta function out of each derivative, such as k·∂u/∂n.
-    """
-    if not any(equation.jumps for equation in equations):
-        return [normal_derivative(c, n, dim) for c, k in enumerate(orders) for n in range(k)]
+def continuous(equations: Sequence[Node]) -> list[Node]:
+    """Just what keeps a delta function out of each derivative, such as k·∂u/∂n and then u."""
     found, waiting = dict[Node, None](), list(equations)
     while waiting:
         fresh = [flux for flux in _fluxes(waiting.pop()) if flux not in found]
@@ -39,7 +36,15 @@ def continuous(equations: Sequence[Node], orders: Sequence[int], dim: int) -> li
             )
         found |= dict.fromkeys(fresh)
         waiting += fresh
-    return list(found)
+    # Multiples of one jet say the same, wherever one of their factors is not 0.
+    rows, multiples = [], dict[Jet, list[Node]]()
+    for flux, plain in zip(found, expanded(list(found)), strict=True):
+        key, *others = plain.jets or [Jet(0)]
+        if others or plain.jumps or not is_linear(plain) or key not in slopes(plain):
+            rows.append(flux)
+        else:
+            multiples.setdefault(key, []).append(slopes(plain)[key])
+    return rows + [apply("norm", *factors) * jet(*key) for key, factors in multiples.items()]
 
 
 def differentiated_jumps(equations: Sequence[Node]) -> list[Node]:

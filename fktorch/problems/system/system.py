@@ -72,7 +72,7 @@ class System:
 
     @cached_property
     def facets(self) -> Relations:
-        return Relations(continuous(self.stated, self.orders, self.dim))
+        return Relations(continuous(self.stated))
 
     @property
     def linear(self) -> bool:

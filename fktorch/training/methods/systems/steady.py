@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from fktorch.estimators.systems.balance import by_unknown
 from fktorch.estimators.systems.refinement import Signs, finer, first_cells, first_degree, numbers
 from fktorch.formulas.symbolic.nodes import Jet
 from fktorch.geometry.partition import Partition
@@ -16,6 +17,7 @@ from fktorch.problems.body import body_of
 from fktorch.problems.problem import Problem
 from fktorch.problems.sketch import system_of
 from fktorch.problems.system.relations import Relations
+from fktorch.randomness import make_generator
 from fktorch.samplers.dissection import Dissection
 from fktorch.training.methods.systems.estimates import combined
 from fktorch.training.methods.systems.rows import CellRows
@@ -26,6 +28,14 @@ from fktorch.training.stage import Method, Notes, Stage, Start
 _MOST_NUMBERS, _ENOUGH = 9e7, 2e-11
 #: The growth in polytopes while a stage is mostly overhead, and after that.
 _FAST, _USUAL = 2.5, 1.6
+#: The most steps of a stage, and the largest change at which they end.
+_MOST_STEPS, _LOOSEST = 20, 1e-3
+#: After an error above this, a stage starts from the guess again, up to so many times.
+_LOST, _MOST_STARTS = 0.15, 5
+#: The most that an error is taken to be, in gaps from the second fit.
+_MOST_GAPS = 10.0
+#: A change or a residual above this share of the unknowns is cause for doubt.
+_UNSETTLED = 3e-3
 
 
 class SystemElements(Method):
@@ -48,32 +58,36 @@ class SystemElements(Method):
 
     def first(self, start: Start | None) -> Stage:
         cells = first_cells(body_of(self.problem.scaled), self.alone)
-        degree = first_degree(cells.dim, max(self.system.orders))
-        rows, frame = CellRows(cells, degree), self.problem.scaled.frame
-        elements = rows.elements()
-
-        def values(x: Tensor) -> Tensor:
-            if start and not self.system.guess:
-                return start.at(frame, frame.to_state(x)).view(len(x), -1)
-            wanted = map(Jet, range(len(self.system)))
-            return Relations(list(self.system.start(wanted, elements.sketch.usual).values()))({"X": x})
-
-        notes = {"history": [], "aim": 1e-6, "most steps": 60}
-        return self._stage(rows, elements.projected(values), notes)
+        rows = CellRows(cells, first_degree(cells.dim, max(self.system.orders)))
+        frame, found = self.problem.scaled.frame, self._guess(rows)
+        if start and not self.system.guess:
+            found = rows.elements().projected(lambda x: start.at(frame, frame.to_state(x)).view(len(x), -1))
+        return self._stage(rows, found, {"history": [], "aim": _LOOSEST, "most steps": _MOST_STEPS})
 
     def build(self, value: Value, notes: Notes) -> Stage:
         cells = Dissection.along(body_of(self.problem.scaled), Partition(**notes["tree"]))
         return self._built(value, CellRows(cells, notes["degree"]), notes)
 
     def estimate(self, stage: Stage) -> ErrorEstimate:
-        notes, ratio = stage.notes, min(stage.notes["ratio"], 0.9)
-        errors = torch.tensor(notes["gaps"], dtype=torch.float64, device="cpu") * ratio / (1 - ratio)
-        raw = errors.clone()
-        notes["history"] = [*notes["history"], {"raw": raw.tolist(), "ratio": notes["ratio"]}]
-        return combined(self.system, errors.tolist(), None, "measured against a second fit, of two degrees less")
+        """The second fit says how the error falls, and the change from the stage before its size."""
+        notes, history = stage.notes, stage.notes["history"]
+        sizes, ratio = self.problem.scaled.frame.unit.new_tensor(notes["sizes"]), notes["ratio"]
+        own = sizes.new_tensor(notes["gaps"]) * min(ratio / max(1 - ratio, 1e-9), _MOST_GAPS)
+        errors = own
+        if stage.before is not None:
+            state = self.problem.scaled.support.sample(4096, make_generator(0, "stages"))
+            with torch.no_grad():
+                change = (stage.value(state) - stage.before(state)).view(len(state), -1)
+            gain = (own / sizes.new_tensor(history[-1]["own"])).nan_to_num(0).clamp(0, 0.6)
+            gaps = by_unknown(self.system, change.square().mean(0)) / sizes
+            errors = (gaps * gain / (1 - gain)).maximum(own / 2).minimum(_MOST_GAPS * own.clamp_min(1e-11))
+        errors = errors.clamp_min(max(notes["unsettled"], _floor(stage)))
+        notes["history"] = [*history, {"own": own.tolist(), "error": float(errors.max()), "misfit": notes["misfit"]}]
+        note = "measured against a second fit of two degrees less, and the stage before"
+        return combined(self.system, errors.tolist(), _doubt(stage), note)
 
     def enough(self, stage: Stage) -> bool:
-        return max(stage.notes["history"][-1]["raw"]) < _ENOUGH
+        return stage.notes["history"][-1]["error"] < max(_ENOUGH, 1.01 * _floor(stage))
 
     def forecast(self, stage: Stage | None) -> float | None:
         if stage is None:
@@ -84,13 +98,20 @@ class SystemElements(Method):
     def refine(self, stage: Stage) -> Stage | None:
         (cells, degree), old = self._next(stage), _rows(stage).elements().basis
         history = stage.notes["history"]
-        aim = min(max(1e-3 * max(history[-1]["raw"]), 1e-13), 1e-5)
-        most = 30 if self._work(len(cells), degree) < 0.3 else 8
-        rows, known = CellRows(cells, degree), old.from_model(_series(stage).coefficients.data[0, 0])
-        notes = {"history": history, "aim": aim, "most steps": most}
-        made = self._stage(rows, rows.elements().basis.taken_from(old, known), notes)
+        error, rows = history[-1]["error"], CellRows(cells, degree)
+        known = old.from_model(_series(stage).coefficients.data[0, 0])
+        # Too coarse polytopes may have led to a state that is no solution, and finer ones stay there.
+        lost = error > _LOST and len(history) <= _MOST_STARTS and stage.taken > 2
+        start = self._guess(rows) if lost else rows.elements().basis.taken_from(old, known)
+        aim = min(max(3e-3 * error, 1e-13), _LOOSEST)
+        made = self._stage(rows, start, {"history": history, "aim": aim, "most steps": _MOST_STEPS})
         made.before, self._ahead = stage.value, None
         return made
+
+    def _guess(self, rows: CellRows) -> Tensor:
+        elements = rows.elements()
+        nodes = self.system.start(map(Jet, range(len(self.system))), elements.sketch.usual)
+        return elements.projected(lambda x: Relations(list(nodes.values()))({"X": x}))
 
     def _next(self, stage: Stage) -> Any:
         """The polytopes and the degree of the stage after it, if there is room for one."""
@@ -125,6 +146,32 @@ class SystemPolynomial(SystemElements):
 
     def label(self) -> str:
         return "one polynomial of a rising degree, by least squares on the equations"
+
+
+def _floor(stage: Stage) -> float:
+    """What rounding leaves, and on an unbounded domain the window."""
+    model, scaled = stage.value, _rows(stage).cells.body.scaled
+    if scaled.domain.bounded:
+        return 1e-14
+    window, generator = _rows(stage).cells.body.window, make_generator(0, "window")
+    far = window.sample_boundary(256, generator)
+    far = far[(scaled.domain.distance(far) < 0) & (scaled.domain.distance(far / 2) < 0)]
+    with torch.no_grad():
+        # What goes on as a guess does, in a straight line, is not cut short.
+        bend = (model(far) - 2 * model(0.75 * far) + model(far / 2)).view(len(far), -1)
+    return max([1e-14, *(bend.square().mean(0).sqrt() / far.new_tensor(stage.notes["sizes"])).nan_to_num(0).tolist()])
+
+
+def _doubt(stage: Stage) -> str | None:
+    notes, cells = stage.notes, _rows(stage).cells
+    misfits = [entry["misfit"] for entry in notes["history"]]
+    if notes["unsettled"] > _UNSETTLED:
+        return "Newton's method has not converged, so there may be no solution near the guess"
+    if len(misfits) > 2 and misfits[-1] > max(0.7 * misfits[-3], _UNSETTLED) and notes["ratio"] > 0.8:
+        return "the residual does not fall, so the equations and conditions may have no solution"
+    if cells.body.incomplete or cells.too_thin:
+        return "a curved shape or layer is too thin for its cells to follow"
+    return cells.body.scaled.survey.crowded
 
 
 def _series(stage: Stage) -> CellSeries:

@@ -1,5 +1,6 @@
 """Each step is one of Gauss-Newton. The last also finds how wrong the fit is, and where."""
 
+import math
 from typing import Any
 
 import torch
@@ -17,6 +18,8 @@ from fktorch.training.stage import Notes
 
 #: An unknown that is all but 0 is measured by this share of its natural size.
 FLOOR = 1e-4
+#: Polytopes below this share of the domain count less towards an error.
+_SPECK = 1e-4
 
 
 class SteadyFit(Solver):
@@ -44,40 +47,49 @@ class SteadyFit(Solver):
         sizes = floored(elements.sizes(found), elements.natural, FLOOR)
         step = newton_step(problem, found, sizes, notes["aim"])
         self.model.coefficients[0, 0] = basis.to_model(step.coefficients)
-        self.loss, notes["steps"] = step.after, notes.get("steps", 0) + 1
-        notes["stalls"] = notes.get("stalls", 0) + (step.after > 0.98 * step.before)
-        settled = step.last < max(notes["aim"], 1e-12)
-        self.done = settled or notes["stalls"] > 2 or notes["steps"] >= notes["most steps"]
+        self.loss, notes["steps"] = squares(step.rows), notes.get("steps", 0) + 1
+        settled = step.left < max(notes["aim"], 1e-9 * (notes["steps"] > 1), 1e-12)
+        # On too coarse polytopes the path may end, or the steps circle about the least residual.
+        circles = step.stride == 1 and step.left > 0.7 * notes.get("left", math.inf)
+        creeps = step.stride < min(0.03, 1.5 * notes.get("stride", 1.0))
+        notes["stalls"], notes["stride"] = notes.get("stalls", 0) + (circles or creeps), step.stride
+        notes["dbg"] = notes.get("dbg", "") + f" {step.stride:.2g}"
+        notes["left"] = step.left
+        self.done = settled or notes["stalls"] > 1 or notes["steps"] >= notes["most steps"]
         if self.done:
-            notes["unsettled"], notes["numbers"] = step.last * (not settled), problem.factors.size
+            notes["unsettled"], notes["numbers"] = step.left * (not settled), problem.factors.size
             del problem.factors
-            self._review(problem, gram, step.coefficients)
+            self._review(problem, gram, step.coefficients, step.rows)
 
-    def _review(self, problem: Linearised, gram: BlockMatrix, found: Tensor) -> None:
+    def _review(self, problem: Linearised, gram: BlockMatrix, found: Tensor, rows: list[Tensor]) -> None:
         """A second fit, of two degrees less, shows the error by its gap and by its residual."""
         elements, basis = problem.elements, problem.elements.basis
         coarse = Linearised(elements, problem.levels, gram, basis.terms(2))
-        rows, change = coarse.rows(found), -found
+        rows, change = [*rows[:-1], 0 * rows[-1]], -found
         change[..., : basis.terms(2)] = 0
 
         def moved() -> list[Tensor]:
             return list(map(torch.add, rows, coarse.times(change)))
 
         change += coarse.solve(moved())
-        sizes = floored(elements.sizes(found), elements.natural, FLOOR)
-        relative, misfits = change / sizes[:, None], elements.misfits(rows[:-1])
+        # An unknown may be infinite at a corner, as a pressure is where a lid meets a wall.
+        shares = basis.cells.volume / basis.cells.volume.sum()
+        counted = (elements.attention * (shares / _SPECK).clamp_max(1)).sqrt()[:, None, None]
+        sizes = floored(elements.sizes(found * counted), elements.natural, FLOOR)
+        relative = change / sizes[:, None] * counted
+        misfits, others = (elements.misfits(each[:-1]) for each in (rows, moved()))
         local = relative[..., 1:].square().sum((1, 2))
         for level, row in zip(problem.levels.stated, problem.levels.table, strict=False):
             if level.at is not None:  # An error at that point moves the level everywhere.
-                shift = relative[:, level.component, 0] @ (basis.cells.volume / basis.cells.volume.sum()).sqrt()
-                local += shift**2 * row.flatten(1).any(1)
-        misfits, local = misfits * elements.attention, local * elements.attention
-        errors = (misfits / misfits.sum()).nan_to_num(0) + (local / local.sum()).nan_to_num(0)
+                local += (relative[:, level.component, 0] @ shares.sqrt()) ** 2 * row.flatten(1).any(1)
+        weighted = misfits * elements.attention
+        errors = (weighted / weighted.sum()).nan_to_num(0) + (local / local.sum()).nan_to_num(0)
+        signs = signs_of(basis, found / sizes[:, None], errors)
         self.model.rival[0, 0] = basis.to_model(found + change)
         self.notes |= {
             "sizes": sizes.tolist(),
-            "gaps": (elements.sizes(change) / sizes).tolist(),
-            "ratio": (squares(rows) / (squares(moved()) or 1.0)) ** 0.5,
-            "misfit": squares(rows) ** 0.5 / float((elements.sizes(found) / elements.natural).max().clamp_min(1e-300)),
-            "signs": list(signs_of(basis, found / sizes[:, None], errors)),
+            "gaps": elements.sizes(relative).tolist(),
+            "ratio": float((misfits.sum() / others.sum()).nan_to_num(0).sqrt()),
+            "misfit": float(weighted.sum().sqrt() / (sizes / elements.natural).max()),
+            "signs": list(signs._replace(decay=signs.decay.maximum((misfits / others).nan_to_num(0) ** 0.25))),
         }
