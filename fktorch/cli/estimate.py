@@ -76,10 +76,12 @@ def estimate(
             say(line)
         if stated.obstacle is not None:
             say("walks stop where the control touches the obstacle, so u is a lower bound")
-        names = [*column_names(*shape, stated.ranges), "u", "stderr"]
+        unknowns = stated.system.columns if stated.system else [*(stated.names["unknowns"] or "u")]
+        errors = [f"{name}_stderr" for name in unknowns] if stated.system else ["stderr"]
+        names = [*column_names(*shape, stated.ranges), *unknowns, *errors]
         columns = [where, result.mean, result.stderr]
         if result.gradient is not None and result.gradient_stderr is not None:
-            slopes = [f"du_d{name}" for name in names[: stated.dim]]
+            slopes = [f"d{unknowns[0]}_d{name}" for name in names[: stated.dim]]
             names += slopes + [f"{name}_stderr" for name in slopes]
             columns += [result.gradient, result.gradient_stderr]
         write_table(sys.stdout, names, *columns)

@@ -37,33 +37,57 @@ def predict(
         option("NAME[,NAME]", "Add a derivative in x1, ..., t or parameters; may be repeated."),
     ] = None,
     settings: Settings = None,
+    of: Annotated[
+        list[str] | None, option("FORMULA", "Add a formula of the unknowns; may be repeated.")
+    ] = None,
 ) -> None:
     """Print a trained solution's values at points, as CSV."""
     values = read_settings(settings)
+    import torch
+
     from fktorch.estimators.derivatives import column_label, columns_of, derivatives
     from fktorch.io.checkpoint import load
     from fktorch.io.points.family import read_inputs
     from fktorch.io.points.file import write_table
+    from fktorch.measures.system import entries_of
 
     solution = load(checkpoint)
     frame = solution.frame
     asked = ([name.strip() for name in text.split(",")] for text in derivative or ())
-    wanted = {column_label(frame, columns_of(solution, names)): names for names in asked}
+    wanted = {tuple(columns_of(solution, names)): names for names in asked}
     where = read_inputs(points, *_inputs(solution, values))
-    table = {"u": solution(where)}
-    if error:
-        with warnings.catch_warnings():  # The values have told of points outside.
-            warnings.filterwarnings("ignore", r"\d+ of \d+ points lie")
-            table["u_error"] = solution.error(where)
+
+    def named(form: str, found: Any) -> dict[str, Any]:
+        columns = found.reshape(len(where), len(solution.columns)).T
+        return dict(zip(map(form.format, solution.columns), columns, strict=True))
+
+    table = named("{}", solution(where))
+    with warnings.catch_warnings():  # The values have told of points outside.
+        warnings.filterwarnings("ignore", r"\d+ of \d+ points lie")
+        if error:
+            table |= named("{}_error", solution.error(where))
+        for formula in of or ():
+            found = solution.evaluate(formula, where)
+            found = torch.view_as_real(found) if found.is_complex() else found
+            suffixes = entries_of(solution.words().read("of", formula))
+            # Within brackets, so that no spreadsheet takes it for its own formula.
+            columns = found.reshape(len(where), len(suffixes)).T
+            table |= {
+                f"[{formula.strip()}]{s}": own for s, own in zip(suffixes, columns, strict=True)
+            }
     if gradient:
-        slopes = zip(frame.columns, solution.gradient(where).T, strict=False)
-        table |= {f"du_d{name}": slope for name, slope in slopes}
-    found = derivatives(solution, where, list(wanted.values())) if wanted else []
-    for label, (value, misses) in zip(wanted, found, strict=True):
-        table[label] = value
-        if len(misses := misses[misses.isfinite()]):
-            usual, most = f"{misses.median():.1e}", f"{misses.max():.1e}"
-            say(f"{label}: its error is about {usual}" + f", and up to {most}" * (most != usual))
+        slopes = solution.gradient(where).reshape(len(where), len(solution.columns), frame.dim)
+        for name, rows in zip(solution.columns, slopes.permute(1, 2, 0), strict=True):
+            table |= {f"d{name}_d{x}": own for x, own in zip(frame.columns, rows, strict=False)}
+    slopes_of = derivatives(solution, where, list(wanted.values())) if wanted else []
+    for orders, (value, errors) in zip(wanted, slopes_of, strict=True):
+        table |= named(form := column_label(frame, orders, "{}"), value)
+        for label, misses in named(form, errors).items():
+            if len(misses := misses[misses.isfinite()]):
+                usual, most = f"{misses.median():.1e}", f"{misses.max():.1e}"
+                say(
+                    f"{label}: its error is about {usual}" + f", and up to {most}" * (most != usual)
+                )
     write_table(sys.stdout, [*frame.columns, *table], where, *table.values())
 
 
@@ -93,21 +117,25 @@ def calibrate(
 def measure(
     checkpoint: Checkpoint,
     of: Annotated[
-        list[str] | None, option("FORMULA", "Also integrate this, of u, grad and the position.")
+        list[str] | None, option("FORMULA", "Also integrate this formula of the unknowns.")
     ] = None,
     time: Times = None,
     settings: Settings = None,
+    over: Annotated[
+        list[str] | None, option("NAME", "Integrate --of over this named wall; may be repeated.")
+    ] = None,
 ) -> None:
     """Print a solution's volume, mean, extremes and heat flows with their errors, as CSV."""
     from fktorch.io.checkpoint import load
 
     solution = load(checkpoint)
     times = solution.checked_times(time)
-    tables = solution.measure(of or (), time=time or None, parameters=read_settings(settings))
+    values = read_settings(settings)
+    tables = solution.measure(of or (), time=time or None, parameters=values, over=over or ())
     several, writer = len(times) > 1, csv.writer(sys.stdout, lineterminator="\n")
     writer.writerow(["t"] * several + ["quantity", "value", "error"])
     for moment, found in zip(times, tables if time else [tables], strict=True):
-        for name in (name for name in ("min", "max") if found[name].at):
+        for name in (name for name in found if found[name].at):
             place = ", ".join(f"{x + 0:.6g}" for x in found[name].at)
             say(f"the {name} is at ({place})" + (f" at t = {moment:g}" if several else ""))
         # Names and formulas stand within brackets, so no spreadsheet takes one for its own formula.

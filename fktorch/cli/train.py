@@ -135,9 +135,19 @@ def verdict(summary: Mapping[str, Any]) -> str:
             spread = f"at the noise level of the estimate, so an upper bound: at most {high:.1e}"
         parts = [f"estimated error {estimate:.1e} (relative L2; {spread})", *filter(None, [note])]
     if (share := summary.get("estimated_error_of_variation")) is not None:
-        parts.insert(1, f"{share:.1e} of u's variation")
+        whose = "the" if "estimated_errors" in summary else "u's"
+        parts.insert(1, f"{share:.1e} of {whose} variation")
+    if len(each := summary.get("estimated_errors", {})) > 1:
+        parts.insert(1, _by_name(each))
     if summary.get("error") is not None:
-        parts.append(f"true error {summary['error']:.1e}")
+        each = summary.get("errors", {})
+        parts.append(
+            f"true error {summary['error']:.1e}" + f" ({_by_name(each)})" * (len(each) > 1)
+        )
     if "tol_met" in summary:
         parts.append(f"--tol {summary['tol']:g} was {'met' if summary['tol_met'] else 'NOT met'}")
     return "; ".join(parts)
+
+
+def _by_name(errors: Mapping[str, float]) -> str:
+    return ", ".join(f"{error:.1e} in {name}" for name, error in errors.items())

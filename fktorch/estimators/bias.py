@@ -28,14 +28,19 @@ def summarise_bias(estimate: Estimate) -> BiasSummary | None:
     """None if the bias was not measured, or no point lies in the domain."""
     if estimate.bias is None or estimate.bias_stderr is None:
         return None
-    rows = estimate.bias.isfinite().nonzero()[:, 0]
+    # The unknowns of coupled diffusions count as further points.
+    width = estimate.mean.shape[1:].numel()
+    mean, biases, noise = (
+        v.flatten() for v in (estimate.mean, estimate.bias, estimate.bias_stderr)
+    )
+    rows = biases.isfinite().nonzero()[:, 0]
     if not len(rows):
         return None
     # Points on the boundary have exact values, which would only dilute the mean.
-    walked = rows[(estimate.bias[rows] != 0) | (estimate.bias_stderr[rows] > 0)]
+    walked = rows[(biases[rows] != 0) | (noise[rows] > 0)]
     rows = walked if len(walked) else rows
-    bias, stderr, count = estimate.bias[rows], estimate.bias_stderr[rows], len(rows)
-    score = (bias / stderr.hypot(_ROUNDING * estimate.mean[rows])).nan_to_num(0, 1e9, -1e9)
+    bias, stderr, count = biases[rows], noise[rows], len(rows)
+    score = (bias / stderr.hypot(_ROUNDING * mean[rows])).nan_to_num(0, 1e9, -1e9)
     somewhere = score.abs().max() > -NormalDist().inv_cdf(_FALSE_ALARM / 2 / count)
     # A shared bias shows in the mean long before it does at any one point. A score of 0.5 is a
     # bias of 0.7 standard errors of u, with which a 95% interval misses twice as often.
@@ -45,7 +50,7 @@ def summarise_bias(estimate: Estimate) -> BiasSummary | None:
         count,
         float(bias.mean()),
         float(stderr.norm()) / count,
-        int(rows[top]),
+        int(rows[top]) // width,
         float(bias[top]),
         float(stderr[top]),
         bool(somewhere or throughout),

@@ -62,6 +62,10 @@ def calibrate(
         known: For ranged parameters that are not to be fitted, one value or one for each point.
     """
     solution = check_is_solution(solution).on_cpu()
+    if len(solution.columns) > 1:
+        raise InputError(
+            "calibrate takes readings of one real scalar; in Python, pick it as solution[NAME]"
+        )
     frame, known = solution.frame, dict(known or {})
     names = _unknowns(solution, known)
     places = as_points(points, frame.dim, frame.horizon is not None).detach().cpu()

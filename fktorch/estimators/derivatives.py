@@ -6,7 +6,7 @@ parameter, unless the model has members, so that is taken to have a few waves ac
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -19,6 +19,7 @@ from fktorch.estimators.residuals import jet_of
 from fktorch.geometry.vectors import distances
 from fktorch.models.model import declared
 from fktorch.models.solution import Solution, check_is_solution
+from fktorch.models.system_solution import SystemSolution
 from fktorch.models.value import Value
 from fktorch.problems.extent import flattened
 from fktorch.problems.frame import Frame
@@ -59,6 +60,8 @@ def derivatives(
     solution = check_is_solution(solution).on_cpu()
     frame = solution.frame
     orders = [columns_of(solution, names) for names in wanted]
+    if isinstance(solution, SystemSolution):
+        return [_of_system(solution, points, columns) for columns in orders]
     inside = solution(points).isfinite()
     state = frame.to_state(solution.as_points(points).detach()[inside])
     problem, whole = solution.stated()
@@ -90,6 +93,27 @@ def derivatives(
     return found
 
 
+def _of_system(solution: SystemSolution, points: Any, columns: list[int]) -> Derivative:
+    """[N, m] twice. The errors are the same derivative of what the solution may be off by."""
+    frame, values = solution.frame, solution(points)
+    inside = values.view(len(values), -1)[:, 0].isfinite()
+    state, unit = (
+        frame.to_state(solution.as_points(points).detach()[inside]),
+        frame.unit[columns].prod(),
+    )
+    found = []
+    for read in (solution.value, solution.errors().rivals()[0].value):
+        each = (
+            lambda s, c=c, read=read: read(s).view(len(s), -1)[:, c]
+            for u in solution.unknowns
+            for c in u.components
+        )
+        own = torch.stack([_differentiated(one, state, columns) / unit for one in each], 1)
+        found.append(own.new_full((len(values), own.shape[1]), torch.nan).index_put((inside,), own))
+    gaps = (found[1] - found[0]).abs()
+    return Derivative(found[0].view_as(values), (2 * gaps + gaps.nanmean(0)).view_as(values))
+
+
 def columns_of(solution: Solution, names: Sequence[str]) -> list[int]:
     """The columns of a point that one or two names stand for."""
     frame, fixed = solution.frame, solution.problem.get("parameters") or {}
@@ -116,12 +140,12 @@ def columns_of(solution: Solution, names: Sequence[str]) -> list[int]:
     return [known[name] for name in names]
 
 
-def column_label(frame: Frame, columns: Sequence[int]) -> str:
+def column_label(frame: Frame, columns: Sequence[int], name: str = "u") -> str:
     """Such as du_dx1 or d2u_dx1_dt."""
-    return "_d".join(["du" if len(columns) == 1 else "d2u", *(frame.columns[c] for c in columns)])
+    return "_d".join(["d2"[: len(columns)] + name, *(frame.columns[c] for c in columns)])
 
 
-def _differentiated(value: Value, state: Tensor, columns: list[int]) -> Tensor:
+def _differentiated(value: Callable[[Tensor], Tensor], state: Tensor, columns: list[int]) -> Tensor:
     """[N] in the units of the states."""
     parts = [state.new_zeros(0)]
     with torch.inference_mode(False), torch.enable_grad():

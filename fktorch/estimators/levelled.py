@@ -14,6 +14,15 @@ from fktorch.problems.scaled import ScaledProblem
 
 def levelled(scaled: ScaledProblem, value: Value) -> Value:
     """The same model, at the level that `normalize` asks for. No TD error depends on that."""
+    if (anchor := scaled.statement.anchor) is not None:
+        with torch.no_grad():
+            there = float(
+                value(scaled.frame.to_state(anchor[0][None]).to(next(value.parameters()).device))
+            )
+        if not is_homogeneous(scaled.statement):
+            return Value(value.model, value.level + anchor[1] - there, value.spread)
+        factor = anchor[1] / (there or torch.inf)
+        return Value(value.model, value.level * factor, value.spread * factor)
     if not _is_free(scaled, value):
         return value
     return Value(value.model, value.level + level_shift(scaled, value)[0], value.spread)

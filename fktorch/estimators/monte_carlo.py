@@ -11,6 +11,7 @@ from torch import Tensor
 from fktorch.errors import InputError, check_count, warn
 from fktorch.estimators.gradient import gradient_stencil
 from fktorch.estimators.point_walks import PointWalks
+from fktorch.estimators.systems.monte_carlo import estimate_system
 from fktorch.estimators.walking import MAX_STEPS
 from fktorch.models.solution import Solution
 from fktorch.problems.extent import as_points, contains, warn_outside
@@ -24,6 +25,8 @@ from fktorch.walks.stepper import Stepper, coarsened
 @dataclass(frozen=True)
 class Estimate:
     """Monte Carlo results for N points, each a float64 tensor [N]; NaN outside the domain.
+
+    For coupled diffusions they are [N, m], with a column for each unknown.
 
     Attributes:
         mean: The estimate of u.
@@ -55,7 +58,9 @@ class Estimate:
     note: str | None = None
 
     def __repr__(self) -> str:
-        pairs = zip(self.mean[:6].tolist(), self.stderr[:6].tolist(), strict=True)
+        pairs = zip(
+            self.mean.flatten()[:6].tolist(), self.stderr.flatten()[:6].tolist(), strict=True
+        )
         shown = ", ".join(f"{mean:.6g} ± {stderr:.1e}" for mean, stderr in pairs)
         more = f", … at {len(self.mean)} points" if len(self.mean) > 6 else ""
         return f"<Estimate {shown}{more}, by {self.stepper.label()}>"
@@ -104,6 +109,14 @@ def monte_carlo(
         options |= {"check_bias": check_bias, "distributed": distributed, "gradient": gradient}
         one = partial(monte_carlo, walks=walks, progress=progress, **options)
         return _by_members(problem, points, check_count("seed", seed, 0), one)
+    if problem.system is not None:
+        if gradient:
+            raise InputError(
+                "walks do not give the gradient of coupled diffusions; train them instead"
+            )
+        return Estimate(
+            **estimate_system(problem, points, walks, stepper, control, seed, max_steps, check_bias)
+        )
     scaled = problem.scaled_around(points)
     check_has_solution(scaled)
     rank, ranks = (parallel.rank(), parallel.world_size()) if distributed else (0, 1)

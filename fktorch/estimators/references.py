@@ -1,14 +1,18 @@
 """Fixed points with known values, against which a model is compared as it trains."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Generator, Tensor
 
+from fktorch.estimators.systems.monte_carlo import baseline
 from fktorch.estimators.walking import run_walks
 from fktorch.models.value import Value
+from fktorch.problems.problem import Problem
 from fktorch.problems.scaled import ScaledProblem
+from fktorch.problems.system.relations import Relations
+from fktorch.problems.system.unknowns import Unknown
 from fktorch.walks.defaults import LONG_WALK, for_baseline, for_validation
 from fktorch.walks.euler import Euler
 from fktorch.walks.stepper import Stepper
@@ -17,30 +21,45 @@ _MOST_STEPS, _MOST_POINTS = 4000, 2**15
 
 
 class Reference(NamedTuple):
-    """Values [N] at states [N, D], and their own relative L2 noise."""
+    """Values [N, k] at states [N, D], and their own relative L2 noise."""
 
     states: Tensor
     values: Tensor
     noise: float = 0.0
+    #: In a system, the unknowns that have values, in order.
+    unknowns: Sequence[Unknown] = (Unknown("u", "scalar", range(1)),)
 
-    def error(self, value: Value) -> float:
-        """The relative L2 distance of a model from these values; absolute if they are all 0."""
+    def errors(self, value: Value) -> dict[str, float]:
+        """The relative L2 distance of each unknown from its values; absolute if they are all 0."""
         with torch.no_grad():
-            gap = torch.cat([value(part) for part in self.states.split(8192)]) - self.values
-        return float(gap.norm()) / (float(self.values.norm()) or len(gap) ** 0.5)
+            own = torch.cat([value(part) for part in self.states.split(8192)]).view(
+                len(self.states), -1
+            )
+        known = self.values.view(len(own), -1).split([len(u.components) for u in self.unknowns], 1)
+        return {
+            u.name: float((own[:, u.place] - values).norm())
+            / (float(values.norm()) or len(own) ** 0.5)
+            for u, values in zip(self.unknowns, known, strict=True)
+        }
 
 
 def exact_reference(scaled: ScaledProblem, generator: Generator) -> Reference | None:
     """The problem's `exact` at uniform points, if it has one."""
-    if scaled.statement.exact is None:
+    system, exact = scaled.statement.system, scaled.statement.exact
+    if exact is None and not (system and system.exact):
         return None
     states = scaled.support.sample(min(_MOST_POINTS, 2**20 // scaled.dim), generator)
     x, t = scaled.support.user(states)
-    return Reference(states, scaled.statement.exact(x, t=t))
+    if system is None:
+        return Reference(states, exact(x, t=t)) if exact else None
+    values = Relations([system.exact[c] for c in sorted(system.exact)])(system.tables(x, t))
+    return Reference(
+        states, values, 0.0, [u for u in system.unknowns if u.components[0] in system.exact]
+    )
 
 
 def monte_carlo_reference(
-    scaled: ScaledProblem,
+    problem: Problem,
     stepper: Stepper,
     generator: Generator,
     walk: float,
@@ -52,6 +71,13 @@ def monte_carlo_reference(
     by members, or where the walks are too long to wait for, as through materials, or too few to
     meet a small feature.
     """
+    scaled = problem.scaled
+    if problem.system is not None:
+        if (found := baseline(problem, generator)) is None:
+            return None
+        states, mean, variance = found
+        noises = (variance.sum(0) / mean.square().sum(0)).nan_to_num(0, 0)
+        return Reference(states, mean, float(noises.mean().sqrt()), problem.system.unknowns)
     if Euler().refusal(scaled) or scaled.statement.normalize or "materials" in scaled.terms:
         return None
     long = walk > LONG_WALK and for_validation(scaled, stepper).exits

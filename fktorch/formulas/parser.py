@@ -17,7 +17,8 @@ _OR, _AND, _NOT, _COMPARISON, _SUM, _PRODUCT, _SIGN = range(7)
 _LEVELS = {"or": _OR, "and": _AND, "+": _SUM, "-": _SUM, "*": _PRODUCT, "/": _PRODUCT}
 _LEVELS |= dict.fromkeys(COMPARISONS, _COMPARISON)
 
-T, R = TypeVar("T"), TypeVar("R")
+T = TypeVar("T")
+R = TypeVar("R")
 
 
 class Parser(Generic[T]):

@@ -16,6 +16,7 @@ from fktorch.geometry.registry import build_domain
 from fktorch.models.concerns import concern
 from fktorch.models.registry import build_model
 from fktorch.models.solution import Solution
+from fktorch.models.system_solution import solution_of
 from fktorch.models.value import Value
 from fktorch.models.witness import check_witness
 from fktorch.problems.frame import Frame
@@ -58,7 +59,7 @@ def load(
         domain = domain or _domain(entry["problem"]["domain"], frame)
         if message := concern(entry["summary"]):
             warn(f"{path}: {message}")
-        return Solution(
+        return solution_of(
             value, frame, domain, entry["problem"], entry["summary"], seen and seen["states"]
         )
     except InputError as error:

@@ -57,13 +57,15 @@ class Measured(NamedTuple):
 def measure(solution: Measured, of: Sequence[Any], time: float | None) -> dict[str, Measure]:
     """See `Solution.measure`."""
     scaled, model, frame = solution.scaled, solution.model, solution.frame
-    region, rival = _region(scaled), model.second_fit()
+    region, rival = region_of(scaled), model.second_fit()
+    if rival is not None and scaled.statement.anchor is not None:
+        rival = solution.value.around(rival)
     # Of slabs of time, one holds the polytopes and their leaks.
     present = model.during(time and time / (frame.horizon or 1))[0]
     variables = ("u", "grad", *as_variables(scaled.statement.parameters, time is not None))
     fields: dict[str, Field] = {}
     for number, given in enumerate(of, 1):
-        text = _spelled(given)
+        text = spelled(given)
         text += f" {number}" * (text in fields and callable(given))  # All lambdas have one name.
         fields[text] = Field(f"of {text!r}", given, frame.dim, variables)
     reader = Reader(solution.value, rival, frame, time, scaled.thickness * scaled.frame.scale)
@@ -105,11 +107,11 @@ def measure(solution: Measured, of: Sequence[Any], time: float | None) -> dict[s
     return {name: found.get(name, Measure(math.nan, math.nan)) for name in names}
 
 
-def _spelled(given: Any) -> str:
+def spelled(given: Any) -> str:
     return given.strip() if isinstance(given, str) else getattr(given, "__name__", str(given))
 
 
-def _region(scaled: ScaledProblem) -> Domain | None:
+def region_of(scaled: ScaledProblem) -> Domain | None:
     statement = scaled.statement
     if not isinstance(statement.region, Tensor):
         return statement.region

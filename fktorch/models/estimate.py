@@ -23,6 +23,8 @@ class ErrorEstimate(NamedTuple):
     sure: bool = True
     #: That of each unknown of a system, of which `value` is the root mean square.
     each: list[float] | None = None
+    #: What those are shares of, unless that is simply each one's root mean square.
+    sizes: list[float] | None = None
 
     @classmethod
     def unknown(cls, note: str | None = None, doubt: str | None = None) -> "ErrorEstimate":

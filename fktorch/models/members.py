@@ -53,6 +53,7 @@ class Members(Float64Model):
         self.frame, self.frames, self.values = frame, list(frames), nn.ModuleList(values)
         self.degrees, self.poles = [list(row) for row in degrees], list(poles)
         self.continuous = all(declared(value.model).continuous for value in values)
+        self.outputs = values[0].unknowns
         table = torch.tensor(self.degrees, device="cpu")
         nodes = frame.unit.new_tensor(leja()[: int(table.max()) + 1])
         self.register_buffer("nodes", nodes, persistent=False)
@@ -60,10 +61,13 @@ class Members(Float64Model):
         self.register_buffer("inverse", self._newton(nodes[table]).inverse(), persistent=False)
 
     def forward(self, state: Tensor) -> Tensor:
-        """[B] values at states [B, D]."""
-        return (self.weights(state) * self.each(state)).sum(1)
+        """[B] or [B, m] values at states [B, D]."""
+        weights = self.weights(state)
+        return ((weights[..., None] if self.outputs > 1 else weights) * self.each(state)).sum(1)
 
-    def at_places(self, state: Tensor) -> Callable[[Tensor], Tensor]:
+    def at_places(self, state: Tensor) -> Callable[[Tensor], Tensor] | None:
+        if self.outputs > 1:
+            return None
         each = self.each(state)
 
         def values(states: Tensor) -> Tensor:
@@ -72,7 +76,7 @@ class Members(Float64Model):
         return values
 
     def each(self, state: Tensor) -> Tensor:
-        """[B, M] the members' values at these places and times."""
+        """[B, M] or [B, M, m] the members' values at these places and times."""
         points = self.frame.to_user(state)[:, : self.frame.moving]
         pairs = zip(self.values, self.frames, strict=True)
         return torch.stack([value(frame.to_state(points)) for value, frame in pairs], 1)

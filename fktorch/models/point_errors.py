@@ -53,8 +53,11 @@ class PointErrors:
         #: Across the seam of two pieces, a stencil's residual is huge and means nothing.
         self._most = math.inf if model.continuous else 8.0
         rival = model.likely_fit() or model.coarser()
+        if rival is not None and scaled.statement.anchor is not None:
+            rival = value.around(rival)
         self._rival = None if rival is None else converted(rival)
         if self._rival is not None and (second := model.second_fit()) is not None:
+            second = second if scaled.statement.anchor is None else value.around(second)
             gaps = (self._value(state) - self._rival(state)).abs()
             seen = float((self._value(state) - converted(second)(state)).square().mean().sqrt())
             # What the two fits share, and what lies at most places and not only at a few.

@@ -13,6 +13,7 @@ from fktorch.models.chebyshev import Chebyshev
 from fktorch.models.compressed import CompressedMLP
 from fktorch.models.featured import FeaturedMLP
 from fktorch.models.formulas import as_features
+from fktorch.models.jet_mlp import JetMLP
 from fktorch.models.members import Members
 from fktorch.models.mlp import MLP
 from fktorch.models.mode import Mode
@@ -33,7 +34,7 @@ MODELS: dict[str, Callable[..., nn.Module]] = {"chebyshev": Chebyshev, "mlp": ML
 _ALL_MODELS = MODELS | {"pieces": Pieces, "polytopes": Polytopes, "warped-mlp": WarpedMLP}
 _ALL_MODELS |= {"members": Members, "section": Section, "mode": Mode, "slabs": Slabs}
 _ALL_MODELS |= {"charted": Charted, "compressed-mlp": CompressedMLP, "featured-mlp": FeaturedMLP}
-_ALL_MODELS |= {"cell-series": CellSeries, "fourier-series": FourierSeries}
+_ALL_MODELS |= {"cell-series": CellSeries, "fourier-series": FourierSeries, "jet-mlp": JetMLP}
 _BASES: dict[str, Callable[..., Basis]] = {"singular": Singular, "random": RandomFeatures}
 
 

@@ -20,7 +20,7 @@ class Section(Model):
         super().__init__()
         self.model, self.frame, self.values = model, frame, dict(values)
         self.continuous, self.in_units = declared(model).continuous, declared(model).in_units
-        self.smooth = declared(model).smooth
+        self.smooth, self.outputs = declared(model).smooth, declared(model).outputs
         held = [frame.columns.index(name) for name in values]
         free = [column for column in range(len(frame.columns)) if column not in held]
         known = (frame.unit.new_tensor([*values.values()]) - frame.origin[held]) / frame.unit[held]

@@ -156,11 +156,11 @@ class FourierSeries(Series):
         found = state.new_zeros(len(state), self.outputs)
         for number in step.unique().tolist():
             rows = (step == number).nonzero()[:, 0]
-            own, shares = [each[rows] for each in waves], weights[rows]
+            here, shares = [wave[rows] for wave in waves], weights[rows]
             if not state.requires_grad and (shares == shares[0]).all():  # as in a picture
-                values = _summed(torch.tensordot(shares[0], table[number], 1), own)
+                values = _summed(torch.tensordot(shares[0], table[number], 1), here)
             else:
-                each = _summed(table[number].flatten(0, 1), own).view(len(rows), -1, self.outputs)
+                each = _summed(table[number].flatten(0, 1), here).view(len(rows), -1, self.outputs)
                 values = (shares[:, None] @ each)[:, 0]
             found = found.index_put((rows,), values)
         return found

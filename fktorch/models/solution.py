@@ -16,7 +16,9 @@ from fktorch.errors import InputError, plain, warn
 from fktorch.geometry.box import Box
 from fktorch.geometry.domain import Domain
 from fktorch.geometry.registry import build_domain
+from fktorch.measures.formulas import Evaluator, Integrator
 from fktorch.measures.measure import Measure, Measured, measure
+from fktorch.measures.system import cover_of, entries_of, named_walls, of_formulas
 from fktorch.models.concerns import concern
 from fktorch.models.estimate import Summary
 from fktorch.models.model import Float64, declared
@@ -24,14 +26,25 @@ from fktorch.models.point_errors import PointErrors
 from fktorch.models.pointwise import is_transformed, jacobian, pointwise
 from fktorch.models.registry import describe_value
 from fktorch.models.section import Section
+from fktorch.models.system_errors import SystemErrors
 from fktorch.models.value import Floored, Value
 from fktorch.models.witness import witness
+from fktorch.problems.coordinates import Radial
 from fktorch.problems.described import from_description
 from fktorch.problems.extent import as_points, contains, flattened, warn_outside
 from fktorch.problems.fields import Field
 from fktorch.problems.frame import Frame
-from fktorch.problems.parameters import as_variables, chosen_values, middles, out_of_range
+from fktorch.problems.parameters import (
+    as_variables,
+    chosen_values,
+    middles,
+    out_of_range,
+    read_parameters,
+)
 from fktorch.problems.problem import Problem, check_is_problem
+from fktorch.problems.system.unknowns import Unknown
+from fktorch.problems.system.vocabulary import Setting, Vocabulary
+from fktorch.problems.written import Shorthand, uses_more
 from fktorch.storage.archive import FORMAT, write_checkpoint
 from fktorch.storage.migration import KEY
 from fktorch.version import __version__
@@ -87,6 +100,17 @@ class Solution(Float64):
         return self.value.model
 
     @property
+    def columns(self) -> list[str]:
+        """The names of its values: that of its unknown or, in a system, of each component."""
+        return list(self.problem.get("unknowns") or "u")
+
+    def __getitem__(self, name: str) -> "Solution":
+        """The solution of one unknown."""
+        if name not in self.columns:
+            raise InputError(f"there is no unknown {name!r:.50}; the unknown is {self.columns[0]}")
+        return self
+
+    @property
     def reached(self) -> float | None:
         """The horizon or, if a run was cut short in its first march, the last time with values."""
         return self.frame.horizon and self.frame.horizon * declared(self.model).reached
@@ -130,7 +154,7 @@ class Solution(Float64):
         left = {name: ends for name, ends in frame.ranges.items() if name not in values}
         kept = [name not in values for name in frame.columns]
         stated = self._stated.problem if self._stated.whole else None
-        return Solution(
+        return type(self)(
             Value(Section(self.model, frame, values), self.value.level, self.value.spread),
             Frame(frame.low, frame.high, frame.horizon, left, frame.periodic),
             self.domain,
@@ -173,6 +197,31 @@ class Solution(Float64):
             return errors(stated.scaled.frame.to_state(self.frame.to_user(state).cpu())).to(state)
 
         return self._map(partial(self._evaluate, read, ()), points).detach()
+
+    def evaluate(self, formula: Any, points: Any) -> Tensor:
+        """[..., *shape] a formula of the unknowns, their derivatives and the `definitions`."""
+        array = self.words(self._stated.problem).read(f"of {formula!r:.60}", formula)
+        nodes, read = list(entries_of(array).values()), self.evaluator()
+
+        def values(state: Tensor) -> Tensor:
+            return read(nodes, self.frame.to_user(state))
+
+        found = self._map(partial(self._evaluate, values, (len(nodes),)), points).detach()
+        found = torch.complex(found[..., ::2], found[..., 1::2]) if array.is_complex else found
+        return found.reshape(*found.shape[:-1], *array.shape)
+
+    def evaluator(self) -> Evaluator:
+        return Evaluator(self.answer if self.problem.get("obstacle") else self.value, self.frame)
+
+    @property
+    def setting(self) -> Setting:
+        given, radial = self.problem.get("parameters"), self.problem.get("coordinates")
+        power = Radial(radial, 0.0).power if radial else 0
+        return Setting(self.domain, self.frame.horizon is not None, read_parameters(given), power)
+
+    def words(self, problem: Problem | None = None) -> Vocabulary:
+        """What formulas of it may use. Its `problem` has the definitions that were callables."""
+        return Shorthand(self.setting, *map(self.problem.get, ("unknowns", "definitions"))).words
 
     def contains(self, points: Any) -> Tensor:
         """[...] whether each point is in the domain, or on its boundary to rounding."""
@@ -220,8 +269,11 @@ class Solution(Float64):
             [columns[0], "…", *columns[self.frame.dim - 1 :]] if self.frame.dim > 4 else columns
         )
         model = declared(self.model).label() or type(self.model).__name__
+        name = self.columns[0] if len(self.columns) == 1 else f"({', '.join(self.columns)})"
         warning = f"; warning: {message}" if (message := concern(self.summary)) else ""
-        return f"<Solution u({', '.join(columns)}) on {self.domain!r}: {model}; {known}{warning}>"
+        return (
+            f"<Solution {name}({', '.join(columns)}) on {self.domain!r}: {model}; {known}{warning}>"
+        )
 
     def measure(
         self,
@@ -230,19 +282,22 @@ class Solution(Float64):
         time: float | Sequence[float] | None = None,
         problem: Problem | None = None,
         parameters: Mapping[str, float] | None = None,
+        over: str | Sequence[str] = (),
     ) -> Any:
         """Integrals, extremes and flows, each with a `value` and an absolute `error`.
 
         The keys are `volume`, `integral`, `mean`, `min` and `max`; `area[NAME]`, `mean[NAME]` and
         `flux[NAME]` for each named part of the boundary; and `integral[FORMULA]` for each of `of`.
         A committor in a `potential` has its `rate` too. On an unbounded domain they are taken over
-        the region.
+        the region. A system has `integral[COLUMN]`, `mean[COLUMN][NAME]` and so on, and no `flux`.
 
         Args:
             of: Formulas or callables of the position, `u`, `grad` and `t`.
             time: When; by default at the horizon. A list gives a list, with one dict for each.
             problem: After `load`, a problem that had callables, which a checkpoint does not hold.
             parameters: A value for each one that has a range. Outside it, all results are NaN.
+            over: Named parts of the boundary, over which `of` is integrated instead, as
+                `integral[FORMULA][NAME]`. A formula with `normal` is taken over all of them.
         """
         if self.reached == 0:
             raise InputError("the run ended before its first step in time; go on with --resume")
@@ -258,15 +313,52 @@ class Solution(Float64):
             values = middles(ranges)
         member = self.on_cpu().at(**values)
         stated, whole = member.stated(problem and check_is_problem(problem).at(**values))
-        names = [part.get("name") for part in self.problem["boundary"]]
-        known = member.answer, declared(member.model), member.frame, member.summary, stated.scaled
         of = [of] if isinstance(of, str) or callable(of) else of
-        found = [measure(Measured(*known, whole, names), of, t) for t in self.checked_times(time)]
+        over = [over] if isinstance(over, str) else over
+        if over and not of:
+            raise InputError("over says where to integrate; give a formula too, as `of`")
+        found = [member._measures(stated, whole, of, over, t) for t in self.checked_times(time)]
         found = (
             [dict.fromkeys(f, Measure(torch.nan, torch.nan)) for f in found] if message else found
         )
         several = isinstance(time, Sequence) or getattr(time, "ndim", None)
         return found if several else found[0]
+
+    def _measures(
+        self,
+        stated: Problem,
+        whole: bool,
+        of: Sequence[Any],
+        over: Sequence[str],
+        time: float | None,
+    ) -> dict[str, Measure]:
+        scaled, words, model = stated.scaled, self.words(), declared(self.model)
+        names = [part.get("name") for part in self.problem["boundary"]]
+        plain = [] if over else [each for each in of if not uses_more(words, each)]
+        found = measure(
+            Measured(self.answer, model, self.frame, self.summary, scaled, whole, names),
+            plain,
+            time,
+        )
+        if others := [each for each in of if each not in plain]:
+            size = self.summary.get("size") or float(
+                self.value(self.frame.to_state(scaled.frame.to_user(scaled.probes)))
+                .square()
+                .mean()
+                .sqrt()
+                .detach()
+            )
+            known: Any = {
+                "estimated_errors": {"u": self.summary.get("estimated_error") or torch.nan},
+                "sizes": {"u": size},
+            }
+            errors = SystemErrors(
+                self.value, self.frame, scaled, [Unknown("u", "scalar", range(1))], known
+            )
+            integrate = Integrator(self.evaluator(), errors.rivals(), time)
+            cover = cover_of(scaled, model.during(time and time / (self.frame.horizon or 1))[0])
+            found |= of_formulas(words, others, over, integrate, cover, named_walls(scaled, time))
+        return found
 
     def stated(self, given: Problem | None = None) -> tuple[Problem, bool]:
         """Its problem, and whether that is whole, or only a stand-in for one with callables."""
@@ -310,7 +402,11 @@ class Solution(Float64):
         return torch.cat([contains(self.domain, self.frame, part) for part in points.split(_CHUNK)])
 
     def _values(self, points: Tensor) -> Tensor:
-        return self._evaluate(self.answer, (), points)
+        return self._evaluate(self.answer, self._shape, points)
+
+    @property
+    def _shape(self) -> tuple[int, ...]:
+        return (len(self.columns),) * (len(self.columns) > 1)
 
     def _evaluate(
         self, function: Callable[[Tensor], Tensor], shape: tuple[int, ...], points: Tensor

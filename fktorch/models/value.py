@@ -46,6 +46,10 @@ class Value(nn.Module):
         model = copy.deepcopy(self.model).double().eval()
         return Value(model, self.level, self.spread, self.unknowns)
 
+    def around(self, model: nn.Module) -> "Value":
+        """Another model, such as its second fit, at the same level and spread."""
+        return Value(model, self.level, self.spread)
+
     def with_slope(self, state: Tensor) -> tuple[Tensor, Tensor]:
         """Detached values [B], and their gradients [B, D] in the state."""
         terms = sum(basis.count for basis in declared(self.model).bases)

@@ -85,7 +85,11 @@ def _short_parts(
     given: Mapping[str, Any], setting: Setting, horizon: float | None, radial: Radial | None
 ) -> dict[str, Any]:
     domain, parameters, region = setting.domain, setting.parameters, given["region"]
-    dim, named, variables = domain.dim, as_variables(parameters), as_variables(parameters, setting.timed)
+    dim, named, variables = (
+        domain.dim,
+        as_variables(parameters),
+        as_variables(parameters, setting.timed),
+    )
 
     def optional(key: str) -> Field | None:
         return None if given[key] is None else Field(key, given[key], dim, variables)

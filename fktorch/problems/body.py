@@ -44,7 +44,9 @@ class Body:
         incomplete: Whether a shape has parts so thin that they were missed.
     """
 
-    def __init__(self, scaled: ScaledProblem, region: Domain | None = None, window: Box | None = None) -> None:
+    def __init__(
+        self, scaled: ScaledProblem, region: Domain | None = None, window: Box | None = None
+    ) -> None:
         self.scaled, self.region = scaled, region
         self.window, self.core = _window(scaled) if window is None else (window, None)
         frame, statement = scaled.frame, scaled.statement

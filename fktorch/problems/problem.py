@@ -204,13 +204,13 @@ class Problem(Statement):
 
 
 def assembled(parts: dict[str, Any], focus: Focus | None = None) -> Problem:
-    """A bounded piece of a problem, from the parts of its `Statement`.
+    """A piece of a problem, from the parts of its `Statement`.
 
     It is not checked, as the whole has been, and a part of the boundary need not apply within it.
     """
     made = object.__new__(Problem)
     Statement.__init__(made, **parts)
-    vars(made)["scaled"] = ScaledProblem(made, None, focus)
+    vars(made)["scaled"] = ScaledProblem(made, made.region, focus)
     return made
 
 

@@ -110,13 +110,16 @@ class Shorthand:
         }
 
 
+def uses_more(words: Vocabulary, given: Any) -> bool:
+    """Whether it is a formula with a name or a function that a plain one does not have."""
+    own = {*words.language.meanings, "eye", "normal"} - {*words.setting.parameters, "u", "grad"}
+    text = given if isinstance(given, str) else ""
+    return bool(_NEW.search(text) or own & set(re.findall(r"\b[A-Za-z]\w*", text)))
+
+
 def plain_text(words: Vocabulary, label: str, given: Any) -> Any:
     """A formula as one that a `Field` can read, or a list of them. Anything else stays."""
-    if not isinstance(given, str):
-        return given
-    own = words.language.meanings.keys() - words.setting.parameters.keys() - {"u", "grad"}
-    own |= {"eye"} - words.setting.parameters.keys()
-    if not (_NEW.search(given) or own & set(re.findall(r"\b[A-Za-z]\w*", given))):
+    if not uses_more(words, given):
         return given
     array = words.read(label, given)
     try:

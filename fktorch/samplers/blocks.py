@@ -94,4 +94,6 @@ def _packed(rule: Rule, size: int, sides: int) -> Blocks:
     slot = (blocks.cumsum(0) - blocks)[group] * size + rank
     rows = order[first].repeat_interleave(blocks * size).index_put((slot,), order).view(-1, size)
     weight = weight.new_zeros(rows.numel()).index_put((slot,), weight).view(-1, size)
-    return Blocks(rule.x[rows], weight.abs(), weight, rule.normal[rows], rule.sides[rows[:, 0], :sides])
+    return Blocks(
+        rule.x[rows], weight.abs(), weight, rule.normal[rows], rule.sides[rows[:, 0], :sides]
+    )

@@ -20,7 +20,10 @@ def along_axis(y: Tensor, degree: int) -> Tensor:
 
 def products(y: Tensor, degree: int) -> Tensor:
     """[..., n] at points [..., d], in the order of `total_degree`."""
-    table, indices = along_axis(y, degree), list(zip(*total_degree(y.shape[-1], degree), strict=True))
+    table, indices = (
+        along_axis(y, degree),
+        list(zip(*total_degree(y.shape[-1], degree), strict=True)),
+    )
     found = table[..., 0, list(indices[0])]
     for axis in range(1, y.shape[-1]):
         found = found * table[..., axis, list(indices[axis])]

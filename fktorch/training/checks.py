@@ -20,6 +20,11 @@ from fktorch.walks.stepper import Stepper
 
 def check_model(model: Any, problem: Problem, unknowns: int = 1) -> None:
     """Try now what a solution will do with the model, and not after all the training."""
+    if problem.system is not None:
+        raise InputError(
+            "equations with no short form choose their own model; leave it out, and use fk.solve "
+            'or fk.plan, with method="network" for a network'
+        )
     if isinstance(model, Solution):
         raise InputError(
             "a solution is no model; to go on from it, give it as `start`, or give its `.model`"

@@ -18,6 +18,7 @@ from fktorch.estimators.linearised import warn_if_open_ended
 from fktorch.models.estimate import ErrorEstimate, Summary
 from fktorch.models.model import declared
 from fktorch.models.solution import Solution
+from fktorch.models.system_solution import solution_of
 from fktorch.problems.frame import Frame
 from fktorch.problems.problem import Problem, check_is_problem
 from fktorch.processes import parallel
@@ -133,7 +134,7 @@ class TDModule(LightningModule):
         """A float64 copy of the best model on the CPU, in the user's coordinates and units."""
         result, problem = self.ladder.result(), self.ladder.problem
         scaled = problem.scaled
-        return Solution(
+        return solution_of(
             levelled(scaled, result.value.frozen()),
             scaled.frame,
             problem.domain,

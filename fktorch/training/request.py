@@ -7,15 +7,17 @@ from typing import Any
 from torch import nn
 
 from fktorch.descriptions import same
-from fktorch.errors import InputError, check_choice, check_count, check_positive
+from fktorch.errors import InputError, check_choice, check_count, check_positive, counted
 from fktorch.io.checkpoint import load
 from fktorch.models.charted import Charted
+from fktorch.models.jet_mlp import JetMLP
 from fktorch.models.members import Members
 from fktorch.models.mode import Mode
 from fktorch.models.model import declared
 from fktorch.models.pieces import Pieces
 from fktorch.models.polytopes import Polytopes
 from fktorch.models.registry import MODELS
+from fktorch.models.series import Series
 from fktorch.models.slabs import Slabs
 from fktorch.models.solution import Solution, check_is_solution
 from fktorch.models.value import Value
@@ -70,7 +72,9 @@ class Request:
         self.estimate_seconds = check_estimate_seconds(estimate_seconds, self.limits["tol"])
         self.start = None if start is None else start_from(start, problem)
         self.module = None
-        if isinstance(model, Pieces | Polytopes | Members | Mode | Slabs | Charted):
+        if isinstance(
+            model, Pieces | Polytopes | Members | Mode | Slabs | Charted | Series | JetMLP
+        ):
             # Their cells or members follow from the problem, so they can only be started from.
             scale = (0.0, 1.0) if model.in_units else value_scale(problem.scaled)
             self.start, model = Start(Value(model, *scale).frozen().cpu(), model.frame, True), None
@@ -146,6 +150,12 @@ def start_from(given: Solution | str | os.PathLike, problem: Problem) -> Start:
         raise InputError(
             f"the solution to start from takes ({', '.join(its)}), "
             f"but this problem has ({', '.join(own)})"
+        )
+    wanted = len(problem.system) if problem.system else 1
+    if solution.value.unknowns != wanted:
+        raise InputError(
+            f"the solution to start from has {counted(solution.value.unknowns, 'component')}, "
+            f"but this problem has {wanted}"
         )
     unchanged = same(problem.domain.describe(), solution.problem["domain"])
     return Start(solution.value.frozen().cpu(), solution.frame, unchanged)

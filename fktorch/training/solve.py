@@ -10,6 +10,7 @@ from torch import nn
 
 from fktorch.errors import InputError, check_positive
 from fktorch.models.solution import Solution
+from fktorch.models.system_solution import solution_of
 from fktorch.problems.problem import Problem
 from fktorch.processes import parallel
 from fktorch.processes.launch import join, shared_threads
@@ -113,6 +114,6 @@ def solve(
 def _saved_solution(module: TDModule, entry: dict[str, Any]) -> Solution:
     value, problem = module.ladder.method.rebuilt(entry).frozen(), module.problem
     scaled, parts = problem.scaled, (entry["problem"], entry["summary"])
-    return Solution(
+    return solution_of(
         value, scaled.frame, problem.domain, *parts, scaled.probes[:32].clone(), problem
     )

@@ -22,6 +22,7 @@ from fktorch.randomness import make_generator
 from fktorch.training.budget import monotonic
 from fktorch.training.ladder import assessed
 from fktorch.training.methods.assessment import may_resonate, qualified
+from fktorch.training.methods.systems.estimates import of_each_unknown
 from fktorch.training.stage import Result
 from fktorch.walks.defaults import FINER, LONG_WALK
 
@@ -233,12 +234,15 @@ class Validation(Callback):
                 seconds = min(max(0.3, 0.03 * (budget.limits["seconds"] or 60)), 5)
                 stepper = module.ladder.method.stepper(result.value)
                 self._references["monte_carlo_error"] = monte_carlo_reference(
-                    scaled, stepper, generator, result.walk, budget.after(seconds)
+                    module.ladder.problem, stepper, generator, result.walk, budget.after(seconds)
                 )
         report: dict[str, Any] = {}
         for name, reference in self._references.items():
             if reference is not None:
-                report[name] = reference.error(levelled(scaled, result.value))
+                errors = reference.errors(levelled(scaled, result.value))
+                report[name] = math.hypot(*errors.values()) / len(errors) ** 0.5
+                if name == "error" and scaled.statement.system is not None:
+                    report["errors"] = errors
                 if reference.noise:
                     report["monte_carlo_noise"] = reference.noise
         return report
@@ -274,9 +278,11 @@ def entries(problem: Problem, value: Value, estimate: ErrorEstimate) -> dict[str
     with torch.no_grad():
         u = value(support.sample(2048, make_generator(0, "variation")))
     size, variation = float(u.square().mean().sqrt()), float(u.std())
-    if variation > 1e-9 * size and not support.at_points:
+    if problem.system is not None:
+        found |= of_each_unknown(problem.scaled, u.view(len(u), -1), estimate)
+    elif variation > 1e-9 * size and not support.at_points:
         found["estimated_error_of_variation"] = estimate.value * size / variation
-    if problem.ranges:  # A member may be far smaller, and as far off.
+    if problem.ranges and problem.system is None:  # A member may be far smaller, and as far off.
         found["size"] = size
     error = {
         "estimated_error": estimate.value,

@@ -1,1 +1,1 @@
-"""Fits of a `System`: least squares on polytopes, series over a period, steps in time, and walks."""
+"""Fits of a `System` on polytopes or on sines, its steps in time, and its walks."""

@@ -46,7 +46,10 @@ def natural_sizes(system: System, table: Tensor, sizes: Tensor) -> Tensor:
 
 def by_unknown(system: System, squares: Tensor) -> Tensor:
     """[..., m] for each component, the root of the sum of these over its unknown's components."""
-    sums = [squares[..., u.place].sum(-1, keepdim=True).expand_as(squares[..., u.place]) for u in system.unknowns]
+    sums = [
+        squares[..., u.place].sum(-1, keepdim=True).expand_as(squares[..., u.place])
+        for u in system.unknowns
+    ]
     return torch.cat(sums, -1).sqrt()
 
 

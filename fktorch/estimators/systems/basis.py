@@ -35,7 +35,9 @@ class CellBasis:
         self._root = (inside.weight / inside.weight.sum()).sqrt()
         table = self._plain(inside.x, inside.cells[:, 0]) * self._root[..., None]
         # A wafer's points may not tell all its polynomials apart.
-        floor = 1e-11 * self._root.norm(dim=1)[:, None, None] * table.new_ones(table.shape[2]).diag()
+        floor = (
+            1e-11 * self._root.norm(dim=1)[:, None, None] * table.new_ones(table.shape[2]).diag()
+        )
         self._from_plain = torch.linalg.qr(torch.cat([table, floor], 1), mode="r").R
         self._from_plain *= self._from_plain.diagonal(dim1=1, dim2=2).sign()[..., None]
         identity = table.new_ones(table.shape[2]).diag()
@@ -73,13 +75,21 @@ class CellBasis:
         values = other.model(coefficients[None, None])(state).detach()
         return self.projected(values.view(*self.inside.x.shape[:2], -1))
 
+    @functools.cached_property
+    def _measure(self) -> Tensor:
+        """[P, Q] the true volume that each point inside stands for."""
+        x, metric = self.inside.x, self.cells.body.scaled.statement.medium.metric
+        factor = metric.volume(self.frame.center + self.frame.scale * x) if metric else 1
+        return self.inside.exact * factor * self.frame.scale**self.cells.dim
+
+    @property
+    def volume(self) -> float:
+        return float(self._measure.sum())
+
     def means(self, axes: tuple[int, ...] = ()) -> Tensor:
         """[P, n] what each coefficient adds to the mean of a derivative over the domain."""
-        x, _, exact, _, cells = self.inside
-        if metric := self.cells.body.scaled.statement.medium.metric:
-            exact = exact * metric.volume(self.frame.center + self.frame.scale * x)
-        self.volume = float(exact.sum()) * self.frame.scale**self.cells.dim
-        return (exact[:, None] @ self.table(x, cells[:, 0], [axes])[:, 0])[:, 0] / exact.sum()
+        table = self.table(self.inside.x, self.inside.cells[:, 0], [axes])[:, 0]
+        return (self._measure[:, None] @ table)[:, 0] / self.volume
 
     def slopes(self, coefficients: Tensor) -> Tensor:
         """[P, d, d] the integral of ∇e·∇eᵀ, summed over the components of e."""
@@ -88,15 +98,21 @@ class CellBasis:
         gradient = self._axes @ torch.stack(local, 1)
         return gradient @ gradient.mT
 
-    def model(self, terms: Tensor, knots: Sequence[float] = (), rivalled: bool = False) -> CellSeries:
+    def model(
+        self, terms: Tensor, knots: Sequence[float] = (), rivalled: bool = False
+    ) -> CellSeries:
         """From Legendre's terms in time [steps, terms, P, m, n]."""
         cells, (slabs, slack) = self.cells, self.slabs
         window = torch.stack([cells.body.window.low, cells.body.window.high])
         tables = {"middle": self._middle, "axes": self._axes, "slabs": slabs, "window": window}
         tree = cells.partition.describe()
-        made = CellSeries(self.frame, terms.shape, knots, self.degree, tree, slack, rivalled, **tables)
+        made = CellSeries(
+            self.frame, terms.shape, knots, self.degree, tree, slack, rivalled, **tables
+        )
         plain = self.to_model(terms.movedim(2, 0).flatten(1, 3))
-        made.coefficients.data.copy_(plain.view(len(cells), *terms.shape[:2], *terms.shape[3:]).movedim(0, 2))
+        made.coefficients.data.copy_(
+            plain.view(len(cells), *terms.shape[:2], *terms.shape[3:]).movedim(0, 2)
+        )
         return made
 
     @functools.cached_property

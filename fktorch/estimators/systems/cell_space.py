@@ -40,7 +40,11 @@ class CellSpace(Space):
         self.blocks = blocks_of(self.cells, plan["degree"])
         self.elements = Elements(self.cells, plan["degree"], self.blocks)
         self.sketch = self.elements.sketch
-        self.system, self.basis, self._frame = self.elements.system, self.elements.basis, body.scaled.frame
+        self.system, self.basis, self._frame = (
+            self.elements.system,
+            self.elements.basis,
+            body.scaled.frame,
+        )
         self.unit = self.projected(lambda x: torch.ones_like(x[:, :1]))[:, 0]
         self.natural, self._numbers = self.unit.new_ones(len(self.system)), 0
         self._tables = sum(patch.size for patch in self.elements.patches.values())
@@ -74,7 +78,7 @@ class CellSpace(Space):
         masses = {k: elements.products(k) for k in range(1, len(state)) if elements.reads(k)}
         factors = []
         for value in values[kept].tolist():
-            own, shared = gram.own.cdouble(), gram.shared.cdouble()
+            own, shared = gram.own.to(into), gram.shared.to(into)
             for order, mass in masses.items():
                 own.add_(mass.own, alpha=value**order - rate**order)
                 if len(mass.pairs):
@@ -84,13 +88,17 @@ class CellSpace(Space):
             factors.append(SparseLU(matrix) if small else matrix.factors(self.cells.center, False))
         self._numbers = 2 * sum(each.size for each in factors)
         width = self._numbers / len(factors) / own[..., 0].numel()
-        self.work += 0.01 + 6e-10 * self._tables * own.shape[1] + (2e-8 + 6e-11 * width) * self._numbers
+        self.work += (
+            0.01 + 6e-10 * self._tables * own.shape[1] + (2e-8 + 6e-11 * width) * self._numbers
+        )
         into, back = into[kept], 2 * back[:, kept]
 
         def solve(right: Tensor) -> Tensor:
             self.work += 2e-4 + 1.2e-9 * self._numbers + 1e-4 * len(self.cells) * (not small)
             parted = (into @ right.flatten(1).to(into)).view(len(factors), len(self.cells), -1)
-            found = torch.stack([each.solve(own) for each, own in zip(factors, parted, strict=True)])
+            found = torch.stack(
+                [each.solve(own) for each, own in zip(factors, parted, strict=True)]
+            )
             return (back @ found.flatten(1)).real.reshape(right.shape)
 
         return solve
@@ -110,8 +118,12 @@ class CellSpace(Space):
 
     def finer(self, coefficients: Tensor, sizes: Tensor, errors: Tensor) -> "CellSpace | None":
         signs = refinement.signs_of(self.basis, coefficients / sizes[:, None], errors)
-        cells, degree = refinement.finer(self.cells, self.basis.degree, signs, 1.7, self.plan["alone"])
-        growth = refinement.numbers(cells, degree) / refinement.numbers(self.cells, self.basis.degree)
+        cells, degree = refinement.finer(
+            self.cells, self.basis.degree, signs, 1.7, self.plan["alone"]
+        )
+        growth = refinement.numbers(cells, degree) / refinement.numbers(
+            self.cells, self.basis.degree
+        )
         if growth <= 1 or growth * max(self._numbers, 2 * self._tables) > _MOST_NUMBERS:
             return None
         return CellSpace(cells.body, self.plan | {"degree": degree}, cells)

@@ -66,14 +66,21 @@ class Elements:
             relations["far"] = Relations(system.far_rows(self.sketch.usual))
         self._weights = weights = TIMED if self.scaled.timed else STEADY
         self.patches = {
-            kind: Patch(relations[kind], self.basis, own, self._sides(kind, own), weights.inside if kind == "interior" else weights.on_surfaces)
+            kind: Patch(
+                relations[kind],
+                self.basis,
+                own,
+                self._sides(kind, own),
+                weights.inside if kind == "interior" else weights.on_surfaces,
+            )
             for kind, own in blocks.items()
             if relations[kind].jets
         }
         facets = blocks["facets"].cells if "facets" in self.patches else None
         pairs = blocks["interior"].cells[:0].expand(-1, 2) if facets is None else facets
         self._swapped = pairs[:, 0] > pairs[:, 1]
-        self._pairs, self._pair = pairs.sort(1).values.unique(dim=0, return_inverse=True) if len(pairs) else (pairs, pairs[:, 0])
+        keys, self._pair = (pairs.amin(1) * len(cells) + pairs.amax(1)).unique(return_inverse=True)
+        self._pairs = torch.stack([keys // len(cells), keys % len(cells)], 1)
         self.rate = 0.0
 
     def projected(self, function: Callable[[Tensor], Tensor]) -> Tensor:
@@ -122,13 +129,17 @@ class Elements:
         shares = inside.blocks.weight / inside.blocks.weight.sum(1, keepdim=True)
         means = {key: (s[:, 0].abs() * shares).sum(1) for key, s in inside.slopes[0].items()}
         # The same terms everywhere, so that sizes change from cell to cell only with their widths.
-        usual = {key: own @ self.cells.volume / self.cells.volume.sum() for key, own in means.items()}
+        usual = {
+            key: own @ self.cells.volume / self.cells.volume.sum() for key, own in means.items()
+        }
         natural = balance.natural_sizes(system, balance.gains(usual, waves, rate, square), sizes)
         widest = waves.new_full((system.dim,), 2 / self.scaled.frame.scale)
-        self.natural = balance.natural_sizes(system, balance.gains(usual, widest, rate, square), sizes)
+        self.natural = balance.natural_sizes(
+            system, balance.gains(usual, widest, rate, square), sizes
+        )
         power = max(max(system.orders) / 2 - RELIEF, 0) * (not self.scaled.timed)
         importance = (waves.log().mean(1).exp() * self.scaled.frame.scale) ** power
-        for kind, patch in self.patches.items():
+        for patch in self.patches.values():
             cells, shape = patch.blocks.cells, (len(patch.relations), len(system))
             answers = [
                 balance.gains(
@@ -142,13 +153,20 @@ class Elements:
             ]
             answer = torch.stack(answers).mean(0)[..., 0]
             if patch is inside:  # Where an equation's terms all vanish, it must not count for more.
-                answer = answer.maximum(1e-3 * balance.gains(usual, waves, rate, square).bmm(natural[..., None]).mT[:, None])
+                answer = answer.maximum(
+                    1e-3
+                    * balance.gains(usual, waves, rate, square).bmm(natural[..., None]).mT[:, None]
+                )
                 depth = torch.ones_like(patch.blocks.weight)
             else:
                 across = (waves[cells][:, :, None] * patch.blocks.normal[:, None]).norm(dim=3)
                 depth = 1 / (across.amax(1) * self.scaled.frame.scale)
             weight = (patch.blocks.weight * depth).sqrt() * importance[cells].amax(1, keepdim=True)
-            found = (1 if patch is inside else self._weights.surfaces) * weight[:, None, :, None] / answer
+            found = (
+                (1 if patch is inside else self._weights.surfaces)
+                * weight[:, None, :, None]
+                / answer
+            )
             patch.weights = found.where(answer > 0, 0).mT.contiguous()
 
     def reads(self, order: int) -> bool:

@@ -58,7 +58,13 @@ class Evolution:
     """
 
     def __init__(
-        self, space: Space, progress: Progress, timetable: Timetable, horizon: float, tolerance: float, degree: int
+        self,
+        space: Space,
+        progress: Progress,
+        timetable: Timetable,
+        horizon: float,
+        tolerance: float,
+        degree: int,
     ) -> None:
         self.space, self.progress, self._timetable = space, progress, timetable
         self._horizon, self._tolerance, self._rule = horizon, tolerance, radau(degree)
@@ -75,7 +81,9 @@ class Evolution:
         """[m] by which errors are measured: mostly the variation, as an offset costs nothing."""
         space, progress = self.space, self.progress
         own = space.variations(coefficients).maximum(0.02 * space.sizes(coefficients))
-        own = floored(own.maximum(progress.least).maximum(0.03 * progress.peak), space.natural, 1e-3)
+        own = floored(
+            own.maximum(progress.least).maximum(0.03 * progress.peak), space.natural, 1e-3
+        )
         # A pressure makes up for the others' errors within one step, however short that is.
         caused = _CAUSED * space.natural * (own / space.natural)[self._moving].max()
         return own.where(self._moving, own.maximum(caused))
@@ -109,7 +117,10 @@ class Evolution:
             self.rough = self.errors, nodes[-1]
             return
         self._keep(solved, nodes, terms, stop if count == 1 else progress.time + span)
-        progress.used = [progress.used[0] + span * float(self.errors.sum()), progress.used[1] + span * late**2]
+        progress.used = [
+            progress.used[0] + span * float(self.errors.sum()),
+            progress.used[1] + span * late**2,
+        ]
         # A new length takes new factors, so it must be worth them.
         progress.ceiling *= 1.03
         longer = min(span * min(gain, 8.0), progress.ceiling)
@@ -125,7 +136,9 @@ class Evolution:
         change = start.new_zeros(len(self._rule.nodes), *start.shape[1:])
         if self._last is not None:
             nodes, before = self._last
-            table = self._rule.extrapolation(self._rule.nodes * span / before, 3 - (span > 1.1 * before) - (span > 3 * before))
+            table = self._rule.extrapolation(
+                self._rule.nodes * span / before, 3 - (span > 1.1 * before) - (span > 3 * before)
+            )
             change = torch.tensordot(table, nodes, 1) - start[0]
         aim = max(0.1 * min(allowed, self._tolerance * 3) * max(span, 0.01) ** 0.5, 3e-15)
         if self._stages is None or abs(self._stages.span / (span * horizon) - 1) > 1e-6:
@@ -133,7 +146,9 @@ class Evolution:
         while True:
             if fresh := self._stages.ready is None:
                 before = space.work
-                self._stages.linearise(progress.time * horizon, start, change, space.sizes(start[0]))
+                self._stages.linearise(
+                    progress.time * horizon, start, change, space.sizes(start[0])
+                )
                 self.setup, sizes = space.work - before, self.sizes(start[0])
             weights = (1 / sizes).where(self._moving, 0.1 * _ALGEBRAIC / sizes)
             solved = self._stages.solve(progress.time * horizon, start, change, weights, aim)
@@ -148,7 +163,9 @@ class Evolution:
         """[s + 1, P, m, n]. Where the data begin, what has no initial value takes the stages'."""
         start = self.progress.start[0]
         if first:
-            back = torch.tensordot(self._rule.through_stages(0 * self._rule.nodes[:1])[0], stages, 1)
+            back = torch.tensordot(
+                self._rule.through_stages(0 * self._rule.nodes[:1])[0], stages, 1
+            )
             start = start.where(self._moving[:, None], back)
         return torch.cat([start[None], stages])
 

@@ -50,11 +50,15 @@ class FourierSpace(Space):
         # Most waves stand for their mirror images too.
         self._into = kept * (1.0 + (self._numbers[..., -1] > 0)).double().sqrt()
         self._back = (1 / self._into).where(kept, 0)
-        self._factors = {key.axes: self._factor(key.axes) * self._back for key in self.system.inside.jets}
+        self._factors = {
+            key.axes: self._factor(key.axes) * self._back for key in self.system.inside.jets
+        }
         # Terms with constant coefficients need no grid.
         self._plain: dict[tuple[int, int, int], Tensor] = {}
         parts = list(map(terms, self.system.inside.rows))
-        for row, factor, key in ((n, f, t.data) for n, own in enumerate(parts) for f, t in own if t.op == "jet"):
+        for row, factor, key in (
+            (n, f, t.data) for n, own in enumerate(parts) for f, t in own if t.op == "jet"
+        ):
             place = row, key.component, key.time
             self._plain[place] = self._plain.get(place, 0) + factor * self._factor(key.axes)
         self._rest = Relations([combination(t for t in own if t[1].op != "jet") for own in parts])
@@ -72,7 +76,9 @@ class FourierSpace(Space):
                 phases = (-1j * (self._waves @ (level.at - frame.low))).exp() * self._into
                 row[:, level.component] = torch.view_as_real(phases).flatten()
         volume = float((frame.high - frame.low).prod())
-        return Levels(stated, table, table.new_tensor([volume ** (v.kind == "integral") for v in stated]))
+        return Levels(
+            stated, table, table.new_tensor([volume ** (v.kind == "integral") for v in stated])
+        )
 
     def levels(self) -> Levels | None:
         return self._levels if self.sketch.levels else None
@@ -131,7 +137,9 @@ class FourierSpace(Space):
 
     def finer(self, coefficients: Tensor, sizes: Tensor, errors: Tensor) -> "FourierSpace | None":
         counts = [
-            2 * next_fast_len(math.ceil(0.66 * count), real=True) if error > 0.1 * errors.max() else count
+            2 * next_fast_len(math.ceil(0.66 * count), real=True)
+            if error > 0.1 * errors.max()
+            else count
             for count, error in zip(self._counts, errors, strict=True)
         ]
         if math.prod(counts) > MOST_POINTS[self.scaled.dim - 1] or counts == self._counts:
@@ -142,7 +150,9 @@ class FourierSpace(Space):
         kept = other._into > 0
         places = other._numbers[kept].long() % other._numbers.new_tensor(self._counts).long()
         found = coefficients.new_zeros(*coefficients.shape[:-1], *self._into.shape, 2)
-        found[(..., *places.T, slice(None))] = coefficients.unflatten(-1, (*kept.shape, 2))[..., kept, :]
+        found[(..., *places.T, slice(None))] = coefficients.unflatten(-1, (*kept.shape, 2))[
+            ..., kept, :
+        ]
         return found.flatten(coefficients.ndim - 1)
 
     def model(self, steps: Tensor, knots: Sequence[float]) -> FourierSeries:
@@ -158,7 +168,9 @@ class FourierSpace(Space):
         return made
 
     def _factor(self, axes: tuple[int, ...]) -> Tensor:
-        return math.prod((1j * self._waves[..., a] for a in axes), start=self._waves[..., 0] * 0j + 1)
+        return math.prod(
+            (1j * self._waves[..., a] for a in axes), start=self._waves[..., 0] * 0j + 1
+        )
 
     def _jets(self, state: Tensor) -> Jets:
         waves = self._complex(state)

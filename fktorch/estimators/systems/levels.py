@@ -23,12 +23,11 @@ class Levels(NamedTuple):
     def of(cls, elements: Elements) -> "Levels":
         system, sketch, basis = elements.system, elements.sketch, elements.basis
         stated, rows, units = sketch.levels, [], []
-        means = basis.means() if stated else None
         for component, kind, _, at in stated:
             rows.append(row := elements.cells.volume.new_zeros(elements.shape))
             units.append(basis.volume if kind == "integral" else 1.0)
             if at is None:
-                row[:, component] = means
+                row[:, component] = basis.means()
                 continue
             x = basis.frame.wrapped((at[None] - basis.frame.center) / basis.frame.scale)
             root = torch.zeros(1, dtype=torch.long, device="cpu")
@@ -56,7 +55,9 @@ class Levels(NamedTuple):
         for row in self.table[..., : own.shape[1] // self.table.shape[2]].flatten(2):
             cell = int(row.norm(dim=1).argmax())
             way = row[cell] / row[cell].norm()
-            size = (own[cell].diagonal() @ way.square()).clamp_min(1e-9 * own[cell].diagonal()[way != 0].mean())
+            size = (own[cell].diagonal() @ way.square()).clamp_min(
+                1e-9 * own[cell].diagonal()[way != 0].mean()
+            )
             own[cell] += size * way.outer(way)
             weights.append(float(size.sqrt() / row.norm()))
         return own.new_tensor(weights)

@@ -37,7 +37,12 @@ class Patch:
     """
 
     def __init__(
-        self, relations: Relations, basis: CellBasis, blocks: Blocks, sides: Sequence[Side], moments: Sequence[float]
+        self,
+        relations: Relations,
+        basis: CellBasis,
+        blocks: Blocks,
+        sides: Sequence[Side],
+        moments: Sequence[float],
     ) -> None:
         self.relations, self.blocks, self.sides = relations, blocks, sides
         self._places = {axes: n for n, axes in enumerate(sorted({k.axes for k in relations.jets}))}
@@ -62,7 +67,9 @@ class Patch:
     def at(self, times: Tensor | None) -> None:
         """Read the data at these times [s]."""
         self._now = [side.tables(times) for side in self.sides]
-        self._data = [self._known(MOMENT, *pair) for pair in zip(self._now, self._fixed, strict=True)]
+        self._data = [
+            self._known(MOMENT, *pair) for pair in zip(self._now, self._fixed, strict=True)
+        ]
 
     def rows(self, coefficients: Tensor) -> Tensor:
         found = [
@@ -89,7 +96,7 @@ class Patch:
         return self._weighted(found)
 
     def add_tested(self, rows: Tensor, rate: float, total: Tensor) -> None:
-        """Add to `total` [P, s, m, n] the transposed Jacobian, for ∂/∂t = `rate`, times the rows."""
+        """Add to `total` [P, s, m, n] the transposed Jacobian times the rows; ∂/∂t is `rate`."""
         rows = self._boosted(rows, self._spread, self._moments) * self.weights
         blocks, moments, _, points = rows.shape
         for side, table, slopes in zip(self.sides, self._tables, self.slopes, strict=True):
@@ -100,7 +107,9 @@ class Patch:
             found = pulled.view(blocks, -1, table.shape[1]) @ table
             total.index_add_(0, side.cell, found.view(blocks, *total.shape[1:]))
 
-    def jacobians(self, factors: Sequence[float], size: int) -> Iterator[tuple[slice, list[Tensor]]]:
+    def jacobians(
+        self, factors: Sequence[float], size: int
+    ) -> Iterator[tuple[slice, list[Tensor]]]:
         """Some blocks at a time, each side's [b, r·Q, m·n], with these factors on each ∂ᵏ/∂tᵏ."""
         (blocks, _, count, points), terms = self.weights.shape, self._tables[0].shape[2]
         step = max(1, _CHUNK // (count * points * size * terms))
@@ -115,7 +124,9 @@ class Patch:
                         weighted, table[:, self._places[key.axes]], value=factors[key.time]
                     )
                 own = own.flatten(3)
-                own += self._spread[part, None] @ (self._moments[part, None].mT @ own * self._favoured[..., None])
+                own += self._spread[part, None] @ (
+                    self._moments[part, None].mT @ own * self._favoured[..., None]
+                )
                 found.append(own.flatten(1, 2))
             yield part, found
 
@@ -153,7 +164,9 @@ def _low_moments(blocks: Blocks, factors: Sequence[float]) -> tuple[Tensor, Tens
         table = monomials(local, len(factors) - 1)
     gram = table.mT @ (table * shares[..., None])
     gram.diagonal(dim1=1, dim2=2).mul_(1 + 1e-9).add_(1e-9)  # for a block of few points
-    table = torch.linalg.solve_triangular(torch.linalg.cholesky(gram).mT, table, upper=True, left=False)
+    table = torch.linalg.solve_triangular(
+        torch.linalg.cholesky(gram).mT, table, upper=True, left=False
+    )
     gains = x.new_tensor([factors[sum(i)] - 1 for i in total_degree(width, len(factors) - 1)])
     root = shares.sqrt()[..., None]
     return table * root * gains, table * root * (exact / weight).nan_to_num(0)[..., None]

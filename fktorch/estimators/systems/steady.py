@@ -29,7 +29,12 @@ class Linearised:
     """
 
     def __init__(self, elements: Elements, levels: Levels, gram: BlockMatrix, terms: int) -> None:
-        self.elements, self.levels, self._terms, (_, size, whole) = elements, levels, terms, elements.shape
+        self.elements, self.levels, self._terms, (_, size, whole) = (
+            elements,
+            levels,
+            terms,
+            elements.shape,
+        )
 
         def kept(blocks: Tensor) -> Tensor:
             blocks = blocks.unflatten(-1, (size, whole)).unflatten(-3, (size, whole))
@@ -101,7 +106,11 @@ def newton_step(problem: Linearised, coefficients: Tensor, sizes: Tensor, aim: f
         while last > enough and chords < _MOST_CHORDS:
             now = problem.rows(found)
             lack = [own - (1 - stride) * old for own, old in zip(now, rows, strict=True)]
-            more = problem.solve(lack, rough=True) if math.isfinite(squares(lack)) else change * math.inf
+            more = (
+                problem.solve(lack, rough=True)
+                if math.isfinite(squares(lack))
+                else change * math.inf
+            )
             if not (ratio := _share(more, units) / last) < _CONTRACTION:
                 break
             found, last, chords = found + more, ratio * last, chords + 1

@@ -11,7 +11,16 @@ from fktorch.formulas import names, terms
 from fktorch.formulas.parser import Parser
 from fktorch.formulas.symbolic import arrays, numbers, operators
 from fktorch.formulas.symbolic.arrays import Array, elementwise, filled, scalar
-from fktorch.formulas.symbolic.nodes import FUNCTIONS, NORMAL, ONE, ZERO, Node, apply, constant, variable
+from fktorch.formulas.symbolic.nodes import (
+    FUNCTIONS,
+    NORMAL,
+    ONE,
+    ZERO,
+    Node,
+    apply,
+    constant,
+    variable,
+)
 from fktorch.formulas.symbolic.numbers import Number
 
 _OF_ARRAYS: dict[str, Callable[..., Array]] = {
@@ -55,7 +64,9 @@ class Language:
         if name in self.missing:
             raise InputError(self.missing[name])
         if name in ("X", "normal"):
-            return arrays.vector([variable(name if name == "X" else NORMAL, axis) for axis in range(dim)])
+            return arrays.vector(
+                [variable(name if name == "X" else NORMAL, axis) for axis in range(dim)]
+            )
         if name == "eye":
             return arrays.identity(dim)
         if name == "t" and self.space.timed:

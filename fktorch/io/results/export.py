@@ -28,7 +28,8 @@ def export(
     `.vtu` (ParaView) and `.npz` (NumPy) hold u and its gradient on a grid inside the domain, and
     on a slice along x1, x2 and x3 above three dimensions. In a `.vtu` the outer cells are cut off
     at the boundary, and there is also the heat flux −k∇u. Of a family they hold the middle member;
-    choose another with `solution.at`.
+    choose another with `solution.at`. Of a system they hold each unknown, and each definition that
+    uses one.
 
     `.pvd` is a series that ParaView plays, with a numbered `.vtu` beside it for each time. A `.vtu`
     with several times is written as one too.

@@ -1,4 +1,4 @@
-"""u and its gradient on the part of a grid that lies in the domain, as VTK and NumPy files."""
+"""A solution's fields on the part of a grid that lies in the domain, as VTK and NumPy files."""
 
 import math
 import tempfile
@@ -15,6 +15,7 @@ from torch import Tensor
 from fktorch.errors import InputError, counted, warn
 from fktorch.geometry.extra import require
 from fktorch.io.results.clipping import aligned, clipped
+from fktorch.io.results.fields import fields_of
 from fktorch.io.results.view import Grid, View
 from fktorch.problems.parameters import spelled
 
@@ -61,7 +62,8 @@ def write_npz(views: list[View], path: Path, resolution: int | None) -> str:
     if not inside.any():
         raise InputError("no point of the grid lies inside the domain; raise the resolution")
     grids = [replace(grid, base=view.at(grid.base[: view.dim], each.time)) for each in views]
-    functions = {"points": lambda points: points, "u": view.value, "gradient": view.gradient}
+    fields, contents = fields_of(view, with_flux=False)
+    functions = fields | {"points": lambda points: points}
     arrays: dict[str, Any] = {
         "columns": np.array(view.solution.frame.columns),
         "inside": inside.numpy(),
@@ -72,7 +74,7 @@ def write_npz(views: list[View], path: Path, resolution: int | None) -> str:
     with path.open("wb") as file:  # given a name, NumPy would add a suffix of its own
         np.savez_compressed(file, **arrays)
     more = f" and {counted(len(views) - 1, 'other time')}" if len(views) > 1 else ""
-    return _contents(view, grid, int(inside.sum())) + more
+    return _contents(view, grid, int(inside.sum()), contents) + more
 
 
 def write_vtu(view: View, path: Path, resolution: int | None) -> str:
@@ -111,9 +113,9 @@ def write_vtu(view: View, path: Path, resolution: int | None) -> str:
             [function(part) for part in points.split(min(8192, 2**19 // points.shape[1]))]
         )
 
-    data = {"u": at_points(view.value).numpy(), "gradient": components(at_points(view.gradient))}
-    if view.heat_flux(points[:1]) is not None:
-        data["heat_flux"] = components(at_points(view.heat_flux))
+    fields, contents = fields_of(view, with_flux=True)
+    found = {name: at_points(function) for name, function in fields.items()}
+    data = {n: components(v) if v.ndim > 1 else v.contiguous().numpy() for n, v in found.items()}
     # The slice and the time go in as point data: pyevtk puts field data where readers refuse it.
     data |= {
         view.name(axis): points[:, axis].contiguous().numpy()
@@ -131,9 +133,7 @@ def write_vtu(view: View, path: Path, resolution: int | None) -> str:
             pointData=data,
         )
         Path(written).replace(path)
-    return _contents(
-        view, grid, len(points), "u, its gradient and the heat flux" * ("heat_flux" in data)
-    )
+    return _contents(view, grid, len(points), contents)
 
 
 def _choose_cells(view: View, resolution: int | None) -> _Cells:
@@ -181,8 +181,8 @@ def _cells(view: View, grid: Grid) -> _Cells:
     return _Cells(grid, inside, torch.stack([nodes[shift][whole] for shift in shifts], 1), partial)
 
 
-def _contents(view: View, grid: Grid, count: int, fields: str = "") -> str:
-    text = f"{fields or 'u and its gradient'} at {count:,} points of a grid of "
+def _contents(view: View, grid: Grid, count: int, fields: str) -> str:
+    text = f"{fields} at {count:,} points of a grid of "
     text += " × ".join(map(str, grid.shape))
     if place := view.place(grid):
         text += f", on the slice along x1, x2, x3 with {place}"

@@ -59,9 +59,11 @@ def write_program(view: View, path: Path) -> str:
     needs = "torch {}.{} or later".format(*torch.__version__.split("."))
     torch.export.save(program, buffer, extra_files={"requires.txt": needs})
     path.write_bytes(buffer.getbuffer())
+    columns = view.solution.columns
+    outputs = columns[0] if len(columns) == 1 else f"the columns {', '.join(columns)}"
     named = f", whose last columns are {', '.join(view.values)}," * bool(view.values)
     return (
-        f"a torch.export program from float64 points [N, {points.shape[1]}]{named} to u, "
+        f"a torch.export program from float64 points [N, {points.shape[1]}]{named} to {outputs}, "
         f"which needs {needs}; "
         "it does not mask points outside the domain, where its values mean nothing"
     )

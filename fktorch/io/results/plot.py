@@ -19,13 +19,15 @@ from fktorch.errors import InputError
 from fktorch.io.results.plot_history import draw_history
 from fktorch.io.results.plot_panels import Cut, draw_curves, draw_map, levels_for, true_shape
 from fktorch.io.results.plot_surface import WallMesh, draw_surface, walls_of
+from fktorch.io.results.plot_system import draw_system
 from fktorch.io.results.view import Grid, View
 from fktorch.models.solution import Solution
+from fktorch.models.system_solution import SystemSolution
 from fktorch.problems.fields import Field
 from fktorch.problems.parameters import spelled
 from fktorch.storage.files import replacing
 
-_LABELS, _COLOURS = ("u", "u − exact"), ("viridis", "RdBu_r")
+_COLOURS = "viridis", "RdBu_r"
 #: Inches: a panel's side, the room left of it and below it, a colour bar's room, and the title's.
 _SIDE, _LEFT, _BELOW, _BAR, _TITLE = 3.0, 0.95, 0.85, 1.25, 0.75
 #: Inches: the shortest colour bar that has room for its labels.
@@ -94,6 +96,8 @@ def draw(
         cuts = [cut_through(each, (0, 1), exact) for each in views]
     else:
         cuts = [cut_through(view, axes, exact) for axes in planes_of(view)]
+    if isinstance(solution, SystemSolution):
+        return _of_system(views, cuts, time is not None)
     panels = [(cut, False) for cut in cuts if len(cut.grid.axes) == 2]
     if view.dim == 1 and view.time is not None:
         times = (
@@ -102,7 +106,7 @@ def draw(
         panels.append((_profiles(view, times, exact), True))
     elif view.dim == 1:
         panels.append((cuts[0], True))
-    kinds = len(cuts[0].fields)
+    kinds, labels = len(cuts[0].fields), (solution.columns[0], f"{solution.columns[0]} − exact")
     shows_walls = view.dim == 3 and view.point is None and not several
     walls = walls_of(view.domain, view.region) if shows_walls else None
     on_walls = _on_walls(view, walls, exact) if walls else [np.zeros(0)] * kinds
@@ -133,17 +137,15 @@ def draw(
             left += _LEFT + side
             if curves:
                 draw_curves(axes, view, cut, cut.fields[kind], centred=kind == 1)
-                axes.set_ylabel(_LABELS[kind])
+                axes.set_ylabel(labels[kind])
                 continue
             filled = draw_map(axes, view, cut, cut.fields[kind], levels, _COLOURS[kind])
-            when = f"t = {cut.grid.base[view.dim]:.6g}" if several else ""
-            title = ", ".join(filter(None, [when, view.place(cut.grid)]))
-            axes.set_title(title, fontsize="medium")
+            axes.set_title(_place(view, cut, several), fontsize="medium")
             if number == len(cuts):
                 bar = figure.add_axes(box(left + 0.15, row, 0.15))
                 bins = 6 if tall > 1.6 else 4
                 ticks = MaxNLocator(bins, steps=[1, 2, 5, 10], symmetric=kind == 1)
-                figure.colorbar(filled, bar, label=_LABELS[kind], ticks=ticks)
+                figure.colorbar(filled, bar, label=labels[kind], ticks=ticks)
                 bar.ticklabel_format(axis="y", scilimits=(-3, 4))
                 bar.yaxis.set_offset_position("left")
                 left += _BAR - 0.3
@@ -157,6 +159,25 @@ def draw(
         figure.text(0.01, 0.01, "Shaded: u touches the obstacle", fontsize="small")
     figure.suptitle(_title(view, several), y=1 - 0.12 / height, parse_math=False, usetex=False)
     return figure
+
+
+def _of_system(views: list[View], cuts: list[Cut], chosen: bool) -> Figure:
+    view, figure, curves = views[0], _Shown(dpi=90, facecolor="white"), None
+    several = len(views) > 1 and view.dim > 1
+    if view.dim == 1:
+        times = (
+            [v.time for v in views] if chosen else [(view.reached or 0) * n / 4 for n in range(5)]
+        )
+        curves = cuts[0] if view.time is None else _profiles(view, times, None)
+    maps = [(cut, _place(view, cut, several)) for cut in cuts if len(cut.grid.axes) == 2]
+    draw_system(figure, view, maps, curves)
+    figure.suptitle(_title(view, several), parse_math=False, usetex=False)
+    return figure
+
+
+def _place(view: View, cut: Cut, several: bool) -> str:
+    when = f"t = {cut.grid.base[view.dim]:.6g}" if several else ""
+    return ", ".join(filter(None, [when, view.place(cut.grid)]))
 
 
 def _on_walls(view: View, walls: WallMesh, exact: Field | None) -> list[np.ndarray]:

@@ -122,7 +122,9 @@ def _flux_rows(label: str, terms: dict[str, Any], unknown: Unknown, words: Vocab
     language, dim = words.language, words.setting.domain.dim
     flux, robin, convection, ambient = (terms.get(key, language.number(0.0)) for key in _FLUX)
     rate = language.arithmetic([robin, convection], ["+"])
-    losses = (language.arithmetic(pair, ["*"]) for pair in ([rate, unknown.array], [convection, ambient]))
+    losses = (
+        language.arithmetic(pair, ["*"]) for pair in ([rate, unknown.array], [convection, ambient])
+    )
     parts = (unknown.parts(label, each) for each in (*losses, flux))
     return [
         across(jet(component), dim) + lost - gained - given

@@ -76,8 +76,8 @@ def _fluxes(given: Node) -> list[Node]:
             waiting.append((factor * each.args[0], each.args[1]))
         else:
             others += [arg for arg in each.args if arg.jets or arg.jumps]
-    own = [flux for flux in [total(main)] if flux is not ZERO]
-    return own + [flux for other in others for flux in _fluxes(other)]
+    whole = [flux for flux in [total(main)] if flux is not ZERO]
+    return whole + [flux for other in others for flux in _fluxes(other)]
 
 
 def _flux(each: Node) -> Node | None:

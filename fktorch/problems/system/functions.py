@@ -33,7 +33,11 @@ class Function:
 
     def __call__(self, table: Tensor) -> Tensor:
         values = self.result(table)
-        values = torch.view_as_real(values.cdouble().resolve_conj()) if self._complex else values
+        values = (
+            torch.view_as_real(values.to(torch.complex128).resolve_conj())
+            if self._complex
+            else values
+        )
         return values.reshape(len(table), -1)
 
     def result(self, table: Tensor) -> Tensor:

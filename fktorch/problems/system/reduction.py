@@ -37,13 +37,17 @@ def short_form(system: System, tables: Tables) -> dict[str, Any] | None:
     if any(key.time for key in keys) or _RATE in system.walls.jets:
         return None
     try:
-        return _Reduction(system, tables).arguments()
+        return Reduction(system, tables).arguments()
     except Unspellable:
         return None
 
 
-class _Reduction:
-    """It raises `Unspellable` wherever the short form has no place for a term."""
+class Reduction:
+    """It raises `Unspellable` wherever the short form has no place for a term.
+
+    Attributes:
+        factor: That by which `arguments` has multiplied the equation.
+    """
 
     def __init__(self, system: System, tables: Tables) -> None:
         self.system, self.tables, self.axes = system, tables, range(system.dim)
@@ -56,11 +60,15 @@ class _Reduction:
         _require(not conducts or all(entry.value is not None for row in a for entry in row))
         a = [list(map(Node.__add__, *rows)) for rows in zip(a, k, strict=True)]
         _require(conducts or not any(entry.jets for row in (*a, [rate]) for entry in row))
+        _require(rate is not ZERO or not system.setting.timed)
         factor = ONE * self._sign([[-rate]] if system.setting.timed else a)
         factor = -ONE / rate if system.setting.timed and not conducts else factor
+        self.factor = factor
         a = [[entry * factor for entry in row] for row in a]
         _require(self._sign(a) > 0)
-        found = self._lower(rest * factor) | {"conductivity" if conducts else "diffusion": _matrix(a)}
+        found = self._lower(rest * factor) | {
+            "conductivity" if conducts else "diffusion": _matrix(a)
+        }
         if conducts and system.setting.timed and (capacity := -rate * factor) is not ONE:
             _require(capacity.jets <= {_U})
             found["capacity"] = _given(capacity)
@@ -98,7 +106,11 @@ class _Reduction:
         for key in highest & known.keys() - {_RATE}:
             i, j = key.axes
             a[i][j] = a[j][i] = known[key] * (1 if i == j else 0.5)
-        return substituted(equation, {jet(*key): ZERO for key in highest}), a, known.get(_RATE, ZERO)
+        return (
+            substituted(equation, {jet(*key): ZERO for key in highest}),
+            a,
+            known.get(_RATE, ZERO),
+        )
 
     def _lower(self, rest: Node) -> dict[str, Any]:
         """From b·∇u − c·u − f."""
@@ -134,25 +146,27 @@ class _Reduction:
         )
         rest = substituted(row, flat)
         values = self._values([row - rest, factor * flux])
-        _require(torch.allclose(*values.T, 1e-9, 0, equal_nan=True) and factor is not ZERO)
+        _require(torch.allclose(values[:, 0], values[:, 1], 1e-9, 0, True) and factor is not ZERO)
         rest = rest / factor
         if not is_linear(rest):
             return named | {"flux": _given(-rest)}
         given = {"flux": _given(-substituted(rest, {jet(0): ZERO}))}
-        return named | given | {"robin": _given(slope) for slope in slopes(rest).values()}
+        return named | given | ({"robin": _given(slopes(rest)[_U])} if slopes(rest) else {})
 
     def _values(self, nodes: list[Node]) -> Tensor:
         """[N, K] for unknowns and normals that favour no direction."""
         x = self.tables["X"]
         turns = torch.arange(x.numel(), dtype=x.dtype, device=x.device).view_as(x)
         tables = {NORMAL: torch.nn.functional.normalize((turns + 1).sin(), dim=1), **self.tables}
-        return Relations(nodes)(tables, lambda key: 0.7 + 0.2 * (turns[:, 0] + hash(key) % 97).cos())
+        return Relations(nodes)(
+            tables, lambda key: 0.7 + 0.2 * (turns[:, 0] + hash(key) % 97).cos()
+        )
 
     def _sign(self, a: Matrix) -> int:
         """That of a symmetric matrix, which must have one."""
         _require(all(a[i][j] is a[j][i] for i in self.axes[: len(a)] for j in range(i)))
         distinct = list(dict.fromkeys(entry for row in a for entry in row))
-        values = self._values(distinct)[:8 if len(a) > 32 else None].nan_to_num(0, 0, 0)
+        values = self._values(distinct)[: 8 if len(a) > 32 else None].nan_to_num(0, 0, 0)
         numbers = {entry: number for number, entry in enumerate(distinct)}
         table = values[:, [numbers[entry] for row in a for entry in row]].view(-1, len(a), len(a))
         low, high = map(float, torch.linalg.eigvalsh(table).aminmax())

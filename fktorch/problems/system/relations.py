@@ -40,8 +40,10 @@ class Relations:
     def linear(self) -> bool:
         return all(map(is_linear, self.rows))
 
-    def __call__(self, tables: Tables, jets: Jets | None = None, known: Known | None = None, axis: int = -1) -> Tensor:
-        """[..., r], or with the rows on another `axis`. What is `known` has been worked out but for the jets."""
+    def __call__(
+        self, tables: Tables, jets: Jets | None = None, known: Known | None = None, axis: int = -1
+    ) -> Tensor:
+        """[..., r], or with the rows on another `axis`. `known` holds all but the jets' part."""
         first, like = STATE * (known is not None), tables["X"]
         found = self.program(reading(tables, jets), like, known, first)
         shape = torch.broadcast_shapes(like.shape[:-1], *(each.shape for each in found))

@@ -34,7 +34,7 @@ def stand_in(system: System, tables: Tables, horizon: float | None) -> dict[str,
 
 def fields_of(system: System, label: str, nodes: Iterable[Node]) -> list[Field]:
     """The largest parts of these nodes that are known ahead, and vary."""
-    setting, found = system.setting, []
+    setting, found = system.setting, list[Field]()
     variables = as_variables(setting.parameters, setting.timed)
     for each in walk(nodes, lambda each: each.jets or each.reads & {NORMAL, HOLDS}):
         if each.reads & {"X", "t"} and not (each.jets or each.reads & {NORMAL, HOLDS}):

@@ -48,7 +48,9 @@ class System:
         given = dict.fromkeys((*KEYS, "time")) | dict(given)
         equations, self.setting, self.dim = given["equations"], setting, setting.domain.dim
         if not isinstance(equations, Mapping) or not equations:
-            raise InputError("equations must map each unknown to LEFT = RIGHT, as in {u: dx(u) = u}")
+            raise InputError(
+                "equations must map each unknown to LEFT = RIGHT, as in {u: dx(u) = u}"
+            )
         self.unknowns = read_unknowns(given["unknowns"], list(equations), self.dim)
         if setting.power and (odd := [u.name for u in self.unknowns if u.kind == "vector"]):
             raise InputError(f"coordinates are for scalars; give each component of {odd[0]} a name")
@@ -60,7 +62,7 @@ class System:
         self.orders, self.time_orders = self._orders()
         self.parts = conditions.read_parts(given["boundary"], words)
         self.walls = Relations(conditions.wall_rows(self.parts, self.unknowns))
-        self.initial = self._initial(given["time"]["initial"]) if setting.timed else {}
+        self.initial = self._initial(time["initial"]) if (time := given["time"]) else {}
         self.exact, self.guess = (self._each(key, given[key]) for key in ("exact", "guess"))
         self.levels = self._levels(given["normalize"])
         self._given = {key: given[key] for key in KEYS}
@@ -172,7 +174,7 @@ class System:
             raise InputError(f"time: initial: {extra[0]:.40} is one too many; {wanted}")
         if missing := [key for key in needed if key not in given]:
             raise InputError(f"time: initial: {missing[0]} is missing; {wanted}")
-        found = {}
+        found: dict[tuple[int, int], Node] = {}
         for key, (unknown, order) in needed.items():
             nodes = self.words.datum(f"time: initial: {key}", given[key], unknown)
             found |= {(c, order): each for c, each in zip(unknown.components, nodes, strict=True)}
@@ -195,7 +197,10 @@ class System:
             given = {self.unknowns[0].name: given}
         found = []
         for unknown, entry in by_name("normalize", given, self.unknowns).items():
-            label, keys = f"normalize: {unknown.name}", set(entry if isinstance(entry, Mapping) else ())
+            label, keys = (
+                f"normalize: {unknown.name}",
+                set(entry if isinstance(entry, Mapping) else ()),
+            )
             if keys not in ({"mean"}, {"integral"}, {"at", "value"}):
                 raise InputError(
                     f"{label}: write {{mean: 0}}, {{integral: 1}} or {{at: [0, 0], value: 0}}"

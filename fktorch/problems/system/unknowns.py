@@ -49,7 +49,9 @@ class Unknown(NamedTuple):
         remedy = f"; if it is a vector, add `unknowns: {{{self.name}: vector}}`"
         return InputError(
             f"{label}: the shapes do not match: this is {arrays.described(shape)}, and "
-            f"{self.name} is {self.array.kind}" + remedy * (self.kind == "scalar" and len(shape) == 1)
+            f"{self.name} is {self.array.kind}"
+            + remedy
+            * (self.kind == "scalar" and len(shape) == 1)
         )
 
     def split(self, label: str, numbers: Sequence[Number]) -> list[Node]:

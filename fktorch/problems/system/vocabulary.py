@@ -70,7 +70,9 @@ class Vocabulary:
             meanings["grad"] = space.apply("grad", meanings["u"])
         low = domain.low.where(domain.low.isfinite(), domain.high.clamp_max(1) - 1)
         high = domain.high.where(domain.high.isfinite(), low + 1)
-        self.points = low.lerp(high, uniform(make_generator(0), 67 + (domain.dim == 67), domain.dim))
+        self.points = low.lerp(
+            high, uniform(make_generator(0), 67 + (domain.dim == 67), domain.dim)
+        )
         definitions = {} if definitions is None else definitions
         if not isinstance(definitions, Mapping) or len(definitions) > MAX_DEFINITIONS:
             raise InputError(f"definitions must map up to {MAX_DEFINITIONS} names to formulas")
@@ -123,7 +125,9 @@ class Vocabulary:
                 self.functions.append(self._function(label, given, of_jet))
             return self.functions[-1].array
         if isinstance(given, bool) or not isinstance(given, numbers.Complex):
-            raise InputError(f"{label} must be a number, a formula or a callable, not {given!r:.60}")
+            raise InputError(
+                f"{label} must be a number, a formula or a callable, not {given!r:.60}"
+            )
         return self._labelled(label, self.language.number, complex(given))
 
     def _function(self, label: str, given: Any, of_jet: bool) -> Function:

@@ -77,7 +77,9 @@ def qualified(problem: Problem, value: Value, estimate: ErrorEstimate) -> ErrorE
             return estimate
         doubt = doubt or "the model's residual is not finite"
         return ErrorEstimate.unknown(f"no estimate was possible: {doubt}", doubt)
-    if problem.normalize and not declared(value.model).in_units:
+    if problem.anchor is not None:  # The error at that point moves all the rest.
+        estimate = estimate._replace(value=1.5 * estimate.value, high=3 * estimate.high)
+    elif problem.normalize and not declared(value.model).in_units:
         floor, variation = level_error(scaled, value)
         middle = math.hypot(estimate.value, floor / 3)
         estimate = estimate._replace(value=middle, high=estimate.high + floor)

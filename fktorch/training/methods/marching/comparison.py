@@ -27,13 +27,19 @@ class Comparison(NamedTuple):
 
 @torch.no_grad()
 def readings(
-    scaled: ScaledProblem, own: nn.Module, other: nn.Module | None, generator: Generator, positions: int = _POSITIONS
+    scaled: ScaledProblem,
+    own: nn.Module,
+    other: nn.Module | None,
+    generator: Generator,
+    positions: int = _POSITIONS,
 ) -> tuple[Tensor, Tensor]:
     """The values [N, ...] of one march, and their gaps from the other's."""
     state = scaled.sample_wanted((_MOMENTS + _LAST) * positions, generator)
     times = (torch.arange(_MOMENTS, device="cpu") + uniform(generator, _MOMENTS)) / _MOMENTS
     if not (scaled.focus.outer if scaled.focus else scaled.support).at_points:
-        scaled.frame.time(state).fill_(1)[: _MOMENTS * positions] = times.repeat_interleave(positions)
+        scaled.frame.time(state).fill_(1)[: _MOMENTS * positions] = times.repeat_interleave(
+            positions
+        )
 
     def read(model: nn.Module) -> Tensor:
         return torch.cat([model(part) for part in state.split(4096)])

@@ -32,7 +32,7 @@ class Member(NamedTuple):
     value: Value
     frame: Frame
     estimate: ErrorEstimate
-    #: [N] its values at the grid's `states`.
+    #: [N, m] its values at the grid's `states`. A system's unknowns each have a unit of their own.
     values: Tensor
 
 
@@ -53,10 +53,10 @@ class SparseGrid:
         self._checks = [m for m in members if m.degrees is None]
         parts = [m.value for m in self._solved.values()], [m.frame for m in self._solved.values()]
         self.model = Members(self.frame, *parts, list(self._solved), self._poles)
-        self._columns = torch.stack([m.values for m in self._solved.values()], 1)
+        self._columns = torch.stack([m.values for m in self._solved.values()], 2)
         # The coefficients of Newton's form, times its terms at their own nodes.
         surpluses = self._columns @ self.model.inverse.T / self.model.inverse.diagonal()
-        self._surplus = dict(zip(self._solved, map(rms, surpluses.T), strict=True))
+        self._surplus = dict(zip(self._solved, map(rms, surpluses.unbind(2)), strict=True))
         self._surplus[next(iter(self._solved))] = math.inf
         self.size = rms(self._interpolated(states)) or 1.0
 
@@ -106,7 +106,8 @@ class SparseGrid:
             left = min(left, 1.0)
         error = math.hypot(own, max(left / 4, math.hypot(*misses) / len(misses) ** 0.5 / 2))
         high = most + max(left, 2 * max(misses))
-        return ErrorEstimate(error, error / 10, high, doubt, _NOTE, by_fit=True)
+        each = [error] * len(self.problem.system.unknowns) if self.problem.system else None
+        return ErrorEstimate(error, error / 10, high, doubt, _NOTE, by_fit=True, each=each)
 
     def own_errors(self) -> tuple[float, float]:
         """The members' own errors, usual and at most, as shares of the family's size."""
@@ -160,7 +161,7 @@ class SparseGrid:
         return rms(values - self._interpolated(states))
 
     def _interpolated(self, states: Tensor) -> Tensor:
-        return (self.model.weights(states) * self._columns).sum(1)
+        return (self.model.weights(states)[:, None] * self._columns).sum(2)
 
 
 def named(problem: Problem, z: list[float]) -> dict[str, float]:
@@ -179,6 +180,9 @@ def first_check(count: int) -> list[float]:
 
 def _multiplies(problem: Problem, name: str) -> bool:
     """Whether the parameter stands in a coefficient of the equation or of a wall's condition."""
+    if system := problem.system:
+        slopes = (*system.inside.entries.values(), *system.walls.entries.values())
+        return any(name in slope.reads for slope in slopes)
     medium, keys = problem.medium, ["conductivity", "capacity"]
     fields = [problem.diffusion.field]
     if not _is_brief(problem):

@@ -7,15 +7,17 @@ from dataclasses import dataclass
 from typing import Any
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from fktorch.errors import InputError, TrainingError
 from fktorch.estimators.levelled import levelled
+from fktorch.estimators.systems.balance import by_unknown
 from fktorch.models.estimate import ErrorEstimate
 from fktorch.models.members import Members
 from fktorch.models.value import Value
 from fktorch.problems.parameters import spelled
 from fktorch.problems.problem import Problem
+from fktorch.problems.sketch import system_of
 from fktorch.randomness import make_generator
 from fktorch.training.ladder import Ladder
 from fktorch.training.methods.assessment import qualified
@@ -97,6 +99,7 @@ class ByMembers(Method):
     ) -> None:
         super().__init__(problem, seed)
         self._ladder_for, self._runs = ladder_for, list[_Run]()
+        self._sizes: list[float] | None = None
         self._states = problem.scaled.support.sample(2048, make_generator(0, "members"))
 
     def label(self) -> str:
@@ -165,10 +168,11 @@ class ByMembers(Method):
 
     def save(self, stage: Stage) -> Notes:
         runs = [[run.z, run.degrees, run.ladder.state_dict()] for run in self._runs]
-        return {"runs": runs, "notes": stage.notes, "taken": stage.taken, "over": stage.over}
+        own = {"notes": stage.notes, "taken": stage.taken, "over": stage.over}
+        return own | {"runs": runs, "sizes": self._sizes}
 
     def restore(self, saved: Notes) -> Stage:
-        self._runs = []
+        self._runs, self._sizes = [], saved.get("sizes")
         for z, degrees, state in saved["runs"]:
             self._add(z, degrees and tuple(degrees), None)
             self._runs[-1].ladder.load_state_dict(state)
@@ -205,6 +209,15 @@ class ByMembers(Method):
         }
         return max(errors, key=errors.__getitem__, default=None)
 
+    def _units(self, values: Tensor) -> Tensor:
+        """[m] the sizes of a system's unknowns in the first member, as first solved."""
+        if self._sizes is None:
+            sizes = by_unknown(system_of(self.problem.scaled), values.square().mean(0))
+            self._sizes = (
+                sizes.where(sizes > 1e-9 * sizes.max(), sizes.max()).clamp_min(1e-300).tolist()
+            )
+        return values.new_tensor(self._sizes)
+
     def _grid(self) -> SparseGrid:
         return SparseGrid(self.problem, self._states, [self._member(run) for run in self._runs])
 
@@ -215,7 +228,9 @@ class ByMembers(Method):
             result, problem = ladder.result(), ladder.problem
             value, estimate = levelled(problem.scaled, result.value), ladder.estimate()
             points = frame.to_user(self._states)[:, : frame.moving]
-            values = value(problem.scaled.frame.to_state(points))
+            values = value(problem.scaled.frame.to_state(points)).view(len(points), -1)
+            if problem.system is not None:
+                values = values / self._units(values)
             estimate = qualified(problem, value, estimate)
             run.member = Member(run.z, run.degrees, value, problem.scaled.frame, estimate, values)
             run.steps = ladder.steps

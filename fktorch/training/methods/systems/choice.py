@@ -15,6 +15,7 @@ from fktorch.training.methods.systems.marching import (
     PolynomialMarch,
     suits_waves,
 )
+from fktorch.training.methods.systems.network import SystemNetwork
 from fktorch.training.methods.systems.steady import SystemElements, SystemPolynomial
 from fktorch.training.request import Request
 from fktorch.training.stage import Method

@@ -4,24 +4,23 @@ import functools
 import math
 
 from fktorch.estimators.systems.balance import by_unknown, floored
-from fktorch.models.estimate import ErrorEstimate
-from fktorch.problems.scaled import ScaledProblem
-from fktorch.randomness import make_generator
-from fktorch.training.methods.marching.comparison import Comparison, compare, readings
-from fktorch.training.methods.systems.estimates import combined
-from fktorch.training.methods.systems.steady_fit import FLOOR
 from fktorch.estimators.systems.cell_space import CellSpace
 from fktorch.estimators.systems.fourier_space import MOST_POINTS, FourierSpace
 from fktorch.estimators.systems.refinement import first_cells, first_degree
 from fktorch.estimators.systems.space import Plan, Space
 from fktorch.geometry.box import Box
+from fktorch.models.estimate import ErrorEstimate
 from fktorch.models.slabs import Slabs
 from fktorch.models.value import Value
 from fktorch.problems.body import Body, body_of
 from fktorch.problems.problem import Problem
+from fktorch.problems.scaled import ScaledProblem
 from fktorch.problems.sketch import sketch_of
+from fktorch.randomness import make_generator
+from fktorch.training.methods.marching.comparison import Comparison, compare, readings
 from fktorch.training.methods.marching.method import March, Marching
-from fktorch.training.methods.systems.slab_fit import SystemSlabs, SpaceRows, initial_values
+from fktorch.training.methods.systems.estimates import FLOOR, combined
+from fktorch.training.methods.systems.slab_fit import SpaceRows, SystemSlabs, initial_values
 from fktorch.training.stage import Notes, Stage
 
 #: Each march on an unbounded domain looks this much further, so that its gap shows the window too.
@@ -43,7 +42,9 @@ class SystemMarch(Marching):
         self.sketch, self.stride = sketch_of(problem.scaled), (30.0, 10.0, 6.0)[problem.dim - 1]
 
     def opening(self, tolerance: float, last: Stage | None) -> Notes:
-        given = [float(values.std(correction=0)) if len(values) else 0.0 for values in self.sketch.given]
+        given = [
+            float(values.std(correction=0)) if len(values) else 0.0 for values in self.sketch.given
+        ]
         old = last.notes if last else {}
         whole = bool(old) and old["history"][-1]["reached"] == 1
         least = old["progress"]["squares"][1].sqrt().tolist() if whole else given
@@ -67,7 +68,9 @@ class SystemMarch(Marching):
 
     def build(self, value: Value, notes: Notes) -> Stage:
         rows = SpaceRows(self.space, notes)
-        return March(SystemSlabs(value, self.problem.scaled, rows, notes), rows, math.inf, 0.1, notes)
+        return March(
+            SystemSlabs(value, self.problem.scaled, rows, notes), rows, math.inf, 0.1, notes
+        )
 
     def blank(self, tolerance: float) -> Slabs:
         return Slabs(self.problem.scaled.frame, tolerance, outputs=len(self.sketch.system))
@@ -77,22 +80,32 @@ class SystemMarch(Marching):
         scaled, system, notes = self.problem.scaled, self.sketch.system, stage.notes
         values, gaps = (
             each.view(len(each), -1)
-            for each in readings(scaled, stage.value, stage.before, make_generator(0, "marches"), 256)
+            for each in readings(
+                scaled, stage.value, stage.before, make_generator(0, "marches"), 256
+            )
         )
         sizes = by_unknown(system, values.square().mean(0))
         sizes = floored(sizes, sizes.new_tensor(notes["natural"]), FLOOR)
-        notes["sizes"], notes["gaps"] = sizes.tolist(), (by_unknown(system, gaps.square().mean(0)) / sizes).tolist()
+        notes["sizes"], notes["gaps"] = (
+            sizes.tolist(),
+            (by_unknown(system, gaps.square().mean(0)) / sizes).tolist(),
+        )
         found = compare(values / sizes, gaps / sizes)
         size = (len(system.unknowns) / len(system)) ** 0.5
-        return Comparison(found.absolute, size, found.variation, max(found.absolute, found.relative * found.size / 3) / size)
+        return Comparison(
+            found.absolute,
+            size,
+            found.variation,
+            max(found.absolute, found.relative * found.size / 3) / size,
+        )
 
     def estimate(self, stage: Stage) -> ErrorEstimate:
         found = super().estimate(stage)
         if stage.before is None or not math.isfinite(found.high):
             return found
-        gaps = combined(self.sketch.system, stage.notes["gaps"], None, "")
+        gaps = combined(self.sketch.system, stage.notes["gaps"], stage.notes["sizes"], None, "")
         each = [found.value * (gap / gaps.value if gaps.value else 1) for gap in gaps.each or ()]
-        return found._replace(each=each)
+        return found._replace(each=each, sizes=gaps.sizes)
 
     def first_plan(self, marches: int) -> Plan:
         raise NotImplementedError
@@ -150,7 +163,10 @@ def first_counts(problem: Problem) -> list[int]:
     scaled, counts = problem.scaled, [16] * problem.dim
     for spot in scaled.survey.places:
         shares = (2 * scaled.frame.reach / (spot.high - spot.low))[: problem.dim].tolist()
-        counts = [max(count, 2 * math.ceil(min(share, 2**14))) for count, share in zip(counts, shares, strict=True)]
+        counts = [
+            max(count, 2 * math.ceil(min(share, 2**14)))
+            for count, share in zip(counts, shares, strict=True)
+        ]
     return counts
 
 
@@ -162,7 +178,9 @@ def suits_waves(problem: Problem) -> bool:
         return False
     if math.prod(first_counts(problem)) > most // 4:
         return False
-    space = FourierSpace(scaled, {"counts": [2 * int((most / 4) ** (1 / problem.dim) / 2)] * problem.dim})
+    space = FourierSpace(
+        scaled, {"counts": [2 * int((most / 4) ** (1 / problem.dim) / 2)] * problem.dim}
+    )
     start = initial_values(space)[0]
     return bool(space.errors(start, space.sizes(start).clamp_min(1e-300)).sum() < _SMOOTH**2)
 

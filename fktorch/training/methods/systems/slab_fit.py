@@ -8,13 +8,11 @@ import torch
 from torch import Tensor
 
 from fktorch.estimators.marching.timetable import Timetable
-from fktorch.estimators.systems.balance import floored
 from fktorch.estimators.systems.evolution import Evolution, Progress
 from fktorch.estimators.systems.space import Plan, Space
 from fktorch.formulas.symbolic.nodes import Jet
 from fktorch.models.value import Value
 from fktorch.problems.scaled import ScaledProblem
-from fktorch.problems.sketch import sketch_of
 from fktorch.problems.system.relations import Relations
 from fktorch.training.rows import Rows
 from fktorch.training.solvers.solver import Schedule, Solver
@@ -75,7 +73,9 @@ class SystemSlabs(Solver):
         notes, self.work = self.notes, 0.0
         progress = Progress(**notes["progress"]) if "progress" in notes else self._started()
         space, begin, horizon = self._rows.space, progress.time, self.scaled.frame.horizon or 1.0
-        slab = Evolution(space, progress, self._timetable, horizon, notes["tolerance"], notes["degree"])
+        slab = Evolution(
+            space, progress, self._timetable, horizon, notes["tolerance"], notes["degree"]
+        )
         slack = notes.get("slack", 1.0)
         while progress.time < 1 and not (slab.stuck or slab.rough):
             slab.step(slack)
@@ -94,37 +94,42 @@ class SystemSlabs(Solver):
             self._adapt(slab)
         self._count(space)
         self.upcoming = max(self.work, _LEAST_WORK)
-        self.loss = 0.0 if slab.errors is None else float(slab.errors.sum()) * notes["tolerance"] ** 2
+        self.loss = (
+            0.0 if slab.errors is None else float(slab.errors.sum()) * notes["tolerance"] ** 2
+        )
         notes["cramped"] = notes.get("cramped") or notes["numbers"] > _MANY_NUMBERS
-        notes["soars"] = slab.stuck and bool((space.sizes(progress.start[0]) > 30 * notes["first sizes"]).any())
-        notes |= {"progress": asdict(progress), "used": progress.used, "natural": space.natural.tolist()}
-        notes["dbg"] = f"{notes['numbers']:.1e} {[round(u**.5,2) for u in progress.used]} h{progress.span:.1e} s{notes['degree']} n{progress.steps} sh{progress.share:.1g}"
+        notes["soars"] = slab.stuck and bool(
+            (space.sizes(progress.start[0]) > 30 * notes["first sizes"]).any()
+        )
+        notes |= {
+            "progress": asdict(progress),
+            "used": progress.used,
+            "natural": space.natural.tolist(),
+        }
 
     def _started(self) -> Progress:
         """On a space that follows the initial values, as far as that gains quickly."""
-        tolerance, before, slow = self.notes["tolerance"] * self.notes["in space"], torch.inf, 0
-        least = torch.tensor(self.notes["least"], dtype=torch.float64, device="cpu")
+        notes, before, slow = self.notes, torch.inf, 0
+        tolerance, space = notes["tolerance"] * notes["in space"], self._rows.space
+        least, start = space.unit.new_tensor(notes["least"]), initial_values(space)
         for _ in range(_MOST_AT_START):
-            space = self._rows.space
-            start = initial_values(space)
             # A rate counts by the change that it makes within a tenth of the horizon.
             whole = start[0] + 0.1 * (self.scaled.frame.horizon or 1) * start[1:].sum(0)
             sizes = space.variations(whole).maximum(0.02 * space.sizes(whole)).maximum(least)
-            errors = space.errors(whole, sizes.clamp_min(1e-300))
-            error = float(errors.sum().sqrt())
-            slow += error > 0.6 * before
+            errors = space.errors(whole, sizes := sizes.clamp_min(1e-150))
+            slow += (error := float(errors.sum().sqrt())) > 0.6 * before
             # A curved jump would take any number of cuts.
             hopeless = slow > 2 and whole.numel() > 300 / tolerance**0.5
-            if error < 0.5 * tolerance or hopeless:
-                break
-            if (finer := space.finer(whole, sizes.clamp_min(1e-300), errors)) is None:
+            if (
+                error < 0.5 * tolerance
+                or hopeless
+                or not (finer := space.finer(whole, sizes, errors))
+            ):
                 break
             self._count(space)
-            self._rows.space, before = finer, error
-        space = self._rows.space
-        start = start if start.shape[1:] == (len(space.unit), len(least), space.unit.shape[1]) else initial_values(space)
-        self.notes["first sizes"] = space.sizes(start[0])
-        return Progress(start, least, 0 * least, self.notes["in space"], span=self.notes["span"])
+            space, start, before = finer, initial_values(finer), error
+        self._rows.space, notes["first sizes"] = space, space.sizes(start[0])
+        return Progress(start, least, 0 * least, notes["in space"], span=notes["span"])
 
     def _adapt(self, slab: Evolution) -> None:
         space, progress, notes = slab.space, slab.progress, self.notes
@@ -156,9 +161,11 @@ class SystemSlabs(Solver):
 
 def initial_values(space: Space) -> Tensor:
     """[K − 1, P, m, n]."""
-    system, found = space.system, []
-    for order in range(max(system.time_orders)):
+    system = space.system
+
+    def of_order(order: int) -> Tensor:
         keys = (Jet(component, (), order) for component in range(len(system)))
         values = Relations(list(system.start(keys, space.sketch.usual).values()))
-        found.append(space.projected(lambda x, values=values: values({"X": x, "t": 0 * x[:, :1]})))
-    return torch.stack(found)
+        return space.projected(lambda x: values({"X": x, "t": 0 * x[:, :1]}))
+
+    return torch.stack([of_order(order) for order in range(max(system.time_orders))])

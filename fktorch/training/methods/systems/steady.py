@@ -61,7 +61,9 @@ class SystemElements(Method):
         rows = CellRows(cells, first_degree(cells.dim, max(self.system.orders)))
         frame, found = self.problem.scaled.frame, self._guess(rows)
         if start and not self.system.guess:
-            found = rows.elements().projected(lambda x: start.at(frame, frame.to_state(x)).view(len(x), -1))
+            found = rows.elements().projected(
+                lambda x: start.at(frame, frame.to_state(x)).view(len(x), -1)
+            )
         return self._stage(rows, found, {"history": [], "aim": _LOOSEST, "most steps": _MOST_STEPS})
 
     def build(self, value: Value, notes: Notes) -> Stage:
@@ -69,7 +71,7 @@ class SystemElements(Method):
         return self._built(value, CellRows(cells, notes["degree"]), notes)
 
     def estimate(self, stage: Stage) -> ErrorEstimate:
-        """The second fit says how the error falls, and the change from the stage before its size."""
+        """The second fit says how the error falls, and the last stage's gap says its size."""
         notes, history = stage.notes, stage.notes["history"]
         sizes, ratio = self.problem.scaled.frame.unit.new_tensor(notes["sizes"]), notes["ratio"]
         own = sizes.new_tensor(notes["gaps"]) * min(ratio / max(1 - ratio, 1e-9), _MOST_GAPS)
@@ -80,11 +82,18 @@ class SystemElements(Method):
                 change = (stage.value(state) - stage.before(state)).view(len(state), -1)
             gain = (own / sizes.new_tensor(history[-1]["own"])).nan_to_num(0).clamp(0, 0.6)
             gaps = by_unknown(self.system, change.square().mean(0)) / sizes
-            errors = (gaps * gain / (1 - gain)).maximum(own / 2).minimum(_MOST_GAPS * own.clamp_min(1e-11))
+            errors = (
+                (gaps * gain / (1 - gain))
+                .maximum(own / 2)
+                .minimum(_MOST_GAPS * own.clamp_min(1e-11))
+            )
         errors = errors.clamp_min(max(notes["unsettled"], _floor(stage)))
-        notes["history"] = [*history, {"own": own.tolist(), "error": float(errors.max()), "misfit": notes["misfit"]}]
+        notes["history"] = [
+            *history,
+            {"own": own.tolist(), "error": float(errors.max()), "misfit": notes["misfit"]},
+        ]
         note = "measured against a second fit of two degrees less, and the stage before"
-        return combined(self.system, errors.tolist(), _doubt(stage), note)
+        return combined(self.system, errors.tolist(), notes["sizes"], _doubt(stage), note)
 
     def enough(self, stage: Stage) -> bool:
         return stage.notes["history"][-1]["error"] < max(_ENOUGH, 1.01 * _floor(stage))
@@ -100,7 +109,7 @@ class SystemElements(Method):
         history = stage.notes["history"]
         error, rows = history[-1]["error"], CellRows(cells, degree)
         known = old.from_model(_series(stage).coefficients.data[0, 0])
-        # Too coarse polytopes may have led to a state that is no solution, and finer ones stay there.
+        # Coarse polytopes may have led to a state that is no solution, where finer ones stay.
         lost = error > _LOST and len(history) <= _MOST_STARTS and stage.taken > 2
         start = self._guess(rows) if lost else rows.elements().basis.taken_from(old, known)
         aim = min(max(3e-3 * error, 1e-13), _LOOSEST)
@@ -159,7 +168,14 @@ def _floor(stage: Stage) -> float:
     with torch.no_grad():
         # What goes on as a guess does, in a straight line, is not cut short.
         bend = (model(far) - 2 * model(0.75 * far) + model(far / 2)).view(len(far), -1)
-    return max([1e-14, *(bend.square().mean(0).sqrt() / far.new_tensor(stage.notes["sizes"])).nan_to_num(0).tolist()])
+    return max(
+        [
+            1e-14,
+            *(bend.square().mean(0).sqrt() / far.new_tensor(stage.notes["sizes"]))
+            .nan_to_num(0)
+            .tolist(),
+        ]
+    )
 
 
 def _doubt(stage: Stage) -> str | None:
@@ -167,7 +183,11 @@ def _doubt(stage: Stage) -> str | None:
     misfits = [entry["misfit"] for entry in notes["history"]]
     if notes["unsettled"] > _UNSETTLED:
         return "Newton's method has not converged, so there may be no solution near the guess"
-    if len(misfits) > 2 and misfits[-1] > max(0.7 * misfits[-3], _UNSETTLED) and notes["ratio"] > 0.8:
+    if (
+        len(misfits) > 2
+        and misfits[-1] > max(0.7 * misfits[-3], _UNSETTLED)
+        and notes["ratio"] > 0.8
+    ):
         return "the residual does not fall, so the equations and conditions may have no solution"
     if cells.body.incomplete or cells.too_thin:
         return "a curved shape or layer is too thin for its cells to follow"

@@ -12,12 +12,11 @@ from fktorch.estimators.systems.levels import Levels
 from fktorch.estimators.systems.refinement import signs_of
 from fktorch.estimators.systems.steady import Linearised, newton_step, squares
 from fktorch.models.value import Value
+from fktorch.training.methods.systems.estimates import FLOOR
 from fktorch.training.methods.systems.rows import CellRows
 from fktorch.training.solvers.solver import Schedule, Solver
 from fktorch.training.stage import Notes
 
-#: An unknown that is all but 0 is measured by this share of its natural size.
-FLOOR = 1e-4
 #: Polytopes below this share of the domain count less towards an error.
 _SPECK = 1e-4
 
@@ -53,7 +52,6 @@ class SteadyFit(Solver):
         circles = step.stride == 1 and step.left > 0.7 * notes.get("left", math.inf)
         creeps = step.stride < min(0.03, 1.5 * notes.get("stride", 1.0))
         notes["stalls"], notes["stride"] = notes.get("stalls", 0) + (circles or creeps), step.stride
-        notes["dbg"] = notes.get("dbg", "") + f" {step.stride:.2g}"
         notes["left"] = step.left
         self.done = settled or notes["stalls"] > 1 or notes["steps"] >= notes["most steps"]
         if self.done:
@@ -61,7 +59,9 @@ class SteadyFit(Solver):
             del problem.factors
             self._review(problem, gram, step.coefficients, step.rows)
 
-    def _review(self, problem: Linearised, gram: BlockMatrix, found: Tensor, rows: list[Tensor]) -> None:
+    def _review(
+        self, problem: Linearised, gram: BlockMatrix, found: Tensor, rows: list[Tensor]
+    ) -> None:
         """A second fit, of two degrees less, shows the error by its gap and by its residual."""
         elements, basis = problem.elements, problem.elements.basis
         coarse = Linearised(elements, problem.levels, gram, basis.terms(2))
@@ -81,7 +81,9 @@ class SteadyFit(Solver):
         local = relative[..., 1:].square().sum((1, 2))
         for level, row in zip(problem.levels.stated, problem.levels.table, strict=False):
             if level.at is not None:  # An error at that point moves the level everywhere.
-                local += (relative[:, level.component, 0] @ shares.sqrt()) ** 2 * row.flatten(1).any(1)
+                local += (relative[:, level.component, 0] @ shares.sqrt()) ** 2 * row.flatten(
+                    1
+                ).any(1)
         weighted = misfits * elements.attention
         errors = (weighted / weighted.sum()).nan_to_num(0) + (local / local.sum()).nan_to_num(0)
         signs = signs_of(basis, found / sizes[:, None], errors)
@@ -91,5 +93,7 @@ class SteadyFit(Solver):
             "gaps": elements.sizes(relative).tolist(),
             "ratio": float((misfits.sum() / others.sum()).nan_to_num(0).sqrt()),
             "misfit": float(weighted.sum().sqrt() / (sizes / elements.natural).max()),
-            "signs": list(signs._replace(decay=signs.decay.maximum((misfits / others).nan_to_num(0) ** 0.25))),
+            "signs": list(
+                signs._replace(decay=signs.decay.maximum((misfits / others).nan_to_num(0) ** 0.25))
+            ),
         }
