@@ -71,10 +71,9 @@ def predict(
             found = torch.view_as_real(found) if found.is_complex() else found
             suffixes = entries_of(solution.words().read("of", formula))
             # Within brackets, so that no spreadsheet takes it for its own formula.
+            label = text if (text := formula.strip()).isidentifier() else f"[{text}]"
             columns = found.reshape(len(where), len(suffixes)).T
-            table |= {
-                f"[{formula.strip()}]{s}": own for s, own in zip(suffixes, columns, strict=True)
-            }
+            table |= {label + suffix: own for suffix, own in zip(suffixes, columns, strict=True)}
     if gradient:
         slopes = solution.gradient(where).reshape(len(where), len(solution.columns), frame.dim)
         for name, rows in zip(solution.columns, slopes.permute(1, 2, 0), strict=True):

@@ -8,7 +8,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from fktorch.descriptions import holds_code
 from fktorch.errors import InputError, warn
 from fktorch.measures.formulas import Integrator
 from fktorch.measures.measure import Measure
@@ -21,7 +20,7 @@ from fktorch.models.system_errors import SystemErrors
 from fktorch.models.value import Value
 from fktorch.problems.problem import Problem
 from fktorch.problems.system.unknowns import Unknown, columns_of, read_unknowns
-from fktorch.problems.system.vocabulary import Vocabulary
+from fktorch.problems.system.vocabulary import Vocabulary, without_code
 
 
 class _Picked(Value):
@@ -125,8 +124,8 @@ class SystemSolution(Solution):
     def words(self, problem: Problem | None = None) -> Vocabulary:
         if problem is not None and problem.system is not None:
             return problem.system.words
-        given = self.problem.get("definitions")
-        return Vocabulary(self.setting, self.all_unknowns, None if holds_code(given) else given)
+        given = without_code(self.problem.get("definitions"))
+        return Vocabulary(self.setting, self.all_unknowns, given)
 
     def _measures(
         self,

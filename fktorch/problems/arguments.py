@@ -22,7 +22,7 @@ from fktorch.problems.parameters import as_variables, ranges_of, read_parameters
 from fktorch.problems.periodic import read_periodic
 from fktorch.problems.point_sources import read_point_sources
 from fktorch.problems.statement import Statement
-from fktorch.problems.system.stand_in import fields_of
+from fktorch.problems.system.stand_in import known_fields
 from fktorch.problems.system.system import System
 from fktorch.problems.system.vocabulary import Setting
 from fktorch.problems.written import Lowered, lowered
@@ -149,10 +149,10 @@ def _system_parts(system: System, parts: dict[str, Any]) -> dict[str, Any]:
     for part in system.parts:
         own = walls[-1 if part.where is None else number].fields
         number += part.where is not None
-        for field in fields_of(system, part.label, chain(*part.rows.values())):
+        for field in known_fields(system, part.label, chain(*part.rows.values())):
             own[f"datum {len(own)}"] = field
-    inside = fields_of(system, "equations", system.stated)
-    initial = fields_of(system, "time: initial", system.initial.values())
+    inside = known_fields(system, "equations", system.stated)
+    initial = known_fields(system, "time: initial", system.initial.values())
     return {"system": system, "surveyed": (inside, initial)}
 
 

@@ -2,15 +2,19 @@
 
 import functools
 import itertools
+from collections.abc import Iterable
 from functools import cached_property
 
 import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
-from fktorch.formulas.symbolic.nodes import HOLDS, NORMAL, Jet
+from fktorch.formulas.symbolic.nodes import HOLDS, NORMAL, Jet, Node
+from fktorch.problems.data import Datum
 from fktorch.problems.scaled import ScaledProblem
+from fktorch.problems.system.continuity import fluxes
 from fktorch.problems.system.relations import Relations, Tables
+from fktorch.problems.system.stand_in import known_fields
 from fktorch.problems.system.system import Level, System
 from fktorch.randomness import make_generator, uniform
 
@@ -92,6 +96,18 @@ class Sketch:
         moved = {k: v + size[k] * (0.02 + 0.2 * uniform(generator, count)) for k, v in jets.items()}
         found = (relations.slopes(tables, state.__getitem__) for state in (jets, moved))
         return [{key: slope.expand(count) for key, slope in each.items()} for each in found]
+
+    @cached_property
+    def jumps(self) -> bool:
+        """Whether a term of the equations jumps from one position to the next."""
+        stated = self.system.stated
+        return bool(self.jumping([*stated, *fluxes(stated)] * any(row.jumps for row in stated)))
+
+    def jumping(self, nodes: Iterable[Node]) -> list[Datum]:
+        """The known parts of these that do jump. Of a callable, only the survey can tell."""
+        fields = known_fields(self.system, "equations", (each for each in nodes if each.jumps))
+        data = (Datum(field, self.scaled.walls) for field in fields)
+        return list(filter(self.scaled.survey.jumps, data))
 
     @cached_property
     def turns(self) -> list[Turn]:

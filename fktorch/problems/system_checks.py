@@ -7,17 +7,16 @@ import torch
 from torch import Tensor
 
 from fktorch.errors import InputError, counted
+from fktorch.formulas.symbolic.calculus import SMOOTH_IT, switches
 from fktorch.formulas.symbolic.nodes import NORMAL
 from fktorch.geometry.vectors import format_point
 from fktorch.problems.body import MOST_DIMENSIONS
-from fktorch.problems.data import Datum
 from fktorch.problems.extent import margin
 from fktorch.problems.scaled import ScaledProblem
-from fktorch.problems.sketch import Sketch, sketch_of
+from fktorch.problems.sketch import Sketch, sketch_of, wall_tables
 from fktorch.problems.system import conditions
-from fktorch.problems.system.continuity import differentiated_jumps
+from fktorch.problems.system.continuity import differentiated_terms, fluxes
 from fktorch.problems.system.relations import Relations, Tables
-from fktorch.problems.system.stand_in import fields_of
 from fktorch.problems.system.symbol import Symbol
 
 #: Wavenumbers per the domain's size, at which the highest derivatives lead.
@@ -34,6 +33,7 @@ def check_system(scaled: ScaledProblem) -> None:
     _check_parts(sketch)
     _check_independent(sketch)
     _check_counts(sketch)
+    _check_far(sketch)
     _check_levels(sketch)
     _check_jumps(sketch)
 
@@ -62,8 +62,13 @@ def _check_parts(sketch: Sketch) -> None:
     parts, scaled = sketch.system.parts, sketch.scaled
     if parts and not len(scaled.walls.probes):
         raise InputError("the domain has no boundary, so `boundary` would be ignored; remove it")
-    places = Relations([conditions.applies(parts, part) for part in parts])(sketch.walls)
-    for part, found in zip(parts, places.any(0).tolist(), strict=True):
+    applies = Relations([conditions.applies(parts, part) for part in parts])
+    places = applies(sketch.walls).any(0)
+    if scaled.statement.boundary.exempt:  # The axis needs no condition, but it may be given one.
+        x, t = scaled.support.user(scaled.probes[:256])
+        x = torch.cat([0 * x[:, :1], x[:, 1:]], 1)
+        places |= applies(wall_tables(scaled, x, t, x)).any(0)
+    for part, found in zip(parts, places.tolist(), strict=True):
         if not (found or any(spot.datum.on_wall for spot in scaled.survey.spots)):
             raise InputError(
                 f"{part.label} applies nowhere: its `where` holds at no wall point before that of "
@@ -205,14 +210,32 @@ def _is_held(sketch: Sketch, component: int) -> bool:
 
 def _check_jumps(sketch: Sketch) -> None:
     """Cells can follow a jump only across a plane, and a network cannot at all."""
-    scaled, system = sketch.scaled, sketch.system
-    _ = system.facets if system.jumps else None  # which refuses a bare delta
-    for field in fields_of(system, "equations", differentiated_jumps(system.stated)):
-        datum = Datum(field, scaled.walls)
-        if scaled.survey.jumps(datum) and (
-            scaled.dim > MOST_DIMENSIONS or scaled.survey.planes(datum) is None
-        ):
+    scaled, stated = sketch.scaled, sketch.system.stated
+    if any(map(switches, within := differentiated_terms(stated))):
+        raise InputError(f"equations: the derivative of a switch in an unknown {SMOOTH_IT}")
+    if sketch.jumping(flux for flux in fluxes(stated) if not flux.jets):
+        raise InputError(
+            "equations: the derivative of a jump is a delta function, which no derivative of "
+            "an unknown here can balance; smooth the jump, as with tanh"
+        )
+    for datum in sketch.jumping(within):
+        if scaled.dim > MOST_DIMENSIONS or scaled.survey.planes(datum) is None:
             raise InputError(
                 "equations: a coefficient within a derivative jumps across a surface that is no "
                 "fixed plane along the axes, in up to three dimensions; smooth it, as with tanh"
             )
+
+
+def _check_far(sketch: Sketch) -> None:
+    """A window can stand for infinity only if what the walls cause has faded by then."""
+    system, domain = sketch.system, sketch.scaled.statement.domain
+    endless = (domain.high - domain.low).isinf()
+    if sketch.scaled.timed or endless.sum() + system.setting.power * endless[0] < 2:
+        return
+    size, slopes = len(system), sketch.slopes(system.inside, sketch.inside)[0]
+    plain = {(row, key): float(own[0]) for (row, key), own in slopes.items() if not key.axes}
+    if Symbol(plain, size).across(np.zeros(1), np.zeros(1), 0) is None:
+        raise InputError(
+            "equations: nothing makes the unknowns fade far away, so their values there are "
+            "open; cut the domain off at some distance, and give conditions on that wall"
+        )

@@ -17,7 +17,7 @@ from fktorch.problems.system.reduction import short_form
 from fktorch.problems.system.stand_in import stand_in
 from fktorch.problems.system.system import System
 from fktorch.problems.system.unknowns import Unknown, by_name, read_unknowns
-from fktorch.problems.system.vocabulary import Setting, Vocabulary
+from fktorch.problems.system.vocabulary import Setting, Vocabulary, without_code
 from fktorch.randomness import make_generator, uniform
 
 #: The short forms of one equation's terms, and the keys that only such an equation can have.
@@ -103,10 +103,9 @@ class Shorthand:
 
     def describe(self) -> dict[str, Any]:
         """No Python function is kept."""
-        given = self._definitions
         return {
             "unknowns": None if self.unknown.name == "u" else {self.unknown.name: "scalar"},
-            "definitions": dict(given) if given and not self.words.functions else None,
+            "definitions": without_code(self._definitions),
         }
 
 

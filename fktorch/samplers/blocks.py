@@ -39,9 +39,11 @@ def blocks_of(cells: Dissection, degree: int) -> dict[str, Blocks]:
     # The parts of a hollow face reach beyond it, and a curved wall lies off its facets.
     gap = body.scaled.domain.distance(rule.x) if len(rule.x) else rule.weight
     near = 2 * body.step + 8 * body.tolerance
+    frame, boundary = body.scaled.frame, body.scaled.statement.boundary
+    on_axis = boundary.is_exempt(frame.center + frame.scale * rule.x)
     kinds = {
         "facets": (beyond >= 0) & (gap < near),
-        "walls": (beyond == WALL) & (gap.abs() < near),
+        "walls": (beyond == WALL) & (gap.abs() < near) & ~on_axis,
         "far": beyond == FAR,
     }
     found = {"interior": _inside(cells, degree)}

@@ -78,6 +78,11 @@ def check_same_model(
 
 def check_same_problem(checkpoint: dict[str, Any], problem: Problem) -> None:
     changed = differences(problem.describe(), checkpoint[KEY]["problem"])
+    if not changed and problem.system is not None:
+        names = [unknown.name for unknown in problem.system.unknowns]
+        changed = ["the order of its equations"] * (
+            names != list(checkpoint[KEY]["problem"]["unknowns"])
+        )
     # The weights mean something only in the coordinates in which they were trained.
     if not changed and not problem.scaled.frame.matches(Frame(**checkpoint[KEY]["frame"])):
         changed = ["the bounds found for it"]

@@ -157,5 +157,10 @@ def start_from(given: Solution | str | os.PathLike, problem: Problem) -> Start:
             f"the solution to start from has {counted(solution.value.unknowns, 'component')}, "
             f"but this problem has {wanted}"
         )
+    own, its = problem.system.columns if problem.system else [], solution.columns
+    if own != its and sorted(own) == sorted(its):
+        raise InputError(
+            f"the solution to start from gives {', '.join(its)}; list the equations in that order"
+        )
     unchanged = same(problem.domain.describe(), solution.problem["domain"])
     return Start(solution.value.frozen().cpu(), solution.frame, unchanged)

@@ -211,7 +211,7 @@ class Elements:
             state = torch.cat([x, x[..., :1]], 2)[..., : self.scaled.frame.moving].flatten(0, 1)
             user = self.scaled.walls.user(state)[0].view_as(x)
             return [Side(cells[:, 0], x, partial(self._on_walls, user, normal))]
-        places, step = [x] * cells.shape[1], 20 * BRACKET * normal * self.system.jumps
+        places, step = [x] * cells.shape[1], 20 * BRACKET * normal * self.sketch.jumps
         if kind == "facets":  # One that joins two periodic faces lies on the low one.
             period = self.scaled.frame.position(self.scaled.frame.period)
             places[0] = x + period * ((normal > 0.5) & (x < 1e-7 - period / 2))

@@ -15,7 +15,7 @@ from torch import Tensor
 from fktorch.estimators.systems import balance
 from fktorch.estimators.systems.levels import Levels
 from fktorch.estimators.systems.space import Plan, Solve, Space, eigenbasis
-from fktorch.formulas.symbolic.nodes import Jet, combination, terms
+from fktorch.formulas.symbolic.nodes import Jet, combination, terms, walk
 from fktorch.formulas.symbolic.program import MOMENT, PLACE
 from fktorch.models.series import FourierSeries
 from fktorch.problems.scaled import ScaledProblem
@@ -26,6 +26,10 @@ from fktorch.problems.system.relations import Jets, Relations, reading
 _KEPT = 0.4
 #: The highest waves, beyond this share of those kept, stand for the error by the second.
 _BAND, _TAIL = 0.75, 0.3
+#: Data may have this many times more power beyond the highest waves than in them, or the second
+#: share of their size.
+_HIDDEN, _ROUNDING = 30.0, 1e-11
+_FEWEST = 16
 MOST_POINTS = (2**14, 2**19, 2**20)
 
 
@@ -45,7 +49,8 @@ class FourierSpace(Space):
         self._x = torch.stack(torch.meshgrid(*ticks, indexing="ij"), -1)
         self._numbers = torch.stack(torch.meshgrid(*numbers, indexing="ij"), -1)
         self._most = self._x.new_tensor([int(_KEPT * count) for count in self._counts])
-        self._waves = self._numbers * 2 * math.pi / (frame.high - frame.low)
+        self._periods = frame.high - frame.low
+        self._waves = self._numbers * 2 * math.pi / self._periods
         kept = (self._numbers.abs() <= self._most).all(-1)
         # Most waves stand for their mirror images too.
         self._into = kept * (1.0 + (self._numbers[..., -1] > 0)).double().sqrt()
@@ -75,7 +80,7 @@ class FourierSpace(Space):
             if level.at is not None:
                 phases = (-1j * (self._waves @ (level.at - frame.low))).exp() * self._into
                 row[:, level.component] = torch.view_as_real(phases).flatten()
-        volume = float((frame.high - frame.low).prod())
+        volume = float(self._periods.prod())
         return Levels(
             stated, table, table.new_tensor([volume ** (v.kind == "integral") for v in stated])
         )
@@ -87,14 +92,12 @@ class FourierSpace(Space):
         return self._transformed(function(self._x.flatten(0, -2)).T.reshape(-1, *self._counts))
 
     def at(self, times: Tensor) -> None:
+        self._times = times
         self._tables = {"X": self._x, "t": times.view(-1, *[1] * (1 + self.scaled.dim))}
         self._data = self._rest.program.run(MOMENT, reading(self._tables), self._fixed, self._x)
 
     def residual(self, state: Tensor) -> Tensor:
-        rest, shape = self._rest, (state.shape[1], *self._counts)
-        self.work += 6e-4 + 1.2e-8 * math.prod(shape) * (len(rest.jets) + 4 * len(rest))
-        tables = self._tables | {"X": self._x.expand(*shape, -1)}
-        found = self._transformed(rest(tables, self._jets(state), self._data, axis=1))
+        found = self._transformed(self._varying(state))
         waves, total = self._complex(state), self._complex(found)
         for (row, component, order), factor in self._plain.items():
             total[:, 0, row].addcmul_(waves[order, :, 0, component], factor)
@@ -107,6 +110,8 @@ class FourierSpace(Space):
         widest = 2 / self.scaled.frame.scale * self._x.new_ones(self.scaled.dim)
         gains = balance.gains(usual, widest, float(values.abs().mean()), (size, size))
         self.natural = balance.natural_sizes(self.system, gains, sizes)
+        last = (self._most * 2 * math.pi / self._periods).diag().maximum(widest)
+        self._gains = balance.gains(usual, last, 1 / (self.scaled.frame.horizon or 1), (size, size))
         matrix = values.new_zeros(len(values), self._into.numel(), size, size)
         for (row, key), slope in found.items():
             # With the middle of its range, a coefficient of one sign cannot spoil the iteration.
@@ -134,6 +139,37 @@ class FourierSpace(Space):
         squares = (coefficients[0] / sizes[:, None]).square().sum(0).view(-1, 2).sum(1)
         bands = (self._numbers.abs() > _BAND * self._most).flatten(0, -2)
         return _TAIL**2 * squares @ bands.to(squares.dtype)
+
+    def errors_after(self, state: Tensor, sizes: Tensor) -> Tensor:
+        """Products of a few waves may leap over the highest ones, which a wider grid shows."""
+        found, wide = self.errors(state[0, -1], sizes), self._wide
+        if wide is None:
+            return found
+        wide.at(self._times[-1:])
+        squares = wide._squares(wide._varying(wide.taken_from(self, state[:, -1])[:, None])[0])
+        lost = squares @ (wide._numbers.abs() > self._most).flatten(0, -2).to(squares.dtype)
+        self.work, wide.work = self.work + wide.work, 0.0
+        return found.maximum(_TAIL**2 * (lost.T / (self._gains @ sizes) ** 2).nan_to_num(0).sum(1))
+
+    def counts_for_data(self) -> list[int]:
+        """Those from which on a grid's highest waves show what it leaves out of the data."""
+        system, horizon = self.system, self.scaled.frame.horizon or 1
+        nodes = walk([*system.inside.rows, *system.initial.values()], lambda each: each.jets)
+        data = Relations([each for each in nodes if "X" in each.reads and not each.jets])
+        counts = [_FEWEST] * self.scaled.dim
+        for share in (0, 0.37, 0.81) * bool(len(data)):
+            time = self._x.new_full((1,), share * horizon)
+            squares = self._squares(data({"X": self._x, "t": time}, axis=0))
+            squares = (squares / squares.sum(1, keepdim=True)).nan_to_num(0)
+            for axis, numbers in enumerate(self._numbers.abs().long().flatten(0, -2).T):
+                own = squares.new_zeros(len(squares), int(numbers.max()) + 2)
+                above = own.index_add(1, numbers, squares).flip(1).cumsum(1).flip(1)[:, 1:]
+                most = torch.arange(above.shape[1], device="cpu")
+                band = above[:, (_BAND * most).long()] - above
+                hidden = (above > (_HIDDEN * band).clamp_min(_ROUNDING**2)).any(0)
+                least = (int((most * hidden).max()) + 1) / _KEPT
+                counts[axis] = max(counts[axis], 2 * next_fast_len(math.ceil(least / 2), real=True))
+        return counts
 
     def finer(self, coefficients: Tensor, sizes: Tensor, errors: Tensor) -> "FourierSpace | None":
         counts = [
@@ -166,6 +202,24 @@ class FourierSpace(Space):
                 found = torch.cat([waves.narrow(axis, 0, 1).real, rest.real, -rest.imag], axis)
             own.copy_(found)
         return made
+
+    @cached_property
+    def _wide(self) -> "FourierSpace | None":
+        """A grid that tells cubes of the kept waves from those, if any term has a product."""
+        counts = [2 * next_fast_len(math.ceil(0.75 * count), real=True) for count in self._counts]
+        return FourierSpace(self.scaled, {"counts": counts}) if self._rest.jets else None
+
+    def _varying(self, state: Tensor) -> Tensor:
+        """[s, m, *counts] the terms whose coefficients are not constant."""
+        rest, shape = self._rest, (state.shape[1], *self._counts)
+        self.work += 6e-4 + 1.2e-8 * math.prod(shape) * (len(rest.jets) + 4 * len(rest))
+        tables = self._tables | {"X": self._x.expand(*shape, -1)}
+        return rest(tables, self._jets(state), self._data, axis=1)
+
+    def _squares(self, values: Tensor) -> Tensor:
+        """[k, waves] the power in every wave of the grid, from values [k, *counts]."""
+        waves = torch.fft.rfftn(values, dim=self._axes, norm="forward")
+        return torch.view_as_real(waves).square().sum(-1).flatten(1)
 
     def _factor(self, axes: tuple[int, ...]) -> Tensor:
         return math.prod(

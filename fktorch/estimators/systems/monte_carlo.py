@@ -114,7 +114,7 @@ def _as_function(control: Solution, problem: Problem) -> Function:
     ):
         raise InputError(
             f"the control gives {', '.join(control.columns)} at "
-            f"({', '.join(control.frame.columns)}), which are not this problem's unknowns and coordinates"
+            f"({', '.join(control.frame.columns)}), which are not this problem's"
         )
     return lambda points: (
         control.value(control.frame.to_state(points)).view(len(points), -1).detach()

@@ -6,8 +6,10 @@ from collections.abc import Callable, Mapping, Sequence
 from fktorch.errors import InputError
 from fktorch.formulas.conditions import COMPARISONS
 from fktorch.formulas.symbolic.nodes import (
+    MAX_NODES,
     NORMAL,
     ONE,
+    TOO_LARGE,
     ZERO,
     Jet,
     Node,
@@ -24,6 +26,9 @@ from fktorch.formulas.symbolic.nodes import (
 
 #: The axis that stands for time.
 TIME = -1
+SMOOTH_IT = (
+    "is a delta function; smooth it, as with tanh, or write what does not jump with min, max or abs"
+)
 #: The slope of each function, from its argument and its value.
 _SLOPES: dict[str, Callable[[Node, Node], Node]] = {
     "sin": lambda a, _: apply("cos", a),
@@ -49,6 +54,8 @@ def along(given: Node, axis: int) -> Node:
     A flux says what is continuous where a coefficient jumps, which the product rule would lose.
     """
     if axis == TIME:
+        if any(_is_switch(each) and (each.jets or "t" in each.reads) for each in walk([given])):
+            raise InputError(f"dt of a switch in time or in an unknown {SMOOTH_IT}")
         return differentiated(expanded([given])[0], axis)
 
     def one(term: Node) -> Node:
@@ -96,7 +103,10 @@ def differentiated(given: Node, axis: int) -> Node:
 def slopes(given: Node) -> dict[Jet, Node]:
     """The derivatives of an `expanded` node in its jets, but for those that are 0."""
     done: dict[Node, dict[Jet, Node]] = {}
-    for each in walk([given], lambda each: each.jets):
+    order = walk([given], lambda each: each.jets)
+    if sum(len(each.jets) for each in order) > MAX_NODES:
+        raise InputError(TOO_LARGE)
+    for each in order:
         if each.op == "jet" or not each.jets:
             done[each] = {each.data: ONE} if each.jets else {}
         elif each.op == "sum":  # by its terms, since a Laplacian has as many of them as of jets
@@ -116,14 +126,22 @@ def slopes(given: Node) -> dict[Jet, Node]:
 
 def is_linear(given: Node) -> bool:
     """Whether an `expanded` node is affine in its jets. A switch on them has no slope to show."""
-    switches = any(each.jets and each.op in (*COMPARISONS, "sign") for each in walk([given]))
-    return not (switches or any(slope.jets for slope in slopes(given).values()))
+    return not (switches(given) or any(slope.jets for slope in slopes(given).values()))
+
+
+def switches(given: Node) -> bool:
+    """Whether it may jump as an unknown changes."""
+    return any(each.jets and _is_switch(each) for each in walk([given]))
+
+
+def _is_switch(each: Node) -> bool:
+    return each.op in COMPARISONS or each.op == "sign"
 
 
 def _chained(f: Node, changes: list[Node]) -> Node:
     """The change of `f`, from those of its arguments."""
     op, (a, *rest), (da, *more) = f.op, f.args, changes
-    if op in COMPARISONS or op == "sign" or all(change is ZERO for change in changes):
+    if _is_switch(f) or all(change is ZERO for change in changes):
         return ZERO
     if op == "sum":
         return combination(zip(f.data, changes, strict=True))

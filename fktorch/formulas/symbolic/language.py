@@ -55,7 +55,7 @@ class Language:
         return Parser(text, self).whole()
 
     def number(self, value: float | complex) -> Array:
-        return scalar(Number(constant(value.real), constant(value.imag)))
+        return scalar(Number(constant(float(value.real)), constant(float(value.imag))))
 
     def lookup(self, name: str) -> Array:
         dim = self.space.dim

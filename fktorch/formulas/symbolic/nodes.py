@@ -15,7 +15,7 @@ from fktorch.formulas.conditions import COMPARISONS
 MAX_NODES = 100_000
 #: Variables on a wall, under names that no parameter can have: n, and whether each part holds.
 NORMAL, HOLDS = "wall normal", "part holds"
-_TOO_LARGE = f"written out, this has more operations than the limit of {MAX_NODES:,}"
+TOO_LARGE = f"written out, this has more operations than the limit of {MAX_NODES:,}"
 
 
 class Jet(NamedTuple):
@@ -44,8 +44,8 @@ class Node:
         self.op, self.args, self.data = op, args, data
         self.jets = frozenset([data] * (op == "jet")).union(*(arg.jets for arg in args))
         self.reads = frozenset(data[:1] if op == "variable" else ()).union(*(a.reads for a in args))
-        own = (op in COMPARISONS or op == "sign") and "X" in self.reads and not self.jets
-        self.jumps = own or any(arg.jumps for arg in args)
+        own = op in (*COMPARISONS, "sign", "call") or (op == "/" and args[1].op == "abs")
+        self.jumps = (own and "X" in self.reads and not self.jets) or any(a.jumps for a in args)
 
     @property
     def value(self) -> float | None:
@@ -122,7 +122,7 @@ def combination(parts: Iterable[tuple[float, Node]]) -> Node:
             # What rounding leaves of two terms that cancel would pass for a derivative.
             found[term] = 0.0 if abs(before + added) < 4e-16 * abs(added) else before + added
         if len(found) > MAX_NODES // 4:
-            raise InputError(_TOO_LARGE)
+            raise InputError(TOO_LARGE)
     found = {term: constant(factor).data for term, factor in found.items() if factor}
     if found.keys() <= {ONE}:
         return constant(found.get(ONE, 0.0))
@@ -182,7 +182,7 @@ def walk(outputs: Iterable[Node], into: Callable[[Node], Any] | None = None) -> 
         elif current not in seen:
             waiting += [(current, True), *((arg, False) for arg in reversed(current.args))]
         if len(seen) > MAX_NODES:
-            raise InputError(_TOO_LARGE)
+            raise InputError(TOO_LARGE)
     return list(seen)
 
 

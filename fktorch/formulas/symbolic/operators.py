@@ -7,7 +7,7 @@ from fktorch.errors import InputError
 from fktorch.formulas.symbolic import arrays
 from fktorch.formulas.symbolic.arrays import Array, filled, summed
 from fktorch.formulas.symbolic.calculus import TIME, along
-from fktorch.formulas.symbolic.nodes import variable
+from fktorch.formulas.symbolic.nodes import Node, combination, terms, variable
 from fktorch.formulas.symbolic.numbers import Number
 
 #: The highest orders, in space and in time.
@@ -37,6 +37,11 @@ class Operators(NamedTuple):
             )
         if self.power and name in ("hessian", "curl"):
             raise InputError(f"{name} cannot go with coordinates; write it out with dx and dy")
+        if self.power and len(a.shape) > (name == "div") and axis is None:
+            raise InputError(
+                f"with coordinates, {name} of {a.kind} lacks the terms of the turning axes; "
+                "write out each component"
+            )
         if axis is None:
             return getattr(self, f"_{name}")(a)._replace(orders=orders)
         return arrays.elementwise(partial(_along, axis), a)._replace(orders=orders)
@@ -73,8 +78,12 @@ class Operators(NamedTuple):
     def _divergence(self, flux: list[Number]) -> Number:
         parts = [_along(axis, entry) for axis, entry in enumerate(flux)]
         if self.power:
-            parts.append(flux[0].each(lambda part: part / variable("X") * self.power))
+            parts.append(flux[0].each(self.spreading))
         return summed(parts)
+
+    def spreading(self, flux: Node) -> Node:
+        """What the growing area adds to the divergence of a flux along the radius."""
+        return combination((self.power * f, term / variable("X")) for f, term in terms(flux))
 
 
 def _along(axis: int, number: Number) -> Number:

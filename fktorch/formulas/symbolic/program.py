@@ -81,8 +81,10 @@ def _slopes(function: Any, table: Tensor, output: int, taken: tuple[int, ...]) -
     with torch.inference_mode(False), torch.enable_grad():
         table = table.detach().clone().requires_grad_()
         values = function(table)[:, output]
-        if not values.requires_grad and values.min() < values.max():
-            raise InputError(f"{function.name} is differentiated, so it must compute in torch")
+        if not values.requires_grad:  # as is right for steps, which are flat nearly everywhere
+            moved = function(table.detach() * (1 + 1e-6))[:, output] != values
+            if moved.double().mean() > 0.5:
+                raise InputError(f"{function.name} is differentiated, so it must compute in torch")
         for argument in taken:
             if not values.requires_grad:
                 return torch.zeros_like(table.detach())

@@ -6,7 +6,6 @@ from collections.abc import Sequence
 from functools import reduce
 from math import factorial, prod
 
-from fktorch.errors import InputError
 from fktorch.formulas.symbolic.calculus import expanded, is_linear, slopes
 from fktorch.formulas.symbolic.nodes import (
     NORMAL,
@@ -24,21 +23,22 @@ from fktorch.formulas.symbolic.nodes import (
 )
 
 
-def continuous(equations: Sequence[Node]) -> list[Node]:
+def fluxes(equations: Sequence[Node]) -> list[Node]:
     """Just what keeps a delta function out of each derivative, such as k·∂u/∂n and then u."""
     found, waiting = dict[Node, None](), list(equations)
     while waiting:
         fresh = [flux for flux in _fluxes(waiting.pop()) if flux not in found]
-        if not all(flux.jets for flux in fresh):
-            raise InputError(
-                "equations: the derivative of a jump is a delta function, which no derivative of "
-                "an unknown here can balance; smooth the jump, as with tanh"
-            )
         found |= dict.fromkeys(fresh)
         waiting += fresh
+    return list(found)
+
+
+def continuous(equations: Sequence[Node]) -> list[Node]:
+    """The `fluxes` that hold an unknown, each said once."""
+    found = [flux for flux in fluxes(equations) if flux.jets]
     # Multiples of one jet say the same, wherever one of their factors is not 0.
     rows, multiples = [], dict[Jet, list[Node]]()
-    for flux, plain in zip(found, expanded(list(found)), strict=True):
+    for flux, plain in zip(found, expanded(found), strict=True):
         key, *others = plain.jets or [Jet(0)]
         if others or plain.jumps or not is_linear(plain) or key not in slopes(plain):
             rows.append(flux)
@@ -47,9 +47,9 @@ def continuous(equations: Sequence[Node]) -> list[Node]:
     return rows + [apply("norm", *factors) * jet(*key) for key, factors in multiples.items()]
 
 
-def differentiated_jumps(equations: Sequence[Node]) -> list[Node]:
-    """What jumps within a derivative."""
-    return [each.args[0] for each in walk(equations) if each.op == "derivative" and each.jumps]
+def differentiated_terms(equations: Sequence[Node]) -> list[Node]:
+    """What stands within a derivative, unless it is known and surely smooth."""
+    return [each.args[0] for each in walk(equations) if each.op == "derivative"]
 
 
 def normal_derivative(component: int, order: int, dim: int) -> Node:

@@ -82,7 +82,7 @@ class OfPosition(Function):
 
 
 class OfJet(Function):
-    """It takes the positions and a `Jet`. A first call shows which formulas it asks that for."""
+    """It takes the positions and a `JetReader`. A first call shows which formulas it asks for."""
 
     def __init__(self, name: str, given: Any, parse: Callable[[str], Array], x: Tensor) -> None:
         self.name, self.given, self._dim = name, given, x.shape[1]
@@ -97,7 +97,9 @@ class OfJet(Function):
                 arguments.extend(nodes)
             return _shaped(0.5 + uniform(generator, len(x), len(nodes)), array)
 
-        super().__init__(name, given, arguments, self._checked(given(x.clone(), Jet(record)), x))
+        super().__init__(
+            name, given, arguments, self._checked(given(x.clone(), JetReader(record)), x)
+        )
 
     def result(self, table: Tensor) -> Tensor:
         def read(text: str) -> Tensor:
@@ -107,10 +109,10 @@ class OfJet(Function):
             count = array.entries.size * (1 + array.is_complex)
             return _shaped(table[:, first : first + count].clone(), array)
 
-        return self._checked(self.given(table[:, : self._dim].clone(), Jet(read)), table)
+        return self._checked(self.given(table[:, : self._dim].clone(), JetReader(read)), table)
 
 
-class Jet:
+class JetReader:
     """`jet("laplace(u)")` or `jet["u"]` gives [N, ...] the values of any formula at the points."""
 
     def __init__(self, read: Callable[[str], Tensor]) -> None:

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from fktorch.formulas.symbolic.calculus import expanded, is_linear, slopes, substituted
+from fktorch.formulas.symbolic.calculus import expanded, is_linear, slopes, substituted, switches
 from fktorch.formulas.symbolic.nodes import (
     NORMAL,
     ONE,
@@ -51,11 +51,14 @@ class Reduction:
 
     def __init__(self, system: System, tables: Tables) -> None:
         self.system, self.tables, self.axes = system, tables, range(system.dim)
+        #: With `coordinates`, a short form adds this to its fluxes itself.
+        self._spreading = system.words.language.space.spreading
 
     def arguments(self) -> dict[str, Any]:
         system = self.system
         rest, k = self._conduction(system.stated[0])
         rest, a, rate = self._highest(rest)
+        rest -= total(entry * self._spreading(jet(0, [j])) for j, entry in enumerate(a[0]))
         conducts = any(entry is not ZERO for row in k for entry in row)
         _require(not conducts or all(entry.value is not None for row in a for entry in row))
         a = [list(map(Node.__add__, *rows)) for rows in zip(a, k, strict=True)]
@@ -93,8 +96,9 @@ class Reduction:
             if any(key.axes for key in flux.jets):
                 for axis, entry in _by_gradient(flux).items():
                     k[term.data][axis] += entry * factor
+                rest += [(-factor, self._spreading(flux))] * (term.data == 0)
             else:
-                _require(not term.jumps or expanded([term])[0] is term)
+                _require(not (term.jumps or switches(term)) or expanded([term])[0] is term)
                 rest.append((factor, term))
         return expanded([combination(rest)])[0], k
 

@@ -32,7 +32,7 @@ def stand_in(system: System, tables: Tables, horizon: float | None) -> dict[str,
     return found | dict.fromkeys(("exact", "guess", "normalize"))
 
 
-def fields_of(system: System, label: str, nodes: Iterable[Node]) -> list[Field]:
+def known_fields(system: System, label: str, nodes: Iterable[Node]) -> list[Field]:
     """The largest parts of these nodes that are known ahead, and vary."""
     setting, found = system.setting, list[Field]()
     variables = as_variables(setting.parameters, setting.timed)

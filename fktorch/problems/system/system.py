@@ -58,7 +58,6 @@ class System:
         self.words = words = Vocabulary(setting, self.unknowns, given["definitions"])
         self.stated = [row for u in self.unknowns for row in self._rows(u, equations[u.name])]
         self.inside = Relations(self.stated)
-        self.jumps = any(row.jumps for row in self.stated)
         self.orders, self.time_orders = self._orders()
         self.parts = conditions.read_parts(given["boundary"], words)
         self.walls = Relations(conditions.wall_rows(self.parts, self.unknowns))

@@ -37,9 +37,9 @@ class Unknown(NamedTuple):
         return arrays.vector(jets) if self.kind == "vector" else arrays.scalar(Number(*jets))
 
     def parts(self, label: str, given: Array) -> list[Node]:
-        """One for each component, from something of its own shape, or from one constant."""
+        """One for each component, from something of its own shape, or from 0."""
         size, numbers = len(self.components) if self.kind == "vector" else 1, given.numbers
-        if not given.shape and all(each.value is not None for each in given.nodes):
+        if not given.shape and given.is_zero:
             numbers *= size
         if len(numbers) != size or (len(given.shape) == 2 and size > 1):
             raise self.mismatch(label, given.shape)

@@ -34,6 +34,25 @@ class Setting(NamedTuple):
     power: int = 0
 
 
+def without_code(definitions: Mapping[str, Any] | None) -> dict[str, Any] | None:
+    """Those that a checkpoint can hold: they are no callables, and use none."""
+    kept, lost = {}, set[str]()
+
+    def needs_code(given: Any) -> bool:
+        if isinstance(given, list | tuple):
+            return any(map(needs_code, given))
+        if isinstance(given, str):
+            return not lost.isdisjoint(re.findall(r"\w+", given))
+        return callable(given) or isinstance(given, Mapping)  # which describes a callable
+
+    for name, given in (definitions or {}).items():
+        if needs_code(given):
+            lost.add(name)
+        else:
+            kept[name] = given
+    return kept or None
+
+
 class Vocabulary:
     """Each method takes a `label` for its messages, which starts with the keys of what is read.
 
@@ -65,6 +84,9 @@ class Vocabulary:
         missing = {"u": f"there is no u; the unknowns are {known}"}
         missing["grad"] = f"grad is a function; write grad({unknowns[0].name})"
         self.language = Language(space, meanings, missing)
+        aliases = [
+            a for a in aliases if not (isinstance(definitions, Mapping) and a in definitions)
+        ]
         meanings |= dict.fromkeys(aliases, unknowns[0].array)
         if any(u.name == "u" and u.kind != "vector" for u in unknowns) or "u" in aliases:
             meanings["grad"] = space.apply("grad", meanings["u"])
@@ -85,7 +107,7 @@ class Vocabulary:
         """A number, a formula, a callable or a list of them."""
         found = self._read(label, given, of_jet)
         if not on_wall and any(NORMAL in each.reads for each in found.nodes):
-            raise InputError(f"{label}: normal is available only on a wall")
+            raise InputError(f"{label}: normal is available only in the conditions of a wall")
         return found
 
     def datum(self, label: str, given: Any, unknown: Unknown, on_wall: bool = False) -> Any:
@@ -128,7 +150,7 @@ class Vocabulary:
             raise InputError(
                 f"{label} must be a number, a formula or a callable, not {given!r:.60}"
             )
-        return self._labelled(label, self.language.number, complex(given))
+        return self._labelled(label, self.language.number, given)
 
     def _function(self, label: str, given: Any, of_jet: bool) -> Function:
         if of_jet or takes_jet(given):
@@ -140,5 +162,5 @@ class Vocabulary:
     def _labelled(label: str, make: Any, given: Any) -> Array:
         try:
             return make(given)
-        except InputError as error:
+        except (InputError, OverflowError) as error:
             raise InputError(f"{label}: {error}") from None

@@ -104,7 +104,9 @@ class SystemMarch(Marching):
         if stage.before is None or not math.isfinite(found.high):
             return found
         gaps = combined(self.sketch.system, stage.notes["gaps"], stage.notes["sizes"], None, "")
-        each = [found.value * (gap / gaps.value if gaps.value else 1) for gap in gaps.each or ()]
+        # The tolerance has not driven an unknown with a small gap, so that has gained less.
+        shares = [gap**0.5 + 1e-150 for gap in gaps.each or ()]
+        each = [found.value * share * len(shares) ** 0.5 / math.hypot(*shares) for share in shares]
         return found._replace(each=each, sizes=gaps.sizes)
 
     def first_plan(self, marches: int) -> Plan:
@@ -158,9 +160,10 @@ class FourierMarch(SystemMarch):
         return FourierSpace(self.problem.scaled, plan)
 
 
+@functools.lru_cache(2)
 def first_counts(problem: Problem) -> list[int]:
-    """A grid that meets each of the data's small features."""
-    scaled, counts = problem.scaled, [16] * problem.dim
+    """A grid that meets each of the data's small features and lone waves."""
+    scaled, counts = problem.scaled, _finest(problem).counts_for_data()
     for spot in scaled.survey.places:
         shares = (2 * scaled.frame.reach / (spot.high - spot.low))[: problem.dim].tolist()
         counts = [
@@ -172,17 +175,19 @@ def first_counts(problem: Problem) -> list[int]:
 
 def suits_waves(problem: Problem) -> bool:
     """Whether every axis repeats, and the data are smooth, also from one period to the next."""
-    scaled, system = problem.scaled, sketch_of(problem.scaled).system
-    most = MOST_POINTS[problem.dim - 1]
-    if len(problem.periodic) < problem.dim or scaled.support.has_walls or system.jumps:
+    scaled = problem.scaled
+    if len(problem.periodic) < problem.dim or scaled.support.has_walls or sketch_of(scaled).jumps:
         return False
-    if math.prod(first_counts(problem)) > most // 4:
+    if math.prod(first_counts(problem)) > MOST_POINTS[problem.dim - 1] // 4:
         return False
-    space = FourierSpace(
-        scaled, {"counts": [2 * int((most / 4) ** (1 / problem.dim) / 2)] * problem.dim}
-    )
-    start = initial_values(space)[0]
+    start = initial_values(space := _finest(problem))[0]
     return bool(space.errors(start, space.sizes(start).clamp_min(1e-300)).sum() < _SMOOTH**2)
+
+
+def _finest(problem: Problem) -> FourierSpace:
+    """The finest grid on which a march may begin."""
+    count = 2 * int((MOST_POINTS[problem.dim - 1] / 4) ** (1 / problem.dim) / 2)
+    return FourierSpace(problem.scaled, {"counts": [count] * problem.dim})
 
 
 @functools.lru_cache(2)

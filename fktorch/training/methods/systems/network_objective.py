@@ -14,7 +14,7 @@ from fktorch.models.jet_mlp import JetMLP, closed
 from fktorch.models.value import Value
 from fktorch.problems.scaled import ScaledProblem
 from fktorch.problems.sketch import sketch_of, wall_tables
-from fktorch.problems.system.continuity import differentiated_jumps
+from fktorch.problems.system.continuity import differentiated_terms
 from fktorch.problems.system.relations import Relations, Tables
 from fktorch.processes import parallel
 from fktorch.randomness import make_generator
@@ -228,7 +228,7 @@ def check_network(scaled: ScaledProblem) -> None:
         raise InputError(
             "a network cannot fix a rotation; hold the body on a wall, or use elements"
         )
-    if differentiated_jumps(sketch.system.stated):
+    if sketch.jumping(differentiated_terms(sketch.system.stated)):
         raise InputError("a network cannot follow a jump within a derivative; use elements")
 
 

@@ -36,6 +36,8 @@ _LOST, _MOST_STARTS = 0.15, 5
 _MOST_GAPS = 10.0
 #: A change or a residual above this share of the unknowns is cause for doubt.
 _UNSETTLED = 3e-3
+#: Two more degrees have gained nothing if they leave this share of the residual.
+_STUCK = 0.99
 
 
 class SystemElements(Method):
@@ -88,6 +90,7 @@ class SystemElements(Method):
                 .minimum(_MOST_GAPS * own.clamp_min(1e-11))
             )
         errors = errors.clamp_min(max(notes["unsettled"], _floor(stage)))
+        errors = errors.clamp_min(min(notes["misfit"], _LOST) * _is_stuck(notes))
         notes["history"] = [
             *history,
             {"own": own.tolist(), "error": float(errors.max()), "misfit": notes["misfit"]},
@@ -178,12 +181,17 @@ def _floor(stage: Stage) -> float:
     )
 
 
+def _is_stuck(notes: Notes) -> bool:
+    """Whether more terms leave the same large residual, as they do of conflicting conditions."""
+    return notes["ratio"] > _STUCK and notes["misfit"] > _UNSETTLED
+
+
 def _doubt(stage: Stage) -> str | None:
     notes, cells = stage.notes, _rows(stage).cells
     misfits = [entry["misfit"] for entry in notes["history"]]
     if notes["unsettled"] > _UNSETTLED:
         return "Newton's method has not converged, so there may be no solution near the guess"
-    if (
+    if _is_stuck(notes) or (
         len(misfits) > 2
         and misfits[-1] > max(0.7 * misfits[-3], _UNSETTLED)
         and notes["ratio"] > 0.8

@@ -65,6 +65,7 @@ class SteadyFit(Solver):
         """A second fit, of two degrees less, shows the error by its gap and by its residual."""
         elements, basis = problem.elements, problem.elements.basis
         coarse = Linearised(elements, problem.levels, gram, basis.terms(2))
+        lack = squares(rows[-1:])  # of the levels, which only a needless one leaves
         rows, change = [*rows[:-1], 0 * rows[-1]], -found
         change[..., : basis.terms(2)] = 0
 
@@ -91,8 +92,8 @@ class SteadyFit(Solver):
         self.notes |= {
             "sizes": sizes.tolist(),
             "gaps": elements.sizes(relative).tolist(),
-            "ratio": float((misfits.sum() / others.sum()).nan_to_num(0).sqrt()),
-            "misfit": float(weighted.sum().sqrt() / (sizes / elements.natural).max()),
+            "ratio": float(((misfits.sum() + lack) / (others.sum() + lack)).nan_to_num(0).sqrt()),
+            "misfit": float((weighted.sum() + lack).sqrt() / (sizes / elements.natural).max()),
             "signs": list(
                 signs._replace(decay=signs.decay.maximum((misfits / others).nan_to_num(0) ** 0.25))
             ),
