@@ -10,8 +10,8 @@ from fktorch.geometry.polyhedra.shards import FAR, WALL
 from fktorch.samplers.dissection import Dissection
 from fktorch.samplers.quadrature import Rule, facet_rule, inner_rule
 
-#: The most blocks between two polytopes, or on the walls of one that face one way.
-_MOST_BLOCKS = 3
+#: The most of Gauss's rules between two polytopes, or on the walls of one that face one way.
+_MOST_RULES = 3
 #: The highest degree to which the mean over a polytope that is no box is exact.
 _MOST_EXACT = 8
 
@@ -79,10 +79,13 @@ def _inside(cells: Dissection, degree: int) -> Blocks:
 
 def _packed(rule: Rule, size: int, sides: int) -> Blocks:
     """Points in groups by their polytopes and by the way that they face."""
-    keys = torch.cat([rule.sides[:, :sides], (1.4 * rule.normal).round().long()], 1)
+    ways, most = (1.4 * rule.normal).round().long(), _MOST_RULES * size
+    if rule.x.shape[1] == 3:  # The moments of many small blocks would leave a fit no freedom.
+        ways, size = torch.cat([rule.normal, -rule.normal], 1).argmax(1, keepdim=True), most
+    keys = torch.cat([rule.sides[:, :sides], ways], 1)
     group, order = keys.unique(dim=0, return_inverse=True)[1].sort(stable=True)
     weight, counts = rule.weight[order], group.bincount()
-    first, most = counts.cumsum(0) - counts, _MOST_BLOCKS * size
+    first, size = counts.cumsum(0) - counts, min(size, int(counts.max()))
     if counts.max() > most:  # A curved wall has far more facets than its polynomial needs points.
         shares = weight.abs() / group.bincount(weight.abs())[group]
         marks = (most * shares.cumsum(0) + 0.5).floor()

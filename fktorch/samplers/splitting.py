@@ -19,10 +19,15 @@ _TRIED = 96
 _HOLLOW = 0.2
 #: Each cut is expected to leave this share of a polytope's squared error.
 _GAIN = 0.12
+#: A little over the variance of a component of the normal on a quarter of a circle.
+_QUARTER = 0.13
 
 
-def first_cuts(cells: Dissection, least: int, most: int) -> Dissection:
-    """At least so many polytopes, none of which spans a fin, a gap, a bend or a small source."""
+def first_cuts(cells: Dissection, least: int, most: int, holes: bool = False) -> Dissection:
+    """At least so many polytopes, none of which spans a fin, a gap, a bend or a small source.
+
+    With `holes`, none surrounds a hole either.
+    """
     cells = (
         cells if cells.body.core is None or cells.body.region else _peeled(cells, cells.body.core)
     )
@@ -32,6 +37,7 @@ def first_cuts(cells: Dissection, least: int, most: int) -> Dissection:
         if not len(rows) or len(made := cells.cut(rows, planes)[0]) == len(cells):
             break
         cells = made
+    cells = _opened(cells, most // 2) if holes else cells
     for _ in range(72):
         widths, due = torch.linalg.eigvalsh(cells.spread)[:, -1], _on_spots(cells)
         due |= _near_sources(cells, None) | _outgrown(cells)
@@ -40,6 +46,34 @@ def first_cuts(cells: Dissection, least: int, most: int) -> Dissection:
         if not len(rows := due.nonzero()[:, 0]) or len(cells) > 2 * most:
             break
         cells = bisected(cells, rows)
+    return cells
+
+
+def _opened(cells: Dissection, most: int) -> Dissection:
+    """Cut through each hole until no polytope reaches far round it.
+
+    A solution may be singular within a hole, where a polynomial that surrounds it cannot follow.
+    """
+    body, dim = cells.body, cells.dim
+    while body.deviation and len(cells) < most:
+        walls = cells.surface.take((cells.surface.beyond == WALL) & (cells.surface.area > 0))
+        x, normal = body.scaled.domain.project(walls.corners.mean(1)[:, :dim])
+        # Along the tangent of a hollow wall, a step either way leads into the domain.
+        steps = 0.01 * (x.new_ones(dim).diag() - normal[:, None] * normal[..., None])
+        ends = torch.stack([x[:, None] + sign * steps for sign in (1, -1)])
+        hollow = (body.scaled.domain.distance(ends.view(-1, dim)) < -1e-6).view(ends.shape[:3])
+        area = (walls.area * hollow.all(0).any(1))[:, None]
+        total = cells.gathered(area, walls.shard).clamp_min(1e-300)
+        middle, mean, square = (
+            cells.gathered(area * each, walls.shard) / total
+            for each in (walls.corners.mean(1)[:, :dim], normal, normal**2)
+        )
+        turn, axis = (square - mean**2).max(1, keepdim=True)
+        planes = torch.cat([x.new_ones(dim).diag()[axis[:, 0]], middle.gather(1, axis)], 1)
+        rows = (turn[:, 0] > _QUARTER).nonzero()[:, 0]
+        if not len(rows) or len(made := cells.cut(rows, planes[rows])[0]) == len(cells):
+            break
+        cells = made
     return cells
 
 
@@ -236,7 +270,13 @@ def _at_borders(cells: Dissection, planes: Tensor, low: Tensor, high: Tensor) ->
         blank.scatter_reduce(0, group, getattr(heights, how)(1), how, include_self=False)
         for how in ("amin", "amax")
     ]
-    several = (cell.bincount()[cell] > 1).repeat(2)
+    # A curved wall that merely turns back does not end there, and a cut would leave a cusp.
+    level = (walls.normal[:, : cells.dim] * planes[walls.shard, :-1]).sum(1).abs()
+    level = (level > 0.98) & (level < 1 - 1e-9)
+    turning = [
+        group.bincount((level & (heights == end[group, None]).any(1)).double()) for end in ends
+    ]
+    several = (cell.bincount()[cell] > 1).repeat(2) & (torch.cat(turning) == 0)
     cell, places = cell.repeat(2)[several], torch.cat(ends)[several]
     nearness = torch.minimum(places - low[cell], high[cell] - places) / (high - low)[cell]
     rows = _best(cell, nearness.nan_to_num(0))

@@ -37,6 +37,8 @@ class Progress:
     peak: Tensor
     #: That of the tolerance which errors in space may take.
     share: float
+    #: No unknown is measured by less than this share of what the others suggest for it.
+    floor: float
     time: float = 0.0
     span: float = 1e-3
     #: The length that the first step should have had, and the steps so far.
@@ -82,7 +84,7 @@ class Evolution:
         space, progress = self.space, self.progress
         own = space.variations(coefficients).maximum(0.02 * space.sizes(coefficients))
         own = floored(
-            own.maximum(progress.least).maximum(0.03 * progress.peak), space.natural, 1e-3
+            own.maximum(progress.least).maximum(0.03 * progress.peak), space.natural, progress.floor
         )
         # A pressure makes up for the others' errors within one step, however short that is.
         caused = _CAUSED * space.natural * (own / space.natural)[self._moving].max()

@@ -46,18 +46,20 @@ class Levels(NamedTuple):
         found = Relations([level.value for level in self.stated])({"X": t, "t": t}) / self.units
         return torch.nn.functional.pad(found, (0, len(self.table) - len(self.stated)))
 
-    def pin(self, own: Tensor) -> Tensor:
+    def pin(self, own: Tensor) -> tuple[Tensor, Tensor]:
         """Add to the blocks [P, m·n, m·n] of a Gram matrix a part of each row within one polytope.
 
-        That makes it regular and keeps it sparse. Returns the weights [L] that suit the rows.
+        That makes it regular and keeps it sparse. Returns the weights [L] that suit the rows, and
+        the parts [L, P, m·n] whose squares were added.
         """
-        weights = []
-        for row in self.table[..., : own.shape[1] // self.table.shape[2]].flatten(2):
+        rows = self.table[..., : own.shape[1] // self.table.shape[2]].flatten(2)
+        weights, pins = own.new_zeros(len(rows)), torch.zeros_like(rows)
+        for number, row in enumerate(rows):
             cell = int(row.norm(dim=1).argmax())
             way = row[cell] / row[cell].norm()
             size = (own[cell].diagonal() @ way.square()).clamp_min(
                 1e-9 * own[cell].diagonal()[way != 0].mean()
             )
             own[cell] += size * way.outer(way)
-            weights.append(float(size.sqrt() / row.norm()))
-        return own.new_tensor(weights)
+            weights[number], pins[number, cell] = size.sqrt() / row.norm(), size.sqrt() * way
+        return weights, pins

@@ -15,6 +15,8 @@ from fktorch.samplers.splitting import bisected, first_cuts, halved
 #: By dimension: the first degree, and the highest on boxes, on other polytopes and on one alone.
 _FIRST = (8, 6, 4)
 _MOST = {"boxes": (16, 14, 9), "others": (16, 10, 7), "alone": (120, 40, 16)}
+#: Below this degree, balancing the moments takes all the terms, so that cuts alone gain nothing.
+_LEAST = 6
 #: Terms that fall by this factor with each degree are those of a smooth function.
 _SMOOTH = 0.45
 #: The share of the squared error in the polytopes that are cut.
@@ -35,7 +37,7 @@ class Signs(NamedTuple):
 
 def first_cells(body: Body, alone: bool) -> Dissection:
     whole = Dissection.whole(body)
-    return whole if alone else first_cuts(whole, (2, 4, 1)[body.scaled.dim - 1], 120)
+    return whole if alone else first_cuts(whole, (2, 4, 1)[body.scaled.dim - 1], 120, True)
 
 
 def first_degree(dim: int, order: int) -> int:
@@ -77,7 +79,9 @@ def finer(
     singular = bulk[~quick & (signs.shares[bulk] > max(_SINGULAR, 3 / len(cells)))]
     # Cutting most of the polytopes costs more than a degree does.
     widespread = len(bulk) > 0.3 * len(cells) and signs.shares[bulk][quick].sum() > 0.2
-    if degree < most and (widespread or signs.shares[bulk][quick].sum() > 0.6):
+    if degree < _LEAST:
+        degree += 1
+    elif degree < most and (widespread or signs.shares[bulk][quick].sum() > 0.6):
         degree, bulk, growth = min(most, degree + 2 - (cells.dim == 3)), bulk[~quick], growth**0.4
     room = max(2**cells.dim, (growth - 1) * len(cells))
     turns = torch.zeros_like(order)

@@ -14,6 +14,8 @@ from fktorch.estimators.systems.elements import Elements
 from fktorch.estimators.systems.levels import Levels
 
 _MOST_ROUNDS = 16
+#: The share of each pin that stays, so that rounding cannot make the preconditioner indefinite.
+_LEFT_IN = 1e-8
 #: A step is short enough if each correction with the same factors is this much below the last.
 _CONTRACTION, _MOST_CHORDS = 0.6, 10
 #: The least share of Newton's step, of which a nearly singular equation gives a huge one; and a
@@ -24,8 +26,8 @@ _SHORTEST, _ROUNDING = 1e-12, 1e-13
 class Linearised:
     """The least-squares problem for a change in the coefficients of the first so many `terms`.
 
-    Cholesky's factors of the normal equations lose half the digits, and lack most of each level's
-    row. So they only precondition conjugate gradients on the rows themselves (CGLS).
+    Cholesky's factors of the normal equations lose half the digits. So they only precondition
+    conjugate gradients on the rows themselves (CGLS).
     """
 
     def __init__(self, elements: Elements, levels: Levels, gram: BlockMatrix, terms: int) -> None:
@@ -42,8 +44,15 @@ class Linearised:
 
         gram = BlockMatrix(gram.pairs, kept(gram.own).clone(), kept(gram.shared))
         self._rounds = _MOST_ROUNDS
-        self.weights = levels.pin(gram.own)
+        self.weights, pins = levels.pin(gram.own)
         self.factors = gram.definite_factors(elements.cells.center)
+        # Woodbury's formula puts the levels' whole rows in place of the pins.
+        ways = torch.cat([levels.table[..., :terms].flatten(2) * self.weights[:, None, None], pins])
+        self._solved = torch.stack([0 * gram.own[:, 0], *map(self.factors.solve, ways)])[
+            1:
+        ].flatten(1)
+        signs = ways.new_tensor([1, -1 - _LEFT_IN]).repeat_interleave(len(pins))
+        self._mixing = torch.linalg.pinv(signs.diag() + self._solved @ ways.flatten(1).T, rtol=0)
 
     def rows(self, coefficients: Tensor) -> list[Tensor]:
         lack = self.levels.table.flatten(1) @ coefficients.flatten() - self.levels.wanted(None)[0]
@@ -61,7 +70,7 @@ class Linearised:
             gradient = self.elements.tested(rows[:-1])[0]
             gradient = gradient + torch.tensordot(rows[-1] * self.weights, self.levels.table, 1)
             own, guess = gradient[..., : self._terms], torch.zeros_like(found)
-            guess[..., : self._terms] = self.factors.solve(own.flatten(1)).view(own.shape)
+            guess[..., : self._terms] = self._preconditioned(own.flatten(1)).view(own.shape)
             gain = float((guess * gradient).sum())
             first = first or gain
             if gain < 1e-6 * first:
@@ -74,6 +83,10 @@ class Linearised:
             found = found - length * way
             rows = [own - length * moved for own, moved in zip(rows, image, strict=True)]
         return found
+
+    def _preconditioned(self, gradient: Tensor) -> Tensor:
+        correction = self._mixing @ (self._solved @ gradient.flatten()) @ self._solved
+        return self.factors.solve(gradient) - correction.view_as(gradient)
 
 
 class Step(NamedTuple):

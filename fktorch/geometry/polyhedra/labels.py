@@ -12,6 +12,8 @@ from fktorch.geometry.vectors import length
 Label = Callable[[Tensor, Tensor], Tensor]
 #: The most facets that are added to follow borders, and the points that are read along an edge.
 _MOST, _PROBES = 2500, 7
+#: The most facets that are halved at once. A thin feature along a whole face would take millions.
+_MOST_HALVED = 30_000
 
 
 def split_by_labels(
@@ -27,7 +29,8 @@ def split_by_labels(
     nodes, sources, halved = [corners], [source], []
     while True:
         size, edge = longest_edges(nodes[-1])
-        halved.append(long := size > spacing(nodes[-1]))
+        long = size > spacing(nodes[-1])
+        halved.append(long := long & (long.sum() < _MOST_HALVED))
         if not len(rows := long.nonzero()[:, 0]):
             break
         middle = (nodes[-1][rows, edge[rows, 0]] + nodes[-1][rows, edge[rows, 1]]) / 2

@@ -27,7 +27,7 @@ from fktorch.training.stage import Notes, Stage
 _WIDENING = 1.25
 #: Sines and cosines suit a start whose highest waves fall below this on the finest grid.
 _SMOOTH = 1e-5
-_MANY_STEPS = 60
+_MANY_STEPS, _FINE = 60, 1e-4
 #: The least share of the tolerance that errors in space are held to.
 _LEAST_SHARE = 1e-3
 
@@ -61,7 +61,9 @@ class SystemMarch(Marching):
             "span": min(span, 0.25),
             "in space": max(share, 1e-12 / tolerance),
             "plan": self.first_plan(len(old.get("history", ()))),
-            "least": [0.1 * size for size in least],
+            # Small beginnings may decide what a nonlinear system does later.
+            "least": [(0.7 if self.sketch.system.linear else 0.1) * size for size in least],
+            "floor": 0.3 if self.sketch.system.linear and not old else 1e-3,
             "degree": degree,
             "numbers": 0,
         }
@@ -71,6 +73,14 @@ class SystemMarch(Marching):
         return March(
             SystemSlabs(value, self.problem.scaled, rows, notes), rows, math.inf, 0.1, notes
         )
+
+    def forecast(self, stage: Stage | None) -> float | None:
+        """A march that sticks where a fine one got through has met rounding."""
+        *before, last = stage.notes["history"] if stage else [None]
+        if any(each["reached"] == 1 and each["tolerance"] < _FINE for each in before):
+            if last["reached"] < 1 and not last["soars"]:
+                return None
+        return super().forecast(stage)
 
     def blank(self, tolerance: float) -> Slabs:
         return Slabs(self.problem.scaled.frame, tolerance, outputs=len(self.sketch.system))

@@ -18,7 +18,7 @@ from fktorch.training.rows import Rows
 from fktorch.training.solvers.solver import Schedule, Solver
 from fktorch.training.stage import Notes
 
-#: The least and the most work of a slab, and in between its multiple of making the factors.
+#: The least work of a slab, the most beyond making its factors, and its usual multiple of that.
 _LEAST_WORK, _MOST_WORK, _SETUPS = 0.3, 3.0, 8
 #: A march that keeps more numbers than the first is the last, and none keeps more than the second.
 _MANY_NUMBERS, _MOST_NUMBERS = 8e6, 6e7
@@ -79,7 +79,7 @@ class SystemSlabs(Solver):
         slack = notes.get("slack", 1.0)
         while progress.time < 1 and not (slab.stuck or slab.rough):
             slab.step(slack)
-            if space.work > min(max(_LEAST_WORK, _SETUPS * slab.setup), _MOST_WORK):
+            if space.work > min(max(_LEAST_WORK, _SETUPS * slab.setup), slab.setup + _MOST_WORK):
                 break
         if slab.terms:
             knots = [(end - begin) / (progress.time - begin) for end in slab.ends[:-1]]
@@ -98,9 +98,9 @@ class SystemSlabs(Solver):
             0.0 if slab.errors is None else float(slab.errors.sum()) * notes["tolerance"] ** 2
         )
         notes["cramped"] = notes.get("cramped") or notes["numbers"] > _MANY_NUMBERS
-        notes["soars"] = slab.stuck and bool(
-            (space.sizes(progress.start[0]) > 30 * notes["first sizes"]).any()
-        )
+        usual = notes["first sizes"].maximum(10 * progress.least)
+        grown = bool((space.sizes(progress.start[0]) > 30 * usual).any())
+        notes["soars"] = slab.stuck and grown and not space.system.linear
         notes |= {
             "progress": asdict(progress),
             "used": progress.used,
@@ -129,7 +129,9 @@ class SystemSlabs(Solver):
             self._count(space)
             space, start, before = finer, initial_values(finer), error
         self._rows.space, notes["first sizes"] = space, space.sizes(start[0])
-        return Progress(start, least, 0 * least, notes["in space"], span=notes["span"])
+        return Progress(
+            start, least, 0 * least, notes["in space"], notes["floor"], span=notes["span"]
+        )
 
     def _adapt(self, slab: Evolution) -> None:
         space, progress, notes = slab.space, slab.progress, self.notes

@@ -75,7 +75,9 @@ class SystemElements(Method):
     def estimate(self, stage: Stage) -> ErrorEstimate:
         """The second fit says how the error falls, and the last stage's gap says its size."""
         notes, history = stage.notes, stage.notes["history"]
-        sizes, ratio = self.problem.scaled.frame.unit.new_tensor(notes["sizes"]), notes["ratio"]
+        sizes = self.problem.scaled.frame.unit.new_tensor(notes["sizes"])
+        # A second fit that cannot even balance its moments makes the residual seem to plunge.
+        ratio = max(notes["ratio"], min(notes["decay"], 0.5))
         own = sizes.new_tensor(notes["gaps"]) * min(ratio / max(1 - ratio, 1e-9), _MOST_GAPS)
         errors = own
         if stage.before is not None:

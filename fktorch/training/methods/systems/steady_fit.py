@@ -88,11 +88,14 @@ class SteadyFit(Solver):
         weighted = misfits * elements.attention
         errors = (weighted / weighted.sum()).nan_to_num(0) + (local / local.sum()).nan_to_num(0)
         signs = signs_of(basis, found / sizes[:, None], errors)
+        own = (found / sizes[:, None] * counted).square().sum((0, 1))
+        top, below = basis.terms(2), basis.terms(4)
         self.model.rival[0, 0] = basis.to_model(found + change)
         self.notes |= {
             "sizes": sizes.tolist(),
             "gaps": elements.sizes(relative).tolist(),
             "ratio": float(((misfits.sum() + lack) / (others.sum() + lack)).nan_to_num(0).sqrt()),
+            "decay": float((own[top:].sum() / own[below:top].sum()).nan_to_num(0).sqrt()),
             "misfit": float((weighted.sum() + lack).sqrt() / (sizes / elements.natural).max()),
             "signs": list(
                 signs._replace(decay=signs.decay.maximum((misfits / others).nan_to_num(0) ** 0.25))
