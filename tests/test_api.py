@@ -38,7 +38,8 @@ CALLS = [
     "drift=None, absorption=0.0, time=None, region=None, singular_points=None, name=None, "
     "conductivity=None, capacity=None, source=None, materials=None, point_sources=None, "
     "infinity=None, parameters=None, obstacle=None, periodic=None, potential=None, "
-    "normalize=None, guess=None, coordinates=None)",
+    "normalize=None, guess=None, coordinates=None, equations=None, unknowns=None, "
+    "definitions=None)",
     "Problem.from_sde(domain, *, volatility, drift=None, discount=0.0, running=0.0, payoff=None, "
     "horizon=None, **others)",
     "Projection(point, normal)",
@@ -87,7 +88,8 @@ MEMBERS = {
     "problem": "domain; dim; name; at(**values)",
     "solution": "gradient(points); error(points); contains(points); save(path); summary; "
     "domain; model; "
-    "measure(of=(), *, time=None, problem=None, parameters=None); at(**values); plot(time=None)",
+    "measure(of=(), *, time=None, problem=None, parameters=None, over=()); at(**values); "
+    "plot(time=None); columns; evaluate(formula, points)",
     "spectrum": "eigenvalues; errors; modes",
     "measure": "value; error; at",
     "estimate": "mean; stderr; bias; bias_stderr; truncated; stepper; steps; gradient; "
@@ -110,12 +112,12 @@ FLAGS = {
     "--save-every --devices --stepper --dt --exit --hit --source --bubble "
     "--theta --epsilon --seed --threads --update --estimate-seconds --set --accelerator "
     "--method --from",
-    "predict": "--gradient --error --derivative --set",
+    "predict": "--gradient --error --derivative --set --of",
     "calibrate": "--set",
     "eigen": "--out --count --seconds --seed --overwrite --threads --set --steps --resume",
     "estimate": "--walks --control --max-steps --no-bias-check --devices --stepper --dt "
     "--exit --hit --source --bubble --theta --epsilon --seed --threads --gradient --set",
-    "measure": "--of --time --set",
+    "measure": "--of --time --set --over",
     "plot": "--out --time --set",
     "export": "--out --resolution --time --set",
     "problems": "",

@@ -116,21 +116,25 @@ def run(
         net.apply_feature_transform(lambda x: x - centre)
     if recipe.offset:
         net.apply_output_transform(lambda x, u: u + recipe.offset)
-    model = dde.Model(Collocation(problem, recipe, seed), net)
+    train(dde.Model(Collocation(problem, recipe, seed), net), clock, recipe.boundary_weight)
+    return clock.curve
 
+
+def train(model: dde.Model, clock: Clock, boundary_weight: float) -> None:
+    """By Adam and then L-BFGS, until the clock's time is up."""
+    seconds = clock.seconds
     clock.limit = ADAM_SHARE * seconds
-    model.compile("adam", lr=ADAM_RATE, loss_weights=[1.0, recipe.boundary_weight], verbose=0)
+    model.compile("adam", lr=ADAM_RATE, loss_weights=[1.0, boundary_weight], verbose=0)
     model.train(iterations=10**9, display_every=10**9, callbacks=[clock], verbose=0)
 
     clock.limit = seconds
     dde.optimizers.set_LBFGS_options(gtol=0, maxiter=10**9)
     dde.optimizers.LBFGS_options.update(iter_per_step=2, fun_per_step=10 * ROUND)
-    weights = [LOSS_SCALE, LOSS_SCALE * recipe.boundary_weight]
+    weights = [LOSS_SCALE, LOSS_SCALE * boundary_weight]
     while clock.scored_at < seconds:  # If the line search gives up early, start it afresh.
         model.compile("L-BFGS", loss_weights=weights, verbose=0)
         model.train(callbacks=[clock], verbose=0)
         clock.on_epoch_end()
-    return clock.curve
 
 
 def _points(problem: fk.Problem, recipe: Recipe, seed: int) -> tuple[Tensor, Tensor]:

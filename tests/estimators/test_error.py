@@ -26,7 +26,7 @@ class Perturbed(nn.Module):
 
 def ratio(problem, model, stepper):
     value = Value(model)
-    truth = exact_reference(problem.scaled, make_generator(1)).error(value)
+    truth = exact_reference(problem.scaled, make_generator(1)).errors(value)["u"]
     return estimate_error(problem.scaled, value, stepper, make_generator(2), rounds=3).value / truth
 
 

@@ -39,7 +39,7 @@ def test_an_error_of_a_millionth_is_measured(seed):
     value = Value(Perturbed(problem, 1e-6))
     if problem.scaled.walls.reflects or problem.nonlinear:  # Its data are detached from autograd.
         value.with_slope = lambda state: (value(state), slope_of(value, state))
-    truth = exact_reference(problem.scaled, make_generator(1)).error(value)
+    truth = exact_reference(problem.scaled, make_generator(1)).errors(value)["u"]
     estimate = estimate_error(problem.scaled, value, fk.Cubature(), make_generator(0), rounds=2)
     assert estimate.value == pytest.approx(truth, rel=0.3)
 

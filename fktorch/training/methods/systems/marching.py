@@ -76,10 +76,10 @@ class SystemMarch(Marching):
 
     def forecast(self, stage: Stage | None) -> float | None:
         """A march that sticks where a fine one got through has met rounding."""
-        *before, last = stage.notes["history"] if stage else [None]
-        if any(each["reached"] == 1 and each["tolerance"] < _FINE for each in before):
-            if last["reached"] < 1 and not last["soars"]:
-                return None
+        history = stage.notes["history"] if stage else []
+        passed = any(each["reached"] == 1 and each["tolerance"] < _FINE for each in history)
+        if passed and history[-1]["reached"] < 1 and not history[-1]["soars"]:
+            return None
         return super().forecast(stage)
 
     def blank(self, tolerance: float) -> Slabs:
