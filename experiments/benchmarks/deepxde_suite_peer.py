@@ -29,7 +29,9 @@ class Residuals(dde.data.Data):
         self.inside = scaled.frame.to_user(scaled.support.sample(_INSIDE, generator))
         state = scaled.walls.sample(_ON_WALLS, generator)
         state = state[~problem.boundary.is_exempt(scaled.walls.user(state)[0])]
-        self.walls = torch.column_stack([own for own in scaled.walls.user(state) if own is not None])
+        self.walls = torch.column_stack(
+            [own for own in scaled.walls.user(state) if own is not None]
+        )
         self.normal = scaled.domain.project(scaled.frame.position(state)).normal
         self.start = self.inside[:_ON_WALLS].clone()
         self.start[:, problem.dim :] = 0

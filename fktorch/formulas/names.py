@@ -54,9 +54,12 @@ _INSTEAD = {
 
 
 def is_reserved(name: str) -> bool:
-    """Whether the language has a meaning of its own for `name`, in any letter case."""
+    """Whether the language has a meaning of its own for `name`, in any letter case.
+
+    One capital letter but X is free, for a temperature T, a speed U or a modulus E.
+    """
     own = re.fullmatch(r"[xyztue]|x[0-9]+|pi|grad|and|or|not|nan|inf|infinity", name.lower())
-    return (bool(own) and name != "E") or name.lower() in _FUNCTIONS
+    return (bool(own) and name not in tuple("ETUYZ")) or name.lower() in _FUNCTIONS
 
 
 def lookup(name: str, dim: int, variables: Mapping[str, float | None]) -> Term:

@@ -15,7 +15,7 @@ Parameters = dict[str, float | tuple[float, float]]
 Ranges = dict[str, tuple[float, float]]
 #: What a table of points or results already calls its columns, with the units that they may carry.
 _COLUMN = re.compile(
-    r"(x_?\d+|[xyzt]|time)(_?coord(inate)?)?(_([nmck]?m|in|ft|m?s|min|h))?|stderr|d2?u_d.*",
+    r"(x_?\d+|[xyzt]|time)(_?coord(inate)?)?(_([nmck]?m|in|ft|m?s|min|h))?|u|stderr|d2?u_d.*",
     re.IGNORECASE,
 )
 
@@ -39,21 +39,29 @@ def read_parameters(given: Any) -> Parameters:
         raise InputError("parameters must map each name to a number or to a range [low, high]")
     if len(given) > MAX_PARAMETERS:
         raise InputError(f"parameters has {len(given):,} names; the limit is {MAX_PARAMETERS}")
-    seen: dict[str, str] = {}
     for name in given:
         if not isinstance(name, str) or not re.fullmatch(r"[A-Za-z][A-Za-z_0-9]{0,39}", name):
             raise InputError(
                 f"parameters: {name!r:.50} is no name; use up to 40 of the letters a to z, digits "
                 "and _, with a letter first"
             )
-        if is_reserved(name) or _COLUMN.fullmatch(name):
+        if is_reserved(name):
             raise InputError(
-                f"parameters: {name} is already, in some letter case, the name of a variable, a "
-                "function or a column; choose another"
+                f"parameters: {name} already has a meaning in formulas; choose another name"
+            )
+    read = {name: _value_or_range(name, value) for name, value in given.items()}
+    # One with a range heads a column, and a table's header is read in any letter case.
+    seen: dict[str, str] = {}
+    for name in ranges_of(read):
+        if _COLUMN.fullmatch(name):
+            raise InputError(
+                f"parameters: {name} has a range and so a column, but in some letter case it is "
+                "already the name of another column; choose another"
             )
         if (twin := seen.setdefault(name.lower(), name)) != name:
-            raise InputError(f"parameters: {name} and {twin} differ only in case; rename one")
-    read = {name: _value_or_range(name, value) for name, value in given.items()}
+            raise InputError(
+                f"parameters: {name} and {twin} have ranges, and differ only in case; rename one"
+            )
     if len(ranges_of(read)) > MAX_RANGES:
         raise InputError(f"parameters has more ranges than the limit of {MAX_RANGES}")
     return read

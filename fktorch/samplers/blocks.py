@@ -7,6 +7,7 @@ from numpy.polynomial.legendre import leggauss
 from torch import Tensor
 
 from fktorch.geometry.polyhedra.shards import FAR, WALL
+from fktorch.samplers import legendre
 from fktorch.samplers.dissection import Dissection
 from fktorch.samplers.quadrature import Rule, facet_rule, inner_rule
 
@@ -35,7 +36,7 @@ def are_boxes(cells: Dissection) -> Tensor:
 def blocks_of(cells: Dissection, degree: int) -> dict[str, Blocks]:
     """By kind: "interior", "facets", "walls" and, where a window cuts the domain off, "far"."""
     rule, body = facet_rule(cells, cells.contacts, 2 * degree), cells.body
-    beyond, size = rule.sides[:, 1], (degree + 1) ** (cells.dim - 1)
+    beyond = rule.sides[:, 1]
     # The parts of a hollow face reach beyond it, and a curved wall lies off its facets.
     gap = body.scaled.domain.distance(rule.x) if len(rule.x) else rule.weight
     near = 2 * body.step + 8 * body.tolerance
@@ -50,7 +51,7 @@ def blocks_of(cells: Dissection, degree: int) -> dict[str, Blocks]:
     for kind, rows in kinds.items():
         if (rows := rows & (rule.weight != 0)).any():
             own = Rule._make(column[rows] for column in rule)
-            found[kind] = _packed(own, size, 1 + (kind == "facets"))
+            found[kind] = _packed(own, degree, 1 + (kind == "facets"))
     if "walls" in found and body.deviation:
         walls = found["walls"]
         point, normal = body.scaled.domain.project(walls.x.flatten(0, 1))
@@ -77,28 +78,42 @@ def _inside(cells: Dissection, degree: int) -> Blocks:
     return Blocks(x, weight, exact, 0 * x, torch.arange(len(cells), device="cpu")[:, None])
 
 
-def _packed(rule: Rule, size: int, sides: int) -> Blocks:
+def _packed(rule: Rule, degree: int, sides: int) -> Blocks:
     """Points in groups by their polytopes and by the way that they face."""
+    size = (degree + 1) ** (rule.x.shape[1] - 1)
     ways, most = (1.4 * rule.normal).round().long(), _MOST_RULES * size
     if rule.x.shape[1] == 3:  # The moments of many small blocks would leave a fit no freedom.
         ways, size = torch.cat([rule.normal, -rule.normal], 1).argmax(1, keepdim=True), most
     keys = torch.cat([rule.sides[:, :sides], ways], 1)
     group, order = keys.unique(dim=0, return_inverse=True)[1].sort(stable=True)
-    weight, counts = rule.weight[order], group.bincount()
+    weight, exact = rule.weight[order].abs(), rule.weight[order]
+    for own in torch.arange(len(group), device="cpu").split(group.bincount().tolist()):
+        if len(own) > most:  # A wall may have far more facets than its polynomial needs points.
+            weight[own], exact[own] = _thinned(rule.x[order[own]], exact[own], most, degree + 1)
+    order, group, weight, exact = (each[weight != 0] for each in (order, group, weight, exact))
+    counts = group.bincount()
     first, size = counts.cumsum(0) - counts, min(size, int(counts.max()))
-    if counts.max() > most:  # A curved wall has far more facets than its polynomial needs points.
-        shares = weight.abs() / group.bincount(weight.abs())[group]
-        marks = (most * shares.cumsum(0) + 0.5).floor()
-        drawn = marks.diff(prepend=marks.new_zeros(1)) * group.bincount(weight.abs())[group] / most
-        weight = weight.where(counts[group] <= most, drawn)
-        order, group, weight = (each[weight != 0] for each in (order, group, weight))
-        counts = group.bincount()
-        first = counts.cumsum(0) - counts
     blocks = (counts + size - 1) // size
     rank = torch.arange(len(group), device="cpu") - first[group]
     slot = (blocks.cumsum(0) - blocks)[group] * size + rank
     rows = order[first].repeat_interleave(blocks * size).index_put((slot,), order).view(-1, size)
-    weight = weight.new_zeros(rows.numel()).index_put((slot,), weight).view(-1, size)
-    return Blocks(
-        rule.x[rows], weight.abs(), weight, rule.normal[rows], rule.sides[rows[:, 0], :sides]
+    weight, exact = (
+        own.new_zeros(rows.numel()).index_put((slot,), own).view(-1, size)
+        for own in (weight, exact)
     )
+    return Blocks(rule.x[rows], weight, exact, rule.normal[rows], rule.sides[rows[:, 0], :sides])
+
+
+def _thinned(x: Tensor, weight: Tensor, count: int, degree: int) -> tuple[Tensor, Tensor]:
+    """[N] twice, for up to `count` of these points [N, d] on a surface: even weights, and those
+    nearest to them that still integrate polynomials along it. Without the second, force leaks."""
+    total = weight.abs().sum()
+    marks = (count * weight.abs().cumsum(0) / total + 0.5).floor()
+    even = marks.diff(prepend=marks.new_zeros(1)) * total / count
+    offsets = x - weight.abs() @ x / total
+    along = offsets @ torch.linalg.eigh(offsets.T @ (offsets * weight.abs()[:, None]))[1][:, 1:]
+    low, high = along.aminmax(dim=0)
+    table = legendre.products((2 * along - low - high) / (high - low).clamp_min(1e-300), degree)
+    gram = table.T @ (table * even[:, None])
+    gram.diagonal().add_(1e-7 * gram.diagonal().mean())
+    return even, even * (1 + table @ torch.linalg.solve(gram, (weight - even) @ table))

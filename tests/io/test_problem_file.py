@@ -176,7 +176,7 @@ REFUSALS = [
     (CLEAN.replace("flux", "neumann"), r"line 12: boundary\[1\].neumann: .* did you mean flux"),
     (CLEAN.replace("forcing", "  forcing"), "line 5: .* top level"),
     (CLEAN.replace("    radius: 0.001\n", ""), "line 2: domain.ball.radius: this key is required"),
-    (CLEAN + "Forcing: 2", "line 14: the key 'forcing' is repeated from line 5"),
+    (CLEAN + "Forcing: 2", "line 14: forcing: this key is repeated"),
     ('{"dim": 1,\n"dim": 2}', "line 2: .* repeated"),
     (CLEAN + "---\n" + CLEAN, "line 14: a second document"),
     (CLEAN.replace("max(x, y)", ""), "line 5: forcing: the value is missing"),

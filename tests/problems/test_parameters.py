@@ -16,8 +16,9 @@ def family(**others):
 @pytest.mark.parametrize(
     ("parameters", "message"),
     [
-        *(({name: 1}, "already") for name in ("T", "e", "U", "stderr", "X1", "Sin", "grad")),
-        ({"k": 1, "K": 2}, "differ only in case"),
+        *(({name: 1}, "already") for name in ("t", "e", "u", "X", "X1", "Sin", "grad")),
+        *(({name: [1, 2]}, "already") for name in ("T", "U", "stderr", "time")),
+        ({"k": [1, 2], "K": [1, 2]}, "differ only in case"),
         ({"2k": 1}, "is no name"),
         ({"=cmd": 1}, "is no name"),
         ({"k": [2, 1]}, "low end below"),

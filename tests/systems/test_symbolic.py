@@ -94,6 +94,7 @@ def test_matrices_and_complex_numbers_are_those_of_numpy():
     text, w = "[[x, y, 1], [z, 2j*x, y], [y, y, z - 1j]]", x - 3j * y
     wanted = {
         f"det({text})": np.linalg.det(matrix),
+        f"inverse({text})": np.linalg.inv(matrix),
         f"dot({text}, transpose({text}))": matrix @ matrix.transpose(0, 2, 1),
         f"dot(X, {text})": np.einsum("ni,nij->nj", X.numpy(), matrix),
         "sqrt(W) + log(W)*conj(W)/cos(W)": np.sqrt(w) + np.log(w) * w.conj() / np.cos(w),

@@ -13,6 +13,7 @@ from torch import Tensor
 from fktorch.estimators.block_matrix import BlockMatrix, SparseLU
 from fktorch.estimators.systems import refinement
 from fktorch.estimators.systems.elements import Elements
+from fktorch.estimators.systems.growth import log_growth
 from fktorch.estimators.systems.levels import Levels
 from fktorch.estimators.systems.space import Plan, Solve, Space, eigenbasis
 from fktorch.geometry.partition import Partition
@@ -29,6 +30,8 @@ _MOST_NUMBERS = 1e8
 _TAIL, _MISFIT = 0.3, 0.3
 #: Polytopes are joined only if that leaves under this share of them.
 _FEWER = 0.75
+#: The growth of errors is read at one in so many points.
+_SPARED = 3
 
 
 class CellSpace(Space):
@@ -62,6 +65,7 @@ class CellSpace(Space):
 
     def at(self, times: Tensor) -> None:
         self.elements.at(times)
+        self._time = float(times[-1])
 
     def residual(self, state: Tensor) -> Tensor:
         self._rows = self.elements.rows(state)
@@ -114,7 +118,11 @@ class CellSpace(Space):
         misfits = unit * elements.misfits([own[:, -1:] for own in self._rows])
         if misfits.sum() > tails.sum():  # Those rows were read before the last change.
             misfits = unit * elements.misfits([own[:, -1:] for own in elements.rows(state)])
-        return tails + misfits
+        frame, x = self._frame, self.basis.inside.x[:, ::_SPARED]
+        tables = {"X": frame.center + frame.scale * x, "t": x.new_full((1,), self._time)}
+        values, left = self.basis.values(state[0, -1]), (frame.horizon or 1) - self._time
+        growth = log_growth(self.system, tables, values[:, ::_SPARED], sizes, left)
+        return (tails + misfits) * (2 * growth.mean(1)).exp()
 
     def finer(self, coefficients: Tensor, sizes: Tensor, errors: Tensor) -> "CellSpace | None":
         signs = refinement.signs_of(self.basis, coefficients / sizes[:, None], errors)

@@ -168,6 +168,18 @@ def det(a: Array) -> Array:
     return scalar(minor(tuple(range(size))), a)
 
 
+def inverse(a: Array) -> Array:
+    """By Cramer's rule."""
+    size, whole = _side("inverse", a), det(a).entries[()]
+
+    def entry(row: int, column: int) -> Number:
+        rest = np.delete(np.delete(a.entries, column, 0), row, 1)
+        minor = det(a._replace(entries=rest)).entries[()] if size > 1 else Number(ONE)
+        return (-minor if (row + column) % 2 else minor) / whole
+
+    return filled([size, size], entry, a)
+
+
 def _side(name: str, a: Array) -> int:
     if len(a.shape) != 2 or a.shape[0] != a.shape[1]:
         raise InputError(f"{name} takes a square matrix, not {a.kind}")

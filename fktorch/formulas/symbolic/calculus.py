@@ -52,6 +52,7 @@ def along(given: Node, axis: int) -> Node:
     """Its derivative. In space, that of a flux is kept whole, as a node "derivative".
 
     A flux says what is continuous where a coefficient jumps, which the product rule would lose.
+    Of a mixed derivative it keeps the order, so that the flux of div(stress) is the traction.
     """
     if axis == TIME:
         if any(_is_switch(each) and (each.jets or "t" in each.reads) for each in walk([given])):
@@ -59,7 +60,7 @@ def along(given: Node, axis: int) -> Node:
         return differentiated(expanded([given])[0], axis)
 
     def one(term: Node) -> Node:
-        plain = term.op == "jet" or not (term.jets or term.jumps)
+        plain = set(term.data.axes) <= {axis} if term.op == "jet" else not (term.jets or term.jumps)
         return differentiated(term, axis) if plain else node("derivative", [term], axis)
 
     return combination((factor, one(term)) for factor, term in terms(given))

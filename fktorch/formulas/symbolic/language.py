@@ -24,7 +24,8 @@ from fktorch.formulas.symbolic.nodes import (
 from fktorch.formulas.symbolic.numbers import Number
 
 _OF_ARRAYS: dict[str, Callable[..., Array]] = {
-    name: getattr(arrays, name) for name in ("dot", "outer", "cross", "transpose", "trace", "det")
+    name: getattr(arrays, name)
+    for name in ("dot", "outer", "cross", "transpose", "trace", "det", "inverse")
 }
 _ARGUMENTS = dict.fromkeys(["dot", "outer", "cross", "atan2"], 2) | {"where": 3}
 _REDUCTIONS = ("sum", "mean", "prod", "norm", "min", "max")

@@ -153,6 +153,7 @@ class Faceter:
             boxes = (self._box(*ends) for ends in intervals(distance, low, high))
             return functools.reduce(operator.add, boxes, manifold3d.CrossSection())
         known = self._here(domain.sample_boundary(512, make_generator(0, "facets")))
+        known = known[self._window.distance(known) < 0]
         for cells in (6e4, 4e5, 3e6) if self._dim == 3 else (4e5, 3e6):
             side = float((high - low).prod() / cells) ** (1 / self._dim)
             counts = [max(12, round(size / side)) for size in (high - low).tolist()]
@@ -177,13 +178,18 @@ class Faceter:
             x = self._center + self._scale * (shares @ vertices[facets]).flatten(0, 1)
             point, normal = domain.project(x)
             gaps = ((x - point) * normal).sum(1).view(-1, width) / self._scale
-            areas = length(vectors).repeat_interleave(width)
+            # Where the window cuts a shape off, its facets follow no wall.
+            lid = (self._window.distance(self._here(x)).view_as(gaps) > -1e-3) & (gaps < -1e-3)
+            real = ~lid.any(1, keepdim=True)
+            gaps, own = gaps * real, vectors.repeat_interleave(width, 0)
+            areas = length(own)
+            normal = normal.where(real.repeat_interleave(width, 0), own / areas[:, None])
             pull = (vectors[:, None] * gaps[..., None]).flatten(0, 1)
             total = torch.zeros_like(vertices).index_add_(0, facets.flatten(), pull)
             share = torch.zeros_like(vertices[:, 0]).index_add_(0, facets.flatten(), areas)
             vertices = vertices - moves * total / share.clamp_min(1e-300)[:, None]
         gaps = gaps.flatten()
-        excess = 1 - (vectors.repeat_interleave(width, 0) * normal).sum() / areas.sum()
+        excess = 1 - (own * normal).nansum() / areas.sum()
         furthest = 2 * float(gaps.abs().quantile(0.99))
         self._note_gaps(gaps * (areas / areas.mean()).sqrt(), furthest, float(excess))
         return vertices, facets

@@ -60,7 +60,7 @@ def build_domains(spec: ProblemFile, folder: Path) -> dict[str, Any]:
 
 def spell(place: Place) -> str:
     """A place as messages show it, such as domain.union[1].ball."""
-    steps = (f"[{step}]" if isinstance(step, int) else f".{step[:40]}" for step in place)
+    steps = (f"[{step}]" if isinstance(step, int) else f".{step.strip()[:40]}" for step in place)
     return "".join(steps).removeprefix(".")
 
 

@@ -82,6 +82,8 @@ class _Keys(BaseModel):
         if not isinstance(data, dict):
             raise Fault(f"expected `key: value` entries, with keys among {', '.join(known)}")
         for key in data:
+            if key != key.strip():
+                raise Fault("this key is repeated in another letter case; keep one", key)
             if key not in known:
                 close = [_INSTEAD.get(key), *difflib.get_close_matches(key[:40], known, 1, 0.7)]
                 guess = next((word for word in close if word in known), None)

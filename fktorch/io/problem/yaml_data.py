@@ -243,13 +243,16 @@ class _Reader:
             if index and self.splits_number(items[index - 1], key):
                 raise self.refuse(key.first, _DECIMAL_COMMA)
             name = re.sub(r"[ -]", "_", key.value.strip().lower())
+            # K and k may be two of the user's names. As keys of the format, they are refused later.
+            while result.spelled.get(name, key.value.strip()) != key.value.strip():
+                name += " "
             if name == "<<":
                 others = value if isinstance(value, list) else [value]
                 if merged or not all(isinstance(other, _Mapping) for other in others):
                     raise self.refuse(key.first, "give << once, with the mappings to merge")
                 merged = others
             elif name in result:
-                cause = f"the key {name[:40]!r} is repeated from line {result.lines[name]}"
+                cause = f"the key {name.strip()[:40]!r} is repeated from line {result.lines[name]}"
                 raise self.refuse(key.first, f"{cause}; keep one")
             else:
                 result[name], result.lines[name] = value, key.first.start_mark.line + 1

@@ -62,8 +62,9 @@ class Marching(Method):
     trial, promise, calibrated, least_rate = 1.0, 1e-3, True, 1.5
     #: The most by which the tolerance falls from one march to the next.
     stride = 10.0
-    #: The share of a march's own signs of error that its error is at least; and see `error_share`.
-    signs, quicker = 0.2, 1.0
+    #: The shares of a march's own signs of error, in space and in time, that its error is at least;
+    #: and see `error_share`.
+    signs, quicker = (0.2, 0.2), 1.0
 
     def first(self, start: Start | None) -> Stage:
         """The marches that an earlier solution has outgrown are left out."""
@@ -100,7 +101,8 @@ class Marching(Method):
             notes["tolerance"] * used**0.5 * gap.variation / gap.size for used in notes["used"]
         )
         space *= notes.get("in space", 1.0)
-        seen = self.signs * max(space, time if gap.relative < self.signs * time else 0)
+        space, time = self.signs[0] * space, self.signs[1] * time
+        seen = max(space, time if gap.relative < time else 0)
         error = max(share * gap.relative, seen, floor, 1e-14)
         notes["share"] = min(1.0, 3 * share)
         notes["enough"] = error <= max(_ENOUGH * gap.variation / gap.size, 1e-13, 1.01 * floor)

@@ -35,7 +35,7 @@ _LEAST_SHARE = 1e-3
 class SystemMarch(Marching):
     """What its kinds share."""
 
-    signs, quicker = 0.05, 1.25
+    signs, quicker = (0.5, 0.05), 1.25
 
     def __init__(self, problem: Problem, seed: int) -> None:
         super().__init__(problem, seed)

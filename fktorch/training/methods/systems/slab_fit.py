@@ -145,7 +145,9 @@ class SystemSlabs(Solver):
             if made is None:
                 notes["slack"] = 1.5 * float(errors.sum().sqrt())
                 return
-            start = made.taken_from(space, progress.start)
+            start = (
+                made.taken_from(space, progress.start) if progress.time else initial_values(made)
+            )
         else:
             if slab.errors is None or (made := space.coarser(slab.errors)) is None:
                 return

@@ -29,8 +29,9 @@ _MOST_NUMBERS, _ENOUGH = 9e7, 2e-11
 #: The growth in polytopes while a stage is mostly overhead, and after that.
 _FAST, _USUAL = 2.5, 1.6
 #: The most steps of a stage, and the largest change at which they end.
-_MOST_STEPS, _LOOSEST = 20, 1e-3
-#: After an error above this, a stage starts from the guess again, up to so many times.
+_MOST_STEPS, _LOOSEST = 30, 1e-3
+#: After an error above this, a stage starts again, from rest and from the guess by turns, up to
+#: so many times.
 _LOST, _MOST_STARTS = 0.15, 5
 #: The most that an error is taken to be, in gaps from the second fit.
 _MOST_GAPS = 10.0
@@ -117,6 +118,8 @@ class SystemElements(Method):
         # Coarse polytopes may have led to a state that is no solution, where finer ones stay.
         lost = error > _LOST and len(history) <= _MOST_STARTS and stage.taken > 2
         start = self._guess(rows) if lost else rows.elements().basis.taken_from(old, known)
+        if lost and len(history) % 2 and not self.system.guess and _may_rest(rows):
+            start = 0 * start
         aim = min(max(3e-3 * error, 1e-13), _LOOSEST)
         made = self._stage(rows, start, {"history": history, "aim": aim, "most steps": _MOST_STEPS})
         made.before, self._ahead = stage.value, None
@@ -160,6 +163,14 @@ class SystemPolynomial(SystemElements):
 
     def label(self) -> str:
         return "one polynomial of a rising degree, by least squares on the equations"
+
+
+def _may_rest(rows: CellRows) -> bool:
+    """Whether the equations have values where every unknown is 0, and so a path from there."""
+    elements = rows.elements()
+    elements.at(None)
+    rest = elements.cells.volume.new_zeros(1, 1, *elements.shape)
+    return all(bool(own.isfinite().all()) for own in elements.rows(rest))
 
 
 def _floor(stage: Stage) -> float:

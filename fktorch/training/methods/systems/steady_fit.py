@@ -19,6 +19,8 @@ from fktorch.training.stage import Notes
 
 #: Polytopes below this share of the domain count less towards an error.
 _SPECK = 1e-4
+#: A step that adds less than this to the path so far is near the end of that path.
+_CREEPING = 0.05
 
 
 class SteadyFit(Solver):
@@ -50,7 +52,9 @@ class SteadyFit(Solver):
         settled = step.left < max(notes["aim"], 1e-9 * (notes["steps"] > 1), 1e-12)
         # On too coarse polytopes the path may end, or the steps circle about the least residual.
         circles = step.stride == 1 and step.left > 0.7 * notes.get("left", math.inf)
-        creeps = step.stride < min(0.03, 1.5 * notes.get("stride", 1.0))
+        behind = notes.get("behind", 0.0)  # the share of the path, which may begin very slowly
+        notes["behind"] = behind + (1 - behind) * step.stride
+        creeps = step.stride <= _CREEPING * behind and step.stride <= 1.5 * notes.get("stride", 1)
         notes["stalls"], notes["stride"] = notes.get("stalls", 0) + (circles or creeps), step.stride
         notes["left"] = step.left
         self.done = settled or notes["stalls"] > 1 or notes["steps"] >= notes["most steps"]
