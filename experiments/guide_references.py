@@ -141,3 +141,24 @@ def allen_cahn(radii: np.ndarray, times: np.ndarray, cells: int) -> np.ndarray:
         atol=1e-12,
     ).sol
     return np.array([np.interp(r, middle, u(t)) for r, t in zip(radii, times, strict=True)])
+
+
+def turing_spots(count: int, steps: int = 4000) -> float:
+    """u in the middle at the horizon, by Fourier's series and Runge-Kutta with an exact diffusion."""
+    a, b, h = 0.1305, 0.7695, 1 / steps
+    x, k = np.arange(count) / count - 0.5, 2 * np.pi * np.fft.fftfreq(count, 1 / count)
+    half = np.exp(-h / 2 * np.multiply.outer([0.05, 1], k[:, None] ** 2 + k**2))
+
+    def change(state: np.ndarray) -> np.ndarray:
+        u, v = np.fft.ifft2(state).real
+        return 100 * h * np.fft.fft2([a - u + u**2 * v, b - u**2 * v])
+
+    bump = 0.001 * np.exp(-100 * (x[:, None] ** 2 + x**2))
+    state = np.fft.fft2([a + b + bump, b / (a + b) ** 2 + 0 * bump])
+    for _ in range(steps):
+        first = half * change(state)
+        second = change(half * state + first / 2)
+        third = change(half * state + second / 2)
+        last = change(half * (half * state + third))
+        state = half * (half * state + (first + 2 * second + 2 * third) / 6) + last / 6
+    return float(np.fft.ifft2(state[0]).real[count // 2, count // 2])

@@ -204,6 +204,20 @@ def solid(name: str, options: argparse.Namespace) -> None:
     copy_picture(name, options)
 
 
+def system(name: str, points: list, of: str, options: argparse.Namespace) -> None:
+    solution = train(name, {}, options)
+    print(f"  at {points}: {solution.evaluate(of, points).tolist()}")
+    forces = ["dot(stress, normal)"] * (solution.reached is None)
+    for quantity, (value, error, _) in solution.measure(forces).items():
+        print(f"  {quantity}: {value:.9g} ± {error:.2g}")
+    copy_picture(name, options)
+
+
+def turing_spots(options: argparse.Namespace) -> None:
+    system("turing-spots", [[0.5, 0.5, 1]], "u", options)
+    print("  reference:", *map(references.turing_spots, (96, 128)))
+
+
 def copy_picture(name: str, options: argparse.Namespace) -> None:
     shutil.copy(options.runs / name / "solution.png", options.figures / f"guide-{name}.png")
 
@@ -226,6 +240,9 @@ GUIDES = {
     "barrier-basket": barrier_basket,
     "allen-cahn": allen_cahn,
     "call-family": call_family,
+    "cylinder-flow": partial(system, "cylinder-flow", [[0.15, 0.2], [0.25, 0.2]], "p"),
+    "pulled-strip": partial(system, "pulled-strip", [[60, 30]], "stress"),
+    "turing-spots": turing_spots,
     **{name: partial(own_picture, name) for name in ("american-put", "american-basket")},
     **{name: partial(solid, name) for name in ("heat-sink", "chip", "cube-capacitance")},
 }

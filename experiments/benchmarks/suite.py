@@ -71,7 +71,7 @@ def by_fktorch(name: str, seconds: float) -> str:
 
 
 def by_deepxde(name: str, seconds: float) -> str:
-    with contextlib.redirect_stdout(io.StringIO()):
+    with contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(io.StringIO()):
         from experiments.benchmarks import deepxde_suite_peer
 
         torch.set_num_threads(1)

@@ -43,7 +43,7 @@ def cover_of(scaled: ScaledProblem, model: Any) -> Cover:
             first_cuts(Dissection.along(body_of(scaled), model.partition), 4**scaled.dim, 0)
         )
     body = body_of(scaled) if region is None else Body(scaled, region)
-    return Polytopal(first_cuts(Dissection.whole(body), 4**scaled.dim, 300))
+    return Polytopal(first_cuts(Dissection.whole(body), (64, 256, 64)[scaled.dim - 1], 300))
 
 
 def named_walls(scaled: ScaledProblem, time: float | None) -> Walls:
