@@ -143,8 +143,8 @@ def allen_cahn(radii: np.ndarray, times: np.ndarray, cells: int) -> np.ndarray:
     return np.array([np.interp(r, middle, u(t)) for r, t in zip(radii, times, strict=True)])
 
 
-def turing_spots(count: int, steps: int = 4000) -> float:
-    """u in the middle at the horizon, by Fourier's series and Runge-Kutta with an exact diffusion."""
+def turing_spots(count: int, steps: int = 32_000) -> float:
+    """u in the middle at the horizon, by Fourier's series and Lawson's Runge-Kutta steps."""
     a, b, h = 0.1305, 0.7695, 1 / steps
     x, k = np.arange(count) / count - 0.5, 2 * np.pi * np.fft.fftfreq(count, 1 / count)
     half = np.exp(-h / 2 * np.multiply.outer([0.05, 1], k[:, None] ** 2 + k**2))

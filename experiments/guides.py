@@ -215,7 +215,7 @@ def system(name: str, points: list, of: str, options: argparse.Namespace) -> Non
 
 def turing_spots(options: argparse.Namespace) -> None:
     system("turing-spots", [[0.5, 0.5, 1]], "u", options)
-    print("  reference:", *map(references.turing_spots, (96, 128)))
+    print("  reference:", references.turing_spots(80))
 
 
 def copy_picture(name: str, options: argparse.Namespace) -> None:
