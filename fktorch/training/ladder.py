@@ -28,6 +28,8 @@ _USUAL_RATE = 1.5
 _LEAST_SHARE = 0.03
 #: An error below the first may end a run, if no method would beat it within the second's work.
 _GOOD, _PATIENCE = 1e-4, 120.0
+#: The same for a method that has not begun, whose work is only a guess.
+_UNTRIED = 1000.0
 #: A misfit above this is not worth turning into an error.
 _HOPELESS = 0.05
 #: How much a misfit is taken to hide, where walks cannot tell or have not been asked.
@@ -175,7 +177,10 @@ class Ladder:
         best, keen = self._best, [climber for climber in self._live() if not climber.satisfied]
         if not keen:
             return True
-        hopeful = any(climber.need(self._target) < _PATIENCE for climber in keen)
+        hopeful = any(
+            climber.need(self._target) < (_PATIENCE if climber.history else _UNTRIED)
+            for climber in keen
+        )
         return best not in keen and best.rank[0] * best.offset < _GOOD and not hopeful
 
     def upcoming(self) -> tuple[str, float] | None:

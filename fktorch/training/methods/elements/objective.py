@@ -15,8 +15,8 @@ from fktorch.samplers.points import Points
 from fktorch.training.solvers.objective import Objective
 from fktorch.walks.paths import is_metastable
 
-#: How much more the mean of a cell's rows counts than the rest.
-_BALANCE = 40
+#: How much more the mean of a cell's rows counts than the rest. At 40, graded cells lost heat.
+_BALANCE = 120
 #: About what the rounding of its stencils leaves of a perfect model's residuals, as a share of u.
 _ROUNDING = 1e-8
 #: Points in a block of the Jacobian, so that its tables stay in the cache.
