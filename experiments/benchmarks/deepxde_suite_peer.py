@@ -15,7 +15,7 @@ import fktorch as fk
 from experiments.benchmarks.deepxde_peer import Clock, dde, train
 from experiments.benchmarks.scoring import Function
 from fktorch.formulas.symbolic.nodes import Jet, jet
-from fktorch.problems.sketch import wall_tables
+from fktorch.problems.sketch import sketch_of, wall_tables
 from fktorch.problems.system.relations import Jets, Relations
 
 _LAYERS, _INSIDE, _ON_WALLS, _WALL_WEIGHT = (32, 32, 32), 2048, 512, 10.0
@@ -33,6 +33,7 @@ class Residuals(dde.data.Data):
             [own for own in scaled.walls.user(state) if own is not None]
         )
         self.normal = scaled.domain.project(scaled.frame.position(state)).normal
+        self.levels = sketch_of(scaled).levels if problem.system else []
         self.start = self.inside[:_ON_WALLS].clone()
         self.start[:, problem.dim :] = 0
 
@@ -41,6 +42,8 @@ class Residuals(dde.data.Data):
     ) -> list[Tensor]:
         edges = [self._on_walls(model.net)] if len(self.walls) else []
         edges += [self._at_start(model.net)] if self.problem.horizon else []
+        for component, _, value, at in self.levels:
+            edges.append(model.net(at[None])[:, component] - value.value)
         return [self._inside(x, u).square().mean(), sum(own.square().mean() for own in edges)]
 
     def losses_test(self, *arguments: Any, **options: Any) -> list[Tensor]:
