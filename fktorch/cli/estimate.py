@@ -74,12 +74,20 @@ def estimate(
         # Before the table, so that a reader who stops early still hears of the bias.
         for line in account(result):
             say(line)
-        if stated.obstacle is not None:
+        if stated.decisions and stated.decisions.controls:
+            side = "a lower" if stated.decisions.controls.sign > 0 else "an upper"
+            say(f"walks follow the control's policy, so u is {side} bound")
+        elif stated.obstacle is not None:
             say("walks stop where the control touches the obstacle, so u is a lower bound")
+        elif result.dual is not None:
+            say("walks decide as the control does, so u and dual bound the value from both sides")
         unknowns = stated.system.columns if stated.system else [*(stated.names["unknowns"] or "u")]
         errors = [f"{name}_stderr" for name in unknowns] if stated.system else ["stderr"]
         names = [*column_names(*shape, stated.ranges), *unknowns, *errors]
         columns = [where, result.mean, result.stderr]
+        if result.dual is not None and result.dual_stderr is not None:
+            names += ["dual", "dual_stderr"]
+            columns += [result.dual, result.dual_stderr]
         if result.gradient is not None and result.gradient_stderr is not None:
             slopes = [f"d{unknowns[0]}_d{name}" for name in names[: stated.dim]]
             names += slopes + [f"{name}_stderr" for name in slopes]

@@ -64,6 +64,8 @@ def predict(
     table = named("{}", solution(where))
     with warnings.catch_warnings():  # The values have told of points outside.
         warnings.filterwarnings("ignore", r"\d+ of \d+ points lie")
+        if solution.controls:
+            table |= zip(solution.controls.columns, solution.policy(where).T, strict=True)
         if error:
             table |= named("{}_error", solution.error(where))
         for formula in of or ():

@@ -23,6 +23,8 @@ def contact_share(scaled: ScaledProblem, value: Value, state: Tensor) -> Tensor:
     state = state.clone()
     if scaled.timed:
         scaled.frame.time(state).clamp_min_(1e-2)
+    if scaled.statement.decisions:  # The residual alone does not say what going on loses.
+        return (value(state) - scaled.obstacle(state) < 1e-5 * value_scale(scaled)[1]).double()
     equation, points = Obstacle(FeynmanKac(scaled)), interior_points(scaled, state)
     losses = equation.losses(points, jet_of(value, equation, points))
     going, stopping, on_obstacle = (loss[:, 0] for loss in (*losses, equation.pay(points).going))

@@ -177,7 +177,9 @@ class _Doubts:
                 lengths[:, column] = here / frame.unit[column]
         self._misfit, self._depth = torch.zeros_like(state[:, 0]), torch.ones_like(state[:, 0])
         self._waves = _WAVES / lengths
-        if scaled is None or scaled.statement.conducts_nonlinearly or not len(state):
+        if scaled is None or scaled.statement.conducts_nonlinearly or scaled.statement.decisions:
+            return
+        if not len(state):
             return
         self._waves[:, : frame.dim] = _WAVES / local_lengths(scaled).to(state)
         # Features and cells that are graded towards a corner follow u only so far into it.

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from fktorch.errors import InputError, check_count, warn
+from fktorch.estimators.decisions.monte_carlo import dual_bound, estimate_decisions
 from fktorch.estimators.gradient import gradient_stencil
 from fktorch.estimators.point_walks import PointWalks
 from fktorch.estimators.systems.monte_carlo import estimate_system
@@ -40,6 +41,8 @@ class Estimate:
         bias_stderr: Its standard error.
         gradient: [N, d] the estimate of ∇u, if it was asked for.
         gradient_stderr: Its standard errors.
+        dual: Where walkers may stop, the bound from the other side than `mean`.
+        dual_stderr: Its standard error.
         linearised: Whether the equation was linearised at the control, which leaves out the
             square of the control's error.
         note: With callables, what size of feature in them could have been missed.
@@ -56,6 +59,8 @@ class Estimate:
     gradient_stderr: Tensor | None = None
     linearised: bool = False
     note: str | None = None
+    dual: Tensor | None = None
+    dual_stderr: Tensor | None = None
 
     def __repr__(self) -> str:
         pairs = zip(
@@ -89,7 +94,8 @@ def monte_carlo(
         control: A solution whose TD errors the walks add up instead of their rewards. The better
             it is, the smaller the variance; a bad one adds no bias. A forcing that depends on u
             or grad needs one, at which it is linearised. So does an obstacle: walks stop where the
-            control touches it, which gives a lower bound on u.
+            control touches it, which gives a lower bound on u. So do controls and dates that
+            decide: walks follow its policy, which bounds u from one side.
         max_steps: Cut a walk off after this many steps, with a warning.
         check_bias: With Euler steps, walk again at twice the step to fill in `bias`.
         progress: Show progress on standard error and, before a long wait, how long it will be.
@@ -119,6 +125,13 @@ def monte_carlo(
         )
     scaled = problem.scaled_around(points)
     check_has_solution(scaled)
+    if problem.decisions:
+        if gradient:
+            raise InputError(
+                f"walks do not give a gradient with {problem.decisions.named}; train it"
+            )
+        given = stepper, control, seed, max_steps, check_bias
+        return Estimate(**estimate_decisions(scaled, points, walks, *given))
     rank, ranks = (parallel.rank(), parallel.world_size()) if distributed else (0, 1)
     walker = PointWalks(scaled, stepper, control, max_steps, seed, rank, ranks)
     if ranks > 1:
@@ -140,6 +153,9 @@ def monte_carlo(
     (gap, variance, cut), steps = walker(state, walks, "walks")
     mean = walker.control_at(state) + gap
     found: dict[str, Any] = {"linearised": problem.nonlinear, "note": scaled.survey.blind_spot()}
+    if problem.obstacle is not None and scaled.timed and control is not None:
+        dual = dual_bound(scaled, control, state, walks, seed, max_steps)
+        found |= {"dual": spread(dual[0]), "dual_stderr": spread(dual[1])}
     if coarse is not None:
         (other, noise, _), _ = walker(state, walks, "bias", coarse)
         found |= {"bias": spread(other - gap), "bias_stderr": spread((variance + noise).sqrt())}

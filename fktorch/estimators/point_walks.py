@@ -56,7 +56,7 @@ class PointWalks:
     ) -> None:
         self.scaled, self.max_steps, self.seed = scaled, max_steps, seed
         self.rank, self.ranks, self.progress = rank, ranks, False
-        control = None if control is None else _member(control, scaled).on_cpu()
+        control = None if control is None else member_of(control, scaled).on_cpu()
         self.value = None if control is None else _in_frame(control, scaled.frame)
         self.residuals = _takes_residuals(scaled, given, control, self.value)
         self._unseen, self._by_default = 0.0, given is None
@@ -213,7 +213,7 @@ class _Reframed(nn.Module):
         return Value(value.model, 0.0, value.spread)(frame.to_state(self.frame.to_user(state)))
 
 
-def _member(control: Solution, scaled: ScaledProblem) -> Solution:
+def member_of(control: Solution, scaled: ScaledProblem) -> Solution:
     """The control at this problem's parameters, if it is a family."""
     if not isinstance(control, Solution):
         raise InputError("control must be a solution, as fk.solve and fk.load return")
@@ -222,15 +222,16 @@ def _member(control: Solution, scaled: ScaledProblem) -> Solution:
         raise InputError(f"the control has the parameter {missing[0]}, and the problem does not")
     # Any control leaves the mean as it is, so the nearest member will do.
     ranges = control.frame.ranges.items()
-    return control.at(**{name: min(max(own[name], low), high) for name, (low, high) in ranges})
+    member = control.at(**{name: min(max(own[name], low), high) for name, (low, high) in ranges})
+    if member.frame.columns != scaled.frame.columns:
+        raise InputError(
+            "the control has another dimension than the problem, or differs in having time"
+        )
+    return member
 
 
 def _in_frame(control: Solution, frame: Frame) -> Value:
     """The control as a function of this problem's states."""
-    if control.frame.columns != frame.columns:
-        raise InputError(
-            "the control has another dimension than the problem, or differs in having time"
-        )
     same = torch.equal(control.frame.origin, frame.origin) and torch.equal(
         control.frame.unit, frame.unit
     )

@@ -56,7 +56,8 @@ class Terms:
 
     matrices = False
 
-    def __init__(self, dim: int, variables: Mapping[str, float | None]) -> None:
+    def __init__(self, dim: int, variables: Mapping[str, Any], sizes: Mapping[str, int]) -> None:
+        self.sizes = sizes
         self.dim, self.variables, self.tolerances = dim, variables, list[float]()
 
     def number(self, value: float | complex) -> Term:
@@ -65,7 +66,7 @@ class Terms:
         return terms.constant(value)
 
     def lookup(self, name: str) -> Term:
-        return names.lookup(name, self.dim, self.variables)
+        return names.lookup(name, self.dim, self.variables, self.sizes)
 
     def function(self, name: str) -> str:
         return names.function_name(name)

@@ -18,7 +18,8 @@ from fktorch.formulas.terms import Scope
 class Formula:
     """`text` parsed for `dim` coordinates; `variables` says which of t, u and grad it may read.
 
-    Of the `parameters`, those with a value are constants, and those with None are variables [N].
+    Of the `parameters`, those with a value are constants, and those with None are variables [N], or
+    [N, size] if they have one of the `sizes`.
 
     Attributes:
         names: those of X and the variables that it reads; empty for a constant.
@@ -31,15 +32,16 @@ class Formula:
         text: str,
         dim: int,
         variables: Collection[str] = (),
-        parameters: Mapping[str, float | None] | None = None,
+        parameters: Mapping[str, Any] | None = None,
+        sizes: Mapping[str, int] | None = None,
     ) -> None:
         if not isinstance(text, str):
             raise InputError(f"a formula must be text, not {type(text).__name__}")
         self.text, self.dim = text, check_count("dim", dim)
         self._variables = [check_choice("variable", v, ("t", "u", "grad")) for v in variables]
-        self._parameters = dict(parameters or {})
+        self._parameters, self._sizes = dict(parameters or {}), {"grad": dim, **(sizes or {})}
         known = dict.fromkeys(self._variables) | self._parameters
-        algebra = Terms(self.dim, known)
+        algebra = Terms(self.dim, known, self._sizes)
         self._term, self.tolerances = Parser(text, algebra).whole(), algebra.tolerances
         self.names, self.size = self._term.names, self._term.size
         self._reads = [name for name in known if name in self.names]
@@ -111,7 +113,8 @@ class Formula:
             raise InputError(f"{self!r} needs floats [N, {self.dim}], not {X.dtype} {[*X.shape]}")
         values = {"X": X}
         for name in self._reads:
-            value, shape = known.get(name), X.shape[: 1 + (name == "grad")]
+            value, shape = known.get(name), X.shape[:1]
+            shape = X.shape[:1] + (self._sizes[name],) if name in self._sizes else shape
             if value is None or value.shape != shape:
                 raise InputError(f"{self!r} needs {name} of shape {[*shape]}")
             values[name] = value if value.dtype == X.dtype else value.to(X.dtype)
@@ -120,7 +123,7 @@ class Formula:
     def __reduce__(self) -> tuple[Any, ...]:
         # Closures do not pickle, so a copy parses the text again.
         state = {"tolerances": list(self.tolerances)}
-        return Formula, (self.text, self.dim, self._variables, self._parameters), state
+        return Formula, (self.text, self.dim, self._variables, self._parameters, self._sizes), state
 
     def __repr__(self) -> str:
         return f"Formula({self.text!r}, dim={self.dim})"

@@ -5,6 +5,7 @@ import functools
 import math
 import re
 from collections.abc import Callable, Mapping, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -62,12 +63,12 @@ def is_reserved(name: str) -> bool:
     return (bool(own) and name not in tuple("ETUYZ")) or name.lower() in _FUNCTIONS
 
 
-def lookup(name: str, dim: int, variables: Mapping[str, float | None]) -> Term:
+def lookup(name: str, dim: int, variables: Mapping[str, Any], sizes: Mapping[str, int]) -> Term:
     """The variable or constant called `name`. Those of `variables` that have a value are fixed."""
     if (value := variables.get(name)) is not None:
         return constant(value)
     if name == "X" or name in variables:
-        return variable(name, dim if name in ("X", "grad") else None)
+        return variable(name, dim if name in ("X", "grad") else sizes.get(name))
     if name == "e" or name.lower() == "pi":
         return constant(math.e if name == "e" else math.pi)
     if re.fullmatch(r"[xyz]|x[0-9]{1,9}", name):

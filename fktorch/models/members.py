@@ -65,6 +65,14 @@ class Members(Float64Model):
         weights = self.weights(state)
         return ((weights[..., None] if self.outputs > 1 else weights) * self.each(state)).sum(1)
 
+    def policy(self, state: Tensor) -> Tensor:
+        points, pairs = self.frame.to_user(state), zip(self.values, self.frames, strict=True)
+        each = [
+            declared(value.model).policy(frame.to_state(points[:, : self.frame.moving]))  # type: ignore[arg-type]
+            for value, frame in pairs
+        ]
+        return (self.weights(state)[..., None] * torch.stack(each, 1)).sum(1)
+
     def at_places(self, state: Tensor) -> Callable[[Tensor], Tensor] | None:
         if self.outputs > 1:
             return None

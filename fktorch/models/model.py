@@ -64,6 +64,10 @@ class Model(nn.Module):
         """A quicker map from [K, N, D] to [K, N], for states [N, D] whose parameters change."""
         return None
 
+    def policy(self, state: Tensor) -> Tensor:
+        """[B, m] the best controls, before they are held to their bounds."""
+        return state[:, :0]
+
     def focus(self) -> Tensor | None:
         """[D] a state about which it lies, if it knows one."""
         return None

@@ -7,6 +7,7 @@ from torch import nn
 
 from fktorch.errors import InputError, check_choice
 from fktorch.geometry.chart import Chart
+from fktorch.models.actor_critic import ActorCritic
 from fktorch.models.basis import Basis
 from fktorch.models.charted import Charted
 from fktorch.models.chebyshev import Chebyshev
@@ -14,6 +15,7 @@ from fktorch.models.compressed import CompressedMLP
 from fktorch.models.featured import FeaturedMLP
 from fktorch.models.formulas import as_features
 from fktorch.models.jet_mlp import JetMLP
+from fktorch.models.lattice import Lattice
 from fktorch.models.members import Members
 from fktorch.models.mlp import MLP
 from fktorch.models.mode import Mode
@@ -35,6 +37,7 @@ _ALL_MODELS = MODELS | {"pieces": Pieces, "polytopes": Polytopes, "warped-mlp": 
 _ALL_MODELS |= {"members": Members, "section": Section, "mode": Mode, "slabs": Slabs}
 _ALL_MODELS |= {"charted": Charted, "compressed-mlp": CompressedMLP, "featured-mlp": FeaturedMLP}
 _ALL_MODELS |= {"cell-series": CellSeries, "fourier-series": FourierSeries, "jet-mlp": JetMLP}
+_ALL_MODELS |= {"lattice": Lattice, "actor-critic": ActorCritic}
 _BASES: dict[str, Callable[..., Basis]] = {"singular": Singular, "random": RandomFeatures}
 
 

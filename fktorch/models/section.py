@@ -33,6 +33,9 @@ class Section(Model):
         """[B] values at states [B, D]."""
         return self.model(self._whole(state))
 
+    def policy(self, state: Tensor) -> Tensor:
+        return declared(self.model).policy(self._whole(state))
+
     def at_places(self, state: Tensor) -> Callable[[Tensor], Tensor] | None:
         quick = declared(self.model).at_places(self._whole(state))
         return quick and (lambda states: quick(self._whole(states)))

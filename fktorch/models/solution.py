@@ -29,7 +29,9 @@ from fktorch.models.section import Section
 from fktorch.models.system_errors import SystemErrors
 from fktorch.models.value import Floored, Value
 from fktorch.models.witness import witness
+from fktorch.problems.arguments import free_names
 from fktorch.problems.coordinates import Radial
+from fktorch.problems.decisions.controls import Controls
 from fktorch.problems.described import from_description
 from fktorch.problems.extent import as_points, contains, flattened, warn_outside
 from fktorch.problems.fields import Field
@@ -184,6 +186,23 @@ class Solution(Float64):
 
         return self._map(partial(self._evaluate, slope, (dim,)), points)
 
+    def policy(self, points: Any) -> Tensor:
+        """[..., m] the best controls, with a column for each of `controls.columns`."""
+        if not self.controls:
+            raise InputError("the problem has no controls, so there is no policy")
+        return self._map(
+            partial(self._evaluate, self.chosen, (len(self.controls),)), points
+        ).detach()
+
+    @cached_property
+    def controls(self) -> Controls:
+        """Those of `maximize` or `minimize`; there may be none."""
+        return Controls(self.problem.get("maximize"), self.problem.get("minimize"), {})
+
+    def chosen(self, state: Tensor) -> Tensor:
+        """[N, m] the policy at states [N, D]."""
+        return self.controls.allowed(declared(self.model).policy(state))
+
     def error(self, points: Any) -> Tensor:
         """[...] an absolute error of u at each point, meant to cover the truth 95 times in 100."""
         if self.summary.get("estimated_error") is None:
@@ -217,7 +236,8 @@ class Solution(Float64):
     def setting(self) -> Setting:
         given, radial = self.problem.get("parameters"), self.problem.get("coordinates")
         power = Radial(radial, 0.0).power if radial else 0
-        return Setting(self.domain, self.frame.horizon is not None, read_parameters(given), power)
+        timed, free = self.frame.horizon is not None, free_names(self.problem, {})
+        return Setting(self.domain, timed, read_parameters(given), power, free=free)
 
     def words(self, problem: Problem | None = None) -> Vocabulary:
         """What formulas of it may use. Its `problem` has the definitions that were callables."""

@@ -12,13 +12,16 @@ from fktorch.geometry.domain import Domain
 from fktorch.geometry.vectors import as_vector
 from fktorch.problems.boundary import Boundary
 from fktorch.problems.coordinates import Radial, read_coordinates
+from fktorch.problems.decisions.controls import Controls
+from fktorch.problems.decisions.decisions import Decisions
+from fktorch.problems.decisions.jumps import draws_of
 from fktorch.problems.diffusion import Diffusion
 from fktorch.problems.exterior import default_region, read_infinity
 from fktorch.problems.fields import Field, fixed
 from fktorch.problems.level import sound_level, typical_value
 from fktorch.problems.medium import Medium
 from fktorch.problems.normalize import is_homogeneous, read_normalize
-from fktorch.problems.parameters import as_variables, ranges_of, read_parameters
+from fktorch.problems.parameters import Free, Parameters, as_variables, ranges_of, read_parameters
 from fktorch.problems.periodic import read_periodic
 from fktorch.problems.point_sources import read_point_sources
 from fktorch.problems.statement import Statement
@@ -48,6 +51,12 @@ def short_arguments(given: dict[str, Any]) -> dict[str, Any]:
     return arguments | names
 
 
+def free_names(given: Mapping[str, Any], parameters: Parameters) -> list[Free]:
+    """The controls and the draws in these arguments."""
+    controls = Controls(given.get("maximize"), given.get("minimize"), parameters)
+    return [*controls.free, *draws_of(given.get("jumps"))]
+
+
 def _lowered(given: dict[str, Any]) -> tuple[Lowered, Setting, float | None, Radial | None]:
     domain, time, horizon = given["domain"], given["time"], None
     if not isinstance(domain, Domain):
@@ -63,7 +72,8 @@ def _lowered(given: dict[str, Any]) -> tuple[Lowered, Setting, float | None, Rad
         if given["guess"] is not None:
             raise InputError("guess cannot go with time: the initial value decides; remove it")
     radial = read_coordinates(given["coordinates"], domain, _extent(given["region"]))
-    setting = Setting(domain, time is not None, parameters, radial.power if radial else 0)
+    power, free = radial.power if radial else 0, free_names(given, parameters)
+    setting = Setting(domain, time is not None, parameters, power, free)
     stated = {key: value for key, value in given.items() if not _is_left_out(key, value)}
     region = _region(given["region"], domain)
     return lowered(stated, setting, region, horizon), setting, horizon, radial
@@ -96,14 +106,17 @@ def _short_parts(
 
     initial = Field("time: initial", given["time"]["initial"], dim, named) if horizon else None
     properties = {key: given[key] for key in ("conductivity", "capacity", "source")}
+    controls = Controls(given["maximize"], given["minimize"], parameters)
+    decisions = Decisions(controls, given, dim, horizon, variables)
+    resting = [*variables, *controls.resting]
     medium = Medium(
         domain,
-        Field("forcing", given.get("forcing", 0.0), dim, (*variables, "u", "grad")),
-        Diffusion(given.get("diffusion", 1.0), given["correlation"], dim, variables),
-        Field("drift", given.get("drift", 0.0), dim, variables, [(dim,)]),
+        Field("forcing", given.get("forcing", 0.0), dim, (*resting, "u", "grad")),
+        Diffusion(given.get("diffusion", 1.0), given["correlation"], dim, resting),
+        Field("drift", given.get("drift", 0.0), dim, resting, [(dim,)]),
         properties | {"absorption": given.get("absorption", 0.0)},
         given["materials"],
-        variables,
+        resting,
         optional("potential"),
         radial,
         _extent(region),
@@ -137,6 +150,7 @@ def _short_parts(
         "parameters": parameters,
         "periodic": read_periodic(given["periodic"], domain),
         "coordinates": radial,
+        "decisions": decisions or None,
         **{key: optional(key) for key in ("exact", "obstacle", "guess")},
         **read_normalize(given["normalize"], named, dim),
         **medium.lowered(),

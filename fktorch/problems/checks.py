@@ -10,11 +10,12 @@ from fktorch.errors import InputError, warn
 from fktorch.geometry.box import Box
 from fktorch.geometry.periodic import Periodic
 from fktorch.geometry.vectors import format_point
+from fktorch.problems.decisions.checks import check_decisions
 from fktorch.problems.far_search import far_walls, has_far_walls
 from fktorch.problems.fields import stand_ins
 from fktorch.problems.normalize import check_normalize, is_homogeneous
 from fktorch.problems.periodic import check_faces
-from fktorch.problems.scaled import ScaledProblem
+from fktorch.problems.scaled import DECISIONS, TERMS, ScaledProblem
 from fktorch.problems.singularities import named_points
 from fktorch.problems.system_checks import check_system
 from fktorch.randomness import make_generator, normal, uniform
@@ -40,7 +41,8 @@ def checked(scaled: ScaledProblem) -> ScaledProblem:
     if problem.guess is not None:
         problem.guess(x, t=t)
     volatility = problem.diffusion(x, t)
-    if not volatility.deviation.any() and problem.drift.is_zero:
+    check_decisions(scaled)
+    if not (volatility.deviation.any() or problem.decisions) and problem.drift.is_zero:
         raise InputError("diffusion is 0 everywhere and there is no drift, so nothing moves")
     absorption = problem.absorption(x, t=t)
 
@@ -144,7 +146,8 @@ def _check_point_sources(scaled: ScaledProblem) -> None:
 
 def _check_diffusion(scaled: ScaledProblem) -> None:
     # One that comes from an SDE's volatility is meant as it stands.
-    if not scaled.statement.medium.conducts and scaled.conductivity_jumps:
+    statement = scaled.statement
+    if not (statement.medium.conducts or statement.decisions) and scaled.conductivity_jumps:
         warn(
             "diffusion jumps, but it is the A of A:∇²u, which keeps ∇u continuous across the jump. "
             "If you mean k as in ∇·(k∇u), this is another equation: give `conductivity` instead, "
@@ -178,7 +181,7 @@ def _check_obstacle(scaled: ScaledProblem) -> None:
     problem = scaled.statement
     if problem.obstacle is None:
         return
-    if rough := scaled.rough_terms:
+    if rough := [term for term in scaled.rough_terms if term not in map(TERMS.get, DECISIONS)]:
         raise InputError(f"obstacle cannot go with {rough[0]}")
     pairs, size = [], float(scaled.obstacle(scaled.probes).abs().max())
     if len(walls := scaled.walls.probes[:2048]):
@@ -199,7 +202,8 @@ def _check_obstacle(scaled: ScaledProblem) -> None:
 
 
 def _check_ranges(scaled: ScaledProblem) -> None:
-    read = frozenset().union(*(field.reads for field in scaled.statement.fields()))
+    fields = [*scaled.statement.fields(), *scaled.dynamics.decisions.fields()]
+    read = frozenset().union(*(field.reads for field in fields))
     if unused := [name for name in scaled.frame.ranges if name not in read]:
         warn(f"no formula or callable names the parameter {unused[0]}, so u does not depend on it")
 

@@ -95,16 +95,26 @@ class Diffusion:
         if self.field.constant is not None and self.varying_correlation is None:
             self.constant = _simplest(_volatility(self.field.constant[None], self._mixing))
 
-    def __call__(self, x: Tensor, t: Tensor | None) -> Volatility:
+    def __call__(self, x: Tensor, t: Tensor | None, **controls: Tensor) -> Volatility:
         """The square root at `x` [N, d], in float64."""
         if self.constant is None:
             mixing = self._mixing
             if self.varying_correlation is not None:
-                matrix = correlation_matrix(self.varying_correlation(x, t=t), self.field.dim)
-                mixing = _root(matrix, "correlation")
-            return _volatility(self.field(x, t=t), mixing, x, self._signed)
+                values = self.varying_correlation(x, check=True, t=t, **controls)
+                mixing = _root(correlation_matrix(values, self.field.dim), "correlation")
+            return _volatility(self.field(x, check=True, t=t, **controls), mixing, x, self._signed)
         deviation, mixing = self.constant
         return Volatility(deviation.to(x), None if mixing is None else mixing.to(x))
+
+    def matrix(self, x: Tensor, t: Tensor | None, **known: Tensor) -> Tensor:
+        """[N, d, d] A itself, if it has a correlation."""
+        own = self.field(x, check=False, t=t, **known).reshape(len(x), -1)
+        deviation = own.abs().sqrt() * (own.sign() if self._signed else 1)
+        if (correlation := self.correlation) is None:
+            assert self.varying_correlation is not None
+            values = self.varying_correlation(x, check=False, t=t, **known)
+            correlation = correlation_matrix(values, self.field.dim)
+        return deviation[:, :, None] * correlation.to(x) * deviation[:, None]
 
     def map(self, change: Callable[[Field], Field]) -> "Diffusion":
         twin = copy.copy(self)

@@ -30,6 +30,8 @@ def check_eigenproblem(problem: Problem) -> None:
     medium, parts = problem.medium, problem.boundary.parts
     if problem.system is not None:
         raise InputError("eigen needs one real equation of the second order, and not a system")
+    if problem.decisions:
+        raise InputError(f"eigen cannot do a problem with {problem.decisions.named}")
     if problem.ranges:
         name = next(iter(problem.ranges))
         raise InputError(f"eigen needs one value for {name}: --set {name}=..., or problem.at()")

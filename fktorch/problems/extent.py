@@ -136,6 +136,8 @@ def find_frame(problem: Statement, region: Domain | Tensor | None) -> Frame:
         values = first.lerp(last, uniform(make_generator(0, "ranges"), len(x), len(first)))
         t = values if t is None else torch.cat([t[:, None], values], 1)
     variance = problem.diffusion(x, t).deviation.square().mean(0).expand(problem.dim)
+    if problem.decisions:
+        variance = variance + problem.decisions.spreading(x, t)
     if problem.horizon is not None:
         duration = 2 * problem.horizon
     else:

@@ -19,9 +19,10 @@ from fktorch.formulas import Formula
 from fktorch.geometry.chart import Chart
 from fktorch.geometry.vectors import format_point
 from fktorch.problems.charted_formula import ChartedFormula
-from fktorch.problems.parameters import Parameter, Variables
+from fktorch.problems.parameters import Free, Parameter, Variables
 
-Shape = tuple[int, ...]
+#: None stands for any length.
+Shape = tuple[int | None, ...]
 
 
 class Derived(functools.partial[Tensor]):
@@ -53,6 +54,7 @@ class Field:
         self._entries: list[Field] = []
         self._fingerprint: Tensor | None = None
         self._parameters = [each for each in variables if isinstance(each, Parameter)]
+        self._free = [each for each in variables if isinstance(each, Free)]
         self._arguments: list[str] = []
         self._chart: Chart | None = None
         self._delay, self._held = 0.0, list[float]()
@@ -156,9 +158,11 @@ class Field:
     def _read(self, given: Any, variables: Variables) -> None:
         names = [each for each in variables if isinstance(each, str)]
         values = {each.name: each.value for each in self._parameters}
+        values |= dict.fromkeys(each.name for each in self._free)
         if isinstance(given, str):
+            sizes = {name: size for name, size in self._free if size}
             try:
-                self.formula = Formula(given, self.dim, names, values)
+                self.formula = Formula(given, self.dim, names, values, sizes)
             except InputError as error:
                 raise InputError(f"{self.name}: {error}") from None
             self.reads = self.formula.names
@@ -166,7 +170,10 @@ class Field:
             self._entries = self._read_list(given, variables)
             self.reads = frozenset().union(*(entry.reads for entry in self._entries))
         elif isinstance(given, Derived):
-            self.reads = given.args[0].reads | {"X", *set(names) & {"t"}}
+            if (inner := given.args[0])._free:  # Its controls may now be at rest.
+                inner = Field(inner.name, inner._given, self.dim, variables, inner.shapes)
+                self._given = type(given)(given.func, inner, *given.args[1:])
+            self.reads = inner.reads | {"X", *set(names) & {"t"}}
         elif callable(given):
             self._placed = Placed(given)
             self._arguments = _named_arguments(self.name, given, [*names, *values])
@@ -180,7 +187,7 @@ class Field:
         inner = [shape[1:] for shape in self.shapes if shape]
         if not inner:
             raise InputError(f"{self.name} must be one number or formula, not a list")
-        if len(given) != self.dim:
+        if not (given and {len(given), None} & {shape[0] for shape in self.shapes if shape}):
             raise InputError(
                 f"{self.name} has {len(given)} entries, but the dimension is {self.dim}"
             )
@@ -191,16 +198,18 @@ class Field:
 
     def raw(self, x: Tensor, known: dict[str, Any]) -> Any:
         """What it gives, with no check of its kind or shape."""
+        free = {name: known[name] for name, _ in self._free if name in self.reads}
         if self.formula is not None:
             t, ranged = self.unpacked(known.get("t")) if self.reads else (None, {})
-            return self.formula(x, t, known.get("u"), known.get("grad"), ranged)
+            return self.formula(x, t, known.get("u"), known.get("grad"), ranged | free)
         if self._entries:
             values = [entry(x, check=False, **known) for entry in self._entries]
             if len({value.shape for value in values}) > 1:
                 raise InputError(f"{self.name} mixes numbers and rows")
             return torch.stack(values, 1)
         if isinstance(self._given, Derived):
-            return self._given(x, known["t"] + self._delay if self._delay else known.get("t"))
+            t = known["t"] + self._delay if self._delay else known.get("t")
+            return self._given(x, t, **free)
         if self.is_callable:
             if self._chart is not None:
                 if known.get("grad") is not None:
@@ -209,7 +218,8 @@ class Field:
             t, ranged = self.unpacked(known.get("t"))
             fixed = (each for each in self._parameters if each.value is not None)
             known = known | {"t": t} | ranged
-            known |= {name: torch.full_like(x[:, 0], value or 0) for name, value, _ in fixed}
+            constants = ((name, x.new_tensor(value)) for name, value, _ in fixed)
+            known |= {name: value.expand(len(x), *value.shape) for name, value in constants}
             result = self._call(x, known, slice(None))
             if _is_number(result) and x.shape[0] > 1:
                 first = self._call(x, known, slice(1))
@@ -241,7 +251,7 @@ class Field:
             raise InputError(f"{self.name} must return real numbers, not {result!r:.60}") from None
         shape = tuple(values.shape[1:])
         if values.ndim == 0 or values.shape[0] == x.shape[0]:
-            if values.ndim and shape in self.shapes:
+            if values.ndim and (shape in self.shapes or (*shape[:-1], None) in self.shapes):
                 return values
             if shape in ((), (1,)):
                 column = values.reshape(-1).expand(x.shape[0])
@@ -250,7 +260,7 @@ class Field:
                 # One number stands for a vector only where nothing else can be meant.
                 if self.dim == 1 or not self.reads:
                     return column[:, None].expand(-1, self.dim)
-        allowed = " or ".join(str([len(x), *shape]) for shape in self.shapes)
+        allowed = " or ".join(str([len(x), *shape]).replace("None", "m") for shape in self.shapes)
         raise InputError(
             f"{self.name} has the wrong shape: {list(values.shape)} for {len(x)} points, "
             f"where {allowed} is needed"

@@ -43,7 +43,7 @@ def is_homogeneous(statement: Statement) -> bool:
     data += [part.fields.get(key) for part in statement.boundary.parts for key in WALL_DATA]
     if statement.obstacle is not None or statement.infinity or statement.conducts_nonlinearly:
         return False
-    if statement.system is not None:
+    if statement.system is not None or statement.decisions:
         return False
     return all(field is None or field.is_zero for field in data)
 

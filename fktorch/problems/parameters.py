@@ -24,12 +24,19 @@ class Parameter(NamedTuple):
     """As a field sees it: a `value`, or a `column` of the states, counted from their end."""
 
     name: str
-    value: float | None
+    value: Any
     column: int
 
 
-#: What a field may read beside the position: t, u or grad, and parameters.
-Variables = Collection[str | Parameter]
+class Free(NamedTuple):
+    """A control or a random draw, whose values [N] or [N, size] a field is given by name."""
+
+    name: str
+    size: int | None
+
+
+#: What a field may read beside the position: t, u or grad, parameters, controls and draws.
+Variables = Collection[str | Parameter | Free]
 
 
 def read_parameters(given: Any) -> Parameters:
@@ -40,15 +47,7 @@ def read_parameters(given: Any) -> Parameters:
     if len(given) > MAX_PARAMETERS:
         raise InputError(f"parameters has {len(given):,} names; the limit is {MAX_PARAMETERS}")
     for name in given:
-        if not isinstance(name, str) or not re.fullmatch(r"[A-Za-z][A-Za-z_0-9]{0,39}", name):
-            raise InputError(
-                f"parameters: {name!r:.50} is no name; use up to 40 of the letters a to z, digits "
-                "and _, with a letter first"
-            )
-        if is_reserved(name):
-            raise InputError(
-                f"parameters: {name} already has a meaning in formulas; choose another name"
-            )
+        _check_name("parameters", name)
     read = {name: _value_or_range(name, value) for name, value in given.items()}
     # One with a range heads a column, and a table's header is read in any letter case.
     seen: dict[str, str] = {}
@@ -65,6 +64,22 @@ def read_parameters(given: Any) -> Parameters:
     if len(ranges_of(read)) > MAX_RANGES:
         raise InputError(f"parameters has more ranges than the limit of {MAX_RANGES}")
     return read
+
+
+def check_free_name(label: str, name: Any, taken: Collection[str]) -> None:
+    _check_name(label, name)
+    if name in taken or name == "check":
+        raise InputError(f"{label}: {name} is already taken; choose another name")
+
+
+def _check_name(label: str, name: Any) -> None:
+    if not isinstance(name, str) or not re.fullmatch(r"[A-Za-z][A-Za-z_0-9]{0,39}", name):
+        raise InputError(
+            f"{label}: {name!r:.50} is no name; use up to 40 of the letters a to z, digits and _, "
+            "with a letter first"
+        )
+    if is_reserved(name):
+        raise InputError(f"{label}: {name} already has a meaning in formulas; choose another name")
 
 
 def ranges_of(parameters: Mapping[str, Any]) -> Ranges:

@@ -13,7 +13,7 @@ from torch import Tensor
 from fktorch.errors import InputError
 from fktorch.geometry.domain import Domain
 from fktorch.geometry.reprs import call_repr
-from fktorch.problems.arguments import short_arguments, statement_parts
+from fktorch.problems.arguments import free_names, short_arguments, statement_parts
 from fktorch.problems.checks import checked
 from fktorch.problems.fingerprints import remember_callables
 from fktorch.problems.focus import Focus
@@ -80,6 +80,11 @@ class Problem(Statement):
             boundary may have a "condition".
         unknowns: `{NAME: "vector" or "complex"}` for those that are no real scalars.
         definitions: `{NAME: formula}`. Each may use those before it.
+        maximize, minimize: Controls, which the diffusion, drift, absorption, forcing and jumps may
+            use: `{NAME: [low, high]}`, `{NAME: {"size", "low", "high"}}` or `{NAME: {"among"}}`.
+        dates: One or a list of `{"at" or "every", "u", "move"}`. As t passes a date, u(x) becomes u
+            at the moved position, and then the formula "u" of that.
+        jumps: One or a list of `{"rate", "to", "draw"}`, each of which adds rate·(E u(to) − u).
     """
 
     @torch.inference_mode(False)  # or training could not differentiate through its tensors
@@ -114,6 +119,10 @@ class Problem(Statement):
         equations: Mapping[str, Any] | None = None,
         unknowns: Mapping[str, str] | None = None,
         definitions: Mapping[str, Any] | None = None,
+        maximize: Mapping[str, Any] | None = None,
+        minimize: Mapping[str, Any] | None = None,
+        dates: Any = None,
+        jumps: Any = None,
     ) -> None:
         given = _remember(self, Problem, locals())
         super().__init__(**statement_parts(given))
@@ -136,14 +145,18 @@ class Problem(Statement):
         """The expected discounted pay of dX = drift·dt + volatility·dW.
 
         The pay is `running` per unit time, then `boundary` on leaving the domain or `payoff` at
-        `horizon`. `volatility` is a scalar, a diagonal or a d × d matrix. As everywhere, `t` is
+        `horizon`. `volatility` is a scalar, a diagonal or a d × m matrix. As everywhere, `t` is
         the time left. Other arguments (`boundary`, `correlation`, `region`, `parameters`, …) are
         `Problem`'s. With an `obstacle`, the walk may be stopped at any time for that pay.
         """
         given = dict(locals()) | others
         correlation = others.pop("correlation", None)
-        setting = Setting(domain, horizon is not None, read_parameters(others.get("parameters")))
-        variables = as_variables(setting.parameters, setting.timed)
+        parameters = read_parameters(others.get("parameters"))
+        setting = Setting(
+            domain, horizon is not None, parameters, 0, free_names(others, parameters)
+        )
+        controls = free_names(others | {"jumps": None}, parameters)
+        variables = [*as_variables(parameters, setting.timed), *controls]
         words = Shorthand(setting, others.get("unknowns"), others.get("definitions"))
         volatility, running = map(words.rewritten, ("volatility", "running"), (volatility, running))
         pay = discount, running, payoff, horizon

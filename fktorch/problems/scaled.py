@@ -1,5 +1,7 @@
 """The problem as walkers see it: centred and scaled states, and rates per unit of their clock."""
 
+import copy
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -9,10 +11,11 @@ from torch import Generator, Tensor
 from fktorch.geometry.domain import Domain
 from fktorch.geometry.thin_walls import ThinWalls, find_thin_walls
 from fktorch.problems.data import Datum
+from fktorch.problems.decisions.dynamics import Dynamics
 from fktorch.problems.diffusion import Volatility
 from fktorch.problems.exterior import surroundings
 from fktorch.problems.far_field import FarField
-from fktorch.problems.fields import Field
+from fktorch.problems.fields import Composite, Field
 from fktorch.problems.focus import Focus
 from fktorch.problems.interfaces import Interfaces
 from fktorch.problems.junctions import find_junctions
@@ -50,7 +53,11 @@ TERMS = SMOOTH_TERMS | {
     "point-sources": "point sources",
     "infinity": "a value at infinity",
     "uneven-infinity": "a value at infinity with a drift or coordinates",
+    "controls": "controls",
+    "dates": "dates",
+    "jumps": "jumps",
 }
+DECISIONS = ("controls", "dates", "jumps")
 
 
 class ScaledProblem:
@@ -64,6 +71,8 @@ class ScaledProblem:
         self, stated: Statement, region: Domain | Tensor | None, focus: Focus | None = None
     ) -> None:
         self.focus = focus
+        #: The controls of each walker by their names, if it is `steered`.
+        self.controls: dict[str, Tensor] = {}
         if stated.infinity is not None and region is not stated.region:
             # Walks from points however far away are decided at the body, so it sets the scales.
             around = surroundings(stated.domain, stated.medium, stated.point_sources)
@@ -84,6 +93,8 @@ class ScaledProblem:
             self._tau = self.frame.scale**2 / (float(deviation.square().mean(0).max()) or 1.0)
         #: What one unit of the clock is in the user's `dt`.
         self.dt_unit = stated.horizon or self._tau
+        #: And what it is in the time of the equation's rates.
+        self.duration = _HALF * self._tau
 
     @cached_property
     def terms(self) -> list[str]:
@@ -109,6 +120,7 @@ class ScaledProblem:
             "infinity": statement.infinity is not None,
             "uneven-infinity": statement.infinity is not None and not statement.has_far_field,
         }
+        present |= {key: bool(getattr(statement.decisions, key, ())) for key in DECISIONS}
         present["conormal"] = medium.conducts and present["anisotropic-diffusion"]
         present["conormal"] &= present["flux"]
         return [term for term in TERMS if present[term]]
@@ -222,6 +234,27 @@ class ScaledProblem:
         longest = float(torch.linalg.matrix_norm(root, 2))
         return root / longest, longest**2
 
+    @cached_property
+    def dynamics(self) -> Dynamics:
+        return Dynamics(self.walls)
+
+    def steered(self, controls: Tensor) -> "ScaledProblem":
+        """For one step of N walkers, each of which holds its own controls [N, m]."""
+        twin = copy.copy(self._steerable)
+        twin.controls = self.dynamics.controls.split(controls)
+        return twin
+
+    @cached_property
+    def _steerable(self) -> "ScaledProblem":
+        dynamics, twin = self.dynamics, copy.copy(self)
+        for name in ("terms", "interfaces", "far_field", "junctions", "roots", "_tables"):
+            vars(twin)[name] = getattr(self, name)  # as they are with the controls at rest
+        if dynamics.controls_diffusion:
+            twin.roots = None
+        initial = self.statement.initial and Composite("initial", self.dim, dynamics.start, [], "X")
+        twin.statement = replace(self.statement, initial=initial, **dynamics.terms_of)
+        return twin
+
     def sample_wanted(self, count: int, generator: Generator) -> Tensor:
         """[count, D] states over which errors are compared."""
         if self.focus is not None:
@@ -235,7 +268,7 @@ class ScaledProblem:
         deviation, mixing = (
             diffusion.constant
             or self._looked_up(diffusion.field, state)
-            or diffusion(*self.support.user(state))
+            or diffusion(*self.support.user(state), **self.controls)
         )
         deviation = deviation * (self._tau**0.5 / self.frame.scale)
         return Volatility(deviation.to(state), None if mixing is None else mixing.to(state))
@@ -284,7 +317,7 @@ class ScaledProblem:
         if (found := self._looked_up(field, state)) is not None:
             return found * (_HALF * self._tau)
         x, t = self.support.user(state)
-        return field(x, check=check, t=t, **known) * (_HALF * self._tau)
+        return field(x, check=check, t=t, **known, **self.controls) * (_HALF * self._tau)
 
     def _looked_up(self, field: Field, state: Tensor) -> Any:
         """The values of a term that is constant in each material; None for any other."""

@@ -25,7 +25,7 @@ def sde_terms(
     """`Problem` arguments for ½σρσᵀ:∇²u + μ·∇u − r·u − ∂u/∂t = −running."""
     if (payoff is None) != (horizon is None):
         raise InputError("payoff and horizon go together: give both or neither")
-    sigma = Field("volatility", volatility, dim, variables, [(), (dim,), (dim, dim)])
+    sigma = Field("volatility", volatility, dim, variables, [(), (dim,), (dim, None)])
     diffusion = _derived(sigma, _half_square)
     # A negative volatility turns its correlations round, which its square no longer shows.
     if correlation is not None:
@@ -60,6 +60,10 @@ def _derived(field: Field, change: Callable[[Tensor], Tensor]) -> Any:
 
 
 def _changed(
-    field: Field, change: Callable[[Tensor], Tensor], x: Tensor, t: Tensor | None = None
+    field: Field,
+    change: Callable[[Tensor], Tensor],
+    x: Tensor,
+    t: Tensor | None = None,
+    **free: Tensor,
 ) -> Tensor:
-    return change(field(x, t=t))
+    return change(field(x, check=not free, t=t, **free))

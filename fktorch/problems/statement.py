@@ -9,6 +9,7 @@ from torch import Tensor
 from fktorch.geometry.domain import Domain
 from fktorch.problems.boundary import Boundary
 from fktorch.problems.coordinates import Radial
+from fktorch.problems.decisions.decisions import KEYS, Decisions
 from fktorch.problems.diffusion import Diffusion
 from fktorch.problems.fields import Field
 from fktorch.problems.medium import Medium
@@ -56,6 +57,8 @@ class Statement:
     surveyed: tuple[Sequence[Field], Sequence[Field]] = (), ()
     #: A short form's `unknowns` and `definitions`.
     names: dict[str, Any] = field(default_factory=dict)
+    #: Any controls, dates and jumps. The terms above have each control at rest.
+    decisions: Decisions | None = None
 
     @property
     def dim(self) -> int:
@@ -132,6 +135,7 @@ class Statement:
             "guess": self.guess and self.guess.describe(),
             "coordinates": self.coordinates and self.coordinates.name,
             **(dict.fromkeys(("equations", "unknowns", "definitions")) | self.names),
+            **(self.decisions.describe() if self.decisions else dict.fromkeys(KEYS)),
         }
         if self.anchor is not None:
             found["normalize"] = {"at": self.anchor[0].tolist(), "value": self.anchor[1]}

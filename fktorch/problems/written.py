@@ -23,8 +23,8 @@ from fktorch.randomness import make_generator, uniform
 #: The short forms of one equation's terms, and the keys that only such an equation can have.
 _TERMS = ("forcing", "diffusion", "correlation", "drift", "absorption", "conductivity", "capacity")
 _TERMS += ("source", "materials", "point_sources", "potential")  # type: ignore[assignment]
-_SCALAR_ONLY = ("obstacle", "infinity", "singular_points")
-_FORMULAS = (*_TERMS, "boundary", "exact", "time", "obstacle", "guess")
+_SCALAR_ONLY = ("obstacle", "infinity", "singular_points", "dates", "jumps")
+_FORMULAS = (*_TERMS, "boundary", "exact", "time", "obstacle", "guess", "dates", "jumps")
 _NEW = re.compile(rf"\b(?:{'|'.join(MORE_FUNCTIONS)})\s*\(", re.IGNORECASE)
 
 
@@ -51,6 +51,11 @@ def lowered(
         return Lowered(rest | changed, None, words.describe())
     if clash := [key for key in _TERMS if key in given]:
         raise InputError(f"{clash[0]} cannot go with equations; write that term in the equation")
+    if clash := [key for key in ("maximize", "minimize") if key in given]:
+        raise InputError(
+            f"{clash[0]} cannot go with equations; state the terms as diffusion, drift, absorption "
+            "and forcing"
+        )
     system = System(setting, given)
     system.parts = [
         part._replace(where=plain_text(system.words, f"{part.label}: where", part.where))
@@ -72,7 +77,9 @@ def lowered(
     if form is None:
         return Lowered(arguments, system, {})
     kinds = {system.unknowns[0].name: "scalar"}
-    return Lowered(arguments, None, Shorthand(setting, kinds, given.get("definitions")).describe())
+    words = Shorthand(setting, kinds, given.get("definitions"))
+    arguments |= {key: words.rewritten(key, rest[key]) for key in ("dates", "jumps") if key in rest}
+    return Lowered(arguments, None, words.describe())
 
 
 class Shorthand:
@@ -88,7 +95,7 @@ class Shorthand:
 
     def rewritten(self, label: str, given: Any) -> Any:
         """With every formula in it as a plain one, and `{NAME: …}` as its one entry."""
-        if label.endswith(("name", "domain")):
+        if label.endswith(("name", "domain", "draw")):
             return given
         if isinstance(given, Mapping):
             if label.endswith(("value", "flux", "initial", "exact", "guess")):
@@ -112,6 +119,7 @@ class Shorthand:
 def uses_more(words: Vocabulary, given: Any) -> bool:
     """Whether it is a formula with a name or a function that a plain one does not have."""
     own = {*words.language.meanings, "eye", "normal"} - {*words.setting.parameters, "u", "grad"}
+    own -= {each.name for each in words.setting.free}
     text = given if isinstance(given, str) else ""
     return bool(_NEW.search(text) or own & set(re.findall(r"\b[A-Za-z]\w*", text)))
 

@@ -9,8 +9,10 @@ from torch import nn
 from fktorch.descriptions import same
 from fktorch.errors import InputError, check_choice, check_count, check_positive, counted
 from fktorch.io.checkpoint import load
+from fktorch.models.actor_critic import ActorCritic
 from fktorch.models.charted import Charted
 from fktorch.models.jet_mlp import JetMLP
+from fktorch.models.lattice import Lattice
 from fktorch.models.members import Members
 from fktorch.models.mode import Mode
 from fktorch.models.model import declared
@@ -29,7 +31,7 @@ from fktorch.training.stage import Start
 from fktorch.walks.euler import Euler
 from fktorch.walks.stepper import Stepper, as_stepper
 
-METHODS = ("polynomial", "elements", "galerkin", "network", "members", "modes")
+METHODS = ("polynomial", "elements", "galerkin", "network", "members", "modes", "lattice")
 #: Each `update`, with the method that it implies.
 _UPDATES = {
     "least-squares": "polynomial",
@@ -37,6 +39,7 @@ _UPDATES = {
     "gauss-newton": None,
     "energy": "galerkin",
 }
+_PLANNED = Pieces, Polytopes, Members, Mode, Slabs, Charted, Series, JetMLP, Lattice, ActorCritic
 _SECONDS, _LONGER, SECONDS_WITH_TOL = 30.0, 60.0, 300.0
 
 
@@ -72,9 +75,7 @@ class Request:
         self.estimate_seconds = check_estimate_seconds(estimate_seconds, self.limits["tol"])
         self.start = None if start is None else start_from(start, problem)
         self.module = None
-        if isinstance(
-            model, Pieces | Polytopes | Members | Mode | Slabs | Charted | Series | JetMLP
-        ):
+        if isinstance(model, _PLANNED):
             # Their cells or members follow from the problem, so they can only be started from.
             scale = (0.0, 1.0) if model.in_units else value_scale(problem.scaled)
             self.start, model = Start(Value(model, *scale).frozen().cpu(), model.frame, True), None
@@ -135,7 +136,9 @@ class Request:
             self.stepper = Euler()
             check_training(self.stepper, self.problem, self.limits["exits"])
         if not self.limited:
-            usual = _LONGER if self.problem.ranges or self.problem.obstacle else _SECONDS
+            problem = self.problem
+            hard = problem.ranges or problem.obstacle or (problem.decisions and problem.dim > 1)
+            usual = _LONGER if hard else _SECONDS
             self.limits["seconds"] = SECONDS_WITH_TOL if self.limits["tol"] else usual
 
     def for_member(self, member: Problem, method: str | None) -> "Request":

@@ -20,6 +20,7 @@ from fktorch.walks.contact import Absorption, Reflection, meet_walls, wall_varia
 from fktorch.walks.directions import SUCCESSORS, draw_directions
 from fktorch.walks.escape import escape_refusal, with_escape
 from fktorch.walks.exits import BUBBLE, EXITS, find_crossings
+from fktorch.walks.jumps import take_jumps
 from fktorch.walks.pacing import Pace, off_edges, pace_of, paced
 from fktorch.walks.passage import InterfacePassage, Passage
 from fktorch.walks.poles import poles_of
@@ -29,13 +30,14 @@ from fktorch.walks.stepper import UNEVEN_JUMPS, Stepper, walker_dtype
 from fktorch.walks.transition import Transition
 
 SOURCES = ("left", "trapezoid")
+_BEYOND = ("nonlinear-conduction", "uneven-infinity", "controls", "dates")
 
 
 @dataclass(frozen=True)
 class Euler(Stepper):
     """Euler-Maruyama steps of length `dt`, with a bias of that order.
 
-    They do every term but a conductivity or a flux that depends on u.
+    They do every term but controls, dates, and a conductivity or a flux that depends on u.
 
     Args:
         dt: Δτ for a steady problem, and in the problem's own time otherwise. By default it
@@ -53,7 +55,7 @@ class Euler(Stepper):
             samples, each [M, d] in the user's coordinates.
     """
 
-    terms = tuple(term for term in TERMS if term not in ("nonlinear-conduction", "uneven-infinity"))
+    terms = tuple(term for term in TERMS if term not in _BEYOND)
     exits, successor_rules = True, SUCCESSORS[:3]
 
     dt: float | None = None
@@ -111,6 +113,12 @@ class Euler(Stepper):
 
     def step(self, scaled: ScaledProblem, state: Tensor, generator: Generator) -> Transition:
         noise = self._noise(len(state), scaled.dim, generator, state.dtype)
+        return self._spread(scaled, state, noise, generator)
+
+    def _spread(
+        self, scaled: ScaledProblem, state: Tensor, noise: Tensor, generator: Generator
+    ) -> Transition:
+        """The transition with a successor for each of the K rows of `noise` that a state has."""
         count = len(noise) // len(state)
         if count == 1:
             return self._advance(scaled, state, noise, generator)
@@ -169,8 +177,7 @@ class Euler(Stepper):
         )
         passage.turn(end)
         end.add_(passage.start)
-        if not problem.drift.is_zero:
-            self._drift(scaled, state, end, span, passage.near)
+        self._drift(scaled, state, end, span, passage.near)
         volatility, span = passage.stop(end, volatility, generator), passage.span
         absorbed, reflected = self._touch(scaled, state, end, span, volatility, generator)
 
@@ -181,6 +188,8 @@ class Euler(Stepper):
         if absorbed is not None:
             end.index_copy_(0, absorbed.rows, absorbed.place.to(end))
             elapsed[absorbed.rows] *= absorbed.fraction.to(end)
+        if problem.decisions and problem.decisions.jumps:
+            absorbed = take_jumps(scaled, state, end, elapsed, absorbed, generator)
         end = scaled.frame.moved(state, end, elapsed)
 
         step = self._transition(scaled, given, passage, end, elapsed, absorbed, reflected)
@@ -250,6 +259,8 @@ class Euler(Stepper):
 
         The rows in `plain` may reach another material, and keep to the drift at their start.
         """
+        if scaled.statement.drift.is_zero:
+            return
         velocity = scaled.velocity(state)
         end.addcmul_(velocity, span[:, None])
         if self.source == "left" or scaled.statement.drift.constant is not None:

@@ -73,6 +73,11 @@ class Stepper(ABC):
         if missing := [TERMS[term] for term in scaled.terms if term not in self.terms]:
             if scaled.jump_planes is None:
                 return UNEVEN_JUMPS
+            if missing[-1] in ("controls", "dates") or missing[0] in ("controls", "dates"):
+                return (
+                    "controls and dates need a value to decide by, which a stepper does not have; "
+                    "use fk.solve or fk.plan without one"
+                )
             return f"{type(self).__name__} cannot do an equation with {missing[0]}; use Euler steps"
         return None
 

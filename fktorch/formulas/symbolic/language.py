@@ -76,7 +76,7 @@ class Language:
             raise InputError(f"{name} is a function; write {name}(...)")
         if name in ("i", "j"):
             raise InputError(f"unknown name {name!r}; the imaginary unit is written 1j")
-        found = names.lookup(name, dim, dict.fromkeys(self.meanings))
+        found = names.lookup(name, dim, dict.fromkeys(self.meanings), {})
         if found.value is not None:
             return self.number(found.value)
         return scalar(variable("X", names.axis_of(name)))

@@ -41,6 +41,8 @@ _INSTEAD = {
     **dict.fromkeys(["initial_guess", "start"], "guess"),
     **dict.fromkeys(["axisymmetric", "symmetry", "coords"], "coordinates"),
     **dict.fromkeys(["pde", "pdes", "system"], "equations"),
+    **dict.fromkeys(["control", "controls", "sup"], "maximize"),
+    "intensity": "rate",
     "temperature": "value",
     "power": "strength",
     "annulus": "shell",
@@ -51,6 +53,7 @@ _INSTEAD = {
     "r": "radius",
     "solution": "exact",
 }
+_BRITISH = {f"{stem}ise": f"{stem}ize" for stem in ("normal", "maxim", "minim")}
 # JSON writers turn NaN into null, which must not pass for a default of 0 or 1.
 _NO_NULL = (
     "forcing",
@@ -224,7 +227,45 @@ class _Normalize(_Keys):
     value: Constants = None
 
 
+class _Control(_Keys):
+    size: Dimension = None
+    low: Constants = None
+    high: Constants = None
+    among: Constants = None
+
+
+class _Dates(_Keys):
+    at: Constants = None
+    every: Constants = None
+    u: Scalar = None
+    move: Field = None
+
+
+class _Jump(_Keys):
+    rate: Scalar
+    to: Field
+    draw: Annotated[Any, PlainValidator(partial(values.by_name, values.word))] = None
+
+
 _PARTS = TypeAdapter(list[_Part])
+
+
+def _entry(kind: type[_Keys], value: Any) -> dict[str, Any]:
+    try:
+        return kind.model_validate(value).given()
+    except ValidationError as errors:
+        raise _first(errors) from None
+
+
+def _entries(kind: type[_Keys], value: Any) -> Any:
+    """One, or a list of them."""
+    if not isinstance(value, list):
+        return _entry(kind, value)
+    return values.each(partial(_entry, kind), value)
+
+
+def _control(value: Any) -> Any:
+    return _entry(_Control, value) if isinstance(value, dict) else values.constants(value)
 
 
 def _boundary(value: Any) -> Any:
@@ -237,15 +278,8 @@ def _boundary(value: Any) -> Any:
 
 def _normalize(value: Any) -> Any:
     if isinstance(value, dict) and any(isinstance(entry, dict) for entry in value.values()):
-        return values.by_name(_level, value)
-    return _level(value)
-
-
-def _level(value: Any) -> dict[str, Any]:
-    try:
-        return _Normalize.model_validate(value).given()
-    except ValidationError as errors:
-        raise _first(errors) from None
+        return values.by_name(partial(_entry, _Normalize), value)
+    return _entry(_Normalize, value)
 
 
 class ProblemFile(_Keys):
@@ -278,6 +312,10 @@ class ProblemFile(_Keys):
     equations: Named = None
     unknowns: Annotated[Any, PlainValidator(partial(values.by_name, values.word))] = None
     definitions: Annotated[Any, PlainValidator(partial(values.by_name, values.formulas))] = None
+    maximize: Annotated[Any, PlainValidator(partial(values.by_name, _control))] = None
+    minimize: Annotated[Any, PlainValidator(partial(values.by_name, _control))] = None
+    dates: Annotated[Any, PlainValidator(partial(_entries, _Dates))] = None
+    jumps: Annotated[Any, PlainValidator(partial(_entries, _Jump))] = None
 
     @classmethod
     def _longhand(cls, data: Any) -> Any:
@@ -289,7 +327,7 @@ class ProblemFile(_Keys):
                 "format",
             )
         if isinstance(data, dict):
-            data = {"normalize" if key == "normalise" else key: v for key, v in data.items()}
+            data = {_BRITISH.get(key, key): value for key, value in data.items()}
             single = [k for k in ("materials", "point_sources") if isinstance(data.get(k), dict)]
             return data | {key: [data[key]] for key in single}
         return data

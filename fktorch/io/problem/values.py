@@ -66,7 +66,7 @@ def formula(value: Any) -> float | str:
 
 def formulas(value: Any) -> Any:
     """A formula, or lists of them."""
-    return _each(formulas, value) if isinstance(value, list) else formula(value)
+    return each(formulas, value) if isinstance(value, list) else formula(value)
 
 
 def number(value: Any) -> float:
@@ -81,7 +81,7 @@ def vector(value: Any) -> float | list[float]:
     if isinstance(value, list):
         if not 1 <= len(value) <= MAX_DIM:
             raise Fault(f"{len(value):,} coordinates; the limits are 1 and {MAX_DIM:,}")
-        return _each(number, value)
+        return each(number, value)
     written = formula(value)
     if isinstance(written, str) and (match := re.fullmatch(r"\(([^(),]*,[^()]*)\)", written)):
         written = f"[{match[1]}]"
@@ -91,7 +91,7 @@ def vector(value: Any) -> float | list[float]:
 def constants(value: Any) -> Any:
     """A number or lists of them. What is no constant by itself stays text, to name parameters."""
     if isinstance(value, list):
-        return _each(constants, value)
+        return each(constants, value)
     written = formula(value)
     with contextlib.suppress(Fault):
         return vector(value)
@@ -124,15 +124,15 @@ def by_name(read: Callable[[Any], Any], value: Any) -> dict[str, Any]:
 
 
 def names(value: Any) -> str | list[str]:
-    return _each(text, value) if isinstance(value, list) else text(value)
+    return each(text, value) if isinstance(value, list) else text(value)
 
 
 def points(value: Any) -> list[list[float]]:
-    return _each(_point, value)
+    return each(_point, value)
 
 
 def rings(value: Any) -> list[list[list[float]]]:
-    return _each(points, value)
+    return each(points, value)
 
 
 def dimension(value: Any) -> int:
@@ -178,7 +178,7 @@ def _constant(written: float | str) -> float | list[float]:
     raise Fault(f"must be a constant, such as 1.5 or pi/2, not {written[:40]!r}")
 
 
-def _each(read: Callable[[Any], Any], values: Any) -> list[Any]:
+def each(read: Callable[[Any], Any], values: Any) -> list[Any]:
     if not isinstance(values, list):
         raise Fault("expected a list, such as [[0, 0], [1, 0]]")
     results = []

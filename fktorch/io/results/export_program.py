@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from fktorch.errors import InputError
 from fktorch.geometry.periodic import wrapped
 from fktorch.io.results.view import View
+from fktorch.models.model import declared
 from fktorch.models.solution import Solution
 from fktorch.problems.extent import sample_region
 from fktorch.randomness import make_generator, uniform
@@ -24,13 +25,17 @@ class _Program(nn.Module):
     def __init__(self, solution: Solution) -> None:
         super().__init__()
         self.value = copy.deepcopy(solution.answer).cpu().eval().requires_grad_(False)
-        self.wraps = bool(solution.frame.periodic)
+        self.controls, self.wraps = solution.controls, bool(solution.frame.periodic)
         for name in ("origin", "unit", "period"):
             self.register_buffer(name, getattr(solution.frame, name).clone())
 
     def forward(self, points: Tensor) -> Tensor:
         state = (points - self.origin) / self.unit
-        return self.value(wrapped(state, 0.0, self.period) if self.wraps else state)
+        u = self.value(state := wrapped(state, 0.0, self.period) if self.wraps else state)
+        if not self.controls.each:
+            return u
+        chosen = self.controls.allowed(declared(self.value.model).policy(state))
+        return torch.cat([u[:, None], chosen], 1)
 
 
 def write_program(view: View, path: Path) -> str:
@@ -46,6 +51,7 @@ def write_program(view: View, path: Path) -> str:
         ) from None
     # Tracing freezes whatever a model works out in Python or NumPy, without a word.
     wanted = view.value(points)
+    wanted = torch.column_stack([wanted, view.policy(points)]) if view.solution.controls else wanted
     if not torch.allclose(found, wanted, rtol=0, atol=1e-7 * float(wanted.abs().max())):
         raise InputError(
             "the traced program gives other values than the model, which must compute in torch "
@@ -59,7 +65,7 @@ def write_program(view: View, path: Path) -> str:
     needs = "torch {}.{} or later".format(*torch.__version__.split("."))
     torch.export.save(program, buffer, extra_files={"requires.txt": needs})
     path.write_bytes(buffer.getbuffer())
-    columns = view.solution.columns
+    columns = view.solution.columns + view.solution.controls.columns
     outputs = columns[0] if len(columns) == 1 else f"the columns {', '.join(columns)}"
     named = f", whose last columns are {', '.join(view.values)}," * bool(view.values)
     return (

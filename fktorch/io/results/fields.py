@@ -25,6 +25,10 @@ def fields_of(view: View, with_flux: bool) -> tuple[Fields, str]:
         return found, ", ".join(found)
     name = solution.columns[0]
     found = {name: view.value, "gradient": view.gradient}
+    if solution.controls:
+        for number, column in enumerate(solution.controls.columns):
+            found[column] = partial(lambda number, points: view.policy(points)[:, number], number)
+        return found, f"{name}, its gradient and the policy"
     if with_flux and view.heat_flux(view.base(range(view.dim))[None]) is not None:
         return found | {
             "heat_flux": cast(Any, view.heat_flux)

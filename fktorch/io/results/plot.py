@@ -27,7 +27,8 @@ from fktorch.problems.fields import Field
 from fktorch.problems.parameters import spelled
 from fktorch.storage.files import replacing
 
-_COLOURS = "viridis", "RdBu_r"
+#: Of u, its error and a control.
+_COLOURS = "viridis", "RdBu_r", "cividis"
 #: Inches: a panel's side, the room left of it and below it, a colour bar's room, and the title's.
 _SIDE, _LEFT, _BELOW, _BAR, _TITLE = 3.0, 0.95, 0.85, 1.25, 0.75
 #: Inches: the shortest colour bar that has room for its labels.
@@ -36,7 +37,7 @@ _SHORTEST = 0.9
 _CURVES = 2.2
 #: Inches: the width of a 3-D domain's walls.
 _WALLS = 4.2
-_MOST_TIMES = 8
+_MOST_TIMES, _MOST_CONTROLS = 8, 3
 
 
 class _Shown(Figure):
@@ -106,7 +107,9 @@ def draw(
         panels.append((_profiles(view, times, exact), True))
     elif view.dim == 1:
         panels.append((cuts[0], True))
-    kinds, labels = len(cuts[0].fields), (solution.columns[0], f"{solution.columns[0]} − exact")
+    labels = [solution.columns[0], *[f"{solution.columns[0]} − exact"] * (exact is not None)]
+    labels += solution.controls.columns[:_MOST_CONTROLS]
+    kinds = len(labels)
     shows_walls = view.dim == 3 and view.point is None and not several
     walls = walls_of(view.domain, view.region) if shows_walls else None
     on_walls = _on_walls(view, walls, exact) if walls else [np.zeros(0)] * kinds
@@ -130,21 +133,23 @@ def draw(
     for kind in range(kinds):
         row, left = (0, kind * group_width) if groups > 1 else (kind, 0.0)
         shown = [on_walls[kind], *(cut.fields[kind] for cut in cuts)]
-        levels = levels_for(_without_peaks(view, shown), centred=kind == 1)
+        error = kind == 1 and exact is not None
+        levels = levels_for(_without_peaks(view, shown), centred=error)
+        colours = _COLOURS[1 if error else 2 * bool(kind)]
         left += room
         for number, (cut, curves) in enumerate(panels, 1):
             axes = figure.add_axes(box(left + _LEFT, row, side))
             left += _LEFT + side
             if curves:
-                draw_curves(axes, view, cut, cut.fields[kind], centred=kind == 1)
+                draw_curves(axes, view, cut, cut.fields[kind], centred=error)
                 axes.set_ylabel(labels[kind])
                 continue
-            filled = draw_map(axes, view, cut, cut.fields[kind], levels, _COLOURS[kind])
+            filled = draw_map(axes, view, cut, cut.fields[kind], levels, colours)
             axes.set_title(_place(view, cut, several), fontsize="medium")
             if number == len(cuts):
                 bar = figure.add_axes(box(left + 0.15, row, 0.15))
                 bins = 6 if tall > 1.6 else 4
-                ticks = MaxNLocator(bins, steps=[1, 2, 5, 10], symmetric=kind == 1)
+                ticks = MaxNLocator(bins, steps=[1, 2, 5, 10], symmetric=error)
                 figure.colorbar(filled, bar, label=labels[kind], ticks=ticks)
                 bar.ticklabel_format(axis="y", scilimits=(-3, 4))
                 bar.yaxis.set_offset_position("left")
@@ -152,7 +157,7 @@ def draw(
         if walls:
             left, bottom, across, up = box(0.2, row, _WALLS - 0.2)
             axes = figure.add_axes((left, bottom - 0.4 / height, across, up + 0.4 / height))
-            draw_surface(axes, walls, on_walls[kind], levels, _COLOURS[kind])
+            draw_surface(axes, walls, on_walls[kind], levels, colours)
     if history:
         draw_history(figure.add_axes(box(groups * group_width + _LEFT, 0, _SIDE)), view)
     if any(cut.contact is not None and (cut.contact > 0.5).any() for cut in cuts):
@@ -181,13 +186,15 @@ def _place(view: View, cut: Cut, several: bool) -> str:
 
 
 def _on_walls(view: View, walls: WallMesh, exact: Field | None) -> list[np.ndarray]:
-    """[F, 3] u just within each triangle's corners, and its error if that is known."""
+    """[F, 3] u just within each triangle's corners, any known error, and the controls."""
     x = walls.corners.lerp(walls.corners.mean(1, keepdim=True), 0.01).flatten(0, 1)
     points = view.at(x, view.time)
     fields = [torch.cat([view.value(part) for part in points.split(4096)])]
     if exact is not None:
         fields.append(fields[0] - _exact_at(view, exact, points))
-    return [field.view(-1, 3).numpy() for field in fields]
+    if view.solution.controls:
+        fields += torch.cat([view.policy(part) for part in points.split(4096)]).T[:_MOST_CONTROLS]
+    return [field.reshape(-1, 3).numpy() for field in fields]
 
 
 def _exact_at(view: View, exact: Field, points: Tensor) -> Tensor:
@@ -235,6 +242,8 @@ def _cut(view: View, grid: Grid, distance: Tensor, exact: Field | None) -> Cut:
     fields = [grid.map(view.value, distance <= 0)]
     if exact is not None:
         fields.append(fields[0] - grid.map(lambda x: _exact_at(view, exact, x), distance <= 0))
+    if view.solution.controls:
+        fields += grid.map(view.policy, distance <= 0).movedim(-1, 0)[:_MOST_CONTROLS]
     arrays = [field.where(field.isfinite(), np.nan).numpy() for field in fields]
     contact = view.contact(grid, distance <= 0)
     return Cut(grid, distance.numpy(), arrays, None if contact is None else contact.numpy())

@@ -105,6 +105,11 @@ class View:
         with torch.no_grad():
             return self._answer(self._states(points)).to(points.device)
 
+    def policy(self, points: Tensor) -> Tensor:
+        """[N, m] the controls, likewise."""
+        with torch.no_grad():
+            return self.solution.chosen(self._states(points)).to(points.device)
+
     def gradient(self, points: Tensor) -> Tensor:
         """[N, d] the gradient in space, likewise."""
         slope = self._answer.with_slope(self._states(points))[1]
@@ -128,7 +133,8 @@ class View:
         """Above ½ at the nodes where u touches the obstacle; None if none is known."""
         if self.solution.problem.get("obstacle") is None or not self.solution.stated()[1]:
             return None
-        share = partial(contact_share, self.solution.stated()[0].scaled, self.solution.value)
+        scaled, value = self.solution.stated()[0].scaled, self.solution.value
+        share = partial(contact_share, scaled, value)
 
         def shares(points: Tensor) -> Tensor:
             parts = self._states(points).split(4096 // self.dim)

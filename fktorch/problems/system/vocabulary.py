@@ -16,7 +16,7 @@ from fktorch.formulas.symbolic.language import Language
 from fktorch.formulas.symbolic.nodes import NORMAL, constant, variable
 from fktorch.formulas.symbolic.operators import Operators
 from fktorch.geometry.domain import Domain
-from fktorch.problems.parameters import Parameters, as_variables
+from fktorch.problems.parameters import Free, Parameters, as_variables
 from fktorch.problems.system.functions import Function, OfJet, OfPosition, takes_jet
 from fktorch.problems.system.unknowns import Unknown, check_name
 from fktorch.randomness import make_generator, uniform
@@ -32,6 +32,8 @@ class Setting(NamedTuple):
     timed: bool
     parameters: Parameters
     power: int = 0
+    #: Controls and the draws of jumps.
+    free: Sequence[Free] = ()
 
 
 def without_code(definitions: Mapping[str, Any] | None) -> dict[str, Any] | None:
@@ -77,6 +79,9 @@ class Vocabulary:
             name: arrays.scalar(variable(name) if isinstance(value, tuple) else constant(value))
             for name, value in setting.parameters.items()
         }
+        for name, size in setting.free:
+            entries = [variable(f"{name}[{n}]") for n in range(size or 0)]
+            meanings[name] = arrays.vector(entries) if size else arrays.scalar(variable(name))
         for unknown in unknowns:
             check_name("equations", unknown.name, meanings)
             meanings[unknown.name] = unknown.array

@@ -3,6 +3,7 @@
 | The problem                                          | Methods                       |
 |------------------------------------------------------|-------------------------------|
 | Equations with no short form                         | see `systems/choice.py`       |
+| Controls, dates or jumps                             | lattice; above 3-D, network   |
 | A family with materials, point sources or normalize  | members                       |
 | Another family, bounded, up to 3-D                   | polynomial, members           |
 | A u that is fixed only up to a factor                | galerkin; above 3-D, modes    |
@@ -42,6 +43,7 @@ from fktorch.problems.small_shapes import small_shapes
 from fktorch.problems.smoothness import starts_sharp, starts_smooth
 from fktorch.problems.unbounded.cutting import has_chart
 from fktorch.training.ladder import Ladder
+from fktorch.training.methods.decisions.choice import choose_for_decisions
 from fktorch.training.methods.elements.method import Elements, refusal as refuses_elements
 from fktorch.training.methods.galerkin.marching import GalerkinMarch
 from fktorch.training.methods.galerkin.method import Galerkin, refusal as refuses_galerkin
@@ -78,7 +80,7 @@ _NOISY_TERMS = 240
 def ladder_of(request: Request, start: Start | None) -> Ladder:
     """Fits at points begin at a guess. Polytopes follow the evolution itself."""
     methods = choose(request)
-    if request.problem.system is not None:  # whose methods read its guess themselves
+    if request.problem.system or request.problem.decisions:  # whose methods find their own start
         return Ladder(methods, start)
     guesses = _may_branch(request.problem) and not isinstance(methods[0], Galerkin)
     return Ladder(methods, start, guessed_start(request.problem) if guesses else None)
@@ -87,6 +89,12 @@ def ladder_of(request: Request, start: Start | None) -> Ladder:
 def choose(request: Request) -> list[Method]:
     if request.problem.system is not None:
         return [_for_system(request)]
+    if request.method == "lattice" and not request.problem.decisions:
+        raise InputError("the lattice method is for controls, dates and jumps; leave out method")
+    if request.problem.decisions:
+        _leave_out(request, "controls, dates and jumps choose their own model and steps")
+        ranged = request.problem.ranges or request.method == "members"
+        return [_members(request) if ranged else choose_for_decisions(request)]
     methods, problem = _at_once(request), request.problem
     whole = not any(isinstance(method, Marching | Elements) for method in methods)
     free = not request.chosen and request.asked["update"] is None
@@ -261,7 +269,9 @@ def _members(request: Request) -> Method:
         raise InputError("the members method needs a parameter with a range")
     reason = "each member of this family makes its own choices"
     _leave_out(request, reason, ", or give each parameter one value")
-    if request.method in ("polynomial", "network") and request.problem.system is None:
+    if request.method in ("polynomial", "network") and not (
+        request.problem.system or request.problem.decisions
+    ):
         raise InputError(f"{reason}; leave out method, or give each parameter one value")
     name = None if request.method == "members" else request.method
 

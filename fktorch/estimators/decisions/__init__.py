@@ -1,0 +1,1 @@
+"""The best controls at points, and walks that follow a policy."""

@@ -1,0 +1,1 @@
+"""Controls, dates and jumps."""

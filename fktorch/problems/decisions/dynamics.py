@@ -1,0 +1,228 @@
+"""What a walker meets, for any choice of the controls, in the user's coordinates."""
+
+import itertools
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any, NamedTuple, cast
+
+import torch
+from torch import Tensor
+
+from fktorch.geometry.periodic import wrapped
+from fktorch.problems.decisions.controls import Controls
+from fktorch.problems.decisions.dates import Dates
+from fktorch.problems.decisions.decisions import Decisions
+from fktorch.problems.decisions.jumps import Jump
+from fktorch.problems.fields import Field
+from fktorch.problems.walls import Walls
+
+#: An axis is geometric if its terms fall with it, to within this factor over three decades.
+_PROPORTION = 3.0
+
+
+class Terms(NamedTuple):
+    """Each broadcasts to the shape [..., N] of the controls, followed by its own."""
+
+    #: [d] the diagonal of A, and [d, d] all of it, unless that has nothing more.
+    diagonal: Tensor
+    matrix: Tensor | None
+    drift: Tensor  # [d]
+    absorption: Tensor
+    forcing: Tensor
+    #: Of each kind of jump.
+    rates: list[Tensor]
+
+
+class Landing(NamedTuple):
+    """Where N jumps or moves end: within the domain, or beyond a wall with a value."""
+
+    x: Tensor  # [N, d]
+    ended: Tensor  # [N]
+    value: Tensor  # [N]  0 unless it has ended
+
+
+class Crossing(NamedTuple):
+    """N walkers that pass whatever dates there are at their times."""
+
+    #: [N, d] where they go on from.
+    x: Tensor
+    #: From the values [N] there, before the dates, to those at the walkers' own places.
+    settle: Callable[[Tensor], Tensor]
+
+
+class Dynamics:
+    """A problem with no controls, dates or jumps has them too.
+
+    Attributes:
+        terms_of: The `diffusion`, `drift`, `absorption` and `forcing`, with the controls free.
+    """
+
+    def __init__(self, walls: Walls) -> None:
+        self.walls, self.statement, self.frame = walls, walls.statement, walls.support.frame
+        statement = self.statement
+        self.decisions = statement.decisions or Decisions(Controls(None, None, {}), {}, 1, None, ())
+        self.controls, self.jumps = self.decisions.controls, self.decisions.jumps
+        keys = ("diffusion", "drift", "absorption", "forcing")
+        self.terms_of: dict[str, Any] = {key: getattr(statement, key) for key in keys}
+        self.terms_of |= self.decisions.terms
+
+    def terms(self, x: Tensor, t: Tensor | None, controls: Tensor, **solution: Tensor) -> Terms:
+        """At positions [N, d], for controls [..., N, m]. A forcing may need `u` and `grad`."""
+        reader, own = _Reader(self, x, {"t": t, **solution}, controls), self.terms_of
+        diffusion, lead = own["diffusion"], controls.ndim - 1
+        if diffusion.correlation is None and diffusion.varying_correlation is None:
+            spread = reader(diffusion.field)
+        else:
+            steered = any(map(self.decisions.steers, self._diffusion_fields))
+            spread = reader.of(diffusion.matrix, steered)
+        matrix = spread if spread.ndim == lead + 2 else None
+        if matrix is not None:
+            spread = matrix.diagonal(dim1=-2, dim2=-1)
+        diagonal = spread if spread.ndim > lead else spread[..., None]
+        others = (reader(own[key]) for key in ("drift", "absorption", "forcing"))
+        rates = [reader(jump.rate) for jump in self.jumps]
+        return Terms(diagonal.clamp_min(0), matrix, *others, rates)  # type: ignore[call-arg,arg-type]
+
+    def landings(
+        self, jump: Jump, draws: dict[str, Tensor], x: Tensor, t: Tensor | None, controls: Tensor
+    ) -> Landing:
+        """[N·K] of jumps from positions [N, d] with controls [N, m], for each of K `draws`."""
+        count = next((len(values) for values in draws.values()), 1)
+        known = {name: values.to(x).repeat(len(x)) for name, values in draws.items()}
+        x, controls = x.repeat_interleave(count, 0), controls.repeat_interleave(count, 0)
+        t = None if t is None else t.repeat_interleave(count, 0)
+        return self.landed(
+            jump.to(x, check=False, t=t, **known, **self.controls.split(controls)), t
+        )
+
+    def landed(self, x: Tensor, t: Tensor | None) -> Landing:
+        """A wall that has no value stops what would pass it. One that has is read beyond itself."""
+        statement, frame = self.statement, self.frame
+        if frame.periodic:
+            x = wrapped(x, frame.center.to(x), frame.position(frame.period) * frame.scale)
+        ended, value = torch.zeros_like(x[:, 0], dtype=torch.bool), torch.zeros_like(x[:, 0])
+        if not self.walls.support.has_walls:
+            return Landing(x, ended, value)
+        if len(rows := (statement.domain.distance(x) >= 0).nonzero()[:, 0]):
+            wall, when = statement.domain.project(x[rows]).point, None if t is None else t[rows]
+            which = statement.boundary.which(wall, when)
+            for number, part in enumerate(statement.boundary.parts):
+                if part.absorbing and (own := which == number).any():
+                    time = None if when is None else when[own]
+                    beyond, on = (
+                        part.fields["value"](each[own], check=False, t=time)
+                        for each in (x[rows], wall)
+                    )
+                    ended[rows[own]], value[rows[own]] = True, beyond.where(beyond.isfinite(), on)
+            x = x.index_put((rows,), wall)
+        return Landing(x, ended, value)
+
+    def crossing(self, x: Tensor, t: Tensor | None) -> Crossing:
+        """The obstacle has the last word."""
+        steps: list[tuple[Tensor, Dates, Tensor, Landing | None]] = []
+        obstacle = self.statement.obstacle
+        floor = None if obstacle is None else obstacle(x, t=t)
+        # Walkers go back in time, so they meet the last entry first.
+        for dates in reversed(self.decisions.dates):
+            assert t is not None
+            if len(rows := dates.holds(t, self.frame.horizon or 1).nonzero()[:, 0]):
+                landing = dates.move and self.landed(dates.move(x[rows], t=t[rows]), t[rows])
+                steps.append((rows, dates, x[rows], landing))
+                x = x.index_put((rows,), landing.x) if landing else x
+
+        def settle(u: Tensor) -> Tensor:
+            for rows, dates, place, landing in reversed(steps):
+                assert t is not None
+                own = landing.value.where(landing.ended, u[rows]) if landing else u[rows]
+                u = u.index_put(
+                    (rows,), dates.value(place, t=t[rows], u=own) if dates.value else own
+                )
+            return u if floor is None else u.maximum(floor)
+
+        return Crossing(x, settle)
+
+    def start(self, x: Tensor, t: Tensor | None = None) -> Tensor:
+        """[N] u at t = 0, after any date there."""
+        assert self.statement.initial is not None
+        moved, settle = self.crossing(x, zero := torch.zeros_like(x[:, 0]))
+        return settle(self.statement.initial(moved, t=zero))
+
+    @cached_property
+    def geometric(self) -> Tensor:
+        """[d] whether each axis is like a price: it moves in proportion to itself, and stays above 0."""
+        support, found = self.walls.support, []
+        x, t = support.user(support.probes[:4])
+        x, _ = support.user(support.sample(4, torch.Generator().manual_seed(0)))
+        choices = self.controls.extremes()[:, None].expand(-1, len(x), -1)
+
+        def sizes(x: Tensor, axis: int) -> Tensor:
+            terms = self.terms(x, t, choices, u=0 * x[:, 0], grad=0 * x)
+            own = terms.diagonal.expand(len(choices), *x.shape).sqrt(), terms.drift
+            return torch.stack(
+                [v.expand(len(choices), *x.shape)[..., axis].abs().max() for v in own]
+            )
+
+        for axis in range(x.shape[1]):
+            near = x.clone()
+            near[:, axis] *= 1e-3
+            low = float(self.statement.domain.low[axis])
+            if (x[:, axis] <= 0).any() or low > 0 or axis in self.frame.periodic:
+                found.append(False)
+                continue
+            usual, small = sizes(x, axis), sizes(near, axis)
+            # A drift of x·log x, as of a price that reverts to a mean, still counts.
+            bound = _PROPORTION * 1e-3 * usual * usual.new_tensor([1, 30])
+            found.append(bool(usual.any() and (small <= bound).all()))
+        return torch.tensor(found, device="cpu")
+
+    @cached_property
+    def affine(self) -> bool:
+        """Whether every date's formula is a straight line in u, so that nothing is decided there."""
+        x, _ = self.walls.support.user(self.walls.support.probes[:256])
+        powers = 10 ** torch.arange(-3, 10, 2).to(x)
+        for dates in (dates for dates in self.decisions.dates if dates.value):
+            for time, size in itertools.product({dates.times[0], dates.times[-1]}, powers):
+                t, read = torch.full_like(x[:, 0], time), cast(Field, dates.value)
+                low, here, high = (
+                    read(x, check=False, t=t, u=0 * t + n * size) for n in (-1, 0.5, 2)
+                )
+                if ((low + high - 2 * here).abs() > 1e-9 * (high.abs() + low.abs())).any():
+                    return False
+        return True
+
+    @property
+    def controls_diffusion(self) -> bool:
+        return any(map(self.decisions.steers, self._diffusion_fields))
+
+    @property
+    def _diffusion_fields(self) -> tuple[Field, Field | None]:
+        return self.terms_of["diffusion"].field, self.terms_of["diffusion"].varying_correlation
+
+
+class _Reader:
+    """Reads a field once at each position, or for every choice if it depends on that."""
+
+    def __init__(self, dynamics: Dynamics, x: Tensor, known: dict, controls: Tensor) -> None:
+        self._dynamics, self._x, self._known, self._controls = dynamics, x, known, controls
+
+    def __call__(self, field: Field) -> Tensor:
+        steered = self._dynamics.decisions.steers(field)
+        return self.of(lambda x, **known: field(x, check=not steered, **known), steered)
+
+    def of(self, function: Callable[..., Tensor], steered: bool) -> Tensor:
+        lead = self._controls.shape[:-1]
+        if not steered:
+            return function(self._x, **self._known)[(None,) * (len(lead) - 1)]
+        x, known = self._repeated
+        return function(x, **known).unflatten(0, lead)
+
+    @cached_property
+    def _repeated(self) -> tuple[Tensor, dict]:
+        count = self._controls.shape[:-2].numel()
+
+        def repeated(values: Tensor) -> Tensor:
+            return values.expand(count, *values.shape).flatten(0, 1)
+
+        known = {k: None if v is None else repeated(v) for k, v in self._known.items()}
+        choices = self._dynamics.controls.split(self._controls.flatten(0, -2))
+        return repeated(self._x), known | choices

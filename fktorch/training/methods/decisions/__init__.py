@@ -1,0 +1,1 @@
+"""Dynamic programming, for problems with controls, dates or jumps."""
