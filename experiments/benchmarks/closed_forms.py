@@ -95,3 +95,18 @@ def fin(x: np.ndarray, h: float, k: float = 20, size: tuple = (0.05, 0.005)) -> 
     along = np.exp(-waves * x[:, :1]) + back * np.exp(-waves * (2 * length - x[:, :1]))
     along /= 1 + back * np.exp(-2 * waves * length)
     return 20 + 80 * (share * along * np.cos(waves * (x[:, 1:] - half))).sum(1)
+
+
+def merton_put(
+    spot: float, strike: float, rate: float, sigma: float, years: float, jumps: tuple[float, ...]
+) -> float:
+    """Merton's series (1976). `jumps` are their rate, and their logarithm's mean and deviation."""
+    often, mean, deviation = jumps
+    total, growth = 0.0, rate - often * math.expm1(mean + deviation**2 / 2) - sigma**2 / 2
+    for count in range(60):
+        middle = math.log(spot / strike) + growth * years + count * mean
+        spread = math.sqrt(sigma**2 * years + count * deviation**2)
+        below, weighted = (math.erfc((middle / spread + z) / 2**0.5) / 2 for z in (0, spread))
+        chance = math.exp(-often * years) * (often * years) ** count / math.factorial(count)
+        total += chance * strike * (below - math.exp(middle + spread**2 / 2) * weighted)
+    return math.exp(-rate * years) * total

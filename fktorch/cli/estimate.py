@@ -74,13 +74,12 @@ def estimate(
         # Before the table, so that a reader who stops early still hears of the bias.
         for line in account(result):
             say(line)
-        if stated.decisions and stated.decisions.controls:
-            side = "a lower" if stated.decisions.controls.sign > 0 else "an upper"
-            say(f"walks follow the control's policy, so u is {side} bound")
-        elif stated.obstacle is not None:
-            say("walks stop where the control touches the obstacle, so u is a lower bound")
-        elif result.dual is not None:
-            say("walks decide as the control does, so u and dual bound the value from both sides")
+        if result.side:
+            own, other = ("a lower", "an upper")[:: -result.side]
+            dual = f", and dual {other} one" * (result.dual is not None)
+            say(f"walks decide as the control does, so u is {own} bound{dual}")
+        elif stated.decisions and stated.scaled.dynamics.sides:
+            say("walks decide as the control does, for and against u, so u is no bound")
         unknowns = stated.system.columns if stated.system else [*(stated.names["unknowns"] or "u")]
         errors = [f"{name}_stderr" for name in unknowns] if stated.system else ["stderr"]
         names = [*column_names(*shape, stated.ranges), *unknowns, *errors]

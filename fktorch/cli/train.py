@@ -44,7 +44,7 @@ def train(
     settings: options.Settings = None,
     accelerator: Annotated[str, option("NAME", "cpu, cuda or auto.")] = "cpu",
     method: Annotated[
-        str | None, option("NAME", "polynomial, elements, galerkin, network or members.")
+        str | None, option("NAME", "polynomial, elements, galerkin, lattice, network or members.")
     ] = None,
     start: Annotated[
         Path | None, Option("--from", metavar="CHECKPOINT", help="Start at an earlier solution.")

@@ -41,6 +41,8 @@ class Estimate:
         bias_stderr: Its standard error.
         gradient: [N, d] the estimate of ∇u, if it was asked for.
         gradient_stderr: Its standard errors.
+        side: −1 if `mean` is a lower bound on u, and 1 if it is an upper one. It is 0 if nothing
+            is decided, or if decisions pull both ways.
         dual: Where walkers may stop, the bound from the other side than `mean`.
         dual_stderr: Its standard error.
         linearised: Whether the equation was linearised at the control, which leaves out the
@@ -61,6 +63,7 @@ class Estimate:
     note: str | None = None
     dual: Tensor | None = None
     dual_stderr: Tensor | None = None
+    side: int = 0
 
     def __repr__(self) -> str:
         pairs = zip(
@@ -153,8 +156,10 @@ def monte_carlo(
     (gap, variance, cut), steps = walker(state, walks, "walks")
     mean = walker.control_at(state) + gap
     found: dict[str, Any] = {"linearised": problem.nonlinear, "note": scaled.survey.blind_spot()}
-    if problem.obstacle is not None and scaled.timed and control is not None:
-        dual = dual_bound(scaled, control, state, walks, seed, max_steps)
+    found["side"] = -(problem.obstacle is not None)
+    if found["side"] and scaled.timed and control and not problem.nonlinear:
+        dt = stepper.dt if stepper else None
+        dual = dual_bound(scaled, control, state, dt, walks, seed, max_steps)
         found |= {"dual": spread(dual[0]), "dual_stderr": spread(dual[1])}
     if coarse is not None:
         (other, noise, _), _ = walker(state, walks, "bias", coarse)

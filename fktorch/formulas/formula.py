@@ -114,7 +114,7 @@ class Formula:
         values = {"X": X}
         for name in self._reads:
             value, shape = known.get(name), X.shape[:1]
-            shape = X.shape[:1] + (self._sizes[name],) if name in self._sizes else shape
+            shape = torch.Size([X.shape[0], self._sizes[name]]) if name in self._sizes else shape
             if value is None or value.shape != shape:
                 raise InputError(f"{self!r} needs {name} of shape {[*shape]}")
             values[name] = value if value.dtype == X.dtype else value.to(X.dtype)

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Sequence
+from copy import deepcopy
 from pathlib import Path
 from typing import Any
 
@@ -50,8 +51,9 @@ def load(
         frame = Frame(**entry["frame"])
         if domain is not None and domain.dim != frame.dim:
             raise InputError(f"the domain has {domain.dim} dimensions, and it needs {frame.dim}")
-        model = build_model(entry["model"], frame, features) if model is None else model
-        value = Value(model, float(entry["level"]), float(entry["spread"])).frozen()
+        # A copy of what was built would touch memory that the file may not account for.
+        model = build_model(entry["model"], frame, features) if model is None else deepcopy(model)
+        value = Value(model.double().eval(), float(entry["level"]), float(entry["spread"]))
         value.model.load_state_dict(entry["weights"])
         if not all(weights.isfinite().all() for weights in value.parameters()):
             raise InputError("its weights are not finite, so its training had diverged")

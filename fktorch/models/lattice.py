@@ -12,7 +12,7 @@ from fktorch.models.model import Float64Model
 from fktorch.problems.decisions.dates import SAME
 from fktorch.problems.frame import Frame
 
-_MOST_NUMBERS = 10**8
+_MOST_NUMBERS = 3 * 10**7
 
 
 def stencil(
@@ -80,9 +80,9 @@ class Lattice(Float64Model):
         count = math.prod(shape)
         if len(shape) != frame.dim or count * levels * (1 + entries) > _MOST_NUMBERS:
             raise InputError("the lattice does not suit its dimension, or is too large")
-        like = frame.unit
-        self.values = torch.nn.Parameter(like.new_zeros(levels, count), requires_grad=False)
-        self.register_buffer("controls", like.new_zeros(levels, count, entries))
+        like = frame.unit  # Tables start empty, so that a mere description touches no memory.
+        self.values = torch.nn.Parameter(like.new_empty(levels, count), requires_grad=False)
+        self.register_buffer("controls", like.new_empty(levels, count, entries))
         self.register_buffer("nodes", torch.cat([torch.arange(n).to(like) for n in shape]))
         self.register_buffer("times", torch.arange(levels).to(like))
         self.register_buffer("firsts", like.new_zeros(levels, dtype=torch.long))

@@ -10,7 +10,7 @@ from fktorch.errors import InputError, warn
 from fktorch.geometry.box import Box
 from fktorch.geometry.periodic import Periodic
 from fktorch.geometry.vectors import format_point
-from fktorch.problems.decisions.checks import check_decisions
+from fktorch.problems.decision_checks import check_decisions
 from fktorch.problems.far_search import far_walls, has_far_walls
 from fktorch.problems.fields import stand_ins
 from fktorch.problems.normalize import check_normalize, is_homogeneous

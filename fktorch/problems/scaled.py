@@ -11,8 +11,8 @@ from torch import Generator, Tensor
 from fktorch.geometry.domain import Domain
 from fktorch.geometry.thin_walls import ThinWalls, find_thin_walls
 from fktorch.problems.data import Datum
-from fktorch.problems.decisions.dynamics import Dynamics
 from fktorch.problems.diffusion import Volatility
+from fktorch.problems.dynamics import Dynamics
 from fktorch.problems.exterior import surroundings
 from fktorch.problems.far_field import FarField
 from fktorch.problems.fields import Composite, Field

@@ -3,13 +3,14 @@
 import functools
 import math
 from dataclasses import dataclass
+from typing import cast
 
 import torch
 from torch import Generator, Tensor
 
 from fktorch.problems.decisions.dates import SAME
 from fktorch.problems.scaled import ScaledProblem
-from fktorch.randomness import make_generator, normal
+from fktorch.randomness import normal
 from fktorch.walks.euler import Euler
 from fktorch.walks.transition import Transition
 
@@ -90,15 +91,16 @@ def exact_step(scaled: ScaledProblem) -> float | None:
         return None
     geometric = dynamics.geometric
     x, t = scaled.support.user(scaled.probes[:128])
-    x = x.where(~geometric, x.abs())
+    x, t = x.where(~geometric, x.abs()), cast(Tensor, t)
     if meets_walls(scaled) or statement.absorption.constant is None:
         return None
     unit, (deviation, mixing) = x.where(geometric, 1), statement.diffusion(x, t)
     tables = [deviation / unit, statement.drift(x, t=t) / unit]
     tables += [mixing] if mixing is not None and mixing.ndim == 3 else []
-    for jump in dynamics.jumps:
-        draws = {k: v.expand(len(x)) for k, v in jump.drawn(1, make_generator(0)).items()}
-        tables += [(jump.to(x, check=True, t=t, **draws) - x) / unit, jump.rate(x, t=t)]
+    for jump, ends in zip(dynamics.jumps, dynamics.leaps(x, t), strict=True):
+        if dynamics.landed(ends.flatten(0, 1), t.repeat_interleave(ends.shape[1])).ended.any():
+            return None
+        tables += [(ends - x[:, None]) / unit[:, None], jump.rate(x, t=t)]
     if not all(torch.allclose(own, own[:1], 1e-9, 1e-12) for own in tables):
         return None
     variance = 2 * float((tables[0].square() * geometric).max()) * scaled.support.has_walls

@@ -58,7 +58,7 @@ def appraise(
     state = scaled.support.sample(1 if single else _PLACES, generator)
     assert stepper.dt is not None
     fine = stepper.changed(dt=exact or stepper.dt / 2)
-    decides = bool(scaled.statement.obstacle) or not dynamics.affine
+    decides = bool(dynamics.stopping_sides)
 
     def walk(stepper: Steered, work: float, dual: bool = False) -> tuple[Tensor, Tensor, Walks]:
         """[M] twice: the mean at each place, and its variance; and the last round."""
@@ -93,6 +93,8 @@ def appraise(
         slack = _slack(guide, walks, generator)
         u, doubts = u + dynamics.controls.sign * slack, doubts + (2 * slack) ** 2
     lacks = u - answer(state)
+    if scaled.statement.nonlinear:  # The walks leave out how the forcing answers to that.
+        doubts = doubts + lacks.mean().square()
     seen = (
         4 * variance if single else (lacks.square() - variance).mean().maximum(variance.mean() / 4)
     )

@@ -54,7 +54,7 @@ def follow(
     dual: bool = False,
     residuals: bool = False,
 ) -> Walks:
-    """One walk from each state [N, D], of at `most` so many steps, each with `pairs` of successors."""
+    """One walk from each state [N, D], of at `most` so many steps with `pairs` of successors."""
     scaled, links, steps, visits = guide.scaled, list[_Link](), 0, []
     origin, carried = torch.arange(len(state), device=state.device), torch.ones_like(state[:, 0])
     error, survival, cut = torch.zeros_like(carried), carried, torch.zeros_like(carried)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Generator, Tensor
 
+from fktorch.equations.conditions import condition_at
 from fktorch.estimators.decisions.hamiltonian import Hamiltonian
 from fktorch.problems.decisions.dates import SAME
 from fktorch.problems.scaled import ScaledProblem
@@ -27,8 +28,9 @@ class Arrival(NamedTuple):
 
     def slope(self, going: Tensor) -> Tensor:
         """[N] the share of a change in going on that reaches u; 0 where a walker stops."""
-        step = 1e-9 * (going.abs() + going.abs().mean()) + 1e-12
-        return ((self.settle(going + step) - self.settle(going)) / step).round(decimals=5)
+        with torch.inference_mode(False), torch.enable_grad():
+            u = self.settle(going := going.clone().requires_grad_())
+            return torch.autograd.grad(u.sum(), going)[0] if u.requires_grad else 0 * u
 
 
 class Guide:
@@ -79,18 +81,17 @@ class Guide:
         return found - self.going(step.state)
 
     def residual_errors(self, step: Transition, hamiltonian: Hamiltonian) -> Tensor:
-        """[N] the same from the equation's residual, for a smooth problem with no walls.
+        """[N] the same from the equation's residual, for a smooth problem whose walls absorb.
 
         They vanish as the value becomes right, and so have neither its noise nor a step's bias.
         """
         found = (
-            hamiltonian.residual(self.controls(step.state)) * step.elapsed * self.scaled.duration
+            hamiltonian.residual(self.controls(step.state)) * self.scaled.duration * step.elapsed
         )
-        if self.scaled.timed:
-            rows = (self.frame.time(step.next_state[:, 0]) <= 0).nonzero()[:, 0]
-            if len(ends := step.next_state[rows].flatten(0, 1)):
-                misses = self.scaled.initial(ends) - self.going(ends)
-                found[rows] += misses.view(len(rows), -1).mean(1)
+        rows, successors = (step.weight == 0).nonzero().T
+        if len(ends := step.next_state[rows, successors]):
+            misses = condition_at(self.scaled, ends)[1] - self.going(ends)
+            found.index_add_(0, rows, misses / step.weight.shape[1])
         return found
 
     def hamiltonian(

@@ -80,7 +80,7 @@ class Hamiltonian:
         total = (terms.drift * self._grad).sum(-1) - terms.absorption * self.u - terms.forcing
         if self._products is not None and terms.matrix is None:
             total = total + (terms.diagonal * self._bends).sum(-1)
-        elif self._products is not None:
+        elif self._products is not None and terms.matrix is not None:
             total = total + (self._products[1] @ terms.matrix * self._products[0]).sum((-2, -1))
         for jump, rate in zip(dynamics.jumps, terms.rates, strict=True):
             if (moves := dynamics.decisions.steers(jump.to)) or dynamics.decisions.steers(
@@ -95,9 +95,7 @@ class Hamiltonian:
     def _after(self, jump: Jump, controls: Tensor) -> Tensor:
         """[N] the mean of the value after a jump."""
         dynamics, frame = self._dynamics, self._scaled.frame
-        resting = dynamics.controls.split(dynamics.controls.rest[None])
-        t = None if self._t is None else self._t[:1]
-        draws, shares = jump.rule(_DRAWS, self._x[:1], t=t, **resting)
+        draws, shares = dynamics.rule(jump, _DRAWS)
         place, ended, beyond = dynamics.landings(jump, draws, self._x, self._t, controls)
         state = self._state.repeat_interleave(len(shares), 0)
         u = self._value(frame.moved(state, (place - frame.center.to(place)) / frame.scale))

@@ -37,7 +37,7 @@ def estimate_decisions(
 ) -> dict[str, Any]:
     """The arguments of an `Estimate` at `points` [N, D]."""
     statement, dynamics, named = scaled.statement, scaled.dynamics, scaled.dynamics.decisions.named
-    stops = statement.obstacle is not None or not dynamics.affine
+    stops = bool(dynamics.stopping_sides)
     if statement.nonlinear:
         raise InputError(f"walks cannot do {named} with a forcing that depends on u; train it")
     if control is None and (stops or dynamics.controls):
@@ -47,7 +47,7 @@ def estimate_decisions(
         )
     if given is not None and type(given) is not Euler:
         raise InputError(f"with {named}, walks take Euler steps; leave out the stepper")
-    settings = (given or Euler()).settings() | {"successors": "single"}
+    settings: Any = (given or Euler()).settings() | {"successors": "single"}
     exact = None if settings["dt"] else exact_step(scaled)
     stepper = Steered(**settings | {"dt": settings["dt"] or exact or default_dt(scaled)})
     if reason := stepper.refusal(scaled):
@@ -77,16 +77,22 @@ def estimate_decisions(
             f"{int(cut.sum())} walks were cut off at the limit of {most} steps, which biases the "
             "estimates; raise the limit or dt"
         )
-    return found | {"stepper": stepper, "steps": steps}
+    side = -next(iter(dynamics.sides)) if len(dynamics.sides) == 1 else 0
+    return found | {"stepper": stepper, "steps": steps, "side": side}
 
 
 def dual_bound(
-    scaled: ScaledProblem, control: Solution, state: Tensor, walks: int, seed: int, most: int
-) -> tuple[Tensor, Tensor]:
-    """[N] twice, for an obstacle in time: an upper bound on u, and its standard error."""
-    stepper = Steered(default_dt(scaled))
-    found = _dual(_guide(scaled, control), stepper, state.cpu(), walks, seed, most, gap=False)
-    return found[0].to(state), found[1].to(state)
+    scaled: ScaledProblem,
+    control: Solution,
+    state: Tensor,
+    dt: float | None,
+    walks: int,
+    seed: int,
+    most: int,
+) -> Tensor:
+    """[2, N] for an obstacle in time: an upper bound on u, and its standard error."""
+    guide, stepper = _guide(scaled, control), Steered(dt or default_dt(scaled))
+    return _dual(guide, stepper, state.cpu(), walks, seed, most, gap=False).to(state)
 
 
 def _dual(

@@ -48,7 +48,7 @@ def improved(gain: Gain, controls: Controls, chosen: Tensor, scan: bool) -> Tens
 def check_finite(
     gain: Gain, controls: Controls, chosen: Tensor, x: Tensor, counted: Tensor
 ) -> None:
-    """Refuse a control that gains without end at many of the positions [N, d] that are `counted`."""
+    """Refuse a control that gains without end at many of the `counted` positions [N, d]."""
     size, now = 1 + x.abs().amax(1, keepdim=True), gain(chosen[None])[0]
     for control in controls.each:
         entries = range(control.place.start, control.place.stop)
@@ -140,7 +140,7 @@ def _vector_step(gain: Gain, control: Control, chosen: Tensor) -> Tensor:
     direction, first = rest, (squares := rest.square().sum(1, keepdim=True))
     for _ in range(_MOST_CONJUGATE * slope.requires_grad):
         options = {"retain_graph": True, "materialize_grads": True}
-        image = -torch.autograd.grad(slope, value, direction, **options)[0].nan_to_num(0) * free  # type: ignore[arg-type]
+        image = -torch.autograd.grad(slope, value, direction, **options)[0].nan_to_num(0) * free
         bend = (direction * image).sum(1, keepdim=True)
         length = (squares / bend).where(bend > 0, 0)
         way, rest = way + length * direction, (rest - length * image) * (bend > 0)

@@ -20,7 +20,7 @@ _STEADY, _STEADY_POWERS = 40.0, 9.0
 _WIDER = 1e4
 #: A steady walker is followed for so many of its lifetimes.
 _LIFETIMES = 2.0
-#: The share of nodes that crowd towards a wall, at which a control may make u singular, and how near.
+#: The share of nodes that crowd towards a wall, where a control may make u singular, and how near.
 _CROWDING, _NEAREST = 0.15, 1e-4
 
 #: From the user's points [N, D] to controls [N, m].

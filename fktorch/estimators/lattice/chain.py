@@ -11,8 +11,8 @@ from fktorch.estimators.decisions.optimum import Gain, check_finite, improved
 from fktorch.estimators.lattice.ghosts import Ghosts
 from fktorch.estimators.lattice.grid import Grid, matrix_of
 from fktorch.models.lattice import around
-from fktorch.problems.decisions.dynamics import Terms
 from fktorch.problems.decisions.jumps import Jump
+from fktorch.problems.dynamics import Terms
 
 #: A choice must gain more than this share of u times its rates, which is rounding.
 _ROUNDING = 4e-16
@@ -32,7 +32,7 @@ class Generator(NamedTuple):
 
 
 class Chain:
-    """Differences are central where that leaves no rate negative, and else as far upwind as is needed.
+    """Differences are central where that leaves no rate negative, and else partly upwind.
 
     Args:
         draws: About so many stand for the law of a jump.
@@ -48,16 +48,11 @@ class Chain:
         statement, decisions = grid.scaled.statement, self.dynamics.decisions
         fields = [*statement.medium.fields(), *(f for jump in decisions.jumps for f in jump[:2])]
         timed = any("t" in field.reads for field in fields)
+        timed |= bool(decisions.jumps) and ghosts.changes
         self.nonlinear = bool(self.dynamics.terms_of["forcing"].reads & {"u", "grad"})
         self.constant = not (self.controls or timed or self.nonlinear)
-        x, t = grid.scaled.support.user(
-            grid.scaled.support.sample(1, torch.Generator().manual_seed(0))
-        )
-        resting = self.controls.split(self.controls.rest[None])
         self._rules = [
-            jump.rule(
-                min(draws, _STEERED) if decisions.steers(jump.to) else draws, x, t=t, **resting
-            )
+            self.dynamics.rule(jump, min(draws, _STEERED) if decisions.steers(jump.to) else draws)
             for jump in decisions.jumps
         ]
         self._kept: dict[int, tuple[Any, sparse.csr_array, Tensor]] = {}
@@ -96,7 +91,7 @@ class Chain:
     def check(
         self, u: Tensor, time: float | None, chosen: Tensor, wanted: Tensor, flat: bool
     ) -> None:
-        """Refuse an infinite optimum at the `wanted` nodes; unless `flat`, only where u has a slope."""
+        """Refuse an infinite optimum at the `wanted` nodes; unless `flat`, only on a slope."""
         if self.controls.low.isfinite().all() and self.controls.high.isfinite().all():
             return
         counted = torch.isin(self.grid.inner, wanted)

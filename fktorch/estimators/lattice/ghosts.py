@@ -56,7 +56,7 @@ class Ghosts:
         self._places = [self._along(own, step[self._open]) for own in (line[:, :3], self._probes)]
         gaps = (grid.x[line[:, :2]] - grid.x[line[:, 1:3]]).norm(dim=2)
         ratios = gaps[:, 0] / gaps[:, 1]
-        #: [O, 3] for each open ghost, its factors on the next two nodes and a term: at first a line.
+        #: [O, 3] each open ghost's factors on the next two nodes and a term: at first a line.
         self.rule = torch.stack([1 + ratios, -ratios, 0 * ratios], 1)
         # On a slanting line through more dimensions, the constant would change too much to lag.
         prices = [n for n, axis in zip(grid.strides, grid.axes, strict=True) if axis.geometric]
@@ -213,7 +213,7 @@ class Ghosts:
         if not walled:
             for jump, rate in zip(dynamics.jumps, here.rates, strict=True):
                 rest = dynamics.controls.rest
-                draws, weights = jump.rule(16, x[:1], **dynamics.controls.split(rest[None]))
+                draws, weights = dynamics.rule(jump, 16)
                 landed = dynamics.landings(jump, draws, x, t, rest.expand(len(x), -1)).x
                 drift = drift + outward * rate * (
                     landed[:, axis].view(len(x), -1) @ weights - x[:, axis]

@@ -67,7 +67,7 @@ class Grid:
         """[k·N, T]. First comes u itself. Each axis then has its second difference, the central
         slope, and the slopes from below and above. Each of `pairs` has its two mixed differences.
 
-        All are of the second order. A one-sided slope keeps to the first beside a wall, and wherever
+        All are of the second order. A one-sided slope keeps to the first beside a wall, and where
         there are controls, which could gain without end from a negative rate.
         """
         rows = [self._matrix([0], torch.ones_like(self.gaps[0, :, :1]))]
@@ -90,7 +90,7 @@ class Grid:
         return sparse.vstack(rows, "csr")
 
     def limiters(self, differences: Tensor) -> tuple[Tensor, Tensor]:
-        """[k, N] factors and terms that take the one-sided of these differences to the second order.
+        """[k, N] factors and terms that take the one-sided differences to the second order.
 
         They use the smaller of two second differences, as ENO schemes do (Osher and Shu, 1991).
         The factors leave no rate negative, and the terms are needed only where u is all but level.

@@ -128,7 +128,7 @@ class Implicit:
         return self._walls[1:]
 
     def _outgrows(self, sizes: Tensor) -> bool:
-        """Whether the last policy lets values of these sizes [T] grow faster than its step allows."""
+        """Whether the last policy lets values of these sizes [T] outgrow its step."""
         assert self._factors is not None
         answer = self._factors((sizes * self.grid.inside).numpy())
         return bool((answer[self._inner] < 0).mean() > 0.02)
@@ -197,7 +197,7 @@ class Implicit:
         return u + sizes * gmres(operator, first / sizes, atol=aim, **options)[0]
 
     def _factorise(self, generator: Generator, rate: float, walls: sparse.csr_array) -> None:
-        """Of all but the jumps' landings. In 3-D, that would fill in too much, so only the diagonal."""
+        """Of all but the jumps' landings. In 3-D, where that fills in, only of the diagonal."""
         factors = -generator.factors
         factors[0] += rate
         factors[:, self._stopped] = 0

@@ -19,7 +19,7 @@ def correction(grid: Grid, function: Callable[[Tensor], Tensor], values: Tensor)
     """[T] to add to a function's `values` [T], so that they keep its mass and first moments.
 
     Without it, the error would be of the first order at a jump, and would swing at a kink with that
-    kink's place in its cell. Where the function is smooth this is 0, so many dates add no diffusion.
+    kink's place in its cell. For a smooth function this is 0, so many dates add no diffusion.
     """
     strides, dim = grid.inner.new_tensor(grid.strides), grid.dim
     corners = torch.cartesian_prod(*[strides.new_tensor([0, 1])] * dim).view(-1, dim) @ strides
@@ -35,12 +35,12 @@ def correction(grid: Grid, function: Callable[[Tensor], Tensor], values: Tensor)
         return found
     middle = misfit(low.lerp(high, 0.47)).abs()
     size = values[cells[:, None] + corners].abs().amax(1) + values[grid.inner].abs().median()
-    rough = (
+    worst = (
         (middle / size)
         .nan_to_num(0)
         .topk(min(len(cells), round(_LAYERS * len(cells) ** (1 - 1 / dim))))
     )
-    rough = rough.indices[rough.values > max(1e-10, 1e-4 * float(rough.values[0]))]
+    rough = worst.indices[worst.values > max(1e-10, 1e-4 * float(worst.values[0]))]
     count = _POINTS[dim - 1]
     shares = ((sobol(0, count, dim) * count).floor() + 0.5) / count
     for part in rough.split(2**16 // count) if len(rough) else ():

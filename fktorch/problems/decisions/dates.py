@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import torch
@@ -62,7 +63,8 @@ def entries_of(key: str, given: Any, keys: tuple[str, ...]) -> list[tuple[str, M
 
 
 def _times(label: str, entry: Mapping[str, Any], horizon: float, variables: Variables) -> list:
-    at, every = entry.get("at"), entry.get("every")
+    at: Any = entry.get("at")
+    every = entry.get("every")
     if (at is None) == (every is None):
         raise InputError(f"{label} needs either `at` or `every`, but not both")
     if every is not None:
@@ -89,6 +91,6 @@ def _times(label: str, entry: Mapping[str, Any], horizon: float, variables: Vari
                 "value, so for an option it is the time to expiry"
             )
     times = sorted(min(float(f"{time:.13g}"), horizon) for time in times)
-    if any(b - a <= SAME * horizon for a, b in zip(times, times[1:], strict=False)):
+    if any(b - a <= SAME * horizon for a, b in pairwise(times)):
         raise InputError(f"{label}: at has a date twice; keep one")
     return times

@@ -53,7 +53,7 @@ class Jump(NamedTuple):
     def rule(self, count: int, x: Tensor, **known: Any) -> tuple[dict[str, Tensor], Tensor]:
         """About so many values [K] of each draw, and their weights [K].
 
-        Panels end where `to` jumps in a draw, as seen from the one position `x` [1, d].
+        Panels end where `to` jumps in a draw, if that is the same at all the positions `x` [4, d].
         """
         if len(self.laws) > _MOST_IN_PRODUCT:
             count = 2 ** math.ceil(math.log2(max(count, 64)))
@@ -84,11 +84,11 @@ class Jump(NamedTuple):
         others = self._of_shares(sobol(0, 4, len(self.laws)))
 
         def places(values: Tensor) -> Tensor:
-            count = 4 * len(values)
+            rows = torch.arange(4 * len(values), device="cpu") % 4
             given = {k: v.repeat(len(values)) for k, v in others.items()}
-            given |= {k: v.expand(count, *v.shape[1:]) for k, v in known.items() if v is not None}
+            given |= {k: v[rows] for k, v in known.items() if v is not None}
             given[name] = values.repeat_interleave(4)
-            return self.to(x.expand(count, -1), check=False, **given).reshape(len(values), -1)
+            return self.to(x[rows], check=False, **given).reshape(len(values), -1)
 
         z = LAWS[self.laws[name]].edge((torch.arange(2048, device="cpu").double() + 0.5) / 2048)
         steps = places(z).diff(dim=0).abs().nan_to_num(0).amax(1)
@@ -99,6 +99,10 @@ class Jump(NamedTuple):
             left, middle, right = map(places, (low, (low + high) / 2, high))
             early = (middle - left).abs().amax(1) > (right - middle).abs().amax(1)
             low, high = low.where(early, (low + high) / 2), high.where(~early, (low + high) / 2)
+        if len(low):  # A break that only one position has moves with it, and so ends no panel.
+            sizes = (places(high) - places(low)).abs().view(len(low), 4, -1).amax(2)
+            if ((sizes > 1e-6 * sizes.amax(1, keepdim=True)).sum(1) == 1).any():
+                return low[:0], False
         return low, not steps[~rough].any()
 
 

@@ -1,11 +1,13 @@
 """Stages on ever finer lattices, for controls, dates and jumps in up to three dimensions."""
 
 import math
+from itertools import pairwise
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from fktorch.errors import InputError
 from fktorch.estimators.error import FADED
 from fktorch.estimators.lattice.axes import find_axes, lifetime
 from fktorch.geometry.box import Box
@@ -28,7 +30,7 @@ _FIRST, _GROWTH, _MOST_NODES = (96, 32, 12), (2.0, 1.6, 1.4), (2**16, 3e5, 4e5)
 _PER_STEP, _PER_DRAW = (6, 4, 3), (4, 6, 3)
 _MOST_DRAWS = (384, 48, 16)
 #: A model keeps about so many numbers, unless its dates need more; and never more than the second.
-_KEPT, _MOST_KEPT = 3e6, 2.5e7
+_KEPT, _MOST_KEPT = 2e6, 1e7
 _ENOUGH = 2e-7
 #: Each window is so much wider than the last, so that the gap between two stages shows it too.
 _WIDENING = 1.12
@@ -59,6 +61,8 @@ class OnLattice(Method):
 
     def first(self, start: Start | None) -> Stage:
         """An earlier solution would save only the first stages, which take no time."""
+        if not self._fits(0):
+            raise InputError("so many dates make a lattice too large; use --method network")
         return self._stage(0, [], None)
 
     def build(self, value: Value, notes: Notes) -> Stage:
@@ -100,17 +104,9 @@ class OnLattice(Method):
     def forecast(self, stage: Stage | None) -> float | None:
         if stage is None:
             return WORK
-        dim, level = self.problem.dim, len(stage.notes["history"])
-        count = self._count(level)
-        levels = 3 * (len(self._decisions.times) + 1) if self.problem.scaled.timed else 1
-        numbers = count**dim * levels * (1 + len(self._decisions.controls))
-        draws = sum(self._draws(level) ** bool(jump.laws) for jump in self._decisions.jumps)
-        if (
-            count**dim > _MOST_NODES[dim - 1]
-            or max(numbers, (2 * count) ** dim * draws) > _MOST_KEPT
-        ):
+        if not self._fits(len(stage.notes["history"])):
             return None
-        return max(WORK, stage.work * _GROWTH[dim - 1] ** (dim - 1))
+        return max(WORK, stage.work * _GROWTH[self.problem.dim - 1] ** (self.problem.dim - 1))
 
     def refine(self, stage: Stage) -> Stage | None:
         history = stage.notes["history"]
@@ -127,6 +123,15 @@ class OnLattice(Method):
     @property
     def _decisions(self) -> Any:
         return self.problem.scaled.dynamics.decisions
+
+    def _fits(self, level: int) -> bool:
+        """Whether that stage's model and its jumps' landings are small enough."""
+        dim, count, decisions = self.problem.dim, self._count(level) + 2, self._decisions
+        levels = 3 * (len(decisions.times) + 1) if self.problem.scaled.timed else 1
+        numbers = count**dim * levels * (1 + len(decisions.controls))
+        draws = sum(self._draws(level) ** bool(jump.laws) for jump in decisions.jumps)
+        landings = (2 * count) ** dim * draws
+        return count**dim <= _MOST_NODES[dim - 1] and max(numbers, landings / 2.5) <= _MOST_KEPT
 
     def _count(self, level: int) -> int:
         return round(_FIRST[self.problem.dim - 1] * _GROWTH[self.problem.dim - 1] ** level)
@@ -168,6 +173,8 @@ class OnLattice(Method):
                 "kept": torch.tensor(levels, device="cpu"),
             }
         model = Lattice(frame, grid.shape, len(levels), len(controls))
+        model.values.zero_()
+        model.controls.zero_()
         model.nodes.copy_(
             torch.cat(
                 [(own - c) / frame.scale for own, c in zip(grid.nodes, frame.center, strict=True)]
@@ -210,10 +217,7 @@ class OnLattice(Method):
             stops += [time] * (time > stops[-1] + SAME * horizon)
         # Short first steps follow a kink as it spreads, but each length of step takes new factors.
         power = 2.0 if problem.dim == 1 or problem.obstacle or self._decisions.controls else 1.0
-        counts = [
-            max(2, math.ceil(steps * ((b - a) / horizon) ** 0.5))
-            for a, b in zip(stops, stops[1:], strict=False)
-        ]
+        counts = [max(2, math.ceil(steps * ((b - a) / horizon) ** 0.5)) for a, b in pairwise(stops)]
         times, levels, firsts = list[float](), list[int](), list[int]()
         for begin, end, count in zip(stops, stops[1:], counts, strict=False):
             kept = max(2, min(count, int(room * count / sum(counts))))

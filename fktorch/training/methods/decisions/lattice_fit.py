@@ -138,7 +138,7 @@ class LatticeFit(Solver):
 
 
 class LatticeMarch(LatticeFit):
-    """Its notes hold the "times" of its steps, and for each the levels of the model that "keep" it."""
+    """Its notes hold the "times" of its steps, and those of them that are "kept"."""
 
     label = "implicit steps in time, by policy iteration"
 

@@ -98,12 +98,13 @@ class OnPolicyWalks(Method):
             model.offset += found.lack
         # Walks cannot tell how much a better policy would gain, but its progress so far can.
         earlier, noise = notes.get("earlier") or (mean, 0.0)
-        progress = max(0.0, abs(mean - earlier) - noise) * bool(
-            self.problem.scaled.dynamics.controls
-        )
+        dynamics = self.problem.scaled.dynamics
+        unbounded = self.problem.obstacle is not None and not self.problem.scaled.timed
+        progress = max(0.0, abs(mean - earlier) - noise) * bool(dynamics.controls or unbounded)
         error = math.hypot(found.error, progress) / size
         doubt = "many walks were cut short" if found.cut > 0.05 else None
         doubt = doubt or ("training has hardly begun" if notes["batches"] < _FIRST else None)
+        doubt = doubt or ("no dual bound says how good its stopping rule is" if unbounded else None)
         note = "measured by walks under this solution's policy"
         return result._replace(
             value=value, estimate=ErrorEstimate(error, 0.0, 3 * error, doubt, note)
@@ -117,7 +118,7 @@ class OnPolicyWalks(Method):
 
     def _share(self, notes: Notes, share: float) -> float:
         scaled = self.problem.scaled
-        if not (scaled.dynamics.controls or scaled.statement.obstacle) and scaled.dynamics.affine:
+        if not scaled.dynamics.sides:
             share *= 3 if scaled.support.at_points else 1  # Walks alone could then give u.
         return min(max(share * notes.get("batches", 0) * self._work, 0.1), _MOST_CLOSING)
 
@@ -157,7 +158,7 @@ class OnPolicyWalks(Method):
             or scaled.statement.obstacle
             or scaled.rough_terms[1:]
         )
-        return not (rough or meets_walls(scaled)) and (not scaled.timed or starts_smooth(scaled))
+        return not (rough or scaled.walls.reflects) and (not scaled.timed or starts_smooth(scaled))
 
     @property
     def _pairs(self) -> int:
@@ -166,7 +167,7 @@ class OnPolicyWalks(Method):
     @cached_property
     def _work(self) -> float:
         scaled, dynamics = self.problem.scaled, self.problem.scaled.dynamics
-        each = 2 * self._pairs + 1 + self._residuals * PROBES
+        each = 2 * self._pairs + 1.0 + self._residuals * PROBES
         each += GREEDY * bool(dynamics.controls) * (12 + PROBES * dynamics.controls_diffusion)
         states = LENGTH * walkers_of(scaled)
         return 1e-3 * LENGTH + 2.5e-3 * UPDATES + states * each * successor_work(scaled)

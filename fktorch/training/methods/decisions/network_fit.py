@@ -1,4 +1,4 @@
-"""TD(λ) for a critic, and regression on greedy controls for an actor, along the actor's own walks."""
+"""TD(λ) for a critic, and greedy controls for an actor, along the actor's own walks."""
 
 import copy
 from typing import Any
@@ -19,10 +19,10 @@ from fktorch.training.stage import Notes
 from fktorch.walks.steered import Steered
 from fktorch.walks.transition import Transition
 
-#: A batch holds so many steps of each walker, with so many pairs of successors, for so many updates.
+#: In a batch: the steps of each walker, their pairs of successors, and the updates.
 LENGTH, PAIRS, UPDATES = 16, 2, 12
 #: The share of its states at which controls are improved, and the most directions of a Hessian.
-GREEDY, PROBES = 0.25, 4
+GREEDY, PROBES = 0.25, 6
 _LAMBDA, _RATE, _PLATEAU = 0.9, 6e-3, 20
 #: In so many batches the units follow the targets, and weights are not yet averaged.
 _EARLY = 12
@@ -88,6 +88,10 @@ class PolicySteps(Rows):
             scaled.timed and scaled.support.at_points
         ):  # Only from there does a walker meet all that counts.
             frame.time(state).masked_fill_(uniform(self.generator, count) < 0.8, 1)
+        if not scaled.support.at_points:  # In many dimensions even starts would miss the middle.
+            x, share = frame.position(state), 3 * uniform(self.generator, count, 1)
+            x = x.mean(0).lerp(x, share.clamp_max(1))
+            state = frame.moved(state, x).where(scaled.domain.distance(x)[:, None] < 0, state)
         below = (frame.position(frame.to_user(state)) <= 0) & scaled.dynamics.geometric
         return self._guide.arrive(plain.where(below.any(1, keepdim=True), state)).state
 
@@ -199,7 +203,7 @@ class ActorCriticFit(Solver):
         return going + errors.flatten(), (acts, known)
 
     def _rescale(self, values: Tensor, acts: Tensor, known: Tensor) -> None:
-        """Let the units follow the targets, and keep the outputs as they are (van Hasselt, 2016)."""
+        """Let the units follow the targets, with the outputs as they were (van Hasselt, 2016)."""
         model, controls = self.moving, self.scaled.dynamics.controls
         own = (acts.abs() * known).sum(0) / known.sum(0).clamp_min(1)
         own[1:] = own[1:].mean().expand(model.entries).minimum(3 * own[1:])

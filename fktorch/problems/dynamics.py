@@ -1,7 +1,6 @@
 """What a walker meets, for any choice of the controls, in the user's coordinates."""
 
-import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import Any, NamedTuple, cast
 
@@ -15,9 +14,12 @@ from fktorch.problems.decisions.decisions import Decisions
 from fktorch.problems.decisions.jumps import Jump
 from fktorch.problems.fields import Field
 from fktorch.problems.walls import Walls
+from fktorch.randomness import make_generator
 
 #: An axis is geometric if its terms fall with it, to within this factor over three decades.
 _PROPORTION = 3.0
+#: The most dates of an entry at which its formula is tried.
+_MOST_TRIED = 256
 
 
 class Terms(NamedTuple):
@@ -65,6 +67,7 @@ class Dynamics:
         keys = ("diffusion", "drift", "absorption", "forcing")
         self.terms_of: dict[str, Any] = {key: getattr(statement, key) for key in keys}
         self.terms_of |= self.decisions.terms
+        self._rules: dict[tuple[int, int], tuple[dict[str, Tensor], Tensor]] = {}
 
     def terms(self, x: Tensor, t: Tensor | None, controls: Tensor, **solution: Tensor) -> Terms:
         """At positions [N, d], for controls [..., N, m]. A forcing may need `u` and `grad`."""
@@ -126,7 +129,8 @@ class Dynamics:
         for dates in reversed(self.decisions.dates):
             assert t is not None
             if len(rows := dates.holds(t, self.frame.horizon or 1).nonzero()[:, 0]):
-                landing = dates.move and self.landed(dates.move(x[rows], t=t[rows]), t[rows])
+                move, when = dates.move, t[rows]
+                landing = self.landed(move(x[rows], t=when), when) if move else None
                 steps.append((rows, dates, x[rows], landing))
                 x = x.index_put((rows,), landing.x) if landing else x
 
@@ -149,10 +153,10 @@ class Dynamics:
 
     @cached_property
     def geometric(self) -> Tensor:
-        """[d] whether each axis is like a price: it moves in proportion to itself, and stays above 0."""
+        """[d] whether each axis is like a price, which moves in proportion to itself."""
         support, found = self.walls.support, []
-        x, t = support.user(support.probes[:4])
-        x, _ = support.user(support.sample(4, torch.Generator().manual_seed(0)))
+        x, t = support.user(support.sample(256, make_generator(0, "prices")))
+        positive, x, t = (x > 0).all(0), x[:4], support.user(support.probes[:4])[1]
         choices = self.controls.extremes()[:, None].expand(-1, len(x), -1)
 
         def sizes(x: Tensor, axis: int) -> Tensor:
@@ -162,11 +166,19 @@ class Dynamics:
                 [v.expand(len(choices), *x.shape)[..., axis].abs().max() for v in own]
             )
 
+        def leaves(x: Tensor, axis: int) -> bool:
+            """Whether a jump or a move takes these positions below 0, and no wall is there."""
+            if self.statement.domain.low[axis] == 0:
+                return False
+            moves = (dates.move for dates in self.decisions.dates if dates.move)
+            ends = *self.leaps(x, t), *(move(x, check=False, t=t) for move in moves)
+            return any((own[..., axis] < 0).any() for own in ends)
+
         for axis in range(x.shape[1]):
             near = x.clone()
             near[:, axis] *= 1e-3
             low = float(self.statement.domain.low[axis])
-            if (x[:, axis] <= 0).any() or low > 0 or axis in self.frame.periodic:
+            if not positive[axis] or low > 0 or axis in self.frame.periodic or leaves(near, axis):
                 found.append(False)
                 continue
             usual, small = sizes(x, axis), sizes(near, axis)
@@ -176,19 +188,48 @@ class Dynamics:
         return torch.tensor(found, device="cpu")
 
     @cached_property
-    def affine(self) -> bool:
-        """Whether every date's formula is a straight line in u, so that nothing is decided there."""
-        x, _ = self.walls.support.user(self.walls.support.probes[:256])
-        powers = 10 ** torch.arange(-3, 10, 2).to(x)
-        for dates in (dates for dates in self.decisions.dates if dates.value):
-            for time, size in itertools.product({dates.times[0], dates.times[-1]}, powers):
-                t, read = torch.full_like(x[:, 0], time), cast(Field, dates.value)
-                low, here, high = (
-                    read(x, check=False, t=t, u=0 * t + n * size) for n in (-1, 0.5, 2)
-                )
-                if ((low + high - 2 * here).abs() > 1e-9 * (high.abs() + low.abs())).any():
-                    return False
-        return True
+    def stopping_sides(self) -> set[int]:
+        """1 if the obstacle or a date is convex in u, as a maximum is, and −1 if one is concave."""
+        x, _ = self.walls.support.user(self.walls.support.probes[:64])
+        found = {1} if self.statement.obstacle else set()
+        values = 10 ** torch.arange(-3, 10, 0.25).to(x)
+        values = torch.cat([-values.flip(0), values])
+        x, u = x.repeat_interleave(len(values), 0), values.repeat(len(x))
+        for times, value, _ in self.decisions.dates:
+            every = 1 + len(times) // _MOST_TRIED if value and "t" in value.reads else len(times)
+            for time in times[::every] if value else ():
+                own = cast(Field, value)(x, check=False, t=0 * u + time, u=u).view(-1, len(values))
+                slopes = own.diff() / values.diff()
+                noise = 1e-13 * (own.abs()[:, 1:] + own.abs()[:, :-1]) / values.diff()
+                bends = slopes.diff().where(slopes.diff().abs() > noise[:, 1:] + noise[:, :-1], 0)
+                found |= {side for side in (1, -1) if (side * bends > 0).any()}
+                # A decision bounds nothing once a falling formula has turned it round.
+                found |= {1, -1} if (slopes < -noise).any() else set()
+        return found
+
+    @property
+    def sides(self) -> set[int]:
+        """1 if something is decided so as to raise u, and −1 if something is to lower it."""
+        return self.stopping_sides | ({self.controls.sign} if self.controls else set())
+
+    def rule(self, jump: Jump, count: int) -> tuple[dict[str, Tensor], Tensor]:
+        """About so many draws and their weights, which serve every position, time and choice."""
+        if (key := (self.jumps.index(jump), count)) not in self._rules:
+            x, t = self.walls.support.user(self.walls.support.probes[:4])
+            choices = self.controls.extremes()
+            choices = torch.cat([choices[:1], choices[1:].flip(0)]).repeat(4, 1)[:4]
+            self._rules[key] = jump.rule(count, x, t=t, **self.controls.split(choices))
+        return self._rules[key]
+
+    def leaps(self, x: Tensor, t: Tensor | None) -> Iterator[Tensor]:
+        """[N, K, d] where each kind of jump takes these positions, with the controls at rest."""
+        for jump in self.jumps:
+            draws, shares = self.rule(jump, 16)
+            known = {name: values.repeat(len(x)) for name, values in draws.items()}
+            known |= self.controls.split(self.controls.rest.expand(len(x) * len(shares), -1))
+            starts = x.repeat_interleave(len(shares), 0)
+            when = None if t is None else t.repeat_interleave(len(shares), 0)
+            yield jump.to(starts, check=False, t=when, **known).view(len(x), len(shares), -1)
 
     @property
     def controls_diffusion(self) -> bool:
