@@ -198,7 +198,7 @@ class OnPolicyWalks(Method):
                 [time / scaled.dt_unit for time in dynamics.decisions.times],
                 list(dict.fromkeys(text for text in texts if isinstance(text, str))),
                 problem.describe().get("parameters") or {},
-                not self._residuals,
+                bool(dynamics.stopping_sides) or (scaled.timed and not starts_smooth(scaled)),
             )
         controls = dynamics.controls
         free = controls.low.isinf() & controls.high.isinf() & (not dynamics.controls_diffusion)
