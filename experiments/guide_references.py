@@ -162,3 +162,12 @@ def turing_spots(count: int, steps: int = 32_000) -> float:
         last = change(half * (half * state + third))
         state = half * (half * state + (first + 2 * second + 2 * third) / 6) + last / 6
     return float(np.fft.ifft2(state[0]).real[count // 2, count // 2])
+
+
+def portfolio() -> tuple[float, float, float]:
+    """u, a and c at a wealth of 1 with ten years left. u = −g²/x and c = 1/g, where g' = 1 − νg."""
+    a = np.linspace(0, 1, 1_000_001)
+    growth = 0.03 + 0.07 * a - 0.04 * a**2 - 0.1 * (1 / (1 - 0.25 * a) - 1)
+    nu = (0.04 + growth.max()) / 2
+    g = 1 / nu + (1 - 1 / nu) * np.exp(-10 * nu)
+    return -(g**2), a[growth.argmax()], 1 / g

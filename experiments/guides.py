@@ -3,6 +3,7 @@
 import argparse
 import io
 import shutil
+import time
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -15,7 +16,7 @@ from PIL import Image
 
 import fktorch as fk
 from experiments import guide_references as references
-from experiments.benchmarks.closed_forms import down_and_out
+from experiments.benchmarks.closed_forms import down_and_out, merton_put
 from experiments.gallery import PROBLEMS, read_options, train
 from fktorch.io.results.plot_modes import save_modes
 
@@ -218,6 +219,35 @@ def turing_spots(options: argparse.Namespace) -> None:
     print("  reference:", references.turing_spots(80))
 
 
+def portfolio(options: argparse.Namespace) -> None:
+    solution, point = train("portfolio", {}, options), [1, 10]
+    print(f"  u {solution(point).tolist()}, a and c {solution.policy(point).tolist()}")
+    print("  reference:", references.portfolio())
+    bounds("portfolio", solution, point, 2000)
+    copy_picture("portfolio", options)
+
+
+def max_call(options: argparse.Namespace) -> None:
+    solution, point = train("max-call", {"seconds": 120}, options), [100] * 5 + [3]
+    print(f"  u {solution(point).tolist()}")
+    bounds("max-call", solution, point, 100_000)
+    copy_picture("max-call", options)
+
+
+def jump_put(options: argparse.Namespace) -> None:
+    solution = train("jump-put", {}, options)
+    exact = merton_put(100, 100, 0.05, 0.15, 0.5, (1, -0.2, 0.1))
+    compare("jump-put", solution, [[100, 0.5]], [exact], walks=10_000)
+    copy_picture("jump-put", options)
+
+
+def bounds(name: str, solution: fk.Solution, point: list, walks: int) -> None:
+    problem, start = fk.load_problem(PROBLEMS / f"{name}.yaml"), time.perf_counter()
+    found = fk.monte_carlo(problem, point, walks, control=solution)
+    seconds = time.perf_counter() - start
+    print(f"  {found}, dual {found.dual} ± {found.dual_stderr}, in {seconds:.0f} s", flush=True)
+
+
 def copy_picture(name: str, options: argparse.Namespace) -> None:
     shutil.copy(options.runs / name / "solution.png", options.figures / f"guide-{name}.png")
 
@@ -243,6 +273,9 @@ GUIDES = {
     "cylinder-flow": partial(system, "cylinder-flow", [[0.15, 0.2], [0.25, 0.2]], "p"),
     "pulled-strip": partial(system, "pulled-strip", [[60, 30]], "stress"),
     "turing-spots": turing_spots,
+    "portfolio": portfolio,
+    "max-call": max_call,
+    "jump-put": jump_put,
     **{name: partial(own_picture, name) for name in ("american-put", "american-basket")},
     **{name: partial(solid, name) for name in ("heat-sink", "chip", "cube-capacitance")},
 }

@@ -22,7 +22,7 @@ from fktorch.training.methods.decisions.lattice_fit import (
     LatticeRows,
     LatticeSearch,
 )
-from fktorch.training.stage import Method, Notes, Stage, Start
+from fktorch.training.stage import Method, Notes, Result, Stage, Start
 
 #: By dimension: the first nodes along an axis, their growth in a stage, and the most in all.
 _FIRST, _GROWTH, _MOST_NODES = (96, 32, 12), (2.0, 1.6, 1.4), (2**16, 3e5, 4e5)
@@ -97,6 +97,10 @@ class OnLattice(Method):
             doubt = "policy iteration has not converged"
         note = "measured against a coarser lattice"
         return ErrorEstimate(error, 0.0, 3 * error, doubt, note, by_fit=True)
+
+    def result(self, stage: Stage, step: int, estimate: ErrorEstimate) -> Result:
+        found = super().result(stage, step, estimate)
+        return found._replace(choices=found.choices | {"stepper": "a chain on the nodes"})
 
     def enough(self, stage: Stage) -> bool:
         return stage.notes["history"][-1]["error"] < _ENOUGH

@@ -114,7 +114,7 @@ class OnPolicyWalks(Method):
         return self._share(result.notes, _CLOSING)
 
     def stepper(self, value: Value) -> Steered:
-        return self._stepper({"stages": 0})
+        return self._stepper({"stages": 0}).changed(successors="antithetic")
 
     def _share(self, notes: Notes, share: float) -> float:
         scaled = self.problem.scaled
