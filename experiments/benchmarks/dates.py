@@ -30,7 +30,7 @@ def bermudan_put(dim: int, dates: int) -> fk.Problem:
 
 def main() -> None:
     torch.set_num_threads(1)
-    fk.solve(bermudan_put(1, 2), steps=1)  # so that no import is timed
+    fk.solve(bermudan_put(1, 2), steps=2)  # so that no import is timed
     print("| Assets | Tolerance | Seconds for 25 dates | For 250 | Ratio |\n|---|---|---|---|---|")
     for dim, tol in TOLERANCES.items():
         seconds = []

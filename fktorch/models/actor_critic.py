@@ -15,6 +15,8 @@ from fktorch.problems.frame import Frame
 from fktorch.problems.parameters import as_variables
 
 _WIDTH, _MOST_SQUARES, _MOST_RANKS = 64, 24, 6
+#: Inputs of so many deviations are beyond all that it learns.
+FAR = 30.0
 
 
 def _layers(inputs: int, depth: int) -> nn.Sequential:
@@ -131,6 +133,9 @@ class ActorCritic(Model):
 
     def acting(self, inputs: Tensor) -> Tensor:
         """[N, 1 + m] the gain at a date and the controls, in their units."""
+        inputs = inputs.clamp(
+            -FAR, FAR
+        )  # so that a poor feedback cannot throw walkers ever further
         own, factor = self.policy_head(self.actor(inputs)).chunk(2, 1)
         return own + factor * self.feedback(inputs[:, : self.frame.dim])
 

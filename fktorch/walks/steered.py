@@ -27,6 +27,9 @@ class Steered(Euler):
 
     terms = (*Euler.terms, "controls", "dates")
 
+    #: Of each step, only this share is taken.
+    share: float = 1.0
+
     def dtype(self, scaled: ScaledProblem) -> torch.dtype:
         return torch.float64
 
@@ -49,11 +52,11 @@ class Steered(Euler):
     def _span(self, scaled: ScaledProblem, state: Tensor) -> Tensor:
         span, times = super()._span(scaled, state), scaled.dynamics.decisions.times
         if not times:
-            return span
+            return self.share * span
         now, stops = scaled.frame.time(state), state.new_tensor([0, *times]) / scaled.dt_unit
         left = now - stops[(torch.searchsorted(stops, now - SAME) - 1).clamp_min(0)]
         # Even steps up to the date, so that none is left a sliver.
-        return left / (left / span.clamp_min(1e-300) - 1e-6).ceil().clamp_min(1)
+        return self.share * left / (left / span.clamp_min(1e-300) - 1e-6).ceil().clamp_min(1)
 
     def _drift(
         self, scaled: ScaledProblem, state: Tensor, end: Tensor, span: Tensor, plain: Tensor

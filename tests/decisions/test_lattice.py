@@ -207,3 +207,32 @@ def test_a_jump_reads_the_wall_at_its_own_time():
         jumps={"rate": 1, "to": "x + 2"},
     )
     assert float(fk.solve(problem, steps=2)([0.5, 1])) == pytest.approx(1 / math.e, rel=1e-3)
+
+
+def test_a_control_that_could_switch_the_noise_off():
+    # A passport option (Andersen, Andreasen and Brotherton-Ratcliffe, 1998), at an empty account.
+    problem = fk.Problem(
+        LINE,
+        diffusion="0.045*(q - x)^2",
+        maximize={"q": [-1, 1]},
+        region={"point": 0},
+        time={"horizon": 1, "initial": "max(x, 0)"},
+    )
+    below, density = math.erfc(-0.15 / 2**0.5) / 2, math.exp(-0.01125) / (2 * math.pi) ** 0.5
+    exact = (2 * below - 1 + 0.3 * (0.15 * below + density)) / 2
+    check(problem, [0, 1], exact, tol=2e-5)
+
+
+def test_growth_in_the_logarithm_of_capital():
+    # With the same power in utility and in output, spending is in proportion to capital.
+    problem = fk.Problem(
+        LINE,
+        "-c^0.6/0.6",
+        diffusion=0,
+        drift="exp(-0.6*x) - 0.08 - c*exp(-x)",
+        absorption=0.05,
+        maximize={"c": {"low": 0}},
+        region=fk.Box([0], [3]),
+    )
+    share = (0.05 + 0.6 * 0.08) / 0.4
+    check(problem, [1], share**-0.4 * (math.exp(0.6) / 0.6 + 20), [share * math.e], tol=1e-3)

@@ -73,3 +73,17 @@ def test_a_resumed_run_is_the_same(tmp_path):
     fk.solve(regulator(), steps=3, out=tmp_path)
     resumed = fk.solve(regulator(), steps=6, out=tmp_path, resume=True)
     assert torch.equal(resumed([1] * 5), whole([1] * 5))
+
+
+def test_a_steady_problem_with_a_wall():
+    # w = exp(−u) solves Δw = 4w, so u at the centre is log(I₁(2)).
+    problem = fk.Problem(
+        fk.Ball(0, 1, dim=4),
+        "-2 - dot(a, a)/2",
+        0,
+        diffusion=0.5,
+        drift="a",
+        minimize={"a": {"size": 4}},
+    )
+    exact = float(torch.special.i1(torch.tensor(2.0)).log())
+    assert float(fk.solve(problem, steps=36)([0] * 4)) == pytest.approx(exact, rel=0.03)

@@ -10,8 +10,8 @@ from fktorch.problems.decisions.jumps import Jump
 from fktorch.problems.scaled import ScaledProblem
 from fktorch.randomness import uniform
 
-#: The draws that stand for the law of a jump that a control steers.
-_DRAWS = 8
+#: The draws that stand for the law of a jump.
+_DRAWS = 12
 
 
 class Hamiltonian:
@@ -33,6 +33,7 @@ class Hamiltonian:
     ) -> None:
         self._scaled, self._value, self._state = scaled, value, state
         self._dynamics, frame, dim = scaled.dynamics, scaled.frame, scaled.dim
+        self._generator, self._draws = generator, dict[int, dict[str, Tensor]]()
         self._x, self._t = scaled.support.user(state)
         #: [N, K, d] the Hessian times each of the K directions, and those.
         self._products: tuple[Tensor, Tensor] | None = None
@@ -59,8 +60,8 @@ class Hamiltonian:
         return -self._dynamics.terms(self._x, self._t, controls, u=self.u, grad=self._grad).forcing
 
     def residual(self, controls: Tensor) -> Tensor:
-        """[N] of the equation with these controls [N, m], if it has no jumps."""
-        return self._rate(controls[None])[0] - self._ageing
+        """[N] of the equation with these controls [N, m]."""
+        return self._rate(controls[None], whole=True)[0] - self._ageing
 
     def gain(self, tries: Tensor) -> Tensor:
         """[C, N] for controls [C, N, m], but for terms that no control changes."""
@@ -74,7 +75,7 @@ class Hamiltonian:
         counted = torch.ones_like(self.u, dtype=torch.bool)
         check_finite(self.gain, self._dynamics.controls, controls, self._x, counted)
 
-    def _rate(self, tries: Tensor) -> Tensor:
+    def _rate(self, tries: Tensor, whole: bool = False) -> Tensor:
         dynamics = self._dynamics
         terms = dynamics.terms(self._x, self._t, tries, u=self.u, grad=self._grad)
         total = (terms.drift * self._grad).sum(-1) - terms.absorption * self.u - terms.forcing
@@ -83,9 +84,8 @@ class Hamiltonian:
         elif self._products is not None and terms.matrix is not None:
             total = total + (self._products[1] @ terms.matrix * self._products[0]).sum((-2, -1))
         for jump, rate in zip(dynamics.jumps, terms.rates, strict=True):
-            if (moves := dynamics.decisions.steers(jump.to)) or dynamics.decisions.steers(
-                jump.rate
-            ):
+            moves = dynamics.decisions.steers(jump.to)
+            if whole or moves or dynamics.decisions.steers(jump.rate):
                 future = torch.stack(
                     [self._after(jump, own) for own in tries[: None if moves else 1]]
                 )
@@ -96,6 +96,12 @@ class Hamiltonian:
         """[N] the mean of the value after a jump."""
         dynamics, frame = self._dynamics, self._scaled.frame
         draws, shares = dynamics.rule(jump, _DRAWS)
+        if len(jump.laws) > 1 and self._generator is not None:  # A rule so small would be biased.
+            draws, shares = (
+                jump.drawn(_DRAWS, self._generator),
+                shares.new_full((_DRAWS,), 1 / _DRAWS),
+            )
+            draws = self._draws.setdefault(dynamics.jumps.index(jump), draws)
         place, ended, beyond = dynamics.landings(jump, draws, self._x, self._t, controls)
         state = self._state.repeat_interleave(len(shares), 0)
         u = self._value(frame.moved(state, (place - frame.center.to(place)) / frame.scale))

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -18,6 +18,8 @@ _BEYOND = 2.7
 _STEADY, _STEADY_POWERS = 40.0, 9.0
 #: A control may make an axis with a floor like a price, so its window is so many regions wide.
 _WIDER = 1e4
+#: The most by which terms may grow over the outer half of a steady window.
+_STEEPEST = 1e3
 #: A steady walker is followed for so many of its lifetimes.
 _LIFETIMES = 2.0
 #: The share of nodes that crowd towards a wall, where a control may make u singular, and how near.
@@ -108,12 +110,35 @@ def find_axes(scaled: ScaledProblem, policy: Policy | None, widening: float) -> 
         if own and steered:  # Long gaps would bend a power, and so lead a control astray.
             knee = max(knee, reach / 3)
         ends = max(low, first - reach), min(high, last + reach)
+        if not (own or scaled.timed):
+            lowest, highest = (
+                _tamed(scaled, axis, *pair) for pair in zip((first, last), ends, strict=True)
+            )
+            ends = lowest, highest
+            knee = min(knee, (highest - lowest) / 8)
         if axis in statement.periodic:
             found.append(Axis(False, low, high, (low, high), high - low))
             continue
         crowded = steered and ends[0] == low, steered and ends[1] == high
         found.append(Axis(own, *ends, (first, last), knee, crowded))
     return found
+
+
+def _tamed(scaled: ScaledProblem, axis: int, start: float, end: float) -> float:
+    """An open end, drawn in until no term grows faster towards it than a high power would."""
+    dynamics, domain = scaled.dynamics, scaled.statement.domain
+    if end in (float(domain.low[axis]), float(domain.high[axis])):
+        return end
+    x = scaled.support.user(scaled.support.sample(1, make_generator(0, "axes")))[0].repeat(64, 1)
+    x[:, axis] = start + (end - start) * 2 ** (-torch.arange(64).to(x) / 4)
+    chosen = dynamics.controls.rest.expand(len(x), -1)
+    terms = dynamics.terms(x, None, chosen, u=0 * x[:, 0], grad=0 * x)
+    sizes: Any = sum(
+        own.abs().expand(len(x), *own.shape[1:]).reshape(len(x), -1).sum(1)
+        for own in (terms.diagonal, terms.drift, terms.absorption, terms.forcing)
+    )
+    tame = sizes[:-4] <= _STEEPEST * sizes[4:]
+    return float(x[tame.int().argmax(), axis])
 
 
 def _paths(scaled: ScaledProblem, policy: Policy | None) -> Tensor:

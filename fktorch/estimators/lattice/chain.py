@@ -16,6 +16,9 @@ from fktorch.problems.dynamics import Terms
 
 #: A choice must gain more than this share of u times its rates, which is rounding.
 _ROUNDING = 4e-16
+#: Within this share, bounded controls take the most noise. A node with none would be a wall, which
+#: policy iteration moves by only one node at a time.
+_TIE = 1e-12
 #: u is flat if it changes by less than this share of itself across the lattice.
 _FLAT = 0.05
 #: The most landings that are found at once, and the most of a jump that a control steers.
@@ -85,7 +88,9 @@ class Chain:
 
     def improved(self, u: Tensor, time: float | None, chosen: Tensor, scan: bool) -> Tensor:
         """[N, m] controls that do better against the values [T]."""
-        found = improved(self._gain(u, time, chosen, _ROUNDING), self.controls, chosen, scan)
+        bounded = bool((self.controls.high - self.controls.low).isfinite().all())
+        rounding = -_TIE if bounded else _ROUNDING
+        found = improved(self._gain(u, time, chosen, rounding), self.controls, chosen, scan)
         return self._ghosts.steered(found)
 
     def check(

@@ -18,8 +18,9 @@ _DEEPEST = 3.0
 #: A wall is tried at this share of the window from it, and is open if walkers come more slowly
 #: than the second share of their usual pace.
 _NEAR, _SLOW = 1e-9, 1e-6
-#: The most by which the rise of u from node to node is taken to change at an open end.
-_MOST_RATIO = 3.0
+#: The most by which the rise of u from node to node is taken to change at an open end, and
+#: the highest power that it follows. An end that rises faster would feed its own growth.
+_MOST_RATIO, _MOST_POWER = 3.0, 10.0
 
 
 class Ghosts:
@@ -62,13 +63,17 @@ class Ghosts:
         prices = [n for n, axis in zip(grid.strides, grid.axes, strict=True) if axis.geometric]
         self._held = torch.isin(step[self._open].abs(), step.new_tensor(prices)) | (grid.dim == 1)
         self._held &= bool(self._scaled.dynamics.controls)
+        self._shaped = torch.ones_like(self._held)
         self._mirror(free.nonzero()[:, 0])
 
     def follow(self, u: Tensor) -> None:
         """Let open ends continue these values [T] as a constant and a power of the distance do."""
         values, (edge, probes) = u[self._probes], self._places
         rises, step = values.diff(), edge[:, 0] - edge[:, 1]
-        slopes, most = rises / probes.diff(), math.log(_MOST_RATIO) / step.abs()
+        slopes, most = (
+            rises / probes.diff(),
+            (math.log(_MOST_RATIO) / step.abs()).clamp_max(_MOST_POWER),
+        )
         power = 2 * (slopes[:, 0] / slopes[:, 1]).log() / (probes[:, 0] - probes[:, 2])
         sound = power.isfinite() & (rises.abs().amin(1) > 1e-11 * values[:, 0].abs() + 1e-300)
         power = power.clamp(-most, most)
@@ -82,15 +87,19 @@ class Ghosts:
         rest = rises[:, 0] / rise(probes[:, 1] - probes[:, 0]) - power * values[:, 0]
         held = torch.stack([(power * step).exp(), 0 * ratio, rest * rise(step)], 1)
         rule = held.where(self._held[:, None], rule)
+        self._shaped = rises.abs().amax(1) > 1e-6 * values[:, 0].abs()
         self.rule = rule.where(sound[:, None], self.rule)
 
     def steered(self, chosen: Tensor) -> Tensor:
         """Controls [N, m], with those near open ends continued from within.
 
-        What lies beyond such an end is a guess, of which no control may take advantage.
+        What lies beyond such an end is a guess, of which no control may take advantage. Where u is
+        still level, leaving would seem to cost nothing, so there they rest.
         """
-        for outer, first, second, shares in self._zones:
-            chosen[outer] = chosen[first].lerp(chosen[second], shares[:, None])
+        rest = self._scaled.dynamics.controls.rest
+        for outer, first, second, shares, line in self._zones:
+            own = chosen[first].lerp(chosen[second], shares[:, None])
+            chosen[outer] = own.where(self._shaped[line, None], rest)
         return self._scaled.dynamics.controls.allowed(chosen)
 
     def _zone(self, depth: int) -> None:
@@ -110,7 +119,9 @@ class Ghosts:
             shares = (
                 (x[outer] - x[first]) / (x[second] - x[first]) * (not grid.axes[axis].geometric)
             )
-            self._zones.append([*(number[n[sound]] for n in (outer, first, second)), shares[sound]])
+            line = (self._open.cumsum(0) - 1)[own, None].expand_as(outer)[sound]
+            places = (number[n[sound]] for n in (outer, first, second))
+            self._zones.append([*places, shares[sound], line])
 
     def _along(self, nodes: Tensor, step: Tensor) -> Tensor:
         """[O, 3] the logarithm of the distance, more or less, along each one's own axis."""

@@ -134,14 +134,15 @@ def draw(
         row, left = (0, kind * group_width) if groups > 1 else (kind, 0.0)
         shown = [on_walls[kind], *(cut.fields[kind] for cut in cuts)]
         error = kind == 1 and exact is not None
-        levels = levels_for(_without_peaks(view, shown), centred=error)
+        least = 0.11 * (kind > 0 and not error)  # A constant control must not show its rounding.
+        levels = levels_for(_without_peaks(view, shown), error, least)
         colours = _COLOURS[1 if error else 2 * bool(kind)]
         left += room
         for number, (cut, curves) in enumerate(panels, 1):
             axes = figure.add_axes(box(left + _LEFT, row, side))
             left += _LEFT + side
             if curves:
-                draw_curves(axes, view, cut, cut.fields[kind], centred=error)
+                draw_curves(axes, view, cut, cut.fields[kind], error, least)
                 axes.set_ylabel(labels[kind])
                 continue
             filled = draw_map(axes, view, cut, cut.fields[kind], levels, colours)

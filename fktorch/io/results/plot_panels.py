@@ -26,8 +26,11 @@ class Cut(NamedTuple):
     contact: np.ndarray | None = None
 
 
-def levels_for(arrays: list[np.ndarray], centred: bool) -> np.ndarray:
-    """Round contour levels that span the arrays; `centred` ones have a band around zero."""
+def levels_for(arrays: list[np.ndarray], centred: bool, least: float = 0.0) -> np.ndarray:
+    """Round contour levels that span the arrays; `centred` ones have a band around zero.
+
+    They span at least the share `least` of the values' size.
+    """
     values = np.concatenate([array[np.isfinite(array)] for array in arrays])
     low, high = (values.min(), values.max()) if len(values) else (0.0, 0.0)
     size = max(abs(low), abs(high))
@@ -36,6 +39,8 @@ def levels_for(arrays: list[np.ndarray], centred: bool) -> np.ndarray:
         bulk = np.quantile(np.abs(values), 0.998) if len(values) else 0.0
         size = bulk if size > 30 * bulk > 0 else size
         return np.linspace(-1, 1, 22) * (1.001 * size if size > 1e-250 else 1e-16)
+    lacking = max(0.0, least * size - (high - low)) / 2
+    low, high = low - lacking, high + lacking
     if high - low <= 1e-11 * size or size <= 1e-250:
         # A constant sits in the middle of a band, where its rounding errors draw no contours.
         return low + np.linspace(-1, 1, 22) * (1e-3 * size if size > 1e-250 else 1)
@@ -96,7 +101,9 @@ def draw_map(
     return filled
 
 
-def draw_curves(axes: Axes, view: View, cut: Cut, values: np.ndarray, centred: bool) -> None:
+def draw_curves(
+    axes: Axes, view: View, cut: Cut, values: np.ndarray, centred: bool, least: float = 0.0
+) -> None:
     """`values` against x: one curve, or one for each of the grid's times."""
     x = cut.grid.ticks[0].numpy()
     if values.ndim == 1:
@@ -110,7 +117,7 @@ def draw_curves(axes: Axes, view: View, cut: Cut, values: np.ndarray, centred: b
         axes.legend(fontsize="small")
     if view.point is not None:
         axes.axvline(float(view.point), color=_WALL, linestyle=":", linewidth=1)
-    levels = levels_for([values], centred)
+    levels = levels_for([values], centred, least)
     pad = 0.04 * (levels[-1] - levels[0])
     axes.set(xlabel="x", xlim=(x[0], x[-1]), ylim=(levels[0] - pad, levels[-1] + pad))
     axes.locator_params(nbins=5)

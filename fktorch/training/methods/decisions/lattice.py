@@ -31,6 +31,8 @@ _PER_STEP, _PER_DRAW = (6, 4, 3), (4, 6, 3)
 _MOST_DRAWS = (384, 48, 16)
 #: A model keeps about so many numbers, unless its dates need more; and never more than the second.
 _KEPT, _MOST_KEPT = 2e6, 1e7
+#: With fewer times than this, their gaps would undo what a finer lattice gains.
+_LEAST_LEVELS = 96
 _ENOUGH = 2e-7
 #: Each window is so much wider than the last, so that the gap between two stages shows it too.
 _WIDENING = 1.12
@@ -96,7 +98,8 @@ class OnLattice(Method):
         if notes["unsettled"] > (0.5 if self.problem.scaled.timed else 1e-3) and error > 1e-3:
             doubt = "policy iteration has not converged"
         note = "measured against a coarser lattice"
-        return ErrorEstimate(error, 0.0, 3 * error, doubt, note, by_fit=True)
+        # A stage that is far from all that have agreed so far has failed, and must not replace them.
+        return ErrorEstimate(error, error / 30, 3 * error, doubt, note, by_fit=True)
 
     def result(self, stage: Stage, step: int, estimate: ErrorEstimate) -> Result:
         found = super().result(stage, step, estimate)
@@ -131,7 +134,8 @@ class OnLattice(Method):
     def _fits(self, level: int) -> bool:
         """Whether that stage's model and its jumps' landings are small enough."""
         dim, count, decisions = self.problem.dim, self._count(level) + 2, self._decisions
-        levels = 3 * (len(decisions.times) + 1) if self.problem.scaled.timed else 1
+        levels = max(3 * (len(decisions.times) + 1), min(count, _LEAST_LEVELS))
+        levels = levels if self.problem.scaled.timed else 1
         numbers = count**dim * levels * (1 + len(decisions.controls))
         draws = sum(self._draws(level) ** bool(jump.laws) for jump in decisions.jumps)
         landings = (2 * count) ** dim * draws
@@ -170,7 +174,7 @@ class OnLattice(Method):
         }
         grid, levels = LatticeRows(scaled, notes).grid, [0]
         if scaled.timed:
-            room = _KEPT / len(grid) / (1 + len(controls))
+            room = max(_KEPT / len(grid) / (1 + len(controls)), _LEAST_LEVELS)
             times, levels, firsts = self._timetable(count // _PER_STEP[dim - 1], room)
             notes |= {
                 "times": frame.unit.new_tensor(times),

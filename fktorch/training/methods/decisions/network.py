@@ -9,11 +9,11 @@ import torch
 from torch import nn
 
 from fktorch.estimators.decisions.appraisal import Appraisal, appraise, successor_work
-from fktorch.estimators.decisions.guide import Guide
 from fktorch.estimators.lattice.axes import lifetime
 from fktorch.models.actor_critic import ActorCritic
 from fktorch.models.estimate import ErrorEstimate
 from fktorch.models.value import Value
+from fktorch.problems.scaled import SMOOTH_TERMS
 from fktorch.problems.scales import default_dt
 from fktorch.problems.smoothness import starts_smooth
 from fktorch.randomness import make_generator
@@ -35,6 +35,8 @@ from fktorch.walks.steered import Steered, exact_step, meets_walls
 _FIRST = 24
 #: The first steps in a horizon or a lifetime, and the factor on their length in each stage.
 _STEPS, _SHORTER, _SHORTEST = 16, 0.8, 0.25
+#: The most steps in that time, and the most that a drift may change in one, as a share of itself.
+_MOST_STEPS, _STIFF = 256, 0.1
 #: The shares of the work so far that appraise a stage and the result, and the most for that.
 _GLANCE, _CLOSING, _MOST_CLOSING = 0.02, 0.2, 40.0
 
@@ -70,7 +72,9 @@ class OnPolicyWalks(Method):
 
     def build(self, value: Value, notes: Notes) -> Stage:
         solver = ActorCriticFit(value, self.problem.scaled, self._residuals, self.seed)
-        rows = PolicySteps(solver.guide, self._stepper(notes), self._pairs, self.seed)
+        rows = PolicySteps(
+            solver.scaled, solver.moving, self._stepper(notes), self._pairs, self.seed
+        )
         return _Stage(solver, rows, notes["steps"], self._work, notes, anytime=True)
 
     def estimate(self, stage: Stage) -> ErrorEstimate:
@@ -151,14 +155,9 @@ class OnPolicyWalks(Method):
     @cached_property
     def _residuals(self) -> bool:
         scaled = self.problem.scaled
-        decisions = scaled.dynamics.decisions
-        rough = (
-            decisions.dates
-            or decisions.jumps
-            or scaled.statement.obstacle
-            or scaled.rough_terms[1:]
-        )
-        return not (rough or scaled.walls.reflects) and (not scaled.timed or starts_smooth(scaled))
+        allowed = {*SMOOTH_TERMS, "controls"} - {"obstacle", "flux"}
+        allowed |= set() if scaled.support.has_walls else {"jumps"}
+        return set(scaled.terms) <= allowed and (not scaled.timed or starts_smooth(scaled))
 
     @property
     def _pairs(self) -> int:
@@ -167,7 +166,7 @@ class OnPolicyWalks(Method):
     @cached_property
     def _work(self) -> float:
         scaled, dynamics = self.problem.scaled, self.problem.scaled.dynamics
-        each = 2 * self._pairs + 1.0 + self._residuals * PROBES
+        each = 2 * self._pairs + 1.0 + self._residuals * (PROBES + 6 * len(dynamics.jumps))
         each += GREEDY * bool(dynamics.controls) * (12 + PROBES * dynamics.controls_diffusion)
         states = LENGTH * walkers_of(scaled)
         return 1e-3 * LENGTH + 2.5e-3 * UPDATES + states * each * successor_work(scaled)
@@ -178,7 +177,12 @@ class OnPolicyWalks(Method):
         whole = scaled.dt_unit * (1 if scaled.timed else lifetime(scaled) / scaled.duration)
         if exact := exact_step(scaled):
             return min(exact, whole / _STEPS)
-        return min(whole / _STEPS, default_dt(scaled, 4 if meets_walls(scaled) else 16))
+        state = scaled.probes[:256]
+        gaps = scaled.frame.position(state).diff(dim=0).norm(dim=1)
+        pulls = scaled.velocity(state).expand(len(state), -1).diff(dim=0).norm(dim=1) / gaps
+        dt = min(whole / _STEPS, _STIFF * scaled.dt_unit / (float(pulls.median()) or 1e-30))
+        dt = min(dt, default_dt(scaled, 4)) if meets_walls(scaled) else dt
+        return max(dt, whole / _MOST_STEPS)
 
     def _stepper(self, notes: Notes) -> Steered:
         biased = not (self._residuals or exact_step(self.problem.scaled))
@@ -203,8 +207,10 @@ class OnPolicyWalks(Method):
         controls = dynamics.controls
         free = controls.low.isinf() & controls.high.isinf() & (not dynamics.controls_diffusion)
         model.rest.copy_(controls.rest * ~free)
-        guide = Guide(scaled, lambda state: 0 * state[:, 0], model.policy)
-        raw = model.raw(PolicySteps(guide, self._stepper({"stages": 0}), 1, self.seed).next().state)
+        model.deviation.fill_(torch.inf)  # so that no walker counts as lost yet
+        rows = PolicySteps(scaled, model, self._stepper({"stages": 0}), 1, self.seed)
+        rounds = math.ceil(scaled.dt_unit / self._first_dt / LENGTH) if scaled.timed else 4
+        raw = torch.cat([model.raw(rows.next().state[::rounds]) for _ in range(rounds)])
         deviation = raw.std(0)
         model.mean.copy_(raw.mean(0))
         model.deviation.copy_(

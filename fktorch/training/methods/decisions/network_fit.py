@@ -8,7 +8,7 @@ from torch import Tensor
 
 from fktorch.errors import TrainingError
 from fktorch.estimators.decisions.guide import Guide
-from fktorch.models.actor_critic import ActorCritic
+from fktorch.models.actor_critic import FAR, ActorCritic
 from fktorch.models.value import Value
 from fktorch.problems.scaled import ScaledProblem
 from fktorch.randomness import make_generator, restore, uniform
@@ -47,21 +47,30 @@ class PolicySteps(Rows):
     `survival` of 0 wherever the next row of that walker begins anew.
     """
 
-    def __init__(self, guide: Guide, stepper: Steered, pairs: int, seed: int) -> None:
-        self._guide, self.stepper, self._pairs = guide, stepper, pairs
+    def __init__(
+        self, scaled: ScaledProblem, model: ActorCritic, stepper: Steered, pairs: int, seed: int
+    ) -> None:
+        self._guide, self._model = guide_of(scaled, model), model
+        self.stepper, self._pairs = stepper, pairs
         self.generator = make_generator(seed, "policy steps")
-        self._state = self._starts(walkers_of(guide.scaled))
+        self._state = self._starts(walkers_of(scaled))
 
     @torch.no_grad()
     def next(self) -> Transition:
         guide, steps, self.exits = self._guide, [], 0
         fresh = self._starts(len(self._state) * LENGTH).view(LENGTH, *self._state.shape)
-        for starts, luck in zip(fresh, uniform(self.generator, *fresh.shape[:2]), strict=True):
-            step = guide.step(self.stepper, self._state, self._pairs, self.generator)
+        # Some steps are cut short, or no walker would see the times just after a date.
+        shares = (3 * uniform(self.generator, LENGTH)).clamp_max(1)
+        shares = (1 - 0.999 * (1 - shares).square()).tolist()
+        for starts, share in zip(fresh, shares, strict=True):
+            stepper = self.stepper.changed(share=share if guide.scaled.timed else 1.0)
+            luck = uniform(self.generator, len(starts))
+            step = guide.step(stepper, self._state, self._pairs, self.generator)
             chance = (
                 (step.survival > 0).double() if guide.scaled.timed else step.survival.clamp_max(1)
             )
             going = luck < chance * (1 if guide.scaled.timed else 1 - _RENEWAL)
+            going &= ~self._lost(step.next_state[:, 0])
             steps.append(step._replace(survival=(step.survival / chance).where(going, 0)))
             self._state = guide.arrive(step.next_state[:, 0]).state.where(going[:, None], starts)
             self.exits += int((~going).sum())
@@ -77,6 +86,9 @@ class PolicySteps(Rows):
     def load_state_dict(self, saved: Notes) -> None:
         self._state = saved["state"]
         restore(self.generator, saved["generator"])
+
+    def _lost(self, state: Tensor) -> Tensor:
+        return self._model.inputs(state)[:, : self._guide.frame.dim].abs().amax(1) > FAR
 
     def _starts(self, count: int) -> Tensor:
         scaled, frame = self._guide.scaled, self._guide.frame
