@@ -98,7 +98,7 @@ class OnLattice(Method):
         if notes["unsettled"] > (0.5 if self.problem.scaled.timed else 1e-3) and error > 1e-3:
             doubt = "policy iteration has not converged"
         note = "measured against a coarser lattice"
-        # A stage that is far from all that have agreed so far has failed, and must not replace them.
+        # A stage that is far from those that have agreed has failed, and must not replace them.
         return ErrorEstimate(error, error / 30, 3 * error, doubt, note, by_fit=True)
 
     def result(self, stage: Stage, step: int, estimate: ErrorEstimate) -> Result:

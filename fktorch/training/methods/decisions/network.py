@@ -209,7 +209,10 @@ class OnPolicyWalks(Method):
         model.rest.copy_(controls.rest * ~free)
         model.deviation.fill_(torch.inf)  # so that no walker counts as lost yet
         rows = PolicySteps(scaled, model, self._stepper({"stages": 0}), 1, self.seed)
-        rounds = math.ceil(scaled.dt_unit / self._first_dt / LENGTH) if scaled.timed else 4
+        steps = max(
+            scaled.dt_unit / self._first_dt, min(len(dynamics.decisions.times), _MOST_STEPS)
+        )
+        rounds = math.ceil(2 * steps / LENGTH) if scaled.timed else 4
         raw = torch.cat([model.raw(rows.next().state[::rounds]) for _ in range(rounds)])
         deviation = raw.std(0)
         model.mean.copy_(raw.mean(0))

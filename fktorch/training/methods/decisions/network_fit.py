@@ -54,14 +54,18 @@ class PolicySteps(Rows):
         self.stepper, self._pairs = stepper, pairs
         self.generator = make_generator(seed, "policy steps")
         self._state = self._starts(walkers_of(scaled))
+        if scaled.timed:  # Walkers in step would show a batch only a sliver of the horizon.
+            scaled.frame.time(self._state).mul_(
+                1 - 0.99 * uniform(self.generator, len(self._state))
+            )
 
     @torch.no_grad()
     def next(self) -> Transition:
         guide, steps, self.exits = self._guide, [], 0
         fresh = self._starts(len(self._state) * LENGTH).view(LENGTH, *self._state.shape)
         # Some steps are cut short, or no walker would see the times just after a date.
-        shares = (3 * uniform(self.generator, LENGTH)).clamp_max(1)
-        shares = (1 - 0.999 * (1 - shares).square()).tolist()
+        cuts = (1 - 3 * uniform(self.generator, LENGTH)).clamp_min(0)
+        shares = (1 - 0.999 * cuts.square()).tolist()
         for starts, share in zip(fresh, shares, strict=True):
             stepper = self.stepper.changed(share=share if guide.scaled.timed else 1.0)
             luck = uniform(self.generator, len(starts))
@@ -209,7 +213,10 @@ class ActorCriticFit(Solver):
             moved, settle = guide.arrive(state[rows])
             acts[rows, 0], known[rows, 0] = settle(guide.going(moved)) - going[rows], True
         self.loss = errors.square().mean()
-        errors, shares = errors.view(LENGTH, -1), _LAMBDA * shares.view(LENGTH, -1)
+        fading = (
+            _LAMBDA ** (LENGTH * batch.elapsed).clamp(0.25, 1) if self.scaled.timed else _LAMBDA
+        )
+        errors, shares = errors.view(LENGTH, -1), (fading * shares).view(LENGTH, -1)
         for turn in reversed(range(LENGTH - 1)):
             errors[turn] += shares[turn] * errors[turn + 1]
         return going + errors.flatten(), (acts, known)
