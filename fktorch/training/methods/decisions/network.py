@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import nn
 
+from fktorch.errors import TrainingError
 from fktorch.estimators.decisions.appraisal import Appraisal, appraise, successor_work
 from fktorch.estimators.lattice.axes import lifetime
 from fktorch.models.actor_critic import ActorCritic
@@ -149,6 +150,11 @@ class OnPolicyWalks(Method):
         found = appraise(
             guide_of(scaled, model), answer, self._stepper(notes), self._residuals, work, generator
         )
+        if not math.isfinite(found.error):
+            raise TrainingError(
+                "walks under the learned policy overflow, so it has not steadied this system; "
+                "shorten the horizon, or bound the controls"
+            )
         u = answer(scaled.support.sample(1 if single else 1024, make_generator(0))) + found.lack
         return found, float(u.square().mean().sqrt()) or 1.0, float(u.mean())
 
