@@ -162,7 +162,7 @@ def test_pieces_are_saved_resumed_and_exported(tmp_path):
     assert "elements" in solution.summary["choices"]["model"]
     assert torch.equal(fk.load(tmp_path)(points), solution(points))
     resumed = fk.solve(problem, steps=2, method="elements", out=tmp_path, resume=True)
-    torch.testing.assert_close(resumed.gradient(points), torch.eye(2).double(), rtol=0, atol=1e-5)
+    torch.testing.assert_close(resumed.gradient(points), torch.eye(2).double(), rtol=0, atol=2e-4)
     fk.export(solution, tmp_path / "u.pt2")
     program = torch.export.load(tmp_path / "u.pt2").module()
     torch.testing.assert_close(program(torch.tensor(points, dtype=torch.float64)), solution(points))

@@ -48,7 +48,7 @@ def test_a_plain_trainer_matches_solve_to_the_last_bit(name, options, error):
 
 
 def test_the_closed_form_fit_runs_in_the_module_and_shows_in_tensorboard(tmp_path):
-    plan = fk.plan(fk.load_problem("disk-dirichlet"))
+    plan = fk.plan(fk.load_problem("disk-dirichlet"), method="polynomial")
     assert not plan.module().solution()(runs.POINTS).any()
     solution = fit(plan, logger=TensorBoardLogger(tmp_path, "", ""))
     assert not plan.module().solution()(runs.POINTS).any()
