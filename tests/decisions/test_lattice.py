@@ -236,3 +236,10 @@ def test_growth_in_the_logarithm_of_capital():
     )
     share = (0.05 + 0.6 * 0.08) / 0.4
     check(problem, [1], share**-0.4 * (math.exp(0.6) / 0.6 + 20), [share * math.e], tol=1e-3)
+
+
+def test_an_obstacle_alone_gets_a_dual_bound():
+    problem = fk.Problem.from_sde(HALF, boundary=100, obstacle="100 - x", **PUT)
+    found = fk.monte_carlo(problem, [100, 1], 1000, control=fk.solve(problem, tol=1e-2))
+    # The American put is worth 6.0904, and the European 5.57.
+    assert found.side == -1 and 6.0904 - 4 * found.dual_stderr < found.dual < 6.2

@@ -23,6 +23,8 @@ from fktorch.walks.stepper import Stepper
 _NUMBERS, _PAIRS = 2**20, 4
 #: A dual walk takes many successors, and varies little, so there is one for so many others.
 _PER_DUAL = 10
+#: Exercise at each step is worth less than at any time, so an obstacle's gets up to so many.
+_MOST_CHANCES = 400
 
 
 def estimate_decisions(
@@ -91,7 +93,10 @@ def dual_bound(
     most: int,
 ) -> Tensor:
     """[2, N] for an obstacle in time: an upper bound on u, and its standard error."""
-    guide, stepper = _guide(scaled, control), Steered(dt or default_dt(scaled))
+    guide, stepper = (
+        _guide(scaled, control),
+        Steered(dt or max(default_dt(scaled) / 8, scaled.dt_unit / _MOST_CHANCES)),
+    )
     return _dual(guide, stepper, state.cpu(), walks, seed, most, gap=False).to(state)
 
 
