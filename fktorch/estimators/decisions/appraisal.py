@@ -109,6 +109,6 @@ def _slack(guide: Guide, walks: Walks, generator: Generator) -> float:
     state, times = state[::stride], stride * times[::stride]
     bends = generator if guide.dynamics.controls_diffusion else None
     hamiltonian, now = guide.hamiltonian(state, bends, 128), guide.controls(state)
-    gains = hamiltonian.gain(torch.stack([now, hamiltonian.greedy(now, scan=True)])).diff(dim=0)[0]
+    gains = hamiltonian.gain(torch.stack([now, hamiltonian.greedy(now)])).diff(dim=0)[0]
     gains = gains.nan_to_num(0).clamp_max(gains.nanquantile(0.98))
     return float((gains * times).sum()) / len(walks.value)

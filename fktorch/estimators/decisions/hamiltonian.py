@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Generator, Tensor
 
-from fktorch.estimators.decisions.optimum import check_finite, improved
+from fktorch.estimators.decisions.optimum import improved
 from fktorch.problems.decisions.jumps import Jump
 from fktorch.problems.scaled import ScaledProblem
 from fktorch.randomness import uniform
@@ -67,13 +67,9 @@ class Hamiltonian:
         """[C, N] for controls [C, N, m], but for terms that no control changes."""
         return self._dynamics.controls.sign * self._rate(tries)
 
-    def greedy(self, controls: Tensor, scan: bool) -> Tensor:
+    def greedy(self, controls: Tensor) -> Tensor:
         """[N, m] controls that do better than these."""
-        return improved(self.gain, self._dynamics.controls, controls, scan)
-
-    def check_finite(self, controls: Tensor) -> None:
-        counted = torch.ones_like(self.u, dtype=torch.bool)
-        check_finite(self.gain, self._dynamics.controls, controls, self._x, counted)
+        return improved(self.gain, self._dynamics.controls, controls, scan=True)
 
     def _rate(self, tries: Tensor, whole: bool = False) -> Tensor:
         dynamics = self._dynamics

@@ -13,7 +13,7 @@ from fktorch.estimators.decisions.appraisal import Appraisal, appraise, successo
 from fktorch.estimators.lattice.axes import lifetime
 from fktorch.models.actor_critic import ActorCritic
 from fktorch.models.estimate import ErrorEstimate
-from fktorch.models.value import Value
+from fktorch.models.value import Floored, Value
 from fktorch.problems.scaled import SMOOTH_TERMS
 from fktorch.problems.scales import default_dt
 from fktorch.problems.smoothness import starts_smooth
@@ -49,7 +49,7 @@ class _Stage(Stage):
 
 
 class OnPolicyWalks(Method):
-    """Its notes count the "batches" and the "stages", and hold the last stage's "value"."""
+    """Its notes count the "batches" and the "stages", and hold the last two stages' mean of u."""
 
     name, calibrated = "network", True
 
@@ -137,16 +137,8 @@ class OnPolicyWalks(Method):
         for layers in model.children():
             layers.float()
         generator = make_generator(self.seed, "appraisal", notes["batches"])
-        floor = scaled.statement.obstacle
-
-        def answer(state: torch.Tensor) -> torch.Tensor:
-            return (
-                value(state).maximum(scaled.obstacle(state))
-                if floor and not single
-                else value(state)
-            )
-
         single, work = scaled.support.at_points, self._share(notes, share)
+        answer = Floored(value, scaled.obstacle) if self.problem.obstacle and not single else value
         found = appraise(
             guide_of(scaled, model), answer, self._stepper(notes), self._residuals, work, generator
         )

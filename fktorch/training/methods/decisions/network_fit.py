@@ -183,7 +183,7 @@ class ActorCriticFit(Solver):
         guide, model, dynamics = self.guide, self.moving, self.scaled.dynamics
         state, generator = batch.state, self._generator
         acts = state.new_zeros(len(state), 1 + model.entries)
-        known, hamiltonian = torch.zeros_like(acts, dtype=torch.bool), None
+        known = torch.zeros_like(acts, dtype=torch.bool)
         rows = torch.randperm(len(state), generator=generator, device="cpu")[
             : int(GREEDY * len(state))
         ]
@@ -195,7 +195,7 @@ class ActorCriticFit(Solver):
             bends = generator if dynamics.controls_diffusion else None
             hamiltonian = guide.hamiltonian(state[rows], bends, PROBES)
             now = guide.controls(state[rows])
-            better = hamiltonian.greedy(now, scan=True)
+            better = hamiltonian.greedy(now)
             # A value that is still rough may promise gains without end.
             reach = (3 * model.sizes[2:] + now.abs()).where(
                 (dynamics.controls.high - dynamics.controls.low).isinf(), torch.inf
