@@ -1,5 +1,6 @@
 """Compare the plain data and tensors in which domains, problems and models describe themselves."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from typing import Any
 
@@ -8,6 +9,13 @@ from torch import Tensor
 
 #: A callable that works in float32 may differ by this share of its size on another machine.
 _ROUNDING = 1e-5
+
+
+class Described(ABC):
+    """A callable of ours that a checkpoint can hold, as plain data."""
+
+    @abstractmethod
+    def describe(self) -> Any: ...
 
 
 def fingerprint(values: Tensor) -> Tensor:

@@ -17,6 +17,7 @@ from fktorch.problems.decisions.decisions import Decisions
 from fktorch.problems.decisions.jumps import draws_of
 from fktorch.problems.diffusion import Diffusion
 from fktorch.problems.exterior import default_region, read_infinity
+from fktorch.problems.faces import with_faces
 from fktorch.problems.fields import Field, fixed
 from fktorch.problems.level import sound_level, typical_value
 from fktorch.problems.medium import Medium
@@ -75,6 +76,8 @@ def _lowered(given: dict[str, Any]) -> tuple[Lowered, Setting, float | None, Rad
     power, free = radial.power if radial else 0, free_names(given, parameters)
     setting = Setting(domain, time is not None, parameters, power, free)
     stated = {key: value for key, value in given.items() if not _is_left_out(key, value)}
+    if "boundary" in stated:
+        stated["boundary"] = with_faces(stated["boundary"], domain, parameters)
     region = _region(given["region"], domain)
     return lowered(stated, setting, region, horizon), setting, horizon, radial
 

@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from fktorch.descriptions import fingerprint
+from fktorch.descriptions import Described, fingerprint
 from fktorch.devices import Placed
 from fktorch.errors import InputError
 from fktorch.formulas import Formula
@@ -151,6 +151,8 @@ class Field:
         """Plain data. A callable is code, so only some of its values are kept."""
         if self._entries:
             return [entry.describe() for entry in self._entries]
+        if isinstance(self._given, Described):
+            return self._given.describe()
         if self.is_callable:
             return {"callable": self._fingerprint}
         return self._given if self.constant is None else self.constant.tolist()

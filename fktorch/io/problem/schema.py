@@ -42,6 +42,7 @@ _INSTEAD = {
     **dict.fromkeys(["axisymmetric", "symmetry", "coords"], "coordinates"),
     **dict.fromkeys(["pde", "pdes", "system"], "equations"),
     **dict.fromkeys(["control", "controls", "sup"], "maximize"),
+    **dict.fromkeys(["faces", "surface", "surfaces"], "face"),
     "intensity": "rate",
     "temperature": "value",
     "power": "strength",
@@ -193,6 +194,8 @@ class _Region(Shape):
 
 class _Part(_Keys):
     where: Scalar = None
+    face: Constants = None
+    near: Constants = None
     value: Named = None
     flux: Named = None
     robin: Named = None

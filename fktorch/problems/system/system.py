@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from fktorch.descriptions import fingerprint
+from fktorch.descriptions import Described, fingerprint
 from fktorch.errors import InputError, counted
 from fktorch.formulas.symbolic.calculus import along, substituted
 from fktorch.formulas.symbolic.nodes import NORMAL, ZERO, Jet, Node, constant, jet
@@ -130,6 +130,8 @@ class System:
                 return {key: plain(entry) for key, entry in given.items()}
             if isinstance(given, list | tuple):
                 return [plain(entry) for entry in given]
+            if isinstance(given, Described):
+                return given.describe()
             if callable(given):
                 return {"callable": self._fingerprints.get(id(given))}
             return str(given) if isinstance(given, complex | str) else given
