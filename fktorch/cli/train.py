@@ -4,7 +4,7 @@ import math
 import shlex
 import sys
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -117,8 +117,28 @@ def train(
     say(f"trained {counted(summary['steps'], 'step')} in {summary['seconds']:.1f} s")
     say(f"model: {summary['choices']['model']}")
     say(f"wrote {folder.checkpoint}, {folder.summary} and {folder.picture}")
+    for line in findings(summary):
+        say(line)
     message = final_concern(summary)
     say(f"warning: {message}. In full: {verdict(summary)}" if message else verdict(summary))
+
+
+def findings(summary: Mapping[str, Any]) -> Iterator[str]:
+    """What was found from any data."""
+    for name, own in {**summary.get("constants", {}), **summary.get("fields", {})}.items():
+        stderr = own["stderr"]
+        if "value" in own:
+            error = "not determined" if stderr is None else f"standard error {stderr:.2g}"
+            line = f"{name} = {own['value']:.6g} ({error})"
+        elif stderr is None:
+            line = f"{name}: only its level has been sought so far"
+        else:
+            line = (
+                f"{name}: standard error about {stderr:.1%}, varying over about {own['length']:.2g}"
+            )
+        yield line + (f"; true error {own['true_error']:.1e}" if "true_error" in own else "")
+    for name, noise in summary.get("noise", {}).items():
+        yield f"noise in {name}: {noise:.2g}"
 
 
 def verdict(summary: Mapping[str, Any]) -> str:

@@ -55,6 +55,8 @@ class Trace:
         self.lower = self.features[..., : table.shape[1]]
         self._table, self._axes = table.flatten(0, 1), model.axes[self.cell] / frame.scale
         self._singular: tuple[Tensor, Local] | None = None
+        #: [C, Q, 1 + d]. While there is one, whatever is `tested` is added to it as well.
+        self.integrand: Tensor | None = None
 
     def blocks(self) -> Iterator[slice]:
         size = max(1, _BLOCK // self._states.shape[1])
@@ -106,6 +108,9 @@ class Trace:
         """[..., P, n] Σ scalar·φ + vector·∇φ, from [..., C, Q] and [..., C, Q, d]."""
         (cells, states, dim), lead = self._states.shape, scalar.shape[:-2]
         count = lead.numel()
+        if self.integrand is not None:
+            self.integrand[..., 0] += scalar
+            self.integrand[..., 1:] += 0 if vector is None else vector
         sums = scalar.reshape(count, cells, states).transpose(0, 1) @ self.features
         if vector is not None:
             vector = vector.reshape(count, cells, states, dim).permute(1, 0, 3, 2).flatten(1, 2)

@@ -1,12 +1,14 @@
 """What the parser asks of whatever it builds, and the answer for plain formulas."""
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any, Protocol, TypeVar
 
 import torch
 
 from fktorch.errors import InputError
 from fktorch.formulas import conditions, names, terms
+from fktorch.formulas.tables.table import Table, called, check_not_table
 from fktorch.formulas.terms import Term
 
 T = TypeVar("T")
@@ -52,12 +54,19 @@ class Terms:
 
     Attributes:
         tolerances: A zero for each comparison that can take one.
+        calls: Each table that is called, with its inputs.
     """
 
     matrices = False
 
-    def __init__(self, dim: int, variables: Mapping[str, Any], sizes: Mapping[str, int]) -> None:
-        self.sizes = sizes
+    def __init__(
+        self,
+        dim: int,
+        variables: Mapping[str, Any],
+        sizes: Mapping[str, int],
+        tables: Mapping[str, Table],
+    ) -> None:
+        self.sizes, self.tables, self.calls = sizes, tables, list[tuple[Table, list[Term]]]()
         self.dim, self.variables, self.tolerances = dim, variables, list[float]()
 
     def number(self, value: float | complex) -> Term:
@@ -66,13 +75,23 @@ class Terms:
         return terms.constant(value)
 
     def lookup(self, name: str) -> Term:
+        check_not_table(name, self.tables)
         return names.lookup(name, self.dim, self.variables, self.sizes)
 
     def function(self, name: str) -> str:
-        return names.function_name(name)
+        return name if called(name, self.tables) else names.function_name(name, tables=self.tables)
 
     def call(self, name: str, parts: Sequence[Term]) -> Term:
-        return names.call(name, parts, self.tolerances)
+        if (found := called(name, self.tables)) is None:
+            return names.call(name, parts, self.tolerances)
+        table, taken = found
+        if len(parts) == 1 and parts[0].size == len(table.low):
+            parts = [terms.select(parts[0], axis) for axis in range(len(table.low))]
+        inputs = [parts[n] for n in table.arranged([part.coordinate for part in parts])]
+        self.calls.append((table, inputs))
+        if not any(part.names for part in inputs):
+            table.check_within([part.value for part in inputs])
+        return terms.elementwise(partial(table, taken=taken), *inputs)
 
     def compare(self, parts: Sequence[Term], signs: Sequence[str]) -> Term:
         return conditions.compare(parts, signs, self.tolerances)

@@ -1,7 +1,7 @@
 """A formula as a function of position, time and the solution."""
 
 import math
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from typing import Any
 
 import torch
@@ -12,6 +12,7 @@ from fktorch.formulas.algebra import Terms
 from fktorch.formulas.intervals import Interval, as_interval
 from fktorch.formulas.parser import Parser
 from fktorch.formulas.spread import nudge, spread
+from fktorch.formulas.tables.table import Table
 from fktorch.formulas.terms import Scope
 
 
@@ -19,7 +20,7 @@ class Formula:
     """`text` parsed for `dim` coordinates; `variables` says which of t, u and grad it may read.
 
     Of the `parameters`, those with a value are constants, and those with None are variables [N], or
-    [N, size] if they have one of the `sizes`.
+    [N, size] if they have one of the `sizes`. It may call the `tables`.
 
     Attributes:
         names: those of X and the variables that it reads; empty for a constant.
@@ -34,6 +35,7 @@ class Formula:
         variables: Collection[str] = (),
         parameters: Mapping[str, Any] | None = None,
         sizes: Mapping[str, int] | None = None,
+        tables: Mapping[str, Table] | None = None,
     ) -> None:
         if not isinstance(text, str):
             raise InputError(f"a formula must be text, not {type(text).__name__}")
@@ -41,7 +43,9 @@ class Formula:
         self._variables = [check_choice("variable", v, ("t", "u", "grad")) for v in variables]
         self._parameters, self._sizes = dict(parameters or {}), {"grad": dim, **(sizes or {})}
         known = dict.fromkeys(self._variables) | self._parameters
-        algebra = Terms(self.dim, known, self._sizes)
+        self._tables = dict(tables or {})
+        algebra = Terms(self.dim, known, self._sizes, self._tables)
+        self._calls = algebra.calls
         self._term, self.tolerances = Parser(text, algebra).whole(), algebra.tolerances
         self.names, self.size = self._term.names, self._term.size
         self._reads = [name for name in known if name in self.names]
@@ -100,6 +104,14 @@ class Formula:
                 return True
         return False
 
+    def table_inputs(self, X: Tensor, t: Tensor | None) -> Iterator[tuple[Table, int, Tensor]]:
+        """Each input of a table that depends on these alone, by its number and its values [N]."""
+        scope = Scope({"X": X} | ({} if t is None else {"t": t}), self.tolerances)
+        for table, inputs in self._calls:
+            for axis, term in enumerate(inputs):
+                if term.names and term.names <= scope.values.keys() and term.size is None:
+                    yield table, axis, term.run(scope)
+
     def _gaps(self, X: Tensor, known: dict[str, Tensor]) -> dict[int, Tensor]:
         """Left − right for each entry of `tolerances`."""
         gaps: dict[int, Tensor] = {}
@@ -123,7 +135,8 @@ class Formula:
     def __reduce__(self) -> tuple[Any, ...]:
         # Closures do not pickle, so a copy parses the text again.
         state = {"tolerances": list(self.tolerances)}
-        return Formula, (self.text, self.dim, self._variables, self._parameters, self._sizes), state
+        known = self._variables, self._parameters, self._sizes, self._tables
+        return Formula, (self.text, self.dim, *known), state
 
     def __repr__(self) -> str:
         return f"Formula({self.text!r}, dim={self.dim})"

@@ -4,7 +4,7 @@ import difflib
 import functools
 import math
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any
 
 import torch
@@ -95,13 +95,18 @@ def axis_of(name: str) -> int:
     return int(name[1:]) - 1 if name[1:] else "xyz".index(name)
 
 
-def function_name(name: str, functions: Sequence[str] = _FUNCTIONS) -> str:
+def function_name(
+    name: str, functions: Sequence[str] = _FUNCTIONS, tables: Collection[str] = ()
+) -> str:
     """The function that `name` spells in any letter case."""
     if name.lower() in functions:
         return name.lower()
     if re.fullmatch(r"[xyzXtue]|x[0-9]+|pi|grad", name):
         raise InputError(f"{name} is not a function; to multiply, write {name}*(...)")
-    raise _unknown("function", name, functions, f"the functions are {' '.join(functions)}")
+    if twin := next((table for table in tables if table.lower() == name.lower()), None):
+        raise InputError(f"unknown function {name[:40]!r}; did you mean the table {twin}?")
+    known = [*(table for table in tables if table[0] != "_"), *functions]
+    raise _unknown("function", name, known, f"the functions are {' '.join(known)}")
 
 
 def call(name: str, parts: Sequence[Term], tolerances: list[float]) -> Term:

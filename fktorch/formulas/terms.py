@@ -33,6 +33,7 @@ class Term(NamedTuple):
     value: Any = None  # a constant's float, or list of floats
     test: Run | None = None  # a condition's value as booleans, which saves two conversions
     view: bool = False  # whether the result shares memory with an input
+    coordinate: str = ""  # the name of a variable, or x1, x2, …, if it is just that
 
 
 ARITHMETIC = {
@@ -52,7 +53,9 @@ def constant(value: Any) -> Term:
 
 
 def variable(name: str, size: int | None) -> Term:
-    return Term(lambda scope: scope.values[name], size, frozenset([name]), view=True)
+    return Term(
+        lambda scope: scope.values[name], size, frozenset([name]), view=True, coordinate=name
+    )
 
 
 def derive(run: Run, size: int | None, parts: Sequence[Term]) -> Term:
@@ -151,4 +154,6 @@ def select(term: Term, index: int | slice) -> Term:
             forward = slice(chosen[-1], chosen[0] + 1, -step)
             return derive(lambda scope: inner(scope)[:, forward].flip(1), size, [term])
         index = slice(chosen[0], chosen[-1] + 1, step)
-    return derive(lambda scope: inner(scope)[:, index], size, [term])._replace(view=term.view)
+    found = derive(lambda scope: inner(scope)[:, index], size, [term])
+    plain = term.coordinate == "X" and isinstance(index, int)
+    return found._replace(view=term.view, coordinate=f"x{index % term.size + 1}" if plain else "")  # type: ignore[operator]

@@ -15,9 +15,9 @@ from fktorch.geometry.box import Box
 from fktorch.geometry.domain import Domain
 from fktorch.geometry.registry import build_domain
 from fktorch.models.concerns import concern
+from fktorch.models.identified import solution_of
 from fktorch.models.registry import build_model
 from fktorch.models.solution import Solution
-from fktorch.models.system_solution import solution_of
 from fktorch.models.value import Value
 from fktorch.models.witness import check_witness
 from fktorch.problems.frame import Frame

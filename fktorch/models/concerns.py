@@ -12,6 +12,14 @@ _CHECK = ", or check some points by another method, such as `fktorch estimate`"
 
 def concern(summary: Summary) -> str | None:
     """What anyone who uses the solution should be told."""
+    return _with_cautions(summary, _of_error(summary))
+
+
+def _with_cautions(summary: Summary, message: str | None) -> str | None:
+    return "; and ".join(filter(None, [*summary.get("cautions", ()), message])) or None
+
+
+def _of_error(summary: Summary) -> str | None:
     error, doubt = summary.get("estimated_error"), summary.get("estimate_doubt")
     if summary.get("unfinished"):
         return (
@@ -38,7 +46,11 @@ def concern(summary: Summary) -> str | None:
 
 def final_concern(summary: Summary) -> str | None:
     """The same for whoever trained it, who also hears of a missed tolerance or estimate."""
-    error, general = summary["estimated_error"], concern(summary)
+    return _with_cautions(summary, _of_run(summary))
+
+
+def _of_run(summary: Summary) -> str | None:
+    error, general = summary["estimated_error"], _of_error(summary)
     if summary.get("tol_met") is False and error is None:
         return f"the tolerance could not be checked: {summary['estimate_note']}"
     if summary.get("tol_met") is False and "estimate_doubt" not in summary:

@@ -40,6 +40,10 @@ class Summary(TypedDict, total=False):
     batches: int
     stages: list[dict[str, Any]]
     notes: list[str]
+    cautions: list[str]
+    constants: dict[str, dict[str, Any]]
+    fields: dict[str, dict[str, Any]]
+    noise: dict[str, float]
     unfinished: bool
     ended_by: str
     estimated_error: float | None

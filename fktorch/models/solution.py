@@ -37,7 +37,6 @@ from fktorch.problems.extent import as_points, contains, flattened, warn_outside
 from fktorch.problems.fields import Field
 from fktorch.problems.frame import Frame
 from fktorch.problems.parameters import (
-    as_variables,
     chosen_values,
     middles,
     out_of_range,
@@ -46,6 +45,7 @@ from fktorch.problems.parameters import (
 from fktorch.problems.problem import Problem, check_is_problem
 from fktorch.problems.system.unknowns import Unknown
 from fktorch.problems.system.vocabulary import Setting, Vocabulary
+from fktorch.problems.tables import read_tables
 from fktorch.problems.written import Shorthand, uses_more
 from fktorch.storage.archive import FORMAT, write_checkpoint
 from fktorch.storage.migration import KEY
@@ -142,8 +142,7 @@ class Solution(Float64):
         """The problem's `exact` or `obstacle`, unless that was a callable, which is not kept."""
         if not isinstance(given := self.problem.get(key), str | int | float):
             return None
-        parameters, timed = self.problem.get("parameters") or {}, self.frame.horizon is not None
-        return Field(key, given, self.frame.dim, as_variables(parameters, timed))
+        return Field(key, given, self.frame.dim, self.setting.variables)
 
     def at(self, /, **values: float) -> "Solution":
         """The solution for these values of some of its parameters, which are then no inputs."""
@@ -232,12 +231,13 @@ class Solution(Float64):
     def evaluator(self) -> Evaluator:
         return Evaluator(self.answer if self.problem.get("obstacle") else self.value, self.frame)
 
-    @property
+    @cached_property
     def setting(self) -> Setting:
         given, radial = self.problem.get("parameters"), self.problem.get("coordinates")
         power = Radial(radial, 0.0).power if radial else 0
         timed, free = self.frame.horizon is not None, free_names(self.problem, {})
-        return Setting(self.domain, timed, read_parameters(given), power, free=free)
+        tables = read_tables(self.problem.get("tables"))
+        return Setting(self.domain, timed, read_parameters(given), power, free, tables)
 
     def words(self, problem: Problem | None = None) -> Vocabulary:
         """What formulas of it may use. Its `problem` has the definitions that were callables."""

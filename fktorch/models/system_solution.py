@@ -150,10 +150,10 @@ class SystemSolution(Solution):
         return of_unknowns(scaled, self.unknowns, integrate, cover, walls) | found
 
 
-def solution_of(
+def plain_solution(
     value: Value, frame: Any, domain: Any, problem: dict[str, Any], *rest: Any
 ) -> Solution:
-    """Of the kind that the description of its `problem` calls for; see `Solution`."""
+    """That of one scalar or of a system, by the description of its `problem`."""
     return (SystemSolution if problem.get("equations") else Solution)(
         value, frame, domain, problem, *rest
     )

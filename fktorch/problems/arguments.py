@@ -19,6 +19,7 @@ from fktorch.problems.diffusion import Diffusion
 from fktorch.problems.exterior import default_region, read_infinity
 from fktorch.problems.faces import with_faces
 from fktorch.problems.fields import Field, fixed
+from fktorch.problems.inverse.inference import Inference, read_inference
 from fktorch.problems.level import sound_level, typical_value
 from fktorch.problems.medium import Medium
 from fktorch.problems.normalize import is_homogeneous, read_normalize
@@ -29,12 +30,34 @@ from fktorch.problems.statement import Statement
 from fktorch.problems.system.stand_in import known_fields
 from fktorch.problems.system.system import System
 from fktorch.problems.system.vocabulary import Setting
+from fktorch.problems.tables import read_tables
 from fktorch.problems.written import Lowered, lowered
 
 
 class _Given(dict[str, Any]):
     def __missing__(self, key: str) -> None:
         """An argument that was left out."""
+
+
+def with_files_read(given: dict[str, Any]) -> tuple[dict[str, Any], Inference | None]:
+    """The arguments of a `Problem` or of `from_sde`, with their `tables` and `data` in memory."""
+    domain, time = given["domain"], given.get("time")
+    if not isinstance(domain, Domain):
+        raise InputError(f"domain must be a domain, such as fk.Ball or fk.Box, not {domain!r:.60}")
+    if not hasattr(domain, "low"):
+        raise InputError("the domain has no bounds; call super().__init__(low, high) in it")
+    if time is not None and not (isinstance(time, Mapping) and set(time) == {"horizon", "initial"}):
+        raise InputError("time must have the two keys horizon and initial")
+    tables = read_tables(given.get("tables"), read_parameters(given.get("parameters")))
+    given = given | {"tables": tables or None}
+    inference = read_inference(given, time["horizon"] if time else given.get("horizon"))
+    return given | {"data": inference and inference.readings}, inference
+
+
+def at_guesses(given: dict[str, Any], inference: Inference | None) -> dict[str, Any]:
+    if inference is None:
+        return given
+    return inference.arguments(given, {s.name: inference.guessed(s) for s in inference.sought})
 
 
 def statement_parts(given: dict[str, Any]) -> dict[str, Any]:
@@ -59,22 +82,16 @@ def free_names(given: Mapping[str, Any], parameters: Parameters) -> list[Free]:
 
 
 def _lowered(given: dict[str, Any]) -> tuple[Lowered, Setting, float | None, Radial | None]:
-    domain, time, horizon = given["domain"], given["time"], None
-    if not isinstance(domain, Domain):
-        raise InputError(f"domain must be a domain, such as fk.Ball or fk.Box, not {domain!r:.60}")
-    if not hasattr(domain, "low"):
-        raise InputError("the domain has no bounds; call super().__init__(low, high) in it")
+    domain, time, horizon, tables = given["domain"], given["time"], None, given["tables"] or {}
     parameters = read_parameters(given["parameters"])
     if time is not None:
-        if not isinstance(time, Mapping) or set(time) != {"horizon", "initial"}:
-            raise InputError("time must have the two keys horizon and initial")
-        horizon = fixed("time: horizon", time["horizon"], as_variables(parameters))
+        horizon = fixed("time: horizon", time["horizon"], as_variables(parameters, False, tables))
         horizon = check_positive("time: horizon", horizon)
         if given["guess"] is not None:
             raise InputError("guess cannot go with time: the initial value decides; remove it")
     radial = read_coordinates(given["coordinates"], domain, _extent(given["region"]))
     power, free = radial.power if radial else 0, free_names(given, parameters)
-    setting = Setting(domain, time is not None, parameters, power, free)
+    setting = Setting(domain, time is not None, parameters, power, free, tables)
     stated = {key: value for key, value in given.items() if not _is_left_out(key, value)}
     if "boundary" in stated:
         stated["boundary"] = with_faces(stated["boundary"], domain, parameters)
@@ -98,11 +115,8 @@ def _short_parts(
     given: Mapping[str, Any], setting: Setting, horizon: float | None, radial: Radial | None
 ) -> dict[str, Any]:
     domain, parameters, region = setting.domain, setting.parameters, given["region"]
-    dim, named, variables = (
-        domain.dim,
-        as_variables(parameters),
-        as_variables(parameters, setting.timed),
-    )
+    dim, variables = domain.dim, setting.variables
+    named = as_variables(parameters, False, setting.tables)
 
     def optional(key: str) -> Field | None:
         return None if given[key] is None else Field(key, given[key], dim, variables)
@@ -151,6 +165,7 @@ def _short_parts(
         "point_sources": sources,
         "infinity": infinity,
         "parameters": parameters,
+        "tables": dict(setting.tables),
         "periodic": read_periodic(given["periodic"], domain),
         "coordinates": radial,
         "decisions": decisions or None,

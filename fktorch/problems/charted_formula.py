@@ -1,12 +1,13 @@
 """A formula of the user's coordinates, as a function of a chart's."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 from torch import Tensor
 
 from fktorch.formulas import Formula
 from fktorch.formulas.intervals import Interval
+from fktorch.formulas.tables.table import Table
 from fktorch.geometry.chart import Chart
 
 
@@ -31,6 +32,9 @@ class ChartedFormula(Formula):
     def enclose(self, X: Interval, /, **variables: Interval) -> Interval:
         ends = map(self._chart.to_user, (X.low, X.high))
         return self._formula.enclose(Interval(*ends), **variables)
+
+    def table_inputs(self, X: Tensor, t: Tensor | None) -> Iterator[tuple[Table, int, Tensor]]:
+        return self._formula.table_inputs(self._chart.to_user(X), t)
 
     def calibrate(self, *_: Any, **__: Any) -> None:
         """Its comparisons keep the rounding of the region, which the window far exceeds."""

@@ -23,6 +23,8 @@ def creases(scaled: ScaledProblem) -> list[Tensor]:
         if "X" in datum.field.reads and (datum.initial or not datum.plain):
             for axis, parts in enumerate(found):
                 parts.append(_kinks(datum, axis))
+    for parts, knots in zip(found, scaled.survey.knots, strict=False):
+        parts.append(knots[:_MOST])
     if scaled.focus is not None:
         chart = scaled.focus.chart
         ends = (torch.stack([chart.low, chart.high]) / chart.unit - frame.center) / frame.scale

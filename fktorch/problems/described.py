@@ -39,6 +39,7 @@ def from_description(
             "time": described["time"] and described["time"] | {"initial": 0},
             "infinity": described.get("infinity"),
             "parameters": described.get("parameters"),
+            "tables": described.get("tables"),
             "periodic": described.get("periodic"),
             "coordinates": described.get("coordinates"),
             "absorption": float(described.get("infinity") is None),

@@ -30,6 +30,8 @@ def check_eigenproblem(problem: Problem) -> None:
     medium, parts = problem.medium, problem.boundary.parts
     if problem.system is not None:
         raise InputError("eigen needs one real equation of the second order, and not a system")
+    if problem.inference:
+        raise InputError("eigen cannot find unknowns from `data`; give them as parameters")
     if problem.decisions:
         raise InputError(f"eigen cannot do a problem with {problem.decisions.named}")
     if problem.ranges:

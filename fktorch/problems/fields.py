@@ -16,6 +16,8 @@ from fktorch.descriptions import Described, fingerprint
 from fktorch.devices import Placed
 from fktorch.errors import InputError
 from fktorch.formulas import Formula
+from fktorch.formulas.tables.profile import profiles_in
+from fktorch.formulas.tables.table import Table
 from fktorch.geometry.chart import Chart
 from fktorch.geometry.vectors import format_point
 from fktorch.problems.charted_formula import ChartedFormula
@@ -33,7 +35,7 @@ class Field:
     """A checked function of the user's coordinates, in float64.
 
     A callable takes the positions [N, d], and any of `t` [N], `u` [N], `grad` [N, d] and
-    the parameters [N] that it names. `shapes` lists what the value at one point may look like.
+    the parameters and unknown fields [N] that it names. `shapes` lists what the value at one point may look like.
     Where parameters have ranges, the `t` that a field is given holds them too; see `Frame.split`.
     """
 
@@ -163,8 +165,9 @@ class Field:
         values |= dict.fromkeys(each.name for each in self._free)
         if isinstance(given, str):
             sizes = {name: size for name, size in self._free if size}
+            tables = {each.name: each for each in variables if isinstance(each, Table)}
             try:
-                self.formula = Formula(given, self.dim, names, values, sizes)
+                self.formula = Formula(given, self.dim, names, values, sizes, tables)
             except InputError as error:
                 raise InputError(f"{self.name}: {error}") from None
             self.reads = self.formula.names
@@ -178,6 +181,8 @@ class Field:
             self.reads = inner.reads | {"X", *set(names) & {"t"}}
         elif callable(given):
             self._placed = Placed(given)
+            self._profiles = profiles_in(list(variables))
+            values |= self._profiles
             self._arguments = _named_arguments(self.name, given, [*names, *values])
             self.reads = frozenset(["X", *(n for n in self._arguments if values.get(n) is None)])
         elif isinstance(given, bool) or not isinstance(given, numbers.Real):
@@ -222,6 +227,9 @@ class Field:
             known = known | {"t": t} | ranged
             constants = ((name, x.new_tensor(value)) for name, value, _ in fixed)
             known |= {name: value.expand(len(x), *value.shape) for name, value in constants}
+            known |= {
+                name: own(x) for name, own in self._profiles.items() if name in self._arguments
+            }
             result = self._call(x, known, slice(None))
             if _is_number(result) and x.shape[0] > 1:
                 first = self._call(x, known, slice(1))
@@ -304,7 +312,9 @@ def fixed(name: str, given: Any, variables: Variables) -> Any:
         return [fixed(name, entry, variables) for entry in given]
     if not isinstance(given, str):
         return given
-    field = Field(name, given, 1, [each for each in variables if isinstance(each, Parameter)])
+    field = Field(
+        name, given, 1, [each for each in variables if isinstance(each, Parameter | Table)]
+    )
     if field.constant is None:
         raise InputError(
             f"{name} must be a constant, such as 1.5 or pi/2, or a parameter with one value, "

@@ -1,16 +1,20 @@
 """Where a datum jumps along lines, and how finely time must be cut to follow it."""
 
+from collections.abc import Iterator
+
 import torch
 from torch import Generator, Tensor
 
 from fktorch.problems.data import Datum
-from fktorch.randomness import uniform
+from fktorch.randomness import make_generator, uniform
 
 #: A jump is bracketed this closely. Comparisons in formulas hold to about a hundredth of it.
 BRACKET = 1e-10
 _MOST_JUMPS, _MOST_KNOTS = 4096, 2**16
 #: A chord between knots may miss by this share of the datum's mean change.
 _MISS = 0.03
+#: A table is straight through a knot that lies less than this share of its variation off the line.
+_STRAIGHT = 1e-8
 
 
 def find_jumps(datum: Datum, through: Tensor, axis: int, grid: Tensor) -> Tensor:
@@ -65,6 +69,24 @@ def subdivided(datum: Datum, through: Tensor, knots: Tensor, generator: Generato
         found.append(middle := (low + high)[rows] / 2)
         low, high = torch.cat([low[rows], middle]), torch.cat([middle, high[rows]])
     return torch.cat(found).unique()
+
+
+def table_planes(datum: Datum) -> Iterator[tuple[int, Tensor, Tensor]]:
+    """For each input of a table that is linear in one axis: that, and its `kinks` along it."""
+    if (formula := datum.field.formula) is None or datum.frame.ranges:
+        return
+    frame = datum.frame
+    state = frame.middle + frame.reach * (2 * uniform(make_generator(0), 8, frame.moving) - 1)
+    for table, number, values in formula.table_inputs(*frame.split(frame.to_user(state))):
+        knots, shares = table.kinks(number)
+        for axis, x in enumerate(state.T):
+            slope = (values[1] - values[0]) / (x[1] - x[0])
+            misses = values - values[0] - slope * (x - x[0])
+            if misses.abs().max() < 1e-9 * slope.abs():
+                places = x[0] + (knots - values[0]) / slope
+                within = (places - frame.middle[axis]).abs() < frame.reach[axis] - 8 * BRACKET
+                kept = within & (shares > _STRAIGHT)
+                yield axis, places[kept], shares[kept]
 
 
 def _along(datum: Datum, state: Tensor, axis: int, coordinate: Tensor) -> Tensor:

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 from fktorch.errors import InputError, plain
 from fktorch.formulas.names import is_reserved
+from fktorch.formulas.tables.table import Table
 
 MAX_PARAMETERS, MAX_RANGES = 256, 16
 #: Each one's value, or its range.
@@ -35,8 +36,8 @@ class Free(NamedTuple):
     size: int | None
 
 
-#: What a field may read beside the position: t, u or grad, parameters, controls and draws.
-Variables = Collection[str | Parameter | Free]
+#: What a field may read beside the position: t, u or grad, parameters, controls, draws and tables.
+Variables = Collection[str | Parameter | Free | Table]
 
 
 def read_parameters(given: Any) -> Parameters:
@@ -92,9 +93,12 @@ def is_wide(ends: tuple[float, float]) -> bool:
     return 0 < 4 * ends[0] < ends[1]
 
 
-def as_variables(parameters: Mapping[str, Any], timed: bool = False) -> list[str | Parameter]:
+def as_variables(
+    parameters: Mapping[str, Any], timed: bool = False, tables: Mapping[str, Table] | None = None
+) -> list[str | Parameter | Table]:
     ranged = list(ranges_of(parameters))
-    variables: list[str | Parameter] = ["t"] if timed else []
+    variables: list[str | Parameter | Table] = ["t"] if timed else []
+    variables += (tables or {}).values()
     variables += [Parameter(name, None, n - len(ranged)) for n, name in enumerate(ranged)]
     return variables + [Parameter(n, v, 0) for n, v in parameters.items() if n not in ranged]
 

@@ -1,7 +1,8 @@
 """The problem as its user states it."""
 
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
@@ -13,15 +14,24 @@ from torch import Tensor
 from fktorch.errors import InputError
 from fktorch.geometry.domain import Domain
 from fktorch.geometry.reprs import call_repr
-from fktorch.problems.arguments import free_names, short_arguments, statement_parts
+from fktorch.problems.arguments import (
+    at_guesses,
+    free_names,
+    short_arguments,
+    statement_parts,
+    with_files_read,
+)
 from fktorch.problems.checks import checked
 from fktorch.problems.fingerprints import remember_callables
 from fktorch.problems.focus import Focus
-from fktorch.problems.parameters import as_variables, check_names, read_parameters
+from fktorch.problems.inverse.inference import Estimates, Inference
+from fktorch.problems.inverse.readings import Readings
+from fktorch.problems.parameters import check_names, read_parameters
 from fktorch.problems.scaled import ScaledProblem
 from fktorch.problems.sde import sde_terms
 from fktorch.problems.statement import Statement
 from fktorch.problems.system.vocabulary import Setting
+from fktorch.problems.table_ranges import check_table_ranges
 from fktorch.problems.written import Shorthand
 
 
@@ -72,19 +82,25 @@ class Problem(Statement):
         normalize: `{"mean": m}`, `{"integral": m}` or `{"at": point, "value": v}`, for a u that is
             otherwise fixed only up to a constant or a factor.
         guess: For a steady problem with several solutions, a u near the one that is wanted.
+            As `{NAME: …}`, also where the search for a constant or a field starts.
         coordinates: "cylindrical", where x is the radius and any y runs along the axis, or
             "spherical", where x is the radius.
         equations: `{NAME: "LEFT = RIGHT"}` for each unknown, in place of the terms above. A
             function `(x, jet)` may give left − right instead; `jet("laplace(u)")` is the value of
             any formula. The other arguments then give their values by name, and a part of the
             boundary may have a "condition".
-        unknowns: `{NAME: "vector" or "complex"}` for those that are no real scalars.
+        unknowns: `{NAME: "vector" or "complex"}` for those that are no real scalars, and
+            `{NAME: "constant" or "field"}` for those that are to be found from `data`.
         definitions: `{NAME: formula}`. Each may use those before it.
         maximize, minimize: Controls, which the diffusion, drift, absorption, forcing and jumps may
             use: `{NAME: [low, high]}`, `{NAME: {"size", "low", "high"}}` or `{NAME: {"among"}}`.
         dates: One or a list of `{"at" or "every", "u", "move"}`. As t passes a date, u(x) becomes u
             at the moved position, and then the formula "u" of that.
         jumps: One or a list of `{"rate", "to", "draw"}`, each of which adds rate·(E u(to) − u).
+        tables: `{NAME: source}` or `{NAME: {"file": source, "interpolation"}}`, which formulas call
+            as functions. A source is a file, rows [N, n + 1], or a tuple of inputs and values.
+        data: Readings of the unknowns: a points file, columns by their names, rows, or a tuple of
+            points, values and any stderr. NaN is no reading.
     """
 
     @torch.inference_mode(False)  # or training could not differentiate through its tensors
@@ -123,11 +139,15 @@ class Problem(Statement):
         minimize: Mapping[str, Any] | None = None,
         dates: Any = None,
         jumps: Any = None,
+        tables: Mapping[str, Any] | None = None,
+        data: Any = None,
     ) -> None:
-        given = _remember(self, Problem, locals())
-        super().__init__(**statement_parts(given))
-        if domain.bounded or region is not None:
-            _ = self.scaled  # runs the checks now, so that errors point at this line
+        given, inference = with_files_read(_arguments(locals()))
+        _remember(self, Problem, given)
+        with _blaming_guesses(inference):
+            super().__init__(**statement_parts(at_guesses(given, inference)), inference=inference)
+            if domain.bounded or region is not None:
+                _ = self.scaled  # runs the checks now, so that errors point at this line
 
     @classmethod
     def from_sde(
@@ -149,15 +169,14 @@ class Problem(Statement):
         the time left. Other arguments (`boundary`, `correlation`, `region`, `parameters`, …) are
         `Problem`'s. With an `obstacle`, the walk may be stopped at any time for that pay.
         """
-        given = dict(locals()) | others
-        correlation = others.pop("correlation", None)
-        parameters = read_parameters(others.get("parameters"))
-        setting = Setting(
-            domain, horizon is not None, parameters, 0, free_names(others, parameters)
-        )
-        controls = free_names(others | {"jumps": None}, parameters)
-        variables = [*as_variables(parameters, setting.timed), *controls]
-        words = Shorthand(setting, others.get("unknowns"), others.get("definitions"))
+        given, inference = with_files_read(_arguments(locals()) | others)
+        others |= {key: given[key] for key in ("tables", "data")}
+        correlation, known = others.pop("correlation", None), at_guesses(given, inference)
+        parameters = read_parameters(known.get("parameters"))
+        free = free_names(others, parameters)
+        setting = Setting(domain, horizon is not None, parameters, 0, free, known["tables"] or {})
+        variables = [*setting.variables, *free_names(others | {"jumps": None}, parameters)]
+        words = Shorthand(setting, known.get("unknowns"), known.get("definitions"))
         volatility, running = map(words.rewritten, ("volatility", "running"), (volatility, running))
         pay = discount, running, payoff, horizon
         terms = sde_terms(domain.dim, volatility, correlation, *pay, variables)
@@ -169,8 +188,10 @@ class Problem(Statement):
 
     def at(self, /, **values: Any) -> "Problem":
         """The same problem with other values or ranges for some of its parameters."""
-        check_names(values, self.parameters)
-        changed = {"parameters": self.parameters | values}
+        sought = [each.name for each in self.inference.sought] if self.inference else []
+        own = {name: value for name, value in self.parameters.items() if name not in sought}
+        check_names(values, own)
+        changed = {"parameters": own | values}
         return remade(self, lambda given: given | changed) if values else self
 
     @cached_property
@@ -183,6 +204,7 @@ class Problem(Statement):
                 "add `region`, as a bounded domain or a point"
             )
         scaled = checked(ScaledProblem(self, self.region))
+        check_table_ranges(scaled)
         remember_callables(scaled)
         return scaled
 
@@ -238,19 +260,38 @@ def remade(
     return call.func(**change(given))
 
 
-def _remember(problem: Problem, make: Callable[..., Problem], arguments: dict[str, Any]) -> Any:
-    """Keep the call that made it, for `remade` and its repr, and return its arguments."""
-    given = {k: v for k, v in arguments.items() if k not in ("self", "cls", "others", "__class__")}
-    given = {name: value for name, value in given.items() if value is not _ONE}
+def with_estimates(problem: Problem, estimates: Estimates) -> Problem:
+    """The problem without its `data`, for these values of what is to be found from them."""
+    assert problem.inference is not None
+    return remade(problem, partial(problem.inference.arguments, estimates=estimates))
+
+
+def _arguments(variables: dict[str, Any]) -> dict[str, Any]:
+    """Those of a call, from its local variables."""
+    others = ("self", "cls", "others", "__class__")
+    return {k: v for k, v in variables.items() if k not in others and v is not _ONE}
+
+
+def _remember(problem: Problem, make: Callable[..., Problem], given: dict[str, Any]) -> None:
+    """Keep the call that made it, for `remade` and its repr."""
     vars(problem)["_remade"] = partial(make, **_copied(given))
-    return given
+
+
+@contextmanager
+def _blaming_guesses(inference: Inference | None) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        if not inference or not (names := [s.name for s in inference.sought if s.guess is None]):
+            raise
+        raise InputError(f"{error} (with no `guess`, {' and '.join(names)} start at 1)") from None
 
 
 def _copied(given: Any) -> Any:
     """Its user may go on to change a list or an array."""
     if isinstance(given, Mapping):
         return {key: _copied(value) for key, value in given.items()}
-    if isinstance(given, list | tuple):
+    if isinstance(given, list | tuple) and not isinstance(given, Readings):
         return [_copied(entry) for entry in given]
     return given.tolist() if isinstance(given, Tensor | np.ndarray) else given
 

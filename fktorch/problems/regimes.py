@@ -113,6 +113,7 @@ def _scalar(problem: Problem, arguments: dict[str, Any]) -> ScaledProblem:
         "time": problem.horizon and {"horizon": problem.horizon, "initial": initial},
         "region": {"point": region[0]} if isinstance(region, Tensor) else region,
         "parameters": problem.parameters,
+        "tables": problem.tables,
         "periodic": [f"x{axis + 1}" for axis in problem.periodic] or None,
         "coordinates": problem.coordinates and problem.coordinates.name,
     }

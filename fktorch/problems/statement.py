@@ -6,16 +6,19 @@ from typing import Any
 
 from torch import Tensor
 
+from fktorch.formulas.tables.table import Table
 from fktorch.geometry.domain import Domain
 from fktorch.problems.boundary import Boundary
 from fktorch.problems.coordinates import Radial
 from fktorch.problems.decisions.decisions import KEYS, Decisions
 from fktorch.problems.diffusion import Diffusion
 from fktorch.problems.fields import Field
+from fktorch.problems.inverse.inference import Inference
 from fktorch.problems.medium import Medium
 from fktorch.problems.parameters import Parameters, Ranges, ranges_of
 from fktorch.problems.point_sources import PointSource
 from fktorch.problems.system.system import System
+from fktorch.problems.system.vocabulary import Setting
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -59,6 +62,9 @@ class Statement:
     names: dict[str, Any] = field(default_factory=dict)
     #: Any controls, dates and jumps. The terms above have each control at rest.
     decisions: Decisions | None = None
+    tables: dict[str, Table] = field(default_factory=dict)
+    #: With `data`, what is to be found. The terms above have each of those at its guess.
+    inference: Inference | None = None
 
     @property
     def dim(self) -> int:
@@ -93,6 +99,11 @@ class Statement:
         walls = (each.reads for each in self.boundary.fields())
         reads = self.medium.reads("conductivity").union(self.medium.reads("capacity"), *walls)
         return bool(reads & {"u", "grad"})
+
+    @property
+    def setting(self) -> Setting:
+        timed, power = self.horizon is not None, self.true_dim - self.dim
+        return Setting(self.domain, timed, self.parameters, power, tables=self.tables)
 
     def map(self, change: Callable[[Field], Field]) -> "Statement":
         """A copy with `change` applied to every field."""
@@ -129,6 +140,8 @@ class Statement:
             "singular_points": self.singular_points.tolist(),
             "name": self.name,
             "parameters": {n: list(v) if isinstance(v, tuple) else v for n, v in given} or None,
+            "tables": {name: table.describe() for name, table in self.tables.items()} or None,
+            "data": self.inference and self.inference.describe(),
             "obstacle": self.obstacle and self.obstacle.describe(),
             "periodic": [f"x{axis + 1}" for axis in self.periodic] or None,
             "normalize": self.normalize and dict([self.normalize]),

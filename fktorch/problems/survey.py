@@ -9,7 +9,7 @@ from torch.nn.functional import pad
 
 from fktorch.problems.data import Datum, varying_data
 from fktorch.problems.fields import Field
-from fktorch.problems.knots import BRACKET, find_jumps, subdivided
+from fktorch.problems.knots import BRACKET, find_jumps, subdivided, table_planes
 from fktorch.problems.spots import MOST_DIMENSIONS, Spot, find_spots, sample_count
 from fktorch.problems.walls import Walls
 from fktorch.randomness import make_generator, uniform
@@ -69,6 +69,16 @@ class Survey:
                     grid = self._grid(datum, axis, 1024 if axis < self._frame.dim else 8192)
                     found[axis].append(_merged(find_jumps(datum, through, axis, grid), 2))
         return [_merged(torch.cat(parts).sort().values, 1) for parts in found]
+
+    @cached_property
+    def knots(self) -> list[Tensor]:
+        """For each axis of a state, the planes on which tables bend or jump, the sharpest first."""
+        found = [[self._frame.reach.new_zeros(0, 2)] for _ in range(self._frame.moving)]
+        for datum in self.data:
+            for axis, places, shares in table_planes(datum):
+                found[axis].append(torch.stack([places, shares], 1))
+        tables = (torch.cat(parts) for parts in found)
+        return [own[own[:, 1].argsort(descending=True, stable=True), 0] for own in tables]
 
     @cached_property
     def pace(self) -> float:

@@ -77,14 +77,15 @@ def check_same_model(
 
 
 def check_same_problem(checkpoint: dict[str, Any], problem: Problem) -> None:
-    changed = differences(problem.describe(), checkpoint[KEY]["problem"])
+    saved = checkpoint[KEY]["problem"]
+    saved = saved.get("found", {}).get("stated", saved)
+    changed = differences(problem.describe(), saved)
     if not changed and problem.system is not None:
         names = [unknown.name for unknown in problem.system.unknowns]
-        changed = ["the order of its equations"] * (
-            names != list(checkpoint[KEY]["problem"]["unknowns"])
-        )
+        changed = ["the order of its equations"] * (names != list(saved["unknowns"]))
     # The weights mean something only in the coordinates in which they were trained.
-    if not changed and not problem.scaled.frame.matches(Frame(**checkpoint[KEY]["frame"])):
+    alike = problem.inference or problem.scaled.frame.matches(Frame(**checkpoint[KEY]["frame"]))
+    if not changed and not alike:
         changed = ["the bounds found for it"]
     if changed:
         raise InputError(

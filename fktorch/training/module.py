@@ -16,9 +16,9 @@ from fktorch.errors import InputError, TrainingError, check_count, check_positiv
 from fktorch.estimators.levelled import levelled
 from fktorch.estimators.linearised import warn_if_open_ended
 from fktorch.models.estimate import ErrorEstimate, Summary
+from fktorch.models.identified import solution_of, summary_of
 from fktorch.models.model import declared
 from fktorch.models.solution import Solution
-from fktorch.models.system_solution import solution_of
 from fktorch.problems.frame import Frame
 from fktorch.problems.problem import Problem, check_is_problem
 from fktorch.processes import parallel
@@ -105,6 +105,10 @@ class TDModule(LightningModule):
             # Its models come and go, but Lightning counts steps by an optimiser's.
             self.ladder, self.anchor = model, nn.Parameter(torch.zeros(1, device="cpu"))
         else:
+            if problem.inference is not None:
+                raise InputError(
+                    "unknowns are found from `data` by fk.solve, or by fk.plan's module"
+                )
             check_model(model, problem, unknowns(equations))
             self.given = Given(problem, seed, model, update, equations, self.budget)
             self.ladder, self.value = Ladder([self.given]), self.given.stage.value
@@ -134,11 +138,14 @@ class TDModule(LightningModule):
         """A float64 copy of the best model on the CPU, in the user's coordinates and units."""
         result, problem = self.ladder.result(), self.ladder.problem
         scaled = problem.scaled
+        described = self._description if problem is self.problem else problem.describe()
+        if found := self.ladder.method.findings(result):
+            described = described | {"found": found | {"stated": self._description}}
         return solution_of(
             levelled(scaled, result.value.frozen()),
             scaled.frame,
             problem.domain,
-            self._description if problem is self.problem else problem.describe(),
+            described,
             self._summary(result),
             scaled.probes[:32].clone(),
             problem,
@@ -297,7 +304,7 @@ class TDModule(LightningModule):
         finished = ended or (validation and validation.final)
         if self.budget.limited and not (finished and (errors or not validation)):
             facts["unfinished"] = True
-        optional = {
+        optional: dict[str, Any] = {
             "ended_by": ended,
             "noise_free": self._is_noise_free(result),
             "sampling_note": self.ladder.problem.scaled.survey.blind_spot(),
@@ -306,6 +313,9 @@ class TDModule(LightningModule):
             "settings": self.settings,
             "stages": list(self.ladder.log),
         }
+        if found := self.ladder.method.findings(result):
+            optional |= summary_of(found, self.ladder.problem.parameters)
+            optional["cautions"] = [*found.get("cautions", ()), *errors.get("cautions", ())]
         return facts | errors | {name: fact for name, fact in optional.items() if fact}
 
     def _is_noise_free(self, result: Result) -> bool:

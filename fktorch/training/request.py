@@ -11,6 +11,7 @@ from fktorch.errors import InputError, check_choice, check_count, check_positive
 from fktorch.io.checkpoint import load
 from fktorch.models.actor_critic import ActorCritic
 from fktorch.models.charted import Charted
+from fktorch.models.identified import Identified
 from fktorch.models.jet_mlp import JetMLP
 from fktorch.models.lattice import Lattice
 from fktorch.models.members import Members
@@ -137,7 +138,8 @@ class Request:
             check_training(self.stepper, self.problem, self.limits["exits"])
         if not self.limited:
             problem = self.problem
-            hard = problem.ranges or problem.obstacle or (problem.decisions and problem.dim > 1)
+            hard = problem.ranges or problem.obstacle or problem.inference
+            hard = hard or (problem.decisions and problem.dim > 1)
             usual = _LONGER if hard else _SECONDS
             self.limits["seconds"] = SECONDS_WITH_TOL if self.limits["tol"] else usual
 
@@ -148,6 +150,10 @@ class Request:
 
 def start_from(given: Solution | str | os.PathLike, problem: Problem) -> Start:
     solution = load(given) if isinstance(given, str | os.PathLike) else check_is_solution(given)
+    if isinstance(solution, Identified):
+        if problem.inference is not None:  # Only what was found is taken over.
+            return Start(solution.value.frozen().cpu(), solution.frame, False)
+        solution = solution.solved
     own, its = problem.scaled.frame.columns, solution.frame.columns
     if own != its:
         raise InputError(

@@ -9,8 +9,8 @@ import torch
 from torch import nn
 
 from fktorch.errors import InputError, check_positive
+from fktorch.models.identified import solution_of
 from fktorch.models.solution import Solution
-from fktorch.models.system_solution import solution_of
 from fktorch.problems.problem import Problem
 from fktorch.processes import parallel
 from fktorch.processes.launch import join, shared_threads
@@ -112,7 +112,7 @@ def solve(
 
 
 def _saved_solution(module: TDModule, entry: dict[str, Any]) -> Solution:
-    value, problem = module.ladder.method.rebuilt(entry).frozen(), module.problem
+    value, problem = module.ladder.method.rebuilt(entry).frozen(), module.ladder.problem
     scaled, parts = problem.scaled, (entry["problem"], entry["summary"])
     return solution_of(
         value, scaled.frame, problem.domain, *parts, scaled.probes[:32].clone(), problem

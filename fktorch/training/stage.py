@@ -188,6 +188,10 @@ class Method(ABC):
         """That which a stage solves."""
         return self.problem
 
+    def findings(self, result: Result) -> Notes | None:
+        """What it has found beside the solution, for the description of its problem."""
+        return None
+
     def result(self, stage: Stage, step: int, estimate: ErrorEstimate) -> Result:
         value = self._result_value(stage)
         choices = {

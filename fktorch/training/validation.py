@@ -9,14 +9,19 @@ import torch
 from lightning import Callback, Trainer
 from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.loggers import TensorBoardLogger
+from torch import Tensor
 
 from fktorch.descriptions import same
 from fktorch.estimators.effort import Effort
 from fktorch.estimators.levelled import levelled
 from fktorch.estimators.references import Reference, exact_reference, monte_carlo_reference
+from fktorch.formulas.symbolic.nodes import Jet, jet
+from fktorch.measures.formulas import Evaluator
 from fktorch.models.estimate import ErrorEstimate
+from fktorch.models.model import declared
 from fktorch.models.value import Value
 from fktorch.problems.problem import Problem
+from fktorch.problems.table_ranges import beyond_tables
 from fktorch.processes import parallel
 from fktorch.randomness import make_generator
 from fktorch.training.budget import monotonic
@@ -199,6 +204,7 @@ class Validation(Callback):
         def measure() -> dict[str, Any]:
             report = self._against_references(trainer, module, result)
             report |= _SKIPPED if self.seconds == 0 else self._estimate(module, result, True)
+            report |= _cautions(module.ladder.problem, result.value)
             if module.budget.interrupted():  # It is left for the resumed run to measure.
                 return {}
             _log(trainer, module, report)
@@ -230,7 +236,12 @@ class Validation(Callback):
         if not self._references:
             generator = make_generator(self.seed, "references")
             self._references["error"] = exact_reference(scaled, generator)
-            if trainer.loggers and self.seconds != 0 and self.baseline:
+            if (
+                trainer.loggers
+                and self.seconds != 0
+                and self.baseline
+                and not module.problem.inference
+            ):
                 seconds = min(max(0.3, 0.03 * (budget.limits["seconds"] or 60)), 5)
                 stepper = module.ladder.method.stepper(result.value)
                 self._references["monte_carlo_error"] = monte_carlo_reference(
@@ -289,6 +300,16 @@ def entries(problem: Problem, value: Value, estimate: ErrorEstimate) -> dict[str
         "estimated_error_interval": [estimate.low, estimate.high],
     }
     return error | {name: entry for name, entry in found.items() if entry}
+
+
+def _cautions(problem: Problem, value: Value) -> dict[str, list[str]]:
+    read = Evaluator(levelled(problem.scaled, value), problem.scaled.frame)
+
+    def jets(points: Tensor, wanted: list[Jet]) -> dict[Jet, Tensor]:
+        return dict(zip(wanted, read([jet(*key) for key in wanted], points).T, strict=True))
+
+    message = declared(value.model).reached == 1 and beyond_tables(problem.scaled, jets)
+    return {"cautions": [message]} if message else {}
 
 
 def _metrics(report: dict[str, Any]) -> dict[str, float]:

@@ -2,17 +2,28 @@
 
 import bisect
 
+import torch
+
 from fktorch.problems.knots import BRACKET
 from fktorch.problems.scaled import ScaledProblem
 
 #: For each of its stages, a step may hold so many of the survey's knots.
 _KNOTS = 4
+#: Steps stop at up to so many knots of tables. More would cost more than stepping across them.
+_MOST_BENDS = 1024
 
 
 class Timetable:
     def __init__(self, scaled: ScaledProblem) -> None:
-        jumps = scaled.survey.breaks[scaled.dim].tolist()
-        self._stops = [0.0, *(time for time in jumps if 8 * BRACKET < time < 1 - 8 * BRACKET), 1.0]
+        jumps, bends = scaled.survey.breaks[scaled.dim], scaled.survey.knots[scaled.dim]
+        if len(bends) <= _MOST_BENDS:
+            jumps = torch.cat([jumps, bends]).sort().values
+            jumps = jumps[jumps.diff(prepend=jumps[:1] - 1) > 8 * BRACKET]
+        self._stops = [
+            0.0,
+            *(time for time in jumps.tolist() if 8 * BRACKET < time < 1 - 8 * BRACKET),
+            1.0,
+        ]
         knots = scaled.survey.time_knots
         self._knots = knots[knots.diff(prepend=knots[:1] - 1) > 8 * BRACKET]
 

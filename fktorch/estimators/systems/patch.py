@@ -76,7 +76,15 @@ class Patch:
             self.relations(self._now[n], self._jets(n, coefficients), self._data[n], axis=2)
             for n in range(len(self.sides))
         ]
-        return self._weighted(found[0] if len(found) == 1 else found[0] - found[1])
+        return self.weighted(found[0] if len(found) == 1 else found[0] - found[1])
+
+    def anew(self, coefficients: Tensor) -> Tensor:
+        """The rows with no weights, and with their data read again."""
+        found = [
+            self.relations(now, self._jets(n, coefficients), axis=2)
+            for n, now in enumerate(self._now)
+        ]
+        return found[0] if len(found) == 1 else found[0] - found[1]
 
     def linearise(self, coefficients: Tensor) -> None:
         """At one moment."""
@@ -93,7 +101,7 @@ class Patch:
             jets = self._jets(n, change)
             for (row, key), slope in slopes.items():
                 found[:, :, row].addcmul_(slope, jets(key))
-        return self._weighted(found)
+        return self.weighted(found)
 
     def add_tested(self, rows: Tensor, rate: float, total: Tensor) -> None:
         """Add to `total` [P, s, m, n] the transposed Jacobian times the rows; ∂/∂t is `rate`."""
@@ -130,7 +138,7 @@ class Patch:
                 found.append(own.flatten(1, 2))
             yield part, found
 
-    def _weighted(self, rows: Tensor) -> Tensor:
+    def weighted(self, rows: Tensor) -> Tensor:
         return self._boosted(rows * self.weights, self._moments, self._spread)
 
     def _jets(self, side: int, coefficients: Tensor) -> Jets:

@@ -16,6 +16,7 @@ from fktorch.formulas.symbolic.nodes import (
     apply,
     combination,
     jet,
+    looked_up,
     node,
     rebuilt,
     terms,
@@ -136,7 +137,8 @@ def switches(given: Node) -> bool:
 
 
 def _is_switch(each: Node) -> bool:
-    return each.op in COMPARISONS or each.op == "sign"
+    stepped = each.op == "table" and each.data[0].jumps(())
+    return each.op in COMPARISONS or each.op == "sign" or stepped
 
 
 def _chained(f: Node, changes: list[Node]) -> Node:
@@ -149,6 +151,10 @@ def _chained(f: Node, changes: list[Node]) -> Node:
     if op == "call":
         function, output, taken = f.data
         own = (node(op, f.args, (function, output, (*taken, n))) for n in range(len(changes)))
+        return total(map(Node.__mul__, own, changes))
+    if op == "table":
+        table, taken = f.data
+        own = (looked_up(table, f.args, (*taken, n)) for n in range(len(changes)))
         return total(map(Node.__mul__, own, changes))
     if op == "norm":
         return apply("where", f, total(map(Node.__mul__, f.args, changes)) / f, ZERO)

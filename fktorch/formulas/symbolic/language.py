@@ -19,9 +19,11 @@ from fktorch.formulas.symbolic.nodes import (
     Node,
     apply,
     constant,
+    looked_up,
     variable,
 )
 from fktorch.formulas.symbolic.numbers import Number
+from fktorch.formulas.tables.table import Table, check_not_table
 
 _OF_ARRAYS: dict[str, Callable[..., Array]] = {
     name: getattr(arrays, name)
@@ -49,7 +51,9 @@ class Language:
         space: operators.Operators,
         meanings: Mapping[str, Array],
         missing: Mapping[str, str] | None = None,
+        tables: Mapping[str, Table] | None = None,
     ) -> None:
+        self.tables = tables or {}
         self.space, self.meanings, self.missing = space, meanings, missing or {}
 
     def parse(self, text: str) -> Array:
@@ -64,6 +68,7 @@ class Language:
             return self.meanings[name]
         if name in self.missing:
             raise InputError(self.missing[name])
+        check_not_table(name, self.tables)
         if name in ("X", "normal"):
             return arrays.vector(
                 [variable(name if name == "X" else NORMAL, axis) for axis in range(dim)]
@@ -82,11 +87,15 @@ class Language:
         return scalar(variable("X", names.axis_of(name)))
 
     def function(self, name: str) -> str:
+        if name in self.tables:
+            return name
         if name.lower() not in _FUNCTIONS and name in self.meanings:
             raise InputError(f"{name} is not a function; write {name}, or {name}*(...) to multiply")
-        return names.function_name(name, _FUNCTIONS)
+        return names.function_name(name, _FUNCTIONS, self.tables)
 
     def call(self, name: str, parts: Sequence[Array]) -> Array:
+        if name in self.tables:
+            return _tabulated(self.tables[name], parts)
         if name in _REDUCTIONS:
             return _reduced(name, parts)
         if len(parts) != (count := _ARGUMENTS.get(name, 1)):
@@ -151,6 +160,24 @@ class Language:
 
 def _real(op: str, *entries: Number) -> Number:
     return Number(apply(op, *(entry.real for entry in entries)))
+
+
+def _tabulated(table: Table, parts: Sequence[Array]) -> Array:
+    def entry(*numbers: Number) -> Number:
+        given = [number.real for number in numbers]
+        inputs = [given[n] for n in table.arranged(list(map(_coordinate, given)))]
+        if all(each.value is not None for each in inputs):
+            table.check_within([each.value for each in inputs])
+        return Number(looked_up(table, inputs))
+
+    if len(parts) == 1 and parts[0].shape == (len(table.low),):
+        return scalar(entry(*parts[0].numbers), *parts)
+    return elementwise(entry, *parts)
+
+
+def _coordinate(given: Node) -> str:
+    name, axis = given.data if given.op == "variable" else ("", 0)
+    return f"x{axis + 1}" if name == "X" else name
 
 
 def _truth(test: Node) -> Node:

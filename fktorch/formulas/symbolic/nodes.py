@@ -11,6 +11,7 @@ from torch import Tensor
 
 from fktorch.errors import InputError
 from fktorch.formulas.conditions import COMPARISONS
+from fktorch.formulas.tables.table import Table, Taken
 
 MAX_NODES = 100_000
 #: Variables on a wall, under names that no parameter can have: n, and whether each part holds.
@@ -45,6 +46,7 @@ class Node:
         self.jets = frozenset([data] * (op == "jet")).union(*(arg.jets for arg in args))
         self.reads = frozenset(data[:1] if op == "variable" else ()).union(*(a.reads for a in args))
         own = op in (*COMPARISONS, "sign", "call") or (op == "/" and args[1].op == "abs")
+        own |= op == "table" and data[0].jumps(data[1])
         self.jumps = (own and "X" in self.reads and not self.jets) or any(a.jumps for a in args)
 
     @property
@@ -155,6 +157,14 @@ def apply(op: str, *args: Node) -> Node:
     if op == "where" and (args[0].value is not None or args[1] is args[2]):
         return args[1] if args[0].value else args[2]
     return node(op, args)
+
+
+def looked_up(table: Table, inputs: Sequence[Node], taken: Taken = ()) -> Node:
+    """A table's value, or a derivative in its inputs."""
+    if any(each.value is None for each in inputs):
+        return node("table", inputs, (table, tuple(sorted(taken))))
+    values = (torch.tensor([each.data], dtype=torch.float64, device="cpu") for each in inputs)
+    return constant(float(table(*values, taken=taken)))
 
 
 def _scaled(given: Node) -> tuple[float, Node]:

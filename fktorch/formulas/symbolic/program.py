@@ -63,6 +63,8 @@ def _value(each: Node, args: list[Tensor], read: Read, like: Tensor, calls: Any)
         return found
     if each.op == "**" and each.args[1].value is not None:  # which has kernels of its own
         return args[0] ** each.args[1].data
+    if each.op == "table":
+        return each.data[0](*args, taken=each.data[1])
     return _called(each, args, calls) if each.op == "call" else OPERATIONS[each.op](*args)
 
 

@@ -3,6 +3,7 @@
 from fktorch.errors import InputError
 from fktorch.formulas.conditions import COMPARISONS
 from fktorch.formulas.symbolic.nodes import NORMAL, ONE, Node, terms, walk
+from fktorch.formulas.tables.table import spelled_call
 from fktorch.formulas.tokens import MAX_LENGTH
 
 #: How tightly each kind of text binds.
@@ -51,6 +52,7 @@ def _text(each: Node, done: dict[Node, tuple[str, int]]) -> tuple[str, int]:
     if op == "call":
         raise Unspellable("a formula cannot use a definition that is a callable here")
     listed = ", ".join(done[arg][0] for arg in args)
+    op = spelled_call(*each.data) if op == "table" else op
     return f"norm([{listed}])" if op == "norm" else f"{op}({listed})", _ATOM
 
 

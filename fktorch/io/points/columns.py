@@ -26,6 +26,11 @@ def parse_name(cell: str) -> tuple[str, str]:
     return _ALIASES.get(name, name), (match["bracketed"] or match["plain"] or "").strip()
 
 
+def bare_name(cell: str) -> str:
+    """A header cell in lower case, without its unit."""
+    return _without_unit(cell).lower()
+
+
 class Columns:
     """The columns that a problem needs: x1…xd, t if there is time, and any `others` by name.
 
@@ -37,13 +42,17 @@ class Columns:
     ) -> None:
         self.dim, self.time, self.optional = dim, time, optional
         self.names = column_names(dim, time, others)
+        #: Letter case tells a temperature T from the time, and V from v.
+        self._spelled = {name: name for name in (*others, *optional)}
         self._others = {_plain(name): name for name in (*others, *optional)}
         self._others |= {"ustderr": "stderr"} if "stderr" in optional else {}
         self._others |= {name.lower(): name for name in (*others, *optional)}
 
     def name_of(self, cell: str) -> str:
         """The column that a header cell names, in any letter case and with any unit; else ""."""
-        bare = re.sub(r"\s*[(\[].*[)\]]$|\s*/.*| in .*", "", _cleaned(cell)).lower()
+        bare = bare_name(cell)
+        if exact := self._spelled.get(_without_unit(cell)):
+            return exact
         return parse_name(cell)[0] or self._others.get(bare) or self._others.get(_plain(bare), "")
 
     def __str__(self) -> str:
@@ -68,7 +77,7 @@ class Columns:
                     f"there is no column {shown} in {', '.join(header)[:60]!r}; "
                     f"name the columns {self}"
                     + f", or give --set {name}=VALUE"
-                    * (name != "u" and axis >= self.dim + self.time)
+                    * ("stderr" not in self.optional and axis >= self.dim + self.time)
                 )
             if len(found[name]) > 1:
                 both = " and ".join(repr(header[index]) for index in found[name][:2])
@@ -92,6 +101,10 @@ class Columns:
 
 def _cleaned(cell: str) -> str:
     return unicodedata.normalize("NFKC", cell).strip().strip("'\"\ufeff\u200b")
+
+
+def _without_unit(cell: str) -> str:
+    return re.sub(r"\s*[(\[].*[)\]]$|\s*/.*| in .*", "", _cleaned(cell))
 
 
 def _plain(name: str) -> str:

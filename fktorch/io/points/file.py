@@ -5,6 +5,8 @@ import io
 import os
 import sys
 from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
 from typing import TextIO
 
 import numpy as np
@@ -21,35 +23,47 @@ from fktorch.storage.files import read_bytes
 MAX_BYTES = 2**31
 _CHUNK_CELLS = 2**16
 _NUMPY = b"\x93NUMPY"
+_GAPS = {"", "nan", "na", "n/a", "#n/a", "null", "none", "-"}
 _SUMMARIES = {"total", "totals", "subtotal", "grand total", "sum", "average"}
 
 
 def read_columns(
-    source: str | os.PathLike[str], columns: Columns
+    source: str | os.PathLike[str], columns: Columns, gaps: bool = False
 ) -> tuple[Tensor, dict[str, Tensor]]:
     """The needed columns [N, C], and each optional one [N] that is there, in float64.
 
-    `source` is a text table, a .npy file, or "-" for standard input.
+    `source` is a text table, a .npy file, or "-" for standard input. With `gaps`, a column that
+    is no coordinate has NaN for each empty cell.
     """
-    name = os.fspath(source)
-    data: bytes | None
-    if name == "-":
-        name, data = "standard input", _read_standard_input()
-    else:
-        data = None if _is_array_file(name) else read_bytes(name, MAX_BYTES)
-    text = None if data is None or data.startswith(_NUMPY) else decode(data, name)
-    try:
-        if text is None:
-            points, offered = _read_array(name if data is None else io.BytesIO(data), columns)
+    with opened(source) as given:
+        if isinstance(given, str):
+            layout = find_layout(given, columns)
+            places = columns.offered(layout.header)
+            layout, offered = layout._replace(picked=[*layout.picked, *places.values()]), [*places]
+            others = len(layout.picked) - columns.dim - columns.time
+            points = read_rows(given, layout, others * gaps, str(columns))
         else:
-            del data
-            points, offered = _read_table(text, columns)
+            points, offered = _array_columns(read_array(given), columns, gaps)
         if not len(points):
             raise InputError(f"there are no points; give one row of {columns} for each")
-    except InputError as error:
-        raise InputError(f"{name}: {error}") from None
     table, width = torch.from_numpy(points), len(columns.names)
     return table[:, :width], dict(zip(offered, table[:, width:].T, strict=True))
+
+
+@contextmanager
+def opened(source: str | os.PathLike[str]) -> Iterator[str | Path | io.BytesIO]:
+    """Its text, or what NumPy can load. Errors within get the file's name in front."""
+    name = os.fspath(source)
+    given: str | Path | io.BytesIO = Path(name)
+    if name == "-" or not _is_array_file(name):
+        data = _read_standard_input() if name == "-" else read_bytes(name, MAX_BYTES)
+        name = "standard input" if name == "-" else name
+        given = io.BytesIO(data) if data.startswith(_NUMPY) else decode(data, name)
+        del data
+    try:
+        yield given
+    except InputError as error:
+        raise InputError(f"{name}: {error}") from None
 
 
 def write_table(stream: TextIO, columns: list[str], *blocks: Tensor) -> None:
@@ -84,13 +98,16 @@ def _is_array_file(name: str) -> bool:
         return False
 
 
-def _read_array(source: str | io.BytesIO, columns: Columns) -> tuple[np.ndarray, list[str]]:
+def read_array(source: Path | io.BytesIO) -> np.ndarray:
     try:
-        array = np.load(source, allow_pickle=False)
+        return np.load(source, allow_pickle=False)
     except Exception as error:  # A damaged header raises whatever NumPy's parser meets first.
         raise InputError(
             f"the array is damaged or holds Python objects ({error}); save an array of floats"
         ) from None
+
+
+def _array_columns(array: np.ndarray, columns: Columns, gaps: bool) -> tuple[np.ndarray, list[str]]:
     offered = columns.offered(list(array.dtype.names or ()))
     if fields := array.dtype.names:
         indices = [*columns.locate(list(fields)), *offered.values()]
@@ -108,43 +125,58 @@ def _read_array(source: str | io.BytesIO, columns: Columns) -> tuple[np.ndarray,
             f"the array has shape {array.shape}; save one of shape (N, {width}): {columns}"
         )
     points = np.ascontiguousarray(array, dtype=np.float64)
-    finite = np.isfinite(points).all(1)
+    missing = np.isnan(points) & gaps & (np.arange(width) >= columns.dim + columns.time)
+    finite = (np.isfinite(points) | missing).all(1)
     if not finite.all():
         row = finite.argmin()
         raise InputError(f"row {row} (from 0) is {points[row].tolist()}; give finite numbers")
     return points, list(offered)
 
 
-def _read_table(text: str, columns: Columns) -> tuple[np.ndarray, list[str]]:
-    layout = find_layout(text, columns)
-    offered = columns.offered(layout.header)
-    layout = layout._replace(picked=[*layout.picked, *offered.values()])
+def read_rows(text: str, layout: Layout, gaps: int = 0, needed: str = "") -> np.ndarray:
+    """[N, C] the picked columns, of which the last so many may have `gaps`, as NaN."""
     picked = layout.picked + layout.surplus
     width = len(layout.picked)
     numbers = NumberReader(layout.delimiter)
     # Filled in place: joining chunks at the end would double the memory.
     points, count = np.empty((text.count("\n") + 1, width)), 0
-    for cells, lines in _chunks(text, layout, picked):
-        values = numbers.read(cells, lines).reshape(-1, len(picked))
+    least = max(layout.picked[: width - gaps] + layout.surplus, default=0) + 1
+    for cells, lines in _chunks(text, layout, picked, least):
+        empty = [
+            place
+            for column in range(width - gaps, width)
+            for place in range(column, len(cells), len(picked))
+            if cells[place].strip().lower() in _GAPS
+        ]
+        for place in empty:
+            cells[place] = "0"
+        values = numbers.read(cells, lines)
+        values[empty] = np.nan
+        values = values.reshape(-1, len(picked))
         if values[:, width:].any():
             row, column = np.argwhere(values[:, width:])[0]
             raise InputError(
                 f"line {lines[row]}: {layout.header[layout.surplus[column]]!r} is "
-                f"{values[row, width + column]:g}, but the problem has only {columns}; "
+                f"{values[row, width + column]:g}, but the problem has only {needed}; "
                 "remove or rename that column if it is not a coordinate"
             )
         points[count : count + len(values)] = values[:, :width]
         count += len(values)
     numbers.check_marks()
-    return points[:count], list(offered)
+    return points[:count]
 
 
-def _chunks(text: str, layout: Layout, picked: list[int]) -> Iterator[tuple[list[str], list[int]]]:
-    """The picked cells of some rows, flat, and each row's line number."""
+def _chunks(
+    text: str, layout: Layout, picked: list[int], least: int
+) -> Iterator[tuple[list[str], list[int]]]:
+    """The picked cells of some rows, flat, and each row's line number.
+
+    A row has at least so many cells, and any further ones are taken to be empty.
+    """
     source = _data_lines(text, layout)
     reader = csv.reader(source, delimiter=layout.delimiter, skipinitialspace=True)
     # Between spaces a missing cell shifts the others; elsewhere a row may just end early.
-    least = layout.width if layout.delimiter == " " else max(picked) + 1
+    least = layout.width if layout.delimiter == " " else least
     cells: list[str] = []
     lines: list[int] = []
     line = 0
@@ -203,7 +235,7 @@ def _check_quotes(row: list[str], line: int, layout: Layout) -> None:
 def _fit(row: list[str], line: int, least: int, layout: Layout) -> list[str]:
     """Accept a row that differs from the others only in empty or unused cells at its end."""
     if len(row) >= least and not "".join(row[layout.width :]).strip():
-        return row
+        return row + [""] * (layout.width - len(row))
     remedy = "give every row the same columns"
     if layout.delimiter == "," and len(row) > layout.width:
         remedy += ", and with decimal commas put semicolons between them"

@@ -15,6 +15,7 @@ _MAX_LINE = 2**20
 # Spreadsheets write their errors as #N/A or #DIV/0!, and these are data rows gone wrong.
 COMMENT = re.compile(r"\s*(?!#N/A|#NV\b|#[A-Z/0]+[!?]|#{3,}[,;\t])(?:#+|%+|//)")
 _UNIT = re.compile(r"[(\[][^\d]*[)\]]|[nµμumck]?m|in|ft|m?s|min|h|deg|-")
+_UNIT_OF_ANY = re.compile(rf"\s*(?:{_UNIT.pattern}|[(\[].*|.*[/°%].*|[CKW]|[kMG]?Pa|)\s*")
 _MISSING = re.compile(r"(?i)[\s\"]*(?:[+-]?(?:nan|inf|infinity)\b|n/?a\b|null\b|none\b|#|[-?]+$)")
 _NUMBER_LIKE = re.compile(r"[\s\"(]*[-−+]?[.,]?\d[^ ]*(?: +[^a-zA-Z]*)?$")
 
@@ -50,13 +51,73 @@ def split(line: str, delimiter: str) -> list[str]:
 
 def find_layout(text: str, columns: Columns) -> Layout:
     """How to read the `columns` from `text`."""
-    lines, comments = _head(text)
-    delimiters: tuple[str, ...] = _DELIMITERS
-    if lines and (hint := re.fullmatch(r'"?sep=(.)"?[,;\t ]*', lines[0][1], re.IGNORECASE)):
-        delimiters, lines = ((hint[1],) if hint[1] != '"' else delimiters), lines[1:]
+    lines, comments, delimiters = _top(text)
     if not lines:
         raise InputError(f"there are no points; give one row of {columns} for each")
     return _named(lines, delimiters, columns) or _unnamed(lines, comments, delimiters, columns)
+
+
+def find_open_layout(text: str) -> tuple[Layout, list[list[str]]]:
+    """The same for columns of any names, none of which is picked yet, and its first rows."""
+    lines, comments, delimiters = _top(text)
+    if not lines:
+        raise InputError("there are no rows; give one for each knot")
+    delimiter, position = _first_run(lines, delimiters)
+    rows = [split(line.partition(" #")[0], delimiter) for _, line in lines[position:]]
+    start, width = lines[position][0], max(map(len, rows[:5]))
+    header: list[str] = []
+    # The first of two lines of words holds the names, and the second their units.
+    for number, line in lines[:position][::-1]:
+        names = _names(line, delimiter)
+        if len(names) >= width and not any(map(is_number, names[1:])):
+            if not header or all(map(_UNIT_OF_ANY.fullmatch, header)):
+                header = names if delimiter != " " or len(names) == width else header
+        elif names == ["", *map(str, range(width - 1))]:  # as pandas writes unnamed columns
+            header = ["", *["column"] * (width - 1)]
+        elif _is_damaged_row(line, delimiter, width):
+            raise _damaged(number, line)
+    for _, line in (comment for comment in comments[::-1] if comment[0] < start and not header):
+        readings = (_names(line.strip(), mark) for mark in _present(line, _DELIMITERS))
+        header = next((names for names in readings if len(names) == width), [])
+    return Layout(delimiter, start, max(width, len(header)), [], [], header), rows
+
+
+def _first_run(lines: list[_Line], delimiters: tuple[str, ...]) -> tuple[str, int]:
+    """The first delimiter that parts most of the lines into numbers, and the first such line."""
+    for delimiter in delimiters:
+        rows = [split(line.partition(" #")[0], delimiter) for _, line in lines]
+        counts = [sum(map(is_number, row)) for row in rows]
+        full = [number for number, count in enumerate(counts) if count > 1]
+        if 2 * len(full) < sum(map(bool, counts)) or not full:
+            continue
+        # A title may hold numbers too, and pandas numbers the columns that have no names.
+        kinds = [[*map(is_number, rows[number][:1]), len(rows[number])] for number in full]
+        usual = max(kinds, key=kinds.count)
+        first = next(
+            n
+            for n, kind in zip(full, kinds, strict=True)
+            if kind == usual or counts[n] == len(rows[n])
+        )
+        while (
+            first
+            and 0 < counts[first - 1] == len(rows[first - 1]) == usual[1] - 1
+            and delimiter in lines[first - 1][1]
+        ):
+            first -= 1  # Its value is missing.
+        return delimiter, first
+    number, line = lines[0]
+    raise InputError(
+        f"line {number}: {line[:60]!r} starts no table with two columns of numbers, such as an "
+        "input and its value; dates and times of day must be given as plain numbers"
+    )
+
+
+def _top(text: str) -> tuple[list[_Line], list[_Line], tuple[str, ...]]:
+    """`_head`, and the delimiters that are left once any line such as sep=; has been read."""
+    lines, comments = _head(text)
+    if lines and (hint := re.fullmatch(r'"?sep=(.)"?[,;\t ]*', lines[0][1], re.IGNORECASE)):
+        return lines[1:], comments, (hint[1],) if hint[1] != '"' else _DELIMITERS
+    return lines, comments, _DELIMITERS
 
 
 def _head(text: str) -> tuple[list[_Line], list[_Line]]:
@@ -165,10 +226,7 @@ def _unnamed(
         if _is_header(title, delimiter, len(cells)):
             _under(_names(title, delimiter), number, delimiter, columns)
         if _is_damaged_row(title, delimiter, len(cells)):
-            raise InputError(
-                f"line {number}: {title[:60]!r} is not a row of numbers; correct it, "
-                "or start it with # if it is a title"
-            )
+            raise _damaged(number, title)
     if layout := _commented([c for c in comments if c[0] < start], delimiter, len(cells), columns):
         return layout._replace(start=start)
     if len(cells) != width:
@@ -179,6 +237,13 @@ def _unnamed(
     if delimiter == "\t" and width > 1:
         delimiter = " "
     return Layout(delimiter, start, width, [*range(width)], [], [])
+
+
+def _damaged(number: int, line: str) -> InputError:
+    return InputError(
+        f"line {number}: {line[:60]!r} is not a row of numbers; correct it, "
+        "or start it with # if it is a title"
+    )
 
 
 def _first_row(lines: list[_Line], delimiters: tuple[str, ...]) -> tuple[int, str]:

@@ -32,7 +32,7 @@ def build_domains(spec: ProblemFile, folder: Path) -> dict[str, Any]:
     for place, arguments in leaves:
         if place[-1] == "file":
             with _at(place):
-                path = _resolve(folder, arguments.path)
+                path = resolve(folder, arguments.path)
                 loaded[place] = load_geometry(path, arguments.feature, rule=arguments.rule)
     dim = _dimension(list(_clues(spec, leaves, loaded)))
 
@@ -72,7 +72,7 @@ def _at(place: Place) -> Iterator[None]:
         raise Fault(str(error), *place) from None
 
 
-def _resolve(folder: Path, path: str) -> Path:
+def resolve(folder: Path, path: str) -> Path:
     return Path.home() / path[2:] if path.startswith("~/") else folder / path
 
 

@@ -8,7 +8,7 @@ from typing import Any
 
 from fktorch.errors import InputError
 from fktorch.io.problem.builtin import BUILTIN, builtin_names, suggest
-from fktorch.io.problem.domains import build_domains, spell
+from fktorch.io.problem.domains import build_domains, resolve, spell
 from fktorch.io.problem.schema import check
 from fktorch.io.problem.values import Fault
 from fktorch.io.problem.yaml_data import MAX_BYTES, line_of, read_data
@@ -44,6 +44,10 @@ def read_problem(path_or_name: str | os.PathLike[str], values: Mapping[str, Any]
             arguments["time"] = spec.time.given()
         if spec.point_sources is not None:
             arguments["point_sources"] = [source.given() for source in spec.point_sources]
+        if spec.data is not None:
+            arguments["data"] = resolve(path.parent, spec.data)
+        for table in (table for table in (spec.tables or {}).values() if "file" in table):
+            table["file"] = resolve(path.parent, table["file"])
         if values:
             check_names(values, stated := read_parameters(arguments.get("parameters")))
             arguments["parameters"] = stated | dict(values)

@@ -43,6 +43,8 @@ _INSTEAD = {
     **dict.fromkeys(["pde", "pdes", "system"], "equations"),
     **dict.fromkeys(["control", "controls", "sup"], "maximize"),
     **dict.fromkeys(["faces", "surface", "surfaces"], "face"),
+    **dict.fromkeys(["readings", "measurements", "observations"], "data"),
+    **dict.fromkeys(["path", "csv"], "file"),
     "intensity": "rate",
     "temperature": "value",
     "power": "strength",
@@ -250,6 +252,12 @@ class _Jump(_Keys):
     draw: Annotated[Any, PlainValidator(partial(values.by_name, values.word))] = None
 
 
+class _Table(_Keys):
+    file: Annotated[str | None, PlainValidator(values.path)] = None
+    rows: Annotated[Any, PlainValidator(partial(values.each, values.vector))] = None
+    interpolation: Annotated[str | None, PlainValidator(values.word)] = None
+
+
 _PARTS = TypeAdapter(list[_Part])
 
 
@@ -269,6 +277,11 @@ def _entries(kind: type[_Keys], value: Any) -> Any:
 
 def _control(value: Any) -> Any:
     return _entry(_Control, value) if isinstance(value, dict) else values.constants(value)
+
+
+def _table(value: Any) -> dict[str, Any]:
+    key = "rows" if isinstance(value, list) else "file"
+    return _entry(_Table, value if isinstance(value, dict) else {key: value})
 
 
 def _boundary(value: Any) -> Any:
@@ -319,6 +332,8 @@ class ProblemFile(_Keys):
     minimize: Annotated[Any, PlainValidator(partial(values.by_name, _control))] = None
     dates: Annotated[Any, PlainValidator(partial(_entries, _Dates))] = None
     jumps: Annotated[Any, PlainValidator(partial(_entries, _Jump))] = None
+    tables: Annotated[Any, PlainValidator(partial(values.by_name, _table))] = None
+    data: Annotated[str | None, PlainValidator(values.path)] = None
 
     @classmethod
     def _longhand(cls, data: Any) -> Any:

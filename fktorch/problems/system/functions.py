@@ -13,7 +13,7 @@ from fktorch.formulas.symbolic.arrays import Array, filled
 from fktorch.formulas.symbolic.nodes import ZERO, Node, node, variable
 from fktorch.formulas.symbolic.numbers import Number
 from fktorch.problems.fields import Field
-from fktorch.problems.parameters import Variables
+from fktorch.problems.parameters import Parameter, Variables
 from fktorch.randomness import make_generator, uniform
 
 
@@ -134,4 +134,4 @@ def _shaped(columns: Tensor, array: Array) -> Tensor:
 
 
 def _varies(given: Any) -> bool:
-    return isinstance(given, str) or given.value is None
+    return isinstance(given, str) or (isinstance(given, Parameter) and given.value is None)

@@ -11,7 +11,7 @@ from fktorch.formulas.symbolic.calculus import expanded
 from fktorch.formulas.symbolic.nodes import HOLDS, NORMAL, Node, walk
 from fktorch.formulas.symbolic.spelling import Unspellable, spelled
 from fktorch.problems.fields import Field
-from fktorch.problems.parameters import as_variables, ranges_of
+from fktorch.problems.parameters import ranges_of
 from fktorch.problems.system.relations import Relations, Tables
 from fktorch.problems.system.symbol import Symbol
 from fktorch.problems.system.system import System
@@ -35,7 +35,6 @@ def stand_in(system: System, tables: Tables, horizon: float | None) -> dict[str,
 def known_fields(system: System, label: str, nodes: Iterable[Node]) -> list[Field]:
     """The largest parts of these nodes that are known ahead, and vary."""
     setting, found = system.setting, list[Field]()
-    variables = as_variables(setting.parameters, setting.timed)
     for each in walk(nodes, lambda each: each.jets or each.reads & {NORMAL, HOLDS}):
         if each.reads & {"X", "t"} and not (each.jets or each.reads & {NORMAL, HOLDS}):
             try:
@@ -44,7 +43,7 @@ def known_fields(system: System, label: str, nodes: Iterable[Node]) -> list[Fiel
                 coded = any(part.op == "call" for part in walk([each]))
                 given = _as_callable(each) if coded and not ranges_of(setting.parameters) else None
             if given is not None and len(found) < _MOST_DATA:
-                found.append(Field(label, given, system.dim, variables))
+                found.append(Field(label, given, system.dim, setting.variables))
     return found
 
 

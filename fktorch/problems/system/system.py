@@ -14,7 +14,7 @@ from fktorch.formulas.symbolic.calculus import along, substituted
 from fktorch.formulas.symbolic.nodes import NORMAL, ZERO, Jet, Node, constant, jet
 from fktorch.geometry.vectors import as_vector
 from fktorch.problems.fields import fixed
-from fktorch.problems.parameters import as_variables, ranges_of
+from fktorch.problems.parameters import ranges_of
 from fktorch.problems.system import conditions
 from fktorch.problems.system.continuity import continuous, normal_derivative
 from fktorch.problems.system.relations import Relations, Tables
@@ -208,7 +208,7 @@ class System:
                 )
             kind, at = min(keys), None
             if kind == "at":
-                point = fixed(f"{label}: at", entry["at"], as_variables(self.setting.parameters))
+                point = fixed(f"{label}: at", entry["at"], self.setting.variables)
                 at = as_vector(f"{label}: at", point, self.dim)
             elif not self.setting.domain.bounded:
                 raise InputError(f"{label}: the {kind} needs a bounded domain; give `at` instead")

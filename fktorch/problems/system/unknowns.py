@@ -12,6 +12,8 @@ from fktorch.formulas.symbolic.nodes import Node, jet
 from fktorch.formulas.symbolic.numbers import Number
 
 KINDS = ("scalar", "vector", "complex")
+#: Those that have no equation, and are found from `data`.
+SOUGHT = ("constant", "field")
 MAX_COMPONENTS = 64
 
 
@@ -72,14 +74,15 @@ def read_unknowns(kinds: Any, names: Collection[str], dim: int) -> list[Unknown]
     if not isinstance(kinds, Mapping):
         raise InputError("unknowns must map names to scalar, vector or complex, as in {v: vector}")
     for name in kinds:
+        check_choice(f"unknowns: {name!s:.40}", kinds[name], KINDS + SOUGHT)
         if name not in names:
             raise InputError(
                 f"unknowns: {name!s:.40}: nothing defines it; give it an entry under `equations`"
             )
     found, first = list[Unknown](), 0
     for name in names:
-        kind = check_choice(f"unknowns: {name}", kinds.get(name, "scalar"), KINDS)
-        size = {"scalar": 1, "vector": dim, "complex": 2}[kind]
+        kind = kinds.get(name, "scalar")
+        size = {"scalar": 1, "vector": dim, "complex": 2}.get(kind, 1)
         found.append(Unknown(name, kind, range(first, first := first + size)))
     if first > MAX_COMPONENTS:
         raise InputError(f"equations: {first} components are over the limit of {MAX_COMPONENTS}")
@@ -101,7 +104,9 @@ def check_name(key: str, name: Any, taken: Collection[str]) -> None:
             "with a letter first"
         )
     if name in taken:
-        raise InputError(f"{key}: {name} is already an unknown, a parameter or a definition")
+        raise InputError(
+            f"{key}: {name} is already an unknown, a parameter, a table or a definition"
+        )
     if name in ("normal", "eye", *"xyztX") or (len(name) > 1 and is_reserved(name)):
         raise InputError(f"{key}: {name} already has a meaning in formulas; choose another name")
 

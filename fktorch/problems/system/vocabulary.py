@@ -15,8 +15,9 @@ from fktorch.formulas.symbolic.arrays import Array
 from fktorch.formulas.symbolic.language import Language
 from fktorch.formulas.symbolic.nodes import NORMAL, constant, variable
 from fktorch.formulas.symbolic.operators import Operators
+from fktorch.formulas.tables.table import Table
 from fktorch.geometry.domain import Domain
-from fktorch.problems.parameters import Free, Parameters, as_variables
+from fktorch.problems.parameters import Free, Parameters, Variables, as_variables
 from fktorch.problems.system.functions import Function, OfJet, OfPosition, takes_jet
 from fktorch.problems.system.unknowns import Unknown, check_name
 from fktorch.randomness import make_generator, uniform
@@ -34,6 +35,12 @@ class Setting(NamedTuple):
     power: int = 0
     #: Controls and the draws of jumps.
     free: Sequence[Free] = ()
+    tables: Mapping[str, Table] = {}
+
+    @property
+    def variables(self) -> Variables:
+        """What a `Field` of it may read, but for the unknown and the controls."""
+        return as_variables(self.parameters, self.timed, self.tables)
 
 
 def without_code(definitions: Mapping[str, Any] | None) -> dict[str, Any] | None:
@@ -83,12 +90,12 @@ class Vocabulary:
             entries = [variable(f"{name}[{n}]") for n in range(size or 0)]
             meanings[name] = arrays.vector(entries) if size else arrays.scalar(variable(name))
         for unknown in unknowns:
-            check_name("equations", unknown.name, meanings)
+            check_name("equations", unknown.name, [*meanings, *setting.tables])
             meanings[unknown.name] = unknown.array
         known = ", ".join(unknown.name for unknown in unknowns)
         missing = {"u": f"there is no u; the unknowns are {known}"}
         missing["grad"] = f"grad is a function; write grad({unknowns[0].name})"
-        self.language = Language(space, meanings, missing)
+        self.language = Language(space, meanings, missing, setting.tables)
         aliases = [
             a for a in aliases if not (isinstance(definitions, Mapping) and a in definitions)
         ]
@@ -105,7 +112,7 @@ class Vocabulary:
             raise InputError(f"definitions must map up to {MAX_DEFINITIONS} names to formulas")
         missing |= dict.fromkeys(definitions, "a definition may use only those before it")
         for name, given in definitions.items():
-            check_name("definitions", name, meanings)
+            check_name("definitions", name, [*meanings, *setting.tables])
             meanings[name] = self.read(f"definitions: {name}", given, on_wall=True)
 
     def read(self, label: str, given: Any, on_wall: bool = False, of_jet: bool = False) -> Array:
@@ -160,8 +167,7 @@ class Vocabulary:
     def _function(self, label: str, given: Any, of_jet: bool) -> Function:
         if of_jet or takes_jet(given):
             return OfJet(label, given, lambda text: self._read(label, text, False), self.points)
-        variables = as_variables(self.setting.parameters, self.setting.timed)
-        return OfPosition(label, given, variables, self.points)
+        return OfPosition(label, given, self.setting.variables, self.points)
 
     @staticmethod
     def _labelled(label: str, make: Any, given: Any) -> Array:

@@ -2,6 +2,7 @@
 
 | The problem                                          | Methods                       |
 |------------------------------------------------------|-------------------------------|
+| Unknowns to be found from data                       | inverse, around these         |
 | Equations with no short form                         | see `systems/choice.py`       |
 | Controls, dates or jumps                             | lattice; above 3-D, network   |
 | A family with materials, point sources or normalize  | members                       |
@@ -49,6 +50,7 @@ from fktorch.training.methods.galerkin.marching import GalerkinMarch
 from fktorch.training.methods.galerkin.method import Galerkin, refusal as refuses_galerkin
 from fktorch.training.methods.galerkin.unbounded import InChart
 from fktorch.training.methods.guess import guessed_start
+from fktorch.training.methods.inverse.method import Inverse
 from fktorch.training.methods.marching.method import Marching
 from fktorch.training.methods.marching.nested import NestedMarch
 from fktorch.training.methods.members.method import ByMembers
@@ -80,13 +82,18 @@ _NOISY_TERMS = 240
 def ladder_of(request: Request, start: Start | None) -> Ladder:
     """Fits at points begin at a guess. Polytopes follow the evolution itself."""
     methods = choose(request)
-    if request.problem.system or request.problem.decisions:  # whose methods find their own start
+    problem = request.problem
+    if (
+        problem.system or problem.decisions or problem.inference
+    ):  # whose methods find their own start
         return Ladder(methods, start)
     guesses = _may_branch(request.problem) and not isinstance(methods[0], Galerkin)
     return Ladder(methods, start, guessed_start(request.problem) if guesses else None)
 
 
 def choose(request: Request) -> list[Method]:
+    if request.problem.inference is not None:
+        return [_inverse(request)]
     if request.problem.system is not None:
         return [_for_system(request)]
     if request.method == "lattice" and not request.problem.decisions:
@@ -105,6 +112,17 @@ def choose(request: Request) -> list[Method]:
 
         methods.append(NestedMarch(problem, request.seed, ladder_for))
     return methods
+
+
+def _inverse(request: Request) -> Method:
+    """A method that is named is that of each solve."""
+    _leave_out(request, "with data, each solve makes its own choices")
+
+    def ladder_for(problem: Problem, start: Start | None, usual: str | None) -> Ladder:
+        own = request.for_member(problem, request.method or usual)
+        return ladder_of(own, start)
+
+    return Inverse(request.problem, request.seed, ladder_for)
 
 
 def _for_system(request: Request) -> Method:

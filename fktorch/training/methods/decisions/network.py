@@ -2,6 +2,7 @@
 
 import copy
 import math
+import re
 from functools import cached_property
 from typing import Any
 
@@ -191,6 +192,12 @@ class OnPolicyWalks(Method):
         problem, scaled = self.problem, self.problem.scaled
         dynamics, statement = scaled.dynamics, scaled.statement
         texts = (own and own.describe() for own in (statement.initial, statement.obstacle))
+        plain = [
+            text
+            for text in texts
+            if isinstance(text, str)
+            and statement.tables.keys().isdisjoint(re.findall(r"\w+", text))
+        ]
         with torch.random.fork_rng([]), torch.device("cpu"):
             torch.manual_seed(make_generator(self.seed, "weights").initial_seed())
             model = ActorCritic(
@@ -198,7 +205,7 @@ class OnPolicyWalks(Method):
                 len(dynamics.controls),
                 dynamics.geometric.nonzero()[:, 0].tolist(),
                 [time / scaled.dt_unit for time in dynamics.decisions.times],
-                list(dict.fromkeys(text for text in texts if isinstance(text, str))),
+                list(dict.fromkeys(plain)),
                 problem.describe().get("parameters") or {},
                 bool(dynamics.stopping_sides) or (scaled.timed and not starts_smooth(scaled)),
             )
@@ -223,7 +230,7 @@ class OnPolicyWalks(Method):
             first.weight[:, scaled.dim :] *= (first.in_features / 12) ** 0.5
         if model.entries == scaled.dim:  # Each entry most likely answers to its own coordinate.
             model.feedback.weight[1:] = torch.eye(scaled.dim)
-        if isinstance(statement.initial and statement.initial.describe(), str):
+        if statement.initial and statement.initial.describe() in plain:
             own = torch.stack([model.mean[scaled.dim], model.deviation[scaled.dim]])
             model.sizes[0] = own.norm()
             model.value_head.bias[:2] = own / own.norm()  # so that u starts as the initial value

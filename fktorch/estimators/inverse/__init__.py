@@ -1,0 +1,1 @@
+"""Find unknown constants and fields from readings, and say how well they are known."""

@@ -1,0 +1,89 @@
+"""What a search has found, with its errors and any cause for doubt, as plain data."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from fktorch.estimators.inverse.comparison import Comparison
+from fktorch.estimators.inverse.misfit import Z, misfit_message, unexplained, vague_message
+from fktorch.formulas.tables.profile import Profile
+from fktorch.formulas.tables.spline import Spline
+from fktorch.problems.inverse.layout import Piece, as_field
+from fktorch.problems.problem import Problem
+
+#: Once the readings leave this share of the variance of a field's details, errors widen towards that.
+_BLIND = 0.4
+#: An unknown is vague if its 95% interval reaches further than this share of its size.
+_VAGUE = 1.0
+
+
+def of_constant(piece: Piece, value: float, variance: float, blind: bool) -> dict[str, Any]:
+    stderr = math.inf if blind else math.sqrt(variance) * (value if piece.positive else 1)
+    vague = blind or (piece.positive and Z * stderr > _VAGUE * value)
+    found = {"kind": "constant", "value": value, "stderr": stderr, "vague": vague}
+    exact = piece.sought.exact
+    return found | ({} if exact is None else {"true_error": abs(value - exact) / (abs(exact) or 1)})
+
+
+def of_field(
+    problem: Problem,
+    piece: Piece,
+    field: Profile,
+    covariance: Tensor,
+    unseen: tuple[float, Tensor],
+    x: Tensor,
+) -> dict[str, Any]:
+    """Its "deviations" are those of its spline. `x` [K, d] are some positions in the domain."""
+    axes = field.axes((8, 3, 2)[x.shape[1] - 1])
+    nodes = torch.cartesian_prod(*axes).view(-1, len(axes))
+    left = _variances(field, unseen[1], nodes)
+    blind = unseen[0] * ((left - _BLIND) / (1 - _BLIND)).clamp(0, 1)
+    deviations = _variances(field, covariance, nodes).sqrt().hypot(blind)
+    table = Spline.through("", axes, deviations.view([len(own) for own in axes]), 1, ())
+    values, own = field(x), table(*x.unbind(1))
+    shares = own if field.positive else own / values.square().mean().sqrt()
+    found = {
+        "kind": "field",
+        "deviations": table.describe(),
+        "stderr": float(shares.square().mean().sqrt()),
+    }
+    found["vague"] = bool(Z * shares.median() > _VAGUE)
+    if piece.sought.exact is not None:
+        exact = as_field(problem, f"exact: {field.name}", piece.sought.exact)(x)
+        found["true_error"] = float((values - exact).norm() / exact.norm())
+    return found
+
+
+def cautions(
+    comparison: Comparison,
+    residuals: Tensor,
+    errors: Tensor,
+    determined: Tensor,
+    unknowns: dict[str, Any],
+) -> list[str]:
+    """From the residuals and the solver's errors [N, C], and what each column has `determined`."""
+    readings, found = comparison.readings, []
+    for number, name in enumerate(readings.columns):
+        rows = comparison.taken[:, number]
+        values, own, noise, solver = (
+            t[rows, number] for t in (readings.values, residuals, readings.stderr, errors)
+        )
+        stated = noise if comparison.stated[number] else None
+        if how := unexplained(
+            readings.points[rows], values, own, stated, solver, float(determined[number])
+        ):
+            found.append(misfit_message(how, name * (len(readings.columns) > 1)))
+    if vague := [name for name, each in unknowns.items() if each["vague"]]:
+        found.append(vague_message(vague))
+    return found
+
+
+def _variances(field: Profile, covariance: Tensor, x: Tensor) -> Tensor:
+    found = []
+    for part in x.split(512):
+        places, weights = field.spline.basis(part.clamp(field.spline.low, field.spline.high))
+        own = covariance[places[:, :, None], places[:, None]]
+        found.append(((own @ weights[..., None])[..., 0] * weights).sum(1))
+    return torch.cat(found).clamp_min(0)

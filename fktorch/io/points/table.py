@@ -1,0 +1,57 @@
+"""Read a table whose columns are not known ahead: its inputs, and then its value."""
+
+import os
+import re
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from fktorch.errors import InputError
+from fktorch.io.points.columns import bare_name, check_units, parse_name
+from fktorch.io.points.file import opened, read_array, read_rows
+from fktorch.io.points.layout import Layout, find_open_layout
+from fktorch.io.points.numbers import is_number
+
+#: Columns that only number the rows, as pandas and spreadsheets add them.
+_COUNTER = re.compile(r"(?i)|#|id|index|idx|row|no\.?|nr\.?|unnamed: \d+")
+
+
+def read_table(source: str | os.PathLike[str], name: str) -> tuple[Tensor, list[str]]:
+    """[N, n + 1] in float64, with NaN for a missing value, and the coordinate that each column is.
+
+    Columns of text and of row numbers are left out. One that has the table's `name` is its value.
+    """
+    with opened(source) as given:
+        if not isinstance(given, str):
+            array = read_array(given)
+            if array.ndim != 2 or array.dtype.kind not in "fiu":
+                raise InputError("save an array of floats, with a row for each knot")
+            return torch.from_numpy(array.astype(np.float64)), []
+        layout, sample = find_open_layout(given)
+        picked = _picked(layout, sample, name)
+        rows = read_rows(given, layout._replace(picked=picked), gaps=1)
+        if not layout.header:
+            return torch.from_numpy(rows), []
+        named = [_coordinate(layout.header[index]) for index in picked]
+        check_units([unit for column, unit in named[:-1] if column.startswith("x")])
+        return torch.from_numpy(rows), [column for column, _ in named]
+
+
+def _picked(layout: Layout, sample: list[list[str]], name: str) -> list[int]:
+    def is_numeric(index: int) -> bool:
+        cells = [row[index] for row in sample if index < len(row) and row[index].strip()]
+        return any(map(is_number, cells))
+
+    picked = list(filter(is_numeric, range(layout.width)))
+    if header := layout.header:
+        picked = [n for n in picked if not _COUNTER.fullmatch(header[n].strip())]
+        own = [index for index in picked if bare_name(header[index]) == name.lower()]
+        if len(own) == 1 and not _coordinate(header[own[0]])[0]:
+            picked = [index for index in picked if index not in own] + own
+    return picked
+
+
+def _coordinate(cell: str) -> tuple[str, str]:
+    """As `parse_name`, but a capital T is a temperature."""
+    return ("", "") if re.match(r"\s*T(?![iI])", cell) else parse_name(cell)

@@ -1,0 +1,1 @@
+"""Problems with `data`, from which their unknown constants and fields are found."""

@@ -1,0 +1,1 @@
+"""Problems with `data`: stages that solve the equation for one estimate after another."""
