@@ -11,17 +11,27 @@ from torch import Tensor
 from torch.quasirandom import SobolEngine
 
 from fktorch.errors import InputError, counted, warn
+from fktorch.estimators.inverse.misfit import (
+    is_significant,
+    misfit_message,
+    pull,
+    unexplained,
+    vague_message,
+    widening,
+)
 from fktorch.geometry.vectors import format_point
+from fktorch.models.concerns import concern
 from fktorch.models.model import declared
 from fktorch.models.solution import Solution, check_is_solution
 from fktorch.problems.extent import as_points
 from fktorch.problems.parameters import check_names, out_of_range, spelled
 
-_Z = 1.959964
 #: A standard error of this share of half a range says little more than the range itself does.
 _VAGUE = 0.4
 #: A change in u across half a range that is below this many times the model's error is unseen.
 _UNSEEN = 5.0
+#: A model may understate its error by this factor. One that is within the second is not to blame.
+_UNDERSTATED, _RESOLVED = 10.0, 1e-4
 #: The fits that are made from different starts, and the step of their differences.
 _STARTS, _STEP = 5, 1e-5
 
@@ -112,8 +122,20 @@ def calibrate(
 
     variance = _noise_variance(minima, weights * error, estimated=noise is None)
     spread, vague = _standard_errors(minima.jacobian, variance, weights * error)
-    if vague:
-        _warn_of_vague([names[number] for number in vague])
+    # A model that is in doubt may be far further off than it says, and its errors have a pattern.
+    residuals, errors = measured - predict(minima.places[:1])[0], torch.full_like(measured, error)
+    misfit = unexplained(rows, measured, residuals, noise, errors, len(names))
+    poor = relative is None or concern(solution.summary) or residuals.std() < _UNDERSTATED * error
+    if misfit:
+        warn(_blamed_on_model(solution, misfit) if poor else misfit_message(misfit))
+    # With the noise alone: that which was stated, or what the model's error cannot account for.
+    alone = 1.0 if noise is not None else max(variance - (3 * error) ** 2, 0.0)
+    least = weights * min(error, _RESOLVED * size)
+    if vague and not _standard_errors(minima.jacobian, alone, least)[1]:
+        listed = " and ".join(names[number] for number in vague)
+        warn(_blamed_on_model(solution, f"it cannot determine {listed}"))
+    elif vague:
+        warn(vague_message([names[number] for number in vague]))
     elif (other := _rival(minima, variance, weights * error, spread)) is not None:
         there = (frame.origin[free] + frame.unit[free] * other).tolist()
         place = spelled(dict(zip(names, there, strict=True)))
@@ -124,8 +146,8 @@ def calibrate(
                 f"the best fit lies on the edge of {name}'s range, {low:g} to {high:g}, so its "
                 "true value may lie beyond, and no stderr holds; train over a wider range"
             )
-    errors = (spread * frame.unit[free]).tolist()
-    return {name: Calibrated(best[name], each) for name, each in zip(names, errors, strict=True)}
+    stated = (spread * frame.unit[free]).tolist()
+    return {name: Calibrated(best[name], each) for name, each in zip(names, stated, strict=True)}
 
 
 def _unknowns(solution: Solution, known: Mapping[str, Any]) -> list[str]:
@@ -214,28 +236,21 @@ def _minimise(residuals: Callable[[Tensor], Tensor], unknowns: int, rows: int) -
 
 def _noise_variance(minima: Minima, errors: Tensor, estimated: bool) -> float:
     """That of the weighted values. `errors` [N] are the model's, weighted likewise."""
-    squares, spare = float(minima.squares[0]), len(errors) - minima.places.shape[1]
-    if estimated:  # Widened so that 1.96 standard errors make Student's interval.
-        return squares / spare * (float(scipy.special.stdtrit(spare, 0.975)) / _Z) ** 2
-    excess = max(0.0, squares - 9 * float(errors.square().sum()))
-    halves = errors.new_tensor([spare / 2, excess / 2])
-    if not spare or torch.special.gammaincc(*halves) > 1e-3:
-        return 1.0
-    warn(
-        f"the best fit misses the data by {math.sqrt(squares / spare):.2g} times their stderr, so "
-        "either that is too small or the problem does not describe them; the parameters' stderr "
-        "is widened by as much"
+    squares, spare = minima.squares[0], len(errors) - minima.places.shape[1]
+    if estimated:
+        return float(squares) / spare * widening(spare) ** 2
+    excess = (squares - 9 * errors.square().sum()).clamp_min(0)
+    return (
+        float(squares) / spare
+        if spare and is_significant(excess, squares.new_tensor(spare))
+        else 1.0
     )
-    return squares / spare
 
 
 def _standard_errors(jacobian: Tensor, variance: float, errors: Tensor) -> tuple[Tensor, list[int]]:
     """[P] in halves of the ranges, and the parameters that the data leave vague."""
     _, singular, ways = torch.linalg.svd(jacobian, full_matrices=False)
-    # The model's errors do not average out. At worst they all pull one way, and move the fit by
-    # their norm over the singular value; two standard errors are to cover that.
-    pull = max(float(errors.norm()) / 2, float(errors.max()))
-    along = math.sqrt(variance + pull**2) / singular.clamp_min(1e-300)
+    along = math.sqrt(variance + pull(errors) ** 2) / singular.clamp_min(1e-300)
     spread = (ways * along[:, None]).norm(dim=0)
     unseen = singular < _UNSEEN * errors.norm()
     spread[(ways[unseen].abs() > 0.03).any(0)] = math.inf
@@ -250,10 +265,10 @@ def _rival(minima: Minima, variance: float, errors: Tensor, spread: Tensor) -> T
     return next(iter(minima.places[close & far]), None)
 
 
-def _warn_of_vague(names: list[str]) -> None:
-    if len(names) == 1:
-        cause = f"the data do not determine {names[0]}: within their noise, u hardly depends on it"
-    else:
-        listed = f"{', '.join(names[:-1])} and {names[-1]}"
-        cause = f"the data cannot tell {listed} apart: other values of them together fit as well"
-    warn(f"{cause}; measure at other places or times, or fix a parameter")
+def _blamed_on_model(solution: Solution, outcome: str) -> str:
+    error = solution.summary.get("estimated_error")
+    known = "unknown" if error is None else f"about {error:.1e}"
+    return (
+        f"the trained model is too poor for these data, as its error is {known}, so {outcome}; "
+        "train it for longer or over narrower ranges, or give the readings to `train` as `data`"
+    )

@@ -84,14 +84,15 @@ class Identified(SystemSolution):
             if isinstance(solved, SystemSolution)
             else [Unknown(solved.columns[0], "scalar", range(1))]
         )
-        kinds = (
-            (name, "constant" if each["kind"] == "constant" else "scalar")
-            for name, each in self._found["unknowns"].items()
-        )
-        return [*own, *(Unknown(*each, range(n, n + 1)) for n, each in enumerate(kinds, first))]
+        sought = enumerate(self._estimates, first)
+        return [*own, *(Unknown(name, "scalar", range(n, n + 1)) for n, name in sought)]
 
     @property
-    def controls(self) -> Any:  # type: ignore[override]
+    def constants(self) -> list[str]:
+        return [name for name, own in self._estimates.items() if not isinstance(own, Profile)]
+
+    @property
+    def controls(self) -> Any:
         return self.solved.controls
 
     def chosen(self, state: Tensor) -> Tensor:
@@ -140,7 +141,7 @@ class Identified(SystemSolution):
             own = self.solved[self._picked] if self._picked and not sought else self.solved
             found = own._measures(stated, whole, of, over, time)
         scaled, entries = stated.scaled, self._found["unknowns"]
-        fields = [unknown for unknown in sought if unknown.kind != "constant"]
+        fields = [unknown for unknown in sought if unknown.name not in self.constants]
         for name in (unknown.name for unknown in sought if unknown not in fields):
             found[name] = Measure(self._estimates[name], _Z * entries[name].get("stderr", math.nan))
         if fields and "deviations" in self._found:

@@ -138,7 +138,7 @@ class Request:
             check_training(self.stepper, self.problem, self.limits["exits"])
         if not self.limited:
             problem = self.problem
-            hard = problem.ranges or problem.obstacle or problem.inference
+            hard: Any = problem.ranges or problem.obstacle or problem.inference
             hard = hard or (problem.decisions and problem.dim > 1)
             usual = _LONGER if hard else _SECONDS
             self.limits["seconds"] = SECONDS_WITH_TOL if self.limits["tol"] else usual

@@ -1,11 +1,12 @@
 """A solution beside the readings: its residuals, and their normal equations."""
 
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from fktorch.estimators.inverse.misfit import pull
 from fktorch.estimators.inverse.posterior import Normal
 from fktorch.problems.inverse.layout import Layout
 from fktorch.problems.problem import Problem
@@ -13,6 +14,18 @@ from fktorch.randomness import make_generator
 
 #: Points at which the solution's own uncertainty is noted.
 _WATCHED = 1024
+
+
+class Sizes(NamedTuple):
+    """Root mean squares over the readings, in one unit."""
+
+    #: Of the change from one solution to another, of the solver's error and of the readings' spread.
+    change: float
+    error: float
+    spread: float
+    #: Of the residuals of the first solution, and of the second.
+    before: float
+    after: float
 
 
 class Comparison:
@@ -39,6 +52,28 @@ class Comparison:
         self.sizes = self.rms(self._data)
         self.spreads = self.rms(self._data - self._data.sum(0) / self.counts).maximum(
             1e-3 * self.sizes
+        )
+
+    @property
+    def reads_fields(self) -> bool:
+        return not set(self.readings.columns) <= set(self._own)
+
+    def spread_out(self, errors: Tensor) -> Tensor:
+        """[N, C] from the solver's errors [m]."""
+        return self.picked(errors[None]).expand(len(self._data), -1)
+
+    def pull(self, errors: Tensor, noise: Tensor) -> float:
+        """That of the solver's errors [m], in units of the noise [C]."""
+        return pull((self.spread_out(errors) * self.weights / noise).flatten())
+
+    def sizes_of(self, before: Tensor, after: Tensor, errors: Tensor) -> Sizes:
+        """From the residuals of two solutions, and the solver's errors [m]."""
+        change, error, first, second = map(
+            self.rms, (after - before, self.spread_out(errors), before, after)
+        )
+        unit = self.spreads.maximum(first).clamp_min(1e-300)
+        return Sizes(
+            *(float((each / unit).norm()) for each in (change, error, self.spreads, first, second))
         )
 
     def rms(self, table: Tensor) -> Tensor:

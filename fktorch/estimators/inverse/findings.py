@@ -7,7 +7,9 @@ import torch
 from torch import Tensor
 
 from fktorch.estimators.inverse.comparison import Comparison
+from fktorch.estimators.inverse.linearised import Linearised
 from fktorch.estimators.inverse.misfit import Z, misfit_message, unexplained, vague_message
+from fktorch.estimators.inverse.posterior import unseen
 from fktorch.formulas.tables.profile import Profile
 from fktorch.formulas.tables.spline import Spline
 from fktorch.problems.inverse.layout import Piece, as_field
@@ -19,7 +21,53 @@ _BLIND = 0.4
 _VAGUE = 1.0
 
 
-def of_constant(piece: Piece, value: float, variance: float, blind: bool) -> dict[str, Any]:
+def findings(problem: Problem, comparison: Comparison, fit: Linearised) -> dict[str, Any]:
+    """Its "deviations" [K, m] are the solution's, at the "watched" points."""
+    (layout, blocks, theta, solved, normal, found, *_), scaled = fit, problem.scaled
+    estimates, unknowns = layout.estimates(theta), {}
+    # The last step is too small to take, but it counts.
+    covariance, used = (
+        found.covariance + found.step.outer(found.step),
+        fit.watched.flatten(0, 1).any(0),
+    )
+    x = torch.cat(
+        [comparison.watched[:, : scaled.dim], scaled.walls.user(scaled.walls.probes[:128])[0]]
+    )
+    for number, (piece, block) in enumerate(zip(layout.pieces, blocks, strict=True)):
+        own, its = estimates[piece.sought.name], covariance[piece.place, piece.place]
+        blind, choice = piece.place.start in fit.blind, found.choices[number]
+        if not isinstance(own, Profile):
+            entry = _of_constant(piece, own, float(its), blind)
+        elif block.prior is None or choice is None:
+            entry = {
+                "kind": "field",
+                "vague": blind or bool(piece.positive and Z * its.sqrt() > _VAGUE),
+            }
+        else:
+            left, at = (
+                unseen(normal, theta, blocks, found, number),
+                _where_used(own, used[piece.place], x),
+            )
+            entry = _of_field(problem, piece, own, its, left, at)
+            entry["length"] = block.prior.length(choice.shape)
+        unknowns[piece.sought.name] = entry
+    residuals = comparison.residuals(solved.values, estimates)
+    misfits = _misfits(
+        comparison, residuals, comparison.spread_out(solved.errors), found.determined
+    )
+    vague = [name for name, each in unknowns.items() if each["vague"]]
+    noise = found.noise / comparison.rms(torch.ones_like(residuals))
+    return {
+        "unknowns": unknowns,
+        "noise": dict(zip(comparison.readings.columns, noise.tolist(), strict=True)),
+        "watched": comparison.watched,
+        "deviations": (fit.watched @ covariance * fit.watched).sum(2).clamp_min(0).sqrt(),
+        "cautions": [*misfits, *([vague_message(vague)] if vague else [])],
+        "misfit": bool(misfits),
+    }
+
+
+def _of_constant(piece: Piece, value: float, variance: float, blind: bool) -> dict[str, Any]:
     stderr = math.inf if blind else math.sqrt(variance) * (value if piece.positive else 1)
     vague = blind or (piece.positive and Z * stderr > _VAGUE * value)
     found = {"kind": "constant", "value": value, "stderr": stderr, "vague": vague}
@@ -27,7 +75,7 @@ def of_constant(piece: Piece, value: float, variance: float, blind: bool) -> dic
     return found | ({} if exact is None else {"true_error": abs(value - exact) / (abs(exact) or 1)})
 
 
-def of_field(
+def _of_field(
     problem: Problem,
     piece: Piece,
     field: Profile,
@@ -56,12 +104,17 @@ def of_field(
     return found
 
 
-def cautions(
-    comparison: Comparison,
-    residuals: Tensor,
-    errors: Tensor,
-    determined: Tensor,
-    unknowns: dict[str, Any],
+def _where_used(field: Profile, used: Tensor, x: Tensor) -> Tensor:
+    """Those of the positions [K, d] that only the coefficients which u depends on [P] reach.
+
+    A field may stand on one wall alone, or in one material.
+    """
+    whole = field.table(x) @ used.double() > 1 - 1e-9
+    return x[whole] if whole.any() else x
+
+
+def _misfits(
+    comparison: Comparison, residuals: Tensor, errors: Tensor, determined: Tensor
 ) -> list[str]:
     """From the residuals and the solver's errors [N, C], and what each column has `determined`."""
     readings, found = comparison.readings, []
@@ -75,8 +128,6 @@ def cautions(
             readings.points[rows], values, own, stated, solver, float(determined[number])
         ):
             found.append(misfit_message(how, name * (len(readings.columns) > 1)))
-    if vague := [name for name, each in unknowns.items() if each["vague"]]:
-        found.append(vague_message(vague))
     return found
 
 

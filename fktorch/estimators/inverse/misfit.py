@@ -63,7 +63,8 @@ def unexplained(
     worst, usual = int(scaled.abs().argmax()), float(scaled.abs().median()) / 0.6745
     pattern = _pattern(places, scaled.clamp(-4 * usual, 4 * usual))
     limit = _OUTLYING * math.sqrt(2 * math.log(len(scaled))) * max(usual, least, stderr is not None)
-    if pattern <= least and spare > 10 and scaled[worst].abs() > limit:
+    # Few readings tell the usual miss poorly.
+    if pattern <= least and spare > 10 and scaled[worst].abs() > limit * (1 + 20 / spare):
         return (
             f"the reading at {format_point(places[worst])} misses the best fit by "
             f"{residuals[worst].abs():.2g}, far more than most do"

@@ -22,6 +22,9 @@ _NEGLIGIBLE = 3.0
 _AMPLITUDES = 0.01, 10.0
 #: A number with no prior may move by so many of its own errors or, as a logarithm, by this much.
 _FREE, _FREE_LOG, _FREE_LOG_LEVEL = 1e4, 30.0, 2.0
+#: The factor on that part of an error which only the prior bounds. Where fields of many shapes fit
+#: alike, the search and the evidence both settle on the smoothest, and so trust the prior too much.
+_MISTRUST = 1.4
 #: A field that the readings do not see is uncertain by this share of its size.
 _UNSEEN = 0.5
 
@@ -78,7 +81,7 @@ def posterior(
     No column's noise is taken to be below its `least`.
     """
     choices = [
-        block.prior and Choice(shape or Shape(1, min(4, block.prior.lengths - 1)), 0.0)
+        Choice(shape or Shape(1, min(4, block.prior.lengths - 1)), 0.0) if block.prior else None
         for block, shape in zip(blocks, shapes, strict=True)
     ]
     noise, draws = noise.maximum(least), dict[int, list[Choice]]()
@@ -96,7 +99,14 @@ def posterior(
     steps, roots = zip(*map(fit.solved, varied or [choices]), strict=True)
     step = torch.stack(steps).mean(0)
     root = torch.cat([*roots, (torch.stack(steps) - step).T], 1)
-    return Posterior(step, root @ root.T / len(steps), noise, determined, choices)
+    covariance = root @ root.T / len(steps)
+    if draws:
+        # Of each whitened direction, the share of its variance that the prior decides.
+        root = roots[len(roots) // 2]
+        shares, ways = torch.linalg.eigh(root.T @ normal.weighted(noise)[:-1, :-1] @ root)
+        root = root @ ways * (1 - shares).clamp(0, 1).sqrt()
+        covariance += (_MISTRUST**2 - 1) * root @ root.T
+    return Posterior(step, covariance, noise, determined, choices)
 
 
 def unseen(
@@ -217,7 +227,9 @@ def _evidence(gram: Tensor, root: Tensor, positive: bool) -> Tensor:
         if positive
         else [each / math.sqrt(max(sizes[-1], 1e-300)) for each in (0.3, 3e7)]
     )
-    amplitudes = torch.linspace(*map(math.log, ends), 128, dtype=gram.dtype, device="cpu").exp()
+    amplitudes = torch.linspace(
+        math.log(ends[0]), math.log(ends[1]), 128, dtype=gram.dtype, device="cpu"
+    ).exp()
     variances = amplitudes[:, None] ** 2
     gains = 1 + variances * sizes.clamp_min(0)
     return torch.stack([amplitudes, (variances * pulls / gains - gains.log()).sum(1) / 2])

@@ -28,6 +28,8 @@ class SystemTangent(Tangent):
         super().__init__(scaled, value)
         system, size = system_of(scaled), max(each.size for each in profiles)
         self.orders, degree = max(system.time_orders), first_degree(scaled.dim, max(system.orders))
+        if self.orders == 2 or max(system.orders) % 2:  # A wave keeps the errors in its phase.
+            self.steps *= 3
         cells = cells_for(scaled, size // _PER_CELL[scaled.dim - 1])
         self._elements = elements = Elements(cells, degree, blocks_of(cells, degree))
         self._levels = Levels.of(elements)

@@ -6,6 +6,7 @@ search and the width of its errors, while the solution that meets the readings i
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
+from itertools import pairwise
 
 import torch
 from torch import Tensor
@@ -15,10 +16,10 @@ from fktorch.models.value import Value
 from fktorch.problems.body import body_of
 from fktorch.problems.scaled import ScaledProblem
 from fktorch.samplers.dissection import Dissection
-from fktorch.samplers.splitting import first_cuts
+from fktorch.samplers.splitting import first_cuts, graded
 
-#: Steps in time: so many even ones, and so many for each swing of the solution over its range.
-_EVEN, _PER_SWING, _MOST_STEPS = 14, 22, 600
+#: The fewest steps in time, and the most.
+_EVEN, _MOST_STEPS = 14, 600
 #: The first step as a share of the horizon, and the most by which one exceeds the last.
 _FIRST, _GROWTH = 2e-3, 1.7
 _CHUNK = 4096
@@ -32,6 +33,8 @@ class Tangent(ABC):
     """
 
     orders: int
+    #: The steps for each swing of the solution over its range.
+    steps = 22
 
     def __init__(self, scaled: ScaledProblem, value: Value) -> None:
         self.scaled, self.frame, self._value = scaled, scaled.frame, value
@@ -83,7 +86,7 @@ class Tangent(ABC):
         horizon, now = self.frame.horizon or 1.0, self.initial()
         yield now[0]
         before, last = now, torch.inf
-        for start, end in zip(knots, knots[1:], strict=False):
+        for start, end in pairwise(knots):
             span = (end - start) * horizon
             ratio = span / last
             rate = (1 + 2 * ratio) / (1 + ratio) / span
@@ -104,7 +107,7 @@ class Tangent(ABC):
         values = self._value(state).view(len(times), len(state) // len(times), -1)
         ranges = (values.amax(0) - values.amin(0)).norm(dim=0).clamp_min(1e-300)
         moves = (values.diff(dim=0).norm(dim=1) / ranges).amax(1)
-        clock = torch.cat([times[:1], (_EVEN * times.diff() + _PER_SWING * moves).cumsum(0)])
+        clock = torch.cat([times[:1], (_EVEN * times.diff() + self.steps * moves).cumsum(0)])
         stride, knots, span = max(1.0, float(clock[-1]) / _MOST_STEPS), [0.0], _FIRST / _GROWTH
         while knots[-1] < 1:
             ahead = _interpolated(_interpolated(knots[-1], times, clock) + stride, clock, times)
@@ -122,7 +125,7 @@ class Tangent(ABC):
 
 def cells_for(scaled: ScaledProblem, count: int) -> Dissection:
     """At least so many polytopes of like size, and more along the problem's features."""
-    return first_cuts(Dissection.whole(body_of(scaled)), count, max(count, 80), True)
+    return graded(first_cuts(Dissection.whole(body_of(scaled)), count, max(count, 80), True))
 
 
 def _by_term(changes: Tensor) -> Tensor:

@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from torch import Tensor
 
@@ -65,7 +65,7 @@ class Layout:
             own, guess = estimates.get(piece.sought.name), piece.guess
             if guess is None:
                 usable = isinstance(own, float) and (own > 0 or not piece.positive)
-                value = own if usable else self._inference.guessed(piece.sought)
+                value: Any = own if usable else self._inference.guessed(piece.sought)
                 found[piece.place] = math.log(value) if piece.positive else value
             elif not piece.is_single:
                 made = (

@@ -1,5 +1,6 @@
 """Each stage is one task of a `Search`. The result is the solution at its best numbers so far."""
 
+import math
 import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -8,7 +9,8 @@ import torch
 from torch import Tensor, nn
 
 from fktorch.errors import InputError, TrainingError
-from fktorch.estimators.inverse.search import Progress, Search, Solved
+from fktorch.estimators.inverse.progress import Progress, Solved
+from fktorch.estimators.inverse.search import Search
 from fktorch.estimators.inverse.system_tangent import SystemTangent
 from fktorch.estimators.inverse.weak_tangent import WeakTangent
 from fktorch.estimators.levelled import levelled
@@ -25,6 +27,8 @@ from fktorch.training.methods.galerkin.method import refusal as refuses_galerkin
 from fktorch.training.methods.inverse.turns import SETUP, Solve, Waiting
 from fktorch.training.stage import Method, Notes, Result, Stage, Start
 
+#: A trial that takes so many times the work of the best solve is taken to have no solution.
+_PATIENCE = 15.0
 _UNSETTLED = "the search for what the data say has not settled"
 
 
@@ -135,6 +139,7 @@ class Inverse(Method):
         progress = Progress(**notes["progress"])
         if progress.task == "update":
             return self._waiting(notes, self._update_work(progress))
+        most = math.inf if progress.task == "start" else _PATIENCE * (progress.best.work + SETUP)
         try:
             problem = self._problem_at(progress.positive, progress.sizes[0], progress.trial)
             ladder = self._ladder_for(
@@ -142,7 +147,7 @@ class Inverse(Method):
             )
             if saved:
                 ladder.load_state_dict(saved)
-            return Solve.of(ladder, (progress.tolerance, progress.quota), notes)
+            return Solve.of(ladder, (*progress.aims, most), notes)
         except (InputError, TrainingError):
             if self._best is None:
                 raise
@@ -182,7 +187,7 @@ class Inverse(Method):
                 [min(e, 1) * size for u, e, size in each for _ in u.components]
             )
         improvable = ladder.upcoming() is not None and not ladder.settled
-        return Solved(values, errors, min(estimate.value, 1.0), improvable), estimate
+        return Solved(values, errors, min(estimate.value, 1.0), improvable, ladder.work), estimate
 
     def _changes(
         self, notes: Notes, fields: list[Profile], points: Tensor

@@ -21,7 +21,7 @@ _USABLE = 0.05
 
 
 class Solve(Stage):
-    """The stages of a ladder, until its error is within the "tolerance" or it has had its "quota".
+    """The stages of a ladder, until its error is within a tolerance or it has had its quota.
 
     Attributes:
         failure: What ended it, if the equation has no solution for these values.
@@ -29,22 +29,26 @@ class Solve(Stage):
 
     ladder: Ladder
     failure: Exception | None
+    #: Those two, and the work at which it is given up.
+    _aims: tuple[float, float, float]
 
     @classmethod
-    def of(cls, ladder: Ladder, aims: tuple[float, float], notes: Notes) -> "Solve":
+    def of(cls, ladder: Ladder, aims: tuple[float, float, float], notes: Notes) -> "Solve":
         inner = ladder.stage
         made = cls(inner.solver, inner.rows, math.inf, inner.work, notes)
         made.ladder, made._aims, made.failure = ladder, aims, None
         return made
 
     def step(self, batch: Batch, steps: int) -> None:
-        ladder, (tolerance, quota) = self.ladder, self._aims
+        ladder, (tolerance, quota, most) = self.ladder, self._aims
         before, self.taken = ladder.work if ladder.steps else -SETUP, self.taken + 1
         try:
             ladder.step(batch)
             if not (ladder.ready or ladder.error <= tolerance):
                 ladder.goes_on(quota if ladder.error < _USABLE else 8 * quota)
-            self.over = not ladder.ready
+            self.over = not ladder.ready or ladder.work > most
+            if self.over and not ladder.has_result:
+                raise TrainingError("it takes too long")
             if self.over:
                 ladder.assess()
         except (InputError, TrainingError) as error:
