@@ -125,7 +125,11 @@ def calibrate(
     # A model that is in doubt may be far further off than it says, and its errors have a pattern.
     residuals, errors = measured - predict(minima.places[:1])[0], torch.full_like(measured, error)
     misfit = unexplained(rows, measured, residuals, noise, errors, len(names))
-    poor = relative is None or concern(solution.summary) or residuals.std() < _UNDERSTATED * error
+    poor = (
+        relative is None
+        or concern(solution.summary)
+        or residuals.square().mean().sqrt() < _UNDERSTATED * error
+    )
     if misfit:
         warn(_blamed_on_model(solution, misfit) if poor else misfit_message(misfit))
     # With the noise alone: that which was stated, or what the model's error cannot account for.

@@ -25,6 +25,7 @@ class Formula:
     Attributes:
         names: those of X and the variables that it reads; empty for a constant.
         size: the length of a vector formula, or None for a scalar one.
+        tables: those that it calls.
         tolerances: one for each comparison or `sign` of position and time; 0 until `calibrate`.
     """
 
@@ -45,8 +46,8 @@ class Formula:
         known = dict.fromkeys(self._variables) | self._parameters
         self._tables = dict(tables or {})
         algebra = Terms(self.dim, known, self._sizes, self._tables)
-        self._calls = algebra.calls
         self._term, self.tolerances = Parser(text, algebra).whole(), algebra.tolerances
+        self._calls, self.tables = algebra.calls, [table for table, _ in algebra.calls]
         self.names, self.size = self._term.names, self._term.size
         self._reads = [name for name in known if name in self.names]
 

@@ -132,14 +132,13 @@ class Identified(SystemSolution):
         over: Sequence[str],
         time: float | None,
     ) -> dict[str, Measure]:
-        """Those of the solution gain the share by which the readings leave it uncertain."""
         found, sought = (
             dict[str, Measure](),
             [u for u in self.unknowns if u.name in self._estimates],
         )
         if len(sought) < len(self.unknowns) or of:
             own = self.solved[self._picked] if self._picked and not sought else self.solved
-            found = own._measures(stated, whole, of, over, time)
+            found = self._widened(own._measures(stated, whole, of, over, time))
         scaled, entries = stated.scaled, self._found["unknowns"]
         fields = [unknown for unknown in sought if unknown.name not in self.constants]
         for name in (unknown.name for unknown in sought if unknown not in fields):
@@ -155,6 +154,42 @@ class Identified(SystemSolution):
             )
             cover = cover_of(scaled, declared(self.model).during(moment)[0])
             found = of_unknowns(scaled, fields, integrate, cover, {}) | found
+        return found
+
+    def _widened(self, measures: dict[str, Measure]) -> dict[str, Measure]:
+        """With about what the readings leave open of the solution.
+
+        A value of it is as uncertain as it usually is. A flow or another formula is so by the same
+        share, or by that of a coefficient which multiplies it.
+        """
+        if "deviations" not in self._found:
+            return measures
+        usual, found = _Z * self._found["deviations"].square().mean(0).sqrt(), {}
+        values = self.solved.answer(self.frame.to_state(self._found["watched"])).detach()
+        shares = (usual / values.view(len(values), -1).std(0)).nan_to_num(0, 0).tolist()
+        for name, positive in zip(self._estimates, self._found["best"]["positive"], strict=True):
+            size = self._estimates[name] if name in self.constants else 1.0
+            shares += (
+                [_Z * self._found["unknowns"][name].get("stderr", math.inf) / size]
+                if positive
+                else []
+            )
+        columns = dict(zip(self.solved.columns, usual.tolist(), strict=True))
+        for key, own in measures.items():
+            kind, _, rest = key.partition("[")
+            named = rest.partition("]")[0].strip("|")
+            more = (
+                columns.get(named, max(columns.values()))
+                if kind in ("mean", "min", "max")
+                else abs(own.value) * max(shares)
+            )
+            if kind == "integral" and (not rest or named in columns):
+                more = columns.get(named, max(columns.values())) * measures["volume"].value
+            found[key] = (
+                own
+                if kind in ("volume", "area")
+                else own._replace(error=math.hypot(own.error, more))
+            )
         return found
 
     def _errors(self, state: Tensor) -> Tensor:

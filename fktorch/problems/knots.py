@@ -15,6 +15,8 @@ _MOST_JUMPS, _MOST_KNOTS = 4096, 2**16
 _MISS = 0.03
 #: A table is straight through a knot that lies less than this share of its variation off the line.
 _STRAIGHT = 1e-8
+#: Of so many bends, those below this share are the samples of a smooth curve.
+_MANY, _SLIGHT = 256, 3e-4
 
 
 def find_jumps(datum: Datum, through: Tensor, axis: int, grid: Tensor) -> Tensor:
@@ -86,6 +88,7 @@ def table_planes(datum: Datum) -> Iterator[tuple[int, Tensor, Tensor]]:
                 places = x[0] + (knots - values[0]) / slope
                 within = (places - frame.middle[axis]).abs() < frame.reach[axis] - 8 * BRACKET
                 kept = within & (shares > _STRAIGHT)
+                kept &= shares > _SLIGHT * (kept.sum() > _MANY)
                 yield axis, places[kept], shares[kept]
 
 

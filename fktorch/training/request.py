@@ -41,6 +41,8 @@ _UPDATES = {
     "energy": "galerkin",
 }
 _PLANNED = Pieces, Polytopes, Members, Mode, Slabs, Charted, Series, JetMLP, Lattice, ActorCritic
+#: A march stops at each knot of a table, and two of them take the usual time for about so many.
+_MANY_KNOTS = 4000
 _SECONDS, _LONGER, SECONDS_WITH_TOL = 30.0, 60.0, 300.0
 
 
@@ -140,6 +142,8 @@ class Request:
             problem = self.problem
             hard: Any = problem.ranges or problem.obstacle or problem.inference
             hard = hard or (problem.decisions and problem.dim > 1)
+            if problem.tables and problem.scaled.timed:
+                hard = hard or len(problem.scaled.survey.knots[-1]) > _MANY_KNOTS
             usual = _LONGER if hard else _SECONDS
             self.limits["seconds"] = SECONDS_WITH_TOL if self.limits["tol"] else usual
 

@@ -9,8 +9,8 @@ from fktorch.problems.scaled import ScaledProblem
 
 #: For each of its stages, a step may hold so many of the survey's knots.
 _KNOTS = 4
-#: Steps stop at up to so many knots of tables. More would cost more than stepping across them.
-_MOST_BENDS = 1024
+#: Steps stop at up to so many knots of tables, which is two years of hourly readings.
+_MOST_BENDS = 18_000
 
 
 class Timetable:

@@ -32,7 +32,8 @@ class Spline(Table):
         sizes = zip(knots, coefficients.shape, strict=True)
         self.degrees = [len(own) - count - 1 for own, count in sizes]
         ends = [own[[n, -1 - n]] for own, n in zip(knots, self.degrees, strict=True)]
-        super().__init__(name, torch.stack(ends)[:, 0], torch.stack(ends)[:, 1], columns)
+        low, high = (torch.stack(side) for side in zip(*ends, strict=True))
+        super().__init__(name, low, high, columns)
 
     @classmethod
     def through(

@@ -15,6 +15,8 @@ from fktorch.io.points.numbers import is_number
 
 #: Columns that only number the rows, as pandas and spreadsheets add them.
 _COUNTER = re.compile(r"(?i)|#|id|index|idx|row|no\.?|nr\.?|unnamed: \d+")
+#: What the input of a table is usually called, beside the coordinates.
+_INPUT = re.compile(r"u|t|temp(erature)?|pressure|depth|distance|position|radius|hours?|days?")
 
 
 def read_table(source: str | os.PathLike[str], name: str) -> tuple[Tensor, list[str]]:
@@ -33,6 +35,7 @@ def read_table(source: str | os.PathLike[str], name: str) -> tuple[Tensor, list[
         rows = read_rows(given, layout._replace(picked=picked), gaps=1)
         if not layout.header:
             return torch.from_numpy(rows), []
+        _check_order([layout.header[index] for index in picked], rows, name)
         named = [_coordinate(layout.header[index]) for index in picked]
         check_units([unit for column, unit in named[:-1] if column.startswith("x")])
         return torch.from_numpy(rows), [column for column, _ in named]
@@ -50,6 +53,17 @@ def _picked(layout: Layout, sample: list[list[str]], name: str) -> list[int]:
         if len(own) == 1 and not _coordinate(header[own[0]])[0]:
             picked = [index for index in picked if index not in own] + own
     return picked
+
+
+def _check_order(header: list[str], rows: np.ndarray, name: str) -> None:
+    """Refuse two columns that, by their names and by which one rises, have changed places."""
+    inputs = [bool(_coordinate(cell)[0] or _INPUT.fullmatch(bare_name(cell))) for cell in header]
+    rising = (np.diff(rows, axis=0) > 0).all(0).tolist()
+    if inputs == rising == [False, True] and bare_name(header[1]) != name.lower():
+        raise InputError(
+            f"the last column, {header[1]!r:.40}, is taken for the value, but looks like the "
+            f"input; put the value last, or name its column {name}"
+        )
 
 
 def _coordinate(cell: str) -> tuple[str, str]:

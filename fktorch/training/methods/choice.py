@@ -365,6 +365,7 @@ def _needs_galerkin(request: Request) -> bool:
     refusal, rough = refuses_galerkin(scaled), scaled.rough_terms
     free = not (request.chosen or request.method or refusal or problem.ranges)
     own = _may_branch(problem) or bool(problem.coordinates or problem.obstacle)
+    own |= _conducts_by_table(problem)
     own |= has_chart(problem) and not (scaled.timed and _is_slow_to_march(scaled))
     if free and ((own and update is None) or (rough and update in (None, "gauss-newton"))):
         return True
@@ -377,6 +378,13 @@ def _needs_galerkin(request: Request) -> bool:
         )
         raise InputError(f"a problem with {rough[0]} needs the Galerkin method; {remedy}")
     return False
+
+
+def _conducts_by_table(problem: Problem) -> bool:
+    """A residual needs the conductivity's slope, which in measured values is mostly noise."""
+    fields = problem.medium.fields_of("conductivity") if problem.medium.conducts else []
+    formulas = (leaf.formula for field in fields for leaf in field.leaves() if leaf.formula)
+    return any(not table.smooth for formula in formulas for table in formula.tables)
 
 
 def _is_slow_to_march(scaled: ScaledProblem) -> bool:
