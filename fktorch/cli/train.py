@@ -134,7 +134,7 @@ def findings(summary: Mapping[str, Any]) -> Iterator[str]:
             line = f"{name}: only its level has been sought so far"
         else:
             line = (
-                f"{name}: standard error about {stderr:.1%}, varying over about {own['length']:.2g}"
+                f"{name}: standard error about {stderr:.1%}, varying over about {own['length']:.3g}"
             )
         yield line + (f"; true error {own['true_error']:.1e}" if "true_error" in own else "")
     for name, noise in summary.get("noise", {}).items():

@@ -14,6 +14,7 @@ from fktorch.estimators.gradient import gradient_stencil
 from fktorch.estimators.point_walks import PointWalks
 from fktorch.estimators.systems.monte_carlo import estimate_system
 from fktorch.estimators.walking import MAX_STEPS
+from fktorch.models.identified import Identified
 from fktorch.models.solution import Solution
 from fktorch.problems.extent import as_points, contains, warn_outside
 from fktorch.problems.normalize import check_has_solution
@@ -108,6 +109,14 @@ def monte_carlo(
     walks, max_steps = check_count("walks", walks, 2), check_count("max_steps", max_steps)
     shape = check_is_problem(problem).dim, problem.horizon is not None, problem.ranges
     points = as_points(points, *shape).detach()
+    if problem.inference is not None:
+        if not isinstance(control, Identified):
+            raise InputError(
+                "walks need values for the unknowns that are found from data; train the problem, "
+                "and give the result as the control"
+            )
+        problem = control.stated(problem)[0]
+    control = control.solved if isinstance(control, Identified) else control
     if problem.normalize:
         raise InputError(
             "with normalize, walks never end, so Monte Carlo has no estimate; "

@@ -1,6 +1,7 @@
 """The solution of a problem with `data`, beside the constants and fields that were found."""
 
 import math
+import warnings
 from collections.abc import Mapping, Sequence
 from functools import cached_property, partial
 from typing import Any
@@ -16,6 +17,7 @@ from fktorch.measures.measure import Measure
 from fktorch.measures.system import cover_of, of_unknowns
 from fktorch.models.estimate import Summary
 from fktorch.models.model import Float64Model, declared
+from fktorch.models.registry import rebuilt_value
 from fktorch.models.solution import Solution
 from fktorch.models.system_solution import SystemSolution, plain_solution
 from fktorch.models.value import Value
@@ -137,8 +139,7 @@ class Identified(SystemSolution):
             [u for u in self.unknowns if u.name in self._estimates],
         )
         if len(sought) < len(self.unknowns) or of:
-            own = self.solved[self._picked] if self._picked and not sought else self.solved
-            found = self._widened(own._measures(stated, whole, of, over, time))
+            found = self._of_solved(stated, whole, of, over, time)
         scaled, entries = stated.scaled, self._found["unknowns"]
         fields = [unknown for unknown in sought if unknown.name not in self.constants]
         for name in (unknown.name for unknown in sought if unknown not in fields):
@@ -156,40 +157,33 @@ class Identified(SystemSolution):
             found = of_unknowns(scaled, fields, integrate, cover, {}) | found
         return found
 
-    def _widened(self, measures: dict[str, Measure]) -> dict[str, Measure]:
-        """With about what the readings leave open of the solution.
+    def _of_solved(self, stated: Problem, whole: bool, *asked: Any) -> dict[str, Measure]:
+        """Errors gain what the measures differ by between variants that fit the readings alike."""
 
-        A value of it is as uncertain as it usually is. A flow or another formula is so by the same
-        share, or by that of a coefficient which multiplies it.
-        """
-        if "deviations" not in self._found:
-            return measures
-        usual, found = _Z * self._found["deviations"].square().mean(0).sqrt(), {}
-        values = self.solved.answer(self.frame.to_state(self._found["watched"])).detach()
-        shares = (usual / values.view(len(values), -1).std(0)).nan_to_num(0, 0).tolist()
-        for name, positive in zip(self._estimates, self._found["best"]["positive"], strict=True):
-            size = self._estimates[name] if name in self.constants else 1.0
-            shares += (
-                [_Z * self._found["unknowns"][name].get("stderr", math.inf) / size]
-                if positive
-                else []
+        def picked(solution: Solution) -> Solution:
+            return (
+                solution
+                if self._picked in (None, *self._estimates)
+                else solution[str(self._picked)]
             )
-        columns = dict(zip(self.solved.columns, usual.tolist(), strict=True))
-        for key, own in measures.items():
-            kind, _, rest = key.partition("[")
-            named = rest.partition("]")[0].strip("|")
-            more = (
-                columns.get(named, max(columns.values()))
-                if kind in ("mean", "min", "max")
-                else abs(own.value) * max(shares)
+
+        found = picked(self.solved)._measures(stated, whole, *asked)
+        if not (variants := self._found.get("variants")):
+            warn("the search has not ended, so these errors leave out the noise in the readings")
+            return found
+        tables = []
+        for entry in variants:
+            value, frame = rebuilt_value(entry)
+            own = plain_solution(
+                value, frame, self.domain, self.problem | entry["problem"], self.summary
             )
-            if kind == "integral" and (not rest or named in columns):
-                more = columns.get(named, max(columns.values())) * measures["volume"].value
-            found[key] = (
-                own
-                if kind in ("volume", "area")
-                else own._replace(error=math.hypot(own.error, more))
-            )
+            with warnings.catch_warnings(action="ignore"):
+                tables.append(picked(own)._measures(*own.stated(), *asked))
+        for key in (key for key in found if all(key in table for table in tables)):
+            usual, *others = (table[key].value for table in tables)
+            if math.isfinite(spread := math.dist(others, [usual] * len(others))):
+                more = _Z * spread / self._found["stretch"]
+                found[key] = found[key]._replace(error=math.hypot(found[key].error, more))
         return found
 
     def _errors(self, state: Tensor) -> Tensor:

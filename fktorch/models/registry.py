@@ -100,6 +100,14 @@ def describe_value(value: Value, frame: Frame) -> dict[str, Any]:
     }
 
 
+def rebuilt_value(described: dict[str, Any]) -> tuple[Value, Frame]:
+    """The inverse of `describe_value`, for a model that is all ours."""
+    frame = Frame(**described["frame"])
+    model = build_model(described["model"], frame).double().eval()
+    model.load_state_dict(described["weights"])
+    return Value(model, described["level"], described["spread"]), frame
+
+
 def _features(descriptions: list[dict[str, Any]], frame: Frame, code: Any) -> list[Any]:
     features: list[Any] = []
     for description in descriptions:

@@ -35,7 +35,8 @@ class Field:
     """A checked function of the user's coordinates, in float64.
 
     A callable takes the positions [N, d], and any of `t` [N], `u` [N], `grad` [N, d] and
-    the parameters and unknown fields [N] that it names. `shapes` lists what the value at one point may look like.
+    the parameters and unknown fields [N] that it names. `shapes` lists what the value at one point
+    may look like.
     Where parameters have ranges, the `t` that a field is given holds them too; see `Frame.split`.
     """
 

@@ -284,7 +284,7 @@ def _blaming_guesses(inference: Inference | None) -> Iterator[None]:
     except InputError as error:
         if not inference or not (names := [s.name for s in inference.sought if s.guess is None]):
             raise
-        raise InputError(f"{error} (with no `guess`, {' and '.join(names)} start at 1)") from None
+        raise InputError(f"{error} (with no `guess`, {names[0]} starts at 1)") from None
 
 
 def _copied(given: Any) -> Any:

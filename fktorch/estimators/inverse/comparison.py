@@ -19,7 +19,7 @@ _WATCHED = 1024
 class Sizes(NamedTuple):
     """Root mean squares over the readings, in one unit."""
 
-    #: Of the change from one solution to another, of the solver's error and of the readings' spread.
+    #: Of the change between two solutions, of the solver's error and of the readings' spread.
     change: float
     error: float
     spread: float

@@ -15,7 +15,7 @@ from fktorch.formulas.tables.spline import Spline
 from fktorch.problems.inverse.layout import Piece, as_field
 from fktorch.problems.problem import Problem
 
-#: Once the readings leave this share of the variance of a field's details, errors widen towards that.
+#: Errors widen where the readings leave more than this share of the variance of a field's details.
 _BLIND = 0.4
 #: An unknown is vague if its 95% interval reaches further than this share of its size.
 _VAGUE = 1.0

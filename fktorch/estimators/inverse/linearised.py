@@ -15,6 +15,7 @@ from fktorch.estimators.inverse.prior import Shape
 from fktorch.estimators.inverse.progress import Progress, Solved
 from fktorch.formulas.tables.profile import Profile
 from fktorch.problems.inverse.layout import Layout
+from fktorch.randomness import make_generator, normal as gaussian
 
 #: A field's step is taken as if the noise were at least this share of the present residuals.
 _ANNEALING = 0.15
@@ -22,9 +23,11 @@ _ANNEALING = 0.15
 _SMALL, _SMALL_IN_FIELD = 0.1, 0.35
 #: Fields want more coefficients once the readings determine this share of those that they see.
 _CROWDED = 0.22
+#: The most variants of a result that are solved, and their longest step in a logarithm.
+_VARIANTS, _LINEAR = 5, 0.3
 _CHUNK = 2**14
 
-#: Gives rows [n] of the points [R, D], with the derivatives [n, m, ·] in these fields' coefficients.
+#: Gives rows [n] of the points [R, D], with derivatives [n, m, ·] in these fields' coefficients.
 Changes = Callable[[list[Profile], Tensor], Iterator[tuple[Tensor, Tensor]]]
 
 
@@ -60,6 +63,20 @@ class Linearised(NamedTuple):
         normal, (step, _, noise, *_) = self.normal, self.posterior
         gains = (normal.squares(0 * step) - normal.squares(step)) / normal.counts
         return bool((gains > (0.5 * noise).maximum(2e-3 * comparison.spreads).square()).any())
+
+    def variants(self) -> tuple[Tensor, float]:
+        """[V, P] steps whose effects on any quantity have squares that sum to about its variance,
+        once they are divided by the factor. A few constants get one each, and otherwise they are drawn.
+        """
+        sizes, ways = torch.linalg.eigh(self.posterior.covariance)
+        steps = (ways * sizes.clamp_min(0).sqrt()).T
+        if len(steps) > _VARIANTS:
+            draws = gaussian(make_generator(0, "variants"), _VARIANTS, len(steps))
+            steps = draws @ steps * widening(_VARIANTS) / math.sqrt(_VARIANTS)
+        logs = [steps[:, piece.place].abs().max() for piece in self.layout.pieces if piece.positive]
+        # Long enough to stand out from the solver's errors, and short enough to act linearly.
+        factor = min([1 + 3 * self.solver_share, *(_LINEAR / float(own) for own in logs)])
+        return factor * steps, factor
 
     def wants_detail(self) -> bool:
         """Whether the fields' knots may be too few for what the readings show."""

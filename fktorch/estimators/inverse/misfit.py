@@ -50,7 +50,7 @@ def unexplained(
     errors: Tensor,
     fitted: float,
 ) -> str | None:
-    """How the residuals [N] exceed what noise and the solver's `errors` [N] would leave, if they do.
+    """How the residuals [N] exceed what noise and the solver's `errors` [N] would leave, if so.
 
     `fitted` is the number of degrees of freedom that the fit took.
     """
@@ -89,7 +89,8 @@ def unexplained(
 def misfit_message(how: str, name: str = "") -> str:
     return (
         f"the equation does not explain the readings{f' of {name}' * bool(name)}: {how}. What was "
-        "found may be wrong by more than its errors say; check the problem, the readings and any guess"
+        "found may be wrong by more than its errors say; check the problem, the readings and any "
+        "guess"
     )
 
 
@@ -103,7 +104,7 @@ def vague_message(names: Sequence[str]) -> str:
 
 
 def _pattern(places: Tensor, residuals: Tensor) -> float:
-    """The root mean square of the part that neighbours share, by Moran's I, or 0 if that is chance."""
+    """The size of the part that neighbours share, by Moran's I, or 0 if that is chance."""
     rows = uniform(make_generator(0, "pattern"), len(places)).argsort()[:_MOST_COMPARED]
     places, residuals, count = places[rows], residuals[rows], len(rows)
     sizes = [each for each in _NEIGHBOURS if 6 * each <= count]

@@ -1,4 +1,4 @@
-"""What a field may look like before any reading: Gaussian processes on its spline's coefficients."""
+"""What a field may look like before any reading: Gaussian processes on its coefficients."""
 
 import math
 from functools import cached_property

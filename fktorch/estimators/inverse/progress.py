@@ -27,15 +27,15 @@ class Progress:
     theta: Tensor
     trial: Tensor
     #: "start" takes the trial whatever it gives, and "step" and "restart" only if it is better.
-    #: "difference" is a turn of the `Differences`, and "update" needs no solve. In the end it is
-    #: "done" or, if no solve could be more accurate, "over".
+    #: "difference" is a turn of the `Differences`, "variant" one of the `variants`, and "update"
+    #: needs no solve. In the end it is "done" or, if no solve could be more accurate, "over".
     task: str = "start"
     #: The `Solved` at the best numbers.
     solved: Any = None
     differences: dict[str, Any] = field(default_factory=dict)
     tolerance: float = ROUGH
     quota: float = QUOTA
-    #: The last update's `Posterior` and grams, the longest step [P] allowed, and the fields' shapes.
+    #: The last update's `Posterior` and grams, the longest step [P] allowed, and each shape.
     posterior: Any = None
     grams: Any = None
     limits: Any = None
@@ -44,6 +44,9 @@ class Progress:
     refused: int = 0
     #: The other starts that are left, each as a place and a power of ten; None before any is tried.
     restarts: list[tuple[int, float]] | None = None
+    #: The variants [V, P] that are left to solve, and the factor on their standard deviations.
+    variants: Tensor | None = None
+    stretch: float = 1.0
     #: Whether the steps have come to rest, at any accuracy.
     settled: bool = False
     found: dict[str, Any] = field(default_factory=dict)

@@ -67,10 +67,15 @@ class Search:
         return self._parts(positive, size)[0]
 
     def solved(self, state: Progress, solved: Solved | None) -> bool:
-        """Take the solution at the trial, or None if there is none. Says if that is now the best."""
+        """Take the solution at the trial, or None if there is none. Says if it is now the best."""
         differences = Differences(**state.differences)
         if state.task == "restart":
             return self._restarted(state, solved)
+        if state.task == "variant":
+            assert state.variants is not None
+            state.variants = state.variants[1:]
+            self._conclude(state)
+            return False
         if state.task == "difference":
             change = (solved or state.best).values - state.best.values
             differences.take(state.theta, change, solved and self._sizes(state, solved))
@@ -188,11 +193,20 @@ class Search:
             self._restart(state)
         elif not (last or state.sizes[0]):
             self._finer(state)
+        else:
+            if state.variants is None:
+                state.variants, state.stretch = fit.variants()
+            self._conclude(state)
+        return None
+
+    def _conclude(self, state: Progress) -> None:
+        """The variants are solved once, as soon as the steps have come to rest."""
+        if state.variants is not None and len(state.variants):
+            state.task, state.trial = "variant", state.theta + state.variants[0]
         elif state.best.improvable and state.best.relative > 1.5 * state.tolerance:
             self.sharpen(state)
         else:
             state.task = "done" if state.best.improvable else "over"
-        return None
 
     def _finer(self, state: Progress) -> None:
         layout = self._of(state)[0]

@@ -49,7 +49,7 @@ class Tangent(ABC):
 
     @abstractmethod
     def features(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """[N] the polytope at each of the scaled positions [N, d], and [N, n] its functions there."""
+        """[N] the polytope at each scaled position [N, d], and [N, n] its functions there."""
 
     @torch.no_grad()
     def at(self, state: Tensor) -> Iterator[tuple[Tensor, Tensor]]:

@@ -69,7 +69,8 @@ def _without_repeats(rows: Tensor, place: Tensor) -> Tensor:
         *at, value = rows[clash[0, 0]].tolist()
         raise InputError(
             f"the knot {', '.join(f'{each:g}' for each in at)} is repeated, with the values "
-            f"{kept[place[clash[0, 0]], -1]:g} and {value:g}; keep one or, for a step, move one a little"
+            f"{kept[place[clash[0, 0]], -1]:g} and {value:g}; keep one or, for a step, "
+            "move one a little"
         )
     return kept
 

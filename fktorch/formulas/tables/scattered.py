@@ -15,7 +15,7 @@ from fktorch.randomness import make_generator, uniform
 
 #: Inputs whose ranges differ by more than this factor are taken to have different units.
 _UNLIKE = 20.0
-#: Its range reaches past the points by so many of their usual spacings, as no sample lies on an edge.
+#: Its range reaches past the points by so many usual spacings, as no sample lies on an edge.
 _MARGIN = 2.0
 #: Points are moved by this share of that spacing, since a grid's would give flat simplices.
 _JITTER = 1e-9

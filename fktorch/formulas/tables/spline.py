@@ -55,7 +55,7 @@ class Spline(Table):
         return cls(name, knots, values.contiguous(), columns)
 
     def basis(self, points: Tensor, taken: Taken = ()) -> tuple[Tensor, Tensor]:
-        """[N, K] the flat places of the coefficients that count at each point, and their weights."""
+        """[N, K] the flat places of the coefficients that reach each point, and their weights."""
         places, weights = points.new_zeros(len(points), 1).long(), torch.ones_like(points[:, :1])
         for axis, count in enumerate(self.coefficients.shape):
             first, own = self._along(axis, points[:, axis], taken.count(axis))

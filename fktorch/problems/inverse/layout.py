@@ -90,7 +90,7 @@ def _in_terms_of(profile: Profile, positive: bool) -> Callable[[Tensor], Tensor]
 
 
 def must_be_positive(problem: Problem, sought: Sought) -> bool:
-    """Whether a value just below 0 is refused or turns the equation round, as a conductivity's is."""
+    """Whether a value just below 0 is refused, as a conductivity is, or turns an equation round."""
     inference = problem.inference
     assert inference is not None
     usual = {each.name: inference.guessed(each) for each in inference.sought}

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from fktorch.descriptions import differences
 from fktorch.errors import InputError, TrainingError
 from fktorch.estimators.inverse.progress import Progress, Solved
 from fktorch.estimators.inverse.search import Search
@@ -17,6 +18,7 @@ from fktorch.estimators.levelled import levelled
 from fktorch.formulas.tables.profile import Profile, profiles_in
 from fktorch.models.estimate import ErrorEstimate
 from fktorch.models.identified import WithFindings
+from fktorch.models.registry import describe_value
 from fktorch.models.value import Value
 from fktorch.problems.body import MOST_DIMENSIONS
 from fktorch.problems.frame import Frame
@@ -33,7 +35,7 @@ _UNSETTLED = "the search for what the data say has not settled"
 
 
 class Inverse(Method):
-    """A stage's notes hold the search's "progress", and the "best" numbers with their error.
+    """A stage's notes hold the search's "progress", the "best" numbers, and the solved "variants".
 
     Args:
         ladder_for: Chooses the methods for a problem with no data, or takes the one that is named.
@@ -62,7 +64,7 @@ class Inverse(Method):
     def first(self, start: Start | None) -> Stage:
         earlier: Any = start and start.value.model
         progress = self._search.begin(earlier.estimates if self.continues(earlier) else {})
-        return self._stage({"progress": vars(progress), "best": _numbers(progress)})
+        return self._stage({"progress": vars(progress), "best": _numbers(progress), "variants": []})
 
     def build(self, value: Value, notes: Notes) -> Stage:
         return self._stage(notes)
@@ -74,6 +76,11 @@ class Inverse(Method):
             search.update(progress, lambda *given: self._changes(notes, *given))
         else:
             solved, estimate = self._solved(stage, progress)
+            if progress.task == "variant" and isinstance(stage, Solve) and solved:
+                notes["variants"] = [
+                    *(notes["variants"] or [self._variant(self.problem_of(notes), self._best)]),
+                    self._variant(stage.ladder.problem, _start(stage)),
+                ]
             notes["better"] = search.solved(progress, solved)
             if notes["better"]:
                 notes["best"] = _numbers(progress) | {"estimate": list(estimate)}
@@ -93,7 +100,7 @@ class Inverse(Method):
         progress = Progress(**stage.notes["progress"])
         if progress.task == "done":
             self._search.sharpen(progress)
-        return self._stage({"progress": vars(progress), "best": stage.notes["best"]})
+        return self._stage(stage.notes | {"progress": vars(progress), "better": False})
 
     def problem_of(self, notes: Notes) -> Problem:
         return self._problem_at(
@@ -106,14 +113,19 @@ class Inverse(Method):
         return {"unknowns": blank, "best": result.notes["best"]} | result.notes["found"]
 
     def result(self, stage: Stage, step: int, estimate: ErrorEstimate) -> Result:
-        notes, frame = stage.notes, self.problem_of(stage.notes).scaled.frame
+        notes, progress = stage.notes, Progress(**stage.notes["progress"])
         if isinstance(stage, Solve) and (notes.get("better") or self._best is None):
             own = stage.ladder.result()
             self._choices = own.choices | {"method": self.name}
             if stage.over:
-                self._best = Start(levelled(stage.ladder.problem.scaled, own.value), frame, True)
+                self._best = _start(stage)
         value = own.value if self._best is None else self._best.value
-        kept = {"best": notes["best"], "found": notes["progress"]["found"]}
+        kept = {"best": notes["best"], "found": progress.found}
+        if progress.variants is not None and not len(progress.variants):
+            kept["found"] = progress.found | {
+                "variants": notes["variants"],
+                "stretch": progress.stretch,
+            }
         return Result(step, value, estimate, kept, self._choices)
 
     def save(self, stage: Stage) -> Notes:
@@ -189,6 +201,13 @@ class Inverse(Method):
         improvable = ladder.upcoming() is not None and not ladder.settled
         return Solved(values, errors, min(estimate.value, 1.0), improvable, ladder.work), estimate
 
+    def _variant(self, problem: Problem, solution: Start | None) -> Notes:
+        """A solution, with those keys of its problem's description that the numbers change."""
+        assert solution is not None
+        own = problem.describe()
+        changed = {key: own[key] for key in differences(own, self.problem.describe())}
+        return describe_value(solution.value, solution.frame) | {"problem": changed}
+
     def _changes(
         self, notes: Notes, fields: list[Profile], points: Tensor
     ) -> Iterator[tuple[Tensor, Tensor]]:
@@ -216,6 +235,11 @@ class Inverse(Method):
         return 0.01 + (size > 32) * tangent + 6e-9 * size**3 + 1e-10 * rows * size**2
 
 
+def _start(stage: Solve) -> Start:
+    scaled = stage.ladder.problem.scaled
+    return Start(levelled(scaled, stage.ladder.result().value), scaled.frame, True)
+
+
 def _numbers(progress: Progress) -> Notes:
     return {"positive": progress.positive, "size": progress.sizes[0], "theta": progress.theta}
 
@@ -227,7 +251,7 @@ def _suits_galerkin(problem: Problem) -> bool:
 
 
 def _has_tangent(problem: Problem) -> bool:
-    """The weak form's derivative leaves out how a conductivity follows u, so a line does without."""
+    """The weak form's derivative leaves out how k follows u, so a line does without it."""
     if problem.system is not None:
         return problem.domain.bounded and problem.dim <= MOST_DIMENSIONS
     follows = (problem.medium.reads("conductivity") | problem.medium.reads("capacity")) & {
