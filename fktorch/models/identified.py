@@ -147,7 +147,7 @@ class Identified(SystemSolution):
         if fields and "deviations" in self._found:
 
             def raised(state: Tensor) -> Tensor:
-                return self.value(state) + self._uncertainty(state)
+                return self.value(state) + self._uncertainty(state) / 2  # which measures double
 
             moment = time and time / (self.frame.horizon or 1)
             integrate = Integrator(

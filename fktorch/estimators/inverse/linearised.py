@@ -66,7 +66,7 @@ class Linearised(NamedTuple):
 
     def variants(self) -> tuple[Tensor, float]:
         """[V, P] steps whose effects on any quantity have squares that sum to about its variance,
-        once they are divided by the factor. A few constants get one each, and otherwise they are drawn.
+        once divided by the factor. A few constants get one each, and otherwise they are drawn.
         """
         sizes, ways = torch.linalg.eigh(self.posterior.covariance)
         steps = (ways * sizes.clamp_min(0).sqrt()).T
