@@ -20,6 +20,7 @@ from .geometry.mesh.domain import Mesh as Mesh
 from .geometry.planar.polygon import Polygon as Polygon
 from .geometry.sdf.domain import Sdf as Sdf
 from .io.checkpoint import load as load
+from .io.faces import faces as faces
 from .io.geometry.file import load_geometry as load_geometry
 from .io.problem.file import load_problem as load_problem
 from .io.results.export import export as export

@@ -7,5 +7,7 @@ from pathlib import Path
 project = tomllib.loads((Path(__file__).parents[1] / "pyproject.toml").read_text("utf-8"))[
     "project"
 ]
-for requirement in project["dependencies"] + project["optional-dependencies"]["geometry"]:
-    print("{}=={}".format(*re.match(r"([\w-]+)>=([\d.]+)", requirement).groups()))
+extras = project["optional-dependencies"]
+for requirement in project["dependencies"] + extras["geometry"] + extras["cad"]:
+    if bounded := re.match(r"([\w-]+)>=([\d.]+)", requirement):
+        print("{}=={}".format(*bounded.groups()))

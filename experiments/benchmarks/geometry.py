@@ -22,7 +22,7 @@ import numpy as np
 import torch
 
 import fktorch as fk
-from fktorch.geometry.mesh import surface as mesh_surface
+from fktorch.geometry.mesh import tree as mesh_tree
 
 STARTS = 256
 #: A process inherits its parent's peak memory, so a small one in between does the measuring.
@@ -86,8 +86,8 @@ def walk(make: Callable[[int], Any], size: int, starts: Any, walks: int) -> dict
     fk.monte_carlo(problem, starts[:1], walks=2)  # Builds whatever is built on first use.
     setup = time.process_time() - started
     with (
-        timed(mesh_surface.Surface, "_search") as search,
-        timed(mesh_surface, "_faces_of") as unpacking,
+        timed(mesh_tree.TriangleTree, "_search") as search,
+        timed(mesh_tree, "_faces_of") as unpacking,
     ):
         started = time.process_time()
         steps = fk.monte_carlo(problem, starts, walks=walks).steps

@@ -8,6 +8,7 @@ import typer
 from fktorch.cli.console import reporting
 from fktorch.cli.eigen import eigen
 from fktorch.cli.estimate import estimate
+from fktorch.cli.faces import faces
 from fktorch.cli.problems import problems
 from fktorch.cli.results import calibrate, export, measure, plot, predict
 from fktorch.cli.train import train
@@ -20,7 +21,18 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
-for _command in (train, predict, measure, calibrate, eigen, estimate, plot, export, problems):
+for _command in (
+    train,
+    predict,
+    measure,
+    calibrate,
+    eigen,
+    estimate,
+    plot,
+    export,
+    faces,
+    problems,
+):
     app.command()(reporting(_command))
 
 

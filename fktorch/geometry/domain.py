@@ -45,6 +45,8 @@ class Domain(ABC):
     rounding: float = 1e-12
     #: How far a file's float32 moved the walls from where they were drawn, relative to each side.
     grain: float = 0.0
+    #: How far a CAD model's curved walls may lie beyond the triangles that stand for them.
+    sag: float = 0.0
 
     def __init__(self, low: Any, high: Any) -> None:
         self.low, self.high = as_bounds(low, high, None, infinite=True)

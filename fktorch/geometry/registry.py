@@ -8,6 +8,7 @@ from fktorch.geometry.ball import Ball, Shell
 from fktorch.geometry.box import Box, Space
 from fktorch.geometry.csg.domain import Difference, Intersection, Union
 from fktorch.geometry.domain import Domain
+from fktorch.geometry.mesh.cad import CadSolid
 from fktorch.geometry.mesh.domain import Mesh
 from fktorch.geometry.planar.polygon import Polygon
 from fktorch.geometry.sdf.domain import Sdf
@@ -26,6 +27,7 @@ _KINDS: dict[str, Callable[..., Domain]] = {
     "box": Box,
     "space": Space,
     "mesh": lambda vertices, faces: Mesh.quietly(vertices, faces, mended=True),
+    "cad": CadSolid.restored,
     "polygon": Polygon,
     "loops": Polygon.from_loops,
     "sdf": _sdf,

@@ -13,6 +13,7 @@ from fktorch.geometry.polyhedra.simplices import area_vectors
 from fktorch.geometry.polyhedra.solids import Faceter, corners_of
 from fktorch.geometry.vectors import length
 from fktorch.problems.exterior import core as core_of
+from fktorch.problems.faces import on_faces
 from fktorch.problems.scaled import ScaledProblem
 from fktorch.problems.small_shapes import small_shapes
 
@@ -21,6 +22,8 @@ MOST_DIMENSIONS = 3
 _TIMED, _STEADY = 2, {1: 8, 2: 256, 3: 8}
 #: Labels are read about this far apart, and more closely at the survey's spots.
 _SPACING = 0.12
+#: So far from an edge, a search in float32 is sure which face a point is on.
+_CLEAR_OF_EDGES = 4e-6
 
 
 class Body:
@@ -39,6 +42,7 @@ class Body:
         tolerance: Corners this close to a plane lie on it.
         deviation: How far the facets lie from curved boundaries, in the root mean square.
         excess: The share by which their area exceeds the true one.
+        coarseness: The share by which a CAD model's own triangles miss its volume or area.
         frayed: About the share by which a part of the boundary may have the wrong area.
         step: One that surely leads from a facet across the true boundary.
         incomplete: Whether a shape has parts so thin that they were missed.
@@ -68,7 +72,7 @@ class Body:
                 surfaces[number] = corners[length(vectors) > 0]
         self.materials = list(surfaces)
         self.deviation, self.incomplete = faceter.deviation, faceter.incomplete
-        self.excess = faceter.excess
+        self.excess, self.coarseness = faceter.excess, faceter.coarseness
         self.tolerance = max(1e-9, 0.4 * scaled.domain.rounding)
         self.margin = statement.medium.tolerance / frame.scale
         self.step = max(faceter.furthest, 4 * self.margin, 1e-7)
@@ -80,7 +84,7 @@ class Body:
     @property
     def blur(self) -> float:
         """About what share of u's variation is lost to the flat facets and to the window."""
-        lost = 0.1 * max(self.excess, self.deviation / self._thinnest)
+        lost = 0.1 * max(self.excess, self.coarseness, self.deviation / self._thinnest)
         if self.core is None or self.scaled.dim == 1:
             return lost
         return (
@@ -145,8 +149,14 @@ class Body:
             other = beyond(corners.mean(1), source)
         facets = ShardFacets(corners, normals[source], 0 * source + solid, other, 0 * source - 1)
         walls = facets.take(other == WALL)
-        if len(boundary.parts) > 1 and len(walls.shard):
-            corners, source, parts = split_by_labels(walls.corners, part, self._spacing, self.step)
+        wheres = [own.fields["where"] for own in boundary.parts if "where" in own.fields]
+        picked = [bool(on_faces(where)) for where in wheres]
+        if picked and all(picked) and not self.deviation and scaled.dim == 3:
+            # The borders of faces are edges of these very facets.
+            walls = walls._replace(label=part(walls.corners.mean(1), walls.shard))
+        elif len(boundary.parts) > 1 and len(walls.shard):
+            inset = max(self.step, _CLEAR_OF_EDGES * any(picked))
+            corners, source, parts = split_by_labels(walls.corners, part, self._spacing, inset)
             # A straight border needs few facets, and chords cut a curved one short.
             if len(source) > len(walls.shard) + 300:
                 self.frayed = 3e-4

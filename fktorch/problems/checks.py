@@ -11,11 +11,13 @@ from fktorch.geometry.box import Box
 from fktorch.geometry.periodic import Periodic
 from fktorch.geometry.vectors import format_point
 from fktorch.problems.decision_checks import check_decisions
+from fktorch.problems.faces import on_faces
 from fktorch.problems.far_search import far_walls, has_far_walls
 from fktorch.problems.fields import stand_ins
 from fktorch.problems.normalize import check_normalize, is_homogeneous
 from fktorch.problems.periodic import check_faces
 from fktorch.problems.scaled import DECISIONS, TERMS, ScaledProblem
+from fktorch.problems.scraps import has_triangles, warn_of_scraps
 from fktorch.problems.singularities import named_points
 from fktorch.problems.system_checks import check_system
 from fktorch.randomness import make_generator, normal, uniform
@@ -29,6 +31,7 @@ def checked(scaled: ScaledProblem) -> ScaledProblem:
     problem = scaled.statement
     if isinstance(scaled.domain, Periodic):
         check_faces(scaled.domain, scaled.frame)
+    warn_of_scraps(scaled)
     if problem.system is not None:
         check_system(scaled)
         return scaled
@@ -245,11 +248,17 @@ def _find_parts(scaled: ScaledProblem, state: Tensor, missing: set[int]) -> bool
         if not missing:
             break
     for number in sorted(missing):
-        message = (
-            f"{boundary.parts[number].label} applies nowhere: at none of {tried} boundary points "
-            "does its `where` hold before an earlier part's does"
-        ) + ", and periodic faces are no boundary" * bool(scaled.frame.periodic)
+        where = boundary.parts[number].fields.get("where")
+        message = f"{boundary.parts[number].label} applies nowhere: " + (
+            "earlier parts take all of its faces"
+            if on_faces(where)
+            else f"at none of {tried} boundary points does its `where` hold before an earlier "
+            "part's does"
+        )
+        message += ", and periodic faces are no boundary" * bool(scaled.frame.periodic)
         message += ", and the axis is no boundary" * bool(boundary.exempt)
+        if where is not None and not on_faces(where) and has_triangles(domain):
+            message += "; to pick a whole face, give `near` or a `face` from `fktorch faces`"
         if domain.bounded or isinstance(domain, Box):
             raise InputError(message)
         # No search covers all of an unbounded combination.

@@ -7,6 +7,7 @@ from torch import Generator, Tensor
 
 from fktorch.descriptions import fingerprint
 from fktorch.formulas.intervals import Interval, as_interval
+from fktorch.problems.faces import on_faces
 from fktorch.problems.fields import Field, stand_ins
 from fktorch.problems.walls import Walls
 
@@ -114,5 +115,7 @@ def varying_data(walls: Walls) -> list[Datum]:
     data += [InitialDatum(leaf, walls) for leaf in (*varying(statement.initial), *initial)]
     for number, part in enumerate(statement.boundary.parts):
         for key, field in part.fields.items():
+            if on_faces(field):  # Their borders are known, so there is nothing to search for.
+                continue
             data += [WallDatum(leaf, walls, number, key == "where") for leaf in varying(field)]
     return data

@@ -78,7 +78,7 @@ def contains(domain: Domain, frame: Frame, points: Tensor) -> Tensor:
     """[N] whether each of the user's points [N, D] is in the domain, its time and its ranges."""
     inside = points.isfinite().all(1)
     points = frame.wrapped_points(points.detach()[inside])
-    valid = domain.distance(frame.position(points)) <= margin(domain, frame)
+    valid = domain.distance(frame.position(points)) <= margin(domain, frame) + domain.sag
     if frame.horizon is not None:
         valid &= (frame.time(points) / frame.horizon - 0.5).abs() <= 0.5 + _TYPED_ROUNDING
     for values, ends in zip(frame.parameters(points).T, frame.ranges.values(), strict=True):

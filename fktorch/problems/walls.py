@@ -7,6 +7,7 @@ from torch import Generator, Tensor
 
 from fktorch.problems.boundary import Condition
 from fktorch.problems.extent import snapped
+from fktorch.problems.faces import on_faces
 from fktorch.problems.medium import applied
 from fktorch.problems.part_bounds import PartBounds
 from fktorch.problems.statement import Statement
@@ -22,12 +23,17 @@ class Walls:
 
     def __init__(self, statement: Statement, support: Support) -> None:
         self.statement, self.support, self.boundary = statement, support, statement.boundary
-        if len(self.boundary.parts) > _MANY_PARTS and statement.domain.bounded and support.dim <= 3:
-            wheres = [part.fields.get("where") for part in self.boundary.parts]
+        wheres = [part.fields.get("where") for part in self.boundary.parts]
+        if len(wheres) > _MANY_PARTS and statement.domain.bounded and support.dim <= 3:
             self.boundary.bounds = PartBounds(wheres, statement.domain)
         count = max(512, 2 ** (17 if len(self.boundary.parts) > 1 else 12) // support.dim) + 3
         #: Boundary states [N, D], and the part [N] that applies at each, or -1.
-        self.probes = self.sample(count, make_generator(0, "walls"))
+        self.probes = self.sample(count, generator := make_generator(0, "walls"))
+        # A face that was picked may be too small for samples to meet.
+        if picked := [faces.points for faces in map(on_faces, wheres) if faces]:
+            x = (torch.cat(picked) - support.frame.center) / support.frame.scale
+            x = support.domain.project(x).point
+            self.probes = torch.cat([self.probes, support.at_any_time(x, generator)])
         self.parts = self.boundary.which(*self.user(self.probes))
         # `checks` makes sure that walkers cannot get through a wall that has no condition.
         self._bare = bool((self.parts < 0).any())

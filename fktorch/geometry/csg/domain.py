@@ -49,6 +49,7 @@ class _Combined(Combination):
         self.low, self.high, self.thickness = shape.low, shape.high, shape.thickness
         self.exact_distance, self.rounding = shape.exact_distance, shape.rounding
         self.grain = max(part.grain for part in parts)
+        self.sag = max(part.sag for part in parts)
 
     distance = _of_shape(Domain.distance)
     walls = _of_shape(Domain.walls)

@@ -44,7 +44,7 @@ class Mesh(Domain):
         #: What was mended, if anything was.
         self.note = f"the mesh was mended: {'; '.join(solid.notes)}" if solid.notes else ""
         # The surface is kept in the coordinates (x - center) / scale, whatever the user's units.
-        self._center, self._scale, self._surface = solid.center, solid.scale, solid.surface
+        self._center, self._scale, self.surface = solid.center, solid.scale, solid.surface
         area, piece = areas(solid.surface.vertices, solid.surface.faces), solid.piece
         self._by_area, self._by_piece = (
             area.cumsum(),
@@ -57,17 +57,17 @@ class Mesh(Domain):
             self.grain = float((np.abs(as_typed(narrow) - vertices) / self.size().numpy()).max())
 
     def distance(self, x: Tensor) -> Tensor:
-        distance = self._surface.closest(self._inward(x.numpy(force=True)))
+        distance = self.surface.closest(self.inward(x.numpy(force=True)))
         return torch.from_numpy(self._scale * distance).to(x)
 
     def project(self, x: Tensor) -> Projection:
-        points = self._inward(x.numpy(force=True))
+        points = self.inward(x.numpy(force=True))
         normals = np.empty(points.shape)
-        points -= self._surface.closest(points, normals)[:, None] * normals
+        points -= self.surface.closest(points, normals)[:, None] * normals
         return Projection(self._outward(points).to(x), torch.from_numpy(normals).to(x))
 
     def sample(self, count: int, generator: Generator) -> Tensor:
-        x = self._surface.cover.sample(count, generator)
+        x = self.surface.cover.sample(count, generator)
         return self._outward(x.numpy(force=True)).to(x)
 
     def sample_boundary(self, count: int, generator: Generator) -> Tensor:
@@ -95,10 +95,11 @@ class Mesh(Domain):
         """Uniform within faces, which are drawn by the running `total` [F] of their weights."""
         face = choose_by_total(generator, torch.from_numpy(total), count).cpu().numpy()
         across, along = uniform(generator, 2, count, 1).cpu().numpy()
-        a, b, c = self._surface.vertices.take(self._surface.faces.take(face, 0).T, 0)
+        a, b, c = self.surface.vertices.take(self.surface.faces.take(face, 0).T, 0)
         return self._outward(a + np.sqrt(across) * (b - a + along * (c - b))).to(generator.device)
 
-    def _inward(self, x: np.ndarray) -> np.ndarray:
+    def inward(self, x: np.ndarray) -> np.ndarray:
+        """Points [N, 3] in the coordinates of `surface`."""
         return np.subtract(x, self._center, order="C") / self._scale
 
     def _outward(self, x: np.ndarray) -> Tensor:

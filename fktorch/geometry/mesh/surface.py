@@ -15,13 +15,9 @@ import numpy as np
 import torch
 
 from fktorch.geometry.cover import Cover
-from fktorch.geometry.extra import require
+from fktorch.geometry.mesh.tree import TriangleTree
 
-# fcpw's ray test ignores triangles below an absolute area, so its copy is enlarged.
-_ZOOM = 4096.0
 _CHUNK = 2**15
-# A bulk query starts a thread for each core, which costs more than this many single queries.
-_FEW = 48
 _MAX_MOVES = 256
 _NOISE = 1e-13
 # Closer than this, a point keeps its face's normal, whichever side the winding number says.
@@ -128,6 +124,10 @@ class Surface:
             self._descend(x[part], distance[part], None if normals is None else normals[part])
         return distance
 
+    def nearest(self, x: np.ndarray) -> np.ndarray:
+        """[N] the face that is closest to each point, as far as float32 can tell."""
+        return self._tree.nearest(x)
+
     def gap(self, x: np.ndarray, face: np.ndarray) -> np.ndarray:
         """[N] unsigned distance from each point to its own face."""
         heights = self._heights(x, face)
@@ -139,17 +139,7 @@ class Surface:
         self, origin: np.ndarray, direction: np.ndarray, reach: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The rays that hit within `reach`, the first face each hits, and how far along."""
-        hits = require("fcpw").interaction_3D_list()
-        self._tree.intersect(
-            np.asfortranarray(origin * _ZOOM, dtype=np.float32),
-            np.asfortranarray(direction, dtype=np.float32),
-            (reach * _ZOOM).astype(np.float32),
-            hits,
-            False,
-        )
-        face = _faces_of(hits)
-        rays = np.flatnonzero(face >= 0)
-        return rays, face[rays], np.array([hits[ray].d for ray in rays.tolist()]) / _ZOOM
+        return self._tree.cast(origin, direction, reach)
 
     def encloses(self, x: np.ndarray) -> np.ndarray:
         """[N] whether the surface winds around each point."""
@@ -166,29 +156,11 @@ class Surface:
         return polyhedron(self.vertices, self.faces)
 
     @cached_property
-    def _tree(self) -> Any:
-        fcpw = require("fcpw")
-        tree = fcpw.scene_3D()
-        tree.set_object_count(1)
-        tree.set_object_vertices(np.asfortranarray(self.vertices * _ZOOM, dtype=np.float32), 0)
-        tree.set_object_triangles(np.asfortranarray(self.faces, dtype=np.int32), 0)
-        tree.build(fcpw.aggregate_type.bvh_surface_area, True, False, True)
-        return tree
-
-    def _search(self, x: np.ndarray) -> np.ndarray:
-        """[N] the closest faces by the tree. All of the library's query time is spent here."""
-        fcpw = require("fcpw")
-        if len(x) <= _FEW:
-            hit, find = fcpw.interaction_3D(), self._tree.find_closest_point
-            return np.array([hit.primitive_index if find(point, hit) else -1 for point in x])
-        hits = fcpw.interaction_3D_list()
-        reach = np.full(len(x), np.inf, dtype=np.float32)
-        self._tree.find_closest_points(np.asfortranarray(x), reach, hits, False)
-        return _faces_of(hits)
+    def _tree(self) -> TriangleTree:
+        return TriangleTree(self.vertices, self.faces)
 
     def _descend(self, x: np.ndarray, distance: np.ndarray, normals: np.ndarray | None) -> None:
-        # fmin and fmax keep NaN and float32 overflow from the tree.
-        face = self._search((np.fmax(np.fmin(x, 1e4), -1e4) * _ZOOM).astype(np.float32, order="C"))
+        face = self._tree.nearest(x)
         rows, points = np.arange(len(x)), x
         for _ in range(_MAX_MOVES):
             heights = self._heights(points, face)
@@ -266,8 +238,3 @@ class Surface:
         lean = dot(side, offset.repeat(degree, 0)) / norm(side)
         most = np.maximum.reduceat(lean, start)
         return edge[np.maximum.reduceat(slot * ~(lean < most.repeat(degree)), start)], most
-
-
-def _faces_of(hits: Any) -> np.ndarray:
-    face_of = require("fcpw").interaction_3D.primitive_index.fget
-    return np.fromiter(map(face_of, hits), np.int64, len(hits))

@@ -41,6 +41,10 @@ class Region(Domain):
         point, normal = finder.outline.point(piece, t), finder.outline.normal(piece, t)
         return Projection(point.to(x.dtype), normal.to(x.dtype))
 
+    def piece_at(self, x: Tensor) -> Tensor:
+        """[N] the piece of the outline that is nearest to each point."""
+        return self._finder(x.device).locate(x).piece
+
     def sample(self, count: int, generator: Generator) -> Tensor:
         return self._cover.sample(count, generator)
 

@@ -16,6 +16,7 @@ from fktorch.geometry.box import Box
 from fktorch.geometry.csg.domain import Union
 from fktorch.geometry.csg.tree import Combination
 from fktorch.geometry.domain import Domain
+from fktorch.geometry.mesh.cad import CadSolid
 from fktorch.geometry.mesh.domain import Mesh
 from fktorch.geometry.mesh.surface import indexed, polyhedron
 from fktorch.geometry.planar.polygon import Polygon
@@ -40,14 +41,18 @@ class Faceter:
         deviation: How far, in the root mean square, the facets of any one shape lie from it.
         furthest: The same at the worst place.
         excess: The share by which their area exceeds the true one.
+        coarseness: The share by which a CAD model's own triangles miss its volume or area.
         incomplete: Whether some shape has parts too thin to be found.
     """
 
-    def __init__(self, center: Tensor, scale: float, window: Box, shapes: int = 1) -> None:
+    def __init__(
+        self, center: Tensor, scale: float, window: Box, shapes: int = 1, simplifies: bool = True
+    ) -> None:
+        self._simplifies = simplifies
         # So many `shapes` share the facets that a few would get.
         self._circle = max(_CIRCLE // 16, _CIRCLE // 2 ** max(0, round(math.log2(shapes / 6))))
         self._center, self._scale, self._window, self._dim = center, scale, window, len(center)
-        self.deviation = self.furthest = self.excess = 0.0
+        self.deviation = self.furthest = self.excess = self.coarseness = 0.0
         self.incomplete = False
         #: For each axis, the places of the walls so far, to which later ones are snapped.
         self._walls = [torch.zeros_like(center[:0]) for _ in center]
@@ -124,7 +129,10 @@ class Faceter:
 
     def _mesh(self, domain: Mesh) -> Any:
         self._note_walls(vertices := self._here(domain.vertices))
-        return self._simplified(_polyhedron(vertices, domain.faces), domain)
+        if isinstance(domain, CadSolid):
+            self.coarseness = max(self.coarseness, domain.coarseness)
+        shape = _polyhedron(vertices, domain.faces)
+        return self._simplified(shape, domain) if self._simplifies else shape
 
     def _simplified(self, shape: Any, domain: Domain) -> Any:
         """So that the work to come does not grow with the faces."""

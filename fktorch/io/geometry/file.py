@@ -9,6 +9,7 @@ from fktorch.io.geometry.geojson import read_geojson
 from fktorch.io.geometry.obj import read_obj
 from fktorch.io.geometry.parts import Reading
 from fktorch.io.geometry.ply import read_ply
+from fktorch.io.geometry.step.file import read_step
 from fktorch.io.geometry.stl import read_stl
 from fktorch.io.geometry.svg.file import read_svg
 from fktorch.storage.files import read_bytes
@@ -21,18 +22,21 @@ _MESHES: dict[str, Callable[[bytes], Reading]] = {
     ".stl": read_stl,
     ".obj": read_obj,
     ".ply": read_ply,
+    ".step": read_step,
+    ".stp": read_step,
 }
 _DRAWINGS: dict[str, Callable[[bytes, str | int | None, bool], Reading]] = {
     ".geojson": read_geojson,
     ".json": read_geojson,
     ".svg": read_svg,
 }
+SUFFIXES = (*_MESHES, *_DRAWINGS)
 
 
 def load_geometry(
     path: str | os.PathLike[str], feature: str | int | None = None, *, rule: str | None = None
 ) -> Domain:
-    """The solid in an STL, OBJ or PLY file, or the 2-D outline in a GeoJSON, SVG or OBJ file.
+    """The solid in a STEP, STL, OBJ or PLY file, or the outline in a GeoJSON, SVG or OBJ file.
 
     `feature` picks one GeoJSON feature or SVG shape, by name or by index from 0.
     With `rule="painted"` the domain is the area that a viewer shows, and a loop inside another
@@ -40,8 +44,8 @@ def load_geometry(
     """
     name = os.fspath(path)
     suffix = os.path.splitext(name)[1].lower()
-    if suffix not in _MESHES and suffix not in _DRAWINGS:
-        known = ", ".join([*_MESHES, *_DRAWINGS])
+    if suffix not in SUFFIXES:
+        known = ", ".join(SUFFIXES)
         raise InputError(f"{name}: this kind of file cannot be read; export one of {known}")
     if suffix in _MESHES and feature is not None:
         raise InputError(f"{name}: only GeoJSON and SVG files have features; leave `feature` out")

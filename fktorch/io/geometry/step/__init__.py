@@ -1,0 +1,1 @@
+"""STEP files, which Open CASCADE reads and covers with triangles."""
