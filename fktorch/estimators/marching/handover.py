@@ -18,6 +18,8 @@ from fktorch.randomness import make_generator, uniform
 _KEPT = 1e-4
 #: The content that new points have lost is put back, as at most so many times their own misfit.
 _MENDED = 3.0
+#: What holds the terms that a hollow polytope's own points leave open.
+_DAMPING = 1e-8
 
 
 def taken_over(form: WeakForm, storage: Storage, last: Any, totals: Any) -> tuple[State, Tensor]:
@@ -37,7 +39,7 @@ def taken_over(form: WeakForm, storage: Storage, last: Any, totals: Any) -> tupl
             return storage.state(at), torch.zeros_like(form.weight[:, 0])
         solids = trace.solid.repeat_interleave(form.weight.shape[1])
         values = last.polynomial((form.volume.x - frame.center) / frame.scale, solids)
-    values = values.view_as(form.weight)
+    values, lost = _at_nodes(form, values.view_as(form.weight))
     singular = trace.singular(strengths).value if strengths.any() else 0.0
     content = storage.content(values + singular, exact=last is None)
     if last is not None and not strengths.any():
@@ -46,11 +48,30 @@ def taken_over(form: WeakForm, storage: Storage, last: Any, totals: Any) -> tupl
         lack = ((totals - totals_of(form, content)) / totals_of(form, blur)).nan_to_num(0)
         content = content + blur * lack.clamp(-_MENDED, _MENDED)[trace.solid, None]
     nearest = form.projected(values)
-    gaps = values - trace.of(nearest, 0 * strengths, False).value
+    gaps = values - trace.of(nearest, 0 * strengths, False).value + lost
     if last is None:
         gaps = gaps.abs().maximum(_gaps_between(form, nearest))
     misfit = (form.plain.abs() * gaps.square()).sum(1) / form.plain.sum()
     return storage.matching(content, nearest, strengths), misfit
+
+
+def _at_nodes(form: WeakForm, values: Tensor) -> tuple[Tensor, Tensor]:
+    """[P, Q] values at the nodes from those where the data were read, and what that loses.
+
+    A hollow polytope has nodes outside it, and reads its data at other points. Its weights swing,
+    and would magnify the difference a thousandfold, so a polynomial carries the values over.
+    """
+    trace, frame, lost = form.volume.trace, form.model.frame, torch.zeros_like(values)
+    moved = (form.volume.x != trace.x).view(len(values), -1).any(1).nonzero()[:, 0]
+    if not len(moved):
+        return values, lost
+    x = ((form.volume.x - frame.center) / frame.scale).view(*values.shape, -1)[moved]
+    table, mean = form.model.features(x, moved), values[moved].mean(1, keepdim=True)
+    root = form.gram_root[moved] / form.weight[moved].sum(1).sqrt()[:, None, None]
+    gram = table.mT @ table + _DAMPING * values.shape[1] * root @ root.mT
+    fit = torch.linalg.solve(gram, table.mT @ (values[moved] - mean)[..., None])
+    lost[moved] = values[moved] - mean - (table @ fit)[..., 0]
+    return values.index_put((moved,), mean + (trace.features[moved] @ fit)[..., 0]), lost
 
 
 def totals_of(form: WeakForm, values: Tensor) -> Tensor:

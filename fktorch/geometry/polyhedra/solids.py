@@ -29,6 +29,8 @@ from fktorch.randomness import make_generator
 _CIRCLE, _SPHERE = 2048, 96
 #: A mesh with more faces is simplified, as far as this share of its thickness allows.
 _MANY, _SLACK = 6000, 1e-2
+#: A CAD solid keeps up to so many. They were chosen for its curves, and follow its faces' borders.
+_MANY_OF_CAD = 12_000
 _OPERATIONS = {"union": operator.add, "intersection": operator.xor, "difference": operator.sub}
 
 
@@ -129,10 +131,11 @@ class Faceter:
 
     def _mesh(self, domain: Mesh) -> Any:
         self._note_walls(vertices := self._here(domain.vertices))
+        shape, kept = _polyhedron(vertices, domain.faces), not self._simplifies
         if isinstance(domain, CadSolid):
             self.coarseness = max(self.coarseness, domain.coarseness)
-        shape = _polyhedron(vertices, domain.faces)
-        return self._simplified(shape, domain) if self._simplifies else shape
+            kept |= shape.num_tri() <= _MANY_OF_CAD
+        return shape if kept else self._simplified(shape, domain)
 
     def _simplified(self, shape: Any, domain: Domain) -> Any:
         """So that the work to come does not grow with the faces."""
