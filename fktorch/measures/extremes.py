@@ -15,6 +15,8 @@ INSIDE, WALL, BORDER = range(3)
 #: A value's error, as multiples of the second fit's gap there, or of the root mean square error.
 _LOCAL, _PEAK = 1.5, 8.0
 _ROUNDS, _TRIES = 40, 96
+#: The most nodes of one kind from which the search starts. A finely curved wall has far more.
+_MOST_NODES = 2**15
 
 
 class Extremes:
@@ -50,8 +52,8 @@ class Extremes:
                 return sign * math.inf, 0.0, x[0].tolist()
         corners, border = cover.rim()
         places = (
-            torch.cat([cover.inside[1].x, *(x for x, _ in sources)]),
-            torch.cat([cover.walls[1].x, corners]),
+            torch.cat([_thinned(cover.inside[1].x), *(x for x, _ in sources)]),
+            torch.cat([_thinned(cover.walls[1].x), corners]),
             border,
         )
         for strict in (self._whole and reader.time is None and statement.obstacle is None, False):
@@ -117,3 +119,10 @@ class Extremes:
             best = int(self._scores(tries, kind, sign, strict)[0].argmax())
             x, radius = tries[best], radius * (0.8 if best else 0.5) ** min(1, 3 / len(x))
         return x
+
+
+def _thinned(x: Tensor) -> Tensor:
+    if len(x) <= _MOST_NODES:
+        return x
+    order = torch.randperm(len(x), generator=make_generator(0, "nodes"), device="cpu")
+    return x[order[:_MOST_NODES]]

@@ -80,11 +80,17 @@ def measure(solution: Measured, of: Sequence[Any], time: float | None) -> dict[s
     for number, part in enumerate(scaled.statement.boundary.parts):
         if part.name:
             integrals |= _of_part(scaled, number, part.name, solution.whole)
-            if solution.whole and f"flux[{part.name}]" not in flows and number not in endless:
+            # A condition gives its flow from u on the wall, whose error may be the smaller one.
+            by_condition = not part.absorbing and scaled.domain.bounded
+            wanted = f"flux[{part.name}]" not in flows or by_condition
+            if solution.whole and wanted and number not in endless:
                 integrals[f"flux[{part.name}]"] = flow(scaled, number, cover, time)
     integrals |= {f"integral[{text}]": _of_field(field) for text, field in fields.items()}
     sums, cover = integrate(integrals, cover, reader, floor)
-    found = {name: Measure(*pair) for name, pair in sums.items()} | flows
+    found = {name: Measure(*pair) for name, pair in sums.items()}
+    for name, (value, error, _) in flows.items():
+        other, doubt = sums.get(name, (value, error))
+        found[name] = Measure(value, min(error, doubt + abs(other - value)))
     found |= {f"flux[{solution.names[n]}]": Measure(size, 0.0) for n, size in endless.items()}
     extremes = Extremes(scaled, region, reader, solution.whole, usual + floor)
     found |= {"min": Measure(*extremes.find(cover, -1)), "max": Measure(*extremes.find(cover, 1))}

@@ -45,8 +45,10 @@ class Reader:
         state = self.frame.to_state(x if t is None else torch.cat([x, t[:, None]], 1))
         model = self.rival if rival and self.rival is not None else self.value
         device = next(model.parameters(), state).device
+        # Autograd's tables, and those of a network in many dimensions, must stay in the cache.
+        batch = 2048 if sloped or self.frame.dim > 3 else 8192
         parts = [
-            _evaluated(model, part.to(device), sloped) for part in state.split(2048) if len(part)
+            _evaluated(model, part.to(device), sloped) for part in state.split(batch) if len(part)
         ]
         table = torch.cat([state.new_zeros(0, 1 + state.shape[1]), *(part.cpu() for part in parts)])
         slope = table[:, 1:] / self.frame.unit

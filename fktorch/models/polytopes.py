@@ -19,6 +19,7 @@ from fktorch.geometry.registry import build_domain
 from fktorch.models.cell_lookup import cell_at, slabs_of
 from fktorch.models.history import History
 from fktorch.models.model import Float64Model
+from fktorch.models.pointwise import is_transformed
 from fktorch.models.potentials import Potentials
 from fktorch.problems.body import body_of
 from fktorch.problems.frame import Frame
@@ -165,7 +166,10 @@ class Polytopes(Float64Model):
     def _within(self, x: Tensor, time: Tensor | None) -> Tensor:
         solid, history = self._solid_at(x.detach()), self.history
         cell = self._cell_at(x.detach(), solid)
-        if history.knots.shape[0]:
+        if history.knots.shape[0] and _is_one_moment(time, len(self.center)):
+            amplitudes = history.at(history.amplitudes, time[:1])  # type: ignore[index]
+            coefficients = (amplitudes @ history.modes)[cell, 0]
+        elif history.knots.shape[0]:
             amplitudes = history.at(history.amplitudes, time)
             coefficients = (amplitudes[:, None] @ history.modes[cell])[:, 0]
         else:
@@ -224,6 +228,13 @@ class Polytopes(Float64Model):
             "far": self.far,
             "rivalled": self.rival is not None,
         }
+
+
+def _is_one_moment(time: Tensor | None, cells: int) -> bool:
+    """Whether it pays to find each polytope's coefficients once, and not at each of the times."""
+    if time is None or time.requires_grad or torch.compiler.is_compiling() or is_transformed():
+        return False
+    return len(time) > cells and bool((time == time[0]).all())
 
 
 class _Tree(bytes):

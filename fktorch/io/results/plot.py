@@ -17,8 +17,9 @@ from torch import Tensor
 
 from fktorch.errors import InputError
 from fktorch.io.results.plot_history import draw_history
+from fktorch.io.results.plot_marks import Surface, draw_marks, sides_of
 from fktorch.io.results.plot_panels import Cut, draw_curves, draw_map, levels_for, true_shape
-from fktorch.io.results.plot_surface import WallMesh, draw_surface, walls_of
+from fktorch.io.results.plot_surface import WallMesh, draw_surface
 from fktorch.io.results.plot_system import draw_system
 from fktorch.io.results.view import Grid, View
 from fktorch.models.solution import Solution
@@ -55,9 +56,13 @@ def save_plot(
     time: float | Sequence[float] | None = None,
 ) -> None:
     """Write the picture as a PNG file, atomically. `exact` defaults to the problem's formula."""
+    check_png(path)
+    save_figure(draw(solution, exact, time), path)
+
+
+def check_png(path: str | os.PathLike) -> None:
     if Path(path).suffix.lower() != ".png":
         raise InputError(f"{path}: a picture is written as PNG; end its name with .png")
-    save_figure(draw(solution, exact, time), path)
 
 
 def save_figure(figure: Figure, path: str | os.PathLike) -> None:
@@ -111,13 +116,13 @@ def draw(
     labels += solution.controls.columns[:_MOST_CONTROLS]
     kinds = len(labels)
     shows_walls = view.dim == 3 and view.point is None and not several
-    walls = walls_of(view.domain, view.region) if shows_walls else None
-    on_walls = _on_walls(view, walls, exact) if walls else [np.zeros(0)] * kinds
+    walls = sides_of(view) if shows_walls else {}
+    on_walls = [_on_walls(view, own, exact) for own in walls.values()]
     # One panel has its error beside it; several have theirs below.
     rows, groups = (1, kinds) if len(panels) == 1 else (kinds, 1)
     side = _SIDE * (1.25 if len(panels) == 1 else min(1, 4 / len(panels)) ** 0.5)
     tall = max(_SHORTEST, side * max(min(true_shape(view, cut) or 1, 1) for cut in cuts))
-    tall, room = (side, _WALLS) if walls else (tall, 0.0)
+    tall, room = (side, _WALLS * len(walls)) if walls else (tall, 0.0)
     history = 0.0 if view.time is None else _LEFT + _SIDE + 0.3
     tall = max(tall, _CURVES) if history else tall
     group_width = (
@@ -132,7 +137,7 @@ def draw(
 
     for kind in range(kinds):
         row, left = (0, kind * group_width) if groups > 1 else (kind, 0.0)
-        shown = [on_walls[kind], *(cut.fields[kind] for cut in cuts)]
+        shown = [*(own[kind] for own in on_walls), *(cut.fields[kind] for cut in cuts)]
         error = kind == 1 and exact is not None
         least = 0.11 * (kind > 0 and not error)  # A constant control must not show its rounding.
         levels = levels_for(_without_peaks(view, shown), error, least)
@@ -155,10 +160,15 @@ def draw(
                 bar.ticklabel_format(axis="y", scilimits=(-3, 4))
                 bar.yaxis.set_offset_position("left")
                 left += _BAR - 0.3
-        if walls:
-            left, bottom, across, up = box(0.2, row, _WALLS - 0.2)
+        surfaces = []
+        for number, (name, own) in enumerate(walls.items()):
+            left, bottom, across, up = box(0.2 + number * _WALLS, row, _WALLS - 0.2)
             axes = figure.add_axes((left, bottom - 0.4 / height, across, up + 0.4 / height))
-            draw_surface(axes, walls, on_walls[kind], levels, colours)
+            title = f"surface, {name}" if number else "surface"
+            draw_surface(axes, own, on_walls[number][kind], levels, colours, title)
+            surfaces.append(Surface(axes, own, on_walls[number][kind]))
+        if surfaces and not kind:
+            draw_marks(view, surfaces)
     if history:
         draw_history(figure.add_axes(box(groups * group_width + _LEFT, 0, _SIDE)), view)
     if any(cut.contact is not None and (cut.contact > 0.5).any() for cut in cuts):
