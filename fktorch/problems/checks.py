@@ -8,6 +8,7 @@ from torch import Tensor
 
 from fktorch.errors import InputError, warn
 from fktorch.geometry.box import Box
+from fktorch.geometry.faces.finding import has_triangles
 from fktorch.geometry.periodic import Periodic
 from fktorch.geometry.vectors import format_point
 from fktorch.problems.decision_checks import check_decisions
@@ -17,7 +18,7 @@ from fktorch.problems.fields import stand_ins
 from fktorch.problems.normalize import check_normalize, is_homogeneous
 from fktorch.problems.periodic import check_faces
 from fktorch.problems.scaled import DECISIONS, TERMS, ScaledProblem
-from fktorch.problems.scraps import has_triangles, warn_of_scraps
+from fktorch.problems.scraps import warn_of_scraps
 from fktorch.problems.singularities import named_points
 from fktorch.problems.system_checks import check_system
 from fktorch.randomness import make_generator, normal, uniform

@@ -26,18 +26,18 @@ class OnFaces(Described):
     """A `where` that holds on the faces of these `numbers`, which start at 1."""
 
     def __init__(self, faces: Faces, numbers: list[int]) -> None:
-        self._faces, self._numbers = faces, sorted(set(numbers))
-        self._chosen = torch.zeros_like(faces.area, dtype=torch.bool)
-        self._chosen[[number - 1 for number in numbers]] = True
-        (low, high), room = faces.bounds(self._chosen), _ROOM * _size(faces)
+        self.faces, self._numbers = faces, sorted(set(numbers))
+        self.chosen = torch.zeros_like(faces.area, dtype=torch.bool)
+        self.chosen[[number - 1 for number in numbers]] = True
+        (low, high), room = faces.bounds(self.chosen), _ROOM * _size(faces)
         self._low, self._high = low - room, high + room
         #: [n, d] one on each face, which samples of the boundary may be too few to meet.
-        self.points = faces.point[self._chosen]
+        self.points = faces.point[self.chosen]
 
     def __call__(self, x: Tensor) -> Tensor:
         holds = ((x >= self._low.to(x)) & (x <= self._high.to(x))).all(1)
         rows = holds.nonzero()[:, 0]
-        holds[rows] = self._chosen.to(x.device)[self._faces.at(x[rows])]
+        holds[rows] = self.chosen.to(x.device)[self.faces.at(x[rows])]
         return holds
 
     def describe(self) -> dict[str, list[int]]:

@@ -22,9 +22,9 @@ from fktorch.problems.junctions import find_junctions
 from fktorch.problems.periodic import jumps_at_faces
 from fktorch.problems.roots import Roots, find_roots
 from fktorch.problems.singularities import Singularities, find_singularities
+from fktorch.problems.small_faces import SurveyWithFaces
 from fktorch.problems.statement import Statement
 from fktorch.problems.support import Support
-from fktorch.problems.survey import Survey
 from fktorch.problems.walls import Walls
 from fktorch.randomness import make_generator
 
@@ -85,7 +85,7 @@ class ScaledProblem:
         #: A copy whose comparisons hold to the rounding of these states.
         self.statement = stated.map(lambda field: field.calibrated(tolerance, x, t))
         self.walls = Walls(self.statement, support)
-        self.survey = Survey(self.walls)
+        self.survey = SurveyWithFaces(self.walls)
         if stated.horizon is not None:
             self._tau = stated.horizon / _HALF
         else:

@@ -10,10 +10,8 @@ import torch
 from torch import Tensor
 
 from fktorch.errors import InputError, warn
-from fktorch.geometry.domain import Domain
-from fktorch.geometry.faces.finding import faces_of, shapes_of
+from fktorch.geometry.faces.finding import faces_of, has_triangles
 from fktorch.geometry.faces.patches import Patches
-from fktorch.geometry.mesh.domain import Mesh
 from fktorch.geometry.mesh.surface import dot, norm
 from fktorch.problems.boundary import Boundary
 from fktorch.problems.faces import on_faces
@@ -26,10 +24,6 @@ _ALONG = (0.01, 0.5, 0.99)
 #: A face is in scraps if so many of its creases, and this share of them, stand out. A narrow band
 #: that was meant follows a few.
 _LEAST, _SHARE = 6, 0.3
-
-
-def has_triangles(domain: Domain) -> bool:
-    return any(isinstance(shape, Mesh) for shape in shapes_of(domain))
 
 
 def warn_of_scraps(scaled: ScaledProblem) -> None:

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from fktorch.geometry.box import Box
+from fktorch.geometry.faces.finding import has_triangles
 from fktorch.geometry.polyhedra.shards import WALL, mixed
 from fktorch.geometry.vectors import length, nearest
 from fktorch.problems.creases import creases
@@ -17,6 +18,8 @@ _LARGE = 0.03
 _TRIED = 96
 #: A polytope that fills less of its box is a thin curved layer, too bent for one polynomial.
 _HOLLOW = 0.2
+#: The share of an average polytope's volume below which one is a crumb.
+_CRUMB = 0.3
 #: Each cut is expected to leave this share of a polytope's squared error.
 _GAIN = 0.12
 #: A little over the variance of a component of the normal on a quarter of a circle.
@@ -33,7 +36,7 @@ def first_cuts(cells: Dissection, least: int, most: int, holes: bool = False) ->
     )
     cells = around_small_shapes(cells, 2 * most)
     while len(cells) < most:
-        rows, planes = _along_features(cells, 0.01)
+        rows, planes = _along_features(cells, 0.01, ~_are_crumbs(cells, most))
         if not len(rows) or len(made := cells.cut(rows, planes)[0]) == len(cells):
             break
         cells = made
@@ -41,12 +44,25 @@ def first_cuts(cells: Dissection, least: int, most: int, holes: bool = False) ->
     for _ in range(72):
         widths, due = torch.linalg.eigvalsh(cells.spread)[:, -1], _on_spots(cells)
         due |= _near_sources(cells, None) | _outgrown(cells)
-        due |= (cells.fill < _HOLLOW) & (widths > 1e-5)
+        due |= (cells.fill < _HOLLOW) & (widths > 1e-5) & ~_are_crumbs(cells, most)
         due |= (widths > 0.4 * widths.max()) & (len(cells) < least)
         if not len(rows := due.nonzero()[:, 0]) or len(cells) > 2 * most:
             break
-        cells = bisected(cells, rows)
+        if len(made := bisected(cells, rows)) == len(cells):
+            break
+        cells = made
     return cells
+
+
+def _are_crumbs(cells: Dissection, most: int) -> Tensor:
+    """[P] whether each is too small a part of a mesh to be cut before any error is known.
+
+    Every facet of a fillet or a bore is a flat wall, and every cut along one leaves a hollow cusp,
+    so those would use up all the polytopes.
+    """
+    small = cells.volume < _CRUMB / most * cells.solid.bincount(cells.volume)[cells.solid]
+    statement = cells.body.scaled.statement
+    return small & (has_triangles(statement.domain) and statement.domain.bounded)
 
 
 def _opened(cells: Dissection, most: int) -> Dissection:
@@ -168,7 +184,7 @@ def _halved(cells: Dissection, rows: Tensor, way: Tensor) -> tuple[Dissection, T
     low, high = cells.extent(table[:, :-1])
     central = table.clone()
     table[:, -1] = _at_borders(cells, table, low, high)
-    featured, planes = _along_features(cells, 0.2)
+    featured, planes = _along_features(cells, 0.2, table.any(1))
     alike = (planes[:, :-1] * table[featured, :-1]).sum(1).abs() > 0.999
     table[featured[alike]] = planes[alike]
     rows = rows[(high - low)[rows] > 400 * cells.body.tolerance]
@@ -221,8 +237,8 @@ def directions(cells: Dissection) -> Tensor:
     return torch.stack([*ways, (mean / length(mean)[:, None]).where(even[:, None], 0)], 1)
 
 
-def _along_features(cells: Dissection, margin: float) -> tuple[Tensor, Tensor]:
-    """Polytopes [n] that a flat wall or a jump in the data crosses, and its plane [n, d + 1]."""
+def _along_features(cells: Dissection, margin: float, among: Tensor) -> tuple[Tensor, Tensor]:
+    """Those [n] `among` [P] that a flat wall or a jump in the data crosses, and its plane."""
     scaled, dim = cells.body.scaled, cells.dim
     cell, planes, area = _flats(cells, walls_only=True)
     normal = planes[:, :-1]
@@ -250,6 +266,7 @@ def _along_features(cells: Dissection, margin: float) -> tuple[Tensor, Tensor]:
                 (everyone, torch.cat([unit, 0 * unit[:, :1] + place], 1), 0 * cells.volume + 1)
             )
     cell, planes, scores = map(torch.cat, zip(*found, strict=True))
+    cell, planes, scores = cell[among[cell]], planes[among[cell]], scores[among[cell]]
     low, high = cells.extents(cell, planes[:, :-1])
     depth = torch.minimum(planes[:, -1] - low, high - planes[:, -1])
     through = depth > (margin * (high - low)).clamp_min(100 * cells.body.tolerance)

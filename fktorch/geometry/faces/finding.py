@@ -49,6 +49,10 @@ def shapes_of(domain: Domain) -> list[Domain]:
     return domain.leaves(lambda _: True) if isinstance(domain, Combination) else [domain]
 
 
+def has_triangles(domain: Domain) -> bool:
+    return any(isinstance(shape, Mesh) for shape in shapes_of(domain))
+
+
 def _faceted(domain: Domain) -> Mesh:
     center, scale = (domain.low + domain.high) / 2, float(domain.size().max()) / 2
     solid = Faceter(center, scale, Box(-2, 2, dim=3), simplifies=False).solid(domain)

@@ -11,7 +11,7 @@ _RINGS, _TURNS = (1.6, 2.6, 3.8, 5.2), 12
 
 
 def deepest(patch: np.ndarray) -> dict[int, tuple[np.ndarray, float]]:
-    """For each number from 0 among the pixels [H, W], its innermost (x, y), and how deep that is."""
+    """For each number from 0 among the pixels [H, W], its innermost (x, y) and that one's depth."""
     padded = np.pad(patch, 1, constant_values=-1)
     inner = (patch == padded[2:, 1:-1]) & (patch == padded[:-2, 1:-1])
     inner &= (patch == padded[1:-1, 2:]) & (patch == padded[1:-1, :-2])

@@ -1,4 +1,4 @@
-"""The unit of length of a STEP file. Open CASCADE converts from it, but does not say what it was."""
+"""The unit of length of a STEP file. Open CASCADE converts from it, but does not name it."""
 
 import re
 from collections import Counter
