@@ -63,6 +63,7 @@ CALLS = [
     "eigen(problem, count=None, *, seconds=None, seed=None, verbose=False, steps=None, out=None, "
     "resume=False, overwrite=False)",
     "export(solution, path, resolution=None, *, time=None)",
+    "faces(geometry, out=None)",
     "load(path, *, model=None, features=(), domain=None)",
     "load_geometry(path, feature=None, *, rule=None)",
     "load_problem(path_or_name)",
@@ -120,6 +121,7 @@ FLAGS = {
     "measure": "--of --time --set --over",
     "plot": "--out --time --set",
     "export": "--out --resolution --time --set",
+    "faces": "--out",
     "problems": "",
 }
 

@@ -15,6 +15,8 @@ Integrand = Callable[[Reading, Nodes], Tensor]
 _NET, _GROSS = 0.8, 0.1
 #: Refinement of the quadrature stops once all its rounds together have had so many groups.
 _MOST_GROUPS, _CHEAP_GROUPS = 6000, 1500
+#: Or so many nodes on the walls, of which a finely curved mesh has many in every round.
+_MOST_ON_WALLS = 250_000
 
 
 class Integral(NamedTuple):
@@ -36,7 +38,7 @@ def integrate(
 
     `floor` is an error in u that no second fit shows.
     """
-    groups, sloped = 0, any(i.sloped for i in integrals.values())
+    groups, on_walls, sloped = 0, 0, any(i.sloped for i in integrals.values())
     before: dict[str, tuple[float, float]] = {}
     while True:
         sums, found, needs = _Sums(cover, reader, sloped, floor), {}, []
@@ -54,8 +56,8 @@ def integrate(
             # At a singular point gains are slow but cheap, and along a jump they soon cost much.
             if rule > enough and not (slow and rule < 2e-4 * size and groups > _CHEAP_GROUPS):
                 needs.append(gaps.abs() / enough)
-        groups += cover.groups
-        if not needs or groups > _MOST_GROUPS:
+        groups, on_walls = groups + cover.groups, on_walls + len(cover.walls[0].x)
+        if not needs or groups > _MOST_GROUPS or on_walls > _MOST_ON_WALLS:
             return found, cover
         if (finer := cover.finer(torch.stack(needs).nan_to_num(0).amax(0))) is None:
             return found, cover

@@ -14,6 +14,7 @@ from fktorch.geometry.polyhedra.solids import Faceter, corners_of
 from fktorch.geometry.vectors import length
 from fktorch.problems.exterior import core as core_of
 from fktorch.problems.faces import on_faces
+from fktorch.problems.fields import Field
 from fktorch.problems.scaled import ScaledProblem
 from fktorch.problems.small_shapes import small_shapes
 
@@ -161,7 +162,20 @@ class Body:
             if len(source) > len(walls.shard) + 300:
                 self.frayed = 3e-4
             walls = walls.take(source)._replace(corners=corners, label=parts)
+            if picked and all(picked) and alone and self.region is None:
+                self.frayed = max(self.frayed, self._off_faces(walls, wheres[0]))
         return ShardFacets.joined([walls, facets.take(other != WALL)])
+
+    def _off_faces(self, walls: ShardFacets, where: Field) -> float:
+        """The largest share by which simplified facets miss the area of a part's own faces."""
+        scaled, picked = self.scaled, on_faces(where)
+        assert picked is not None
+        if scaled.dim < 3 or scaled.frame.periodic or scaled.focus is not None:
+            return 0.0
+        x, count = picked.faces.point, len(scaled.statement.boundary.parts) + 1
+        true = (scaled.statement.boundary.which(x, None) + 1).bincount(picked.faces.area, count)
+        found = (walls.label + 1).bincount(walls.area, count) * scaled.frame.scale**2
+        return float((found / true - 1)[true > 0].abs().max())
 
     def _on_joined_face(self, x: Tensor, step: Tensor) -> Tensor:
         """[N] whether a `step` from a facet at `x` [N, d] leads straight through such a face."""

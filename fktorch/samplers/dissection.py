@@ -21,6 +21,8 @@ from fktorch.problems.body import Body
 
 #: The label of a facet that joins two periodic faces. Only there can a polytope meet itself.
 _JOINED = -2
+#: The share of the body's volume from which a polytope is large.
+_LARGE = 1e-3
 
 
 class Dissection:
@@ -78,10 +80,14 @@ class Dissection:
             least_fill = (self.fill[cells] / 4).clamp_max(0.03)
             sound &= made.fill[cells].minimum(made.fill[fresh]) > least_fill
             most_reach = 2 * self._reach[cells].clamp_min(4)
+            if spare is not None:  # Better a far corner than a large polytope that stays whole.
+                large = self.volume[cells] > _LARGE * self.volume.sum()
+                most_reach *= 1 + (large & (spare == planes).all(1))
             sound &= made._reach[cells].maximum(made._reach[fresh]) < most_reach
             if sound.all():
                 return made, torch.cat([everyone, cells])
-        spare = planes if spare is None else spare
+        if spare is None:
+            return self.cut(cells[sound], planes[sound])
         kept = sound | (spare != planes).any(1)
         return self.cut(cells[kept], planes.where(sound[:, None], spare)[kept], spare[kept])
 

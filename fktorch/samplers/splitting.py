@@ -60,7 +60,7 @@ def _are_crumbs(cells: Dissection, most: int) -> Tensor:
     Every facet of a fillet or a bore is a flat wall, and every cut along one leaves a hollow cusp,
     so those would use up all the polytopes.
     """
-    small = cells.volume < _CRUMB / most * cells.solid.bincount(cells.volume)[cells.solid]
+    small = most * cells.volume < _CRUMB * cells.solid.bincount(cells.volume)[cells.solid]
     statement = cells.body.scaled.statement
     return small & (has_triangles(statement.domain) and statement.domain.bounded)
 
