@@ -214,6 +214,11 @@ def system(name: str, points: list, of: str, options: argparse.Namespace) -> Non
     copy_picture(name, options)
 
 
+def heater_block(options: argparse.Namespace) -> None:
+    fk.faces(PROBLEMS / "heater-block.yaml", options.figures / "guide-heater-block-faces.png")
+    solid("heater-block", options)
+
+
 def turing_spots(options: argparse.Namespace) -> None:
     system("turing-spots", [[0.5, 0.5, 1]], "u", options)
     print("  reference:", references.turing_spots(80))
@@ -273,6 +278,7 @@ GUIDES = {
     "cylinder-flow": partial(system, "cylinder-flow", [[0.15, 0.2], [0.25, 0.2]], "p"),
     "pulled-strip": partial(system, "pulled-strip", [[60, 30]], "stress"),
     "turing-spots": turing_spots,
+    "heater-block": heater_block,
     "portfolio": portfolio,
     "max-call": max_call,
     "jump-put": jump_put,

@@ -85,7 +85,8 @@ class Body:
     @property
     def blur(self) -> float:
         """About what share of u's variation is lost to the flat facets and to the window."""
-        lost = 0.1 * max(self.excess, self.coarseness, self.deviation / self._thinnest)
+        # A CAD model's triangles all lie on one side of it, while other facets keep the volume.
+        lost = max(0.1 * self.excess, 0.1 * self.deviation / self._thinnest, 0.5 * self.coarseness)
         if self.core is None or self.scaled.dim == 1:
             return lost
         return (

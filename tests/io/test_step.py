@@ -9,7 +9,15 @@ import pytest
 import torch
 
 import fktorch as fk
+from fktorch.estimators.marching.handover import taken_over
+from fktorch.estimators.marching.storage import Storage
+from fktorch.estimators.weak_form import WeakForm
 from fktorch.io.geometry.step.units import length_units
+from fktorch.models.polytopes import Polytopes
+from fktorch.problems.body import body_of
+from fktorch.problems.laws import laws_of
+from fktorch.samplers.dissection import Dissection
+from fktorch.samplers.quadrature import rules_for
 
 FOLDER = Path(__file__).parent / "step"
 TUBE = FOLDER / "tube-in-inches.step"
@@ -42,7 +50,7 @@ def test_halves_are_one_face_in_the_files_own_units(name, true_volume, areas):
     assert sorted(face.area for face in fk.faces(part)) == pytest.approx(areas, rel=2e-3)
     miss = abs(volume(part) / true_volume - 1)
     assert miss < 2e-3
-    assert miss / 2 < part.coarseness < 3 * miss
+    assert 0.9 * miss < part.coarseness < 3 * miss
 
 
 def test_tangent_faces_stay_apart_and_flat_walls_are_exact():
@@ -119,3 +127,24 @@ def test_a_tube_conducts_by_the_logarithm_and_its_checkpoint_needs_no_library(
     rows = {"volume": 9 * PI, "area[bore]": 6 * PI, "flux[outside]": -6 * PI}
     for name, true in rows.items():
         assert abs(found[name].value - true) < found[name].error < 3e-3 * abs(true), name
+
+
+def test_a_march_hands_a_linear_function_over_to_hollow_polytopes():
+    """The cusps that cuts leave beside curved walls read their data away from their nodes."""
+    walls = [{"near": [0, 0, 1], "flux": 1}, {"flux": 0}]
+    time = {"horizon": 1, "initial": "x + 2*y"}
+    scaled = fk.Problem(solid("tube-in-inches"), boundary=walls, time=time).scaled
+    cells = Dissection.whole(body_of(scaled))
+    for plane in ([1, 0, 0, 0], [0, 1, 0, 0], [1, 0, 0, 0.499], [0, 1, 0, 0.499]):
+        rows = torch.arange(len(cells))
+        cells = cells.cut(rows, torch.tensor([plane]).double().expand(len(rows), -1))[0]
+    inside, facets = rules_for(cells, 3)
+    # As if every polytope had been too hollow for its own nodes.
+    x = inside.x.view(len(cells), -1, 3)
+    inside = inside._replace(normal=(x.roll(1, 1) - x).flatten(0, 1))
+    model, tamed = Polytopes.of(cells, 3), laws_of(scaled).tamed(1.0, laws_of(scaled).given)
+    form = WeakForm(cells.body, model, cells.solid, inside, facets, tamed)
+    state, misfit = taken_over(form, Storage(form, tamed), None, None)
+    exact = form.volume.trace.x @ torch.tensor([1, 2, 0.0]).double()
+    assert (state.content.flatten() - exact).abs().max() < 1e-3
+    assert misfit.sum() < 1e-6

@@ -14,14 +14,15 @@ from fktorch.io.results.plot import draw
 from fktorch.io.results.plot_faces import draw_faces
 from fktorch.problems.body import body_of
 
-_RING = trimesh.creation.annulus(1, 2, 3, sections=48)
 #: Its faces are the outside, the bore, the bottom and the top.
-RING = fk.Mesh(_RING.vertices, _RING.faces)
+RING = trimesh.creation.annulus(1, 2, 3, sections=48)
 BRICK = fk.Box([0, 0, 0], [1, 2, 3])
 
 
 def ring(**part):
-    return fk.Problem(RING, boundary=[{"value": 1, **part}, {"value": 0}])
+    return fk.Problem(
+        fk.Mesh(RING.vertices, RING.faces), boundary=[{"value": 1, **part}, {"value": 0}]
+    )
 
 
 def texts(axes):

@@ -15,7 +15,7 @@ class CadSolid(Mesh):
 
     Args:
         sag: The furthest that a triangle lies from its face.
-        coarseness: About the share by which the volume or the area differs from the model's.
+        coarseness: About the share by which the volume or a face's area differs from the model's.
     """
 
     def __init__(self, mesh: Mesh, labels: Any, sag: float, coarseness: float) -> None:

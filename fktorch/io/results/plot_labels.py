@@ -50,7 +50,10 @@ class Labels:
                 tuple(place),
                 arrowprops=None if place is at else line,
                 bbox=frame,
-                **{"ha": "center", "va": "center", "size": self._points, "parse_math": False},
+                ha="center",
+                va="center",
+                size=self._points,
+                parse_math=False,
             )
             if place is not at:
                 self._axes.plot(*at, ".", color=colour, markersize=3.5)

@@ -13,7 +13,7 @@ import numpy as np
 
 from fktorch.errors import InputError
 from fktorch.geometry.extra import require
-from fktorch.geometry.mesh.mending import areas, components
+from fktorch.geometry.mesh.mending import components
 from fktorch.geometry.mesh.surface import dot, edge_ends, face_vectors, norm, unit
 from fktorch.io.geometry.step.units import MILLIMETRE
 
@@ -62,10 +62,14 @@ class Tessellation(NamedTuple):
         return float(abs(self.sagittas().mean(1) @ norm(vectors)) / max(abs(volume), 1e-300))
 
     def area_error(self) -> float:
-        """About the share of the area that they lose. A chord is shorter than its arc by θ²/24."""
-        n, area = self.normals[self.triangles], areas(self.vertices, self.triangles)
-        turns = norm(n - np.roll(n, 1, 1)) * n.any(2).all(1, keepdims=True)
-        return float((turns**2).sum(1) @ area / area.sum() / 48)
+        """The share of its area that one of the coarser curved faces loses.
+
+        A chord is shorter than its arc by θ²/24, and two edges of a triangle span that angle.
+        """
+        n = self.normals[self.triangles]
+        squares = (norm(n - np.roll(n, 1, 1)) ** 2).sum(1) * n.any(2).all(1)
+        curved = squares[squares > 1e-10]
+        return float(np.quantile(curved, 0.8)) / 48 if len(curved) else 0.0
 
 
 def tessellate(data: bytes) -> Tessellation:
@@ -84,10 +88,11 @@ def tessellate(data: bytes) -> Tessellation:
 
 def _converted(path: Path, deflection: float, angle: float) -> Tessellation:
     trimesh, out = require("trimesh", "cad"), path.with_suffix(".glb")
-    command = [sys.executable, "-P", "-c", _PROGRAM, path, out, str(deflection), str(angle)]
+    command = [sys.executable, "-P", "-c", _PROGRAM, *map(str, (path, out, deflection, angle))]
     if subprocess.run(command, capture_output=True, stdin=subprocess.DEVNULL).returncode:
         raise InputError("Open CASCADE can read no shape from it; export it again")
-    scene, parts, count = trimesh.load_scene(out, process=False), [], 0
+    scene, count = trimesh.load_scene(out, process=False), 0
+    parts: list[tuple[np.ndarray, ...]] = []
     # The nodes of a scene come in no fixed order, and the faces' numbers must.
     order = {name: place for place, name in enumerate(scene.geometry)}
     placed = [scene.graph[node] for node in scene.graph.nodes_geometry]
