@@ -245,7 +245,7 @@ REFUSED = {
     "copies.svg": (svg(BOMB + '<text id="g9"/>'), "over the limit"),
     "text.svg": (svg("<text>A</text>"), "no visible paths"),
     "empty.obj": ("", "empty"),
-    "part.step": ("ISO-10303-21;", "export one of .stl"),
+    "part.iges": ("ISO-10303-21;", "export one of .stl"),
 }
 
 
