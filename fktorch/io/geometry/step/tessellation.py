@@ -13,7 +13,7 @@ import numpy as np
 
 from fktorch.errors import InputError
 from fktorch.geometry.extra import require
-from fktorch.geometry.mesh.mending import components
+from fktorch.geometry.mesh.mending import areas, components
 from fktorch.geometry.mesh.surface import dot, edge_ends, face_vectors, norm, unit
 from fktorch.io.geometry.step.units import MILLIMETRE
 
@@ -68,8 +68,9 @@ class Tessellation(NamedTuple):
         """
         n = self.normals[self.triangles]
         squares = (norm(n - np.roll(n, 1, 1)) ** 2).sum(1) * n.any(2).all(1)
-        curved = squares[squares > 1e-10]
-        return float(np.quantile(curved, 0.8)) / 48 if len(curved) else 0.0
+        order = np.argsort(squares)
+        curved = (areas(self.vertices, self.triangles) * (squares > 1e-10))[order].cumsum()
+        return float(squares[order][np.searchsorted(curved, 0.9 * curved[-1])]) / 48
 
 
 def tessellate(data: bytes) -> Tessellation:
