@@ -59,7 +59,9 @@ class Polytopal(Cover):
         self._most = most or len(cells) + _MOST[cells.dim - 1]
         self._cells, self.groups, self._frame = cells, len(cells), cells.body.scaled.frame
         degree, walls = _DEGREES[cells.dim - 1], cells.surface.take(cells.surface.beyond == WALL)
-        self.ragged += 0.2 * cells.body.excess + 1.5 * cells.body.coarseness + 1e-3 * cells.body.tolerance
+        self.ragged += (
+            0.2 * cells.body.excess + 1.5 * cells.body.coarseness + 1e-3 * cells.body.tolerance
+        )
         self.frayed = cells.body.frayed
         self.inside = [self._nodes(volume_rule(cells, degree - 2 * n, n), 0) for n in (0, 1)]
         self.walls = [self._nodes(facet_rule(cells, walls, degree - 2 * n), 1) for n in (0, 1)]

@@ -27,10 +27,10 @@ from fktorch.randomness import make_generator
 
 #: The segments of a circle, and those around a sphere.
 _CIRCLE, _SPHERE = 2048, 96
-#: A mesh with more faces is simplified, as far as this share of its thickness allows.
+#: A mesh is simplified to so many faces, as far as this share of its thickness allows.
 _MANY, _SLACK = 6000, 1e-2
-#: A CAD solid keeps up to so many. They were chosen for its curves, and follow its faces' borders.
-_MANY_OF_CAD = 12_000
+#: One of up to so many is kept. With a small heated bore, simplifying cost such parts a digit.
+_KEPT = 25_000
 _OPERATIONS = {"union": operator.add, "intersection": operator.xor, "difference": operator.sub}
 
 
@@ -131,10 +131,10 @@ class Faceter:
 
     def _mesh(self, domain: Mesh) -> Any:
         self._note_walls(vertices := self._here(domain.vertices))
-        shape, kept = _polyhedron(vertices, domain.faces), not self._simplifies
+        shape = _polyhedron(vertices, domain.faces)
         if isinstance(domain, CadSolid):
             self.coarseness = max(self.coarseness, domain.coarseness)
-            kept |= shape.num_tri() <= _MANY_OF_CAD
+        kept = shape.num_tri() <= _KEPT or not self._simplifies
         return shape if kept else self._simplified(shape, domain)
 
     def _simplified(self, shape: Any, domain: Domain) -> Any:
