@@ -72,7 +72,7 @@ def test_facets_follow_the_borders_of_parts(where, area, accuracy):
 
 
 def test_a_fine_mesh_is_simplified_and_keeps_its_volume():
-    mesh = trimesh.creation.icosphere(5)
+    mesh = trimesh.creation.icosphere(6)
     body = Body(fk.Problem(fk.Mesh(mesh.vertices, mesh.faces), 1, 0).scaled)
     assert len(body.facets.area) < len(mesh.faces) / 3
     assert float(Dissection.whole(body).volume) == pytest.approx(mesh.volume, 3e-5)
