@@ -13,6 +13,8 @@ from fktorch.geometry.polyhedra.simplices import area_vectors
 from fktorch.geometry.polyhedra.solids import Faceter, corners_of
 from fktorch.geometry.vectors import length
 from fktorch.problems.exterior import core as core_of
+from fktorch.problems.faces import on_faces
+from fktorch.problems.fields import Field
 from fktorch.problems.scaled import ScaledProblem
 from fktorch.problems.small_shapes import small_shapes
 
@@ -21,6 +23,8 @@ MOST_DIMENSIONS = 3
 _TIMED, _STEADY = 2, {1: 8, 2: 256, 3: 8}
 #: Labels are read about this far apart, and more closely at the survey's spots.
 _SPACING = 0.12
+#: So far from an edge, a search in float32 is sure which face a point is on.
+_CLEAR_OF_EDGES = 4e-6
 
 
 class Body:
@@ -39,6 +43,7 @@ class Body:
         tolerance: Corners this close to a plane lie on it.
         deviation: How far the facets lie from curved boundaries, in the root mean square.
         excess: The share by which their area exceeds the true one.
+        coarseness: The share by which a CAD model's own triangles miss its volume or area.
         frayed: About the share by which a part of the boundary may have the wrong area.
         step: One that surely leads from a facet across the true boundary.
         incomplete: Whether a shape has parts so thin that they were missed.
@@ -68,7 +73,7 @@ class Body:
                 surfaces[number] = corners[length(vectors) > 0]
         self.materials = list(surfaces)
         self.deviation, self.incomplete = faceter.deviation, faceter.incomplete
-        self.excess = faceter.excess
+        self.excess, self.coarseness = faceter.excess, faceter.coarseness
         self.tolerance = max(1e-9, 0.4 * scaled.domain.rounding)
         self.margin = statement.medium.tolerance / frame.scale
         self.step = max(faceter.furthest, 4 * self.margin, 1e-7)
@@ -80,7 +85,8 @@ class Body:
     @property
     def blur(self) -> float:
         """About what share of u's variation is lost to the flat facets and to the window."""
-        lost = 0.1 * max(self.excess, self.deviation / self._thinnest)
+        # A CAD model's triangles all lie on one side of it, while other facets keep the volume.
+        lost = max(0.1 * self.excess, 0.1 * self.deviation / self._thinnest, 0.5 * self.coarseness)
         if self.core is None or self.scaled.dim == 1:
             return lost
         return (
@@ -145,13 +151,32 @@ class Body:
             other = beyond(corners.mean(1), source)
         facets = ShardFacets(corners, normals[source], 0 * source + solid, other, 0 * source - 1)
         walls = facets.take(other == WALL)
-        if len(boundary.parts) > 1 and len(walls.shard):
-            corners, source, parts = split_by_labels(walls.corners, part, self._spacing, self.step)
+        wheres = [own.fields["where"] for own in boundary.parts if "where" in own.fields]
+        picked = [bool(on_faces(where)) for where in wheres]
+        if picked and all(picked) and not self.deviation and scaled.dim == 3:
+            # The borders of faces are edges of these very facets.
+            walls = walls._replace(label=part(walls.corners.mean(1), walls.shard))
+        elif len(boundary.parts) > 1 and len(walls.shard):
+            inset = max(self.step, _CLEAR_OF_EDGES * any(picked))
+            corners, source, parts = split_by_labels(walls.corners, part, self._spacing, inset)
             # A straight border needs few facets, and chords cut a curved one short.
             if len(source) > len(walls.shard) + 300:
                 self.frayed = 3e-4
             walls = walls.take(source)._replace(corners=corners, label=parts)
+            if picked and all(picked) and alone and self.region is None:
+                self.frayed = max(self.frayed, self._off_faces(walls, wheres[0]))
         return ShardFacets.joined([walls, facets.take(other != WALL)])
+
+    def _off_faces(self, walls: ShardFacets, where: Field) -> float:
+        """The largest share by which simplified facets miss the area of a part's own faces."""
+        scaled, picked = self.scaled, on_faces(where)
+        assert picked is not None
+        if scaled.dim < 3 or scaled.frame.periodic or scaled.focus is not None:
+            return 0.0
+        x, count = picked.faces.point, len(scaled.statement.boundary.parts) + 1
+        true = (scaled.statement.boundary.which(x, None) + 1).bincount(picked.faces.area, count)
+        found = (walls.label + 1).bincount(walls.area, count) * scaled.frame.scale**2
+        return float((found / true - 1)[true > 0].abs().max())
 
     def _on_joined_face(self, x: Tensor, step: Tensor) -> Tensor:
         """[N] whether a `step` from a facet at `x` [N, d] leads straight through such a face."""
