@@ -219,6 +219,13 @@ def heater_block(options: argparse.Namespace) -> None:
     solid("heater-block", options)
 
 
+def aquifer(options: argparse.Namespace) -> None:
+    solution = train("aquifer", {}, options)
+    print({key: solution.summary[key] for key in ("fields", "noise")})
+    print({key: own[:2] for key, own in solution.measure().items() if key.startswith("flux")})
+    copy_picture("aquifer", options)
+
+
 def turing_spots(options: argparse.Namespace) -> None:
     system("turing-spots", [[0.5, 0.5, 1]], "u", options)
     print("  reference:", references.turing_spots(80))
@@ -283,6 +290,7 @@ GUIDES = {
     "max-call": max_call,
     "jump-put": jump_put,
     **{name: partial(own_picture, name) for name in ("american-put", "american-basket")},
+    "aquifer": aquifer,
     **{name: partial(solid, name) for name in ("heat-sink", "chip", "cube-capacitance")},
 }
 

@@ -44,12 +44,12 @@ def estimate(
     from fktorch.estimators.monte_carlo import monte_carlo
     from fktorch.estimators.walking import MAX_STEPS
     from fktorch.io.checkpoint import load
-    from fktorch.io.points.family import read_inputs
-    from fktorch.io.points.file import write_table
+    from fktorch.io.inputs import read_inputs
     from fktorch.io.problem.file import read_problem
-    from fktorch.problems.frame import column_names
     from fktorch.processes.launch import abandoning, join
     from fktorch.processes.parallel import on_first_rank
+    from fktorch.storage.points.columns import column_names
+    from fktorch.storage.points.file import write_table
 
     stated = read_problem(problem, values)
     guide = None if control is None else load(control)

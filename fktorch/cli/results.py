@@ -47,9 +47,9 @@ def predict(
 
     from fktorch.estimators.derivatives import column_label, columns_of, derivatives
     from fktorch.io.checkpoint import load
-    from fktorch.io.points.family import read_inputs
-    from fktorch.io.points.file import write_table
+    from fktorch.io.inputs import read_inputs
     from fktorch.measures.system import entries_of
+    from fktorch.storage.points.file import write_table
 
     solution = load(checkpoint)
     frame = solution.frame
@@ -103,7 +103,7 @@ def calibrate(
     values = read_settings(settings)
     from fktorch.estimators.calibration import calibrate
     from fktorch.io.checkpoint import load
-    from fktorch.io.points.family import read_measurements
+    from fktorch.io.inputs import read_measurements
 
     solution = load(checkpoint)
     points, measured, stderr, known = read_measurements(data, *_inputs(solution, values))

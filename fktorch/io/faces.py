@@ -12,9 +12,9 @@ from fktorch.io.problem.domains import build_domains
 from fktorch.io.problem.file import load_problem
 from fktorch.io.problem.schema import check
 from fktorch.io.problem.yaml_data import MAX_BYTES, read_data
-from fktorch.io.text import decode
 from fktorch.problems.problem import Problem
 from fktorch.storage.files import read_bytes
+from fktorch.storage.text import decode
 
 
 class Face(NamedTuple):

@@ -23,7 +23,6 @@ from fktorch.problems.exterior import surroundings
 from fktorch.problems.fields import Field
 from fktorch.problems.frame import Frame
 from fktorch.problems.medium import applied
-from fktorch.problems.parameters import as_variables
 from fktorch.problems.scaled import ScaledProblem
 from fktorch.samplers.dissection import Dissection
 from fktorch.samplers.splitting import first_cuts, graded
@@ -62,7 +61,7 @@ def measure(solution: Measured, of: Sequence[Any], time: float | None) -> dict[s
         rival = solution.value.around(rival)
     # Of slabs of time, one holds the polytopes and their leaks.
     present = model.during(time and time / (frame.horizon or 1))[0]
-    variables = ("u", "grad", *as_variables(scaled.statement.parameters, time is not None))
+    variables = ("u", "grad", *scaled.statement.setting.variables)
     fields: dict[str, Field] = {}
     for number, given in enumerate(of, 1):
         text = spelled(given)

@@ -1,13 +1,14 @@
 """The solution of a problem with `data`, beside the constants and fields that were found."""
 
+import copy
 import math
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property, partial
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from fktorch.errors import warn
 from fktorch.formulas.tables.profile import Profile, profiles_in
@@ -16,7 +17,8 @@ from fktorch.measures.formulas import Integrator
 from fktorch.measures.measure import Measure
 from fktorch.measures.system import cover_of, of_unknowns
 from fktorch.models.estimate import Summary
-from fktorch.models.model import Float64Model, declared
+from fktorch.models.model import Float64Model, Model, declared
+from fktorch.models.polytopes import Polytopes
 from fktorch.models.registry import rebuilt_value
 from fktorch.models.solution import Solution
 from fktorch.models.system_solution import SystemSolution, plain_solution
@@ -55,6 +57,13 @@ class WithFindings(Float64Model):
 
     def label(self) -> str:
         return declared(self.value.model).label()
+
+
+class _Shown(Model):
+    def __init__(self, whole: nn.Module, values: Callable[[Tensor], Tensor], outputs: int) -> None:
+        super().__init__()
+        self.forward, self.label, self.outputs = values, declared(whole).label, outputs  # type: ignore[method-assign]
+        self.reached = declared(whole).reached
 
 
 class Identified(SystemSolution):
@@ -99,6 +108,32 @@ class Identified(SystemSolution):
 
     def chosen(self, state: Tensor) -> Tensor:
         return self.solved.chosen(state)
+
+    def pictured(self) -> Solution:
+        """What a picture shows: the solution, and each field beside its error."""
+        fields = [name for name in self._estimates if name not in self.constants]
+        if not fields or self._picked is not None:
+            return self if self._picked in self._estimates else self._solved_part(self.solved)
+        twin, count = copy.copy(self), len(self.solved.columns)
+        places = [self.columns.index(name) for name in fields]
+        known = "deviations" in self._found
+
+        def values(state: Tensor) -> Tensor:
+            own = self.value(state)
+            errors = (
+                self._uncertainty(state)[:, places].nan_to_num(posinf=torch.nan)
+                if known
+                else own[:, :0]
+            )
+            return torch.cat([own[:, :count], own[:, places], errors], 1)
+
+        names = fields + [f"error of {name}" for name in fields] * known
+        more = [Unknown(name, "scalar", range(n, n + 1)) for n, name in enumerate(names, count)]
+        twin.all_unknowns = [u for u in self.all_unknowns if u.name not in self._estimates] + more
+        twin._modules = self._modules | {
+            "value": Value(_Shown(self.model, values, count + len(more)))
+        }
+        return twin
 
     def describe(self) -> dict[str, Any]:
         return self.solved.describe()
@@ -157,17 +192,16 @@ class Identified(SystemSolution):
             found = of_unknowns(scaled, fields, integrate, cover, {}) | found
         return found
 
-    def _of_solved(self, stated: Problem, whole: bool, *asked: Any) -> dict[str, Measure]:
+    def _solved_part(self, solution: Solution) -> Solution:
+        whole = self._picked is None or self._picked in self._estimates
+        return solution if whole else solution[str(self._picked)]
+
+    def _of_solved(
+        self, stated: Problem, whole: bool, of: Sequence[Any], *asked: Any
+    ) -> dict[str, Measure]:
         """Errors gain what the measures differ by between variants that fit the readings alike."""
-
-        def picked(solution: Solution) -> Solution:
-            return (
-                solution
-                if self._picked in (None, *self._estimates)
-                else solution[str(self._picked)]
-            )
-
-        found = picked(self.solved)._measures(stated, whole, *asked)
+        picked = self._solved_part
+        found = picked(self.solved)._measures(stated, whole, of, *asked)
         if not (variants := self._found.get("variants")):
             warn("the search has not ended, so these errors leave out the noise in the readings")
             return found
@@ -178,7 +212,10 @@ class Identified(SystemSolution):
                 value, frame, self.domain, self.problem | entry["problem"], self.summary
             )
             with warnings.catch_warnings(action="ignore"):
-                tables.append(picked(own)._measures(*own.stated(), *asked))
+                # Flows that a fit has found need only the shapes, which take long to cut anew.
+                alike = not of and isinstance(declared(value.model).during(1.0)[0], Polytopes)
+                its = (stated, whole) if alike else own.stated()
+                tables.append(picked(own)._measures(*its, of, *asked))
         for key in (key for key in found if all(key in table for table in tables)):
             usual, *others = (table[key].value for table in tables)
             if math.isfinite(spread := math.dist(others, [usual] * len(others))):

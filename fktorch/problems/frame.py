@@ -1,6 +1,6 @@
 """The map between users' coordinates and the centred, scaled ones in which walkers move."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import torch
@@ -8,11 +8,7 @@ from torch import Tensor
 
 from fktorch.geometry.periodic import wrapped
 from fktorch.problems.parameters import Ranges, ranges_of
-
-
-def column_names(dim: int, timed: bool, parameters: Iterable[str] = ()) -> list[str]:
-    """x1…xd, t if there is time, and the ranged parameters."""
-    return [f"x{axis + 1}" for axis in range(dim)] + ["t"] * timed + list(parameters)
+from fktorch.storage.points.columns import column_names
 
 
 class Frame:

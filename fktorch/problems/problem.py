@@ -56,7 +56,8 @@ class Problem(Statement):
         domain: Where the equation holds.
         forcing: f. It may use `u` and `grad`.
         boundary: The value of u on the boundary, or a list of parts `{"where", "value"}` and
-            `{"where", "flux", "robin", "convection", "ambient"}`. Each may have a "name".
+            `{"where", "flux", "robin", "convection", "ambient"}`. Each may have a "name", and
+            in place of "where", "face" or "near" picks whole faces.
         exact: The solution, if known; only ever used to report the error.
         diffusion: A, as a scalar, its diagonal or a matrix.
         correlation: A number or a matrix ρ, making Aᵢⱼ = ρᵢⱼ·√(aᵢaⱼ).

@@ -13,8 +13,8 @@ from fktorch.formulas.symbolic.language import MORE_FUNCTIONS
 from fktorch.formulas.tables.rows import rebuilt, tabulated
 from fktorch.formulas.tables.spline import DEGREES
 from fktorch.formulas.tables.table import Table
-from fktorch.io.points.table import read_table
 from fktorch.problems.parameters import check_free_name
+from fktorch.storage.points.table import read_table
 
 MAX_TABLES = 256
 _FORMS = "give a file, rows [input, ..., value], or a tuple of the inputs and then the values"

@@ -7,9 +7,9 @@ import torch
 from hypothesis import given, settings, strategies as st
 
 from fktorch.errors import InputError
-from fktorch.io.points import file as module
-from fktorch.io.points.family import read_inputs
-from fktorch.io.points.file import write_table
+from fktorch.io.inputs import read_inputs
+from fktorch.storage.points import file as module
+from fktorch.storage.points.file import write_table
 
 POINTS = [[0.5, -1.25], [1234.5, 3.0]]
 

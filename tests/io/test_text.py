@@ -3,7 +3,7 @@ import struct
 import pytest
 
 from fktorch.errors import InputError
-from fktorch.io.text import decode
+from fktorch.storage.text import decode
 
 TEXT = "x (µm);y\n1,5;2\n"
 WIDE = ["utf-16", "utf-16-le", "utf-16-be", "utf-32", "utf-32-le", "utf-32-be"]

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from fktorch.estimators.inverse.layout import Layout
 from fktorch.estimators.inverse.misfit import pull
 from fktorch.estimators.inverse.posterior import Normal
-from fktorch.problems.inverse.layout import Layout
 from fktorch.problems.problem import Problem
 from fktorch.randomness import make_generator
 

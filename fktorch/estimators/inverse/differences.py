@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from fktorch.estimators.inverse.comparison import Sizes
+from fktorch.estimators.inverse.layout import Layout
 from fktorch.formulas.tables.profile import Profile
-from fktorch.problems.inverse.layout import Layout
 
 #: The first step, as a share of a number, and the longest of a logarithm.
 _FIRST, _LONGEST = 0.05, 0.2

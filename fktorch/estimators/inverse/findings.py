@@ -7,12 +7,12 @@ import torch
 from torch import Tensor
 
 from fktorch.estimators.inverse.comparison import Comparison
+from fktorch.estimators.inverse.layout import Piece, as_field
 from fktorch.estimators.inverse.linearised import Linearised
 from fktorch.estimators.inverse.misfit import Z, misfit_message, unexplained, vague_message
 from fktorch.estimators.inverse.posterior import unseen
 from fktorch.formulas.tables.profile import Profile
 from fktorch.formulas.tables.spline import Spline
-from fktorch.problems.inverse.layout import Piece, as_field
 from fktorch.problems.problem import Problem
 
 #: Errors widen where the readings leave more than this share of the variance of a field's details.

@@ -9,12 +9,12 @@ from torch import Tensor
 
 from fktorch.estimators.inverse.comparison import Comparison
 from fktorch.estimators.inverse.differences import Differences
+from fktorch.estimators.inverse.layout import Layout
 from fktorch.estimators.inverse.misfit import widening
 from fktorch.estimators.inverse.posterior import Block, Normal, Posterior, posterior
 from fktorch.estimators.inverse.prior import Shape
 from fktorch.estimators.inverse.progress import Progress, Solved
 from fktorch.formulas.tables.profile import Profile
-from fktorch.problems.inverse.layout import Layout
 from fktorch.randomness import make_generator, normal as gaussian
 
 #: A field's step is taken as if the noise were at least this share of the present residuals.

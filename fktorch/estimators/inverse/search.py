@@ -13,12 +13,12 @@ from torch import Tensor
 from fktorch.estimators.inverse.comparison import Comparison, Sizes
 from fktorch.estimators.inverse.differences import Differences
 from fktorch.estimators.inverse.findings import findings
+from fktorch.estimators.inverse.layout import Layout, must_be_positive, wall_values
 from fktorch.estimators.inverse.linearised import Changes, Linearised, linearised
 from fktorch.estimators.inverse.posterior import Block, Normal
 from fktorch.estimators.inverse.prior import Prior
 from fktorch.estimators.inverse.progress import ROUGH, Progress, Solved
 from fktorch.problems.inverse.inference import Estimates
-from fktorch.problems.inverse.layout import Layout, must_be_positive, wall_values
 from fktorch.problems.problem import Problem
 
 #: By dimension, the coefficients that fields get in turn, with a tangent and by differences.

@@ -10,7 +10,7 @@ from fktorch.errors import InputError
 from fktorch.geometry.planar.polygon import Polygon
 from fktorch.io.geometry.areas import as_polygon, differ, filled, union, without_cracks
 from fktorch.io.geometry.parts import Reading, check_edge_count, join_lines, pick_feature
-from fktorch.io.text import decode
+from fktorch.storage.text import decode
 
 _AREAS, _LINES = ("polygon", "multipolygon"), ("linestring", "multilinestring")
 _WITHOUT_AREA = ("point", "multipoint")

@@ -10,7 +10,7 @@ from fktorch.geometry.mesh.mending import TOLERANCE
 from fktorch.geometry.planar.polygon import Polygon
 from fktorch.io.geometry.areas import as_polygon, filled, union
 from fktorch.io.geometry.parts import Reading, check_edge_count, join_lines, solid_of, triangulate
-from fktorch.io.text import decode, lines_of
+from fktorch.storage.text import decode, lines_of
 
 
 def read_obj(data: bytes) -> Reading:

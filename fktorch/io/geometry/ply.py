@@ -9,7 +9,7 @@ import numpy as np
 from fktorch.errors import InputError
 from fktorch.geometry.mesh.domain import check_face_count
 from fktorch.io.geometry.parts import Reading, solid_of, triangulate
-from fktorch.io.text import decode, lines_of
+from fktorch.storage.text import decode, lines_of
 
 # Each type has a name with its size, and most have a name from C too.
 _CODES = {

@@ -9,7 +9,7 @@ import numpy as np
 from fktorch.errors import InputError
 from fktorch.geometry.mesh.domain import check_face_count
 from fktorch.io.geometry.parts import Reading, solid_of
-from fktorch.io.text import decode
+from fktorch.storage.text import decode
 
 _HEADER = 84
 _FACE = np.dtype([("normal", "<f4", 3), ("corners", "<f4", (3, 3)), ("attribute", "<u2")])

@@ -12,10 +12,10 @@ from fktorch.io.problem.domains import build_domains, resolve, spell
 from fktorch.io.problem.schema import check
 from fktorch.io.problem.values import Fault
 from fktorch.io.problem.yaml_data import MAX_BYTES, line_of, read_data
-from fktorch.io.text import decode
 from fktorch.problems.parameters import check_names, read_parameters
 from fktorch.problems.problem import Problem
 from fktorch.storage.files import read_bytes
+from fktorch.storage.text import decode
 
 _SUFFIXES = (".yaml", ".yml", ".json")
 

@@ -22,6 +22,7 @@ from fktorch.io.results.plot_panels import Cut, draw_curves, draw_map, levels_fo
 from fktorch.io.results.plot_surface import WallMesh, draw_surface
 from fktorch.io.results.plot_system import draw_system
 from fktorch.io.results.view import Grid, View
+from fktorch.models.identified import Identified
 from fktorch.models.solution import Solution
 from fktorch.models.system_solution import SystemSolution
 from fktorch.problems.fields import Field
@@ -93,6 +94,8 @@ def draw(
 
     With several times, there is one curve, map or slice for each. Curves against time come last.
     """
+    if isinstance(solution := solution.on_cpu(), Identified):
+        solution = solution.pictured()
     views = [View(solution, each) for each in solution.checked_times(time)]
     if len(views) > _MOST_TIMES:
         raise InputError(f"a picture shows up to {_MOST_TIMES} times; export a series for more")
@@ -272,7 +275,8 @@ def _title(view: View, several: bool) -> str:
     summary, facts = view.solution.summary, []
     if (estimate := summary.get("estimated_error")) is not None:
         low, high = summary.get("estimated_error_interval") or (estimate, estimate)
-        facts.append(f"estimated error {estimate:.1e}" if low else f"estimated error ≤ {high:.1e}")
+        whose = "the solver's" if view.solution.problem.get("found") else "estimated"
+        facts.append(f"{whose} error {estimate:.1e}" if low else f"{whose} error ≤ {high:.1e}")
     if summary.get("error") is not None:
         facts.append(f"true error {summary['error']:.1e}")
     if not facts:

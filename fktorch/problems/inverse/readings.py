@@ -10,9 +10,9 @@ from torch import Tensor
 from fktorch.errors import InputError
 from fktorch.geometry.domain import Domain
 from fktorch.geometry.vectors import format_point
-from fktorch.io.points.columns import Columns
-from fktorch.io.points.file import read_columns
 from fktorch.problems.tables import as_array
+from fktorch.storage.points.columns import Columns
+from fktorch.storage.points.file import read_columns
 
 MAX_READINGS = 2**21
 #: A reading this share of the domain's size beyond a wall is on it, with rounded coordinates.

@@ -24,7 +24,7 @@ from fktorch.io.geometry.svg.paint import Painter, is_bold, is_filled, lightness
 from fktorch.io.geometry.svg.placing import Rectangle
 from fktorch.io.geometry.svg.scene import PICTURES, Item, Scene
 from fktorch.io.geometry.svg.shapes import SHAPES, TOLERANCE, extent, flatten, rough_points
-from fktorch.io.text import decode
+from fktorch.storage.text import decode
 
 #: A stroke with no fill is meant as a shape from this share of the drawing's size, else as a line.
 _BOLD = 1 / 40

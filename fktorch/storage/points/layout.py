@@ -5,9 +5,9 @@ import re
 from typing import NamedTuple
 
 from fktorch.errors import InputError, counted
-from fktorch.io.points.columns import Columns, check_units, parse_name
-from fktorch.io.points.numbers import is_number
-from fktorch.io.text import lines_of
+from fktorch.storage.points.columns import Columns, check_units, parse_name
+from fktorch.storage.points.numbers import is_number
+from fktorch.storage.text import lines_of
 
 _DELIMITERS = ("\t", ";", ",", "|", " ")
 _HEAD_LINES = 200

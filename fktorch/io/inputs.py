@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from fktorch.errors import InputError
-from fktorch.io.points.columns import Columns
-from fktorch.io.points.file import read_columns
 from fktorch.problems.parameters import ranges_of, within
+from fktorch.storage.points.columns import Columns
+from fktorch.storage.points.file import read_columns
 
 
 def read_inputs(

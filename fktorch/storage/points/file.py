@@ -14,11 +14,11 @@ import torch
 from torch import Tensor
 
 from fktorch.errors import InputError, counted
-from fktorch.io.points.columns import Columns
-from fktorch.io.points.layout import COMMENT, Layout, find_layout, is_rule, split
-from fktorch.io.points.numbers import NumberReader, is_number
-from fktorch.io.text import decode, lines_of
 from fktorch.storage.files import read_bytes
+from fktorch.storage.points.columns import Columns
+from fktorch.storage.points.layout import COMMENT, Layout, find_layout, is_rule, split
+from fktorch.storage.points.numbers import NumberReader, is_number
+from fktorch.storage.text import decode, lines_of
 
 MAX_BYTES = 2**31
 _CHUNK_CELLS = 2**16

@@ -2,10 +2,9 @@
 
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 from fktorch.errors import InputError
-from fktorch.problems.frame import column_names
 
 _NAME = re.compile(
     r"(?P<name>x[ _]?\d{1,6}|[xyzt]|time)(?:[ _-]?coord(?:inate)?)?"
@@ -13,6 +12,11 @@ _NAME = re.compile(
     re.IGNORECASE,
 )
 _ALIASES = {"x": "x1", "y": "x2", "z": "x3", "time": "t"}
+
+
+def column_names(dim: int, timed: bool, parameters: Iterable[str] = ()) -> list[str]:
+    """x1…xd, t if there is time, and the ranged parameters."""
+    return [f"x{axis + 1}" for axis in range(dim)] + ["t"] * timed + list(parameters)
 
 
 def parse_name(cell: str) -> tuple[str, str]:

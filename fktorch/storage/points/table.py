@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 
 from fktorch.errors import InputError
-from fktorch.io.points.columns import bare_name, check_units, parse_name
-from fktorch.io.points.file import opened, read_array, read_rows
-from fktorch.io.points.layout import Layout, find_open_layout
-from fktorch.io.points.numbers import is_number
+from fktorch.storage.points.columns import bare_name, check_units, parse_name
+from fktorch.storage.points.file import opened, read_array, read_rows
+from fktorch.storage.points.layout import Layout, find_open_layout
+from fktorch.storage.points.numbers import is_number
 
 #: Columns that only number the rows, as pandas and spreadsheets add them.
 _COUNTER = re.compile(r"(?i)|#|id|index|idx|row|no\.?|nr\.?|unnamed: \d+")
