@@ -39,7 +39,8 @@ CALLS = [
     "conductivity=None, capacity=None, source=None, materials=None, point_sources=None, "
     "infinity=None, parameters=None, obstacle=None, periodic=None, potential=None, "
     "normalize=None, guess=None, coordinates=None, equations=None, unknowns=None, "
-    "definitions=None, maximize=None, minimize=None, dates=None, jumps=None)",
+    "definitions=None, maximize=None, minimize=None, dates=None, jumps=None, "
+    "tables=None, data=None)",
     "Problem.from_sde(domain, *, volatility, drift=None, discount=0.0, running=0.0, payoff=None, "
     "horizon=None, **others)",
     "Projection(point, normal)",

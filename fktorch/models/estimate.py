@@ -3,6 +3,9 @@
 import math
 from typing import Any, NamedTuple, TypedDict
 
+#: A 95% interval reaches so many standard errors to each side.
+Z = 1.959964
+
 
 class ErrorEstimate(NamedTuple):
     """A relative L2 error, and an interval that should hold it.

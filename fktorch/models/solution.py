@@ -3,7 +3,9 @@
 import copy
 import os
 import pkgutil
+import warnings
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from functools import cached_property, partial
 from numbers import Real
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
@@ -13,6 +15,9 @@ from torch import Tensor, nn
 
 from fktorch.descriptions import differences, holds_code
 from fktorch.errors import InputError, plain, warn
+from fktorch.formulas.symbolic.nodes import tables_in
+from fktorch.formulas.tables.rows import rebuilt_tables
+from fktorch.formulas.tables.table import beyond_range
 from fktorch.geometry.box import Box
 from fktorch.geometry.domain import Domain
 from fktorch.geometry.registry import build_domain
@@ -45,7 +50,6 @@ from fktorch.problems.parameters import (
 from fktorch.problems.problem import Problem, check_is_problem
 from fktorch.problems.system.unknowns import Unknown
 from fktorch.problems.system.vocabulary import Setting, Vocabulary
-from fktorch.problems.tables import read_tables
 from fktorch.problems.written import Shorthand, uses_more
 from fktorch.storage.archive import FORMAT, write_checkpoint
 from fktorch.storage.migration import KEY
@@ -224,7 +228,14 @@ class Solution(Float64):
         def values(state: Tensor) -> Tensor:
             return read(nodes, self.frame.to_user(state))
 
-        found = self._map(partial(self._evaluate, values, (len(nodes),)), points).detach()
+        def at_points() -> Tensor:
+            return self._map(partial(self._evaluate, values, (len(nodes),)), points).detach()
+
+        found = at_points()
+        with warnings.catch_warnings(action="ignore"):
+            message = beyond_range(tables_in(nodes), at_points)
+        if message:
+            warn(f"{message}, since it keeps its last value there")
         found = torch.complex(found[..., ::2], found[..., 1::2]) if array.is_complex else found
         return found.reshape(*found.shape[:-1], *array.shape)
 
@@ -236,7 +247,7 @@ class Solution(Float64):
         given, radial = self.problem.get("parameters"), self.problem.get("coordinates")
         power = Radial(radial, 0.0).power if radial else 0
         timed, free = self.frame.horizon is not None, free_names(self.problem, {})
-        tables = read_tables(self.problem.get("tables"))
+        tables = rebuilt_tables(self.problem.get("tables"))
         return Setting(self.domain, timed, read_parameters(given), power, free, tables)
 
     def words(self, problem: Problem | None = None) -> Vocabulary:
@@ -337,6 +348,9 @@ class Solution(Float64):
         over = [over] if isinstance(over, str) else over
         if over and not of:
             raise InputError("over says where to integrate; give a formula too, as `of`")
+        for given in (each for each in of if isinstance(each, str) and not over and stated.tables):
+            with suppress(InputError):  # It is read here only for its warning of a table's range.
+                member.evaluate(given, stated.scaled.frame.to_user(stated.scaled.probes[:512]))
         found = [member._measures(stated, whole, of, over, t) for t in self.checked_times(time)]
         found = (
             [dict.fromkeys(f, Measure(torch.nan, torch.nan)) for f in found] if message else found

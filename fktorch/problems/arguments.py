@@ -94,7 +94,7 @@ def _lowered(given: dict[str, Any]) -> tuple[Lowered, Setting, float | None, Rad
     setting = Setting(domain, time is not None, parameters, power, free, tables)
     stated = {key: value for key, value in given.items() if not _is_left_out(key, value)}
     if "boundary" in stated:
-        stated["boundary"] = with_faces(stated["boundary"], domain, parameters)
+        stated["boundary"] = with_faces(stated["boundary"], domain, setting.variables)
     region = _region(given["region"], domain)
     return lowered(stated, setting, region, horizon), setting, horizon, radial
 

@@ -5,12 +5,13 @@ import warnings
 from typing import Any
 
 from fktorch.descriptions import holds_code
+from fktorch.formulas.tables.rows import rebuilt_tables
 from fktorch.geometry.domain import Domain
 from fktorch.geometry.registry import build_domain
 from fktorch.problems.problem import Problem
 
 #: The arguments that are rebuilt or left out. A description holds the rest as `Problem` takes them.
-_OTHERS = ("domain", "region", "materials", "exact", "singular_points", "name")
+_OTHERS = ("domain", "region", "materials", "exact", "singular_points", "name", "tables", "data")
 _ARGUMENTS = [key for key in inspect.signature(Problem).parameters if key not in _OTHERS]
 
 
@@ -39,11 +40,11 @@ def from_description(
             "time": described["time"] and described["time"] | {"initial": 0},
             "infinity": described.get("infinity"),
             "parameters": described.get("parameters"),
-            "tables": described.get("tables"),
             "periodic": described.get("periodic"),
             "coordinates": described.get("coordinates"),
             "absorption": float(described.get("infinity") is None),
         }
+    given["tables"] = rebuilt_tables(described.get("tables"))
     if any(entry.get("conductivity") is not None for entry in (given, *given["materials"])):
         del given["diffusion"]
     given["materials"] = given["materials"] or None

@@ -15,7 +15,7 @@ from fktorch.geometry.faces.base import Faces
 from fktorch.geometry.faces.finding import faces_of
 from fktorch.geometry.vectors import as_vector, format_point
 from fktorch.problems.fields import Field, fixed
-from fktorch.problems.parameters import Parameters, as_variables
+from fktorch.problems.parameters import Variables
 
 #: Shares of the domain's size: within which two faces are equally near, and by which a point that
 #: is asked about may lie off the facets.
@@ -52,15 +52,15 @@ def on_faces(field: Field | None) -> OnFaces | None:
     return field._given if field is not None and isinstance(field._given, OnFaces) else None
 
 
-def with_faces(boundary: Any, domain: Domain, parameters: Parameters) -> Any:
+def with_faces(boundary: Any, domain: Domain, variables: Variables) -> Any:
     """The same `boundary`, with a `where` in place of each `face` and `near`."""
     if not isinstance(boundary, list | tuple):
-        return _part("boundary", boundary, domain, parameters)
+        return _part("boundary", boundary, domain, variables)
     labelled = ((f"boundary part {number}", part) for number, part in enumerate(boundary, 1))
-    return [_part(label, part, domain, parameters) for label, part in labelled]
+    return [_part(label, part, domain, variables) for label, part in labelled]
 
 
-def _part(label: str, part: Any, domain: Domain, parameters: Parameters) -> Any:
+def _part(label: str, part: Any, domain: Domain, variables: Variables) -> Any:
     if not isinstance(part, Mapping):
         return part
     given = {key: part[key] for key in ("where", "face", "near") if part.get(key) is not None}
@@ -77,7 +77,7 @@ def _part(label: str, part: Any, domain: Domain, parameters: Parameters) -> Any:
         faces = faces_of(domain)
     except InputError as error:
         raise InputError(f"{name}: {error}; give `where` instead") from None
-    value = _plain(fixed(name, _plain(value), as_variables(parameters)))
+    value = _plain(fixed(name, _plain(value), variables))
     if value == []:
         raise InputError(f"{name} is empty; give at least one")
     numbers = _numbers(name, value, faces) if key == "face" else _near(name, value, faces, domain)

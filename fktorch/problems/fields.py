@@ -140,6 +140,11 @@ class Field:
             twin.formula.calibrate(rounding, x, *self.unpacked(t))
         return twin
 
+    def undecided(self, x: Tensor) -> dict[str, Tensor]:
+        """NaN for each control and draw that it may read, at positions [N, d]."""
+        shapes = {name: (len(x), size) if size else (len(x),) for name, size in self._free}
+        return {name: x.new_full(shape, torch.nan) for name, shape in shapes.items()}
+
     def unpacked(self, t: Any) -> tuple[Any, dict[str, Any]]:
         """The times [N], if there are any, and each ranged parameter [N], from what holds both."""
         if not (ranged := [each for each in self._parameters if each.value is None]):

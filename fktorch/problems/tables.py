@@ -9,33 +9,32 @@ import torch
 from torch import Tensor
 
 from fktorch.errors import InputError, check_choice, counted, warn
-from fktorch.formulas.symbolic.language import MORE_FUNCTIONS
-from fktorch.formulas.tables.rows import rebuilt, tabulated
+from fktorch.formulas.symbolic.language import MORE_NAMES
+from fktorch.formulas.tables.rows import tabulated
 from fktorch.formulas.tables.spline import DEGREES
 from fktorch.formulas.tables.table import Table
 from fktorch.problems.parameters import check_free_name
 from fktorch.storage.points.table import read_table
 
 MAX_TABLES = 256
+_KEYS = ("file", "rows", "interpolation", "columns")
 _FORMS = "give a file, rows [input, ..., value], or a tuple of the inputs and then the values"
 
 
 def read_tables(given: Any, taken: Collection[str] = ()) -> dict[str, Table]:
-    """Each may be a `Table` already, or the description of one."""
+    """Each may be a `Table` already."""
     if given is None:
         return {}
     if not isinstance(given, Mapping) or len(given) > MAX_TABLES:
         raise InputError(f"tables must map up to {MAX_TABLES} names to files, as in {{k: k.csv}}")
     found = {}
     for name, entry in given.items():
-        if isinstance(entry, Mapping) and "columns" in entry:
-            entry = rebuilt(name, entry)
         if isinstance(entry, Table) and entry.name == name:
             found[name] = entry
             continue
-        check_free_name("tables", name, [*taken, *MORE_FUNCTIONS, "normal", "eye"])
+        check_free_name("tables", name, [*taken, *MORE_NAMES])
         try:
-            found[name] = _read(name, entry)
+            found[name] = _read(name, entry, list(given))
         except InputError as error:
             raise InputError(f"tables: {name}: {error}") from None
     return found
@@ -50,18 +49,18 @@ def as_array(given: Any) -> Tensor:
         raise InputError("it must hold numbers, with as many in each row") from None
 
 
-def _read(name: str, entry: Any) -> Table:
+def _read(name: str, entry: Any, names: list[str]) -> Table:
     entry = entry if isinstance(entry, Mapping) else {"file": entry}
-    if len(entry.keys() & {"file", "rows"}) != 1 or entry.keys() - {
-        "file",
-        "rows",
-        "interpolation",
-    }:
-        raise InputError("write {file: NAME, interpolation: linear, cubic or nearest}")
+    if len(entry.keys() & {"file", "rows"}) != 1 or entry.keys() - set(_KEYS):
+        raise InputError(f"give a `file` or `rows`, and no keys but {', '.join(_KEYS)}")
     degree = DEGREES[check_choice("interpolation", entry.get("interpolation", "linear"), DEGREES)]
     source = entry.get("file", entry.get("rows"))
     is_file = isinstance(source, str | os.PathLike)
-    rows, columns = read_table(source, name) if is_file else (_rows(source), [])
+    if "columns" in entry and not is_file:
+        raise InputError("columns picks those of a file; give only the rows' own")
+    rows, columns = (
+        read_table(source, name, entry.get("columns"), names) if is_file else (_rows(source), [])
+    )
     gaps = rows[:, -1:].isnan().any(1)
     if not rows[~gaps].isfinite().all():
         raise InputError("it must hold finite numbers")

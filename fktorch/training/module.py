@@ -16,7 +16,8 @@ from fktorch.errors import InputError, TrainingError, check_count, check_positiv
 from fktorch.estimators.levelled import levelled
 from fktorch.estimators.linearised import warn_if_open_ended
 from fktorch.models.estimate import ErrorEstimate, Summary
-from fktorch.models.identified import solution_of, summary_of
+from fktorch.models.findings import summary_of
+from fktorch.models.identified import solution_of
 from fktorch.models.model import declared
 from fktorch.models.solution import Solution
 from fktorch.problems.frame import Frame

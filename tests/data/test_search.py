@@ -9,6 +9,7 @@ import torch
 import fktorch as fk
 from experiments.benchmarks.inverse import CASES, LINE, SQUARE, problem_of
 from fktorch.estimators.inverse.misfit import unexplained
+from fktorch.estimators.inverse.signs import must_be_positive
 from fktorch.estimators.inverse.system_tangent import SystemTangent
 from fktorch.estimators.inverse.weak_tangent import WeakTangent
 from fktorch.formulas.tables.profile import profiles_in
@@ -44,6 +45,31 @@ def test_a_diffusivity_is_found_five_decades_from_its_start():
     summary = fk.solve(problem).summary
     assert summary["constants"]["D"]["value"] == pytest.approx(1.2e-5, rel=3e-3)
     assert summary["noise"]["u"] == pytest.approx(1e-3, rel=0.3)
+
+
+def test_a_width_is_positive_and_a_search_starts_at_its_guess():
+    data = on_line(lambda x: (1 - x * x) / 2 * 0.25, 1e-4)
+    terms = {"unknowns": {"w": "constant"}, "data": data, "guess": {"w": 40}}
+    problem = fk.Problem(LINE, "-w^2", INSULATED, **terms)
+    with pytest.warns(fk.AccuracyWarning, match="has not settled"):
+        assert fk.solve(problem, steps=1).summary["constants"]["w"]["value"] == pytest.approx(40)
+    assert must_be_positive(problem, problem.inference.sought[0])
+    assert fk.solve(problem).summary["constants"]["w"]["value"] == pytest.approx(0.5, rel=1e-3)
+
+
+def test_one_reading_gives_a_constant_but_no_error():
+    terms = {"unknowns": {"k": "constant"}, "data": [[0.5, 0.0625]], "conductivity": "k"}
+    with pytest.warns(fk.AccuracyWarning, match="too few to tell their noise"):
+        found = fk.solve(fk.Problem(LINE, -1, 0, **terms)).summary["constants"]["k"]
+    assert found == {"value": pytest.approx(2), "stderr": None}
+
+
+def test_a_field_may_be_a_logarithm_by_name_or_play_no_part():
+    terms = {"unknowns": {"log_k": "field"}, "data": on_line(lambda x: (1 - x * x) / 4, 1e-4)}
+    solution = fk.solve(fk.Problem(LINE, -1, INSULATED, conductivity="exp(log_k)", **terms))
+    assert solution["log_k"]([[0.6]]).item() == pytest.approx(math.log(2), abs=0.01)
+    with pytest.warns(fk.AccuracyWarning, match="do not determine log_k"):
+        fk.solve(fk.Problem(LINE, -1, INSULATED, conductivity=2, **terms))
 
 
 def test_constants_that_act_only_together_are_told_of():

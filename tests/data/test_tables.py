@@ -10,6 +10,7 @@ from scipy.interpolate import CubicSpline, LinearNDInterpolator, RegularGridInte
 import fktorch as fk
 from fktorch.formulas import Formula
 from fktorch.formulas.intervals import Interval
+from fktorch.formulas.tables.rows import rebuilt
 from fktorch.problems.tables import read_tables
 
 LINE, SQUARE = fk.Box([0], [1]), fk.Box([0, 0], [1, 1])
@@ -104,6 +105,50 @@ def test_files_as_they_are_saved(text, tmp_path):
     assert formula(x, x[:, 0] * 6).item() == pytest.approx(1 + 0.5 + 3)
 
 
+def test_a_header_of_placeholders_leaves_the_arguments_in_order(tmp_path):
+    (tmp_path / "k.csv").write_text("x,y,k\n0,0,0\n1,0,1\n0,1,10\n1,1,11\n")
+    tables, x = {"k": table(tmp_path / "k.csv")}, torch.tensor([[0.5, 1, 0]], dtype=torch.float64)
+    assert Formula("k(y, z)", 3, tables=tables)(x).item() == 1
+    with pytest.raises(fk.InputError, match="in another order"):
+        Formula("k(y, 0.5)", 3, tables=tables)
+
+
+def test_one_file_may_hold_several_tables(tmp_path):
+    (path := tmp_path / "steel.csv").write_text("T (K),k,cp (J/kg)\n0,1,10\n2,3,30\n")
+    tables = read_tables({"k": path, "cp": path, "c": {"file": path, "columns": ["k", "cp"]}})
+    assert [at(own, [[1.5]]).item() for own in tables.values()] == [2.5, 25, 15]
+
+
+@pytest.mark.parametrize(
+    "terms",
+    [
+        {"jumps": {"rate": "k(x)", "to": "X/2"}},
+        {"dates": {"at": [0.5], "u": "u*k(x)"}, "time": {"horizon": 1, "initial": 1}},
+        {"boundary": [{"where": "k(x) < 2.2 and y < 0.5", "value": "x"}, {"value": 0}]},
+    ],
+)
+def test_every_key_is_held_to_the_range(terms):
+    with pytest.raises(fk.InputError, match="asked for 1, beyond"):
+        fk.Problem(SQUARE, tables={"k": [[0, 1], [0.5, 2]]}, **{"boundary": 0} | terms)
+
+
+@pytest.mark.parametrize(
+    "described",
+    [
+        "/some/file.csv",
+        {"points": torch.rand(40, 18).double(), "values": torch.rand(40).double(), "degree": 1},
+        {"knots": [torch.arange(62.0).double()], "coefficients": torch.zeros(31).double()},
+        {
+            "knots": [torch.arange(9.0).double()] * 2,
+            "coefficients": torch.zeros(1).double().expand(7, 7),
+        },
+    ],
+)
+def test_a_checkpoints_table_is_held_to_the_limits(described):
+    with pytest.raises(fk.InputError, match="is damaged"):
+        rebuilt("k", described)
+
+
 def test_a_row_with_no_value_is_left_out(tmp_path):
     (tmp_path / "k.csv").write_text("t,air\n0,1\n1,\n2,NaN\n4,9\n")
     with pytest.warns(UserWarning, match="2 rows with no value"):
@@ -144,7 +189,7 @@ def test_a_range_counts_only_where_a_table_is_used():
 
 def test_a_solution_that_leaves_a_table_is_warned_of():
     terms = {"conductivity": "k(u)", "source": 40, "tables": {"k": [[0, 1], [1, 2]]}}
-    with pytest.warns(fk.AccuracyWarning, match=r"asked for 2.75, beyond its range of 0 to 1"):
+    with pytest.warns(fk.AccuracyWarning, match=r"asked for 2.7\d*, beyond its range of 0 to 1"):
         fk.solve(fk.Problem(LINE, 0, 0, **terms), tol=1e-5)
 
 
@@ -157,6 +202,8 @@ def test_a_measured_conductivity_gives_its_resistances_and_is_kept_in_a_checkpoi
     assert solution(x[:, None]).numpy() == pytest.approx(resistance / resistance[-1], abs=1e-5)
     flux = solution.evaluate("k(x)*dx(u)", [[0.31]]).item()
     assert flux == pytest.approx(40 / resistance[-1], rel=1e-3)
+    with pytest.warns(UserWarning, match="beyond its range"):
+        solution.measure("k(3*x)")
 
 
 def test_steps_in_time_stop_at_the_knots():

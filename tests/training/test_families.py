@@ -142,7 +142,7 @@ def test_what_the_data_cannot_show_is_said(family, points, truth, noise, message
 
 def test_a_poor_fit_is_said_and_widens_the_errors(family):
     values = wave(at(places(30), 1.5, 2)) + 0.01 * (-1) ** torch.arange(30)
-    with pytest.warns(fk.AccuracyWarning, match="misses the data by 1?[09]"):
+    with pytest.warns(fk.AccuracyWarning, match="misses them by 1?[09]"):
         assert fk.calibrate(family, places(30), values, 0.001)["a"].stderr > 0.01
 
 

@@ -7,12 +7,14 @@ import torch
 from torch import Tensor
 
 from fktorch.estimators.inverse.comparison import Comparison
-from fktorch.estimators.inverse.layout import Piece, as_field
+from fktorch.estimators.inverse.given import as_field
+from fktorch.estimators.inverse.layout import Piece
 from fktorch.estimators.inverse.linearised import Linearised
-from fktorch.estimators.inverse.misfit import Z, misfit_message, unexplained, vague_message
+from fktorch.estimators.inverse.misfit import misfit_message, unexplained, vague_message
 from fktorch.estimators.inverse.posterior import unseen
 from fktorch.formulas.tables.profile import Profile
 from fktorch.formulas.tables.spline import Spline
+from fktorch.models.estimate import Z
 from fktorch.problems.problem import Problem
 
 #: Errors widen where the readings leave more than this share of the variance of a field's details.
@@ -33,11 +35,15 @@ def findings(problem: Problem, comparison: Comparison, fit: Linearised) -> dict[
     x = torch.cat(
         [comparison.watched[:, : scaled.dim], scaled.walls.user(scaled.walls.probes[:128])[0]]
     )
+    # With no reading to spare, nothing tells the noise.
+    spare = (
+        comparison.stated | (normal.counts - found.determined > 0.5) | any(b.prior for b in blocks)
+    )
     for number, (piece, block) in enumerate(zip(layout.pieces, blocks, strict=True)):
         own, its = estimates[piece.sought.name], covariance[piece.place, piece.place]
         blind, choice = piece.place.start in fit.blind, found.choices[number]
         if not isinstance(own, Profile):
-            entry = _of_constant(piece, own, float(its), blind)
+            entry = _of_constant(piece, own, float(its), blind or not spare.all())
         elif block.prior is None or choice is None:
             entry = {
                 "kind": "field",
@@ -56,13 +62,16 @@ def findings(problem: Problem, comparison: Comparison, fit: Linearised) -> dict[
         comparison, residuals, comparison.spread_out(solved.errors), found.determined
     )
     vague = [name for name, each in unknowns.items() if each["vague"]]
+    cautions = [*misfits, *([vague_message(vague)] if vague else [])]
+    if not spare.all():
+        cautions = ["the readings are too few to tell their noise too; give more, or their stderr"]
     noise = found.noise / comparison.rms(torch.ones_like(residuals))
     return {
         "unknowns": unknowns,
         "noise": dict(zip(comparison.readings.columns, noise.tolist(), strict=True)),
         "watched": comparison.watched,
         "deviations": (fit.watched @ covariance * fit.watched).sum(2).clamp_min(0).sqrt(),
-        "cautions": [*misfits, *([vague_message(vague)] if vague else [])],
+        "cautions": cautions,
         "misfit": bool(misfits),
     }
 

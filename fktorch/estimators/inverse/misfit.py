@@ -8,10 +8,9 @@ import torch
 from torch import Tensor
 
 from fktorch.geometry.vectors import format_point
+from fktorch.models.estimate import Z
 from fktorch.randomness import make_generator, uniform
 
-#: A 95% interval reaches so many standard errors to each side.
-Z = 1.959964
 #: Noise alone gives residuals that are called too large once in a thousand fits.
 _CHANCE = 1e-3
 #: Residuals are compared with those of so many neighbours, among up to so many readings. They

@@ -225,7 +225,7 @@ def _evidence(gram: Tensor, root: Tensor, positive: bool) -> Tensor:
     ends = (
         _AMPLITUDES
         if positive
-        else [each / math.sqrt(max(sizes[-1], 1e-300)) for each in (0.3, 3e7)]
+        else [each / math.sqrt(sizes[-1] if sizes[-1] > 1e-200 else 1) for each in (0.3, 3e7)]
     )
     amplitudes = torch.linspace(
         math.log(ends[0]), math.log(ends[1]), 128, dtype=gram.dtype, device="cpu"

@@ -13,11 +13,13 @@ from torch import Tensor
 from fktorch.estimators.inverse.comparison import Comparison, Sizes
 from fktorch.estimators.inverse.differences import Differences
 from fktorch.estimators.inverse.findings import findings
-from fktorch.estimators.inverse.layout import Layout, must_be_positive, wall_values
+from fktorch.estimators.inverse.given import wall_values
+from fktorch.estimators.inverse.layout import Layout
 from fktorch.estimators.inverse.linearised import Changes, Linearised, linearised
 from fktorch.estimators.inverse.posterior import Block, Normal
 from fktorch.estimators.inverse.prior import Prior
 from fktorch.estimators.inverse.progress import ROUGH, Progress, Solved
+from fktorch.estimators.inverse.signs import must_be_positive
 from fktorch.problems.inverse.inference import Estimates
 from fktorch.problems.problem import Problem
 
@@ -135,9 +137,9 @@ class Search:
         for piece, block in zip(layout.pieces, blocks, strict=True):
             if block.prior and piece.sought.walls and piece.sought.name in unstarted:
                 theta[piece.place] = block.prior.mean
-        state.theta = state.trial = theta
+        state.theta, state.settled = theta, False
         self._afresh(state)
-        state.task = "start"
+        state.task, state.trial = "start", theta
 
     def _afresh(self, state: Progress) -> None:
         state.steps, state.refused, state.limits = 0, 0, torch.full_like(state.theta, math.inf)

@@ -33,6 +33,7 @@ _ARGUMENTS = dict.fromkeys(["dot", "outer", "cross", "atan2"], 2) | {"where": 3}
 _REDUCTIONS = ("sum", "mean", "prod", "norm", "min", "max")
 #: The functions that a plain `Formula` does not have.
 MORE_FUNCTIONS = (*operators.NAMES, *list(_OF_ARRAYS)[1:], "real", "imag", "conj")
+MORE_NAMES = (*MORE_FUNCTIONS, "normal", "eye")
 _FUNCTIONS = (*FUNCTIONS, "dot", "where", *_REDUCTIONS, *MORE_FUNCTIONS)
 
 

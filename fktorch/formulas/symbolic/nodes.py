@@ -196,6 +196,10 @@ def walk(outputs: Iterable[Node], into: Callable[[Node], Any] | None = None) -> 
     return list(seen)
 
 
+def tables_in(outputs: Iterable[Node]) -> list[Table]:
+    return list(dict.fromkeys(each.data[0] for each in walk(outputs) if each.op == "table"))
+
+
 def _compared(sign: str, left: Tensor, right: Tensor) -> Tensor:
     """Sides that differ by rounding are equal."""
     gap = left - right

@@ -12,7 +12,7 @@ from fktorch.formulas.tables.spline import Spline
 from fktorch.formulas.tables.table import Table
 
 _DEGREE = 3
-_LOG = "_log_"
+_LOG, _PLAIN = "_log_", "_own_"
 
 
 class Profile(NamedTuple):
@@ -37,11 +37,11 @@ class Profile(NamedTuple):
             for axis, own in zip(range(dim), cells(count).long().tolist(), strict=True)
         ]
         zeros = low.new_zeros([len(own) - _DEGREE - 1 for own in knots])
-        return cls(Spline((_LOG if positive else "_") + name, knots, zeros, smooth=True))
+        return cls(Spline((_LOG if positive else _PLAIN) + name, knots, zeros, smooth=True))
 
     @property
     def name(self) -> str:
-        return self.spline.name.removeprefix(_LOG if self.positive else "_")
+        return self.spline.name.removeprefix(_LOG if self.positive else _PLAIN)
 
     @property
     def positive(self) -> bool:

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from fktorch.errors import InputError, counted
 from fktorch.formulas.tables.scattered import Scattered
-from fktorch.formulas.tables.spline import Spline
+from fktorch.formulas.tables.spline import DEGREES, Spline
 from fktorch.formulas.tables.table import Table
 
 MAX_INPUTS, MAX_ROWS = 6, 2**23
@@ -46,9 +46,23 @@ def tabulated(name: str, rows: Tensor, degree: int, columns: Sequence[str] = ())
     return Scattered(name, kept[:, :-1].contiguous(), kept[:, -1].contiguous(), degree, columns)
 
 
-def rebuilt(name: str, described: Mapping[str, Any]) -> Table:
-    """The inverse of `Table.describe`."""
-    return (Spline if "knots" in described else Scattered)(name, **described)
+def rebuilt(name: str, described: Any) -> Table:
+    """The inverse of `Table.describe`. A small file must not describe a table past the limits."""
+    given = described if isinstance(described, Mapping) else {}
+    parts = [*given.get("knots", ()), *(own for own in given.values() if isinstance(own, Tensor))]
+    stored = all(own.untyped_storage().nbytes() >= 8 * own.numel() for own in parts)
+    if stored and "knots" in given and len(given["knots"]) <= MAX_INPUTS:
+        spline = Spline(name, **given)
+        if 0 <= min(spline.degrees) <= max(spline.degrees) <= max(DEGREES.values()):
+            return spline
+    elif stored and "points" in given and given["points"].shape[1] in MAX_SCATTERED:
+        _check_scattered(given["points"], given["degree"])
+        return Scattered(name, **given)
+    raise InputError(f"the table {name!r:.50} is damaged")
+
+
+def rebuilt_tables(described: Mapping[str, Any] | None) -> dict[str, Table]:
+    return {name: rebuilt(name, entry) for name, entry in (described or {}).items()}
 
 
 def _knots(column: Tensor) -> tuple[Tensor, Tensor]:

@@ -16,7 +16,8 @@ from fktorch.randomness import make_generator, uniform
 #: Inputs whose ranges differ by more than this factor are taken to have different units.
 _UNLIKE = 20.0
 #: Its range reaches past the points by so many usual spacings, as no sample lies on an edge.
-_MARGIN = 2.0
+#: That is at most this share of their width.
+_MARGIN, _WIDEST = 2.0, 0.2
 #: Points are moved by this share of that spacing, since a grid's would give flat simplices.
 _JITTER = 1e-9
 _CHUNK = 2**15
@@ -35,7 +36,7 @@ class Scattered(Table):
         low, high = points.aminmax(dim=0)
         self._spacing = len(points) ** (-1 / points.shape[1])
         widths = high - low
-        margin = _MARGIN * self._spacing * widths
+        margin = min(_MARGIN * self._spacing, _WIDEST) * widths
         super().__init__(name, low - margin, high + margin, columns)
         self.points, self.values, self.degree = points, values, degree
         unlike = widths.max() > _UNLIKE * widths.min()

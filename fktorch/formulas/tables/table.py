@@ -2,7 +2,7 @@
 
 import re
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -16,6 +16,7 @@ from fktorch.formulas.intervals import Interval, as_interval
 Taken = tuple[int, ...]
 #: An input may pass the range by this share of it, since a file's last knot may be rounded.
 SLACK = 1e-3
+_CHUNK = 2**21
 
 
 class Table(ABC):
@@ -34,7 +35,7 @@ class Table(ABC):
 
     def __init__(self, name: str, low: Tensor, high: Tensor, columns: Sequence[str]) -> None:
         self.name, self.low, self.high, self.columns = name, low, high, list(columns)
-        self._exposure: tuple[float, list[tuple[int, float]]] | None = None
+        self._exposure: tuple[float, list[tuple[float, int, float]]] | None = None
 
     def __call__(self, *inputs: Any, taken: Taken = ()) -> Any:
         """Its values or a derivative, or bounds on those if any input is an `Interval`."""
@@ -50,7 +51,12 @@ class Table(ABC):
         given = self._stacked(inputs)
         points = given.reshape(-1, len(inputs)).double()
         within = self._within(points)
-        values = self._values(within, taken)
+        parts = within.split(_CHUNK // 4 ** len(inputs))
+        values = (
+            torch.cat([self._values(part, taken) for part in parts])
+            if len(parts) > 1
+            else self._values(within, taken)
+        )
         for axis in taken:
             values = values * (self._excess(points)[:, axis] < 1e-9)
         if self._exposure is not None and len(points):
@@ -58,10 +64,10 @@ class Table(ABC):
         return values.where(~points.isnan().any(1), torch.nan).to(given).view(given.shape[:-1])
 
     @contextmanager
-    def exposed(self, slack: float) -> Iterator[list[tuple[int, float]]]:
+    def exposed(self, slack: float) -> Iterator[list[tuple[float, int, float]]]:
         """Meanwhile it gives wrong values beyond its range, by over this share of that range.
 
-        The list gets the number and the value of each input that was furthest out in a call.
+        The list gets the excess, number and value of the input that was furthest out in a call.
         """
         self._exposure = slack, []
         try:
@@ -75,18 +81,27 @@ class Table(ABC):
         if len(named) != count:
             raise InputError(
                 f"the table {self.name} has {counted(count, 'input')} before its last column, "
-                f"but is given {len(named)}"
+                f"but is given {len(named)}" + "; pick some by `columns`" * (count > len(named))
             )
         if columns[-1] and columns[-1] in named and not all(columns):
             raise InputError(
                 f"the last column of the table {self.name} is a coordinate; put the value last"
             )
-        places = [
-            named.index(column) if column and named.count(column) == 1 else None
-            for column in columns[:-1]
-        ]
-        others = iter(number for number in range(count) if number not in places)
-        return [next(others) if place is None else place for place in places]
+        inputs = columns[:-1]
+        given = [name for name in named if re.fullmatch(r"x\d+|t", name)]
+        moved = any(
+            name in inputs and own != name for name, own in zip(named, inputs, strict=True) if name
+        )
+        # A header's x and y are only placeholders if it is called with some other coordinate.
+        if not moved or not set(given) <= set(inputs):
+            return list(range(count))
+        if any(name and named.count(name) != 1 for name in inputs):
+            raise InputError(
+                f"the header of the table {self.name} has its coordinates in another order than "
+                "these arguments; put both in one order, or rename the columns"
+            )
+        others = iter(number for number, name in enumerate(named) if not name or name not in inputs)
+        return [named.index(name) if name else next(others) for name in inputs]
 
     def check_within(self, inputs: Sequence[Any]) -> None:
         """Refuse constant inputs that lie beyond its range."""
@@ -141,12 +156,28 @@ class Table(ABC):
         (slack, seen), excess = self._exposure, self._excess(points)
         if excess.max() > slack:
             row, axis = divmod(int(excess.argmax()), points.shape[1])
-            seen.append((axis, float(points[row, axis])))
+            seen.append((float(excess.max()), axis, float(points[row, axis])))
         return (excess > slack).any(1) * 0.37
 
     @staticmethod
     def _stacked(inputs: Sequence[Tensor]) -> Tensor:
         return torch.stack(torch.broadcast_tensors(*inputs), -1)
+
+
+def beyond_range(
+    tables: Iterable[Table], read: Callable[[], Tensor], slack: float = SLACK
+) -> str | None:
+    """What to say if a table's value beyond its range counts in what is `read`.
+
+    One that a `where` leaves unused does not, so only a change in the result tells.
+    """
+    for table in (each for each in tables if not each.smooth):
+        with table.exposed(slack) as seen:
+            marked = read()
+        if seen and ((marked - read()).abs() > 0).any():
+            _, axis, value = max(seen)
+            return table.beyond(axis, value)
+    return None
 
 
 def spelled_call(table: Table, taken: Taken) -> str:

@@ -255,6 +255,7 @@ class _Jump(_Keys):
 class _Table(_Keys):
     file: Annotated[str | None, PlainValidator(values.path)] = None
     rows: Annotated[Any, PlainValidator(partial(values.each, values.vector))] = None
+    columns: Annotated[Any, PlainValidator(values.names)] = None
     interpolation: Annotated[str | None, PlainValidator(values.word)] = None
 
 

@@ -16,6 +16,7 @@ from PIL import Image
 from torch import Tensor
 
 from fktorch.errors import InputError
+from fktorch.io.results.plot_findings import pictured
 from fktorch.io.results.plot_history import draw_history
 from fktorch.io.results.plot_marks import Surface, draw_marks, sides_of
 from fktorch.io.results.plot_panels import Cut, draw_curves, draw_map, levels_for, true_shape
@@ -95,7 +96,7 @@ def draw(
     With several times, there is one curve, map or slice for each. Curves against time come last.
     """
     if isinstance(solution := solution.on_cpu(), Identified):
-        solution = solution.pictured()
+        solution = pictured(solution)
     views = [View(solution, each) for each in solution.checked_times(time)]
     if len(views) > _MOST_TIMES:
         raise InputError(f"a picture shows up to {_MOST_TIMES} times; export a series for more")

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from fktorch.descriptions import Described
 from fktorch.errors import InputError
-from fktorch.formulas.symbolic.language import MORE_FUNCTIONS
+from fktorch.formulas.symbolic.language import MORE_NAMES
 from fktorch.formulas.tables.profile import Profile
 from fktorch.problems.fields import Field, fixed
 from fktorch.problems.inverse.readings import Readings, read_data
@@ -128,7 +128,7 @@ def read_inference(given: Mapping[str, Any], time: Any) -> Inference | None:
     for name in names:
         if name in equations:
             raise InputError(f"equations: {name} is a {kinds[name]}, and so has no equation")
-        check_free_name("unknowns", name, [*taken, *MORE_FUNCTIONS, "normal", "eye"])
+        check_free_name("unknowns", name, [*taken, *MORE_NAMES])
     columns = columns_of(read_unknowns(others, equations or others or ["u"], domain.dim))
     variables = as_variables(parameters, False, given.get("tables"))
     horizon = fixed("time: horizon", time, variables)

@@ -2,6 +2,8 @@
 
 import os
 import re
+from collections.abc import Collection
+from typing import Any
 
 import numpy as np
 import torch
@@ -19,10 +21,13 @@ _COUNTER = re.compile(r"(?i)|#|id|index|idx|row|no\.?|nr\.?|unnamed: \d+")
 _INPUT = re.compile(r"u|t|temp(erature)?|pressure|depth|distance|position|radius|hours?|days?")
 
 
-def read_table(source: str | os.PathLike[str], name: str) -> tuple[Tensor, list[str]]:
+def read_table(
+    source: str | os.PathLike[str], name: str, columns: Any = None, others: Collection[str] = ()
+) -> tuple[Tensor, list[str]]:
     """[N, n + 1] in float64, with NaN for a missing value, and the coordinate that each column is.
 
-    Columns of text and of row numbers are left out. One that has the table's `name` is its value.
+    Unless the `columns` are named, those of text and of row numbers are left out. One that has
+    the table's `name` is its value, and then those with the names of the `others` are theirs.
     """
     with opened(source) as given:
         if not isinstance(given, str):
@@ -31,17 +36,36 @@ def read_table(source: str | os.PathLike[str], name: str) -> tuple[Tensor, list[
                 raise InputError("save an array of floats, with a row for each knot")
             return torch.from_numpy(array.astype(np.float64)), []
         layout, sample = find_open_layout(given)
-        picked = _picked(layout, sample, name)
+        picked = _named(layout, columns) if columns else _picked(layout, sample, name, others)
         rows = read_rows(given, layout._replace(picked=picked), gaps=1)
         if not layout.header:
             return torch.from_numpy(rows), []
-        _check_order([layout.header[index] for index in picked], rows, name)
+        if not columns:
+            _check_order([layout.header[index] for index in picked], rows, name)
         named = [_coordinate(layout.header[index]) for index in picked]
         check_units([unit for column, unit in named[:-1] if column.startswith("x")])
         return torch.from_numpy(rows), [column for column, _ in named]
 
 
-def _picked(layout: Layout, sample: list[list[str]], name: str) -> list[int]:
+def _named(layout: Layout, columns: Any) -> list[int]:
+    found, header = [], [bare_name(cell) for cell in layout.header]
+    for name in [columns] if isinstance(columns, str) else map(str, columns):
+        exact = [n for n, cell in enumerate(layout.header) if cell.strip() == name]
+        if (
+            len(places := exact or [n for n, cell in enumerate(header) if cell == bare_name(name)])
+            != 1
+        ):
+            listed = (
+                f"its header has {', '.join(layout.header)[:80]}" if header else "it has no header"
+            )
+            raise InputError(f"there is no one column {name!r:.40}; {listed}")
+        found += places
+    return found
+
+
+def _picked(
+    layout: Layout, sample: list[list[str]], name: str, others: Collection[str]
+) -> list[int]:
     def is_numeric(index: int) -> bool:
         cells = [row[index] for row in sample if index < len(row) and row[index].strip()]
         return any(map(is_number, cells))
@@ -51,7 +75,8 @@ def _picked(layout: Layout, sample: list[list[str]], name: str) -> list[int]:
         picked = [n for n in picked if not _COUNTER.fullmatch(header[n].strip())]
         own = [index for index in picked if bare_name(header[index]) == name.lower()]
         if len(own) == 1 and not _coordinate(header[own[0]])[0]:
-            picked = [index for index in picked if index not in own] + own
+            taken = {name.lower(), *map(str.lower, others)}
+            picked = [index for index in picked if bare_name(header[index]) not in taken] + own
     return picked
 
 

@@ -17,7 +17,7 @@ from fktorch.estimators.inverse.weak_tangent import WeakTangent
 from fktorch.estimators.levelled import levelled
 from fktorch.formulas.tables.profile import Profile, profiles_in
 from fktorch.models.estimate import ErrorEstimate
-from fktorch.models.identified import WithFindings
+from fktorch.models.findings import WithFindings
 from fktorch.models.registry import describe_value
 from fktorch.models.value import Value
 from fktorch.problems.body import MOST_DIMENSIONS
@@ -258,6 +258,8 @@ def _has_tangent(problem: Problem) -> bool:
         "u",
         "grad",
     }
+    if any("X" in source.strength.reads for source in problem.point_sources):
+        return False
     level = not problem.normalize or keeps_constants(problem.scaled)
     return (
         _suits_galerkin(problem)
