@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
+from fktorch.formulas.symbolic.calculus import expanded
 from fktorch.formulas.symbolic.nodes import HOLDS, NORMAL, Jet, Node
 from fktorch.problems.data import Datum
 from fktorch.problems.scaled import ScaledProblem
@@ -101,7 +102,8 @@ class Sketch:
     def jumps(self) -> bool:
         """Whether a term of the equations jumps from one position to the next."""
         stated = self.system.stated
-        return bool(self.jumping([*stated, *fluxes(stated)] * any(row.jumps for row in stated)))
+        # A kink within two derivatives is a jump in a flux.
+        return bool(self.jumping([*stated, *(own := fluxes(stated)), *expanded(own)]))
 
     def jumping(self, nodes: Iterable[Node]) -> list[Datum]:
         """The known parts of these that do jump. Of a callable, only the survey can tell."""

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from fktorch.errors import InputError, counted
-from fktorch.formulas.symbolic.calculus import SMOOTH_IT, switches
+from fktorch.formulas.symbolic.calculus import SMOOTH_IT, expanded, switches
 from fktorch.formulas.symbolic.nodes import NORMAL
 from fktorch.geometry.vectors import format_point
 from fktorch.problems.body import MOST_DIMENSIONS
@@ -24,6 +24,9 @@ _WAVES = (1e2, 1e4)
 #: A root this close to the imaginary axis, for its size, may be on either side.
 _UNDECIDED = 0.02
 _POINTS = 24
+
+#: The most pieces between the jumps of a coefficient on a line, and twice that above.
+_MOST_PIECES = 60
 
 
 def check_system(scaled: ScaledProblem) -> None:
@@ -218,11 +221,16 @@ def _check_jumps(sketch: Sketch) -> None:
             "equations: the derivative of a jump is a delta function, which no derivative of "
             "an unknown here can balance; smooth the jump, as with tanh"
         )
-    for datum in sketch.jumping(within):
-        if scaled.dim > MOST_DIMENSIONS or scaled.survey.planes(datum) is None:
+    for datum in sketch.jumping(expanded(within)):
+        if scaled.dim > MOST_DIMENSIONS or (planes := scaled.survey.planes(datum)) is None:
             raise InputError(
                 "equations: a coefficient within a derivative jumps across a surface that is no "
                 "fixed plane along the axes, in up to three dimensions; smooth it, as with tanh"
+            )
+        if math.prod(len(own) + 1 for own in planes) > _MOST_PIECES * min(scaled.dim, 2):
+            raise InputError(
+                "equations: a coefficient within a derivative jumps, or has a kink within two, on "
+                "more planes than cells can follow; give a table `interpolation: cubic`"
             )
 
 

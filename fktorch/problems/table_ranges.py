@@ -1,6 +1,5 @@
 """Whether a problem asks a table for a value beyond its range."""
 
-
 import torch
 from torch import Tensor
 

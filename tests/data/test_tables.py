@@ -5,6 +5,7 @@ import math
 import numpy as np
 import pytest
 import torch
+from scipy.integrate import quad
 from scipy.interpolate import CubicSpline, LinearNDInterpolator, RegularGridInterpolator
 
 import fktorch as fk
@@ -217,6 +218,27 @@ def test_steps_in_time_stop_at_the_knots():
         amplitudes = amplitudes * fading - 100 * rise * (1 - fading) / waves**3
     expected = air[-1] + np.sin(0.1 * waves) @ amplitudes
     assert solution([[0.1, 30]]).item() == pytest.approx(expected, abs=1e-4)
+
+
+@pytest.mark.parametrize("stiffness", ["k(x)", "1 + 2*abs(x - 0.4)"])
+def test_a_kink_within_two_derivatives_is_a_jump_in_the_shear(stiffness):
+    ends = [
+        {"where": "x == 0", "value": 0, "flux": 0},
+        {"condition": ["dx(dx(u)) = 0", "dx(dx(dx(u))) = 0"]},
+    ]
+    terms = {"equations": {"u": f"dx(dx(({stiffness})*dx(dx(u)))) = 1"}, "boundary": ends}
+    solution = fk.solve(
+        fk.Problem(LINE, tables={"k": [[0, 1.8], [0.4, 1], [1, 2.2]]}, **terms), tol=1e-6
+    )
+    tip = quad(lambda x: (1 - x) ** 3 / 2 / (1 + 2 * abs(x - 0.4)), 0, 1, points=[0.4])[0]
+    assert solution([[1.0]]).item() == pytest.approx(tip, rel=1e-5)
+    x = np.linspace(0, 1, 200)
+    with pytest.raises(fk.InputError, match="more planes than cells can follow"):
+        fk.Problem(
+            LINE,
+            tables={"k": (x, 2 + np.sin(300 * x))},
+            **terms | {"equations": {"u": "dx(dx(k(x)*dx(dx(u)))) = 1"}},
+        )
 
 
 def test_a_system_differentiates_a_table():

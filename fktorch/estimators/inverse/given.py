@@ -1,6 +1,5 @@
 """What a problem gives of a field: its values on the walls, or its `exact` formula."""
 
-
 from torch import Tensor
 
 from fktorch.errors import InputError

@@ -26,7 +26,7 @@ from fktorch.problems.problem import Problem
 #: By dimension, the coefficients that fields get in turn, with a tangent and by differences.
 _SIZES, _FEW = ((35, 131), (169, 400, 841), (216, 512, 1000)), (14, 25, 64)
 #: The longest step of a logarithm, and the most steps, and refused ones in a row, at one size.
-_LONGEST, _MOST_STEPS, _MOST_REFUSED = 2.0, 24, 4
+_LONGEST, _MOST_STEPS, _MOST_REFUSED = 2.0, 24, 5
 #: A step must bring this share of the fall in χ² that was foreseen.
 _LEAST_GAIN = 0.05
 #: The share of a standard error that the solver's error may cause, and the least that is asked.
@@ -156,14 +156,15 @@ class Search:
         state.task = "difference" if differences.pending else "update"
         state.trial = differences.trial(state.theta) if differences.pending else state.theta
 
-    def _step(self, state: Progress) -> None:
+    def _limits(self, state: Progress) -> Tensor:
         limits = state.limits.clone()
         for piece in (piece for piece in self._of(state)[0].pieces if piece.positive):
             limits[piece.place] = limits[piece.place].clamp_max(_LONGEST)
-        state.task, state.trial = (
-            "step",
-            state.theta + _damped(state.posterior[0], state.posterior[1], limits),
-        )
+        return limits
+
+    def _step(self, state: Progress) -> None:
+        step = _damped(state.posterior[0], state.posterior[1], self._limits(state))
+        state.task, state.trial = "step", state.theta + step
 
     def _refuse(self, state: Progress, differences: Differences, failed: bool) -> None:
         """Renew the derivatives if they are old, and otherwise try a shorter step."""
@@ -173,9 +174,10 @@ class Search:
             differences.restart()
             self._next(state, differences)
         else:
-            tried, state.limits = (state.trial - state.theta).abs(), state.limits.clone()
+            wanted, state.limits = state.posterior[0].abs(), self._limits(state)
             for piece in self._of(state)[0].pieces:
-                state.limits[piece.place] = tried[piece.place].max() / (6 if failed else 3)
+                state.limits[piece.place].clamp_(max=wanted[piece.place].max())
+            state.limits /= 6 if failed else 3
             state.refused += 1
             self._step(state)
             state.task = "step" if state.refused < _MOST_REFUSED else "update"
@@ -188,7 +190,7 @@ class Search:
         state.settled = last or state.sizes[0] > 0
         state.settled &= not (stuck and fit.is_far(self.comparison))
         vague = any(own["vague"] for own in state.found["unknowns"].values())
-        if state.restarts is None and (vague or (state.found["misfit"] and state.settled)):
+        if state.restarts is None and (vague or (state.found["misfit"] and (last or stuck))):
             singles = [piece.place.start for piece in fit.layout.pieces if piece.is_single]
             state.restarts = [(place, power) for power in _DECADES for place in singles]
         if state.restarts:
@@ -196,7 +198,7 @@ class Search:
         elif not (last or state.sizes[0]):
             self._finer(state)
         else:
-            if state.variants is None:
+            if state.variants is None and state.settled:
                 state.variants, state.stretch = fit.variants()
             self._conclude(state)
         return None
