@@ -159,9 +159,7 @@ def main() -> None:
     )
     options = parser.parse_args()
     torch.set_num_threads(1)
-    fk.solve(
-        problem_of(CASES["string"], 0), steps=2, estimate_seconds=0
-    )  # so that no import is timed
+    fk.solve(problem_of(CASES["string"], 0))  # so that no import is timed
     print("| Case | Unknown | Covered | Miss | Stated | Warnings | Seconds |\n" + "|---" * 7 + "|")
     for name in (name for name in options.only if name in CASES):
         coverage(name, options.sets)
