@@ -63,7 +63,7 @@ class FeaturedMLP(MLP):
 
     def label(self) -> str:
         names = [name for name in ("peaks", "ridges", "roots") if getattr(self, name)]
-        return f"{super().label()}, with {' and '.join(names)}"
+        return super().label() + f", with {' and '.join(names)}" * bool(names)
 
     def describe(self) -> dict[str, Any]:
         own = {name: getattr(self, name) for name in ("peaks", "ridges", "roots")}

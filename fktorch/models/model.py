@@ -21,6 +21,10 @@ class Model(nn.Module):
     continuous = True
     #: True if it has no kinks, although it may bend so sharply that samples would suggest some.
     smooth = False
+    #: Whether it meets the conditions on the walls whatever its weights, and needs no rows there.
+    walled = False
+    #: The level and the spread that turn its values into u, if it is built on them.
+    units: Sequence[float] = ()
     #: Whether its values are u itself. Otherwise, with no bases, they are scaled to the data.
     in_units = False
     #: The share of the horizon up to which it has values.

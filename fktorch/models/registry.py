@@ -28,6 +28,7 @@ from fktorch.models.series import CellSeries, FourierSeries
 from fktorch.models.singular import Singular
 from fktorch.models.slabs import Slabs
 from fktorch.models.value import Value
+from fktorch.models.walled import WalledMLP
 from fktorch.models.warped import WarpedMLP
 from fktorch.problems.frame import Frame
 
@@ -37,7 +38,7 @@ _ALL_MODELS = MODELS | {"pieces": Pieces, "polytopes": Polytopes, "warped-mlp": 
 _ALL_MODELS |= {"members": Members, "section": Section, "mode": Mode, "slabs": Slabs}
 _ALL_MODELS |= {"charted": Charted, "compressed-mlp": CompressedMLP, "featured-mlp": FeaturedMLP}
 _ALL_MODELS |= {"cell-series": CellSeries, "fourier-series": FourierSeries, "jet-mlp": JetMLP}
-_ALL_MODELS |= {"lattice": Lattice, "actor-critic": ActorCritic}
+_ALL_MODELS |= {"lattice": Lattice, "actor-critic": ActorCritic, "walled-mlp": WalledMLP}
 _BASES: dict[str, Callable[..., Basis]] = {"singular": Singular, "random": RandomFeatures}
 
 

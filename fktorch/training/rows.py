@@ -69,11 +69,13 @@ class Steps(Rows):
         sizes: tuple[int, int, int],
         seed: int,
         sampler: Sampler | None = None,
+        lifetime: int | None = None,
     ) -> "Steps":
         """From a pool of this rank's own. `sizes` are the two counts, and the batches in a step."""
         batch, boundary, batches = sizes
         options: Any = {"seed": seed, "rank": parallel.rank(), "sampler": sampler}
-        return cls(WalkerPool(problem, stepper, batch * batches, **options), batch, boundary)
+        pool = WalkerPool(problem, stepper, batch * batches, lifetime=lifetime, **options)
+        return cls(pool, batch, boundary)
 
     def next(self) -> Transition:
         if self._served == self._batches:

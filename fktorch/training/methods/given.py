@@ -79,7 +79,8 @@ class Given(Method):
             own.update(equations)
         # A linear model's coefficients stay in the units of u.
         scale = (0.0, 1.0) if declared(model).bases or own else value_scale(problem.scaled)
-        value = Value(model, *scale, unknowns(equations))
+        level, spread = declared(model).units or scale
+        value = Value(model, level, spread, unknowns(equations))
         solver = self._solver(value, update, own)
         self.stage = _Endless(solver, Fixed({}), math.inf, 0.0, {}, anytime=True)
         self.stage.budget = budget

@@ -19,6 +19,8 @@ from fktorch.walks.stepper import Stepper
 
 #: Shares of Newton's step, in the order tried. A nearly singular equation gives a huge one.
 _STRIDES = [2.0**-halvings for halvings in (*range(7), 8, 10, 13, 16, 20)]
+#: The most times that a network's trial is corrected, each for the price of one evaluation.
+_CORRECTIONS = 4
 
 
 class Search(ABC):
@@ -131,6 +133,8 @@ class Backtracking(Search):
 class LevenbergMarquardt(Search):
     """For a network: damped steps, bent by geodesic acceleration (Transtrum and Sethna, 2012).
 
+    Chord iterations then bring each trial back to the valley's floor, so that it can be longer.
+
     Args:
         fade: The share of a cycle in which steps shrink to nothing, which averages its batches.
         wary: Whether to damp more when fresh rows fit far worse than the last ones did. A step
@@ -162,7 +166,18 @@ class LevenbergMarquardt(Search):
                 bend = bend if bend.norm() < 1.5 * step.norm() else torch.zeros_like(step)
                 # A shorter step must keep to the same curved path, or it leaves the valley.
                 trial = theta + self.share * step + self.share**2 * bend / 2
-                yield trial, objective.errors(trial)
+                found = objective.errors(trial)
+                for _ in range(_CORRECTIONS):
+                    # What the linear model did not foresee is fitted with the same factors.
+                    rest = found - jacobian @ (trial - theta) - (1 - self.share) * errors
+                    other = theta + system.solve(rest)
+                    there = objective.errors(other)
+                    last, now = objective.total(found), objective.total(there)
+                    if now < last:
+                        trial, found = other, there
+                    if not now < 0.9 * last:
+                        break
+                yield trial, found
             self.damping = min(4 * self.damping, 1e6 * system.scale)
 
     def concluded(self, before: float, after: float) -> bool:

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor, nn
 
+from fktorch.models.model import declared
 from fktorch.models.value import Value
 from fktorch.problems.scaled import ScaledProblem
 from fktorch.problems.smoothness import starts_sharp
@@ -24,9 +25,12 @@ def has_few_inputs(scaled: ScaledProblem) -> bool:
     return scaled.frame.moving <= 3
 
 
-def rows_for(scaled: ScaledProblem, weights: int) -> tuple[int, int]:
+def rows_for(scaled: ScaledProblem, weights: int, walled: bool = False) -> tuple[int, int]:
     """One rank's interior and other rows. In many dimensions, most volume is near the boundary."""
-    few, weights = has_few_inputs(scaled), max(weights, 300) // min(parallel.world_size(), SHARES)
+    few = has_few_inputs(scaled)
+    weights = max(weights, 300) // min(parallel.world_size(), SHARES)
+    if walled:
+        return weights * (2 if few else 1), 0
     # Walkers on an unbounded domain thin out in tails, which take more rows to cover.
     inside = 2 if few else 1.5 if not scaled.domain.bounded else min(1, 10 / scaled.dim)
     walls = 0.6 if scaled.dim <= 6 and scaled.domain.bounded else 0.9
@@ -38,6 +42,7 @@ class Resampled(Objective):
 
     Args:
         tempered: Whether the residual has no finite mean square, so that far-off rows count less.
+        least: It has rows for at least so many weights.
     """
 
     def __init__(
@@ -46,15 +51,17 @@ class Resampled(Objective):
         scaled: ScaledProblem,
         equations: nn.ModuleDict | None = None,
         tempered: bool = False,
+        least: int = 0,
     ) -> None:
         super().__init__(value, scaled, equations)
-        self._tempered = tempered
+        self._tempered, self._least = tempered, least
         absorbing = scaled.support.has_walls and not scaled.walls.reflects
         # An option's greeks are wanted right up to its barrier.
         self._spares_walls = scaled.dim <= 3 and absorbing and not starts_sharp(scaled)
 
     def take(self, batch: dict[str, Points], theta: Tensor, step: int) -> None:
-        inside, others = rows_for(self.scaled, len(theta))
+        walled = declared(self.value.model).walled
+        inside, others = rows_for(self.scaled, max(len(theta), self._least), walled)
         unit = parallel.world_size() ** -0.5 / self.value.spread
         interior = self._interior(batch["interior"], inside, theta, step)
         chosen = {"interior": interior.weighted(unit / len(interior.state) ** 0.5)}

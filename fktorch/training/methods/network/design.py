@@ -11,8 +11,10 @@ from fktorch.geometry.box import Box
 from fktorch.models.compressed import CompressedMLP
 from fktorch.models.featured import FeaturedMLP
 from fktorch.models.mlp import MLP
+from fktorch.models.walled import WalledMLP, gain_for
 from fktorch.models.warped import WarpedMLP
 from fktorch.problems.grazing import grazed_faces
+from fktorch.problems.held_spheres import held_spheres
 from fktorch.problems.parameters import is_wide
 from fktorch.problems.problem import Problem
 from fktorch.problems.scaled import ScaledProblem
@@ -23,9 +25,13 @@ from fktorch.samplers.landmarks import landmarks_of
 from fktorch.training.methods.network.viscosity import first_viscosity
 from fktorch.training.solvers.resampled import has_few_inputs
 from fktorch.walks.cubature import Cubature
+from fktorch.walks.paths import is_metastable
 from fktorch.walks.stepper import Stepper
 from fktorch.walks.tail_states import tail_sampler
+from fktorch.walks.trapped import traps
 
+#: The usual units in a layer, and those with which a network first tries to do.
+WIDTH, _NARROW = 16, 8
 #: The scale of an input on which the initial value does not depend. u still may.
 _IDLE = 0.05
 #: The shares of the domain's thickness over which ridges are rounded.
@@ -35,16 +41,21 @@ _RIDGES = (0.03, 0.08, 0.2)
 def for_points(problem: Problem, seed: int) -> MLP:
     """A step's cost goes as the sixth power of the width, and a run needs some hundreds of steps.
 
-    Fronts in few dimensions need a third layer. Elsewhere it only adds poor local minima.
+    Fronts in few dimensions need a third layer. Elsewhere it only adds poor local minima, and u
+    often varies along so few directions that a narrow network holds it.
     """
     scaled, few = problem.scaled, has_few_inputs(problem.scaled)
     gated = problem.obstacle is None  # Products overshoot at the edge of the contact region.
-    size = 12 if few and gated else 16, 3 if few else 2
+    size = 12 if few and gated else WIDTH, 3 if few else 2
     options: Any = {"gated": gated, "activation": "tanh", "seed": seed}
     tails, logs = tail_sampler(scaled), _logarithms(scaled)
     sharp = starts_sharp(scaled) if tails is None else tails.sharp
     if not (logs or sharp or tails):
         own = features(scaled)
+        if gated and not few and not traps(scaled):
+            size = _NARROW, 2
+        if walls := _exact_walls(scaled):
+            return WalledMLP(problem, *size, **options, **own, **walls)
         return (
             FeaturedMLP(problem, *size, **options, **own)
             if any(own.values())
@@ -67,6 +78,8 @@ def for_points(problem: Problem, seed: int) -> MLP:
 
 def for_walks(problem: Problem, stepper: Stepper, seed: int) -> MLP:
     """Waves resolve a shape's details, but only steps with little noise can train them."""
+    if walls := _exact_walls(problem.scaled):
+        return WalledMLP(problem, seed=seed, peaks=[], ridges=[], roots=[], **walls)
     intricate = not isinstance(problem.domain, Ball | Box | Shell) and problem.dim <= 3
     return MLP(problem, waves=64 if intricate and not stepper.exits else 0, seed=seed)
 
@@ -91,6 +104,13 @@ def features(scaled: ScaledProblem) -> Any:
             deepest = marks.place[marks.peaks].tolist()
             peaks, lengths = peaks + [[*deepest, 2 * length] for length in lengths], []
     return {"peaks": peaks, "ridges": lengths, "roots": grazed_faces(scaled)}
+
+
+def _exact_walls(scaled: ScaledProblem) -> Any:
+    """The options of a `WalledMLP`. A trapped walker's u is flat up to a thin layer at the wall."""
+    if not held_spheres(scaled) or traps(scaled) or is_metastable(scaled):
+        return {}
+    return {"walls": held_spheres(scaled), "units": output_scale(scaled), "gain": gain_for(scaled)}
 
 
 def _peaks(scaled: ScaledProblem) -> Tensor:

@@ -18,7 +18,9 @@ from fktorch.models.featured import FeaturedMLP
 from fktorch.models.mlp import MLP
 from fktorch.models.model import declared
 from fktorch.models.value import Value
+from fktorch.models.walled import WalledMLP
 from fktorch.problems.grazing import grazed_faces
+from fktorch.problems.held_spheres import held_spheres
 from fktorch.problems.problem import Problem
 from fktorch.problems.scaled import ScaledProblem
 from fktorch.problems.smoothness import is_smooth
@@ -26,7 +28,13 @@ from fktorch.randomness import make_generator
 from fktorch.samplers.uniform import Sampler
 from fktorch.training.methods.assessment import assess
 from fktorch.training.methods.elements.method import by_elements
-from fktorch.training.methods.network.design import features, for_points, for_walks, output_scale
+from fktorch.training.methods.network.design import (
+    WIDTH,
+    features,
+    for_points,
+    for_walks,
+    output_scale,
+)
 from fktorch.training.methods.network.relative import InShares
 from fktorch.training.methods.network.viscosity import first_viscosity, thinning_steps, viscosity_at
 from fktorch.training.rows import Collocation, Steps
@@ -47,13 +55,19 @@ from fktorch.walks.trapped import trapped_sampler, traps
 
 #: The most weights that Gauss-Newton takes, that it is chosen for, and that get rows of their own.
 _MOST_WEIGHTS, USUAL_WEIGHTS, _WEIGHTS_WITH_ROWS = 20_000, 4000, 2500
+#: A narrow network gets the rows of so many weights, which cost little beside the rest of a step.
+_LEAST_ROWED = 1000
 #: A network for a tail gets rows for at most this many weights, over the dimension.
 _TURNED_ROWS = 6000
 #: A cycle of Gauss-Newton has at least so many steps, or this share of those before it. A run that
 #: is stopped within one loses it.
 _LEAST_CYCLE, _CYCLE = 8, 0.2
+#: Below this residual, as a share of u's spread, a narrow network has found u's directions.
+_ROUGH = 3e-3
 #: The share of a cycle in which its steps fade.
 FADE = 0.25
+#: The step of a network with exact walls, as a share of Monte Carlo's.
+_SHORT = 1 / 16
 #: As how many steps of SOAP an earlier solution counts, which sets the first rate.
 _EARLIER_STEPS = 3000
 
@@ -76,6 +90,8 @@ class Network(Method):
         frame = self.problem.scaled.frame
         if not isinstance(model, MLP) or isinstance(model, CompressedMLP) != self._compresses():
             return False
+        if isinstance(model, WalledMLP) and not model.has_radii(held_spheres(self.problem.scaled)):
+            return False
         return model.smooth and model.takes(frame) and not self.model
 
     def assess(self, result: Result, effort: Effort, thorough: bool) -> ErrorEstimate:
@@ -88,14 +104,16 @@ class Network(Method):
 
     def _initial(self, start: Start | None, default: Any) -> Value:
         if start and self.continues(start.value.model):
-            return Value(copy.deepcopy(start.value.model), start.value.level, start.value.spread)
+            earlier = copy.deepcopy(start.value.model)
+            if isinstance(earlier, WalledMLP):  # The same walls may now have other values.
+                earlier.walls = held_spheres(self.problem.scaled)
+            return Value(earlier, start.value.level, start.value.spread)
         model = default() if self.model is None else copy.deepcopy(self.model)
         # A linear model's coefficients stay in the units of u.
-        return (
-            Value(model)
-            if declared(model).bases or declared(model).in_units
-            else Value(model, *output_scale(self.problem.scaled))
-        )
+        if declared(model).bases or declared(model).in_units:
+            return Value(model)
+        level, spread = declared(model).units or output_scale(self.problem.scaled)
+        return Value(model, level, spread)
 
 
 class AtPoints(Network):
@@ -134,7 +152,7 @@ class AtPoints(Network):
         scaled, weights = self.problem.scaled, count_weights(value)
         few = has_few_inputs(scaled)
         rowed = self._weights_with_rows(value.model)
-        inside, walls = rows_for(scaled, rowed)
+        inside, walls = rows_for(scaled, rowed, declared(value.model).walled)
         objective, sampler = self._parts(value)
         # One draw serves several batches, to share the cost of its walks.
         rows = Collocation(sampler, inside * (CANDIDATES if few else 1), walls, self.seed, 8)
@@ -158,7 +176,9 @@ class AtPoints(Network):
 
     def refine(self, stage: Stage) -> Stage:
         notes, wider = next_cycle(stage.notes), self._wider(stage)
-        if not (wider and stall(notes["losses"]) > 0.8):
+        if wider and self._too_narrow(stage):
+            wider = WIDTH
+        elif not (wider and stall(notes["losses"]) > 0.8):
             return stage.continued(notes, notes["steps"])
         model: Any = stage.value.model
         model = model.widened(wider, make_generator(self.seed, "weights", wider))
@@ -178,7 +198,8 @@ class AtPoints(Network):
             return InShares(value, scaled), tails
         held = grazed_faces(scaled) or traps(scaled)
         sampler = trapped_sampler(scaled) if held else self._stepper.sampler(scaled)
-        return Resampled(value, scaled, tempered=bool(grazed_faces(scaled))), sampler
+        least = self._weights_with_rows(value.model)
+        return Resampled(value, scaled, tempered=bool(grazed_faces(scaled)), least=least), sampler
 
     def _weights_with_rows(self, model: nn.Module) -> int:
         """A tail lies along few directions, which a turned network learns first from few rows."""
@@ -187,7 +208,22 @@ class AtPoints(Network):
             model.turned or self.problem.dim > STENCIL_DIMENSIONS
         ):
             return min(weights, _TURNED_ROWS // self.problem.dim)
-        return weights
+        return max(weights, _LEAST_ROWED) if self._is_narrow(model) else weights
+
+    def _is_narrow(self, model: Any) -> bool:
+        own = self.model is None and not has_few_inputs(self.problem.scaled)
+        return own and model.width < WIDTH
+
+    def _too_narrow(self, stage: Stage) -> bool:
+        """Whether a network that began narrow has slowed down while its residual is still large.
+
+        It then has fewer units than u has directions, and would only creep on.
+        """
+        losses, cycle = stage.notes["losses"], stage.notes["steps"]
+        if not self._is_narrow(stage.value.model) or len(losses) <= cycle:
+            return False
+        loss, earlier = recent_loss(stage), median(losses[:-cycle][-3:])
+        return loss > max((_ROUGH * stage.value.spread) ** 2, earlier / 3)
 
     def _wider(self, stage: Stage) -> int | None:
         model: Any = stage.value.model
@@ -217,7 +253,13 @@ class OnWalks(Network):
     ) -> None:
         # On spheres in few dimensions, cancelling the curvature's noise too is worth 2d successors.
         rule = "cross-polytope" if problem.dim <= 3 and not stepper.exits else "antithetic"
-        stepper = with_successors(stepper, rule).resolved(problem.scaled, COARSER)
+        given = with_successors(stepper, rule)
+        stepper = given.resolved(problem.scaled, COARSER)
+        # With exact walls, no news need travel from them, and short steps have less noise. Only
+        # with no drift is TD stable on even states, and not just on those of long walks.
+        plain = problem.drift.is_zero and problem.diffusion.constant is not None
+        shortens = plain and stepper.exits and given.dt is None
+        self._short = given.resolved(problem.scaled, _SHORT) if shortens else None
         check_long_enough(stepper)
         super().__init__(problem, seed, stepper, model)
 
@@ -235,10 +277,15 @@ class OnWalks(Network):
     def build(self, value: Value, notes: Notes) -> Stage:
         problem, stepper = self.problem, self._stepper
         sizes = (512, 0, 32) if stepper.exits else (512, 256, max(1, min(32, 512 // problem.dim)))
+        lifetime = None
+        if declared(value.model).walled:
+            sizes = sizes[0], 0, sizes[2]
+            if self._short:
+                stepper, lifetime = self._short, 1
         solver = AveragedDescent(value, problem.scaled, notes["earlier"])
         solver.start(stepper)
         work = 2.5e-3 + 1500 * evaluation_work(value.model) + 3e-5 * problem.dim
-        rows = Steps.of(problem, stepper, sizes, self.seed)
+        rows = Steps.of(problem, stepper, sizes, self.seed, lifetime=lifetime)
         return Stage(solver, rows, notes["steps"], work, notes, anytime=True)
 
     def estimate(self, stage: Stage) -> ErrorEstimate:
@@ -296,13 +343,11 @@ def check_gauss_newton(model: nn.Module, scaled: ScaledProblem, unknowns: int = 
         )
 
 
-def gauss_newton_work(
-    scaled: ScaledProblem, weights: int, rowed: int = _WEIGHTS_WITH_ROWS
-) -> float:
+def gauss_newton_work(scaled: ScaledProblem, weights: int, rowed: int | None = None) -> float:
     """That of the Gram matrix and its factors, and of the values in the stencils."""
-    inside, walls = rows_for(scaled, min(weights, rowed))
+    inside, walls = rows_for(scaled, min(weights, _WEIGHTS_WITH_ROWS) if rowed is None else rowed)
     size, reads = min(inside + walls, weights), inside * stencil_size(scaled) + walls
-    return 0.01 + 3e-11 * size**2 * max(inside + walls, weights) * 1.3 + 2.5e-9 * reads * weights
+    return 0.01 + 3e-11 * size**2 * max(inside + walls, weights) * 1.3 + 4e-9 * reads * weights
 
 
 def next_cycle(notes: Notes) -> Notes:
