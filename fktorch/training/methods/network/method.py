@@ -64,6 +64,8 @@ _TURNED_ROWS = 6000
 _LEAST_CYCLE, _CYCLE = 8, 0.2
 #: Below this residual, as a share of u's spread, a narrow network has found u's directions.
 _ROUGH = 3e-3
+#: Below this one, what is left is mostly the stencil's rounding.
+_ROUNDING = 1e-7
 #: The share of a cycle in which its steps fade.
 FADE = 0.25
 #: The step of a network with exact walls, as a share of Monte Carlo's.
@@ -167,7 +169,9 @@ class AtPoints(Network):
 
     def enough(self, stage: Stage) -> bool:
         losses, spread = stage.notes["losses"], stage.value.spread
-        exact = recent_loss(stage) ** 0.5 < 1e-6 * spread
+        if (misfit := recent_loss(stage) ** 0.5 / spread) < _ROUNDING:
+            return True
+        exact = misfit < 1e-6
         spent = len(losses) > 300 and not self._wider(stage)
         return stall(losses) > 0.85 if exact else spent and stall(losses) > 0.95
 
