@@ -58,9 +58,6 @@ class WalledMLP(FeaturedMLP):
     ) -> Tensor:
         return torch.addcmul(hidden[-2], hidden[-1], super().run(hidden[:-2], layers, tape))
 
-    def has_radii(self, walls: Sequence[Sequence[float]]) -> bool:
-        return [radius for radius, _ in walls] == [radius for radius, _ in self.walls]
-
     def refusal(self, scaled: ScaledProblem) -> str | None:
         if held_spheres(scaled) == self.walls:
             return None

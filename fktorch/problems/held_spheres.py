@@ -8,8 +8,8 @@ from fktorch.geometry.ball import Ball, Shell
 from fktorch.problems.scaled import ScaledProblem
 from fktorch.randomness import directions, make_generator
 
-#: The points of each sphere at which its part of the boundary is read.
-_SAMPLES = 8192
+#: The most points of a sphere at which the boundary is read, and the most numbers in them.
+_SAMPLES, _NUMBERS = 8192, 2**21
 
 
 @functools.lru_cache(8)
@@ -20,16 +20,19 @@ def held_spheres(scaled: ScaledProblem) -> list[list[float]]:
         return []
     given = [part.fields["value"].constant if part.absorbing else None for part in parts]
     values = {float(value) for value in given if value is not None}
-    if any(value is None for value in given):
+    if scaled.walls.reflects or any(value is None for value in given):
         return []
-    # Samples may miss a small part, so each wall may have only one.
+    # Samples may miss a small part, so there may be no more parts than walls.
     radii = [radius for radius in (domain.inner, domain.outer) if radius]
     if len(parts) > len(radii) or any(spot.datum.on_wall for spot in scaled.survey.places):
         return []
     found, generator = [], make_generator(0, "walls")
-    state = scaled.probes[torch.arange(_SAMPLES) % len(scaled.probes)]
+    count = min(_SAMPLES, _NUMBERS // scaled.dim)
+    state = scaled.probes[torch.arange(count) % len(scaled.probes)]
+    axes = torch.eye(min(scaled.dim, count // 4), scaled.dim).to(state)  # Caps lie about them.
     for radius in radii:
-        place = radius * directions(generator, _SAMPLES, scaled.dim)
+        ways = torch.cat([axes, -axes, directions(generator, count, scaled.dim)])
+        place = radius * ways[:count]
         data = scaled.walls.condition(scaled.frame.moved(state, place)).data
         if (data != data[0]).any():
             return []

@@ -98,7 +98,8 @@ class Steps(Rows):
 
     @property
     def walk(self) -> float:
-        return self._walked / max(self._exited, 1) if self.pool.stepper.exits else 0.0
+        go_on = self.pool.stepper.exits and self.pool.lifetime != 1
+        return self._walked / max(self._exited, 1) if go_on else 0.0
 
     def state_dict(self) -> dict[str, Any]:
         """The pool before its current step, which loading takes again, and the place in it."""

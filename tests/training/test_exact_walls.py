@@ -80,6 +80,18 @@ def test_walls_that_are_not_one_constant_keep_their_rows(boundary):
     assert not held_spheres(fk.Problem(fk.Ball(0, 1, dim=8), boundary=boundary).scaled)
 
 
+def test_a_cap_that_shares_a_part_with_the_other_wall_is_seen():
+    parts = [{"where": "norm(X) < 1.5 or x1 > 1.99", "value": 1}, {"value": 0}]
+    assert not held_spheres(fk.Problem(fk.Shell(0, 1, 2, dim=8), boundary=parts).scaled)
+
+
+def test_a_start_is_imitated_where_the_new_walls_vary(saved):
+    """One step alone would leave an error of about u's whole variation."""
+    parts = [{"where": "norm(X - 2) < 4", "value": 300}, {"value": "350 + 1e-3*x1"}]
+    problem = fk.Problem(shell().domain, boundary=parts)
+    assert error(fk.solve(problem, steps=1, start=saved[0], **QUICK), shell()) < 0.3
+
+
 @pytest.mark.parametrize(("u", "width"), [("sum(sin(3*X))", 16), ("sin(3*x1)", 8)])
 def test_a_network_stays_narrow_only_if_u_has_few_directions(u, width):
     problem = fk.Problem(fk.Ball(0, 1, dim=10), forcing=f"-9*{u}", boundary=u, exact=u)

@@ -60,7 +60,7 @@ def assess(
     walks = estimate_error(
         scaled, value, stepper, generator, rounds=rounds, walk=result.walk, effort=effort
     )
-    walks = walks._replace(doubt=blind or walks.doubt, note=_note(problem, stepper, result.walk))
+    walks = walks._replace(doubt=blind or walks.doubt, note=_note(problem, stepper, result))
     if not fit_first and (not walks.sure or fragility(scaled)) and not effort.interrupted():
         effort.most = effort.spent + max(effort.most, 2 * effort.spare)
         fit = second_fit(problem, value, effort)
@@ -121,7 +121,7 @@ def _is_peak(scaled: ScaledProblem, spot: Spot) -> bool:
     return bool(marks.lengths(position(spot.center[None])) < 4 * marks.width[: marks.peaks].max())
 
 
-def _note(problem: Problem, trained: Stepper, walk: float) -> str | None:
+def _note(problem: Problem, trained: Stepper, result: Result) -> str | None:
     """What the walks leave out."""
     if problem.obstacle is not None:
         return "measured by walks that stop where this solution touches the obstacle"
@@ -129,8 +129,8 @@ def _note(problem: Problem, trained: Stepper, walk: float) -> str | None:
         return "measured on the equation linearised at this solution"
     if trained.infinitesimal or problem.normalize:
         return None
-    dt = for_validation(problem.scaled, trained, walk).dt
-    if trained.dt is None:
+    dt = for_validation(problem.scaled, trained, result.walk).dt
+    if trained.dt is None or declared(result.value.model).walled:  # whose steps may be far shorter
         return None if dt is None else f"measured by Euler steps of {dt:g}, with their bias"
     if dt is None:
         return "measured by sphere walks, so it includes the time step's bias"

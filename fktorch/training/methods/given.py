@@ -74,6 +74,11 @@ class Given(Method):
                 "give their solution to `solve` or `plan` as `start`"
             )
         self._update, own = update, None
+        if declared(model).walled and set(equations or ()) & {"boundary"}:
+            raise InputError(
+                "this network holds the values on its walls, so it takes no boundary equation; "
+                "use a new fk.MLP(problem)"
+            )
         if equations is not None:
             own = equations_of(problem.scaled)
             own.update(equations)
@@ -150,7 +155,7 @@ class Given(Method):
                 Objective(value, scaled, equations), Backtracking(), any_device=False
             )
         check_gauss_newton(value.model, scaled, value.unknowns)
-        search = LevenbergMarquardt(_FADE, has_few_inputs(scaled))
+        search = LevenbergMarquardt(_FADE, has_few_inputs(scaled), chords=True)
         return GaussNewton(Resampled(value, scaled, equations), search)
 
 

@@ -133,16 +133,16 @@ class Backtracking(Search):
 class LevenbergMarquardt(Search):
     """For a network: damped steps, bent by geodesic acceleration (Transtrum and Sethna, 2012).
 
-    Chord iterations then bring each trial back to the valley's floor, so that it can be longer.
-
     Args:
         fade: The share of a cycle in which steps shrink to nothing, which averages its batches.
         wary: Whether to damp more when fresh rows fit far worse than the last ones did. A step
             has then only moved a front between its rows. In many dimensions they always do.
+        chords: Whether chord iterations bring each trial back to the valley's floor, so that it
+            can be longer. They pay where an evaluation costs little beside the Gram matrix.
     """
 
-    def __init__(self, fade: float, wary: bool) -> None:
-        self.fade, self.wary = fade, wary
+    def __init__(self, fade: float, wary: bool, chords: bool = False) -> None:
+        self.fade, self.wary, self.chords = fade, wary, chords
         self.damping = self.fitted = self.least = self.most = 0.0
         self.share = 1.0
 
@@ -167,7 +167,7 @@ class LevenbergMarquardt(Search):
                 # A shorter step must keep to the same curved path, or it leaves the valley.
                 trial = theta + self.share * step + self.share**2 * bend / 2
                 found = objective.errors(trial)
-                for _ in range(_CORRECTIONS):
+                for _ in range(_CORRECTIONS * self.chords):
                     # What the linear model did not foresee is fitted with the same factors.
                     rest = found - jacobian @ (trial - theta) - (1 - self.share) * errors
                     other = theta + system.solve(rest)

@@ -30,7 +30,7 @@ def rows_for(scaled: ScaledProblem, weights: int, walled: bool = False) -> tuple
     few = has_few_inputs(scaled)
     weights = max(weights, 300) // min(parallel.world_size(), SHARES)
     if walled:
-        return weights * (2 if few else 1), 0
+        return int(weights * (2 if few else min(1, STENCIL_DIMENSIONS / scaled.dim))), 0
     # Walkers on an unbounded domain thin out in tails, which take more rows to cover.
     inside = 2 if few else 1.5 if not scaled.domain.bounded else min(1, 10 / scaled.dim)
     walls = 0.6 if scaled.dim <= 6 and scaled.domain.bounded else 0.9
@@ -42,7 +42,9 @@ class Resampled(Objective):
 
     Args:
         tempered: Whether the residual has no finite mean square, so that far-off rows count less.
-        least: It has rows for at least so many weights.
+
+    Attributes:
+        least: It takes rows for at least so many weights.
     """
 
     def __init__(
@@ -51,17 +53,16 @@ class Resampled(Objective):
         scaled: ScaledProblem,
         equations: nn.ModuleDict | None = None,
         tempered: bool = False,
-        least: int = 0,
     ) -> None:
         super().__init__(value, scaled, equations)
-        self._tempered, self._least = tempered, least
+        self._tempered, self.least = tempered, 0
         absorbing = scaled.support.has_walls and not scaled.walls.reflects
         # An option's greeks are wanted right up to its barrier.
         self._spares_walls = scaled.dim <= 3 and absorbing and not starts_sharp(scaled)
 
     def take(self, batch: dict[str, Points], theta: Tensor, step: int) -> None:
         walled = declared(self.value.model).walled
-        inside, others = rows_for(self.scaled, max(len(theta), self._least), walled)
+        inside, others = rows_for(self.scaled, max(len(theta), self.least), walled)
         unit = parallel.world_size() ** -0.5 / self.value.spread
         interior = self._interior(batch["interior"], inside, theta, step)
         chosen = {"interior": interior.weighted(unit / len(interior.state) ** 0.5)}

@@ -54,7 +54,7 @@ def for_points(problem: Problem, seed: int) -> MLP:
         own = features(scaled)
         if gated and not few and not traps(scaled):
             size = _NARROW, 2
-        if walls := _exact_walls(scaled):
+        if walls := exact_walls(scaled):
             return WalledMLP(problem, *size, **options, **own, **walls)
         return (
             FeaturedMLP(problem, *size, **options, **own)
@@ -78,7 +78,7 @@ def for_points(problem: Problem, seed: int) -> MLP:
 
 def for_walks(problem: Problem, stepper: Stepper, seed: int) -> MLP:
     """Waves resolve a shape's details, but only steps with little noise can train them."""
-    if walls := _exact_walls(problem.scaled):
+    if walls := exact_walls(problem.scaled):
         return WalledMLP(problem, seed=seed, peaks=[], ridges=[], roots=[], **walls)
     intricate = not isinstance(problem.domain, Ball | Box | Shell) and problem.dim <= 3
     return MLP(problem, waves=64 if intricate and not stepper.exits else 0, seed=seed)
@@ -106,7 +106,7 @@ def features(scaled: ScaledProblem) -> Any:
     return {"peaks": peaks, "ridges": lengths, "roots": grazed_faces(scaled)}
 
 
-def _exact_walls(scaled: ScaledProblem) -> Any:
+def exact_walls(scaled: ScaledProblem) -> Any:
     """The options of a `WalledMLP`. A trapped walker's u is flat up to a thin layer at the wall."""
     if not held_spheres(scaled) or traps(scaled) or is_metastable(scaled):
         return {}

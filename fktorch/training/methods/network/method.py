@@ -30,6 +30,7 @@ from fktorch.training.methods.assessment import assess
 from fktorch.training.methods.elements.method import by_elements
 from fktorch.training.methods.network.design import (
     WIDTH,
+    exact_walls,
     features,
     for_points,
     for_walks,
@@ -56,7 +57,8 @@ from fktorch.walks.trapped import trapped_sampler, traps
 #: The most weights that Gauss-Newton takes, that it is chosen for, and that get rows of their own.
 _MOST_WEIGHTS, USUAL_WEIGHTS, _WEIGHTS_WITH_ROWS = 20_000, 4000, 2500
 #: A narrow network gets the rows of so many weights, which cost little beside the rest of a step.
-_LEAST_ROWED = 1000
+#: They double after these steps, when the noise of its batches has become its limit.
+_LEAST_ROWED, _DOUBLINGS = 1000, (80, 140, 240)
 #: A network for a tail gets rows for at most this many weights, over the dimension.
 _TURNED_ROWS = 6000
 #: A cycle of Gauss-Newton has at least so many steps, or this share of those before it. A run that
@@ -92,8 +94,10 @@ class Network(Method):
         frame = self.problem.scaled.frame
         if not isinstance(model, MLP) or isinstance(model, CompressedMLP) != self._compresses():
             return False
-        if isinstance(model, WalledMLP) and not model.has_radii(held_spheres(self.problem.scaled)):
-            return False
+        if isinstance(model, WalledMLP):
+            walls = exact_walls(self.problem.scaled).get("walls", [])
+            if len(walls) != len(model.walls):
+                return False
         return model.smooth and model.takes(frame) and not self.model
 
     def assess(self, result: Result, effort: Effort, thorough: bool) -> ErrorEstimate:
@@ -107,7 +111,7 @@ class Network(Method):
     def _initial(self, start: Start | None, default: Any) -> Value:
         if start and self.continues(start.value.model):
             earlier = copy.deepcopy(start.value.model)
-            if isinstance(earlier, WalledMLP):  # The same walls may now have other values.
+            if isinstance(earlier, WalledMLP):  # Its walls may have other radii and values.
                 earlier.walls = held_spheres(self.problem.scaled)
             return Value(earlier, start.value.level, start.value.spread)
         model = default() if self.model is None else copy.deepcopy(self.model)
@@ -144,7 +148,7 @@ class AtPoints(Network):
         value = self._initial(start, lambda: for_points(self.problem, self.seed))
         notes: Notes = {"steps": _LEAST_CYCLE, "before": 0, "losses": []}
         warm = start is not None and self.continues(start.value.model)
-        if start and not warm and self.problem.nonlinear:
+        if start and not warm and (self.problem.nonlinear or declared(start.value.model).walled):
             _imitate(value, start, self.problem.scaled)
         if not warm and (viscosity := first_viscosity(self.problem.scaled)) > 1:
             notes |= {"viscosity": viscosity, "steps": _LEAST_CYCLE + thinning_steps(viscosity)}
@@ -153,12 +157,13 @@ class AtPoints(Network):
     def build(self, value: Value, notes: Notes) -> Stage:
         scaled, weights = self.problem.scaled, count_weights(value)
         few = has_few_inputs(scaled)
-        rowed = self._weights_with_rows(value.model)
+        rowed = self._weights_with_rows(value.model, notes)
         inside, walls = rows_for(scaled, rowed, declared(value.model).walled)
         objective, sampler = self._parts(value)
+        objective.least = rowed
         # One draw serves several batches, to share the cost of its walks.
         rows = Collocation(sampler, inside * (CANDIDATES if few else 1), walls, self.seed, 8)
-        solver = GaussNewton(objective, LevenbergMarquardt(FADE, few))
+        solver = GaussNewton(objective, LevenbergMarquardt(FADE, few, chords=True))
         return Cycle(solver, rows, notes["steps"], gauss_newton_work(scaled, weights, rowed), notes)
 
     def estimate(self, stage: Stage) -> ErrorEstimate:
@@ -179,16 +184,17 @@ class AtPoints(Network):
         return 0.1 if stage is None else stage.work
 
     def refine(self, stage: Stage) -> Stage:
-        notes, wider = next_cycle(stage.notes), self._wider(stage)
-        if wider and self._too_narrow(stage):
-            wider = WIDTH
-        elif not (wider and stall(notes["losses"]) > 0.8):
-            return stage.continued(notes, notes["steps"])
+        notes = next_cycle(stage.notes)
         model: Any = stage.value.model
-        model = model.widened(wider, make_generator(self.seed, "weights", wider))
-        made = self.build(
-            Value(model, stage.value.level, stage.value.spread), notes | {"losses": []}
-        )
+        wider = self._wider(stage) if stall(notes["losses"]) > 0.8 else None
+        if wider := WIDTH if self._too_narrow(stage) else wider:
+            model = model.widened(wider, make_generator(self.seed, "weights", wider))
+            notes = notes | {"losses": []}
+        elif self._weights_with_rows(model, notes) == self._weights_with_rows(model, stage.notes):
+            return stage.continued(notes, notes["steps"])
+        else:
+            model = copy.deepcopy(model)
+        made = self.build(Value(model, stage.value.level, stage.value.spread), notes)
         made.solver.load_state_dict(stage.solver.state_dict())
         made.rows.load_state_dict(stage.rows.state_dict())
         return made
@@ -202,17 +208,17 @@ class AtPoints(Network):
             return InShares(value, scaled), tails
         held = grazed_faces(scaled) or traps(scaled)
         sampler = trapped_sampler(scaled) if held else self._stepper.sampler(scaled)
-        least = self._weights_with_rows(value.model)
-        return Resampled(value, scaled, tempered=bool(grazed_faces(scaled)), least=least), sampler
+        return Resampled(value, scaled, tempered=bool(grazed_faces(scaled))), sampler
 
-    def _weights_with_rows(self, model: nn.Module) -> int:
+    def _weights_with_rows(self, model: nn.Module, notes: Notes) -> int:
         """A tail lies along few directions, which a turned network learns first from few rows."""
         weights = min(count_weights(model), _WEIGHTS_WITH_ROWS)
         if isinstance(model, CompressedMLP) and (
             model.turned or self.problem.dim > STENCIL_DIMENSIONS
         ):
             return min(weights, _TURNED_ROWS // self.problem.dim)
-        return max(weights, _LEAST_ROWED) if self._is_narrow(model) else weights
+        doublings = sum(notes["before"] >= steps for steps in _DOUBLINGS)
+        return max(weights, _LEAST_ROWED << doublings) if self._is_narrow(model) else weights
 
     def _is_narrow(self, model: Any) -> bool:
         own = self.model is None and not has_few_inputs(self.problem.scaled)
@@ -276,6 +282,8 @@ class OnWalks(Network):
         trained = start is not None and self.continues(start.value.model)
         if trained:
             value.float()
+        elif start and declared(start.value.model).walled:
+            _imitate(value, start, self.problem.scaled)
         return self.build(value, {"steps": 50, "earlier": _EARLIER_STEPS if trained else 0})
 
     def build(self, value: Value, notes: Notes) -> Stage:
@@ -291,6 +299,12 @@ class OnWalks(Network):
         work = 2.5e-3 + 1500 * evaluation_work(value.model) + 3e-5 * problem.dim
         rows = Steps.of(problem, stepper, sizes, self.seed, lifetime=lifetime)
         return Stage(solver, rows, notes["steps"], work, notes, anytime=True)
+
+    def result(self, stage: Stage, step: int, estimate: ErrorEstimate) -> Result:
+        result = super().result(stage, step, estimate)
+        if self._short and declared(result.value.model).walled:
+            result.choices["stepper"] = self._short.label()
+        return result
 
     def estimate(self, stage: Stage) -> ErrorEstimate:
         return by_change(self.problem, stage)
