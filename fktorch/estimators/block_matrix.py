@@ -11,7 +11,7 @@ from threadpoolctl import ThreadpoolController
 from torch import Tensor
 
 from fktorch.errors import TrainingError
-from fktorch.estimators.multifrontal import LU, Cholesky
+from fktorch.estimators.multifrontal import LU, Blocks, Cholesky
 
 _SINGULAR = "the equations are singular, so the problem has no one solution"
 
@@ -24,10 +24,6 @@ class BlockMatrix(NamedTuple):
     #: [S, 2, n, n] the rows of each of a pair, at the columns of the other.
     shared: Tensor
 
-    def add(self, cells: Tensor, blocks: Tensor) -> None:
-        """Add `blocks` [..., c, n, n] to those of these cells [c]."""
-        self.own.index_add_(-3, cells, blocks.expand(*self.own.shape[:-3], *blocks.shape[-3:]))
-
     def times(self, x: Tensor) -> Tensor:
         """[..., P, n] from the same."""
         columns = x.reshape(-1, *x.shape[-2:]).permute(1, 2, 0)
@@ -37,10 +33,10 @@ class BlockMatrix(NamedTuple):
 
     def factors(self, places: Tensor, symmetric: bool, ridge: float = 0.0) -> Cholesky:
         """`places` [P, k] say which cells lie together. The diagonal is raised by the `ridge`."""
-        blocks = self._by_cell()
+        blocks = self._blocks()
         for method in [Cholesky] * symmetric + [LU]:
             try:
-                return method(blocks, places.cpu(), ridge)
+                return method(blocks, places, ridge)
             except RuntimeError as error:
                 if not isinstance(error, torch.linalg.LinAlgError) and "zero" not in str(error):
                     raise
@@ -48,19 +44,17 @@ class BlockMatrix(NamedTuple):
 
     def definite_factors(self, places: Tensor) -> Cholesky:
         """Those of a Gram matrix, with as little of a ridge as its rounding needs."""
-        blocks = self._by_cell()
+        blocks = self._blocks()
         for ridge in (1e-15, 1e-13, 1e-11, 1e-8, 1e-4):
             with contextlib.suppress(torch.linalg.LinAlgError):
-                return Cholesky(blocks, places.cpu(), ridge)
+                return Cholesky(blocks, places, ridge)
         raise TrainingError(_SINGULAR)
 
-    def _by_cell(self) -> list[dict[int, Tensor]]:
-        blocks = [{cell: block} for cell, block in enumerate(self.own)]
-        for (one, other), (ahead, back) in zip(self.pairs.tolist(), self.shared, strict=True):
-            if one == other:  # across a period
-                ahead = back = self.own[one] + ahead + back
-            blocks[one][other], blocks[other][one] = ahead, back
-        return blocks
+    def _blocks(self) -> Blocks:
+        cells = torch.arange(len(self.own), device=self.pairs.device)
+        at = [torch.cat([cells, each.flatten()]) for each in (self.pairs, self.pairs.flip(1))]
+        values = torch.cat([self.own, self.shared.flatten(0, 1)])
+        return Blocks(torch.stack(at).cpu().numpy(), values)
 
 
 class SparseLU:

@@ -5,11 +5,14 @@ the gradient of the energy. Polytopes are joined by the weighted symmetric inter
 Stephansen and Zunino, 2009), which loses no heat. Everything is in the user's units.
 """
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
 from fktorch.estimators.block_matrix import BlockMatrix
 from fktorch.estimators.terms import Contact, Iterate, Side, Term, dot, slope_of, times
+from fktorch.processes.threads import threaded
 from fktorch.samplers.quadrature import Rule
 
 
@@ -29,8 +32,7 @@ class Conduction(Term):
 
     def add_slope(self, at: Iterate, matrix: BlockMatrix) -> None:
         k = self.weight[..., None, None] * self.side.stiffness(at)
-        for block in self.trace.blocks():
-            matrix.add(self.trace.cell[block], self.trace.stiffness(block, k))
+        self.trace.summed(lambda block: self.trace.stiffness(block, k), matrix.own)
 
 
 class Reaction(Term):
@@ -99,10 +101,8 @@ def _add_rates(term: Term, rate: Tensor, velocity: Tensor | None, matrix: BlockM
         matrix.own.add_(trace.gram(term.weight * rate))
     if velocity is None:
         return
-    velocity = velocity * term.weight[..., None]
-    for block in trace.blocks():
-        products = trace.features[block].mT @ trace.along(block, velocity)
-        matrix.add(trace.cell[block], products)
+    way = velocity * term.weight[..., None]
+    trace.summed(lambda block: trace.features[block].mT @ trace.along(block, way), matrix.own)
 
 
 class OnSeams(Term):
@@ -116,15 +116,16 @@ class OnSeams(Term):
         """[c, Q, 2n] those of the two sides' features."""
         return torch.cat([self.traces[0].features[block], -self.traces[1].features[block]], 2)
 
-    def _add(self, block: slice, whole: Tensor, matrix: BlockMatrix) -> None:
-        """Add the blocks of `whole` [..., c, 2n, 2n] where they belong."""
-        size, traces = whole.shape[-1] // 2, self.traces
-        whole = whole.expand(*matrix.own.shape[:-3], *whole.shape[-3:])
-        for side, trace in enumerate(traces):
-            own, other = (slice(n * size, (n + 1) * size) for n in (side, 1 - side))
-            matrix.add(trace.cell[block], whole[..., own, own])
-            slot = 2 * self._pair[block] + (trace.cell[block] > traces[1 - side].cell[block])
-            matrix.shared.flatten(-4, -3).index_add_(-3, slot, whole[..., own, other])
+    def _add(self, products: Callable[[slice], Tensor], matrix: BlockMatrix) -> None:
+        """Add the quarters of each block's `products` [..., c, 2n, 2n] where they belong."""
+        size, traces, blocks = matrix.own.shape[-1], self.traces, list(self.trace.blocks())
+        for block, found in zip(blocks, threaded(products, blocks), strict=True):
+            whole = found.expand(*matrix.own.shape[:-3], *found.shape[-3:])
+            for side, trace in enumerate(traces):
+                own, other = (slice(n * size, (n + 1) * size) for n in (side, 1 - side))
+                matrix.own.index_add_(-3, trace.cell[block], whole[..., own, own])
+                slot = 2 * self._pair[block] + (trace.cell[block] > traces[1 - side].cell[block])
+                matrix.shared.flatten(-4, -3).index_add_(-3, slot, whole[..., own, other])
 
 
 class Seams(OnSeams):
@@ -159,9 +160,12 @@ class Seams(OnSeams):
     def add_slope(self, at: Iterate, matrix: BlockMatrix) -> None:
         contacts, shares, penalty = self.contacts(at)
         ways = [share[..., None] * c.conormal for share, c in zip(shares, contacts, strict=True)]
-        for block in self.trace.blocks():
+
+        def products(block: slice) -> Tensor:
             jump = self._jumps(block)
             flux = [trace.along(block, way) for trace, way in zip(self.traces, ways, strict=True)]
             pull = penalty[..., block, :, None] / 2 * jump - torch.cat(flux, -1)
             half = (self.weight[block, :, None] * jump).mT @ pull
-            self._add(block, half + half.mT, matrix)
+            return half + half.mT
+
+        self._add(products, matrix)

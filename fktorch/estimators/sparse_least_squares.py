@@ -1,9 +1,10 @@
 """Least squares on rows that each read the coefficients of one cell, or of two that meet."""
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from fktorch.estimators.multifrontal import Cholesky
+from fktorch.estimators.multifrontal import Blocks, Cholesky
 
 
 class SparseRows:
@@ -16,16 +17,16 @@ class SparseRows:
         self._count, cells = shape
         order, self._sizes = cell.argsort(stable=True), cell.bincount(minlength=cells).tolist()
         self._row, self._parts = row[order], values.index_select(0, order).split(self._sizes)
-        #: For each cell, its blocks [n, n] of the normal equations, by the other cell.
-        self.gram = [{number: part.T @ part} for number, part in enumerate(self._parts)]
+        at, blocks = [(n, n) for n in range(cells)], [part.T @ part for part in self._parts]
         first = row[self._count :]
         keys, order = (cell[first] * cells + cell[self._count :]).sort(stable=True)
         keys, sizes = (part.tolist() for part in keys.unique_consecutive(return_counts=True))
         pairs = (values[entries].split(sizes) for entries in (first[order], self._count + order))
         for key, left, right in zip(keys, *pairs, strict=False):
-            one, other = divmod(key, cells)
-            self.gram[one][other] = left.T @ right + self.gram[one].get(other, 0)
-            self.gram[other][one] = self.gram[one][other].T
+            at += [pair := divmod(key, cells), pair[::-1]]
+            blocks += [product := left.T @ right, product.T]
+        #: The matrix of the normal equations.
+        self.gram = Blocks(np.array(at).T, torch.stack(blocks))
 
     def times(self, x: Tensor) -> Tensor:
         """[B] from coefficients [C, n]."""
@@ -49,7 +50,7 @@ def solve_sparse(rows: SparseRows, right: Tensor, places: Tensor) -> Tensor:
     """
     for ridge in (1e-13, 1e-11, 1e-8, 1e-4):
         try:
-            factors = Cholesky(rows.gram, places.cpu(), ridge)
+            factors = Cholesky(rows.gram, places, ridge)
             break
         except torch.linalg.LinAlgError:
             continue

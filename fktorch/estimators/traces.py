@@ -1,25 +1,32 @@
 """A piecewise model's features at the states of a rule, laid out for batched products."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from fktorch.models.polytopes import Polytopes
+from fktorch.processes.threads import threaded
 from fktorch.samplers.monomials import derivatives
 from fktorch.samplers.quadrature import Rule
 
 #: States in a block of work.
-_BLOCK = 8192
+_BLOCK = 16384
+#: A row costs as much as so many more states, for its blocks of the matrix.
+_ROW = 12
 
 
-def in_rows(rule: Rule, width: int) -> Rule:
-    """As [C, width, ...], with the same `sides` [C, 2] along each row. Padding weighs nothing."""
+def in_rows(rule: Rule, widths: Sequence[int]) -> Rule:
+    """As [C, Q, ...], with the same `sides` [C, 2] along each row. Padding weighs nothing.
+
+    Q is the one of the `widths` that makes the least work.
+    """
     fresh = torch.ones_like(rule.weight, dtype=torch.bool)
     fresh[1:] = (rule.sides[1:] != rule.sides[:-1]).any(1)
     first = fresh.nonzero()[:, 0]
     counts = first.diff(append=first.new_tensor([len(fresh)]))
+    width = min(widths, key=lambda q: int(((counts + q - 1) // q).sum()) * (q + _ROW))
     needed = (counts + width - 1) // width
     group = torch.repeat_interleave(needed)
     turn = torch.arange(len(group), device=group.device) - (needed.cumsum(0) - needed)[group]
@@ -48,12 +55,16 @@ class Trace:
         self.solid, frame = solids[self.cell], model.frame
         self.x = (frame.center.to(rows.x) + frame.scale * rows.x).flatten(0, 1)
         self.features = rows.x.new_empty(*rows.weight.shape, model.coefficients.shape[1])
-        for block in self.blocks():
+
+        def fill(block: slice) -> None:
             self.features[block] = model.features(rows.x[block], self.cell[block])
+
+        list(threaded(fill, self.blocks()))
         table = derivatives(frame.dim, model.degree).to(rows.x)
         #: The features that a derivative is made of.
         self.lower = self.features[..., : table.shape[1]]
         self._table, self._axes = table.flatten(0, 1), model.axes[self.cell] / frame.scale
+        self._last: tuple[Tensor, Tensor, Tensor] | None = None
         self._singular: tuple[Tensor, Local] | None = None
         #: [C, Q, 1 + d]. While there is one, whatever is `tested` is added to it as well.
         self.integrand: Tensor | None = None
@@ -64,7 +75,23 @@ class Trace:
 
     def of(self, coefficients: Tensor, strengths: Tensor, sloped: bool = True) -> Local:
         """The model with these coefficients [..., P, n] and strengths [..., S]."""
+        value, gradient = self._polynomial(coefficients, sloped)
+        gradient = gradient if sloped else gradient[..., :0]
+        if not strengths.shape[-1] or not strengths.any():
+            return Local(value, gradient, 0.0)
+        extra = self.singular(strengths)
+        return Local(
+            value + extra.value, gradient + extra.gradient if sloped else gradient, extra.known
+        )
+
+    def _polynomial(self, coefficients: Tensor, sloped: bool) -> tuple[Tensor, Tensor]:
+        """Its values and any gradients. The last are kept, since many terms read the same."""
         lead, (cells, states, dim) = coefficients.shape[:-2], self._states.shape
+        if self._last is not None and self._last[0].equal(coefficients):
+            return self._last[1:]
+        if not coefficients.any():
+            zero = coefficients.new_zeros(())
+            return zero.expand(*lead, cells, states), zero.expand(*lead, cells, states, dim)
         # The moments lie along the last axis, so that each table is read only once.
         own = coefficients.reshape(-1, *coefficients.shape[-2:]).permute(1, 2, 0)[self.cell]
         value = (self.features @ own).permute(2, 0, 1).reshape(*lead, cells, states)
@@ -75,12 +102,8 @@ class Trace:
             local = local.unflatten(2, (-1, count)).permute(0, 2, 3, 1).flatten(2)
             gradient = (self.lower @ local).unflatten(2, (count, dim)).movedim(2, 0)
             gradient = gradient.reshape(*lead, cells, states, dim)
-        if not strengths.shape[-1] or not strengths.any():
-            return Local(value, gradient, 0.0)
-        extra = self.singular(strengths)
-        return Local(
-            value + extra.value, gradient + extra.gradient if sloped else gradient, extra.known
-        )
+            self._last = None if lead else (coefficients.clone(), value, gradient)
+        return value, gradient
 
     def singular(self, strengths: Tensor) -> Local:
         """The point sources' part alone. It has no leading axes if the strengths are all alike."""
@@ -148,9 +171,16 @@ class Trace:
         total = features.new_zeros(
             *weight.shape[:-2], len(self.model.center), *[features.shape[2]] * 2
         )
-        for block in self.blocks():
-            products = features[block].mT @ (weight[..., block, :, None] * features[block])
-            total.index_add_(-3, self.cell[block], products)
+        return self.summed(
+            lambda at: features[at].mT @ (weight[..., at, :, None] * features[at]), total
+        )
+
+    def summed(self, products: Callable[[slice], Tensor], total: Tensor) -> Tensor:
+        """`total` [..., P, m, n], with each block's `products` [..., c, m, n] added to it."""
+        for block, found in zip(self.blocks(), threaded(products, self.blocks()), strict=True):
+            total.index_add_(
+                -3, self.cell[block], found.expand(*total.shape[:-3], *found.shape[-3:])
+            )
         return total
 
     def steepness(self, normal: Tensor) -> Tensor:

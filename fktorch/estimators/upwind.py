@@ -55,10 +55,13 @@ class AcrossSeams(OnSeams):
 
     def add_slope(self, at: Iterate, matrix: BlockMatrix) -> None:
         speeds = torch.stack(self._crossing(at)[1], -1) * self.weight[..., None]
-        for block in self.trace.blocks():
+
+        def products(block: slice) -> Tensor:
             jump = self._jumps(block)
             weighted = speeds[..., block, :, :].repeat_interleave(jump.shape[2] // 2, -1) * jump
-            self._add(block, weighted.mT @ jump, matrix)
+            return weighted.mT @ jump
+
+        self._add(products, matrix)
 
     def _crossing(self, at: Iterate) -> tuple[Tensor, list[Tensor]]:
         one, other = (trace.of(*at[:2], "grad" in self.reads) for trace in self.traces)

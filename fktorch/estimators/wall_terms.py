@@ -1,5 +1,6 @@
 """What flows in through the boundary, and from the far field of an unbounded domain."""
 
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -93,13 +94,17 @@ class HeldWalls(Term):
 
     def __init__(self, rows: Rule, side: Side, root: Tensor, data: WallData) -> None:
         super().__init__(rows, side)
-        self._lifted = self.trace.lower @ root[self.trace.cell] * _LIFT**0.5
+        self._root = root
         self._bound = self.trace.model.degree * self.trace.steepness(rows.normal)
         self._data, self.reads, self.loads = (
             data,
             side.conducting | data.moving,
             data.reads("value"),
         )
+
+    @cached_property
+    def _lifted(self) -> Tensor:
+        return self.trace.lower @ (self._root * _LIFT**0.5)[self.trace.cell]
 
     def inflows(self, at: Iterate) -> tuple[Contact, Tensor, Tensor]:
         """The contact, the misfit [..., C, Q] of a held value, and there the fit's n·k∇u."""
@@ -123,15 +128,22 @@ class HeldWalls(Term):
     def add_slope(self, at: Iterate, matrix: BlockMatrix) -> None:
         contact, trace = Contact.of(self.side, self.normal, self._bound, at), self.trace
         weight = self.weight * self._data.stated(at).absorbing
+        if not weight.any():
+            return
         matrix.own.add_(trace.gram(weight * contact.bound))
         way, pull = (weight[..., None] * v for v in (contact.conormal, self._root_normal(at)))
         width, (cells, size) = self._lifted.shape[2] * pull.shape[-1], matrix.own.shape[-3:-1]
-        lifts = pull.new_zeros(*pull.shape[:-3], cells, width, size)
-        for block in trace.blocks():
+
+        def lifted(block: slice) -> Tensor:
             spread = (self._lifted[block, :, None] * pull[..., block, :, :, None]).flatten(-2)
-            lifts.index_add_(-3, trace.cell[block], spread.mT @ trace.features[block])
+            return spread.mT @ trace.features[block]
+
+        def crossing(block: slice) -> Tensor:
             half = trace.features[block].mT @ trace.along(block, way)
-            matrix.add(trace.cell[block], -half - half.mT)
+            return -half - half.mT
+
+        trace.summed(crossing, matrix.own)
+        lifts = trace.summed(lifted, pull.new_zeros(*pull.shape[:-3], cells, width, size))
         matrix.own.add_(lifts.mT @ lifts)
 
     def _root_normal(self, at: Iterate) -> Tensor:
@@ -174,9 +186,7 @@ class FluxWalls(Term):
         matrix.own.add_(trace.gram(self.weight * leak))
         if self._oblique:
             way = (self.weight * ~self._data.stated(at).absorbing)[..., None] * self.tangential(at)
-            for block in trace.blocks():
-                askew = trace.features[block].mT @ trace.along(block, way)
-                matrix.add(trace.cell[block], -askew)
+            trace.summed(lambda at: -trace.features[at].mT @ trace.along(at, way), matrix.own)
 
     def tangential(self, at: Iterate) -> Tensor:
         """With a diffusion, a flux gives ∂u/∂n, and leaves open this part of n·A."""

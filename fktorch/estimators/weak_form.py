@@ -59,16 +59,16 @@ class WeakForm:
         side_at = partial(Side, body, tamed=tamed)
         scale, dim = model.frame.scale, model.frame.dim
         inside = in_rows(
-            inside._replace(weight=inside.weight * scale**dim), len(inside.x) // len(solids)
+            inside._replace(weight=inside.weight * scale**dim), [len(inside.x) // len(solids)]
         )
         facets = facets._replace(weight=facets.weight * scale ** (dim - 1))
         #: [P, Q] the volumes that the interior states would stand for in Cartesian coordinates.
         self.plain = inside.weight
         if metric := statement.medium.metric:
             inside, facets = (_weighted(rule, metric, model.frame) for rule in (inside, facets))
-        shared, width = facets.sides[:, 1] >= 0, (1, 12, 48)[dim - 1]
+        shared, widths = facets.sides[:, 1] >= 0, ([1], [4, 8, 12], [12, 24, 36, 48])[dim - 1]
         seams, walls = (
-            in_rows(Rule._make(v[rows] for v in facets), width) for rows in (shared, ~shared)
+            in_rows(Rule._make(v[rows] for v in facets), widths) for rows in (shared, ~shared)
         )
         volume = Trace(model, inside, 0, solids)
         self.volume = side_at(volume, volume.x + scale * inside.normal.flatten(0, 1))

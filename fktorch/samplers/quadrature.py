@@ -10,6 +10,7 @@ from torch import Generator, Tensor
 
 from fktorch.geometry.polyhedra.shards import AHEAD, ShardFacets
 from fktorch.geometry.polyhedra.simplices import gauss_rule, longest_edges
+from fktorch.processes.threads import threaded
 from fktorch.randomness import make_generator, uniform
 from fktorch.samplers.dissection import Dissection
 from fktorch.samplers.monomials import monomials, total_degree
@@ -19,7 +20,7 @@ _SURPLUS = 2.4
 #: The least eigenvalue of the correlations of a polytope's monomials.
 _INDEPENDENT = 1e-10
 #: States in a block of work, so that its table of monomials stays in the cache.
-_BLOCK = 4096
+_BLOCK = 8192
 
 
 class Rule(NamedTuple):
@@ -85,7 +86,7 @@ def volume_rule(cells: Dissection, degree: int, seed: int = 0) -> Rule:
         return block[~sound]
 
     everyone, size = torch.arange(len(cells), device="cpu"), max(1, _BLOCK // count)
-    failed = torch.cat([fit(block, degree) for block in everyone.split(size)])
+    failed = torch.cat(list(threaded(lambda block: fit(block, degree), everyone.split(size))))
     for block in failed.split(size) if len(failed) else ():
         if len(block := fit(block, degree - 2)):
             own, x[block] = x[block], _over_bounds(cells, block, count)
@@ -169,12 +170,18 @@ def _moments(cells: Dissection, degree: int) -> Tensor:
     facets, dim = cells.facets, cells.dim
     degrees = cells.center.new_tensor([sum(index) for index in total_degree(dim, degree)])
     total = degrees.new_zeros(len(cells), len(degrees))
-    for rows, x, weights in _facet_points(cells, facets._replace(beyond=facets.shard), degree):
+
+    def over(block: tuple[Tensor, Tensor, Tensor]) -> tuple[Tensor, Tensor]:
+        rows, x, weights = block
         cell = facets.shard[rows]
         offset = (x - cells.center[cell, None])[..., :dim]
         height = (offset[:, 0] * facets.normal[rows, :dim]).sum(1, keepdim=True)
         table = monomials(offset @ cells.axes[cell], degree).movedim(-1, 0)
-        total.index_add_(0, cell, (table * (weights * height)).sum(2).T)
+        return cell, table.mul_(weights * height).sum(2).T
+
+    blocks = _facet_points(cells, facets._replace(beyond=facets.shard), degree)
+    for cell, sums in threaded(over, blocks):
+        total.index_add_(0, cell, sums)
     return total / (dim + degrees)
 
 

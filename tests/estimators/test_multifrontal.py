@@ -4,7 +4,7 @@ import pytest
 import torch
 
 import fktorch as fk
-from fktorch.estimators import multifrontal
+from fktorch.estimators import elimination
 from fktorch.estimators.block_matrix import BlockMatrix
 from fktorch.estimators.multifrontal import LU, Cholesky
 from fktorch.estimators.sparse_least_squares import SparseRows, solve_sparse
@@ -13,7 +13,7 @@ from fktorch.estimators.sparse_least_squares import SparseRows, solve_sparse
 @pytest.fixture
 def splits(monkeypatch):
     """The number of cells in each set that is parted in two."""
-    sizes, dissected = [], multifrontal._dissected
+    sizes, dissected = [], elimination._dissected
 
     def counting(cells, edges, places):
         between, halves = dissected(cells, edges, places)
@@ -21,7 +21,7 @@ def splits(monkeypatch):
             sizes.append(len(cells))
         return between, halves
 
-    monkeypatch.setattr(multifrontal, "_dissected", counting)
+    monkeypatch.setattr(elimination, "_dissected", counting)
     return sizes
 
 
@@ -80,19 +80,19 @@ def test_the_factors_solve_as_a_dense_matrix_does(shape, size, symmetric, splits
     assert_solves(factors, matrix, generator)
 
 
-def test_a_wide_border_is_updated_in_strips(splits, monkeypatch):
-    widths, less_square = [], multifrontal._less_square
-
-    def noting(matrix, factor):
-        widths.append(len(matrix))
-        return less_square(matrix, factor)
-
-    monkeypatch.setattr(multifrontal, "_less_square", noting)
-    generator = torch.Generator().manual_seed(1)
-    places, pairs = grid((3, 3, 3), generator)
-    matrix = random_matrix(pairs, 75, True, generator)
-    factors = matrix.factors(places, True)
-    assert type(factors) is Cholesky and splits and max(widths) >= 500
+@pytest.mark.parametrize("symmetric", [True, False])
+@pytest.mark.parametrize("threads", [1, 3])
+def test_wide_borders_on_any_number_of_threads(symmetric, threads):
+    generator, usual = torch.Generator().manual_seed(1), torch.get_num_threads()
+    places, pairs = grid((4, 4, 3), generator)
+    matrix = random_matrix(pairs, 45, symmetric, generator)
+    torch.set_num_threads(threads)
+    try:
+        factors = matrix.factors(places, symmetric)
+        assert torch.get_num_threads() == threads
+    finally:
+        torch.set_num_threads(usual)
+    assert type(factors) is (Cholesky if symmetric else LU)
     assert_solves(factors, matrix, generator)
 
 

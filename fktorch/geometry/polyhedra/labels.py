@@ -14,6 +14,8 @@ Label = Callable[[Tensor, Tensor], Tensor]
 _MOST, _PROBES = 2500, 7
 #: The most facets that are halved at once. A thin feature along a whole face would take millions.
 _MOST_HALVED = 30_000
+#: Points that are labelled at once, so that they stay in the cache.
+_BLOCK = 32_768
 
 
 def split_by_labels(
@@ -74,7 +76,8 @@ def _followed(corners: Tensor, label: Label, inset: float) -> tuple[Tensor, Tens
         inner = corners.lerp(middle, (10 * share + 1e-4).clamp_max(1)[:, None, None])
         along = inner[:, pairs[:, 0], None].lerp(inner[:, pairs[:, 1], None], steps[:, None])
         probes = torch.cat([tips, along.flatten(1, 2), middle], 1)
-        labels = label(probes.flatten(0, 1), source.repeat_interleave(probes.shape[1]))
+        asked = probes.flatten(0, 1), source.repeat_interleave(probes.shape[1])
+        labels = torch.cat([*map(label, *(part.split(_BLOCK) for part in asked))])
         labels = labels.view(probes.shape[:2])
         mixed = (labels != labels[:, -1:]).any(1) & (share < 0.03) & (len(done) < 60)
         mixed &= (most := most - int(mixed.sum())) >= 0

@@ -9,6 +9,20 @@ from torch import Tensor
 
 from fktorch.geometry.vectors import length
 
+#: By order, a weight and the barycentric point whose permutations have it (Dunavant, 1985).
+_SYMMETRIC = {
+    2: [(1 / 3, 1 / 6, 1 / 6)],
+    3: [
+        (0.223381589678011, 0.445948490915965, 0.445948490915965),
+        (0.109951743655322, 0.091576213509771, 0.091576213509771),
+    ],
+    4: [
+        (0.116786275726379, 0.249286745170910, 0.249286745170910),
+        (0.050844906370207, 0.063089014491502, 0.063089014491502),
+        (0.082851075618374, 0.053145049844817, 0.310352451033784),
+    ],
+}
+
 
 def area_vectors(corners: Tensor) -> Tensor:
     """[S, w] outward normals times areas, of segments in the plane or of triangles in space."""
@@ -29,9 +43,17 @@ def longest_edges(corners: Tensor) -> tuple[Tensor, Tensor]:
 def gauss_rule(corners: int, order: int) -> tuple[Tensor, Tensor]:
     """Barycentric points [Q, corners], and weights [Q] of sum 1.
 
-    They are exact to the degree 2·order − corners + 1. A triangle is a square with one side
-    collapsed (Duffy, 1982).
+    They are exact to the degree 2·order − corners + 1. At high orders, a triangle is a square
+    with one side collapsed (Duffy, 1982).
     """
+    if corners == 3 and order in _SYMMETRIC:
+        rows = {
+            (weight, *point)
+            for weight, a, b in _SYMMETRIC[order]
+            for point in itertools.permutations((a, b, 1 - a - b))
+        }
+        table = torch.from_numpy(np.array(sorted(rows)))
+        return table[:, 1:].contiguous(), table[:, 0] / table[:, 0].sum()
     x, w = (torch.from_numpy(values) for values in np.polynomial.legendre.leggauss(order))
     line, w = torch.stack([1 + x, 1 - x], 1) / 2, w / 2
     if corners == 2:

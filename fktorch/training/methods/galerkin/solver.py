@@ -27,6 +27,8 @@ from fktorch.training.stage import Notes
 _ENOUGH = 1e-7
 #: So many times a fit that fails is tried again on finer polytopes.
 _MOST_FAILURES = 2
+#: The share of the coarse fit's squared error that is left in the model, where u is smooth.
+_LEFT = 0.1
 
 
 def quadrature(cells: Dissection, degree: int) -> dict[str, Rule]:
@@ -123,7 +125,7 @@ class GalerkinFit(Solver):
         gradient = form.volume.trace.of(change, 0 * at.strengths).gradient
         slopes = gradient.mT @ (form.weight.abs()[..., None] * gradient)
         seen, leaks = k * slopes.diagonal(dim1=1, dim2=2).sum(1), form.leaks(at)
-        energy = (seen + leaks + form.misfits(at)).abs()
+        energy = (_LEFT * seen + leaks + form.misfits(at)).abs()
         # An error that neither fit sees has no direction, and so the longest is cut.
         unseen = 0.05 * (leaks - 5 * seen).clamp_min(0) / k
         slopes += unseen[:, None, None] * k.new_ones(cells.dim).diag()
