@@ -1,11 +1,24 @@
 """Private random streams. Nothing in fktorch draws from torch's global generator."""
 
 import hashlib
+import weakref
+from collections.abc import Sequence
 
 import torch
 from torch import Generator, Tensor
 
 from fktorch.errors import check_count
+
+_STREAMS: "weakref.WeakValueDictionary[int, Generator]" = weakref.WeakValueDictionary()
+#: A compiled draw claims to change this, so that none is moved past another, or merged with it.
+_TURN = torch.zeros(1, device="cpu")
+
+
+class Stream(Generator):
+    """One that a compiled step can find by its id, since no graph can hold a generator."""
+
+    def __init__(self, device: torch.device | str) -> None:
+        _STREAMS[id(self)] = self
 
 
 def make_generator(seed: int, *stream: int | str, device: torch.device | str = "cpu") -> Generator:
@@ -14,7 +27,7 @@ def make_generator(seed: int, *stream: int | str, device: torch.device | str = "
     The seed is hashed, since torch's CPU generator keeps only the low 32 bits.
     """
     name = repr((check_count("seed", seed, 0), *stream))
-    return Generator(device).manual_seed(_hashed(name.encode()))
+    return Stream(device).manual_seed(_hashed(name.encode()))
 
 
 def restore(generator: Generator, state: Tensor) -> None:
@@ -31,13 +44,32 @@ def _hashed(data: bytes) -> int:
 
 def uniform(generator: Generator, *shape: int, dtype: torch.dtype = torch.float64) -> Tensor:
     """Uniform numbers in [0, 1) on the generator's device."""
+    if torch.compiler.is_compiling():
+        return _draw(_TURN, id(generator), False, shape, dtype, generator.device)
     return torch.rand(shape, generator=generator, dtype=dtype, device=generator.device)
 
 
 def normal(generator: Generator, *shape: int, dtype: torch.dtype = torch.float64) -> Tensor:
     """Standard normal numbers, drawn in float32 (several times cheaper) and cast to `dtype`."""
+    if torch.compiler.is_compiling():
+        return _draw(_TURN, id(generator), True, shape, dtype, generator.device)
     drawn = torch.randn(shape, generator=generator, dtype=torch.float32, device=generator.device)
     return drawn.to(dtype)
+
+
+@torch.library.custom_op("fktorch::draw", mutates_args=["turn"])
+def _draw(
+    turn: Tensor,
+    stream: int,
+    gaussian: bool,
+    shape: Sequence[int],
+    dtype: torch.dtype,
+    device: torch.device,
+) -> Tensor:
+    return (normal if gaussian else uniform)(_STREAMS[stream], *shape, dtype=dtype)
+
+
+_draw.register_fake(lambda turn, *given: turn.new_empty(given[2], dtype=given[3], device=given[4]))
 
 
 def integers(generator: Generator, high: int, count: int) -> Tensor:

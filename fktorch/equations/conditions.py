@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor, nn
 
+from fktorch.devices import has_fixed_shapes
 from fktorch.equations.equation import Directions, Equation, Jet, PerPoints
 from fktorch.equations.feynman_kac import FeynmanKac
 from fktorch.equations.obstacle import Obstacle
@@ -19,7 +20,9 @@ class BoundaryCondition(Equation):
         self._scaled, self.condition = scaled, PerPoints(self._read)
 
     def directions(self, points: Points) -> Directions:
-        if points.normal is None or self.condition(points).absorbing.all():
+        if points.normal is None or (
+            not has_fixed_shapes(points.state) and self.condition(points).absorbing.all()
+        ):
             return Directions()
         return Directions(straight=points.normal[:, None])
 
@@ -71,6 +74,13 @@ def condition_at(scaled: ScaledProblem, state: Tensor) -> Condition:
     if not scaled.timed:
         return scaled.walls.condition(state)
     early = scaled.frame.time(state) <= 0
+    if has_fixed_shapes(state) and len(scaled.statement.boundary.parts) < 2:
+        condition = Condition(torch.ones_like(early), scaled.initial(state), 0 * state[:, 0])
+        if not scaled.support.has_walls:
+            return condition
+        x = scaled.domain.project(scaled.frame.position(state)).point
+        later = scaled.walls.condition(scaled.frame.moved(state, x))
+        return Condition._make(a.where(early, b) for a, b in zip(condition, later, strict=True))
     condition = Condition(early.clone(), *state.new_zeros(2, len(state)))
     if early.any():
         condition.data[early] = scaled.initial(state[early])

@@ -20,6 +20,8 @@ class Directions(NamedTuple):
     straight: Tensor | None = None
     #: [B] the share of the points' lengths over which u may bend, if it has thin layers.
     fineness: Tensor | float = 1.0
+    #: Whether only the sum of the second derivatives is read. A jet may then share that out evenly.
+    summed: bool = False
 
 
 class Jet(NamedTuple):

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from fktorch.devices import has_fixed_shapes
 from fktorch.equations.equation import Directions, Equation, Jet, PerPoints
 from fktorch.problems.scaled import ScaledProblem
 from fktorch.problems.scales import dwell_time
@@ -37,13 +38,13 @@ class FeynmanKac(Equation):
     def __init__(self, scaled: ScaledProblem) -> None:
         super().__init__()
         self.scaled, self.strength, self.viscosity = scaled, 1.0, 1.0
-        self._coefficients = PerPoints(self._read)
+        self._dwell, self._coefficients = dwell_time(scaled), PerPoints(self._read)
 
     def directions(self, points: Points) -> Directions:
         return self._coefficients(points).directions
 
     def forward(self, points: Points, jet: Jet) -> Tensor:
-        return dwell_time(self.scaled) * self.rate(points, jet)
+        return self._dwell * self.rate(points, jet)
 
     def rate(self, points: Points, jet: Jet) -> Tensor:
         """[B, m] the TD error per unit of clock."""
@@ -88,7 +89,8 @@ class FeynmanKac(Equation):
             straight.append(way[:, None])  # Behind it lie later times, so never one before 0.
         deviation = None
         if self._needs_slope():
-            if volatility.mixing is None and volatility.deviation.min() > 1e-100:
+            along_axes = volatility.mixing is None and not has_fixed_shapes(state)
+            if along_axes and volatility.deviation.min() > 1e-100:
                 deviation = volatility.deviation
             else:
                 straight.append(pad(axes, others).expand(count, -1, -1))
@@ -103,6 +105,7 @@ class FeynmanKac(Equation):
             pad(self._columns(columns), others),
             torch.cat(straight, 1) if straight else None,
             (spreading / total).sqrt().clamp_min(1e-3),
+            summed=True,
         )
         reward = None if scaled.statement.nonlinear else scaled.reward_rate(state)
         return _Coefficients(directions, discount, reward, moves, deviation)
@@ -128,11 +131,15 @@ def linearised_rate(
     reads, rate = scaled.statement.forcing.reads, scaled.reward_rate(state, u, slope)
     in_u = torch.zeros_like(u)
     if "u" in reads:
-        step = 1e-7 * (float(u.abs().mean()) or 1.0)
+        step = _nudge(u)
         in_u = (scaled.reward_rate(state, u + step, slope) - rate) / step
     if slope is None or "grad" not in reads:
         return in_u, u.new_zeros(len(u), scaled.dim)
-    step = 1e-7 * (float(slope.abs().mean()) or 1.0)
-    axes = slope.new_full((scaled.dim,), step).diag()
+    axes = (step := _nudge(slope)).expand(scaled.dim).diag()
     changes = [scaled.reward_rate(state, u, slope + axis) - rate for axis in axes]
     return in_u, torch.stack(changes, 1) / step
+
+
+def _nudge(values: Tensor) -> Tensor:
+    size = values.abs().mean()
+    return 1e-7 * size.where(size > 0, 1)

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from fktorch.devices import has_fixed_shapes
 from fktorch.models.value import Value
 from fktorch.problems.scaled import ScaledProblem
 from fktorch.walks.transition import Transition
@@ -29,7 +30,7 @@ def _going_on(value: Value, transition: Transition, scaled: ScaledProblem) -> Te
         return _nonlinear_target(value, transition, transition.forcing_weight, scaled)
     weight, states = transition.weight.flatten(), transition.next_state.flatten(0, 1)
     # The model is not asked where a walker was absorbed: it may be singular there.
-    if not states.is_cpu:  # Picking those out would wait for the device.
+    if has_fixed_shapes(states):
         spare = transition.state[:, None].expand_as(transition.next_state).flatten(0, 1)
         with torch.no_grad():
             values = torch.cat(

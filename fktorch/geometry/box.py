@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Generator, Tensor
 
+from fktorch.devices import rows_where
 from fktorch.geometry.domain import Domain, Projection
 from fktorch.geometry.outline import Outline
 from fktorch.geometry.planar.curves import link, segments
@@ -37,8 +38,8 @@ class Box(Domain):
     def distance(self, x: Tensor) -> Tensor:
         walls = self.walls(x)
         distance = walls.amax(1)
-        outside = (distance > 0).nonzero()[:, 0]
-        distance[outside] = length(walls[outside].clamp_min(0))
+        outside = rows_where(distance > 0)
+        distance[outside] = distance[outside].clamp_max(0) + length(walls[outside].clamp_min(0))
         return distance
 
     def project(self, x: Tensor) -> Projection:

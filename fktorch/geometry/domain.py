@@ -80,7 +80,7 @@ class Domain(ABC):
     def dim(self) -> int:
         return len(self.low)
 
-    @property
+    @cached_property
     def bounded(self) -> bool:
         return bool((self.high - self.low).isfinite().all())
 

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from fktorch.equations.taylor import joined
 from fktorch.errors import InputError
 from fktorch.models.basis import frame_of
 from fktorch.models.mlp import MLP
@@ -51,15 +52,15 @@ class FeaturedMLP(MLP):
         inputs = [super().inputs(state)]
         x = state[:, : self.dim].to(self.mean.dtype).T
         for bump in self.bumps.unbind() if self.peaks else ():
-            offset = (x - bump[:-1, None]) / bump[-1]
-            inputs.append(3 / (1 + offset.square().sum(0, keepdim=True) / 2))
+            offset = x.sub(bump[:-1, None]).div(bump[-1])
+            inputs.append(3 * (1 + offset.square().sum(0, keepdim=True) / 2) ** -1)
         for length in self.ridges:
-            beyond = torch.cat([x - self.reach, -x - self.reach]) / length
-            inputs.append(beyond.logsumexp(0, keepdim=True) * (4 * length / self.reach.min()) + 1)
+            beyond = joined([x.sub(self.reach), x.mul(-1).sub(self.reach)]) / length
+            inputs.append(beyond.logsumexp(0, keepdim=True).mul(4 * length / self.reach.min()) + 1)
         for axis, place in self.roots:
             depth = (place - x[None, int(axis)]) * math.copysign(1, place)
-            inputs.append(3 * (depth / self.reach[int(axis)] + 1e-4).abs() ** (1 / 3) - 3)
-        return torch.cat(inputs)
+            inputs.append(3 * (depth.div(self.reach[int(axis)]) + 1e-4).abs() ** (1 / 3) - 3)
+        return joined(inputs)
 
     def label(self) -> str:
         names = [name for name in ("peaks", "ridges", "roots") if getattr(self, name)]

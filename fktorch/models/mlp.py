@@ -2,13 +2,13 @@
 
 import copy
 import math
-from collections.abc import Sequence
 from typing import Any, Self
 
 import torch
 from torch import Generator, Tensor, nn
 from torch.nn.functional import gelu, silu
 
+from fktorch.equations.taylor import joined
 from fktorch.errors import check_choice, check_count
 from fktorch.models.basis import frame_of
 from fktorch.models.model import Model
@@ -100,36 +100,34 @@ class MLP(Model):
 
     def forward(self, state: Tensor) -> Tensor:
         """[B] values at states [B, D]."""
-        return self.run(self.inputs(state), self.matrices())
+        return self.run(self.inputs(state))
 
     def inputs(self, state: Tensor) -> Tensor:
-        """[I, B]. Units run down the rows, so that the gate and the value are each contiguous."""
-        x = (state.to(self.mean.dtype).T - self.mean[:-1]) / self.deviation[:-1]
-        if self._angles:
-            joined = torch.tensor(self._angles, device=x.device)
-            angle = state.to(x.dtype).T[joined] * x.new_tensor(self._frequencies)[:, None]
-            x = x.index_fill(0, joined, 0)
-        square = x[: self.dim].square().mean(0, keepdim=True)
-        inputs = [x, (square - self.mean[-1]) / self.deviation[-1]]
-        if self._angles:
-            inputs = [x.index_copy(0, joined, angle.sin()), inputs[1], angle.cos()]
-        if self.waves:
-            inputs.append(_apply(self.wave_vectors, state[:, : self.dim].to(x.dtype).T).sin())
-        return torch.cat(inputs)
+        """[I, B]. Units run down the rows, so that the gate and the value are each contiguous.
 
-    def run(
-        self, hidden: Tensor, layers: Sequence[Tensor], tape: list[Any] | None = None
-    ) -> Tensor:
-        """[B] outputs under these weights. Each layer's input and output is put on the `tape`."""
-        for number, layer in enumerate(layers):
-            mixed = _apply(layer, hidden)
-            if tape is not None:
-                tape.append((hidden, mixed if number else mixed.requires_grad_()))
-            if number == len(layers) - 1:
-                break
-            change = self._activated(mixed)
+        The states may be a `Taylor`, so this keeps to the operations which that has.
+        """
+        given = state.to(self.mean.dtype).T
+        x = given.sub(self.mean[:-1]).div(self.deviation[:-1])
+        if self._angles:
+            periodic = torch.tensor(self._angles, device=self.mean.device)
+            angle = given[periodic].mul(self.mean.new_tensor(self._frequencies)[:, None])
+            x = x.index_fill(0, periodic, 0)
+        square = x[: self.dim].square().mean(0, keepdim=True)
+        inputs = [x, square.sub(self.mean[-1]).div(self.deviation[-1])]
+        if self._angles:
+            inputs = [x.index_copy(0, periodic, angle.sin()), inputs[1], angle.cos()]
+        if self.waves:
+            vectors, phases = self.wave_vectors.split([self.dim, 1], 1)
+            inputs.append(given[: self.dim].T.matmul(vectors.T).T.add(phases).sin())
+        return joined(inputs)
+
+    def run(self, hidden: Tensor) -> Tensor:
+        """[B] outputs from the inputs. `Pass` does the same with derivatives."""
+        for number, layer in enumerate(self.layers):
+            change = self._activated(_apply(layer, hidden))
             hidden = hidden + change if number else change
-        return mixed[0]
+        return _apply(self.output, hidden)[0]
 
     def tangent(self) -> Tangent | None:
         plain = self.smooth and all(p.requires_grad for p in self.parameters())
@@ -142,7 +140,7 @@ class MLP(Model):
 
     def matrices(self) -> list[Tensor]:
         """Those of the layers, and last that of the output."""
-        return [*self.layers.parameters(), self.output]
+        return [*self.layers, self.output]
 
     @torch.no_grad()
     def widened(self, width: int, generator: Generator) -> Self:

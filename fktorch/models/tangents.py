@@ -8,8 +8,16 @@ import torch
 from torch import Tensor, nn
 from torch.func import functional_call, grad, vmap
 
+from fktorch.devices import has_fixed_shapes
+from fktorch.equations.taylor import Channels, Taylor
+from fktorch.models.layer_jets import Pass
+
+#: [B, K, D] rows of states or, for a tangent that is `exact`, a `Taylor` [B, D] of K channels.
+States = Any
 #: States in a block, so that a layer's values stay in the cache.
 _BLOCK = 4096
+#: The same for the numbers in a layer of the MLP, on each thread.
+_LAYER = 2**16
 #: Numbers in one block of a linear model's intermediate results.
 _NUMBERS = 2**22
 
@@ -30,6 +38,9 @@ class StateCache:
 
 class Tangent:
     """For any module, by `torch.func`. States come in rows [B, K, D], and all is in float64."""
+
+    #: Whether it can carry derivatives through the model, and so needs no stencil.
+    exact = False
 
     def __init__(self, model: nn.Module) -> None:
         self.model = model
@@ -92,6 +103,7 @@ class LayerTangent(Tangent):
     """For the MLP: one backward pass, and one batched product a layer."""
 
     model: Any
+    exact = True
 
     def __init__(self, model: Any) -> None:
         super().__init__(model)
@@ -104,31 +116,39 @@ class LayerTangent(Tangent):
         for layer, values in zip(self.model.matrices(), self._layers(theta), strict=True):
             layer.data.copy_(values)
 
-    def values(self, theta: Tensor, states: Tensor) -> Tensor:
-        layers = self._layers(theta)
-        blocks = self._cache.get(states, self._inputs)
-        outputs = [self.model.run(inputs, layers) for inputs in blocks]
-        return torch.cat(outputs).view(*states.shape[:2], -1)
+    def values(self, theta: Tensor, states: States) -> Tensor:
+        layers, (blocks, channels) = self._layers(theta), self._cache.get(states, self._inputs)
 
-    def jacobian(self, theta: Tensor, states: Tensor, factors: Tensor, out: Tensor) -> None:
-        layers, size = self._layers(theta), max(1, _BLOCK // states.shape[1])
-        parts = self._cache.get(states, self._inputs), factors[..., 0].split(size), out.split(size)
+        def read(inputs: Tensor) -> Tensor:
+            output = Pass(self.model, layers, inputs.flatten(2), channels).output
+            return output.view(-1, inputs.shape[3])
+
+        return torch.cat([read(inputs) for inputs in blocks], 1).T[..., None]
+
+    def jacobian(self, theta: Tensor, states: States, factors: Tensor, out: Tensor) -> None:
+        layers, (blocks, channels) = self._layers(theta), self._cache.get(states, self._inputs)
+        sizes = [block.shape[3] for block in blocks]
+        parts = blocks, factors[..., 0].split(sizes), out.split(sizes)
         for inputs, factor, rows in zip(*parts, strict=True):
-            tape: list[tuple[Tensor, Tensor]] = []
-            with torch.enable_grad():
-                output = self.model.run(inputs, layers, tape)
-            slopes = torch.autograd.grad(output, [z for _, z in tape], factor.flatten())
-            blocks = rows.split([layer.numel() for layer in layers], 1)
-            for (hidden, _), slope, block in zip(tape, slopes, blocks, strict=True):
-                hidden, slope = (v.detach().unflatten(1, factor.shape) for v in (hidden, slope))
-                block = block.unflatten(1, (len(slope), -1))
-                block[..., :-1] = slope.transpose(0, 1) @ hidden.permute(1, 2, 0)
-                block[..., -1] = slope.sum(2).T
+            known = Pass(self.model, layers, inputs.flatten(2), channels)
+            known.jacobian(factor.T.reshape(known.output.shape), rows)
 
-    def _inputs(self, states: Tensor) -> list[Tensor]:
-        """The network's inputs, in blocks of whole rows."""
-        parts = states.split(max(1, _BLOCK // states.shape[1]))
-        return [self.model.inputs(part.flatten(0, 1)) for part in parts]
+    def _inputs(self, states: States) -> tuple[list[Tensor], Channels]:
+        """The network's inputs in blocks [I, K, S, b] of b rows, each of S states."""
+        data = states.data.transpose(0, 1) if isinstance(states, Taylor) else states
+        numbers = self.model.width * len(data) * data.shape[1]
+        count = 1 if has_fixed_shapes(data) else 1 + numbers // (_LAYER * torch.get_num_threads())
+        parts = data.tensor_split(min(count, len(data)))
+
+        def read(part: Tensor) -> Tensor:
+            if isinstance(states, Taylor):
+                inputs = self.model.inputs(states.like(part.transpose(0, 1))).data
+                return inputs.transpose(0, 1).contiguous()[:, :, None]
+            inputs = self.model.inputs(part.transpose(0, 1).flatten(0, 1))
+            return inputs.view(len(inputs), 1, -1, len(part))
+
+        channels = states.channels if isinstance(states, Taylor) else Channels()
+        return [read(part) for part in parts], channels
 
     def _layers(self, theta: Tensor) -> list[Tensor]:
         shapes = [layer.shape for layer in self.model.matrices()]

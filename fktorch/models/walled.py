@@ -1,12 +1,12 @@
 """A network that meets the values on round walls exactly (Lagaris, Likas and Fotiadis, 1998)."""
 
-import math
 from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from fktorch.equations.taylor import joined
 from fktorch.errors import InputError
 from fktorch.models.featured import FeaturedMLP
 from fktorch.problems.held_spheres import held_spheres
@@ -46,17 +46,15 @@ class WalledMLP(FeaturedMLP):
 
     def inputs(self, state: Tensor) -> Tensor:
         """[I + 2, B] with the lift and the factor last."""
-        square = state[:, : self.dim].to(self.mean.dtype).square().sum(1)[None]
+        square = state[:, : self.dim].to(self.mean.dtype).T.square().sum(0, keepdim=True)
         (near, first), (far, last), (level, spread) = self.walls[0], self.walls[-1], self.units
         rise = (last - first) / spread / ((far**2 - near**2) or 1)
         lift = (first - level) / spread + rise * (square - near**2)
         factor = self.gain * _vanishing(square, self.walls)
-        return torch.cat([super().inputs(state), lift, factor])
+        return joined([super().inputs(state), lift, factor])
 
-    def run(
-        self, hidden: Tensor, layers: Sequence[Tensor], tape: list[Any] | None = None
-    ) -> Tensor:
-        return torch.addcmul(hidden[-2], hidden[-1], super().run(hidden[:-2], layers, tape))
+    def run(self, hidden: Tensor) -> Tensor:
+        return torch.addcmul(hidden[-2], hidden[-1], super().run(hidden[:-2]))
 
     def refusal(self, scaled: ScaledProblem) -> str | None:
         if held_spheres(scaled) == self.walls:
@@ -84,4 +82,5 @@ def gain_for(scaled: ScaledProblem) -> float:
 
 def _vanishing(square: Tensor | float, walls: Sequence[Sequence[float]]) -> Any:
     """The least polynomial in the `square` of the radius that is 0 on the walls."""
-    return math.prod(radius**2 - square for radius, _ in walls)
+    near, *far = (radius**2 - square for radius, _ in walls)
+    return near * far[0] if far else near

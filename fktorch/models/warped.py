@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from fktorch.equations.taylor import joined
 from fktorch.models.mlp import MLP
 from fktorch.problems.frame import Frame
 from fktorch.problems.problem import Problem
@@ -50,7 +51,7 @@ class WarpedMLP(MLP):
 
     def inputs(self, state: Tensor) -> Tensor:
         inputs = super().inputs(self.warped(state))
-        return self.mixing @ inputs if self.turned else inputs
+        return inputs.T.matmul(self.mixing.T).T if self.turned else inputs
 
     def turn_to(self, directions: Tensor, states: Tensor) -> None:
         """Take these mixtures [d, d] of the positions' inputs. Faint ones are learned last."""
@@ -62,14 +63,17 @@ class WarpedMLP(MLP):
 
     def warped(self, state: Tensor) -> Tensor:
         """[B, D] from states [B, D]."""
-        warped = state.clone()
+        x = state.T
         if self.logs:
-            ratio = (state[:, self.columns] - self.origins) / self.knees
+            ratio = x[self.columns].sub(self.origins[:, None]).div(self.knees[:, None])
             # torch's own asinh is several times slower.
-            warped[:, self.columns] = (ratio + (ratio.square() + 1).sqrt()).log().to(state)
+            x = x.index_copy(
+                0, self.columns, (ratio + (ratio.square() + 1).sqrt()).log().to(x.dtype)
+            )
         if self.root_time:
-            warped[:, self.dim] = (state[:, self.dim] + _EARLIEST).abs().sqrt()
-        return warped
+            root = (x[self.dim, None] + _EARLIEST).abs().sqrt()
+            x = joined([x[: self.dim], root, x[self.dim + 1 :]])
+        return x.T
 
     def label(self) -> str:
         inputs = ["√t"] * self.root_time + ["logarithms"] * bool(self.logs)

@@ -176,10 +176,25 @@ class Boundary:
         plain = len(self.parts) == 1 and list(self.parts[0].fields) == ["value"]
         if plain and len(x) and not self.exempt:
             return Condition(zero == 0, self.parts[0].fields["value"](x, t=t), zero)
+        if torch.compiler.is_compiling():
+            return self._everywhere(x, t)
         index = self.which(x, t)
         if not lenient and (bare := (index < 0) & ~self.is_exempt(x)).any():
             raise self.uncovered(x[bare][0])
         return self.of_parts(index, x, t, zero + self.level)
+
+    def _everywhere(self, x: Tensor, t: Tensor | None) -> Condition:
+        """The same with fixed shapes: every part is read at every point, and the first one kept."""
+        zero = x.new_zeros(len(x))
+        found, liable = Condition(zero != 0, zero, zero), ~self.is_exempt(x)
+        for part in reversed(self.parts):
+            holds = liable | part.insulates
+            if "where" in part.fields:
+                holds = holds & (part.fields["where"](x, t=t) != 0)
+            own = part.coefficients(x, t, zero + self.level)
+            given = (zero == 0) & part.absorbing, own["data"], own.get("robin", zero)
+            found = Condition(*(a.where(holds, b) for a, b in zip(given, found, strict=True)))
+        return found
 
     def of_parts(self, index: Tensor, x: Tensor, t: Tensor | None, u: Tensor) -> Condition:
         """The same, where the parts [N] are known, and at these values [N] of u."""

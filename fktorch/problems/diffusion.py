@@ -139,7 +139,9 @@ def _volatility(
         sign = 1 - 2 * (diagonal < 0)
         return Volatility(diagonal.abs().sqrt(), sign[..., None] * mixing.to(values))
     lowest = diagonal.amin(1)
-    if (lowest < 0).any():
+    if torch.compiler.is_compiling():
+        diagonal = diagonal.where(diagonal < -_ROUNDING * diagonal.max(), diagonal.clamp_min(0))
+    elif (lowest < 0).any():
         # A diffusion that vanishes on a wall may dip below zero there by rounding.
         if lowest.min() < -_ROUNDING * diagonal.max():
             raise _indefinite("diffusion", lowest, x)

@@ -75,7 +75,8 @@ class Field:
         if self._held and (u := variables.get("u")) is not None:
             variables["u"] = u.clamp(*self._held)
         values = self._shaped(self.raw(x, variables), x)
-        finite = not (check and self._checked) or math.isfinite(values.detach().sum())
+        checks = check and self._checked and not torch.compiler.is_compiling()
+        finite = not checks or math.isfinite(values.detach().sum())
         if not finite and self.inward is not None:
             values = self._shaped(self.raw(self.inward(x), variables), x)
         if not finite and not math.isfinite(values.detach().sum()):
@@ -84,7 +85,7 @@ class Field:
             raise InputError(f"{self.name} is NaN or infinite{where}; it must be finite")
         return values
 
-    @property
+    @functools.cached_property
     def is_zero(self) -> bool:
         return self.constant is not None and not self.constant.any()
 

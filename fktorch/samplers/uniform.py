@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Generator, Tensor
 
+from fktorch.devices import rows_where
 from fktorch.problems.periodic import on_faces
 from fktorch.problems.scaled import ScaledProblem
 from fktorch.randomness import integers, uniform
@@ -43,11 +44,10 @@ class Sampler:
             state[rows[inside], : domain.dim] = x[inside]
         if not self.near_walls:
             return state
-        rows = (uniform(generator, count) < self.near_walls).nonzero()[:, 0]
-        if len(rows):
+        if len(rows := rows_where(moved := uniform(generator, count) < self.near_walls)):
             point, outward = domain.project(domain.sample_pieces(len(rows), generator))
             x = point - uniform(generator, len(rows), 1) * self.scaled.thickness * outward
-            inside = domain.distance(x)[:, None] < 0
+            inside = ((domain.distance(x) < 0) & moved[rows])[:, None]
             state[rows, : domain.dim] = torch.where(inside, x, state[rows, : domain.dim])
         return self.scaled.frame.wrapped(state)
 

@@ -52,8 +52,7 @@ class Progress(Callback):
         metrics["train/transitions"] = self._rows
         if budget.seconds > self._seconds:
             metrics["train/transitions_per_second"] = self._rows / (budget.seconds - self._seconds)
-        optimizer = solver.optimizer or trainer.optimizers[0]
-        if rate := optimizer.param_groups[0].get("lr"):
+        if rate := solver.rate() or trainer.optimizers[0].param_groups[0].get("lr"):
             metrics["train/rate"] = rate
         metrics |= solver.model.metrics()
         if len(ladder.log) > self._stages:

@@ -11,7 +11,8 @@ from fktorch.problems.boundary import Condition
 from fktorch.problems.diffusion import Volatility
 from fktorch.problems.scaled import ScaledProblem
 from fktorch.randomness import uniform
-from fktorch.walks.hits import Crossing, Hit
+from fktorch.walks.exits import stay_chance
+from fktorch.walks.hits import Crossing, Hit, first_passage, hit_at
 
 
 class Absorption(NamedTuple):
@@ -21,6 +22,8 @@ class Absorption(NamedTuple):
     fraction: Tensor  # [A]  of the step
     place: Tensor  # [A, d]
     value: Tensor  # [A]
+    #: [A] with fixed shapes every walker has a row, and this is 1 for those that go on.
+    spared: Tensor | float = 0.0
 
 
 class Reflection(NamedTuple):
@@ -65,6 +68,28 @@ def meet_walls(
     crossing = crossing.take(going)
     condition = Condition._make(v[going] for v in condition)
     return absorbed, _reflect(scaled, row[going], crossing, hit.place[going], condition, generator)
+
+
+def absorb_at_once(
+    scaled: ScaledProblem, state: Tensor, span: Tensor, steps: Crossing, generator: Generator
+) -> Absorption:
+    """Max-sampling and the exact hit with fixed shapes, where every wall has a value.
+
+    The `steps` from states [N, D] have a column [N, F] of distances and variances for each wall.
+    """
+    before, after, variance = steps.before, steps.after, steps.variance
+    crossed = uniform(generator, *before.shape) >= stay_chance(before * after / variance)
+    passed = first_passage(before.flatten(), after.flatten(), variance.flatten(), generator)
+    # A walker that crosses none is given its nearest wall, where the data have a value.
+    fraction, wall = passed.view_as(before).where(crossed, 2 - before).min(1)
+    fraction, hit = fraction.clamp_max(1), crossed.any(1)
+    place = hit_at(fraction, steps._replace(wall=wall), scaled.domain, generator).place
+    place = scaled.domain.project_wall(place, wall).point
+    data = scaled.walls.condition(scaled.frame.moved(state.double(), place, fraction * span)).data
+    rows = torch.arange(len(state), device=state.device)
+    return Absorption(
+        rows, fraction, place.where(hit[:, None], steps.end), data.where(hit, 0), ~hit
+    )
 
 
 def _condition(scaled: ScaledProblem, place: Tensor, wall: Tensor) -> Condition:

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Generator, Tensor
 
+from fktorch.devices import has_fixed_shapes, rows_where
 from fktorch.errors import InputError, check_choice, check_positive
 from fktorch.geometry.vectors import length
 from fktorch.problems.diffusion import Volatility
@@ -16,7 +17,7 @@ from fktorch.problems.scaled import TERMS, ScaledProblem
 from fktorch.problems.scales import crossing_time, slowness
 from fktorch.randomness import normal
 from fktorch.walks import hits
-from fktorch.walks.contact import Absorption, Reflection, meet_walls, wall_variance
+from fktorch.walks.contact import Absorption, Reflection, absorb_at_once, meet_walls, wall_variance
 from fktorch.walks.directions import SUCCESSORS, draw_directions
 from fktorch.walks.escape import escape_refusal, with_escape
 from fktorch.walks.exits import BUBBLE, EXITS, find_crossings
@@ -224,12 +225,12 @@ class Euler(Stepper):
             kept[reflected.rows] *= reflected.kept.to(kept)
         if absorbed is not None:
             reward.index_add_(0, absorbed.rows, absorbed.value * kept[absorbed.rows])
-            kept.index_fill_(0, absorbed.rows, 0)
+            kept[absorbed.rows] *= absorbed.spared
         if scaled.timed:
-            rows = ((scaled.frame.time(end) <= 0) & (kept > 0)).nonzero()[:, 0]
-            if len(rows):
-                reward.index_add_(0, rows, scaled.initial(end[rows]) * kept[rows])
-                kept.index_fill_(0, rows, 0)
+            if len(rows := rows_where(due := (scaled.frame.time(end) <= 0) & (kept > 0))):
+                earned = scaled.initial(end[rows]) * kept[rows]
+                reward.index_add_(0, rows, earned.where(due[rows], 0))
+                kept.masked_fill_(due, 0)
         return Transition(
             state=given,
             next_state=end[:, None],
@@ -340,6 +341,15 @@ class Euler(Stepper):
         before, after = domain.walls(x), domain.walls(end)
         sides = one_sided(scaled, x, end, before, after, volatility.deviation.amax(1))
         variance = wall_variance(domain, x, volatility, before.shape[1])
+        usual = (self.exit, self.hit) == ("max-sampling", "exact") and sides is None
+        if (
+            has_fixed_shapes(end)
+            and usual
+            and not (scaled.walls.reflects or scaled.statement.decisions)
+        ):
+            tables = (v.double() for v in (x, end, before, after, variance.expand_as(before)))
+            steps = hits.Crossing(*tables, before[:, 0], volatility.double())
+            return absorb_at_once(scaled, state, span, steps, generator), None
         row, wall = find_crossings(self.exit, self.bubble, before, after, variance, generator)
         if not len(row):
             return None, None

@@ -58,6 +58,11 @@ def corrected_hit(crossing: Crossing) -> Hit:
 def exact_hit(crossing: Crossing, domain: Domain, generator: Generator) -> Hit:
     """Sample the bridge's first passage, which is exact on a flat wall."""
     fraction = first_passage(crossing.before, crossing.after, crossing.variance, generator)
+    return hit_at(fraction, crossing, domain, generator)
+
+
+def hit_at(fraction: Tensor, crossing: Crossing, domain: Domain, generator: Generator) -> Hit:
+    """Sample where each bridge is, given that it meets its wall after this share [M] of it."""
     place = bridge_point(
         crossing.start, crossing.end, fraction, 1.0, crossing.volatility, generator
     )

@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from fktorch.devices import rows_where
 from fktorch.errors import InputError, check_count
 from fktorch.problems.problem import Problem, check_is_problem
 from fktorch.randomness import make_generator, restore, uniform
@@ -114,12 +115,11 @@ class WalkerPool:
         if lifetime is not None:
             ended[clock % lifetime :: lifetime] = True
         self.state = transition.next_state[:, 0].clone()
-        rows = ended.nonzero()[:, 0]
-        if len(rows):
+        if len(rows := rows_where(ended)):
             fresh = self.sampler.starts(len(rows), self.generator).to(self.state)
             if self.scaled.timed and self.scaled.support.region is None and stepper.exits:
                 # Going on from the same time, and from 0 round to the horizon, keeps times uniform.
                 time = self.scaled.frame.time(self.state)[rows]
                 self.scaled.frame.time(fresh).copy_(torch.where(time > 0, time, 1))
-            self.state.index_copy_(0, rows, fresh)
+            self.state.index_copy_(0, rows, fresh.where(ended[rows, None], self.state[rows]))
         return transition

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Generator, Tensor
 
+from fktorch.devices import rows_where
 from fktorch.errors import InputError, check_choice, check_count, check_positive
 from fktorch.problems.scaled import ScaledProblem
 from fktorch.problems.scales import body_length
@@ -84,18 +85,16 @@ class Spheres(Stepper):
         depth = _depth(scaled, state)
         transition = self._jump(scaled, state, depth.clamp_min(0), generator)
         shell = self._shell(scaled, state, depth)
-        rows = (depth < shell).nonzero()[:, 0]
-        if not len(rows):
+        if not len(rows := rows_where(near := depth < shell)):
             return transition
         landing = scaled.domain.project(state[rows].double()).point
         wall = wall_transition(scaled, landing, 4 * shell[rows])
         successors = max(transition.weight.shape[1], wall.weight.shape[1])
-        transition = transition.widened(successors)._replace(
-            state=state.clone(), on_wall=depth < shell
-        )
+        transition = transition.widened(successors)._replace(state=state.clone(), on_wall=near)
         for whole, part in zip(transition, wall.widened(successors), strict=True):
             if whole is not None and part is not None:
-                whole[rows] = part.to(whole)
+                chosen = near[rows].view(-1, *[1] * (whole.ndim - 1))
+                whole[rows] = part.to(whole).where(chosen, whole[rows])
         return transition
 
     def control_step(

@@ -26,7 +26,7 @@ def wall_transition(
     absorbing, data, robin = condition_at(scaled, state)
     x = scaled.frame.position(state)
     zero = torch.zeros_like(data)
-    if absorbing.all():
+    if not scaled.walls.reflects or absorbing.all():
         return Transition(state, state[:, None], zero[:, None], data, zero, zero, on_wall=absorbing)
     outward = scaled.domain.project(x).normal
     jump = usual_depth(scaled, x)

@@ -140,7 +140,7 @@ class SimulatedGpu(TorchFunctionMode):
 def simulated_gpu():
     """Within it, `accelerator="cuda"` and `device="cuda"` are this device."""
     with pytest.MonkeyPatch.context() as patch, SimulatedGpu() as mode:
-        patch.setattr("fktorch.randomness.Generator", Generator)
+        patch.setattr("fktorch.randomness.Stream", Generator)
         patch.setattr("fktorch.devices.gpus", lambda: [CUDA])
         patch.setattr(CUDAAccelerator, "is_available", staticmethod(lambda: True))
         patch.setattr(CUDAAccelerator, "parse_devices", staticmethod(lambda devices: [0]))

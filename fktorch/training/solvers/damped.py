@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from fktorch.devices import has_fixed_shapes
 from fktorch.processes import parallel
 
 _STRIP = 128
@@ -22,17 +23,18 @@ class DampedSystem:
         if self._dual:
             matrix = matrix.tensor_split(parallel.world_size())[parallel.rank()]
         size = matrix.shape[1]
+        width = size if has_fixed_shapes(matrix) else _STRIP
         # Strips of the upper triangle: torch has no product that spares the other half.
         self._strips = {
-            n: matrix[:, n : n + _STRIP].T @ matrix[:, n:] for n in range(0, size, _STRIP)
+            n: matrix[:, n : n + width].T @ matrix[:, n:] for n in range(0, size, width)
         }
         self._factor = matrix.new_empty(size, size)
         trace = torch.cat([strip.diagonal() for strip in self._strips.values()]).sum()
         #: The mean of the Gram matrix's eigenvalues, beside which a damping may be mere rounding.
-        self.scale = float(parallel.total(trace)) / size
+        self.scale = parallel.total(trace) / size
 
-    def factor(self, damping: float) -> bool:
-        """Prepare `solve`, and say whether that worked.
+    def factor(self, damping: Tensor | float) -> bool:
+        """Prepare `solve`, and say whether that worked. With fixed shapes, only its step can tell.
 
         It is the fan-in algorithm (Ashcraft, Eisenstat and Liu, 1990): each rank subtracts its
         share of the finished rows from its own part of a strip, before the parts are added.
@@ -42,10 +44,10 @@ class DampedSystem:
             strip = parallel.total(torch.addmm(strip, done[:, : len(strip)].T, done, alpha=-1))
             strip.diagonal().add_(damping)
             corner, failed = torch.linalg.cholesky_ex(strip[:, : len(strip)].T)
-            if failed:
+            if not has_fixed_shapes(strip) and failed:
                 return False
             rows = torch.linalg.solve_triangular(corner, strip, upper=False)
-            self._factor[n : n + _STRIP, n:] = rows
+            self._factor[n : n + len(rows), n:] = rows
         return True
 
     def solve(self, errors: Tensor) -> Tensor:

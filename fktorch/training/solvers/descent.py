@@ -14,15 +14,13 @@ from fktorch.models.value import Value
 from fktorch.problems.scaled import ScaledProblem
 from fktorch.problems.scales import value_scale
 from fktorch.processes import parallel
-from fktorch.training.solvers.solver import Schedule, Solver
+from fktorch.training.solvers.solver import PERIOD, Schedule, Solver, checks_loss
 from fktorch.walks.stepper import Stepper
 from fktorch.walks.transition import Transition
 
-_SOAP_RATE, _WARM_UP = 1.5e-2, 50
+_SOAP_RATE, _WARM_UP, _BETAS = 1.5e-2, 50, (0.95, 0.99)
 #: A root-mean-square TD error this many times the size of the data means divergence.
 _DIVERGED = 1e4
-#: Ranks average their weights after so many steps. Much more lets their networks drift apart.
-PERIOD = 16
 #: With no end in view, the rate falls from about so many steps on, as this power of them. On
 #: poisson-50d and committor-10d that did best of nine schedules, restarts among them.
 _PLATEAU, _POWER = 30, 0.75
@@ -37,7 +35,7 @@ def soap(parameters: Iterable[nn.Parameter]) -> torch.optim.Optimizer:
     return SOAP(
         list(parameters),
         lr=_SOAP_RATE,
-        betas=(0.95, 0.99),
+        betas=_BETAS,
         weight_decay=0.0,
         eps=1e-15,
         precondition_frequency=30,
@@ -123,29 +121,44 @@ class AveragedDescent(Descent):
     def __init__(self, value: Value, scaled: ScaledProblem, steps: int = 0) -> None:
         super().__init__(value, scaled)
         self._moving, self._steps, self._earlier = copy.deepcopy(value).train(), 0, steps
-        self.optimizer = soap(self._trained())
+        self.optimizer, self._rate = soap(self._trained()), torch.zeros((), device="cpu")
+        # It takes whole steps, which are then shortened: each new rate of its own would recompile.
+        self.optimizer.param_groups[0].update(lr=1.0, correct_bias=False)
 
     def step(self, batch: Transition, schedule: Schedule) -> None:
         self._steps += 1
-        age = self._steps + self._earlier
-        rate = _SOAP_RATE * min(1.0, self._steps / _WARM_UP) / (1 + age / _PLATEAU) ** _POWER
-        self.optimizer.param_groups[0]["lr"] = rate
-        self.optimizer.zero_grad()
+        steps = torch.full((), self._steps, dtype=torch.float32, device=batch.state.device)
+        age = (steps + self._earlier) / _PLATEAU
+        self._rate = _SOAP_RATE * (steps / _WARM_UP).clamp_max(1) / (1 + age) ** _POWER
+        # Adam's correction of its means, for which SOAP's first step only sets the basis.
+        first, second = (1 - beta ** (steps - 1).clamp_min(1) for beta in _BETAS)
         with torch.enable_grad():
-            self.objective(self._moving, batch, self._balanced).backward()
-        if batch.state.is_cpu and parallel.world_size() == 1:
-            self.check_loss(schedule.steps + 1)
-        elif self._steps % PERIOD == 0:  # It would wait for the GPU, or for the other ranks.
+            loss, trained = self.objective(self._moving, batch, self._balanced), self._trained()
+            slopes = torch.autograd.grad(loss, trained, allow_unused=True)
+        for weights, slope in zip(trained, slopes, strict=True):
+            weights.grad = slope
+        # If they met much less often, the ranks' networks would drift apart.
+        meets = parallel.world_size() > 1 and self._steps % PERIOD == 0
+        if meets or (parallel.world_size() == 1 and checks_loss(loss, self._steps)):
             self.check_loss(schedule.steps + 1, sum(parallel.gather_numbers(self.loss)[0]))
-        self.optimizer.step()
         with torch.no_grad():
-            if self._steps % PERIOD == 0 and parallel.world_size() > 1:
+            starts, share = (
+                [weights.clone() for weights in trained],
+                self._rate * second.sqrt() / first,
+            )
+            self.optimizer.step()
+            for weights, start in zip(trained, starts, strict=True):
+                weights.copy_(start.lerp_(weights, share.to(start)))
+            if meets:
                 self._average_ranks()
-            share = _RECENT / (_RECENT + self._steps - 1)
+            share = _RECENT / (_RECENT + steps - 1)
             for mean, own in zip(self.value.parameters(), self._moving.parameters(), strict=True):
-                mean.lerp_(own, share)
+                mean.lerp_(own, share.to(own))
             for kept, buffer in zip(self.value.buffers(), self._moving.buffers(), strict=True):
                 kept.copy_(buffer)
+
+    def rate(self) -> float | None:
+        return float(self._rate)
 
     def settle(self) -> None:
         """The first rank's mean is the result on all."""

@@ -12,28 +12,33 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from fktorch.devices import has_fixed_shapes
 from fktorch.training.solvers.damped import DampedSystem
 from fktorch.training.solvers.objective import Objective
-from fktorch.training.solvers.solver import Schedule, Solver, check_noise_free
+from fktorch.training.solvers.solver import Schedule, Solver, check_noise_free, checks_loss
 from fktorch.walks.stepper import Stepper
 
 #: Shares of Newton's step, in the order tried. A nearly singular equation gives a huge one.
 _STRIDES = [2.0**-halvings for halvings in (*range(7), 8, 10, 13, 16, 20)]
-#: The most times that a network's trial is corrected, each for the price of one evaluation.
-_CORRECTIONS = 4
+#: The most trials of a network's step, and the most corrections of each, which cost an evaluation.
+#: With fixed shapes, every step takes the second numbers.
+_TRIALS, _CORRECTIONS = (8, 1), (4, 2)
+
+#: Weights [P], their errors [N], and the sum of those squared.
+Trial = tuple[Tensor, Tensor, Tensor]
 
 
 class Search(ABC):
-    """Proposes weights until some lower the loss. Its attributes are plain numbers, and saved."""
+    """Proposes weights until some lower the loss. Its attributes are numbers, and are saved."""
 
     @abstractmethod
     def trials(
         self, objective: Objective, theta: Tensor, errors: Tensor, schedule: Schedule
     ) -> Iterator[tuple[Tensor, Tensor]]:
-        """Weights with their errors. It is resumed only if the last ones were no better."""
+        """Weights with their errors. After better ones, it is resumed only with fixed shapes."""
 
     @abstractmethod
-    def concluded(self, before: float, after: float) -> bool:
+    def concluded(self, before: Tensor, after: Tensor) -> bool:
         """Hear of the step's sums of squares, and say whether further steps would be in vain."""
 
 
@@ -49,7 +54,7 @@ class GaussNewton(Solver):
     def __init__(self, objective: Objective, search: Search, any_device: bool = True) -> None:
         super().__init__(objective.value, objective.scaled)
         self.objective, self.search, self.any_device = objective, search, any_device
-        self.before = math.nan
+        self.before: Tensor | float = math.nan
 
     def start(self, stepper: Stepper) -> None:
         check_noise_free(self.value, stepper)
@@ -60,12 +65,13 @@ class GaussNewton(Solver):
         objective.take(batch, theta, schedule.steps)
         errors = objective.errors(theta)
         self.loss = self.before = objective.loss(errors)
-        self.check_loss(schedule.steps + 1)
+        if checks_loss(theta, schedule.steps + 1):
+            self.check_loss(schedule.steps + 1)
         before = after = objective.total(errors)
         for trial, found in self.search.trials(objective, theta, errors, schedule):
             total = objective.total(found)
-            if total < before:
-                theta, errors, after = trial, found, total
+            theta, errors, after = _better((theta, errors, after), (trial, found, total))
+            if not has_fixed_shapes(theta) and after < before:
                 break
         objective.set(theta)
         self.done = self.search.concluded(before, after) or objective.linear
@@ -113,7 +119,7 @@ class Backtracking(Search):
         jacobian = objective.jacobian(theta)
         step = objective.newton_step(jacobian, errors)
         change = jacobian @ step
-        self.promised = objective.total(errors + change)
+        self.promised = float(objective.total(errors + change))
         del jacobian
         for self.stride in _STRIDES:
             trial = theta + self.stride * step
@@ -123,11 +129,11 @@ class Backtracking(Search):
             )
         self.stride = 0.0
 
-    def concluded(self, before: float, after: float) -> bool:
+    def concluded(self, before: Tensor, after: Tensor) -> bool:
         # The steps converge quadratically, so the one after a large gain is the last to matter.
-        self.reached = after
+        self.reached = float(after)
         converged = 1.2 * self.promised >= after > 0.1 * before and not self.thorough
-        return converged or after > (1 - self.least_gain) * before
+        return bool(converged or after > (1 - self.least_gain) * before)
 
 
 class LevenbergMarquardt(Search):
@@ -143,46 +149,66 @@ class LevenbergMarquardt(Search):
 
     def __init__(self, fade: float, wary: bool, chords: bool = False) -> None:
         self.fade, self.wary, self.chords = fade, wary, chords
-        self.damping = self.fitted = self.least = self.most = 0.0
-        self.share = 1.0
+        self.damping: Any = 0.0
+        self.fitted: Any = 0.0
 
     def trials(
         self, objective: Objective, theta: Tensor, errors: Tensor, schedule: Schedule
     ) -> Iterator[tuple[Tensor, Tensor]]:
         total, jacobian = objective.total(errors), objective.jacobian(theta)
-        if self.wary and 0 < 4 * self.fitted < total:
-            self.damping *= 2.5
+        system, fixed = DampedSystem(jacobian), has_fixed_shapes(theta)
+        damping, fitted = (_like(total, each) for each in (self.damping, self.fitted))
+        if self.wary:
+            damping = torch.where((fitted > 0) & (4 * fitted < total), 2.5 * damping, damping)
         # Bold first steps would lock in poor features.
-        self.damping = self.damping or 2 * total + 1e-30
-        system = DampedSystem(jacobian)
-        self.share, self.least = min(1.0, schedule.left / self.fade + 0.02), 1e-15 * system.scale
+        damping = damping.where(damping > 0, 2 * total + 1e-30)
+        share = (torch.ones_like(total) * schedule.left / self.fade + 0.02).clamp_max(1)
         # One far row can spoil every trial, and what that adds would take dozens of steps to undo.
-        self.most = 4 * self.damping
-        for _ in range(8):
-            if system.factor(self.damping):
+        most, self.fitted = 4 * damping, fitted
+        for _ in range(_TRIALS[fixed]):
+            #: The next step's damping, if this trial gains. A short one says nothing for a bolder.
+            self.eased = damping.minimum(most)
+            self.eased = (
+                (self.eased / 1.6).maximum(1e-15 * system.scale).where(share == 1, self.eased)
+            )
+            self.damping = (4 * damping).minimum(1e6 * system.scale)
+            if system.factor(damping):
                 step = system.solve(errors)
                 slope = (objective.errors(theta + 0.1 * step) - errors) / 0.1
                 bend = system.solve(2 * (slope - jacobian @ step) / 0.1)
-                bend = bend if bend.norm() < 1.5 * step.norm() else torch.zeros_like(step)
+                bend = bend.where(bend.norm() < 1.5 * step.norm(), 0)
                 # A shorter step must keep to the same curved path, or it leaves the valley.
-                trial = theta + self.share * step + self.share**2 * bend / 2
-                found = objective.errors(trial)
-                for _ in range(_CORRECTIONS * self.chords):
+                best = _tried(objective, theta + share * step + share**2 * bend / 2)
+                for _ in range(_CORRECTIONS[fixed] * self.chords):
                     # What the linear model did not foresee is fitted with the same factors.
-                    rest = found - jacobian @ (trial - theta) - (1 - self.share) * errors
-                    other = theta + system.solve(rest)
-                    there = objective.errors(other)
-                    last, now = objective.total(found), objective.total(there)
-                    if now < last:
-                        trial, found = other, there
-                    if not now < 0.9 * last:
+                    trial, found, last = best
+                    rest = found - jacobian @ (trial - theta) - (1 - share) * errors
+                    best = _better(best, _tried(objective, theta + system.solve(rest)))
+                    if not (fixed or best[2] < 0.9 * last):
                         break
-                yield trial, found
-            self.damping = min(4 * self.damping, 1e6 * system.scale)
+                yield best[:2]
+            damping = self.damping
 
-    def concluded(self, before: float, after: float) -> bool:
-        if after < before:
-            self.fitted, self.damping = after, min(self.damping, self.most)
-            if self.share == 1:  # That a short step gains says nothing for a bolder one.
-                self.damping = max(self.damping / 1.6, self.least)
+    def concluded(self, before: Tensor, after: Tensor) -> bool:
+        self.fitted = after.where(after < before, self.fitted)
+        self.damping = self.eased.where(after < before, self.damping)
         return False
+
+
+def _like(like: Tensor, number: Tensor | float) -> Tensor:
+    return torch.as_tensor(number, dtype=like.dtype, device=like.device)
+
+
+def _tried(objective: Objective, theta: Tensor) -> Trial:
+    errors = objective.errors(theta)
+    return theta, errors, objective.total(errors)
+
+
+def _better(one: Trial, other: Trial) -> Trial:
+    """The first, unless the other's sum is less."""
+    gains = other[2] < one[2]
+    return (
+        other[0].where(gains, one[0]),
+        other[1].where(gains, one[1]),
+        other[2].where(gains, one[2]),
+    )

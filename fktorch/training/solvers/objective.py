@@ -101,11 +101,11 @@ class Objective:
         rows = torch.cat(parallel.gather(own.cpu())).to(errors)
         return ridge_solve(rows[:, :-1], rows[:, -1])
 
-    def total(self, errors: Tensor) -> float:
+    def total(self, errors: Tensor) -> Tensor:
         """The sum of squares over all the ranks."""
-        return float(parallel.total(errors @ errors))
+        return parallel.total(errors @ errors)
 
-    def loss(self, errors: Tensor) -> float:
+    def loss(self, errors: Tensor) -> Tensor:
         """Their mean square, in the units of u."""
         return self.total(errors) / len(errors) / parallel.world_size()
 
@@ -113,7 +113,8 @@ class Objective:
         return bool(declared(self.value.model).bases)
 
     def _group(self, kind: str, points: Points) -> Residuals:
-        return Residuals(self.equations[kind], points, self.value.level, self.high_order)
+        options = self.value.level, self.high_order, self.tangent.exact
+        return Residuals(self.equations[kind], points, *options)
 
     def _read(self, weights: Tensor, rows: Residuals) -> Tensor:
         return self.tangent.values(weights, rows.states) * self.value.spread

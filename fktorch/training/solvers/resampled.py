@@ -8,7 +8,6 @@ from fktorch.models.value import Value
 from fktorch.problems.scaled import ScaledProblem
 from fktorch.problems.smoothness import starts_sharp
 from fktorch.processes import parallel
-from fktorch.randomness import make_generator
 from fktorch.samplers.points import Points
 from fktorch.training.solvers.objective import Objective
 
@@ -18,6 +17,7 @@ CANDIDATES = 4
 SHARES = 4
 #: A stencil's 2d values cost too much beyond this, and SOAP on noisy steps gains faster.
 STENCIL_DIMENSIONS = 24
+_GOLDEN = (5**0.5 - 1) / 2
 
 
 def has_few_inputs(scaled: ScaledProblem) -> bool:
@@ -64,7 +64,7 @@ class Resampled(Objective):
         walled = declared(self.value.model).walled
         inside, others = rows_for(self.scaled, max(len(theta), self.least), walled)
         unit = parallel.world_size() ** -0.5 / self.value.spread
-        interior = self._interior(batch["interior"], inside, theta, step)
+        interior = self._interior(batch["interior"], inside, theta)
         chosen = {"interior": interior.weighted(unit / len(interior.state) ** 0.5)}
         offered = sum(len(points.state) for kind, points in batch.items() if kind != "interior")
         for kind, points in batch.items():
@@ -83,10 +83,10 @@ class Resampled(Objective):
         size = rows.errors(self.values(theta)[0]).norm(dim=1)
         rows.points = rows.points.weighted((1 + (size / size.mean()).nan_to_num(0) ** 2) ** -0.25)
 
-    def loss(self, errors: Tensor) -> float:
+    def loss(self, errors: Tensor) -> Tensor:
         return self.total(errors) * self.value.spread**2
 
-    def _interior(self, points: Points, count: int, theta: Tensor, step: int) -> Points:
+    def _interior(self, points: Points, count: int, theta: Tensor) -> Points:
         points = points.take(slice(CANDIDATES * count))
         if self._spares_walls:
             # Walkers spend little time beside a wall that absorbs them. Counted in full, the
@@ -98,6 +98,8 @@ class Resampled(Objective):
         rows = self._group("interior", points)
         size = rows.errors(self._read(self._use(theta), rows)).norm(dim=1)
         density = 0.5 + 0.5 * (size / size.mean()).nan_to_num(1)
-        generator = make_generator(step, "rows", parallel.rank(), device=size.device)
-        picks = torch.multinomial(density, count, generator=generator)
+        # A draw without replacement (Efraimidis and Spirakis, 2006). The candidates are random
+        # already, so evenly spread numbers serve for its own.
+        turns = torch.arange(1, len(size) + 1, device=size.device, dtype=size.dtype) * _GOLDEN % 1
+        picks = (turns.log() / density).topk(count).indices
         return points.take(picks).weighted(density[picks].rsqrt())

@@ -13,6 +13,9 @@ from fktorch.models.value import Value
 from fktorch.problems.scaled import ScaledProblem
 from fktorch.walks.stepper import Stepper
 
+#: A solver waits for a GPU, or for the other ranks, after so many steps.
+PERIOD = 16
+
 
 class Schedule(NamedTuple):
     """Where a step stands. Solvers shorten their steps towards the end of a cycle."""
@@ -56,6 +59,10 @@ class Solver(ABC):
     @abstractmethod
     def step(self, batch: Any, schedule: Schedule) -> Tensor | None: ...
 
+    def rate(self) -> float | None:
+        """The learning rate of its last step, if it sets one."""
+        return self.optimizer and self.optimizer.param_groups[0].get("lr")
+
     def start(self, stepper: Stepper) -> None:  # noqa: B027
         """Prepare for the rows of this stepper, or refuse them."""
 
@@ -78,6 +85,11 @@ class Solver(ABC):
 
     def load_state_dict(self, saved: dict[str, Any]) -> None:  # noqa: B027
         """The inverse of `state_dict`."""
+
+
+def checks_loss(like: Tensor, step: int) -> bool:
+    """Whether this step reads its loss, on the device of `like`. A compiled one never does."""
+    return not torch.compiler.is_compiling() and (like.is_cpu or step % PERIOD == 0)
 
 
 def check_noise_free(value: Value, stepper: Stepper) -> None:

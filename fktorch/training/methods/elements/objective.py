@@ -76,10 +76,10 @@ class SparseObjective(Objective):
         places = torch.cat([partition.middle, partition.reach.prod(1, keepdim=True)], 1)
         return solve_sparse(jacobian, -errors, places).flatten()
 
-    def total(self, errors: Tensor) -> float:
-        return float(errors @ errors)
+    def total(self, errors: Tensor) -> Tensor:
+        return errors @ errors
 
-    def loss(self, errors: Tensor) -> float:
+    def loss(self, errors: Tensor) -> Tensor:
         return self.total(errors) / self.points.capacity
 
     def record(self, errors: Tensor) -> None:

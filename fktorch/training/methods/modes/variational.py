@@ -167,4 +167,4 @@ class _Cautious(GaussNewton):
         size = max(parallel.gather_numbers(own)[0]) / _BOLDEST
         if size > 1:
             self.objective.set(theta.lerp(self.objective.get(), 1 / size))
-            self.search.damping *= 3
+            self.search.damping = 3 * self.search.damping

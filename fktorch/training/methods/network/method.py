@@ -250,7 +250,7 @@ class Cycle(Stage):
             taken = self.notes["before"] + self.taken
             solver.objective.equations["interior"].viscosity = viscosity_at(first, taken)
         super().step(batch, steps)
-        self.notes = self.notes | {"losses": [*self.notes["losses"], solver.before]}
+        self.notes = self.notes | {"losses": [*self.notes["losses"], float(solver.before)]}
 
 
 class OnWalks(Network):

@@ -174,7 +174,7 @@ class SystemObjective(Objective):
             [own.jacobian(self._model, self._layers(theta.detach())) for own in self._groups]
         )
 
-    def loss(self, errors: Tensor) -> float:
+    def loss(self, errors: Tensor) -> Tensor:
         return self.total(errors)
 
     def release(self) -> None:
