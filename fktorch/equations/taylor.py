@@ -1,4 +1,4 @@
-"""Exact jets, carried forward through a model as Taylor's coefficients (Griewank and Walther, 2008).
+"""Exact jets, carried forward through a model (Griewank and Walther, 2008).
 
 A quantity's K channels are its value, its first derivatives along R directions, and its second
 ones along the first C of those, or only their sum (Li and others, 2024).

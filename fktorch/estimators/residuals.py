@@ -1,5 +1,7 @@
 """An equation's residuals at some points, as a differentiable function of a model's values."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 

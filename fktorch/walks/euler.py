@@ -227,7 +227,8 @@ class Euler(Stepper):
             reward.index_add_(0, absorbed.rows, absorbed.value * kept[absorbed.rows])
             kept[absorbed.rows] *= absorbed.spared
         if scaled.timed:
-            if len(rows := rows_where(due := (scaled.frame.time(end) <= 0) & (kept > 0))):
+            due = (scaled.frame.time(end) <= 0) & (kept > 0)
+            if len(rows := rows_where(due)):
                 earned = scaled.initial(end[rows]) * kept[rows]
                 reward.index_add_(0, rows, earned.where(due[rows], 0))
                 kept.masked_fill_(due, 0)
@@ -347,8 +348,8 @@ class Euler(Stepper):
             and usual
             and not (scaled.walls.reflects or scaled.statement.decisions)
         ):
-            tables = (v.double() for v in (x, end, before, after, variance.expand_as(before)))
-            steps = hits.Crossing(*tables, before[:, 0], volatility.double())
+            tables = [v.double() for v in (x, end, before, after, variance.expand_as(before))]
+            steps = hits.Crossing._make([*tables, None, volatility.double(), None])
             return absorb_at_once(scaled, state, span, steps, generator), None
         row, wall = find_crossings(self.exit, self.bubble, before, after, variance, generator)
         if not len(row):

@@ -123,7 +123,8 @@ class AveragedDescent(Descent):
         self._moving, self._steps, self._earlier = copy.deepcopy(value).train(), 0, steps
         self.optimizer, self._rate = soap(self._trained()), torch.zeros((), device="cpu")
         # It takes whole steps, which are then shortened: each new rate of its own would recompile.
-        self.optimizer.param_groups[0].update(lr=1.0, correct_bias=False)
+        # They lead uphill, since torch 2.13's Inductor loses any other factor on a product's sum.
+        self.optimizer.param_groups[0].update(lr=-1.0, correct_bias=False)
 
     def step(self, batch: Transition, schedule: Schedule) -> None:
         self._steps += 1
@@ -142,13 +143,11 @@ class AveragedDescent(Descent):
         if meets or (parallel.world_size() == 1 and checks_loss(loss, self._steps)):
             self.check_loss(schedule.steps + 1, sum(parallel.gather_numbers(self.loss)[0]))
         with torch.no_grad():
-            starts, share = (
-                [weights.clone() for weights in trained],
-                self._rate * second.sqrt() / first,
-            )
+            starts = [weights.clone() for weights in trained]
             self.optimizer.step()
+            share = self._rate * second.sqrt() / first
             for weights, start in zip(trained, starts, strict=True):
-                weights.copy_(start.lerp_(weights, share.to(start)))
+                weights.sub_(start).mul_(-share).add_(start)
             if meets:
                 self._average_ranks()
             share = _RECENT / (_RECENT + steps - 1)
