@@ -433,7 +433,9 @@ class Solution(Float64):
         return values.unflatten(0, batch) if batch else values
 
     def _contains(self, points: Tensor) -> Tensor:
-        return torch.cat([contains(self.domain, self.frame, part) for part in points.split(_CHUNK)])
+        if len(points) <= _CHUNK:
+            return contains(self.domain, self.frame, points)
+        return torch.cat([self._contains(part) for part in points.split(_CHUNK)])
 
     def _values(self, points: Tensor) -> Tensor:
         return self._evaluate(self.answer, self._shape, points)
@@ -450,12 +452,14 @@ class Solution(Float64):
             inside = within & (self.frame.time(points) <= (self.reached or -1))
             if count := int((within & ~inside).sum()):
                 warn(f"the run got only to t = {self.reached:g}, so {count} later points get nan")
-        result = points.new_full((len(points), *shape), torch.nan)
         with torch.set_grad_enabled(points.requires_grad and torch.is_grad_enabled()):
-            for rows in inside.nonzero()[:, 0].split(_CHUNK):
-                if len(rows):
+            if 0 < len(points) <= _CHUNK and inside.all():
+                result = function(self.frame.to_state(points)).to(points)
+            else:
+                result = points.new_full((len(points), *shape), torch.nan)
+                for rows in inside.nonzero()[:, 0].split(_CHUNK) if inside.any() else ():
                     result[rows] = function(self.frame.to_state(points[rows]))
-        warn_outside(within, self.frame)
+                warn_outside(within, self.frame)
         # Polytopes hold all of the outside of a body.
         reaches = self.problem.get("infinity") is not None and declared(self.model).in_units
         if not (self.domain.bounded or reaches) and (

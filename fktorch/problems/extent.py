@@ -76,14 +76,15 @@ def snapped(domain: Domain, frame: Frame, x: Tensor) -> Tensor:
 
 def contains(domain: Domain, frame: Frame, points: Tensor) -> Tensor:
     """[N] whether each of the user's points [N, D] is in the domain, its time and its ranges."""
-    inside = points.isfinite().all(1)
-    points = frame.wrapped_points(points.detach()[inside])
+    if not math.isfinite(points.detach().sum()) and not (finite := points.isfinite().all(1)).all():
+        return finite.masked_scatter(finite, contains(domain, frame, points[finite]))
+    points = frame.wrapped_points(points.detach())
     valid = domain.distance(frame.position(points)) <= margin(domain, frame) + domain.sag
     if frame.horizon is not None:
         valid &= (frame.time(points) / frame.horizon - 0.5).abs() <= 0.5 + _TYPED_ROUNDING
     for values, ends in zip(frame.parameters(points).T, frame.ranges.values(), strict=True):
         valid &= within(values, ends)
-    return inside.masked_scatter(inside, valid)
+    return valid
 
 
 def warn_outside(inside: Tensor, frame: Frame) -> None:

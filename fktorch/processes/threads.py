@@ -44,5 +44,8 @@ def _workers(count: int, process: int) -> ThreadPoolExecutor:
         started.wait()
 
     workers = ThreadPoolExecutor(count, "fktorch")
-    list(workers.map(alone, range(count)))
+    try:
+        list(workers.map(alone, range(count)))
+    finally:
+        started.abort()  # If one could not start, the others would wait for ever.
     return workers
