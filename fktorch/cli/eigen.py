@@ -19,7 +19,7 @@ def eigen(
     seconds: Annotated[float | None, option("S", "How long it may take; 30 by default.")] = None,
     seed: Annotated[int | None, option("N", "Fixes the random numbers; 0 by default.")] = None,
     overwrite: Annotated[bool, flag("--overwrite", "Replace the modes in DIR.")] = False,
-    threads: options.Threads = 1,
+    threads: options.Threads = None,
     settings: options.Settings = None,
     steps: Annotated[int | None, option("N", "Stop after this many steps.")] = None,
     resume: Annotated[bool, flag("--resume", "Continue the run in DIR, if there is one.")] = False,
@@ -30,7 +30,7 @@ def eigen(
     options.check_positives(seconds=seconds)
     values = options.read_settings(settings)
     with Signals():
-        options.use_threads(threads, None)
+        options.share_cores(threads, None)
         from fktorch.io.problem.file import read_problem
         from fktorch.training.running.folder import RunFolder
 

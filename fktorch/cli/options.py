@@ -39,7 +39,7 @@ Settings = Annotated[
     list[str] | None,
     Option("--set", metavar="NAME=VALUE", help="Give a parameter a value; may be repeated."),
 ]
-Threads = Annotated[int | None, option("N", "Threads in each process.")]
+Threads = Annotated[int | None, option("N", "Threads of torch in each process.")]
 Devices = Annotated[int | None, option("N", "Processes to share the work.")]
 
 #: The WALK options, each with its type, metavar and help.
@@ -144,6 +144,16 @@ def _number(text: str) -> float:
 def several_processes(devices: int | None) -> bool:
     """Whether --devices or torchrun makes this one of several."""
     return (devices or 1) > 1 or "LOCAL_WORLD_SIZE" in os.environ
+
+
+def share_cores(threads: int | None, devices: int | None) -> None:
+    """The same for training. With None, torch gets one, and a lone process's tasks the others."""
+    import torch
+
+    from fktorch.processes.threads import use_workers
+
+    use_workers(None if threads or several_processes(devices) else torch.get_num_threads())
+    use_threads(threads or 1, devices)
 
 
 def use_threads(threads: int | None, devices: int | None) -> None:

@@ -34,7 +34,7 @@ def train(
     *,
     walk: dict[str, Any],
     seed: Annotated[int | None, option("N", "Fixes the random numbers; 0 by default.")] = None,
-    threads: options.Threads = 1,
+    threads: options.Threads = None,
     update: Annotated[
         str | None, option("NAME", "gauss-newton, soap, least-squares or energy.")
     ] = None,
@@ -68,7 +68,7 @@ def train(
     rule = options.choose_stepper(**walk)
     values = options.read_settings(settings, ranges=True)
     with Signals():
-        options.use_threads(threads, devices)
+        options.share_cores(threads, devices)
         from fktorch.io.problem.file import read_problem
         from fktorch.training.running.folder import RunFolder
 

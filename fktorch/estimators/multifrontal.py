@@ -8,7 +8,7 @@ from numpy import ndarray
 from torch import Tensor
 
 from fktorch.estimators.elimination import Front, nested_dissection, subtrees
-from fktorch.processes.threads import threaded
+from fktorch.processes.threads import threaded, workers
 
 #: Sets of up to this many cells, or unknowns, are not dissected further.
 _FEW_CELLS, _FEW_UNKNOWNS = 3, 160
@@ -53,7 +53,7 @@ class Cholesky:
         self._starts = at[:, read].min(0).searchsorted(np.arange(count + 1))
         #: The cells that each front eliminates, those on its border, and its part of the factors.
         self._fronts: list[tuple[slice, Tensor, tuple[Tensor, ...]]] = []
-        early = subtrees(root, 3 * torch.get_num_threads() - 2)
+        early = subtrees(root, 3 * workers() - 2)
         self._done: dict[int, Blocks] = {}
         self._done = dict(zip(map(id, early), threaded(self._eliminate, early), strict=True))
         self._eliminate(root)
@@ -123,11 +123,13 @@ class Cholesky:
             parts, left, right = self._pivot(*dense)
             del dense
             self._fronts.append((own, torch.from_numpy(front.border).to(values.device), parts))
-            for (rows, columns), view in zip(strips, views[len(panels) :], strict=True):
-                first, last, start = (
-                    (n - count) * size for n in (rows.start, rows.stop, columns.start)
-                )
-                view -= (left[first:last] @ right[:, start:]).view(view.shape)
+
+            def update(strip: tuple[tuple[slice, slice], Tensor]) -> None:
+                (rows, columns), view = strip
+                first, start = (rows.start - count) * size, (columns.start - count) * size
+                view -= (left[first : first + step * size] @ right[:, start:]).view(view.shape)
+
+            list(threaded(update, zip(strips, views[len(panels) :], strict=True)))
         return Blocks(
             cells[count + np.array(slots[outer, outer].nonzero())], blocks[ends[len(panels)] :]
         )

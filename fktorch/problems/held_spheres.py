@@ -18,10 +18,9 @@ def held_spheres(scaled: ScaledProblem) -> list[list[float]]:
     domain, parts = scaled.domain, scaled.statement.boundary.parts
     if scaled.timed or not isinstance(domain, Ball | Shell) or domain.center.norm() > 1e-12:
         return []
-    given = [part.fields["value"].constant if part.absorbing else None for part in parts]
-    values = {float(value) for value in given if value is not None}
-    if scaled.walls.reflects or any(value is None for value in given):
+    if scaled.walls.reflects or any(part.fields["value"].constant is None for part in parts):
         return []
+    values = {part.fields["value"].describe() for part in parts}
     # Samples may miss a small part, so there may be no more parts than walls.
     radii = [radius for radius in (domain.inner, domain.outer) if radius]
     if len(parts) > len(radii) or any(spot.datum.on_wall for spot in scaled.survey.places):

@@ -1,4 +1,8 @@
-"""Give each of torch's threads whole tasks, where single operations are too small to share."""
+"""Give threads whole tasks, where single operations are too small to share.
+
+torch's own threads spin while they wait for each other, which slows a run tenfold or more if
+another process wants their cores. These sleep.
+"""
 
 import functools
 import os
@@ -12,11 +16,23 @@ import torch
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
 
+#: Its `count`, if a thread has set one.
+_OWN = threading.local()
+
+
+def use_workers(count: int | None) -> None:
+    """Give this thread's tasks so many workers. With None, they are as many as torch's threads."""
+    _OWN.count = count
+
+
+def workers() -> int:
+    return getattr(_OWN, "count", None) or torch.get_num_threads()
+
 
 def threaded(function: Callable[[_Item], _Result], items: Iterable[_Item]) -> Iterator[_Result]:
     """As `map`, in the caller's mode of autograd. Users' functions may not be safe to call so."""
-    count, items = torch.get_num_threads(), list(items)
-    if count == 1 or len(items) < 2:
+    items = list(items)
+    if len(items) < 2 or workers() == 1:
         yield from map(function, items)
         return
     inference, grad = torch.is_inference_mode_enabled(), torch.is_grad_enabled()
@@ -25,17 +41,18 @@ def threaded(function: Callable[[_Item], _Result], items: Iterable[_Item]) -> It
         with torch.inference_mode(inference), torch.set_grad_enabled(grad):
             return function(item)
 
-    workers = _workers(count, os.getpid())
-    torch.set_num_threads(1)  # After each shared operation, torch's other threads would spin.
+    usual = torch.get_num_threads()
     try:
-        yield from workers.map(task, items)
+        pool = _pool(workers(), os.getpid())
+        torch.set_num_threads(1)  # After each shared operation, torch's other threads would spin.
+        yield from pool.map(task, items)
     finally:
-        torch.set_num_threads(count)
+        torch.set_num_threads(usual)
 
 
 @functools.lru_cache(1)
-def _workers(count: int, process: int) -> ThreadPoolExecutor:
-    """Each keeps torch to its own thread. A forked `process` inherits none of them."""
+def _pool(count: int, process: int) -> ThreadPoolExecutor:
+    """Each worker keeps torch to its own thread. A forked `process` inherits none of them."""
     started = threading.Barrier(count)
 
     def alone(_: int) -> None:
@@ -43,9 +60,9 @@ def _workers(count: int, process: int) -> ThreadPoolExecutor:
         torch.set_num_threads(1)
         started.wait()
 
-    workers = ThreadPoolExecutor(count, "fktorch")
+    pool = ThreadPoolExecutor(count, "fktorch")
     try:
-        list(workers.map(alone, range(count)))
+        list(pool.map(alone, range(count)))
     finally:
         started.abort()  # If one could not start, the others would wait for ever.
-    return workers
+    return pool

@@ -25,7 +25,13 @@ class Sampler:
     Those are spread evenly over the boundary's pieces. Without them a small piece, such as the
     inner sphere of a shell in ten dimensions, has almost no states around it. With a
     potential, most states lie in its wells and on its barriers instead.
+
+    Attributes:
+        deep: The share that lies at any depth between the middle and the walls. In many dimensions
+            no uniform state, and no walk from one, comes near the middle.
     """
+
+    deep = 0.0
 
     def __init__(self, scaled: ScaledProblem, near_walls: float = 0.0) -> None:
         self.scaled, self.near_walls = scaled, near_walls * scaled.domain.bounded
@@ -42,6 +48,10 @@ class Sampler:
             rows, x = self._following(count, generator)
             inside = domain.distance(x) < 0
             state[rows[inside], : domain.dim] = x[inside]
+        if self.deep:
+            x, middle = state[:, : domain.dim], self.scaled.probes[:, : domain.dim].mean(0)
+            inner = middle.to(x).lerp(x, (uniform(generator, count, 1) / self.deep).clamp_max(1))
+            x.copy_(inner.where(domain.distance(inner)[:, None] < 0, x))
         if not self.near_walls:
             return state
         if len(rows := rows_where(moved := uniform(generator, count) < self.near_walls)):

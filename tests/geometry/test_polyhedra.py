@@ -8,6 +8,7 @@ import trimesh
 
 import fktorch as fk
 from fktorch.geometry.polyhedra.shards import WALL, Shards, _cancelled
+from fktorch.geometry.polyhedra.simplices import gauss_rule
 from fktorch.problems.body import Body
 from fktorch.randomness import directions, make_generator
 from fktorch.samplers.dissection import Dissection
@@ -84,3 +85,14 @@ def test_edges_of_two_shards_do_not_cancel_when_a_rounding_apart():
     back[:, 0] = math.nextafter(0.87, 0)
     shard = torch.arange(2)
     assert len(_cancelled(Shards(torch.stack([edge, back]), edge, *[shard] * 4)).ends) == 2
+
+
+@pytest.mark.parametrize("order", range(1, 7))
+def test_a_triangles_rule_is_exact_to_its_degree(order):
+    points, weights = gauss_rule(3, order)
+    for a in range(2 * order - 1):
+        for b in range(2 * order - 1 - a):
+            mean = 2 * math.factorial(a) * math.factorial(b) / math.factorial(a + b + 2)
+            assert float(weights @ (points[:, 0] ** a * points[:, 1] ** b)) == pytest.approx(
+                mean, 1e-13
+            )

@@ -99,3 +99,12 @@ def test_a_network_stays_narrow_only_if_u_has_few_directions(u, width):
     assert solution.model.width == width
     assert error(solution, problem) < 2e-2
     assert torch.isfinite(solution.gradient(torch.zeros(1, 10))).all()
+
+
+def test_soap_is_right_at_the_centre_of_a_ball_in_many_dimensions():
+    """No uniform point comes near it, and the walls see only the sine."""
+    u = "cos(3 * dot(X, X)) + sin(2 * x1)"
+    forcing = "-180 * sin(3 * dot(X, X)) - 36 * dot(X, X) * cos(3 * dot(X, X)) - 4 * sin(2 * x1)"
+    problem = fk.Problem(fk.Ball(0, 1, dim=30), forcing, u)
+    solution = fk.solve(problem, steps=2500, update="soap", **QUICK)
+    assert float(solution([0.0] * 30)) == pytest.approx(1, abs=0.05)

@@ -5,6 +5,7 @@ from torch import Tensor
 
 from fktorch.devices import has_fixed_shapes
 from fktorch.processes import parallel
+from fktorch.processes.threads import threaded
 
 _STRIP = 128
 
@@ -25,9 +26,9 @@ class DampedSystem:
         size = matrix.shape[1]
         width = size if has_fixed_shapes(matrix) else _STRIP
         # Strips of the upper triangle: torch has no product that spares the other half.
-        self._strips = {
-            n: matrix[:, n : n + width].T @ matrix[:, n:] for n in range(0, size, width)
-        }
+        starts = range(0, size, width)
+        products = threaded(lambda n: matrix[:, n : n + width].T @ matrix[:, n:], starts)
+        self._strips = dict(zip(starts, list(products), strict=True))
         self._factor = matrix.new_empty(size, size)
         trace = torch.cat([strip.diagonal() for strip in self._strips.values()]).sum()
         #: The mean of the Gram matrix's eigenvalues, beside which a damping may be mere rounding.

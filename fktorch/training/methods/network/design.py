@@ -54,7 +54,7 @@ def for_points(problem: Problem, seed: int) -> MLP:
         own = features(scaled)
         if gated and not few and not traps(scaled):
             size = _NARROW, 2
-        if walls := exact_walls(scaled):
+        if walls := _wall_options(scaled):
             return WalledMLP(problem, *size, **options, **own, **walls)
         return (
             FeaturedMLP(problem, *size, **options, **own)
@@ -78,7 +78,7 @@ def for_points(problem: Problem, seed: int) -> MLP:
 
 def for_walks(problem: Problem, stepper: Stepper, seed: int) -> MLP:
     """Waves resolve a shape's details, but only steps with little noise can train them."""
-    if walls := exact_walls(problem.scaled):
+    if walls := _wall_options(problem.scaled):
         return WalledMLP(problem, seed=seed, peaks=[], ridges=[], roots=[], **walls)
     intricate = not isinstance(problem.domain, Ball | Box | Shell) and problem.dim <= 3
     return MLP(problem, waves=64 if intricate and not stepper.exits else 0, seed=seed)
@@ -106,11 +106,15 @@ def features(scaled: ScaledProblem) -> Any:
     return {"peaks": peaks, "ridges": lengths, "roots": grazed_faces(scaled)}
 
 
-def exact_walls(scaled: ScaledProblem) -> Any:
-    """The options of a `WalledMLP`. A trapped walker's u is flat up to a thin layer at the wall."""
-    if not held_spheres(scaled) or traps(scaled) or is_metastable(scaled):
-        return {}
-    return {"walls": held_spheres(scaled), "units": output_scale(scaled), "gain": gain_for(scaled)}
+def exact_walls(scaled: ScaledProblem) -> list[list[float]]:
+    """Those of a `WalledMLP`. A trapped walker's u is flat up to a thin layer at the wall."""
+    walls = held_spheres(scaled)
+    return [] if not walls or traps(scaled) or is_metastable(scaled) else walls
+
+
+def _wall_options(scaled: ScaledProblem) -> Any:
+    walls = exact_walls(scaled)
+    return walls and {"walls": walls, "units": output_scale(scaled), "gain": gain_for(scaled)}
 
 
 def _peaks(scaled: ScaledProblem) -> Tensor:

@@ -66,12 +66,14 @@ _TURNED_ROWS = 6000
 _LEAST_CYCLE, _CYCLE = 8, 0.2
 #: Below this residual, as a share of u's spread, a narrow network has found u's directions.
 _ROUGH = 3e-3
-#: Below this one, what is left is mostly the stencil's rounding.
-_ROUNDING = 1e-7
+#: Below this one, further digits are not worth their steps.
+_ENOUGH = 1e-7
 #: The share of a cycle in which its steps fade.
 FADE = 0.25
 #: The step of a network with exact walls, as a share of Monte Carlo's.
 _SHORT = 1 / 16
+#: The share of the walkers that set out from deep inside.
+_DEEP = 0.01
 #: As how many steps of SOAP an earlier solution counts, which sets the first rate.
 _EARLIER_STEPS = 3000
 
@@ -94,10 +96,10 @@ class Network(Method):
         frame = self.problem.scaled.frame
         if not isinstance(model, MLP) or isinstance(model, CompressedMLP) != self._compresses():
             return False
-        if isinstance(model, WalledMLP):
-            walls = exact_walls(self.problem.scaled).get("walls", [])
-            if len(walls) != len(model.walls):
-                return False
+        if isinstance(model, WalledMLP) and len(exact_walls(self.problem.scaled)) != len(
+            model.walls
+        ):
+            return False
         return model.smooth and model.takes(frame) and not self.model
 
     def assess(self, result: Result, effort: Effort, thorough: bool) -> ErrorEstimate:
@@ -164,7 +166,8 @@ class AtPoints(Network):
         # One draw serves several batches, to share the cost of its walks.
         rows = Collocation(sampler, inside * (CANDIDATES if few else 1), walls, self.seed, 8)
         solver = GaussNewton(objective, LevenbergMarquardt(FADE, few, chords=True))
-        return Cycle(solver, rows, notes["steps"], gauss_newton_work(scaled, weights, rowed), notes)
+        work = gauss_newton_work(scaled, weights, (inside, walls), objective.tangent.exact)
+        return Cycle(solver, rows, notes["steps"], work, notes)
 
     def estimate(self, stage: Stage) -> ErrorEstimate:
         size = stage.value.spread + abs(stage.value.level)
@@ -174,7 +177,7 @@ class AtPoints(Network):
 
     def enough(self, stage: Stage) -> bool:
         losses, spread = stage.notes["losses"], stage.value.spread
-        if (misfit := recent_loss(stage) ** 0.5 / spread) < _ROUNDING:
+        if (misfit := recent_loss(stage) ** 0.5 / spread) < _ENOUGH:
             return True
         exact = misfit < 1e-6
         spent = len(losses) > 300 and not self._wider(stage)
@@ -187,7 +190,8 @@ class AtPoints(Network):
         notes = next_cycle(stage.notes)
         model: Any = stage.value.model
         wider = self._wider(stage) if stall(notes["losses"]) > 0.8 else None
-        if wider := WIDTH if self._too_narrow(stage) else wider:
+        wider = WIDTH if self._too_narrow(stage) else wider
+        if wider:
             model = model.widened(wider, make_generator(self.seed, "weights", wider))
             notes = notes | {"losses": []}
         elif self._weights_with_rows(model, notes) == self._weights_with_rows(model, stage.notes):
@@ -289,21 +293,22 @@ class OnWalks(Network):
     def build(self, value: Value, notes: Notes) -> Stage:
         problem, stepper = self.problem, self._stepper
         sizes = (512, 0, 32) if stepper.exits else (512, 256, max(1, min(32, 512 // problem.dim)))
-        lifetime = None
         if declared(value.model).walled:
             sizes = sizes[0], 0, sizes[2]
-            if self._short:
-                stepper, lifetime = self._short, 1
+        short = self._short_for(value)
+        stepper, lifetime = (short, 1) if short else (stepper, None)
         solver = AveragedDescent(value, problem.scaled, notes["earlier"])
         solver.start(stepper)
         work = 2.5e-3 + 1500 * evaluation_work(value.model) + 3e-5 * problem.dim
-        rows = Steps.of(problem, stepper, sizes, self.seed, lifetime=lifetime)
+        sampler = copy.copy(stepper.sampler(problem.scaled))
+        sampler.deep = _DEEP * problem.domain.bounded
+        rows = Steps.of(problem, stepper, sizes, self.seed, sampler, lifetime)
         return Stage(solver, rows, notes["steps"], work, notes, anytime=True)
 
     def result(self, stage: Stage, step: int, estimate: ErrorEstimate) -> Result:
         result = super().result(stage, step, estimate)
-        if self._short and declared(result.value.model).walled:
-            result.choices["stepper"] = self._short.label()
+        if short := self._short_for(result.value):
+            result.choices["stepper"] = short.label()
         return result
 
     def estimate(self, stage: Stage) -> ErrorEstimate:
@@ -315,6 +320,9 @@ class OnWalks(Network):
     def refine(self, stage: Stage) -> Stage:
         steps = math.ceil(1.2 * stage.notes["steps"])
         return stage.continued(stage.notes | {"steps": steps}, steps)
+
+    def _short_for(self, value: Value) -> Stepper | None:
+        return self._short if declared(value.model).walled else None
 
 
 def count_weights(model: nn.Module) -> int:
@@ -361,10 +369,12 @@ def check_gauss_newton(model: nn.Module, scaled: ScaledProblem, unknowns: int = 
         )
 
 
-def gauss_newton_work(scaled: ScaledProblem, weights: int, rowed: int | None = None) -> float:
-    """That of the Gram matrix and its factors, and of the values in the stencils."""
-    inside, walls = rows_for(scaled, min(weights, _WEIGHTS_WITH_ROWS) if rowed is None else rowed)
-    size, reads = min(inside + walls, weights), inside * stencil_size(scaled) + walls
+def gauss_newton_work(
+    scaled: ScaledProblem, weights: int, rows: tuple[int, int] | None = None, exact: bool = False
+) -> float:
+    """That of the Gram matrix and its factors, and of the jets. `rows` are as `rows_for` gives."""
+    inside, walls = rows or rows_for(scaled, min(weights, _WEIGHTS_WITH_ROWS))
+    size, reads = min(inside + walls, weights), inside * stencil_size(scaled) / (1 + exact) + walls
     return 0.01 + 3e-11 * size**2 * max(inside + walls, weights) * 1.3 + 4e-9 * reads * weights
 
 
