@@ -1,4 +1,4 @@
-"""What depends on the device: the shapes of a step, and where users' functions are called."""
+"""Call users' functions on the device that their own tensors are on."""
 
 from collections.abc import Callable
 from typing import Any
@@ -9,21 +9,6 @@ from torch import Tensor
 
 def gpus() -> list[torch.device]:
     return [torch.device("cuda", index) for index in range(torch.cuda.device_count())]
-
-
-def has_fixed_shapes(like: Tensor) -> bool:
-    """Whether a step must do the same work whatever its numbers, and never read one of them.
-
-    A GPU would have to be waited for, and `torch.compile` could not capture the step whole.
-    """
-    return not like.is_cpu or torch.compiler.is_compiling()
-
-
-def rows_where(mask: Tensor) -> Tensor:
-    """The rows at which `mask` [N] holds or, with fixed shapes, all of them."""
-    if has_fixed_shapes(mask):
-        return torch.arange(len(mask), device=mask.device)
-    return mask.nonzero()[:, 0]
 
 
 class Placed:

@@ -3,6 +3,7 @@
 import hashlib
 import weakref
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Generator, Tensor
@@ -19,6 +20,9 @@ class Stream(Generator):
 
     def __init__(self, device: torch.device | str) -> None:
         _STREAMS[id(self)] = self
+
+    def __reduce__(self) -> Any:
+        return Stream, *super().__reduce__()[1:]
 
 
 def make_generator(seed: int, *stream: int | str, device: torch.device | str = "cpu") -> Generator:

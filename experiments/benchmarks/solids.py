@@ -1,8 +1,9 @@
-"""3-D parts beside NGSolve: `python -m experiments.benchmarks.solids [--faces]`."""
+"""3-D parts beside NGSolve: `python -m experiments.benchmarks.solids [--race | --faces]`."""
 
 import argparse
 import multiprocessing
 import resource
+import statistics
 import time
 from collections.abc import Callable
 from typing import Any
@@ -24,6 +25,7 @@ CASES = {
 }
 #: NGSolve's ladder of meshes or orders. The last rung is the reference.
 LEVELS = 4
+AIM = 1e-3
 
 
 def apart(function: Callable[..., Any], *arguments: Any) -> Any:
@@ -54,10 +56,42 @@ def peer(name: str, level: int, points: np.ndarray) -> Any:
     return tuple(ngsolve_peer.solve(name, level, points))
 
 
+def points_of(name: str) -> np.ndarray:
+    support = fk.load_problem(PROBLEMS / f"{name}.yaml").scaled.support
+    return support.user(support.sample(2000, make_generator(1)))[0].numpy()
+
+
+def after(name: str, points: np.ndarray, steps: int, seed: int) -> tuple[np.ndarray, float]:
+    """The values after so many stages, and the CPU seconds from the file on."""
+    started = time.process_time()
+    problem = fk.load_problem(PROBLEMS / f"{name}.yaml")
+    reading = time.process_time() - started
+    solution, seconds, _ = train(problem, steps=steps, seed=seed)
+    return solution(points).numpy(), reading + seconds
+
+
+def race(name: str) -> None:
+    """The median seconds to `AIM`: at the first rung within it, and interpolated between two."""
+    points = points_of(name)
+    truth = apart(peer, name, LEVELS - 1, points)[0]
+
+    def climb(run: Callable[[int, int], tuple[Any, ...]], rung: int) -> tuple[float, float]:
+        errors, times = [], []
+        while not errors or errors[-1] > AIM:
+            runs = [run(rung + len(errors), seed) for seed in range(3)]
+            gaps = (np.linalg.norm(values - truth) for values, *_ in runs)
+            errors.append(statistics.median(gaps) / np.linalg.norm(truth - CASES[name][0]))
+            times.append(statistics.median(each[-1] for each in runs))
+        return times[-1], np.exp(np.interp(-np.log(AIM), -np.log(errors), np.log(times)))
+
+    own = climb(lambda steps, seed: apart(after, name, points, steps, seed), 4)
+    other = climb(lambda level, _: apart(peer, name, level, points), 0)
+    cells = (f"{a:.1f} | {b:.1f} | {a / b:.1f}" for a, b in zip(own, other, strict=True))
+    print(f"| `{name}` | {' | '.join(cells)} |", flush=True)
+
+
 def compare(name: str) -> None:
-    problem, (ambient, row) = fk.load_problem(PROBLEMS / f"{name}.yaml"), CASES[name]
-    support = problem.scaled.support
-    points = support.user(support.sample(2000, make_generator(1)))[0].numpy()
+    points, (ambient, row) = points_of(name), CASES[name]
     *rungs, (truth, best, unknowns, _) = (apart(peer, name, n, points) for n in range(LEVELS))
     rise = np.linalg.norm(truth - ambient)
     for limits in ({"seconds": 3.0}, {}):
@@ -91,8 +125,15 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=CASES, default=list(CASES))
     parser.add_argument("--faces", action="store_true", help="time ever finer meshes instead")
+    parser.add_argument("--race", action="store_true", help=f"time the way to {AIM:g} instead")
     options = parser.parse_args()
-    if options.faces:
+    if options.race:
+        print("| Problem | fktorch | NGSolve | Ratio | Interpolated: fktorch | NGSolve | Ratio |")
+        print("|---" * 7 + "|")
+        for case in options.only:
+            if case != "torus":  # Its reference is not that good.
+                race(case)
+    elif options.faces:
         print("| Faces | CPU s | Estimated error | Peak MB |\n|---|---|---|---|")
         for count in (1_000, 10_000, 100_000, 1_000_000):
             print("| {:,} | {:.1f} | {:.1e} | {} |".format(*apart(ring, count)), flush=True)

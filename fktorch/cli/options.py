@@ -147,7 +147,7 @@ def several_processes(devices: int | None) -> bool:
 
 
 def share_cores(threads: int | None, devices: int | None) -> None:
-    """The same for training. With None, torch gets one, and a lone process's tasks the others."""
+    """Set the threads of training; with None, torch gets one, and a lone process's tasks all."""
     import torch
 
     from fktorch.processes.threads import use_workers

@@ -3,13 +3,13 @@
 import torch
 from torch import Tensor, nn
 
-from fktorch.devices import has_fixed_shapes
 from fktorch.equations.equation import Directions, Equation, Jet, PerPoints
 from fktorch.equations.feynman_kac import FeynmanKac
 from fktorch.equations.obstacle import Obstacle
 from fktorch.problems.boundary import Condition
 from fktorch.problems.scaled import ScaledProblem
 from fktorch.samplers.points import FLUX_DEPTH, Points
+from fktorch.shapes import reads_all_rows
 
 
 class BoundaryCondition(Equation):
@@ -21,7 +21,7 @@ class BoundaryCondition(Equation):
 
     def directions(self, points: Points) -> Directions:
         if points.normal is None or (
-            not has_fixed_shapes(points.state) and self.condition(points).absorbing.all()
+            not reads_all_rows() and self.condition(points).absorbing.all()
         ):
             return Directions()
         return Directions(straight=points.normal[:, None])
@@ -58,7 +58,7 @@ class SlopeContinuity(Equation):
 
 def equations_of(scaled: ScaledProblem) -> nn.ModuleDict:
     """The equation for each kind of points in a batch."""
-    inside = FeynmanKac(scaled)
+    inside = FeynmanKac(scaled, summed=True)
     return nn.ModuleDict(
         {
             "interior": inside if scaled.statement.obstacle is None else Obstacle(inside),
@@ -74,7 +74,7 @@ def condition_at(scaled: ScaledProblem, state: Tensor) -> Condition:
     if not scaled.timed:
         return scaled.walls.condition(state)
     early = scaled.frame.time(state) <= 0
-    if has_fixed_shapes(state) and len(scaled.statement.boundary.parts) < 2:
+    if reads_all_rows() and len(scaled.statement.boundary.parts) < 2:
         condition = Condition(torch.ones_like(early), scaled.initial(state), 0 * state[:, 0])
         if not scaled.support.has_walls:
             return condition

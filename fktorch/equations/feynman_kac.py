@@ -6,7 +6,6 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from fktorch.devices import has_fixed_shapes
 from fktorch.equations.equation import Directions, Equation, Jet, PerPoints
 from fktorch.problems.scaled import ScaledProblem
 from fktorch.problems.scales import dwell_time
@@ -30,13 +29,17 @@ class FeynmanKac(Equation):
     That is the TD error of a step over its duration, as the step gets short. The σᵢ are the
     columns of the volatility, so one direction for each dimension gives the whole trace.
 
+    Args:
+        summed: That of its `Directions`. It must be off if anything else reads the same jets.
+
     Attributes:
         strength: A factor on a nonlinear forcing, by which a solution can be followed from 0.
         viscosity: A factor on the diffusion, by which one can be followed from a smoother one.
     """
 
-    def __init__(self, scaled: ScaledProblem) -> None:
+    def __init__(self, scaled: ScaledProblem, summed: bool = False) -> None:
         super().__init__()
+        self._summed = summed
         self.scaled, self.strength, self.viscosity = scaled, 1.0, 1.0
         self._dwell, self._coefficients = dwell_time(scaled), PerPoints(self._read)
 
@@ -89,7 +92,7 @@ class FeynmanKac(Equation):
             straight.append(way[:, None])  # Behind it lie later times, so never one before 0.
         deviation = None
         if self._needs_slope():
-            along_axes = volatility.mixing is None and not has_fixed_shapes(state)
+            along_axes = volatility.mixing is None and not torch.compiler.is_compiling()
             if along_axes and volatility.deviation.min() > 1e-100:
                 deviation = volatility.deviation
             else:
@@ -105,7 +108,7 @@ class FeynmanKac(Equation):
             pad(self._columns(columns), others),
             torch.cat(straight, 1) if straight else None,
             (spreading / total).sqrt().clamp_min(1e-3),
-            summed=True,
+            summed=self._summed,
         )
         reward = None if scaled.statement.nonlinear else scaled.reward_rate(state)
         return _Coefficients(directions, discount, reward, moves, deviation)

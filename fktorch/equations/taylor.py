@@ -158,7 +158,10 @@ class Seeds:
         channels = Channels(sum(way.shape[1] for way in ways), curved, seconds)
         state = points.state.T
         # Each coordinate's channels lie together, as a layer wants them.
-        parts = [state[:, None], *(way.permute(2, 1, 0) for way in ways)]
+        parts = [
+            state[:, None],
+            *(way.permute(2, 1, 0).expand(-1, -1, state.shape[1]) for way in ways),
+        ]
         data = torch.cat([*parts, state.new_zeros(len(state), seconds, state.shape[1])], 1)
         self.states = Taylor(data.permute(1, 2, 0), channels)
 

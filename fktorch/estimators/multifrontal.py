@@ -15,6 +15,9 @@ _FEW_CELLS, _FEW_UNKNOWNS = 3, 160
 #: The rows of a strip of a Schur complement. With fewer, its product is slow.
 _STRIP = 200
 
+#: The cells of some rows of a front, and of some of its columns.
+Part = tuple[slice, slice]
+
 
 class Blocks(NamedTuple):
     """A sparse matrix. Blocks at the same place add up."""
@@ -54,8 +57,9 @@ class Cholesky:
         #: The cells that each front eliminates, those on its border, and its part of the factors.
         self._fronts: list[tuple[slice, Tensor, tuple[Tensor, ...]]] = []
         early = subtrees(root, 3 * workers() - 2)
+        #: The complements of the subtrees that threads have taken, by their fronts' ids.
         self._done: dict[int, Blocks] = {}
-        self._done = dict(zip(map(id, early), threaded(self._eliminate, early), strict=True))
+        self._done |= dict(zip(map(id, early), threaded(self._eliminate, early), strict=True))
         self._eliminate(root)
         self._fronts.sort(key=lambda front: front[0].start)
         self.size = sum(part.numel() for _, _, parts in self._fronts for part in parts)
@@ -87,6 +91,15 @@ class Cholesky:
     def _backward(self, parts: tuple[Tensor, ...], kept: Tensor, border: Tensor) -> Tensor:
         return torch.linalg.solve_triangular(parts[0].T, kept - parts[1] @ border, upper=True)
 
+    def _layout(self, count: int, total: int, step: int) -> tuple[list[Part], list[Part]]:
+        """The panels that hold a front's first `count` cells, and the strips of the others."""
+        inner, outer, firsts = slice(0, count), slice(count, total), range(count, total, step)
+        if self._symmetric:
+            strips = [(slice(row, row + step), slice(row, total)) for row in firsts]
+            return [(inner, inner), (inner, outer)], strips
+        strips = [(slice(row, row + step), outer) for row in firsts]
+        return [(inner, inner), (inner, outer), (outer, inner)], strips
+
     def _eliminate(self, front: Front) -> Blocks:
         """The Schur complement that this front and those before it leave on its border."""
         if id(front) in self._done:
@@ -96,17 +109,8 @@ class Cholesky:
         entries, size = slice(self._starts[own.start], self._starts[own.stop]), values.shape[1]
         addends.append(Blocks(at[:, entries], values[read[entries]]))
         count, step = own.stop - own.start, -(-_STRIP // size)
-        inner, outer = slice(0, count), slice(count, len(cells))
-        panels = [(inner, inner), (inner, outer), (outer, inner)][: 3 - self._symmetric]
-        strips = [
-            (slice(row, row + step), slice(row if self._symmetric else count, None))
-            for row in range(count, len(cells), step)
-        ]
-        # Whatever belongs to no panel or strip is added to block 0, which is not read.
-        slots, ends = np.zeros((len(cells), len(cells)), dtype=int), [1]
-        for part in (slots[each] for each in panels + strips):
-            part[:] = ends[-1] + np.arange(part.size).reshape(part.shape)
-            ends.append(ends[-1] + part.size)
+        panels, strips = self._layout(count, len(cells), step)
+        slots, ends = _slots(panels + strips, len(cells))
         blocks = values.new_zeros(ends[-1], size, size)
         while addends:
             where, added = addends.pop()
@@ -124,14 +128,14 @@ class Cholesky:
             del dense
             self._fronts.append((own, torch.from_numpy(front.border).to(values.device), parts))
 
-            def update(strip: tuple[tuple[slice, slice], Tensor]) -> None:
+            def update(strip: tuple[Part, Tensor]) -> None:
                 (rows, columns), view = strip
                 first, start = (rows.start - count) * size, (columns.start - count) * size
                 view -= (left[first : first + step * size] @ right[:, start:]).view(view.shape)
 
             list(threaded(update, zip(strips, views[len(panels) :], strict=True)))
         return Blocks(
-            cells[count + np.array(slots[outer, outer].nonzero())], blocks[ends[len(panels)] :]
+            cells[count + np.array(slots[count:, count:].nonzero())], blocks[ends[len(panels)] :]
         )
 
 
@@ -151,3 +155,15 @@ class LU(Cholesky):
 
     def _backward(self, parts: tuple[Tensor, ...], kept: Tensor, border: Tensor) -> Tensor:
         return kept - parts[2] @ border
+
+
+def _slots(parts: list[Part], total: int) -> tuple[ndarray, list[int]]:
+    """Where each block [total, total] of a front is kept, and where each part's blocks end.
+
+    Those of no part go to slot 0, which is not read.
+    """
+    slots, ends = np.zeros((total, total), dtype=int), [1]
+    for part in (slots[each] for each in parts):
+        part[:] = ends[-1] + np.arange(part.size).reshape(part.shape)
+        ends.append(ends[-1] + part.size)
+    return slots, ends

@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from fktorch.devices import has_fixed_shapes
 from fktorch.models.value import Value
 from fktorch.problems.scaled import ScaledProblem
+from fktorch.shapes import has_fixed_shapes
 from fktorch.walks.transition import Transition
 
 _CHUNK = 16384

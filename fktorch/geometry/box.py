@@ -7,13 +7,13 @@ import numpy as np
 import torch
 from torch import Generator, Tensor
 
-from fktorch.devices import rows_where
 from fktorch.geometry.domain import Domain, Projection
 from fktorch.geometry.outline import Outline
 from fktorch.geometry.planar.curves import link, segments
 from fktorch.geometry.reprs import shape_repr
 from fktorch.geometry.vectors import as_bounds, length
 from fktorch.randomness import choose, uniform
+from fktorch.shapes import rows_where
 
 
 class Box(Domain):

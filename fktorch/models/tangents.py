@@ -8,9 +8,9 @@ import torch
 from torch import Tensor, nn
 from torch.func import functional_call, grad, vmap
 
-from fktorch.devices import has_fixed_shapes
 from fktorch.equations.taylor import Channels, Taylor
 from fktorch.models.layer_jets import Pass
+from fktorch.shapes import has_fixed_shapes
 
 #: [B, K, D] rows of states or, for a tangent that is `exact`, a `Taylor` [B, D] of K channels.
 States = Any

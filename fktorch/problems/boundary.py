@@ -13,6 +13,7 @@ from fktorch.geometry.vectors import format_point
 from fktorch.problems.fields import Field
 from fktorch.problems.parameters import Variables
 from fktorch.problems.part_bounds import PartBounds
+from fktorch.shapes import reads_all_rows
 
 
 class Condition(NamedTuple):
@@ -176,7 +177,7 @@ class Boundary:
         plain = len(self.parts) == 1 and list(self.parts[0].fields) == ["value"]
         if plain and len(x) and not self.exempt:
             return Condition(zero == 0, self.parts[0].fields["value"](x, t=t), zero)
-        if torch.compiler.is_compiling():
+        if reads_all_rows():
             return self._everywhere(x, t)
         index = self.which(x, t)
         if not lenient and (bare := (index < 0) & ~self.is_exempt(x)).any():

@@ -11,6 +11,7 @@ from fktorch.errors import InputError
 from fktorch.geometry.vectors import format_point
 from fktorch.problems.fields import Composite, Derived, Field
 from fktorch.problems.parameters import Variables
+from fktorch.shapes import reads_all_rows
 
 _ROUNDING = 1e-7
 
@@ -139,7 +140,7 @@ def _volatility(
         sign = 1 - 2 * (diagonal < 0)
         return Volatility(diagonal.abs().sqrt(), sign[..., None] * mixing.to(values))
     lowest = diagonal.amin(1)
-    if torch.compiler.is_compiling():
+    if reads_all_rows():
         diagonal = diagonal.where(diagonal < -_ROUNDING * diagonal.max(), diagonal.clamp_min(0))
     elif (lowest < 0).any():
         # A diffusion that vanishes on a wall may dip below zero there by rounding.

@@ -22,6 +22,7 @@ from fktorch.geometry.chart import Chart
 from fktorch.geometry.vectors import format_point
 from fktorch.problems.charted_formula import ChartedFormula
 from fktorch.problems.parameters import Free, Parameter, Variables
+from fktorch.shapes import reads_all_rows
 
 #: None stands for any length.
 Shape = tuple[int | None, ...]
@@ -75,7 +76,7 @@ class Field:
         if self._held and (u := variables.get("u")) is not None:
             variables["u"] = u.clamp(*self._held)
         values = self._shaped(self.raw(x, variables), x)
-        checks = check and self._checked and not torch.compiler.is_compiling()
+        checks = check and self._checked and not reads_all_rows()
         finite = not checks or math.isfinite(values.detach().sum())
         if not finite and self.inward is not None:
             values = self._shaped(self.raw(self.inward(x), variables), x)

@@ -12,6 +12,7 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
 
 import torch
+from threadpoolctl import ThreadpoolController
 
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
@@ -41,19 +42,22 @@ def threaded(function: Callable[[_Item], _Result], items: Iterable[_Item]) -> It
         with torch.inference_mode(inference), torch.set_grad_enabled(grad):
             return function(item)
 
-    usual = torch.get_num_threads()
-    try:
-        pool = _pool(workers(), os.getpid())
-        torch.set_num_threads(1)  # After each shared operation, torch's other threads would spin.
+    pool = _pool(workers(), os.getpid())
+    # After each operation that they shared, torch's other threads would spin.
+    with _openmp().limit(limits=1):
         yield from pool.map(task, items)
-    finally:
-        torch.set_num_threads(usual)
+
+
+@functools.cache
+def _openmp() -> ThreadpoolController:
+    """Unlike torch's own setting, its limit holds for the calling thread alone."""
+    return ThreadpoolController().select(user_api="openmp")
 
 
 @functools.lru_cache(1)
 def _pool(count: int, process: int) -> ThreadPoolExecutor:
     """Each worker keeps torch to its own thread. A forked `process` inherits none of them."""
-    started = threading.Barrier(count)
+    started, usual = threading.Barrier(count), torch.get_num_threads()
 
     def alone(_: int) -> None:
         torch.get_num_threads()  # A thread's first call would undo the next.
@@ -65,4 +69,5 @@ def _pool(count: int, process: int) -> ThreadPoolExecutor:
         list(pool.map(alone, range(count)))
     finally:
         started.abort()  # If one could not start, the others would wait for ever.
+        torch.set_num_threads(usual)  # The workers have also set what later threads begin with.
     return pool

@@ -6,12 +6,12 @@ from typing import Any
 import torch
 from torch import Generator, Tensor
 
-from fktorch.devices import rows_where
 from fktorch.problems.periodic import on_faces
 from fktorch.problems.scaled import ScaledProblem
 from fktorch.randomness import integers, uniform
 from fktorch.samplers.gibbs import following_potential
 from fktorch.samplers.points import Points, interior_points
+from fktorch.shapes import rows_where
 
 #: A jump in the slope at a periodic face counts as the change over this share of the period.
 _SLOPE_LENGTH = 0.03

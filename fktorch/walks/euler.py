@@ -8,7 +8,6 @@ from typing import Any
 import torch
 from torch import Generator, Tensor
 
-from fktorch.devices import has_fixed_shapes, rows_where
 from fktorch.errors import InputError, check_choice, check_positive
 from fktorch.geometry.vectors import length
 from fktorch.problems.diffusion import Volatility
@@ -16,6 +15,7 @@ from fktorch.problems.knots import BRACKET
 from fktorch.problems.scaled import TERMS, ScaledProblem
 from fktorch.problems.scales import crossing_time, slowness
 from fktorch.randomness import normal
+from fktorch.shapes import reads_all_rows, rows_where
 from fktorch.walks import hits
 from fktorch.walks.contact import Absorption, Reflection, absorb_at_once, meet_walls, wall_variance
 from fktorch.walks.directions import SUCCESSORS, draw_directions
@@ -343,11 +343,7 @@ class Euler(Stepper):
         sides = one_sided(scaled, x, end, before, after, volatility.deviation.amax(1))
         variance = wall_variance(domain, x, volatility, before.shape[1])
         usual = (self.exit, self.hit) == ("max-sampling", "exact") and sides is None
-        if (
-            has_fixed_shapes(end)
-            and usual
-            and not (scaled.walls.reflects or scaled.statement.decisions)
-        ):
+        if reads_all_rows() and usual and not (scaled.walls.reflects or scaled.statement.decisions):
             tables = [v.double() for v in (x, end, before, after, variance.expand_as(before))]
             steps = hits.Crossing._make([*tables, None, volatility.double(), None])
             return absorb_at_once(scaled, state, span, steps, generator), None

@@ -5,11 +5,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from fktorch.devices import rows_where
 from fktorch.errors import InputError, check_count
 from fktorch.problems.problem import Problem, check_is_problem
 from fktorch.randomness import make_generator, restore, uniform
 from fktorch.samplers.uniform import Sampler
+from fktorch.shapes import rows_where
 from fktorch.walks.euler import Euler
 from fktorch.walks.stepper import Stepper, as_stepper
 from fktorch.walks.transition import Transition

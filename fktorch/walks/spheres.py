@@ -7,11 +7,11 @@ from typing import Any
 import torch
 from torch import Generator, Tensor
 
-from fktorch.devices import rows_where
 from fktorch.errors import InputError, check_choice, check_count, check_positive
 from fktorch.problems.scaled import ScaledProblem
 from fktorch.problems.scales import body_length
 from fktorch.randomness import uniform
+from fktorch.shapes import rows_where
 from fktorch.walks.directions import SUCCESSORS, draw_directions
 from fktorch.walks.escape import escape_refusal, with_escape
 from fktorch.walks.poles import with_free_poles

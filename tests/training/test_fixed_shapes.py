@@ -1,5 +1,7 @@
 """Steps with fixed shapes compile with no graph break, and do what the others do."""
 
+import copy
+
 import pytest
 import torch
 from scipy import stats
@@ -72,10 +74,18 @@ def test_a_compiled_pool_draws_from_its_own_stream():
     assert torch.equal(third(0), third(0)) and not torch.equal(third(0), third(1))
 
 
-@pytest.mark.parametrize("name", ["euler in a ball", "euler in a box", "spheres"])
-def test_a_pool_on_a_gpu_picks_no_rows_by_their_values(name, monkeypatch):
+def test_a_copy_of_a_pool_compiles_and_goes_on_alike():
+    pool = fk.WalkerPool(BALL, fk.Euler(), 64)
+    pool.step()
+    twin = copy.copy(pool)
+    twin.generator = copy.deepcopy(pool.generator)
+    assert torch.equal(*(whole("eager")(each.step)().next_state for each in (pool, twin)))
+
+
+def test_a_gpu_reads_no_data_where_they_do_not_apply():
+    walls = "exp(-(x^2 + y^2) / (4 * t)) / t"
+    problem = fk.Problem(fk.Box([1, 1], [2, 2]), 0, walls, time={"horizon": 1, "initial": 0})
     with simulated_gpu():
-        pool = fk.WalkerPool(*WALKS[name], 512, device="cuda")
-        pool.step()
-        monkeypatch.setattr(torch.Tensor, "nonzero", None)
-        assert (pool.step().survival == 0).any()
+        pool = fk.WalkerPool(problem, fk.Euler(0.01), 2048, device="cuda")
+        assert pool.step().reward.isfinite().all()
+        assert pool.boundary_transitions(64).reward.isfinite().all()

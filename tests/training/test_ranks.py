@@ -23,7 +23,7 @@ from fktorch.storage.archive import read_checkpoint
 from fktorch.storage.migration import TRAINING_KEY
 from fktorch.training import budget
 from fktorch.training.budget import Budget
-from fktorch.training.solvers.solver import PERIOD
+from fktorch.training.solvers.descent import PERIOD
 from tests.training import runs
 from tests.training.runs import GAUSS_NEWTON, MLP, train
 

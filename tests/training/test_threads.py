@@ -25,13 +25,14 @@ def test_tasks_keep_their_order_and_the_mode_of_autograd(workers):
 
 
 def test_a_failure_reaches_the_caller_and_leaves_torch_its_threads():
+    usual = torch.get_num_threads()
     torch.set_num_threads(2)
     try:
         with pytest.raises(ZeroDivisionError):
             list(threaded(lambda n: 1 / n, range(4)))
         assert torch.get_num_threads() == 2
     finally:
-        torch.set_num_threads(1)
+        torch.set_num_threads(usual)
 
 
 def test_workers_do_not_change_a_bit(workers):

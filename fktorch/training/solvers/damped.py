@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from fktorch.devices import has_fixed_shapes
 from fktorch.processes import parallel
 from fktorch.processes.threads import threaded
+from fktorch.shapes import has_fixed_shapes
 
 _STRIP = 128
 

@@ -14,18 +14,23 @@ from fktorch.models.value import Value
 from fktorch.problems.scaled import ScaledProblem
 from fktorch.problems.scales import value_scale
 from fktorch.processes import parallel
-from fktorch.training.solvers.solver import PERIOD, Schedule, Solver, checks_loss
+from fktorch.training.solvers.solver import Schedule, Solver
 from fktorch.walks.stepper import Stepper
 from fktorch.walks.transition import Transition
 
 _SOAP_RATE, _WARM_UP, _BETAS = 1.5e-2, 50, (0.95, 0.99)
 #: A root-mean-square TD error this many times the size of the data means divergence.
 _DIVERGED = 1e4
+#: Ranks average their weights after so many steps. Much more lets their networks drift apart.
+PERIOD = 16
 #: With no end in view, the rate falls from about so many steps on, as this power of them. On
 #: poisson-50d and committor-10d that did best of nine schedules, restarts among them.
 _PLATEAU, _POWER = 30, 0.75
 #: The mean of the weights is over about the last steps / this.
 _RECENT = 8
+#: SOAP takes whole steps, which are then shortened, since each new rate of its own would recompile.
+#: They lead uphill, as torch 2.13's Inductor compiles `p.add(a @ b, alpha=-1)` to p + a @ b.
+_WHOLE_STEPS = {"lr": -1.0, "correct_bias": False}
 
 
 def soap(parameters: Iterable[nn.Parameter]) -> torch.optim.Optimizer:
@@ -122,9 +127,7 @@ class AveragedDescent(Descent):
         super().__init__(value, scaled)
         self._moving, self._steps, self._earlier = copy.deepcopy(value).train(), 0, steps
         self.optimizer, self._rate = soap(self._trained()), torch.zeros((), device="cpu")
-        # It takes whole steps, which are then shortened: each new rate of its own would recompile.
-        # They lead uphill, since torch 2.13's Inductor loses any other factor on a product's sum.
-        self.optimizer.param_groups[0].update(lr=-1.0, correct_bias=False)
+        self.optimizer.param_groups[0].update(_WHOLE_STEPS)
 
     def step(self, batch: Transition, schedule: Schedule) -> None:
         self._steps += 1
@@ -138,9 +141,11 @@ class AveragedDescent(Descent):
             slopes = torch.autograd.grad(loss, trained, allow_unused=True)
         for weights, slope in zip(trained, slopes, strict=True):
             weights.grad = slope
-        # If they met much less often, the ranks' networks would drift apart.
-        meets = parallel.world_size() > 1 and self._steps % PERIOD == 0
-        if meets or (parallel.world_size() == 1 and checks_loss(loss, self._steps)):
+        alone = parallel.world_size() == 1
+        # A check would wait for the GPU, or for the other ranks.
+        if not torch.compiler.is_compiling() and (
+            (alone and loss.is_cpu) or self._steps % PERIOD == 0
+        ):
             self.check_loss(schedule.steps + 1, sum(parallel.gather_numbers(self.loss)[0]))
         with torch.no_grad():
             starts = [weights.clone() for weights in trained]
@@ -148,7 +153,7 @@ class AveragedDescent(Descent):
             share = self._rate * second.sqrt() / first
             for weights, start in zip(trained, starts, strict=True):
                 weights.sub_(start).mul_(-share).add_(start)
-            if meets:
+            if not alone and self._steps % PERIOD == 0:
                 self._average_ranks()
             share = _RECENT / (_RECENT + steps - 1)
             for mean, own in zip(self.value.parameters(), self._moving.parameters(), strict=True):
@@ -181,6 +186,7 @@ class AveragedDescent(Descent):
     def load_state_dict(self, saved: dict[str, Any]) -> None:
         self._moving.load_state_dict(saved["weights"])
         self.optimizer.load_state_dict(saved["optimizer"])
+        self.optimizer.param_groups[0].update(_WHOLE_STEPS)
         self._steps, self._earlier = saved["steps"]
 
     def _trained(self) -> list[nn.Parameter]:

@@ -12,17 +12,17 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from fktorch.devices import has_fixed_shapes
+from fktorch.shapes import has_fixed_shapes
 from fktorch.training.solvers.damped import DampedSystem
 from fktorch.training.solvers.objective import Objective
-from fktorch.training.solvers.solver import Schedule, Solver, check_noise_free, checks_loss
+from fktorch.training.solvers.solver import Schedule, Solver, check_noise_free
 from fktorch.walks.stepper import Stepper
 
 #: Shares of Newton's step, in the order tried. A nearly singular equation gives a huge one.
 _STRIDES = [2.0**-halvings for halvings in (*range(7), 8, 10, 13, 16, 20)]
 #: The most trials of a network's step, and the most corrections of each, which cost an evaluation.
-#: With fixed shapes, every step takes the second numbers.
-_TRIALS, _CORRECTIONS = (8, 1), (4, 2)
+#: With fixed shapes, every step takes the second pair.
+_MOST, _FIXED = (8, 4), (1, 2)
 
 #: Weights [P], their errors [N], and the sum of those squared.
 Trial = tuple[Tensor, Tensor, Tensor]
@@ -35,7 +35,7 @@ class Search(ABC):
     def trials(
         self, objective: Objective, theta: Tensor, errors: Tensor, schedule: Schedule
     ) -> Iterator[tuple[Tensor, Tensor]]:
-        """Weights with their errors. After better ones, it is resumed only with fixed shapes."""
+        """Weights with their errors. After better ones, it is resumed only when compiled."""
 
     @abstractmethod
     def concluded(self, before: Tensor, after: Tensor) -> bool:
@@ -65,13 +65,13 @@ class GaussNewton(Solver):
         objective.take(batch, theta, schedule.steps)
         errors = objective.errors(theta)
         self.loss = self.before = objective.loss(errors)
-        if checks_loss(theta, schedule.steps + 1):
+        if reads := not torch.compiler.is_compiling():
             self.check_loss(schedule.steps + 1)
         before = after = objective.total(errors)
         for trial, found in self.search.trials(objective, theta, errors, schedule):
             total = objective.total(found)
             theta, errors, after = _better((theta, errors, after), (trial, found, total))
-            if not has_fixed_shapes(theta) and after < before:
+            if reads and after < before:
                 break
         objective.set(theta)
         self.done = self.search.concluded(before, after) or objective.linear
@@ -149,7 +149,10 @@ class LevenbergMarquardt(Search):
 
     def __init__(self, fade: float, wary: bool, chords: bool = False) -> None:
         self.fade, self.wary, self.chords = fade, wary, chords
+        #: The next step's damping if the last trial fails, and if it gains.
         self.damping: Any = 0.0
+        self.eased: Any = 0.0
+        #: The sum of squares that the last good step reached.
         self.fitted: Any = 0.0
 
     def trials(
@@ -157,6 +160,7 @@ class LevenbergMarquardt(Search):
     ) -> Iterator[tuple[Tensor, Tensor]]:
         total, jacobian = objective.total(errors), objective.jacobian(theta)
         system, fixed = DampedSystem(jacobian), has_fixed_shapes(theta)
+        trials, corrections = _FIXED if fixed else _MOST
         damping, fitted = (_like(total, each) for each in (self.damping, self.fitted))
         if self.wary:
             damping = torch.where((fitted > 0) & (4 * fitted < total), 2.5 * damping, damping)
@@ -165,12 +169,10 @@ class LevenbergMarquardt(Search):
         share = (torch.ones_like(total) * schedule.left / self.fade + 0.02).clamp_max(1)
         # One far row can spoil every trial, and what that adds would take dozens of steps to undo.
         most, self.fitted = 4 * damping, fitted
-        for _ in range(_TRIALS[fixed]):
-            #: The next step's damping, if this trial gains. A short one says nothing for a bolder.
-            self.eased = damping.minimum(most)
-            self.eased = (
-                (self.eased / 1.6).maximum(1e-15 * system.scale).where(share == 1, self.eased)
-            )
+        for _ in range(trials):
+            # That a short step gains says nothing for a bolder one.
+            kept = damping.minimum(most)
+            self.eased = (kept / 1.6).maximum(1e-15 * system.scale).where(share == 1, kept)
             self.damping = (4 * damping).minimum(1e6 * system.scale)
             if system.factor(damping):
                 step = system.solve(errors)
@@ -179,7 +181,7 @@ class LevenbergMarquardt(Search):
                 bend = bend.where(bend.norm() < 1.5 * step.norm(), 0)
                 # A shorter step must keep to the same curved path, or it leaves the valley.
                 best = _tried(objective, theta + share * step + share**2 * bend / 2)
-                for _ in range(_CORRECTIONS[fixed] * self.chords):
+                for _ in range(corrections * self.chords):
                     # What the linear model did not foresee is fitted with the same factors.
                     trial, found, last = best
                     rest = found - jacobian @ (trial - theta) - (1 - share) * errors

@@ -13,9 +13,6 @@ from fktorch.models.value import Value
 from fktorch.problems.scaled import ScaledProblem
 from fktorch.walks.stepper import Stepper
 
-#: A solver waits for a GPU, or for the other ranks, after so many steps.
-PERIOD = 16
-
 
 class Schedule(NamedTuple):
     """Where a step stands. Solvers shorten their steps towards the end of a cycle."""
@@ -85,11 +82,6 @@ class Solver(ABC):
 
     def load_state_dict(self, saved: dict[str, Any]) -> None:  # noqa: B027
         """The inverse of `state_dict`."""
-
-
-def checks_loss(like: Tensor, step: int) -> bool:
-    """Whether this step reads its loss, on the device of `like`. A compiled one never does."""
-    return not torch.compiler.is_compiling() and (like.is_cpu or step % PERIOD == 0)
 
 
 def check_noise_free(value: Value, stepper: Stepper) -> None:
