@@ -40,6 +40,5 @@ def take_jumps(
             parts.append(Absorption(rows, torch.ones_like(value[ended]), end[rows], value[ended]))
     if not parts:
         return None
-    return Absorption._make(
-        torch.cat([own.to(each[0]) for own in each]) for each in zip(*parts, strict=True)
-    )
+    columns = zip(*(part[:4] for part in parts), strict=True)
+    return Absorption(*(torch.cat([own.to(each[0]) for own in each]) for each in columns))

@@ -5,6 +5,7 @@ import math
 import pytest
 import torch
 from scipy import integrate, special
+from scipy.integrate import quad
 
 import fktorch as fk
 from fktorch.walks.cubature import Cubature
@@ -106,3 +107,13 @@ def test_formulas_are_not_read_a_rounding_error_outside_the_domain():
         region={"point": [100] * 3},
     )
     assert problem.scaled.walls.user(problem.scaled.walls.probes)[0].min() == 0
+
+
+def test_a_decaying_plume_in_all_of_space():
+    problem = fk.Problem(
+        fk.Space(6), absorption=0.1, source="exp(-dot(X, X) / 2)", region=fk.Ball(0, 2, dim=6)
+    )
+    with pytest.warns(fk.AccuracyWarning, match="grows without end"):
+        solution = fk.solve(problem, steps=80, estimate_seconds=0)
+    exact = quad(lambda t: math.exp(-t / 10) * (1 + 2 * t) ** -3, 0, math.inf)[0]
+    assert float(solution([0.0] * 6)) == pytest.approx(exact, rel=5e-3)

@@ -339,7 +339,21 @@ def _takes_points(request: Request) -> bool:
         return False
     # With an obstacle, noisy steps do too badly to be the safer choice.
     safe = not scaled.open_ended or problem.obstacle is not None
+    safe |= model is None and scaled.dim > MOST_DIMENSIONS and _forgets_the_far_field(scaled)
     return safe and scaled.dim <= STENCIL_DIMENSIONS
+
+
+def _forgets_the_far_field(scaled: ScaledProblem) -> bool:
+    """Whether walks are discounted, and spread no faster as they go.
+
+    Any other solution then grows exponentially, and the default network only as a power.
+    """
+    state, statement = scaled.probes, scaled.statement
+    if statement.nonlinear or statement.diffusion.constant is None:
+        return False
+    x, velocity = scaled.frame.position(state), scaled.velocity(state)
+    outward = ((x - x.mean(0)) * velocity).mean(0) > 1e-9
+    return bool(scaled.discount(state).min() > 0) and not outward.any()
 
 
 def _needs_members(request: Request) -> bool:
