@@ -30,7 +30,7 @@ class Channels(NamedTuple):
 class Taylor:
     """A quantity with its channels, which stands in for a tensor in a network's `inputs`.
 
-    `torch.func` would do the same for any function, but takes over ten times as long.
+    `torch.func` would do the same for any function, but takes many times as long.
     With a tensor as the other operand, use a method: `torch.compile` cannot trace the operator.
 
     Args:

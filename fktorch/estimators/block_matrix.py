@@ -33,7 +33,7 @@ class BlockMatrix(NamedTuple):
 
     def factors(self, places: Tensor, symmetric: bool, ridge: float = 0.0) -> Cholesky:
         """`places` [P, k] say which cells lie together. The diagonal is raised by the `ridge`."""
-        blocks = self._blocks()
+        blocks = self.blocks()
         for method in [Cholesky] * symmetric + [LU]:
             try:
                 return method(blocks, places, ridge)
@@ -44,13 +44,14 @@ class BlockMatrix(NamedTuple):
 
     def definite_factors(self, places: Tensor) -> Cholesky:
         """Those of a Gram matrix, with as little of a ridge as its rounding needs."""
-        blocks = self._blocks()
+        blocks = self.blocks()
         for ridge in (1e-15, 1e-13, 1e-11, 1e-8, 1e-4):
             with contextlib.suppress(torch.linalg.LinAlgError):
                 return Cholesky(blocks, places, ridge)
         raise TrainingError(_SINGULAR)
 
-    def _blocks(self) -> Blocks:
+    def blocks(self) -> Blocks:
+        """All of them, with those of the diagonal first."""
         cells = torch.arange(len(self.own), device=self.pairs.device)
         at = [torch.cat([cells, each.flatten()]) for each in (self.pairs, self.pairs.flip(1))]
         values = torch.cat([self.own, self.shared.flatten(0, 1)])
@@ -65,11 +66,11 @@ class SparseLU:
     """
 
     def __init__(self, matrix: BlockMatrix) -> None:
-        (pairs, own, shared), cells = matrix, torch.arange(len(matrix.own), device="cpu")
-        rows, columns = (torch.cat([cells, each.flatten()]) for each in (pairs, pairs.flip(1)))
-        order = (columns * len(cells) + rows).argsort(stable=True)
+        at, values = matrix.blocks()
+        rows, columns = torch.from_numpy(at)
+        order = (columns * len(matrix.own) + rows).argsort(stable=True)
         starts = torch.nn.functional.pad(columns.bincount().cumsum(0), (1, 0))
-        blocks = torch.cat([own, shared.flatten(0, 1)])[order].mT.contiguous()
+        blocks = values[order].mT.contiguous()
         # The transpose by rows is the matrix by columns.
         whole = bsr_array((blocks.numpy(), rows[order].numpy(), starts.numpy())).tocsr().T
         try:

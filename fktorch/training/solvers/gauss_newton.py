@@ -34,8 +34,8 @@ class Search(ABC):
     @abstractmethod
     def trials(
         self, objective: Objective, theta: Tensor, errors: Tensor, schedule: Schedule
-    ) -> Iterator[tuple[Tensor, Tensor]]:
-        """Weights with their errors. After better ones, it is resumed only when compiled."""
+    ) -> Iterator[Trial]:
+        """After a better one, it is resumed only when compiled."""
 
     @abstractmethod
     def concluded(self, before: Tensor, after: Tensor) -> bool:
@@ -68,9 +68,8 @@ class GaussNewton(Solver):
         if reads := not torch.compiler.is_compiling():
             self.check_loss(schedule.steps + 1)
         before = after = objective.total(errors)
-        for trial, found in self.search.trials(objective, theta, errors, schedule):
-            total = objective.total(found)
-            theta, errors, after = _better((theta, errors, after), (trial, found, total))
+        for trial in self.search.trials(objective, theta, errors, schedule):
+            theta, errors, after = _better((theta, errors, after), trial)
             if reads and after < before:
                 break
         objective.set(theta)
@@ -115,7 +114,7 @@ class Backtracking(Search):
 
     def trials(
         self, objective: Objective, theta: Tensor, errors: Tensor, schedule: Schedule
-    ) -> Iterator[tuple[Tensor, Tensor]]:
+    ) -> Iterator[Trial]:
         jacobian = objective.jacobian(theta)
         step = objective.newton_step(jacobian, errors)
         change = jacobian @ step
@@ -123,10 +122,8 @@ class Backtracking(Search):
         del jacobian
         for self.stride in _STRIDES:
             trial = theta + self.stride * step
-            yield (
-                trial,
-                errors + self.stride * change if objective.linear else objective.errors(trial),
-            )
+            found = errors + self.stride * change if objective.linear else objective.errors(trial)
+            yield trial, found, objective.total(found)
         self.stride = 0.0
 
     def concluded(self, before: Tensor, after: Tensor) -> bool:
@@ -157,7 +154,7 @@ class LevenbergMarquardt(Search):
 
     def trials(
         self, objective: Objective, theta: Tensor, errors: Tensor, schedule: Schedule
-    ) -> Iterator[tuple[Tensor, Tensor]]:
+    ) -> Iterator[Trial]:
         total, jacobian = objective.total(errors), objective.jacobian(theta)
         system, fixed = DampedSystem(jacobian), has_fixed_shapes(theta)
         trials, corrections = _FIXED if fixed else _MOST
@@ -188,7 +185,7 @@ class LevenbergMarquardt(Search):
                     best = _better(best, _tried(objective, theta + system.solve(rest)))
                     if not (fixed or best[2] < 0.9 * last):
                         break
-                yield best[:2]
+                yield best
             damping = self.damping
 
     def concluded(self, before: Tensor, after: Tensor) -> bool:
