@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
+from types import NoneType
 from typing import Any
 
 import torch
@@ -47,6 +48,15 @@ def differences(one: Mapping[str, Any], other: Mapping[str, Any]) -> list[str]:
     """The keys of `one` in which two problems or models differ; `exact` and `name` do not count."""
     keys = [key for key in one if key not in ("exact", "name")]
     return [key for key in keys if not same(one[key], other.get(key))]
+
+
+def is_data(value: Any) -> bool:
+    """Whether a checkpoint can hold it."""
+    if type(value) is dict:
+        return all(map(is_data, [*value, *value.values()]))
+    if type(value) in (list, tuple):
+        return all(map(is_data, value))
+    return type(value) in (NoneType, bool, int, float, complex, str, Tensor)
 
 
 def holds_code(description: Any) -> bool:

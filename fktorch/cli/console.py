@@ -3,6 +3,7 @@
 import functools
 import io
 import os
+import re
 import signal
 import sys
 import warnings
@@ -15,6 +16,8 @@ from fktorch.errors import AccuracyWarning, InputError, TrainingError
 from fktorch.processes.signals import Watchdog
 
 BAD_INPUT, INTERRUPTED, CLOSED_PIPE = 2, 128 + signal.SIGINT, 141
+#: The library's messages name these options as Python's arguments.
+_OPTIONS = re.compile("`(resume|overwrite|seconds|steps|exits|control)`")
 
 
 def rank() -> int:
@@ -88,6 +91,7 @@ def _explained(error: Exception) -> str:
 
 
 def _print(line: str) -> None:
+    line = _OPTIONS.sub(r"--\1", line)
     # Messages quote users' files, whose control characters must not reach the terminal.
     shown = (c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in line)
     print("".join(shown), file=sys.stderr, flush=True)

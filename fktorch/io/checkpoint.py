@@ -51,8 +51,7 @@ def load(
         frame = Frame(**entry["frame"])
         if domain is not None and domain.dim != frame.dim:
             raise InputError(f"the domain has {domain.dim} dimensions, and it needs {frame.dim}")
-        # A copy of what was built would touch memory that the file may not account for.
-        model = build_model(entry["model"], frame, features) if model is None else deepcopy(model)
+        model = build_model(entry, frame, features) if model is None else deepcopy(model)
         value = Value(model.double().eval(), float(entry["level"]), float(entry["spread"]))
         value.model.load_state_dict(entry["weights"])
         if not all(weights.isfinite().all() for weights in value.parameters()):
@@ -66,7 +65,14 @@ def load(
         )
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
-    except (KeyError, TypeError, ValueError, RuntimeError, AttributeError, IndexError) as error:
+    except (
+        ArithmeticError,
+        TypeError,
+        ValueError,
+        RuntimeError,
+        AttributeError,
+        LookupError,
+    ) as error:
         raise InputError(f"{path} is damaged or does not fit the model: {error!r:.300}") from None
 
 

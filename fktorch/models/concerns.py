@@ -24,7 +24,7 @@ def _of_error(summary: Summary) -> str | None:
     if summary.get("unfinished"):
         return (
             "the run failed or had not finished, so its values may be far off; "
-            "continue it with --resume, or train again"
+            "continue it with `resume`, or train again"
         )
     if doubt:
         lead = "there is no estimated error"
@@ -60,7 +60,7 @@ def _of_run(summary: Summary) -> str | None:
         return f"{missed}; {_remedy(summary)}"
     if general is None and error is None and "estimate_note" in summary:
         skipped = summary.get("estimate_skipped")
-        remedy = "run again with --resume to get one" if skipped else "use a smooth activation"
+        remedy = "run again with `resume` to get one" if skipped else "use a smooth activation"
         return f"there is no estimated error: {summary['estimate_note']}; {remedy}"
     return general
 
@@ -73,6 +73,6 @@ def _remedy(summary: Summary) -> str:
     limit = summary.get("ended_by", "steps")
     if limit == "settled":
         return defaults if given else "no method can refine it further, so check the problem's data"
-    longer = f"go on with --resume and a larger --{'seconds' if limit == 'tol' else limit}"
+    longer = f"go on with `resume` and a larger `{'seconds' if limit == 'tol' else limit}`"
     longer = longer if "settings" in summary else "train for longer"
     return f"{longer}, or {defaults}" if given else longer

@@ -80,7 +80,7 @@ class Lattice(Float64Model):
         count = math.prod(shape)
         if len(shape) != frame.dim or count * levels * (1 + entries) > _MOST_NUMBERS:
             raise InputError("the lattice does not suit its dimension, or is too large")
-        like = frame.unit  # Tables start empty, so that a mere description touches no memory.
+        like = frame.unit
         self.values = torch.nn.Parameter(like.new_empty(levels, count), requires_grad=False)
         self.register_buffer("controls", like.new_empty(levels, count, entries))
         self.register_buffer("nodes", torch.cat([torch.arange(n).to(like) for n in shape]))

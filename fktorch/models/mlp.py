@@ -9,13 +9,15 @@ from torch import Generator, Tensor, nn
 from torch.nn.functional import gelu, silu
 
 from fktorch.equations.taylor import joined
-from fktorch.errors import check_choice, check_count
+from fktorch.errors import InputError, check_choice, check_count
 from fktorch.models.basis import frame_of
 from fktorch.models.model import Model
 from fktorch.models.tangents import LayerTangent, Tangent
 from fktorch.problems.frame import Frame
 from fktorch.problems.problem import Problem
 from fktorch.randomness import directions, make_generator, uniform
+
+_MOST_DEPTH = 1000
 
 
 class MLP(Model):
@@ -63,6 +65,8 @@ class MLP(Model):
         usual = (32, 3) if frame.dim <= 24 else (64, 2)
         self.width = check_count("width", usual[0] if width is None else width)
         self.depth = check_count("depth", usual[1] if depth is None else depth)
+        if self.depth > _MOST_DEPTH:
+            raise InputError(f"depth is {self.depth:,}, and the limit is {_MOST_DEPTH:,}")
         bounded = isinstance(problem, Frame) or problem.domain.bounded
         self.gated = bounded if gated is None else bool(gated)
         # From a frame alone the scales are placeholders, for a checkpoint to fill in.

@@ -8,6 +8,7 @@ from torch import nn
 from fktorch.errors import InputError, check_choice
 from fktorch.geometry.chart import Chart
 from fktorch.models.actor_critic import ActorCritic
+from fktorch.models.allowance import Allowance
 from fktorch.models.basis import Basis
 from fktorch.models.charted import Charted
 from fktorch.models.chebyshev import Chebyshev
@@ -59,8 +60,13 @@ def describe_model(model: nn.Module) -> dict[str, Any]:
     return described
 
 
-def build_model(description: dict[str, Any], frame: Frame, code: Any = ()) -> nn.Module:
-    """The model with fresh weights. `code` holds the features and bases that were the user's."""
+def build_model(saved: dict[str, Any], frame: Frame, code: Any = ()) -> nn.Module:
+    """The "model" of `saved`, ready for its "weights". `code` has the user's features and bases."""
+    with Allowance(saved["weights"]):
+        return _build(saved["model"], frame, code)
+
+
+def _build(description: dict[str, Any], frame: Frame, code: Any = ()) -> nn.Module:
     arguments = dict(description)
     kind = check_choice("the kind of model", arguments.pop("kind"), (*_ALL_MODELS, "custom"))
     if kind == "custom":
@@ -70,21 +76,21 @@ def build_model(description: dict[str, Any], frame: Frame, code: Any = ()) -> nn
         )
     if kind == "section":
         family = Frame(**arguments["frame"])
-        return Section(build_model(arguments["model"], family, code), family, arguments["values"])
+        return Section(_build(arguments["model"], family, code), family, arguments["values"])
     if kind == "charted":
         inner = arguments["inner"] = Frame(**arguments["inner"])
-        arguments["model"] = build_model(arguments["model"], inner)
+        arguments["model"] = _build(arguments["model"], inner)
         arguments["chart"] = Chart(**arguments["chart"])
     if kind == "members":
         arguments["frames"] = [Frame(**own) for own in arguments["frames"]]
     if kind in ("members", "slabs"):
         frames = arguments.get("frames", [frame] * len(arguments["values"]))
         arguments["values"] = [
-            Value(build_model(model, own).double(), level, spread)
+            Value(_build(model, own).double(), level, spread)
             for (model, level, spread), own in zip(arguments["values"], frames, strict=True)
         ]
     if "earlier" in arguments:
-        arguments["earlier"] = build_model(arguments["earlier"], frame)
+        arguments["earlier"] = _build(arguments["earlier"], frame)
     if "features" in arguments:
         arguments["features"] = _features(arguments["features"], frame, code)
     return _ALL_MODELS[kind](frame, **arguments)
@@ -104,7 +110,7 @@ def describe_value(value: Value, frame: Frame) -> dict[str, Any]:
 def rebuilt_value(described: dict[str, Any]) -> tuple[Value, Frame]:
     """The inverse of `describe_value`, for a model that is all ours."""
     frame = Frame(**described["frame"])
-    model = build_model(described["model"], frame).double().eval()
+    model = build_model(described, frame).double().eval()
     model.load_state_dict(described["weights"])
     return Value(model, described["level"], described["spread"]), frame
 

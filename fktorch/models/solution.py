@@ -331,7 +331,7 @@ class Solution(Float64):
                 `integral[FORMULA][NAME]`. A formula with `normal` is taken over all of them.
         """
         if self.reached == 0:
-            raise InputError("the run ended before its first step in time; go on with --resume")
+            raise InputError("the run ended before its first step in time; go on with `resume`")
         ranges, own = self.frame.ranges, self.problem.get("parameters") or {}
         values = chosen_values(own, parameters or {})
         if missing := [name for name in ranges if name not in values]:

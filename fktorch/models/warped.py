@@ -47,7 +47,7 @@ class WarpedMLP(MLP):
         self.register_buffer("knees", table[:, 2].clone(), persistent=False)
         self.turned = bool(turned)
         if turned:
-            self.register_buffer("mixing", torch.ones_like(self.mean[:, 0]).diag())
+            self.register_buffer("mixing", torch.eye(len(self.mean), device="cpu").to(self.mean))
 
     def inputs(self, state: Tensor) -> Tensor:
         inputs = super().inputs(self.warped(state))

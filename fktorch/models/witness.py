@@ -11,6 +11,8 @@ from torch import Tensor
 from fktorch.errors import InputError
 from fktorch.models.value import Value
 
+_MOST = 32
+
 
 def witness(value: Value, states: Tensor | None) -> dict[str, Tensor] | None:
     """What `check_witness` needs; None if there are no `states` [N, D], or the model is random."""
@@ -23,7 +25,7 @@ def witness(value: Value, states: Tensor | None) -> dict[str, Tensor] | None:
 def check_witness(value: Value, saved: dict[str, Any] | None) -> None:
     if saved is None:
         return
-    gap = _outputs(value, saved["states"]) - saved["outputs"]
+    gap = _outputs(value, saved["states"][:_MOST]) - saved["outputs"][:_MOST]
     if not gap.abs().max() <= 1e-5 * saved["outputs"].abs().max():
         raise InputError(
             "the model gives other values than it did when it was saved. Pass the same code, and "

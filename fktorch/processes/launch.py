@@ -1,8 +1,8 @@
 """Start, or join, the processes of a run.
 
-Neither launcher of the libraries keeps a run's promises. Lightning's kills the first rank when
-another exits with 128 + signal, and leaves the others running when the first is killed. torchrun's
-agent turns every signal into exit code 1, and cannot return a solution to a calling script.
+torchrun starts them on several machines, but cannot return a solution to a calling script. On one
+machine, Lightning's launcher would open its store to the whole network, though the ranks unpickle
+what they are sent, and would leave the others running when the first is killed.
 """
 
 import atexit
@@ -69,7 +69,7 @@ def join(devices: int | None, accelerator: str = "cpu") -> int:
             _join_parent(backend)
         else:
             _connect(backend)
-        atexit.register(_leave)
+        atexit.register(leave)
     return local
 
 
@@ -150,7 +150,7 @@ def _start_others(devices: int, backend: str) -> None:
     _Family.others = others
     # Without this, a later Trainer of the user's own would start the script once more.
     os.environ["LOCAL_RANK"] = "0"
-    atexit.register(_leave)
+    atexit.register(leave)
 
 
 def _store(folder: str) -> dist.Store:
@@ -201,7 +201,7 @@ def _destroy_group() -> None:
     handles.clear()
 
 
-def _leave() -> None:
+def leave() -> None:
     """Closing the connections ends any rank that still waits for this one."""
     if dist.is_initialized():
         _destroy_group()

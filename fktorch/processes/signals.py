@@ -35,8 +35,13 @@ class Signals:
             for number in (signal.SIGTERM, signal.SIGINT):
                 # A handler that was not set from Python could not be put back.
                 if signal.getsignal(number) is not None:
-                    self._usual[number] = signal.signal(number, self._handle)
+                    self._usual[number] = signal.getsignal(number)
+        self.listen()
         return self
+
+    def listen(self) -> None:
+        for number in self._usual:
+            signal.signal(number, self._handle)
 
     def __exit__(self, kind: Any, error: BaseException | None, traceback: Any) -> None:
         for number, handler in self._usual.items():

@@ -15,6 +15,8 @@ from fktorch.storage.migration import KEY, migrate
 from fktorch.version import __version__
 
 FORMAT = 3
+#: Stages share their tensors, so a checkpoint unfolds to a few times its size, but not to this.
+_MOST_UNFOLDED = 32
 
 
 def write_checkpoint(content: dict[str, Any], path: str | os.PathLike) -> None:
@@ -49,6 +51,7 @@ def read_checkpoint(path: str | os.PathLike) -> dict[str, Any]:
         except Exception:  # each kind of damage raises something else
             cause = "is truncated, damaged or not a checkpoint"
             raise InputError(f"{path} {cause}; copy it or train again") from None
+        _check_unfolded(content, os.fstat(file.fileno()).st_size, path)
     entry = content.get(KEY) if isinstance(content, dict) else None
     if not isinstance(entry, dict) or not isinstance(entry.get("format"), int):
         raise InputError(f"{path} is not a checkpoint of fktorch")
@@ -69,6 +72,22 @@ def migrated(content: dict[str, Any]) -> dict[str, Any]:
         migrate(content)
         content[KEY]["format"] = FORMAT
     return content
+
+
+def _check_unfolded(content: Any, size: int, path: Path) -> None:
+    """A pickle can name one list many times, and a tensor can repeat one number without end."""
+    left, pending = _MOST_UNFOLDED * size, [content]
+    while pending:
+        item = pending.pop()
+        if isinstance(item, torch.Tensor):
+            left -= item.numel() * item.element_size()
+        elif isinstance(item, str | bytes):
+            left -= len(item)
+        elif isinstance(item, dict | list | tuple | set):
+            left -= 8 * len(item)
+            pending += [*item, *item.values()] if isinstance(item, dict) else item
+        if left < 0:
+            raise InputError(f"{path} unfolds to far more data than it holds, so it was refused")
 
 
 def _verified(file: BinaryIO) -> io.BytesIO:

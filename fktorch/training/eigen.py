@@ -165,7 +165,7 @@ class _ModeModule(TDModule):
         for number, (mode, pair) in enumerate(zip(modes, pairs, strict=False), 1):
             rough = pair.error < abs(pair.value) < 20 * pair.error  # Below that, it may be 0.
             message = (
-                "its eigenvalue may be over 5% off; go on with --resume and a larger --seconds"
+                "its eigenvalue may be over 5% off; go on with `resume` and a larger `seconds`"
             )
             if message := concern(mode.summary) or message * rough:
                 warn(f"mode {number}: {message}")

@@ -10,7 +10,7 @@ from lightning.pytorch.callbacks import Timer
 from lightning.pytorch.utilities import rank_zero_only
 from torch import Tensor, nn
 
-from fktorch.descriptions import differences
+from fktorch.descriptions import differences, is_data
 from fktorch.equations.equation import Equation
 from fktorch.errors import InputError, TrainingError, check_count, check_positive, counted
 from fktorch.estimators.levelled import levelled
@@ -254,6 +254,9 @@ class TDModule(LightningModule):
                 f"training diverged at step {self.budget.steps}: the weights are not finite"
             )
         own = self.given.stage.solver if self.given else self.ladder
+        for key in (self.CHECKPOINT_HYPER_PARAMS_KEY, WalkerData.CHECKPOINT_HYPER_PARAMS_KEY):
+            if key in checkpoint:  # A subclass saved its arguments, such as the problem.
+                checkpoint[key] = {k: v for k, v in checkpoint[key].items() if is_data(v)}
         checkpoint[KEY] = solution.describe()
         checkpoint[TRAINING_KEY] = {
             "budget": self.budget.state_dict(),

@@ -166,7 +166,7 @@ def _limits_kept(saved: dict[str, Any], spent: float, tol: float | None) -> dict
 
 def _saved_model(request: Request, entry: dict[str, Any]) -> nn.Module:
     """The user's model, which must give the saved values under the saved weights."""
-    model = request.module or build_model(entry["model"], request.problem.scaled.frame)
+    model = request.module or build_model(entry, request.problem.scaled.frame)
     check_same_model(entry["model"], entry["weights"], model)
     value = Value(model).frozen()
     value.model.load_state_dict(entry["weights"])

@@ -62,6 +62,7 @@ class Progress(Callback):
                 metrics[f"stages/{entry['method']}_error"] = entry["error"]
         for logger in trainer.loggers:
             logger.log_metrics(metrics, budget.steps)
+            logger.save()
 
     def on_train_end(self, trainer: Trainer, module: Any) -> None:
         module.ladder.stage.solver.settle()

@@ -8,6 +8,7 @@ from lightning import Callback, Trainer
 from fktorch.errors import AccuracyWarning
 from fktorch.models.concerns import final_concern
 from fktorch.models.estimate import Summary
+from fktorch.processes import parallel
 
 
 class Report(Callback):
@@ -20,7 +21,7 @@ class Report(Callback):
             logger.log_hyperparams({f"method {n}": label for n, label in enumerate(methods, 1)})
 
     def on_fit_end(self, trainer: Trainer, module: Any) -> None:
-        if self.warn and trainer.is_global_zero:
+        if self.warn and parallel.rank() == 0:
             warn_if_poor(module.summary)
 
 

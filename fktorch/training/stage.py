@@ -230,7 +230,7 @@ class Method(ABC):
     def rebuilt(self, saved: Notes) -> Value:
         """The inverse of `describe`."""
         if self.model is None:
-            model = build_model(saved["model"], Frame(**saved["frame"]))
+            model = build_model(saved, Frame(**saved["frame"]))
         else:
             model = copy.deepcopy(self.model)
         weights = [each for each in saved["weights"].values() if isinstance(each, Tensor)]

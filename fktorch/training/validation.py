@@ -126,12 +126,12 @@ class Validation(Callback):
         module.ladder.stage.solver.settle()
         if self._is_check_due(module, self._cycle > passed[1]):
             self._check(trainer, module)
-        elif trainer.is_global_zero and trainer.loggers:
+        elif parallel.rank() == 0 and trainer.loggers:
             self._along_the_way(trainer, module)
 
     def step(self, trainer: Trainer, module: Any) -> None:
         """Lightning's validation. In a fit it takes time only if something waits for its result."""
-        interval = trainer.val_check_interval
+        interval = getattr(trainer, "val_check_interval", None)  # A length of time sets none.
         timed = (
             not (isinstance(interval, float) and interval == 1)
             or trainer.check_val_every_n_epoch != 1
@@ -151,7 +151,7 @@ class Validation(Callback):
     def on_train_end(self, trainer: Trainer, module: Any) -> None:
         self._conclude(trainer, module)
         self.final = True
-        if trainer.is_global_zero and not module.budget.interrupted():
+        if parallel.rank() == 0 and not module.budget.interrupted():
             _draw(trainer, module)
 
     def _check(self, trainer: Trainer, module: Any) -> None:
@@ -326,6 +326,7 @@ def _log(trainer: Trainer, module: Any, report: dict[str, Any]) -> None:
     tagged = {f"validation/{name}": number for name, number in _metrics(report).items()}
     for logger in trainer.loggers:
         logger.log_metrics(tagged, module.budget.steps)
+        logger.save()
 
 
 def _monitors(trainer: Any) -> list[Any]:

@@ -23,10 +23,10 @@ def test_empty_data_a_doubled_mark_and_a_dos_end():
 @pytest.mark.parametrize(
     ("data", "cause"),
     [
-        (b"PK\x03\x04rest", "xlsx"),
+        (b"PK\x03\x04\x14\0\0\0", "workbook"),
         (struct.pack("<4d", 1, 2, 3, 4.1), "binary"),
         (b"1,2\n" * 5000 + b"\0\0", "binary"),
-        (TEXT.encode("utf-16")[:-1], "damaged UTF-16"),
+        (TEXT.encode("utf-16")[:-1], "binary"),
     ],
     ids=["zip", "doubles", "late zeros", "cut short"],
 )

@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from tensorboard.backend.event_processing.event_file_loader import LegacyEventFileLoader
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import fktorch as fk
 from fktorch.cli.main import main
@@ -50,9 +50,6 @@ def lighten(patch):
         "fktorch.io.results.plot.save_plot", lambda _, path, exact: path.write_bytes(b"png")
     )
     patch.setattr(validation, "monte_carlo_reference", lambda *_: None)
-    patch.setattr("fktorch.estimators.references._MOST_POINTS", 2048)
-    patch.setattr("fktorch.estimators.error._POOL", 512)
-    patch.setattr("fktorch.estimators.error._WALKS", 128)
     patch.setattr(assessment, "estimate_error", functools.partial(_rough, estimate))
 
 
@@ -147,14 +144,9 @@ def same_predictions(one, other):
 
 
 def logged(folder):
-    """The steps of each tag, read raw, with none of TensorBoard's own purging."""
-    steps = {}
-    for path in sorted(Path(folder).rglob("events.out.tfevents.*")):
-        for event in LegacyEventFileLoader(str(path)).Load():
-            for value in event.summary.value:
-                if not value.tag.startswith("_hparams_"):
-                    steps.setdefault(value.tag, []).append(event.step)
-    return steps
+    """The steps of each curve that TensorBoard shows."""
+    events = EventAccumulator(str(folder)).Reload()
+    return {tag: [each.step for each in events.Scalars(tag)] for tag in events.Tags()["scalars"]}
 
 
 def contents(folder):

@@ -38,7 +38,7 @@ class Exploding(nn.Module):
 
 
 def test_a_run_is_replaced_only_on_request(earlier, tmp_path):
-    with pytest.raises(fk.InputError, match=r"already holds a run.*--overwrite"):
+    with pytest.raises(fk.InputError, match=r"already holds a run.*`overwrite`"):
         fk.solve(PROBLEM, degree=4, out=tmp_path)
     assert runs.contents(tmp_path) == earlier
     (tmp_path / "notes.txt").write_text("mine")

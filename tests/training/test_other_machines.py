@@ -1,13 +1,9 @@
 """Machines that the tests do not run on, as far as they can be simulated."""
 
-import ast
-import hashlib
-import inspect
 import io
 import os
 import subprocess
 import sys
-import textwrap
 
 import lightning
 import numpy as np
@@ -15,9 +11,6 @@ import pytest
 import torch
 from lightning import Callback, Trainer
 from lightning.pytorch.accelerators import MPSAccelerator
-from lightning.pytorch.loops import _TrainingEpochLoop
-from lightning.pytorch.strategies import DDPStrategy, SingleDeviceStrategy
-from lightning.pytorch.trainer.connectors.signal_connector import _SignalConnector
 from lightning.pytorch.utilities import rank_zero_only
 
 import fktorch as fk
@@ -60,16 +53,16 @@ RUNS = {
 
 
 @pytest.mark.parametrize("name", RUNS)
-def test_a_gpu_gives_what_the_cpu_gives(name, monkeypatch):
-    # The estimate must run on the device, but its walks need not end.
-    monkeypatch.setattr("fktorch.estimators.error._LONGEST", 30)
-    monkeypatch.setattr("fktorch.estimators.error._MOST_STEPS", 120)
+def test_a_gpu_gives_what_the_cpu_gives(name):
     problem, options = RUNS[name]
     expected = fk.solve(
         problem := problem(), estimate_seconds=None if "tol" in options else 0, **options
     )
     with simulated_gpu() as gpu:
-        found = fk.solve(problem, accelerator="cuda", out="run", **options)
+        hurried = None if "tol" in options else 0.5
+        found = fk.solve(
+            problem, accelerator="cuda", out="run", estimate_seconds=hurried, **options
+        )
         assert gpu.waits or name == "galerkin"
         values = found.cuda()(torch.tensor(runs.POINTS, dtype=torch.float64).cuda())
         assert on_gpu(values)
@@ -164,30 +157,3 @@ def test_output_keeps_users_names_in_any_locale(monkeypatch):
     with pytest.raises(SystemExit, match="0"):
         main(["measure", "a.ckpt", "--of", "π*u"])
     assert "integral[π*u]".encode() in sys.stdout.buffer.getvalue()
-
-
-def digest(function):
-    tree = ast.parse(textwrap.dedent(inspect.getsource(function)))
-    return hashlib.sha256(ast.unparse(tree).encode()).hexdigest()[:8]
-
-
-@pytest.mark.parametrize(
-    ("method", "known"),
-    [
-        (_SignalConnector.register_signal_handlers, "0ee99483"),
-        (_TrainingEpochLoop._broadcast_sigterm_tensor, "6b0f0a81"),
-        (DDPStrategy._configure_launcher, "37d3c4be"),
-        (SingleDeviceStrategy.root_device.fget, "d5e4d5d3"),
-    ],
-    ids=lambda value: getattr(value, "__name__", ""),
-)
-def test_lightnings_private_methods_are_those_that_we_replace(method, known):
-    """If one has changed, read it and the code that replaces it before you raise the cap."""
-    assert digest(method) in known.split()
-
-
-def test_private_names_are_still_used_as_we_expect():
-    assert "self._broadcast_sigterm_tensor()" in inspect.getsource(_TrainingEpochLoop)
-    assert "self._signal_connector.register_signal_handlers()" in inspect.getsource(Trainer)
-    assert list(inspect.signature(torch.nn.Module._apply).parameters) == ["self", "fn", "recurse"]
-    assert "self._apply(" in inspect.getsource(torch.nn.Module.float)

@@ -1,9 +1,14 @@
 """A script's own Trainer, model and features."""
 
+import csv
+from pathlib import Path
+
+import lightning
 import pytest
 import torch
 from lightning import Trainer
 from lightning.pytorch.callbacks import Timer
+from lightning.pytorch.loggers import CSVLogger
 from torch import nn
 
 import fktorch as fk
@@ -139,3 +144,37 @@ def test_a_forcing_may_change_u_in_place():
         for forcing in (lambda x, u: 4 * u.sub_(1), lambda x, u: 4 * (u - 1))
     )
     assert torch.equal(one, other)
+
+
+@pytest.mark.parametrize("interval", [1, "00:00:00:00"])
+def test_validation_follows_the_trainers_interval_into_a_csv_file(interval, tmp_path):
+    logger, seen = CSVLogger(tmp_path), []
+
+    class Reader(lightning.Callback):
+        def on_train_batch_start(self, *_):
+            path = Path(logger.log_dir, "metrics.csv")
+            rows = csv.DictReader(path.read_text().splitlines()) if path.exists() else ()
+            seen.append(sum(bool(row.get("validation/error")) for row in rows))
+
+    plan = fk.plan(fk.load_problem("disk-smooth"), method="network", steps=4, estimate_seconds=0)
+    options = runs.QUIET | {"logger": logger, "callbacks": Reader(), "val_check_interval": interval}
+    lightning.Trainer(max_epochs=-1, **options).fit(plan.module(), plan.data())
+    assert seen == [0, 1, 2, 3]
+
+
+@pytest.mark.filterwarnings("ignore:Attribute 'model'")
+def test_a_subclass_may_save_its_hyperparameters(tmp_path):
+    class Own(fk.TDModule):
+        def __init__(self, problem, model, note):
+            super().__init__(problem, model, validate=False)
+            self.save_hyperparameters()
+
+    problem = fk.load_problem("disk-poisson")
+    module, trainer = (
+        Own(problem, fk.MLP(problem), "mine"),
+        lightning.Trainer(max_steps=2, **runs.QUIET),
+    )
+    trainer.fit(module, fk.WalkerData(problem))
+    trainer.save_checkpoint(tmp_path / "a.ckpt")
+    assert torch.equal(fk.load(tmp_path / "a.ckpt")(runs.POINTS), module.solution()(runs.POINTS))
+    assert torch.load(tmp_path / "a.ckpt")["hyper_parameters"] == {"note": "mine"}

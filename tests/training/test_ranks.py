@@ -237,7 +237,7 @@ def test_ranks_that_leave_right_after_an_exchange_do_not_hang():
         launch.join(None)
         parallel.broadcast(parallel.gather(0))
         signal.alarm(20)
-        launch._leave()
+        launch.leave()
         os._exit(0)
 
     for _ in range(12):

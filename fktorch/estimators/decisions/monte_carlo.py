@@ -44,8 +44,8 @@ def estimate_decisions(
         raise InputError(f"walks cannot do {named} with a forcing that depends on u; train it")
     if control is None and (stops or dynamics.controls):
         raise InputError(
-            "walks need a policy to decide by; train the problem, and give that solution as the "
-            "control (--control CHECKPOINT)"
+            "walks need a policy to decide by; train the problem, and give that solution as "
+            "`control`"
         )
     if given is not None and type(given) is not Euler:
         raise InputError(f"with {named}, walks take Euler steps; leave out the stepper")

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterable, Mapping, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import torch
@@ -13,7 +13,7 @@ from fktorch.errors import InputError, counted
 from fktorch.formulas.symbolic.calculus import along, substituted
 from fktorch.formulas.symbolic.nodes import NORMAL, ZERO, Jet, Node, constant, jet
 from fktorch.geometry.vectors import as_vector
-from fktorch.problems.fields import fixed
+from fktorch.problems.fields import check_pointwise, fixed
 from fktorch.problems.parameters import ranges_of
 from fktorch.problems.system import conditions
 from fktorch.problems.system.continuity import continuous, normal_derivative
@@ -114,12 +114,14 @@ class System:
         x = tables["X"]
         tables = {NORMAL: torch.full_like(x, 0.6), **tables}
 
-        def jets(key: Jet) -> Tensor:
-            return 0.7 + 0.1 * (x[:, 0] + hash(key) % 7).cos()
+        def at(relations: Relations, rows: slice) -> Tensor:
+            own = {name: table[rows] for name, table in tables.items()}
+            return relations(own, lambda key: 0.7 + 0.1 * (x[rows, 0] + hash(key) % 7).cos())
 
         for function in self.words.functions:
-            values = Relations(function.array.nodes)(tables, jets)
-            self._fingerprints[id(function.given)] = fingerprint(values)
+            values = partial(at, Relations(function.array.nodes))
+            check_pointwise(function.name, values, self.dim)
+            self._fingerprints[id(function.given)] = fingerprint(values(slice(None)))
 
     def describe(self) -> dict[str, Any]:
         """The `KEYS` and the "initial" values, in plain data."""

@@ -14,7 +14,6 @@ from fktorch.storage.archive import read_checkpoint, write_checkpoint
 from fktorch.training.running.events import EventFile
 from fktorch.training.running.folder import RunFolder
 
-EVENTS_KEY = "fktorch_events"
 #: Seconds. The run is saved before and after a step that takes longer, so that no signal need
 #: wait for one.
 _SLOW = 1.0
@@ -28,13 +27,13 @@ class RunIO(CheckpointIO):
     """Lightning's own saves are not atomic across file systems, and can fail without a word.
 
     Args:
-        saved: The checkpoint that the run goes on from, at this `step`.
+        step: That at which the run begins or goes on.
     """
 
-    def __init__(self, folder: RunFolder, saved: dict[str, Any] | None, step: int) -> None:
+    def __init__(self, folder: RunFolder, step: int) -> None:
         super().__init__()
         self.folder = folder
-        self.events = EventFile(folder.path, (saved or {}).get(EVENTS_KEY, {}), step)
+        self.events = EventFile(folder.path, purge_step=step + 1)
         self._failure: OSError | None = None
         self._first = True
 
@@ -46,13 +45,15 @@ class RunIO(CheckpointIO):
     def save_checkpoint(
         self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None
     ) -> None:
+        if parallel.rank():
+            return
         try:
             # Only now, when the new run has shown that it works, does an earlier one make room.
             if self._first:
                 self.folder.make_room()
-            write_checkpoint(checkpoint | {EVENTS_KEY: self.events.sizes}, path)
+            write_checkpoint(checkpoint, path)
             if self._first:
-                self.events.drop_others()
+                self.folder.drop_replaced_events(kept=self.events.path)
             self._first = False
         except OSError as error:
             # Raised by `save`: from here the other ranks would be left waiting.
@@ -71,7 +72,7 @@ class RunIO(CheckpointIO):
             path = self.folder.checkpoint if self._failure else self.events.path
             raise SaveError(
                 f"cannot write {path}: {failure.strerror}. Any earlier checkpoint is intact; "
-                "mend that, and continue with --resume"
+                "mend that, and continue with `resume`"
             )
 
 
@@ -86,6 +87,8 @@ class RunCheckpoint(Checkpoint):
         self._due = self._before = 0.0
 
     def on_train_start(self, trainer: Trainer, module: Any) -> None:
+        # Lightning has put its own handler first, which would end this rank and not the others.
+        self.signals.listen()
         module.budget.interrupted = lambda: bool(self.signals.received)
         self._before = module.budget.seconds
 

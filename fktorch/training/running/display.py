@@ -7,6 +7,8 @@ from lightning import Callback, Trainer
 from rich.console import Console
 from rich.progress import Progress
 
+from fktorch.processes import parallel
+
 #: A stage is printed if it lowers its method's error by this factor.
 _NEWS = 3
 
@@ -24,7 +26,7 @@ class Display(Callback):
 
     def on_train_start(self, trainer: Trainer, module: Any) -> None:
         self._stages = len(module.ladder.log)
-        if trainer.is_global_zero:
+        if parallel.rank() == 0:
             self._bar.start()
 
     def on_train_batch_end(self, trainer: Trainer, module: Any, *_: Any) -> None:
@@ -33,7 +35,7 @@ class Display(Callback):
             self._bar.update(
                 self._task, completed=budget.progress, description=f"Step {budget.steps}"
             )
-        for entry in ladder.log[self._stages :] if trainer.is_global_zero else ():
+        for entry in ladder.log[self._stages :] if parallel.rank() == 0 else ():
             method, error = entry["method"], entry["error"]
             if error is not None and error < self._shown.get(method, math.inf) / _NEWS:
                 self._shown[method] = error

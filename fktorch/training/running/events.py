@@ -1,8 +1,11 @@
-"""A TensorBoard log that is written in step with the checkpoints."""
+"""A TensorBoard log that a full disk cannot turn into a traceback.
+
+TensorBoard's own writer is a thread. On a full disk it prints its traceback, and Lightning then
+raises a ValueError that blames the number that was logged.
+"""
 
 import io
 import time
-from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -12,30 +15,26 @@ from tensorboard.summary.writer.record_writer import RecordWriter  # type: ignor
 from torch.utils.tensorboard import summary
 
 from fktorch.processes import parallel
-
-_PATTERN = "events.out.tfevents.*.fktorch"
+from fktorch.training.running.folder import EVENT_FILES
 
 
 class EventFile:
     """Appends events to a new file in `folder`, on rank 0.
 
-    TensorBoard's own writer is a thread, which loses its queue to a kill, and on a full disk
-    prints a traceback and can hang its caller.
+    Args:
+        purge_step: As for `SummaryWriter`: TensorBoard forgets earlier events from this step on.
 
     Attributes:
-        sizes: The length of each of the run's event files, this one included.
         failure: What ended the writing, if anything did.
     """
 
-    def __init__(self, folder: Path, sizes: Mapping[str, int], step: int) -> None:
-        self.sizes = dict(sizes)
+    def __init__(self, folder: Path, purge_step: int) -> None:
         self.failure: OSError | None = None
-        self.path = folder / _PATTERN.replace("*", f"{time.time_ns() / 1e9:.6f}")
-        # Held back until there is something to log. The second tells a TensorBoard that is
-        # already running to forget the steps that come again.
+        self.path = folder / EVENT_FILES.replace("*", f"{time.time():.6f}")
+        # Held back until there is something to log, so that a refused run leaves no file.
         self._pending = [
             Event(file_version="brain.Event:2"),
-            Event(step=step + 1, session_log=SessionLog(status=SessionLog.START)),
+            Event(step=purge_step, session_log=SessionLog(status=SessionLog.START)),
         ]
 
     def add_scalar(self, tag: str, value: float, step: int) -> None:
@@ -48,15 +47,6 @@ class EventFile:
         """Fill the HParams tab."""
         parts = summary.hparams(choices, {"validation/estimated_error": 0})
         self._pending += [Event(summary=part) for part in parts]
-
-    def drop_others(self) -> None:
-        """Remove what `sizes` does not cover: a replaced run, or steps after the checkpoint."""
-        for path in self.path.parent.glob(_PATTERN):
-            if path.name not in self.sizes:
-                path.unlink()
-            elif path.stat().st_size > self.sizes[path.name]:
-                with path.open("rb+") as file:
-                    file.truncate(self.sizes[path.name])
 
     def _write(self, last: Event) -> None:
         if self.failure or parallel.rank():
@@ -71,8 +61,6 @@ class EventFile:
                 file.write(records.getbuffer())
         except OSError as error:
             self.failure = error
-        else:
-            self.sizes[self.path.name] = self.sizes.get(self.path.name, 0) + records.tell()
 
 
 class EventLogger(TensorBoardLogger):

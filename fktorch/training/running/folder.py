@@ -18,6 +18,7 @@ from fktorch.storage.archive import read_checkpoint
 from fktorch.storage.files import check_writable, remove_partials, replacing
 from fktorch.storage.migration import KEY
 
+EVENT_FILES = "events.out.tfevents.*.fktorch"
 _MODE_FILES = r"mode-[0-9]+\.ckpt|modes\.png|eigenvalues\.csv"
 
 
@@ -49,10 +50,10 @@ class RunFolder:
             if path.is_dir():
                 raise InputError(f"cannot write {path}: it is a folder; move it")
         if taken and not overwrite and not (resume and self.checkpoint in taken):
-            resuming = "continue it with --resume, " if self.checkpoint in taken else ""
+            resuming = "continue it with `resume`, " if self.checkpoint in taken else ""
             raise InputError(
                 f"{self.path} already holds a run ({taken[0].name}); {resuming}"
-                "replace it with --overwrite, or choose another folder"
+                "replace it with `overwrite`, or choose another folder"
             )
 
     @contextmanager
@@ -80,6 +81,11 @@ class RunFolder:
         self._fresh = not self._resumed
         for path in results:
             path.unlink()
+
+    def drop_replaced_events(self, kept: Path) -> None:
+        for path in self.path.glob(EVENT_FILES) if self._fresh else ():
+            if path != kept:
+                path.unlink()
 
     def restore(self, refused: bool) -> None:
         """Undo `make_room`, for a run that came to nothing. A `refused` one leaves no trace."""

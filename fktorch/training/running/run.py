@@ -1,5 +1,6 @@
 """Run a module under a Trainer of our own, in a folder if there is one."""
 
+import importlib
 import logging
 import sys
 import warnings
@@ -9,6 +10,7 @@ from typing import Any
 
 import torch
 from lightning import Callback, Trainer
+from lightning.pytorch.plugins.environments import LightningEnvironment
 
 from fktorch.errors import InputError, NoSolutionError, TrainingError
 from fktorch.models.estimate import Summary
@@ -20,7 +22,6 @@ from fktorch.training.module import TDModule
 from fktorch.training.running.checkpointing import RunCheckpoint, RunIO, SaveError
 from fktorch.training.running.events import EventLogger
 from fktorch.training.running.folder import RunFolder
-from fktorch.training.running.strategy import Joined, Unwrapped
 
 
 class Run:
@@ -70,17 +71,20 @@ class Run:
         devices: int = 1,
         accelerator: str = "cpu",
     ) -> None:
-        """Train until the module ends the run."""
-        ranks, steps = parallel.world_size(), module.budget.steps
-        store = RunIO(self.folder, self.saved, steps) if self.folder else None
-        plugins: list[Any] = [Joined(devices), store] if store else [Joined(devices)]
+        """Train until the module ends the run.
+
+        Each rank has a Trainer of one device, since the solvers exchange what they need themselves.
+        """
+        store = RunIO(self.folder, module.budget.steps) if self.folder else None
+        # With an environment of its own, Lightning leaves a scheduler's variables alone.
+        plugins: list[Any] = [LightningEnvironment(), *filter(None, [store])]
+        if store:  # Now, since the fit may leave no memory for its libraries.
+            importlib.import_module("fktorch.io.results.plot")
         # Lightning turns gradients on, and would leave them so.
         with _quiet_lightning(), torch.enable_grad():
             trainer = Trainer(
                 accelerator=accelerator,
-                devices=devices,
-                num_nodes=ranks // devices,
-                strategy=Unwrapped() if ranks > 1 else "auto",
+                devices=[parallel.rank() % devices] if accelerator == "cuda" else 1,
                 max_epochs=-1,
                 limit_val_batches=0,
                 logger=EventLogger(store.events) if store else False,
@@ -89,7 +93,6 @@ class Run:
                 enable_progress_bar=False,
                 enable_model_summary=False,
             )
-            _leave_signals_alone(trainer)
             try:
                 trainer.fit(module, datamodule=data)
             except (InputError, TrainingError) as error:
@@ -97,15 +100,6 @@ class Run:
                     self.folder.restore(refused=isinstance(error, InputError | NoSolutionError))
                 raise
         module.budget.interrupted = bool
-
-
-def _leave_signals_alone(trainer: Any) -> None:
-    """Lightning's SIGTERM handler can deadlock the ranks, and costs a broadcast every step.
-
-    It has no switch for either.
-    """
-    trainer._signal_connector.register_signal_handlers = lambda: None
-    trainer.fit_loop.epoch_loop._broadcast_sigterm_tensor = lambda: None
 
 
 @contextmanager

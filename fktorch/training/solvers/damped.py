@@ -13,8 +13,7 @@ _STRIP = 128
 class DampedSystem:
     """Finds the δ that minimises ‖e + Jδ‖² + damping·‖δ‖², by Cholesky's factors of a Gram matrix.
 
-    Ranks add their JᵀJ, and share the work of factoring it. With fewer rows than weights, the
-    smaller JJᵀ gives the same δ.
+    Ranks add their JᵀJ. With fewer rows than weights, the smaller JJᵀ gives the same δ.
     """
 
     def __init__(self, jacobian: Tensor) -> None:
@@ -28,28 +27,19 @@ class DampedSystem:
         # Strips of the upper triangle: torch has no product that spares the other half.
         starts = range(0, size, width)
         products = threaded(lambda n: matrix[:, n : n + width].T @ matrix[:, n:], starts)
-        self._strips = dict(zip(starts, list(products), strict=True))
-        self._factor = matrix.new_empty(size, size)
-        trace = torch.cat([strip.diagonal() for strip in self._strips.values()]).sum()
+        gram = matrix.new_zeros(size, size)
+        for n, strip in zip(starts, products, strict=True):
+            gram[n : n + width, n:] = strip
+        self._gram = parallel.total(gram)
         #: The mean of the Gram matrix's eigenvalues, beside which a damping may be mere rounding.
-        self.scale = parallel.total(trace) / size
+        self.scale = self._gram.diagonal().mean()
 
     def factor(self, damping: Tensor | float) -> bool:
-        """Prepare `solve`, and say whether that worked. With fixed shapes, only its step can tell.
-
-        It is the fan-in algorithm (Ashcraft, Eisenstat and Liu, 1990): each rank subtracts its
-        share of the finished rows from its own part of a strip, before the parts are added.
-        """
-        for n, strip in self._strips.items():
-            done = self._factor[:n, n:].tensor_split(parallel.world_size())[parallel.rank()]
-            strip = parallel.total(torch.addmm(strip, done[:, : len(strip)].T, done, alpha=-1))
-            strip.diagonal().add_(damping)
-            corner, failed = torch.linalg.cholesky_ex(strip[:, : len(strip)].T)
-            if not has_fixed_shapes(strip) and failed:
-                return False
-            rows = torch.linalg.solve_triangular(corner, strip, upper=False)
-            self._factor[n : n + len(rows), n:] = rows
-        return True
+        """Prepare `solve`, and say whether it worked. With fixed shapes, only its step can tell."""
+        damped = self._gram.clone()
+        damped.diagonal().add_(damping)
+        self._factor, failed = torch.linalg.cholesky_ex(damped.T)
+        return has_fixed_shapes(damped) or not failed
 
     def solve(self, errors: Tensor) -> Tensor:
         """δ [P] for this rank's errors [B]."""
@@ -59,5 +49,5 @@ class DampedSystem:
 
     def _inverse(self, vector: Tensor) -> Tensor:
         # Several times faster than cholesky_solve, which copies the factor.
-        half = torch.linalg.solve_triangular(self._factor.T, vector[:, None], upper=False)
-        return torch.linalg.solve_triangular(self._factor, half, upper=True)[:, 0]
+        half = torch.linalg.solve_triangular(self._factor, vector[:, None], upper=False)
+        return torch.linalg.solve_triangular(self._factor.T, half, upper=True)[:, 0]

@@ -104,7 +104,7 @@ class Descent(Solver):
             raise TrainingError(
                 f"training diverged at step {step}: the TD loss is "
                 f"{loss:.3g}. Use Gauss-Newton (--update gauss-newton) or a shorter "
-                "step (--dt). If u grows without bound, the problem has no solution"
+                "step (dt). If u grows without bound, the problem has no solution"
             )
 
     def _groups(self) -> list[dict[str, Any]]:
