@@ -4,7 +4,8 @@ import math
 import numbers
 import sys
 import warnings
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 _WITHIN = ("fktorch", "torch", "lightning", "contextlib", "functools")
@@ -32,6 +33,24 @@ def warn(message: str) -> None:
     while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in _WITHIN:
         frame, level = frame.f_back, level + 1
     warnings.warn(message, AccuracyWarning, stacklevel=level)
+
+
+def is_out_of_memory(error: BaseException) -> bool:
+    """torch raises a RuntimeError for it."""
+    signs = ("allocate memory", "bad_alloc", "out of memory", "can't start new thread")
+    said = isinstance(error, RuntimeError) and any(sign in str(error) for sign in signs)
+    return isinstance(error, MemoryError) or (said and not isinstance(error, TrainingError))
+
+
+@contextmanager
+def dispensable(what: str) -> Iterator[None]:
+    """For work that a run can do without, if memory is short."""
+    try:
+        yield
+    except (RuntimeError, MemoryError) as error:
+        if not is_out_of_memory(error):
+            raise
+        warn(f"there was not enough memory for {what}")
 
 
 def check_positive(name: str, value: Any) -> float:

@@ -12,7 +12,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from fktorch.errors import AccuracyWarning, InputError, TrainingError
+from fktorch.errors import AccuracyWarning, InputError, TrainingError, is_out_of_memory
 from fktorch.processes.signals import Watchdog
 
 BAD_INPUT, INTERRUPTED, CLOSED_PIPE = 2, 128 + signal.SIGINT, 141
@@ -56,7 +56,12 @@ def reporting(command: Callable[..., None]) -> Callable[..., None]:
             _drop_unwritable_output()
             # Every rank speaks, as only one of them may have met the fault.
             if not getattr(error, "relayed", False):
-                _print("error" + f" on rank {rank()}" * bool(rank()) + f": {_explained(error)}")
+                _fail(_explained(error))
+            raise SystemExit(BAD_INPUT) from None
+        except (RuntimeError, MemoryError) as error:
+            if not is_out_of_memory(error):
+                raise
+            _fail("there is not enough memory; allow more, or give a smaller task")
             raise SystemExit(BAD_INPUT) from None
 
     return run
@@ -81,6 +86,10 @@ def stoppable(checkpoint: Path, overwrite: bool) -> Iterator[None]:
     except SystemExit as stop:
         last_words()
         raise SystemExit(stop.code or 128 + signal.SIGTERM) from None
+
+
+def _fail(cause: str) -> None:
+    _print(f"error on rank {rank()}: {cause}" if rank() else f"error: {cause}")
 
 
 def _explained(error: Exception) -> str:

@@ -148,6 +148,8 @@ def several_processes(devices: int | None) -> bool:
 
 def share_cores(threads: int | None, devices: int | None) -> None:
     """Set the threads of training; with None, torch gets one, and a lone process's tasks all."""
+    # NumPy and SciPy each start as many threads as there are cores, with a large buffer for each.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", str(threads or 1))
     import torch
 
     from fktorch.processes.threads import use_workers
@@ -162,7 +164,7 @@ def use_threads(threads: int | None, devices: int | None) -> None:
 
     if several_processes(devices):
         threads = threads or 1
-        # Lightning's launcher sets a number of its own unless it finds this.
+        # The further ranks inherit it.
         os.environ["OMP_NUM_THREADS"] = str(threads)
     if threads is not None:
         torch.set_num_threads(threads)

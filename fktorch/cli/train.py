@@ -116,7 +116,8 @@ def train(
         say(f"note: {note}")
     say(f"trained {counted(summary['steps'], 'step')} in {summary['seconds']:.1f} s")
     say(f"model: {summary['choices']['model']}")
-    say(f"wrote {folder.checkpoint}, {folder.summary} and {folder.picture}")
+    written = filter(Path.exists, [folder.checkpoint, folder.summary, folder.picture])
+    say(f"wrote {', '.join(map(str, written))}")
     for line in findings(summary):
         say(line)
     message = final_concern(summary)

@@ -71,6 +71,8 @@ def _remedy(summary: Summary) -> str:
     given = [name for name, value in asked.items() if value is not None and name != "seed"]
     defaults = f"leave {' and '.join(given)} to the defaults"
     limit = summary.get("ended_by", "steps")
+    if any("out of memory" in note for note in summary.get("notes", ())):
+        return "allow it more memory"
     if limit == "settled":
         return defaults if given else "no method can refine it further, so check the problem's data"
     longer = f"go on with `resume` and a larger `{'seconds' if limit == 'tol' else limit}`"

@@ -4,26 +4,24 @@ Nothing here reads a clock or a limit, so the first N steps of every run are the
 """
 
 import math
-from dataclasses import dataclass, field
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from fktorch.errors import NoSolutionError, TrainingError
+from fktorch.errors import NoSolutionError, TrainingError, is_out_of_memory
 from fktorch.estimators.effort import Effort
 from fktorch.models.estimate import ErrorEstimate
 from fktorch.models.model import declared
 from fktorch.models.value import Value
 from fktorch.problems.problem import Problem
 from fktorch.processes import parallel
+from fktorch.training.climber import HIDDEN, Climber, describe_result, rebuild_result
 from fktorch.training.rows import Batch
 from fktorch.training.stage import Method, Notes, Result, Stage, Start
 
 #: Methods are compared by the work that each needs to beat the best error by this factor.
 _GAIN = 3.0
-#: Until a method has begun, its error is taken to fall as this power of its work.
-_USUAL_RATE = 1.5
 #: The work of a method that seems hopeless, as a share of the best one's.
 _LEAST_SHARE = 0.03
 #: An error below the first may end a run, if no method would beat it within the second's work.
@@ -32,10 +30,6 @@ _GOOD, _PATIENCE = 1e-4, 120.0
 _UNTRIED = 1000.0
 #: A misfit above this is not worth turning into an error.
 _HOPELESS = 0.05
-#: How much a misfit is taken to hide, where walks cannot tell or have not been asked.
-_HIDDEN = 10.0
-#: A result whose error is in doubt loses to any that is sure to be within this.
-_DOUBTED = 1e-2
 #: The share of the work that goes to assessing the best result, for the curve of the error.
 _ASSESSING = 0.04
 #: No assessment is made during a run while it would be more than this share of the work so far.
@@ -43,74 +37,6 @@ _CHEAP = 0.15
 #: A u that varies by less than its size over this is taken to be constant.
 _MOST_OFFSET = 1e5
 _CPU = torch.device("cpu")
-
-
-@dataclass(eq=False)
-class _Climber:
-    """One method's progress."""
-
-    method: Method
-    stage: Stage | None = None
-    best: Result | None = None
-    work: float = 0.0
-    #: Its work and the `estimate` of its best result, after each stage.
-    history: list[list[float]] = field(default_factory=list)
-    #: The lowest that an estimate's interval has ended. A stage that lies above it is worse.
-    ceiling: float = math.inf
-    #: The error itself over that estimate, and the step of the result on which that was measured.
-    scale: float = 1.0
-    assessed: int | None = None
-    measured: ErrorEstimate | None = None
-    #: The size of that result over its variation. An offset must not make an error look small.
-    offset: float = 1.0
-    satisfied: bool = False
-    ended: bool = False
-    _forecast: tuple[Any, float | None] | None = None
-
-    @property
-    def error(self) -> float:
-        return math.inf if self.best is None else self.scale * self.best.estimate.value
-
-    @property
-    def known(self) -> ErrorEstimate | None:
-        """The last estimate of its error itself, and not of a misfit."""
-        return self.best.estimate if self.best and self.method.calibrated else self.measured
-
-    @property
-    def rank(self) -> tuple[float, float]:
-        """The least is the run's result."""
-        if (known := self.known) is None:
-            return _HIDDEN * self.error, self.error
-        return max(self.error, _DOUBTED if known.doubt or not known.sure else 0.0), self.error
-
-    @property
-    def upcoming(self) -> float | None:
-        """The work of its next step, if it has one."""
-        if self.ended:
-            return None
-        if self.stage is not None and not self.stage.over:
-            return self.stage.work
-        key = self.stage, len(self.history)
-        if self._forecast is None or self._forecast[0] != key:
-            self._forecast = key, self.method.forecast(self.stage)
-        return self._forecast[1]
-
-    def need(self, error: float) -> float:
-        """About the further work that would take it to this error."""
-        if not self.history:
-            return max(self.method.trial, (self.method.promise / error) ** (1 / _USUAL_RATE))
-        last = self.history[-1]
-        earlier = [entry for entry in self.history[:-1] if entry[0] <= last[0] / 2]
-        rate = self.method.least_rate
-        if earlier and 0 < last[1] < earlier[-1][1] < math.inf:
-            rate = max(
-                rate, math.log(earlier[-1][1] / last[1]) / math.log(last[0] / earlier[-1][0])
-            )
-        ratio = min(self.error / error, 1e30)
-        return max(self.upcoming or 0, self.work * (ratio ** (1 / rate) - 1))
-
-
-_PLAIN = ("work", "history", "ceiling", "scale", "assessed", "offset", "satisfied", "ended")
 
 
 class Ladder:
@@ -129,7 +55,7 @@ class Ladder:
         self, methods: list[Method], start: Start | None = None, guess: Start | None = None
     ) -> None:
         self._guess = guess
-        self._climbers, self._start = [_Climber(method) for method in methods], start
+        self._climbers, self._start = [Climber(method) for method in methods], start
         continuing = (n for n, m in enumerate(methods) if start and m.continues(start.value.model))
         self._turn = self._leader = next(continuing, 0)
         self.steps, self._assessing = 0, 0.0
@@ -285,9 +211,9 @@ class Ladder:
 
         def finished() -> Notes | None:
             made = self.method.finish(result)
-            return None if made is result else _described(self.method, made)
+            return None if made is result else describe_result(self.method, made)
 
-        self._finished = _rebuilt(self.method, parallel.on_first_rank(finished))
+        self._finished = rebuild_result(self.method, parallel.on_first_rank(finished))
         return self._finished or result
 
     def assess(self) -> None:
@@ -311,44 +237,41 @@ class Ladder:
             return best.measured
         if best.method.calibrated:
             return best.method.assess(best.best, Effort(), thorough=False)
-        return ErrorEstimate(best.error, 0.0, _HIDDEN * best.error, by_fit=True)
+        return ErrorEstimate(best.error, 0.0, HIDDEN * best.error, by_fit=True)
 
     def state_dict(self) -> Notes:
         """This rank's."""
         return {
-            "climbers": [_saved(climber) for climber in self._climbers],
+            "climbers": [climber.state_dict() for climber in self._climbers],
             "counts": [self._turn, self._leader, self.steps, self._assessing],
             "log": self.log,
             "notes": self.notes,
-            "finished": _described(self.method, self._finished),
+            "finished": describe_result(self.method, self._finished),
         }
 
     def load_state_dict(self, saved: Notes) -> None:
         for climber, own in zip(self._climbers, saved["climbers"], strict=True):
-            vars(climber).update({name: own[name] for name in _PLAIN})
-            climber.stage = own["stage"] and climber.method.restore(own["stage"])
-            climber.best = _rebuilt(climber.method, own["best"])
-            climber.measured = own["measured"] and ErrorEstimate(*own["measured"])
+            climber.load_state_dict(own)
         self._turn, self._leader, self.steps, self._assessing = saved["counts"]
         self.log, self.notes, self._start = list(saved["log"]), list(saved["notes"]), None
-        self._finished = _rebuilt(self.method, saved["finished"])
+        self._finished = rebuild_result(self.method, saved["finished"])
 
     @property
-    def _current(self) -> _Climber:
+    def _current(self) -> Climber:
         return self._climbers[self._turn]
 
     @property
-    def _best(self) -> _Climber:
+    def _best(self) -> Climber:
         return self._climbers[self._leader]
 
     @property
     def _target(self) -> float:
         return min(max(self._best.error, 1e-16), 1.0) / _GAIN
 
-    def _live(self) -> list[_Climber]:
+    def _live(self) -> list[Climber]:
         return [climber for climber in self._climbers if climber.upcoming is not None]
 
-    def _next(self) -> _Climber | None:
+    def _next(self) -> Climber | None:
         """Whose turn it is."""
         live, current = self._live(), self._current
         if not self.settled:
@@ -356,7 +279,7 @@ class Ladder:
         # A step that does not fit ends a timed run, so a long one waits while a rival is in reach.
         long = [climber for climber in live if (climber.upcoming or 0) > self.work / 2]
         rival = min((climber.error for climber in live if climber not in long), default=math.inf)
-        live = [each for each in live if each not in long or rival >= _HIDDEN * each.error]
+        live = [each for each in live if each not in long or rival >= HIDDEN * each.error]
         if len(live) < 2:
             return live[0] if live else None
         on_trial = current.work + (current.upcoming or 0) / 2 < current.method.trial
@@ -368,7 +291,7 @@ class Ladder:
             return live[0]
         needs = [climber.need(self._target) for climber in live]
 
-        def turn(climber: _Climber, need: float) -> float:
+        def turn(climber: Climber, need: float) -> float:
             """The best one's work by which this one has earned its next stage."""
             share = max((min(needs) / need) ** 2, _LEAST_SHARE) if need else 1.0
             return max(climber.work + (climber.upcoming or 0), climber.method.trial) / share
@@ -376,7 +299,7 @@ class Ladder:
         turns = list(map(turn, live, needs))
         return live[turns.index(min(turns))]
 
-    def _conclude(self, climber: _Climber, stage: Stage) -> None:
+    def _conclude(self, climber: Climber, stage: Stage) -> None:
         """Estimate the error of a stage that is over, and keep it if it is the best."""
         method = climber.method
         stage.to(_CPU)
@@ -396,7 +319,7 @@ class Ladder:
         entry = {"step": self.steps, "method": method.name, "model": result.choices["model"]}
         self.log.append(entry | {"error": error if math.isfinite(error) else None})
 
-    def _elect(self, changed: _Climber) -> None:
+    def _elect(self, changed: Climber) -> None:
         """Methods' own estimates cannot be compared, so rivals that are close are assessed."""
         leader = self._best if self._best.best else changed
         rivals = [other for other in self._climbers if other.best and other is not leader]
@@ -408,13 +331,13 @@ class Ladder:
                 self._assess(leader)
             for rival in rivals:
                 bar = leader.rank[0] if leader.known else leader.error
-                hope = _HIDDEN if rival.assessed is None else 1.0
+                hope = HIDDEN if rival.assessed is None else 1.0
                 if rival.error < min(_HOPELESS, hope * bar):
                     self._assess(leader)
                     self._assess(rival)
         self._leader = self._climbers.index(min([leader, *rivals], key=lambda each: each.rank))
 
-    def _assess(self, climber: _Climber) -> None:
+    def _assess(self, climber: Climber) -> None:
         method, best = climber.method, climber.best
         if best is None or method.calibrated or climber.assessed == best.step:
             return
@@ -424,15 +347,15 @@ class Ladder:
         )
         own, error = best.estimate.value, found.value
         if found.doubt or not (found.sure and math.isfinite(error)):
-            error = max(_HIDDEN * own, error if math.isfinite(error) else 0.0)
+            error = max(HIDDEN * own, error if math.isfinite(error) else 0.0)
         if 0 < own < math.inf:
             climber.scale = error / own
         climber.assessed, climber.measured = best.step, found
         self._assessing += spent
 
-    def _give_up(self, climber: _Climber, error: Exception) -> None:
+    def _give_up(self, climber: Climber, error: Exception) -> None:
         """End a method that has failed, unless nothing is left to stand in for it."""
-        out_of_memory = _is_out_of_memory(error) and parallel.world_size() == 1
+        out_of_memory = is_out_of_memory(error) and parallel.world_size() == 1
         solved = climber is not self._best and self._best.rank[0] < _GOOD
         failed = isinstance(error, TrainingError) and (
             solved or not isinstance(error, NoSolutionError)
@@ -461,9 +384,9 @@ def assessed(method: Method, result: Result, effort: Effort, thorough: bool) -> 
     try:
         return method.assess(result, effort, thorough)
     except (RuntimeError, MemoryError) as error:
-        if not (_is_out_of_memory(error) or isinstance(error, TrainingError)):
+        if not (is_out_of_memory(error) or isinstance(error, TrainingError)):
             raise
-        cause = "the estimate ran out of memory" if _is_out_of_memory(error) else str(error)
+        cause = "the estimate ran out of memory" if is_out_of_memory(error) else str(error)
         return ErrorEstimate.unknown(doubt=cause)
 
 
@@ -472,31 +395,3 @@ def _offset(problem: Problem, value: Value) -> float:
     u = value(problem.scaled.probes[:128])
     offsets = (u.square().mean(0).sqrt() / u.std(0)).nan_to_num(1)
     return float(offsets.max().clamp(1, _MOST_OFFSET))
-
-
-def _is_out_of_memory(error: Exception) -> bool:
-    """On the CPU, torch raises a plain RuntimeError."""
-    known = isinstance(error, MemoryError | torch.OutOfMemoryError)
-    return known or "allocate memory" in str(error) or "bad_alloc" in str(error)
-
-
-def _saved(climber: _Climber) -> Notes:
-    return {name: getattr(climber, name) for name in _PLAIN} | {
-        "stage": climber.stage and climber.method.save(climber.stage),
-        "best": _described(climber.method, climber.best),
-        "measured": climber.measured and list(climber.measured),
-    }
-
-
-def _described(method: Method, result: Result | None) -> Notes | None:
-    if result is None:
-        return None
-    value = method.describe(result.value, result.notes)
-    return result._asdict() | {"value": value, "estimate": list(result.estimate)}
-
-
-def _rebuilt(method: Method, saved: Notes | None) -> Result | None:
-    if saved is None:
-        return None
-    value, estimate = method.rebuilt(saved["value"]).eval(), ErrorEstimate(*saved["estimate"])
-    return Result(**saved)._replace(value=value, estimate=estimate)

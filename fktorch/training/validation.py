@@ -12,6 +12,7 @@ from lightning.pytorch.loggers import TensorBoardLogger
 from torch import Tensor
 
 from fktorch.descriptions import same
+from fktorch.errors import dispensable
 from fktorch.estimators.effort import Effort
 from fktorch.estimators.levelled import levelled
 from fktorch.estimators.references import Reference, exact_reference, monte_carlo_reference
@@ -244,9 +245,14 @@ class Validation(Callback):
             ):
                 seconds = min(max(0.3, 0.03 * (budget.limits["seconds"] or 60)), 5)
                 stepper = module.ladder.method.stepper(result.value)
-                self._references["monte_carlo_error"] = monte_carlo_reference(
-                    module.ladder.problem, stepper, generator, result.walk, budget.after(seconds)
-                )
+                with dispensable("the Monte Carlo baseline"):
+                    self._references["monte_carlo_error"] = monte_carlo_reference(
+                        module.ladder.problem,
+                        stepper,
+                        generator,
+                        result.walk,
+                        budget.after(seconds),
+                    )
         report: dict[str, Any] = {}
         for name, reference in self._references.items():
             if reference is not None:
@@ -353,5 +359,8 @@ def _draw(trainer: Trainer, module: Any) -> None:
         if isinstance(logger, TensorBoardLogger):
             from fktorch.io.results.plot import picture
 
-            pixels = picture(module.solution(), module.ladder.problem.scaled.statement.exact)
-            logger.experiment.add_image("solution", pixels, module.budget.steps, dataformats="HWC")
+            with dispensable("the picture"):
+                pixels = picture(module.solution(), module.ladder.problem.scaled.statement.exact)
+                logger.experiment.add_image(
+                    "solution", pixels, module.budget.steps, dataformats="HWC"
+                )

@@ -10,7 +10,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-from fktorch.errors import InputError
+from fktorch.errors import InputError, dispensable
 from fktorch.models.estimate import Summary
 from fktorch.models.solution import Solution
 from fktorch.problems.problem import Problem
@@ -108,7 +108,8 @@ class RunFolder:
         if not self.picture.exists():
             from fktorch.io.results.plot import save_plot
 
-            save_plot(solution, self.picture, problem.scaled.statement.exact)
+            with dispensable("the picture"):
+                save_plot(solution, self.picture, problem.scaled.statement.exact)
 
     def _is_finished(self) -> bool:
         try:
