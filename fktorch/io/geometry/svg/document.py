@@ -8,34 +8,17 @@ from xml.parsers import expat
 
 from fktorch.errors import InputError
 from fktorch.geometry.extra import require
+from fktorch.io.geometry.svg.style import FONT_SIZES, GEOMETRY, PROPERTIES, Declared, Style
 
 MAX_ELEMENTS, MAX_DEPTH = 100_000, 100
 _MAX_ENTITY = 1000
-#: The properties that pass from an element to its children, and those that do not.
-INHERITED = (
-    *(
-        "vector-effect",
-        "color",
-        "fill",
-        "fill-opacity",
-        "fill-rule",
-        "clip-rule",
-        "visibility",
-        "stroke",
-    ),
-    *("stroke-opacity", "stroke-width", "stroke-linecap", "stroke-linejoin", "stroke-miterlimit"),
-)
-_OWN = ("display", "opacity", "clip-path", "mask", "mask-type", "overflow", "transform-origin")
-_GEOMETRY = ("x", "y", "width", "height", "cx", "cy", "r", "rx", "ry")
-
-Style = dict[str, str]
 
 
 class Document:
     """Its elements have no namespace prefixes, and their line is the attribute "#".
 
     Attributes:
-        styles: For each element what its attributes, the style sheets and its `style` declare.
+        declared: For each element what its attributes, the style sheets and its `style` declare.
         inline: The same without the style sheets.
         has_entities: Whether it defines any, as Illustrator's files do.
     """
@@ -43,18 +26,33 @@ class Document:
     def __init__(self, text: str) -> None:
         self.has_entities = False
         self.root = self._parse(text)
-        self.by_id = {f"#{e.get('id')}": e for e in self.root.iter() if "id" in e.attrib}
-        self.styles: dict[Element, Style] = {}
-        self.inline: dict[Element, Style] = {}
+        elements = list(self.root.iter())
+        # Of several with one id, a link means the first.
+        self.by_id = {f"#{e.get('id')}": e for e in reversed(elements) if "id" in e.attrib}
+        self.declared: dict[Element, Declared] = {}
+        self.inline: dict[Element, Declared] = {}
+        self._parents = {child: parent for parent in elements for child in parent}
+        self._styles: dict[Element, Style] = {}
         for element, rules in _matches(self.root):
-            keys = (*INHERITED, *_OWN, "transform-box")
-            given = {key: element.attrib[key].strip() for key in keys if key in element.attrib}
+            given = {key: text.strip() for key, text in element.items() if key in PROPERTIES}
             own = _declarations(element.attrib["style"]) if "style" in element.attrib else []
-            self.inline[element] = given | {name: value for _, name, value in own}
             ranked = sorted([*rules, *own], key=lambda declaration: declaration[0])
-            self.styles[element] = style = given | {name: value for _, name, value in ranked}
-            if element.tag in ("rect", "circle", "ellipse"):
-                element.attrib |= {key: style[key] for key in _GEOMETRY if key in style}
+            sized_by_css = element.tag in ("rect", "circle", "ellipse")
+            self.declared[element] = given | {
+                name: value for _, name, value in ranked if sized_by_css or name not in GEOMETRY
+            }
+            # The attribute, unlike the property, is no sign of a drawing that is placed by CSS.
+            given.pop("transform", None)
+            self.inline[element] = given | {name: value for _, name, value in own}
+
+    def style_around(self, element: Element) -> Style:
+        """That of its parent in the file, whatever links to it."""
+        parent = self._parents.get(element)
+        if parent is None:
+            return Style()
+        if parent not in self._styles:
+            self._styles[parent] = self.style_around(parent).child(self.declared[parent])
+        return self._styles[parent]
 
     def _parse(self, text: str) -> Element:
         builder, parser = TreeBuilder(), expat.ParserCreate()
@@ -147,8 +145,19 @@ def _rules(nodes: list[Any]) -> Iterator[Any]:
 def _declarations(content: Any) -> list[tuple[bool, str, str]]:
     """Whether each is `!important`, its property and its value."""
     css = require("tinycss2")
-    return [
-        (item.important, item.lower_name, css.serialize(item.value).strip())
-        for item in css.parse_declaration_list(content, skip_comments=True)
-        if item.type == "declaration"
-    ]
+    found = []
+    for item in css.parse_declaration_list(content, skip_comments=True):
+        if item.type != "declaration":
+            continue
+        name = item.name if item.name.startswith("--") else item.lower_name
+        value = item.value
+        if name == "font":
+            name, value = "font-size", [token for token in value if _is_font_size(token)][:1]
+        found.append((item.important, name, css.serialize(value).strip()))
+    return found
+
+
+def _is_font_size(token: Any) -> bool:
+    if token.type == "ident":
+        return token.lower_value in FONT_SIZES
+    return token.type in ("dimension", "percentage")

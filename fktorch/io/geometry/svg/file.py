@@ -28,10 +28,20 @@ from fktorch.storage.text import decode
 
 #: A stroke with no fill is meant as a shape from this share of the drawing's size, else as a line.
 _BOLD = 1 / 40
+_BY_OUTLINES = (
+    "it was read by its outlines, where a loop inside another is a hole, but a viewer shows "
+    "another area; for that one, set `rule` to painted"
+)
 
 
 def read_svg(data: bytes, feature: str | int | None, painted: bool) -> Reading:
-    document = Document(decode(data, "the file"))
+    try:
+        return _read(Document(decode(data, "the file")), feature, painted)
+    except RecursionError:  # Elements have a limit of their own, so this is the CSS.
+        raise InputError("its styles are nested too deeply; save it as plain SVG") from None
+
+
+def _read(document: Document, feature: str | int | None, painted: bool) -> Reading:
     scene = Scene(document)
     if not any(item.element.tag in SHAPES for item in scene.items):
         raise InputError("the drawing has no visible paths or shapes; convert its objects to paths")
@@ -83,10 +93,7 @@ class _Drawing:
             if not (paint.is_empty() or self._means_outlines(document)):
                 self.notes.append("it was read as a viewer paints it, and not by its outlines")
                 return self.on_page(paint)
-            self.notes.append(
-                "it was read by its outlines, where a loop inside another is a hole, but a "
-                "viewer shows another area; for that one, set `rule` to painted"
-            )
+            self.notes.append(_BY_OUTLINES)
         return self.on_page(inside, domain)
 
     def on_page(self, area: Area, whole: Polygon | None = None) -> Polygon:
@@ -113,6 +120,9 @@ class _Drawing:
         ]
         spanned = hull(rough_points(*placed) for placed in _placed(thin))
         if paint.area() <= spanned.area() / 10:
+            if (inside := self._inside_once_cut()) is not None:
+                self.notes.append(_BY_OUTLINES)
+                return self.on_page(inside)
             raise InputError(
                 f"{fault}. `feature` picks a shape or group, and `rule: painted` takes strokes"
             )
@@ -122,6 +132,20 @@ class _Drawing:
             note += f". That gives {count} separate parts, and `feature` picks one shape or group"
         self.notes.append(note)
         return self.on_page(paint)
+
+    def _inside_once_cut(self) -> Area | None:
+        """The inside of the outlines, if they cross only where clips and masks hide them."""
+        cut = [item for item in self.shapes if item.cuts and not _is_outline(item)]
+        lines = [item for item in self.shapes if not item.cuts]
+        if not cut or len(cut) + len(lines) < len(self.shapes) or not _placed(lines):
+            return None
+        shown = Painter(TOLERANCE * self._size, _BOLD * self._size).painted(cut)
+        try:
+            loops = [*_outlines(lines)[0], *map(np.array, shown.to_polygons())]
+            Polygon.from_loops(loops)
+        except InputError:
+            return None
+        return filled(loops)
 
     def _means_outlines(self, document: Document) -> bool:
         """Whether it can have been drawn for the rule that a loop inside another is a hole.

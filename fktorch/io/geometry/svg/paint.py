@@ -2,13 +2,13 @@
 
 import functools
 import itertools
-import re
 from typing import NamedTuple
 
 import numpy as np
 
 from fktorch.geometry.extra import require
 from fktorch.io.geometry.areas import Area, filled, union
+from fktorch.io.geometry.svg.colour import lightness_of
 from fktorch.io.geometry.svg.placing import diagonal, quantity
 from fktorch.io.geometry.svg.scene import Cut, Item, is_zero
 from fktorch.io.geometry.svg.shapes import SHAPES, flatten
@@ -48,9 +48,10 @@ class Painter:
         return functools.reduce(lambda a, b: a ^ b, areas) if areas else None
 
     def _window(self, cut: Cut) -> Area:
-        if cut.is_mask:
+        if cut.kind != "clip":
             layers = self._layers(cut.items, 0.0)
-            return _stacked(layers, [layer.lightness > 0.25 for layer in layers])
+            shows = [cut.kind == "alpha" or layer.lightness > 0.25 for layer in layers]
+            return _stacked(layers, shows)
         shapes = [item for item in cut.items if item.element.tag in SHAPES and item.shown]
         return union(self._within(item, self._fill(item, "clip-rule")) for item in shapes)
 
@@ -93,12 +94,12 @@ def lightness(item: Item, key: str) -> float | None:
     """That of its "fill" or "stroke", from 0 to 1, or None if a viewer shows none."""
     style = item.place.style
     paint = style.get(key, "black" if key == "fill" else "none").lower()
-    paint = style.get("color", "black").lower() if paint == "currentcolor" else paint
+    paint = paint.replace("currentcolor", style.get("color", "black").lower())
     if not item.shown or paint == "none" or is_zero(style.get(f"{key}-opacity")):
         return None
     if key == "stroke" and is_zero(style.get("stroke-width")):
         return None
-    return _lightness(paint)
+    return lightness_of(paint)
 
 
 def is_bold(item: Item, thinnest: float) -> bool:
@@ -112,16 +113,6 @@ def is_filled(item: Item, white: bool = False) -> bool:
     return light is not None and item.element.tag != "line" and (light >= _WHITE or not white)
 
 
-@functools.lru_cache(256)
-def _lightness(paint: str) -> float | None:
-    if re.fullmatch(r"#[0-9a-f]{3}0|#[0-9a-f]{6}00", paint):
-        return None
-    colour = require("tinycss2.color3").parse_color(paint)
-    if not isinstance(colour, tuple):
-        return 0.5  # a gradient or a pattern
-    return float(np.dot(colour[:3], [0.21, 0.72, 0.07])) if colour[3] > 0 else None
-
-
 def _parts(item: Item) -> tuple[np.ndarray, np.ndarray]:
     """The matrix [2, 2] and the shift [2] from the coordinates of its stroke's width."""
     fixed = item.place.style.get("vector-effect") == "non-scaling-stroke"
@@ -132,7 +123,9 @@ def _width(item: Item) -> tuple[float, float]:
     """That of its stroke in its own units; and in the drawing's, or 0 if none was chosen."""
     style, view = item.place.style, item.place.view
     width = quantity(style.get("stroke-width", "1"), view and diagonal(view), "the stroke-width")
-    return width, width * abs(np.linalg.det(_parts(item)[0])) ** 0.5 * ("stroke-width" in style)
+    if not style.get("stroke-width"):
+        return width, 0.0
+    return width, width * abs(np.linalg.det(_parts(item)[0])) ** 0.5
 
 
 def _stacked(layers: list[Layer], adds: list[bool]) -> Area:

@@ -11,17 +11,16 @@ from fktorch.errors import InputError
 #: x, y, width and height.
 Rectangle = tuple[float, float, float, float]
 
-_NUMBER = r"[+-]?(?:\d+(?:\.\d*)?|\.\d+)(?:[eE][+-]?\d+)?"
+NUMBER = r"[+-]?(?:\d+(?:\.\d*)?|\.\d+)(?:[eE][+-]?\d+)?"
 _UNITS = {"": 1, "px": 1, "pt": 96 / 72, "pc": 16, "in": 96, "mm": 96 / 25.4, "cm": 96 / 2.54}
-_UNITS |= {"em": 16, "rem": 16}
 _ANGLES = {"deg": 1, "rad": 180 / math.pi, "grad": 0.9, "turn": 360}
 _CALL = r"(\w{1,11})\s*\(([^()]*)\)"
 _ORIGINS = {"left": "0%", "top": "0%", "center": "50%", "right": "100%", "bottom": "100%"}
 
 
 def numbers(text: str) -> list[float]:
-    values = [float(number) for number in re.findall(_NUMBER, text)]
-    if re.sub(_NUMBER, "", text).strip(", \t\n") or not all(map(math.isfinite, values)):
+    values = [float(number) for number in re.findall(NUMBER, text)]
+    if re.sub(NUMBER, "", text).strip(", \t\r\n") or not all(map(math.isfinite, values)):
         raise InputError(f"cannot read the numbers in {text[:60]!r}; correct them")
     return values
 
@@ -29,15 +28,15 @@ def numbers(text: str) -> list[float]:
 def quantity(text: str, whole: float | None = None, name: str = "the length") -> float:
     """In user units or degrees. A percentage is of `whole`."""
     units = _UNITS | _ANGLES | ({} if whole is None else {"%": whole / 100})
-    match = re.fullmatch(f"({_NUMBER})([a-z%]*)", text.strip().lower())
+    match = re.fullmatch(f"({NUMBER})([a-z%]*)", text.strip().lower())
     if not match or match[2] not in units or not math.isfinite(float(match[1])):
         raise InputError(f"cannot read {name} {text[:40]!r}; give a plain number")
     return float(match[1]) * units[match[2]]
 
 
-def length(element: Element, key: str, view: Rectangle | None, default: float = 0.0) -> float:
-    """An attribute in user units, within the viewport `view`."""
-    if (text := element.get(key, "").strip()) in ("", "auto"):
+def length(values: dict[str, str], key: str, view: Rectangle | None, default: float = 0.0) -> float:
+    """One of an element's `values` in user units, within the viewport `view`."""
+    if (text := values.get(key, "auto")) == "auto":
         return default
     across, down = "x" in key or key == "width", "y" in key or key == "height"
     whole = view and (view[2] if across else view[3] if down else diagonal(view))
@@ -55,14 +54,14 @@ def shift(x: float, y: float) -> np.ndarray:
 def transform(text: str, box: Rectangle | None) -> np.ndarray:
     """For an attribute or the CSS property. svgpathtools would skip what it cannot read."""
     unreadable = InputError(f"cannot read the transform {text[:60]!r}; correct it")
-    if re.sub(_CALL, "", text).strip(", \t\n") not in ("", "none"):
+    if re.sub(_CALL, "", text).strip(", \t\r\n") not in ("", "none"):
         raise unreadable
     result = np.eye(3)
     for name, arguments in re.findall(_CALL, text):
         name, wholes = name.lower(), [1.0, 1.0] if "scale" in name else [*(box or ())[2:]]
         wholes = [*wholes[name.endswith("y") :], *[None] * 6]
-        words = re.findall(f"{_NUMBER}[a-zA-Z%]*", arguments)
-        if re.sub(f"{_NUMBER}[a-zA-Z%]*", "", arguments).strip(", \t\n"):
+        words = re.findall(f"{NUMBER}[a-zA-Z%]*", arguments)
+        if re.sub(f"{NUMBER}[a-zA-Z%]*", "", arguments).strip(", \t\r\n"):
             raise unreadable
         match name, [quantity(word, whole) for word, whole in zip(words, wholes, strict=False)]:
             case "matrix", [a, b, c, d, e, f] if len(words) == 6:

@@ -2,20 +2,23 @@
 
 import itertools
 import re
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 from xml.etree.ElementTree import Element
 
 import numpy as np
 
 from fktorch.errors import InputError
 from fktorch.io.geometry.svg import placing
-from fktorch.io.geometry.svg.document import INHERITED, Document, Style, check_size, where
+from fktorch.io.geometry.svg.document import Document, check_size, where
 from fktorch.io.geometry.svg.placing import Rectangle, length, quantity
-from fktorch.io.geometry.svg.shapes import SHAPES, Stroke, rough_points, strokes
+from fktorch.io.geometry.svg.shapes import SHAPES, Stroke, bounds, strokes
+from fktorch.io.geometry.svg.style import Style
 
 #: What a viewer shows, but has no outline in the file.
 PICTURES = ("text", "image")
 _DRAWN = {"svg", "g", "a", "switch", "use", *SHAPES, *PICTURES}
+_BOX = ("x", "y", "width", "height")
+_MASK_REGION = {"x": "-10%", "y": "-10%", "width": "120%", "height": "120%"}
 
 
 class Place(NamedTuple):
@@ -31,7 +34,7 @@ class Place(NamedTuple):
 class Cut(NamedTuple):
     """A clip or a mask: only what lies on its `items` shows."""
 
-    is_mask: bool
+    kind: Literal["clip", "luminance", "alpha"]
     items: list["Item"]
 
 
@@ -46,7 +49,7 @@ class Item(NamedTuple):
 
     def strokes(self) -> list[Stroke]:
         try:
-            return strokes(self.element, self.place.view)
+            return strokes(self.element, self.place.style.values, self.place.view)
         except InputError as error:
             raise InputError(f"{where(self.element)}: {error}") from None
 
@@ -56,14 +59,14 @@ class Scene:
 
     def __init__(self, document: Document) -> None:
         self._document, self._visits, root = document, itertools.count(1), document.root
-        self.page = placing.view_box(root) or _size(root)
-        self.items = self._visit(root, Place(np.eye(3), self.page, {}))
+        self.page = placing.view_box(root) or _size(Style().child(document.declared[root]))
+        self.items = self._visit(root, Place(np.eye(3), self.page, Style()))
 
     def _visit(self, element: Element, outer: Place) -> list[Item]:
         check_size(next(self._visits), len(outer.path))
-        own = self._document.styles[element]
+        own = self._document.declared[element]
         used = element.tag == "symbol" and bool(outer.path) and outer.path[-1].tag == "use"
-        if not (used or element.tag in _DRAWN) or _is_backdrop(element, outer):
+        if not (used or element.tag in _DRAWN):
             return []
         # Such an element has no index as a feature either. Other unseen ones keep theirs.
         inline = self._document.inline[element]
@@ -71,7 +74,9 @@ class Scene:
             return []
         try:
             place = self._place(element, outer)
-            inner, cuts = self._viewport(element, place)
+            if _is_backdrop(place):
+                return []
+            inner, cuts = _viewport(place, outer.style)
             children = self._children(element)
         except InputError as error:
             raise InputError(f"{where(element)}: {error}") from None
@@ -82,51 +87,25 @@ class Scene:
             items += self._visit(child, inner._replace(shown=inner.shown and not passed_over))
         if inline.get("visibility") == "hidden" and not any(item.shown for item in items):
             return []
-        return self._cut(element, place, items, cuts)
+        # A `use` is cut after its shift, and a viewport before it.
+        return self._cut(inner if element.tag == "use" else place, items, cuts)
 
     def _place(self, element: Element, outer: Place, transformed: bool = True) -> Place:
-        own = self._document.styles[element]
-        stated = {key: value for key, value in own.items() if value not in ("inherit", "")}
-        style = outer.style | {key: stated[key] for key in INHERITED if key in stated}
-        seen = own.get("display", "").lower() != "none" and not is_zero(own.get("opacity"))
+        style = outer.style.child(self._document.declared[element])
+        seen = style.get("display").lower() != "none" and not is_zero(style.get("opacity"))
         path = (*outer.path, element)
         place = Place(outer.matrix, outer.view, style, path, outer.shown and seen)
-        text = own.get("transform", element.get("transform", ""))
+        text = style.get("transform")
         if not text or not transformed:
             return place
         box, corner = outer.view, (0.0, 0.0)
-        if own.get("transform-box") == "fill-box":
+        if style.get("transform-box") == "fill-box":
             inside = [item for c in self._children(element) for item in self._visit(c, place)]
             box = _bounds([Item(element, place), *inside], place.matrix)
             corner = box[:2]
-        x, y = np.add(corner, placing.origin(own.get("transform-origin", "0 0"), box))
+        x, y = np.add(corner, placing.origin(style.get("transform-origin", "0 0"), box))
         matrix = placing.shift(x, y) @ placing.transform(text, box) @ placing.shift(-x, -y)
         return place._replace(matrix=outer.matrix @ matrix)
-
-    def _viewport(self, element: Element, place: Place) -> tuple[Place, list[Cut]]:
-        """The place of its children, and the rectangle that a nested viewport cuts them to."""
-        view, matrix = place.view, place.matrix
-        if element.tag not in ("use", "svg", "symbol") or len(place.path) == 1:
-            return place, []
-        x, y = length(element, "x", view), length(element, "y", view)
-        box = placing.view_box(element)
-        if element.tag == "use" or (whole := view or box) is None:
-            return place._replace(matrix=matrix @ placing.shift(x, y)), []
-        width, height = whole[2:]
-        for sized in (element, *(e for e in place.path[-2:-1] if e.tag == "use")):
-            width, height = (
-                length(sized, "width", view, width),
-                length(sized, "height", view, height),
-            )
-        port = x, y, width, height
-        inward = placing.fitted(element, box, port) if box else placing.shift(x, y)
-        inner = place._replace(matrix=matrix @ inward, view=box or (0, 0, width, height))
-        if self._document.styles[element].get("overflow") in ("visible", "auto"):
-            return inner, []
-        frame = Element(
-            "rect", dict(zip(("x", "y", "width", "height"), map(str, port), strict=True))
-        )
-        return inner, [Cut(False, [Item(frame, Place(matrix, view, {}))])]
 
     def _children(self, element: Element) -> list[Element]:
         if element.tag != "use":
@@ -138,53 +117,98 @@ class Scene:
             raise InputError(f"{link[:60]!r} is not in this file; paste the shape in")
         return [self._document.by_id[link]]
 
-    def _cut(
-        self, element: Element, place: Place, items: list[Item], cuts: list[Cut]
-    ) -> list[Item]:
-        """The `items`, with `cuts` and the element's own clip and mask."""
-        if element.tag == "use":
-            place = self._viewport(element, place)[0]
-        for key, tag, units in (
-            ("clip-path", "clipPath", "clipPathUnits"),
-            ("mask", "mask", "maskContentUnits"),
-        ):
-            if (text := self._document.styles[element].get(key, "none")) in ("none", ""):
+    def _cut(self, place: Place, items: list[Item], cuts: list[Cut]) -> list[Item]:
+        """The `items`, with `cuts` and the clip and mask of the element at `place`."""
+        for key, tag in (("clip-path", "clipPath"), ("mask", "mask")):
+            if (text := place.style.get(key, "none")) == "none":
                 continue
             if not (link := re.fullmatch(r"""url\(\s*["']?(#[^"')\s]*)["']?\s*\)""", text)):
                 raise InputError(
-                    f"{where(element)}: its {key} is no element of this file; remove it, or apply "
-                    "it to the paths in an editor"
+                    f"{where(place.path[-1])}: its {key} is no element of this file; remove it, "
+                    "or apply it to the paths in an editor"
                 )
             shape = self._document.by_id.get(link[1])
-            if shape is None or shape.tag != tag:
-                continue  # as a viewer does
-            outer = Place(place.matrix, place.view, {}, place.path)
-            if shape.get(units) == "objectBoundingBox":
-                x, y, width, height = _bounds(items, place.matrix)
-                unit = place.matrix @ placing.shift(x, y) @ np.diag([width, height, 1])
-                outer = outer._replace(matrix=unit, view=(0, 0, 1, 1))
-            within = self._place(shape, outer, transformed=tag == "clipPath")
-            own = [item for child in shape for item in self._visit(child, within)]
-            kind = self._document.styles[shape].get("mask-type")
-            own = self._cut(shape, within._replace(matrix=place.matrix), own, [])
-            cuts = [*cuts, Cut(tag == "mask" and kind != "alpha", own)]
+            if shape is not None and shape.tag == tag:  # A viewer ignores any other link.
+                cuts = [*cuts, *self._cuts_by(shape, place, items)]
         return [item._replace(cuts=(*item.cuts, *cuts)) for item in items] if cuts else items
 
+    def _cuts_by(self, shape: Element, place: Place, items: list[Item]) -> list[Cut]:
+        """What a `clipPath` or a `mask` does to the `items` of the element at `place`."""
+        is_clip = shape.tag == "clipPath"
+        user = Place(place.matrix, place.view, self._document.style_around(shape), place.path)
+        units = shape.get("clipPathUnits" if is_clip else "maskContentUnits")
+        outer = _in_shares(user, items) if units == "objectBoundingBox" else user
+        within = self._place(shape, outer, transformed=is_clip)
+        own = [item for child in shape for item in self._visit(child, within)]
+        own = self._cut(within._replace(matrix=place.matrix), own, [])
+        if is_clip:
+            return [Cut("clip", own)]
+        mask = Cut("alpha" if within.style.get("mask-type") == "alpha" else "luminance", own)
+        outer = user if shape.get("maskUnits") == "userSpaceOnUse" else _in_shares(user, items)
+        try:
+            return [mask, *_mask_region(within.style, outer)]
+        except InputError as error:
+            raise InputError(f"{where(shape)}: {error}") from None
 
-def is_zero(opacity: str | None) -> bool:
+
+def _viewport(place: Place, around: Style) -> tuple[Place, list[Cut]]:
+    """The place of an element's children, and the rectangle that a nested viewport cuts them to."""
+    element, view, matrix, own = place.path[-1], place.view, place.matrix, place.style.values
+    if element.tag not in ("use", "svg", "symbol") or len(place.path) == 1:
+        return place, []
+    x, y = length(own, "x", view), length(own, "y", view)
+    box = placing.view_box(element)
+    whole = view or box
+    if element.tag == "use" or whole is None:
+        return place._replace(matrix=matrix @ placing.shift(x, y)), []
+    width, height = length(own, "width", view, whole[2]), length(own, "height", view, whole[3])
+    if place.path[-2].tag == "use":
+        width = length(around.values, "width", view, width)
+        height = length(around.values, "height", view, height)
+    port = x, y, width, height
+    inward = placing.fitted(element, box, port) if box else placing.shift(x, y)
+    inner = place._replace(matrix=matrix @ inward, view=box or (0, 0, width, height))
+    if place.style.get("overflow") in ("visible", "auto"):
+        return inner, []
+    return inner, [_frame(port, matrix)]
+
+
+def _mask_region(style: Style, place: Place) -> list[Cut]:
+    """Nothing shows outside it. Without a viewport, percentages leave it to the viewer."""
+    values = _MASK_REGION | {key: style.get(key) for key in _BOX if style.get(key)}
+    if place.view is None and any("%" in text for text in values.values()):
+        return []
+    x, y, width, height = (length(values, key, place.view) for key in _BOX)
+    return [_frame((x, y, max(width, 0), max(height, 0)), place.matrix)]
+
+
+def _frame(box: Rectangle, matrix: np.ndarray) -> Cut:
+    style = Style(dict(zip(_BOX, map(str, box), strict=True)))
+    return Cut("clip", [Item(Element("rect"), Place(matrix, None, style))])
+
+
+def _in_shares(place: Place, items: list[Item]) -> Place:
+    """In the coordinates that make the box around the `items` the unit square."""
+    x, y, width, height = _bounds(items, place.matrix)
+    matrix = place.matrix @ placing.shift(x, y) @ np.diag([width, height, 1])
+    return place._replace(matrix=matrix, view=(0, 0, 1, 1))
+
+
+def is_zero(opacity: str) -> bool:
     try:
-        return opacity is not None and quantity(opacity, 1) <= 0
+        return bool(opacity) and quantity(opacity, 1) <= 0
     except InputError:
         return False
 
 
-def _is_backdrop(element: Element, outer: Place) -> bool:
+def _is_backdrop(place: Place) -> bool:
     """Whether it is a rectangle that follows the viewport's size, outside clips and masks."""
-    if element.tag != "rect" or element.get("width") != "100%":
+    if place.path[-1].tag != "rect" or place.style.get("width") != "100%":
         return False
-    if any(around.tag in ("clipPath", "mask") for around in outer.path):
+    if any(around.tag in ("clipPath", "mask") for around in place.path):
         return False
-    return outer.view is None or length(element, "height", outer.view) > 0.99 * outer.view[3]
+    view = place.view
+    return view is None or length(place.style.values, "height", view) > 0.99 * view[3]
 
 
 def _is_chosen(element: Element) -> bool:
@@ -193,9 +217,9 @@ def _is_chosen(element: Element) -> bool:
     return element.tag in _DRAWN and "requiredExtensions" not in element.attrib and bool(english)
 
 
-def _size(root: Element) -> Rectangle | None:
+def _size(root: Style) -> Rectangle | None:
     try:
-        width, height = length(root, "width", None), length(root, "height", None)
+        width, height = length(root.values, "width", None), length(root.values, "height", None)
     except InputError:  # Percentages leave the size to the viewer.
         return None
     return (0, 0, width, height) if min(width, height) > 0 else None
@@ -205,9 +229,4 @@ def _bounds(items: list[Item], matrix: np.ndarray) -> Rectangle:
     """The box around the items' shapes, in the coordinates that `matrix` places."""
     back = np.linalg.pinv(matrix)
     shapes = [item for item in items if item.element.tag in SHAPES]
-    points = [
-        rough_points(s, back @ item.place.matrix, 32) for item in shapes for s in item.strokes()
-    ]
-    every = np.concatenate(points or [np.zeros((1, 2))])
-    (x, y), (width, height) = every.min(0), np.ptp(every, axis=0)
-    return x, y, width, height
+    return bounds([(each, back @ item.place.matrix) for item in shapes for each in item.strokes()])

@@ -20,9 +20,9 @@ TOLERANCE = 1e-5
 Stroke = list[Any]  # svgpathtools segments, each starting where the last one ends
 
 
-def strokes(element: Element, view: Rectangle | None) -> list[Stroke]:
-    """The unbroken runs of one of the `SHAPES`."""
-    data = _path_data(element, view)
+def strokes(element: Element, values: dict[str, str], view: Rectangle | None) -> list[Stroke]:
+    """The unbroken runs of one of the `SHAPES`, whose lengths are among `values`."""
+    data = _path_data(element, values, view)
     count = len(numbers(re.sub("[MLHVCSQTAZmlhvcsqtaz]", " ", data)))
     # A segment takes up to seven numbers, and a straight one two.
     check_edge_count(count / (7 if re.search("[CSQAcsqa]", data) else 2) - data.lower().count("m"))
@@ -40,22 +40,21 @@ def strokes(element: Element, view: Rectangle | None) -> list[Stroke]:
     return runs
 
 
-def _path_data(element: Element, view: Rectangle | None) -> str:
+def _path_data(element: Element, values: dict[str, str], view: Rectangle | None) -> str:
     if element.tag == "path":
         return element.get("d", "")
     if element.tag in ("polygon", "polyline"):
         points = " ".join(map(str, numbers(element.get("points", ""))))
-        return points and f"M {points} {'Z' * (element.tag == 'polygon')}"
+        ending = "Z" if element.tag == "polygon" else ""
+        return points and f"M {points} {ending}"
     if element.tag == "line":
-        return "M " + " ".join(str(length(element, key, view)) for key in ("x1", "y1", "x2", "y2"))
-    rx = length(
-        element, "r" if element.tag == "circle" else "rx", view, length(element, "ry", view)
-    )
-    ry = length(element, "ry", view, rx)
+        return "M " + " ".join(str(length(values, key, view)) for key in ("x1", "y1", "x2", "y2"))
+    rx = length(values, "r" if element.tag == "circle" else "rx", view, length(values, "ry", view))
+    ry = length(values, "ry", view, rx)
     if element.tag == "rect":
-        x, y, width, height = (length(element, key, view) for key in ("x", "y", "width", "height"))
+        x, y, width, height = (length(values, key, view) for key in ("x", "y", "width", "height"))
     else:  # An ellipse is a rectangle that is all corners.
-        x, y = length(element, "cx", view) - rx, length(element, "cy", view) - ry
+        x, y = length(values, "cx", view) - rx, length(values, "cy", view) - ry
         width, height = 2 * rx, 2 * ry
     if min(width, height, rx, ry) < 0:
         raise InputError("a size is negative; correct it")
@@ -71,8 +70,8 @@ def _path_data(element: Element, view: Rectangle | None) -> str:
     )
 
 
-def rough_points(stroke: Stroke, matrix: np.ndarray, each: int = 4) -> np.ndarray:
-    return _polyline(stroke, [each] * len(stroke), matrix)
+def rough_points(stroke: Stroke, matrix: np.ndarray) -> np.ndarray:
+    return _polyline(stroke, [4] * len(stroke), matrix)
 
 
 def extent(placed: list[tuple[Stroke, np.ndarray]]) -> float:
@@ -81,6 +80,16 @@ def extent(placed: list[tuple[Stroke, np.ndarray]]) -> float:
     if not 0 < TOLERANCE * size < math.inf:
         raise InputError("the drawing has no finite size; check its transforms")
     return float(size)
+
+
+def bounds(placed: list[tuple[Stroke, np.ndarray]]) -> Rectangle:
+    """The box around the strokes, each under its matrix [3, 3], to within `TOLERANCE`."""
+    points = np.concatenate([rough_points(*each) for each in placed] or [np.zeros((1, 2))])
+    tolerance = TOLERANCE * np.ptp(points, axis=0).max()
+    if 0 < tolerance < math.inf:
+        points = np.concatenate(flatten(placed, tolerance))
+    (x, y), (width, height) = points.min(0), np.ptp(points, axis=0)
+    return x, y, width, height
 
 
 def flatten(placed: list[tuple[Stroke, np.ndarray]], tolerance: float) -> list[np.ndarray]:
