@@ -21,12 +21,6 @@ def pytest_collection_finish():
     gc.set_threshold(50_000)
 
 
-@pytest.fixture
-def smooth_data(monkeypatch):
-    """For callables that are known to be smooth: the search for small features is kept short."""
-    monkeypatch.setattr("fktorch.problems.spots._CALLABLE_SAMPLES", 2**10)
-
-
 class Outcome(NamedTuple):
     code: int
     out: str

@@ -235,13 +235,16 @@ class Pole(fk.Basis):
         return (self.to_user(state) - 0.3).norm(dim=1, keepdim=True).log()
 
 
-def test_a_pole_inside_is_refused_and_would_show_in_the_estimate(monkeypatch):
+def test_a_pole_inside_is_refused_and_would_show_in_the_estimate():
+    class Unchecked(Pole):
+        def solves(self, *_):
+            return True
+
     problem = fk.Problem(DISK.domain, 0, "log(norm(X - 0.3))")
     with pytest.raises(fk.InputError, match="do not solve"):
         fk.Chebyshev(problem, 0, features=Pole(problem, 1))
-    monkeypatch.setattr(Pole, "solves", lambda *_: True)
     with pytest.warns(fk.AccuracyWarning, match="poor"):
-        fk.solve(problem, model=fk.Chebyshev(problem, 0, features=Pole(problem, 1)))
+        fk.solve(problem, model=fk.Chebyshev(problem, 0, features=Unchecked(problem, 1)))
 
 
 class Wrapper(fk.Stepper):

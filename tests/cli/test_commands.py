@@ -127,10 +127,10 @@ def test_walk_options_choose_the_stepper():
 
 @pytest.mark.parametrize(("given", "threads"), [([], 1), (["--threads", 3], 3)])
 def test_train_sets_the_threads(fktorch, tmp_path, monkeypatch, given, threads):
-    def solve(*_, **__):
+    def fit(*_, **__):
         raise fk.TrainingError(f"{torch.get_num_threads()} threads")
 
-    monkeypatch.setattr("fktorch.training.solve.solve", solve)
+    monkeypatch.setattr("lightning.Trainer.fit", fit)
     outcome = fktorch("train", "disk-poisson", "--out", tmp_path, *given)
     assert outcome.code == 2
     assert outcome.err.endswith(f"error: {threads} threads\n")
@@ -141,10 +141,10 @@ def test_train_sets_the_threads(fktorch, tmp_path, monkeypatch, given, threads):
     [(KeyboardInterrupt(), 130), (SystemExit(130), 130), (SystemExit(), 143)],
 )
 def test_a_stopped_run_exits_with_its_signal(fktorch, tmp_path, monkeypatch, raised, code):
-    def solve(*_, **__):
+    def fit(*_, **__):
         raise raised
 
-    monkeypatch.setattr("fktorch.training.solve.solve", solve)
+    monkeypatch.setattr("lightning.Trainer.fit", fit)
     assert fktorch("train", "disk-poisson", "--out", tmp_path).code == code
 
 

@@ -73,8 +73,7 @@ def test_other_readings_cannot_resume_a_run_but_can_start_from_it(run, tmp_path,
 
 
 @pytest.mark.parametrize(("name", "steps"), [("decay", 7), ("source", 9)])
-def test_a_search_resumes_to_the_same_bits(name, steps, tmp_path, monkeypatch):
-    monkeypatch.setattr("fktorch.io.results.plot.picture", lambda *_: np.zeros((2, 2, 3), np.uint8))
+def test_a_search_resumes_to_the_same_bits(name, steps, tmp_path):
     problem, points = problem_of(CASES[name], 0), [[0.3, 0.6]]
     with pytest.warns(fk.AccuracyWarning, match="has not settled"):
         fk.solve(problem, steps=steps, out=tmp_path)

@@ -14,7 +14,7 @@ PUT = SPOT | {"payoff": "max(100 - x, 0)", "horizon": 1}
 
 
 def check(problem, point, u, controls=(), tol=1e-4):
-    solution = fk.solve(problem, tol=tol, steps=40)
+    solution = fk.solve(problem, method="lattice", tol=tol, steps=40)
     miss = abs(float(solution(point)) / u - 1)
     assert miss < max(3 * solution.summary["estimated_error"], 1e-9) < 4 * tol
     if controls:
@@ -38,7 +38,9 @@ def test_mertons_portfolio_converges_at_the_second_order():
         maximize={"a": {}},
     )
     exact = math.exp(0.5 * (0.03 + 0.25**2))
-    misses = [abs(float(fk.solve(problem, steps=n)([1, 1])) - exact) for n in (2, 3)]
+    misses = [
+        abs(float(fk.solve(problem, method="lattice", steps=n)([1, 1])) - exact) for n in (2, 3)
+    ]
     assert 2.5 < misses[0] / misses[1] < 6
     check(problem, [1, 1], exact, [2.5])
 
@@ -206,7 +208,9 @@ def test_a_jump_reads_the_wall_at_its_own_time():
         time={"horizon": 1, "initial": 0},
         jumps={"rate": 1, "to": "x + 2"},
     )
-    assert float(fk.solve(problem, steps=2)([0.5, 1])) == pytest.approx(1 / math.e, rel=1e-3)
+    assert float(fk.solve(problem, method="lattice", steps=2)([0.5, 1])) == pytest.approx(
+        1 / math.e, rel=1e-3
+    )
 
 
 def test_a_control_that_could_switch_the_noise_off():

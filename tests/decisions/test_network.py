@@ -26,7 +26,11 @@ def regulator():
 
 
 def test_a_regulator(tmp_path):
-    solution, point, exact = fk.solve(regulator(), steps=40), [1] * 5, 2 + 4 * math.log(2)
+    solution, point, exact = (
+        fk.solve(regulator(), method="network", steps=40),
+        [1] * 5,
+        2 + 4 * math.log(2),
+    )
     assert abs(float(solution(point)) / exact - 1) < 3 * solution.summary["estimated_error"] < 0.03
     assert solution.policy(point)[0].tolist() == pytest.approx([-0.5] * 4, abs=0.08)
     solution.save(tmp_path / "a.ckpt")
@@ -59,9 +63,9 @@ def test_exercise_on_a_geometric_mean():
         dates={"every": 0.25, "u": "max(u, 100 - x)"},
         **common,
     )
-    exact, point = float(fk.solve(single, tol=1e-4)([100, 1])), [100] * 4 + [1]
+    exact, point = float(fk.solve(single, method="lattice", tol=1e-4)([100, 1])), [100] * 4 + [1]
     assert exact > 1.05 * merton_put(100, 100, 0.05, 0.2, 1, (0, 0, 0))
-    solution = fk.solve(problem, steps=36)
+    solution = fk.solve(problem, method="network", steps=36)
     assert abs(float(solution(point)) / exact - 1) < 2 * solution.summary["estimated_error"] < 0.04
     found = fk.monte_carlo(problem, point, 4000, control=solution)
     assert found.mean - 4 * found.stderr < exact < found.dual + 4 * found.dual_stderr
@@ -69,7 +73,7 @@ def test_exercise_on_a_geometric_mean():
 
 
 def test_a_resumed_run_is_the_same(tmp_path):
-    whole = fk.solve(regulator(), steps=6)
+    whole = fk.solve(regulator(), method="network", steps=6)
     fk.solve(regulator(), steps=3, out=tmp_path)
     resumed = fk.solve(regulator(), steps=6, out=tmp_path, resume=True)
     assert torch.equal(resumed([1] * 5), whole([1] * 5))
@@ -86,4 +90,6 @@ def test_a_steady_problem_with_a_wall():
         minimize={"a": {"size": 4}},
     )
     exact = float(torch.special.i1(torch.tensor(2.0)).log())
-    assert float(fk.solve(problem, steps=36)([0] * 4)) == pytest.approx(exact, rel=0.03)
+    assert float(fk.solve(problem, method="network", steps=36)([0] * 4)) == pytest.approx(
+        exact, rel=0.03
+    )

@@ -33,7 +33,6 @@ def weighted_errors(problem, high_order, change=lambda u: u):
 
 
 @pytest.mark.parametrize("seed", range(24))
-@pytest.mark.usefixtures("smooth_data")
 def test_a_solution_leaves_no_error_and_another_function_does(seed):
     problem, _ = draw(seed)
     assert max(weighted_errors(problem, False)) < 2e-6

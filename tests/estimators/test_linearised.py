@@ -33,7 +33,6 @@ class Perturbed(nn.Module):
 
 
 @pytest.mark.parametrize("seed", [0, 2, 4, 10, 13])
-@pytest.mark.usefixtures("smooth_data")
 def test_an_error_of_a_millionth_is_measured(seed):
     problem, _ = draw(seed)
     value = Value(Perturbed(problem, 1e-6))

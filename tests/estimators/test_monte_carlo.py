@@ -191,6 +191,7 @@ def test_a_bad_control_adds_no_bias(name, stepper):
         problem, point, 3000, stepper=stepper, control=bad_control(problem), check_bias=False
     )
     assert abs(estimate.mean - problem.exact(point)) < 4 * estimate.stderr
+    assert estimate.stderr < 0.1 * problem.exact(point).abs()
 
 
 @pytest.mark.parametrize("degree", [None, 6])

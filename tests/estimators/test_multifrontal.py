@@ -4,25 +4,9 @@ import pytest
 import torch
 
 import fktorch as fk
-from fktorch.estimators import elimination
 from fktorch.estimators.block_matrix import BlockMatrix
 from fktorch.estimators.multifrontal import LU, Cholesky
 from fktorch.estimators.sparse_least_squares import SparseRows, solve_sparse
-
-
-@pytest.fixture
-def splits(monkeypatch):
-    """The number of cells in each set that is parted in two."""
-    sizes, dissected = [], elimination._dissected
-
-    def counting(cells, edges, places):
-        between, halves = dissected(cells, edges, places)
-        if sum(len(half) > 0 for half in halves) == 2:
-            sizes.append(len(cells))
-        return between, halves
-
-    monkeypatch.setattr(elimination, "_dissected", counting)
-    return sizes
 
 
 def normal(generator, *shape):
@@ -56,6 +40,11 @@ def dense(matrix):
     return whole.view(cells * size, -1)
 
 
+def is_dissected(factors, places, size):
+    """Without dissection, the factors would fill the whole square."""
+    return factors.size < (len(places) * size) ** 2 / (3 if type(factors) is Cholesky else 2)
+
+
 def assert_solves(factors, matrix, generator):
     right = normal(generator, *matrix.own.shape[:2], 3)
     expected = torch.linalg.solve(dense(matrix), right.flatten(0, 1)).view_as(right)
@@ -69,14 +58,13 @@ def assert_solves(factors, matrix, generator):
 
 @pytest.mark.parametrize("symmetric", [True, False])
 @pytest.mark.parametrize(("shape", "size"), [((17, 14), 6), ((6, 6, 5), 8)])
-def test_the_factors_solve_as_a_dense_matrix_does(shape, size, symmetric, splits):
+def test_the_factors_solve_as_a_dense_matrix_does(shape, size, symmetric):
     generator = torch.Generator().manual_seed(0)
     places, pairs = grid(shape, generator)
     matrix = random_matrix(pairs, size, symmetric, generator)
     factors = matrix.factors(places, symmetric)
     assert type(factors) is (Cholesky if symmetric else LU)
-    assert len(splits) >= 7 and splits[0] == len(places)
-    assert factors.size < (len(places) * size) ** 2 / (3 if symmetric else 2)
+    assert is_dissected(factors, places, size)
     assert_solves(factors, matrix, generator)
 
 
@@ -97,7 +85,7 @@ def test_wide_borders_on_any_number_of_threads(symmetric, threads):
 
 
 @pytest.mark.parametrize("symmetric", [True, False])
-def test_separate_rooms_and_cells_that_meet_themselves(symmetric, splits):
+def test_separate_rooms_and_cells_that_meet_themselves(symmetric):
     generator = torch.Generator().manual_seed(2)
     places, pairs = grid((14, 10), generator)
     room = places[:, 0] < 7
@@ -105,23 +93,23 @@ def test_separate_rooms_and_cells_that_meet_themselves(symmetric, splits):
     pairs = torch.cat([pairs, torch.arange(10)[:, None].repeat(1, 2)])
     matrix = random_matrix(pairs, 6, symmetric, generator)
     factors = matrix.factors(places, symmetric)
-    assert len(splits) >= 3
+    assert is_dissected(factors, places, 6)
     assert_solves(factors, matrix, generator)
 
 
-def test_an_indefinite_matrix_is_solved_and_a_singular_one_refused(splits):
+def test_an_indefinite_matrix_is_solved_and_a_singular_one_refused():
     generator = torch.Generator().manual_seed(3)
     places, pairs = grid((12, 10), generator)
     matrix = random_matrix(pairs, 6, True, generator)
     matrix.own[::2] *= -1
     factors = matrix.factors(places, True)
-    assert type(factors) is LU and len(splits) >= 3
+    assert type(factors) is LU and is_dissected(factors, places, 6)
     assert_solves(factors, matrix, generator)
     with pytest.raises(fk.TrainingError, match="singular"):
         BlockMatrix(pairs, 0 * matrix.own + 1, 0 * matrix.shared).factors(places, False)
 
 
-def test_least_squares_on_a_grid_matches_the_dense_one(splits):
+def test_least_squares_on_a_grid_matches_the_dense_one():
     generator, size = torch.Generator().manual_seed(4), 5
     places, pairs = grid((13, 11), generator)
     # Too few rows lie within each cell to settle it without its neighbours.
@@ -131,7 +119,8 @@ def test_least_squares_on_a_grid_matches_the_dense_one(splits):
     cell = torch.cat([first, pairs[:, 1]])
     values, right = normal(generator, len(row), size), normal(generator, len(first))
     whole = values.new_zeros(len(first), len(places), size).index_put((row, cell), values)
-    found = solve_sparse(SparseRows(row, cell, values, (len(first), len(places))), right, places)
-    assert len(splits) >= 3
+    rows = SparseRows(row, cell, values, (len(first), len(places)))
+    found = solve_sparse(rows, right, places)
+    assert is_dissected(Cholesky(rows.gram, places), places, size)
     expected = torch.linalg.lstsq(whole.flatten(1), right, driver="gels").solution
     torch.testing.assert_close(found.flatten(), expected, rtol=0, atol=1e-9)

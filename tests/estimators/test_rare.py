@@ -102,11 +102,12 @@ def test_growing_walks_are_refused_or_warned_of_by_the_lowest_eigenvalue():
 
 
 def test_a_long_wait_is_announced(monkeypatch, capsys):
-    clock = iter([0, 1, 2, 3, 13])
-    monkeypatch.setattr(waiting, "time", type("Clock", (), {"perf_counter": clock.__next__}))
+    now = 0
+    monkeypatch.setattr("time.perf_counter", lambda: now)
     with waiting.waiting("walks", shown=True) as advance:
-        for share in (0.025, 0.05, 0.075, 0.325):
-            advance(share)
+        for seconds in (1, 1, 1, 10):
+            now += seconds
+            advance(now / 40)
     lines = capsys.readouterr().err.splitlines()
     assert lines == ["walks: 5% done, about 38 s to go", "walks: 32% done, about 27 s to go"]
 

@@ -148,7 +148,6 @@ CASES = [
 @pytest.mark.parametrize(
     "case", CASES, ids=lambda case: "-".join(f"{k}={v}" for k, v in case.items())
 )
-@pytest.mark.usefixtures("smooth_data")
 def test_bias_is_of_first_order(case):
     problem = manufactured(**case)
     fine, noise = bias(problem, 0.01, 3000)

@@ -5,10 +5,10 @@ import pytest
 import shapely
 import torch
 from hypothesis import given, settings, strategies as st
+from torch.overrides import TorchFunctionMode
 
 from fktorch.errors import InputError
 from fktorch.geometry.box import Box
-from fktorch.geometry.planar import capsules
 from fktorch.geometry.planar.polygon import MAX_EDGES, Polygon
 from fktorch.randomness import make_generator, uniform
 
@@ -119,19 +119,26 @@ def test_many_nested_loops():
     assert int(polygon.outline().hole.sum()) == 81
 
 
-def test_work_grows_slowly_with_the_edges(monkeypatch):
-    work, squared = [], capsules._squared
+class Work(TorchFunctionMode):
+    """Counts the numbers that torch's products of tensors give."""
 
-    def counting(*arguments):
-        result = squared(*arguments)
-        work[-1] += result.numel()
+    count = 0
+
+    def __torch_function__(self, function, types, args=(), kwargs=None):
+        result = function(*args, **kwargs or {})
+        if "mul" in function.__name__:
+            self.count += result.numel()
         return result
 
-    monkeypatch.setattr(capsules, "_squared", counting)
-    for count in (2000, 20_000):
-        work.append(0)
-        Polygon(star(count, 0)).distance(uniform(make_generator(0), 2000, 2))
-    assert work[1] < 2 * work[0]
+
+def test_work_grows_slowly_with_the_edges():
+    counts = []
+    for edges in (2000, 20_000):
+        polygon = Polygon(star(edges, 0))
+        with Work() as work:
+            polygon.distance(uniform(make_generator(0), 2000, 2))
+        counts.append(work.count)
+    assert 2000 < counts[1] < 2 * counts[0]
 
 
 def test_float32_sign_beside_a_thin_slit_far_from_the_origin():

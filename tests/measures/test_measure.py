@@ -20,7 +20,7 @@ def check(found, truths, largest):
         assert abs(value - truth) <= error < largest, name
 
 
-@pytest.mark.parametrize("options", [{"degree": 6}, {"update": "energy", "tol": 1e-4}])
+@pytest.mark.parametrize("options", [{"degree": 6}, {"method": "galerkin", "tol": 1e-4}])
 def test_every_row_with_two_held_walls_and_a_source(options):
     """u = sin(2x)·e^y, with k = 3."""
     u = "sin(2*x) * exp(y)"
@@ -60,7 +60,7 @@ def test_nafems_t4_and_its_balance_from_the_command(tmp_path, capsys):
     assert (ended.value.code, header) == (0, ["quantity", "value", "error"])
     assert "the min is at (0.6, 1)" in err
     found = {name: (float(value), float(error), None) for name, value, error in rows}
-    # The flow is the limit of fits by energy, which share only the geometry with this one.
+    # The flow is the limit of Galerkin fits, which share only the geometry with this one.
     check(found, {"flux[hot]": 10287.949, 'flux[=air, "cold"]': -10287.949, "max": 100}, 10)
     check(found, {"integral[max(x, y)]": 0.336}, 1e-3)
 
@@ -70,7 +70,12 @@ def test_ten_dimensions():
     volume = math.pi**5 / 120 * 2**10
     found = fk.solve(problem, degree=2).measure()
     check(found, {"mean": 4 * 10 / 12, "min": 0, "max": 4}, 0.02)
-    check(found, {"volume": volume, "area[rim]": 5 * volume, "flux[rim]": 20 * volume}, volume)
+    for name, truth in {
+        "volume": volume,
+        "area[rim]": 5 * volume,
+        "flux[rim]": 20 * volume,
+    }.items():
+        check(found, {name: truth}, 1e-10 * truth)
 
 
 def test_a_moment_in_time():

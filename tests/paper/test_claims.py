@@ -11,7 +11,7 @@ from PIL import Image
 from scipy import stats
 
 import fktorch as fk
-from experiments.paper import SCRIPTS, bias_table, disk, half_line, root_finding
+from experiments.paper import bias_table, disk, half_line, root_finding
 from experiments.paper.__main__ import main
 from experiments.paper.claims import Measured, above, below, near, table
 
@@ -30,26 +30,30 @@ def run(name, out):
             assert claim.holds is not False, claim
         elif claim.key not in OPEN:
             assert claim.holds is (claim.key not in REFUTED), claim
-    if name != "bias_table":
-        path = out / f"paper-{name.replace('_', '-')}.png"
-        assert path.stat().st_size < 110_000
-        with Image.open(path) as image:
-            assert len(image.getcolors()) > 20
+    path = out / f"paper-{name.replace('_', '-')}.png"
+    assert path.stat().st_size < 110_000
+    with Image.open(path) as image:
+        assert len(image.getcolors()) > 20
     assert claims
     return {claim.key: claim.measured for claim in claims}
 
 
-def test_every_cell_of_the_bias_table(tmp_path):
-    run("bias_table", tmp_path)
-    assert (tmp_path / "bias-table.md").read_text(encoding="utf-8").count("±") == 30
+def test_one_command_writes_the_figures_and_every_cell_of_the_bias_table(tmp_path, capsys):
+    out = tmp_path / "new"
+    main(["--quick", "--out", str(out), "--only", "bias_table", "root_finding"])
+    written = (out / "claims.md").read_text(encoding="utf-8")
+    assert written == capsys.readouterr().out
+    assert [row.split("|")[-2].strip() for row in written.splitlines()[2:]] == ["yes"] * 3
+    assert (out / "bias-table.md").read_text(encoding="utf-8").count("±") == 30
+    assert (out / "paper-root-finding.png").exists()
 
 
 @pytest.mark.parametrize("swap", [{"exit": "naive"}, {"hit": "naive"}])
-def test_the_bias_table_notices_a_naive_rule(swap, monkeypatch):
-    euler = fk.Euler
-    monkeypatch.setattr(fk, "Euler", lambda *a, **k: replace(euler(*a, **k), **swap))
+def test_the_bias_table_notices_a_naive_rule(swap):
+    stepper = fk.Euler(0.1, exit="max-sampling", hit="corrected", source="left")
     cell = (0.1, "max-sampling", "Poisson", "corrected")
-    assert bias_table.misfit(cell, bias_table.measure({0.1: 2**12})[cell]) > 4
+    right, wrong = (disk.bias("Poisson", s, 2**12, 0) for s in (stepper, replace(stepper, **swap)))
+    assert bias_table.misfit(cell, right) < 4 < bias_table.misfit(cell, wrong)
 
 
 def test_the_corrected_rules_gain_over_the_whole_disk(tmp_path):
@@ -135,15 +139,9 @@ def test_the_pictured_brackets_close_in_on_the_wall():
         np.testing.assert_allclose(after[:2], expected)
 
 
-def test_one_command_writes_the_figures_and_the_table(tmp_path, capsys, monkeypatch):
+def test_a_refuted_claim_stands_out_in_the_table():
     claim = near("key", "A claim", "x", Measured(-0.01234, 0.0005), 0)
-    for name in set(SCRIPTS) - {"root_finding"}:  # each has its own test above
-        monkeypatch.setattr(f"experiments.paper.{name}.run", lambda out, quick: [claim] * quick)
-    main(["--quick", "--out", str(tmp_path / "new")])
-    written = (tmp_path / "new" / "claims.md").read_text(encoding="utf-8")
-    assert written == capsys.readouterr().out == table([claim] * (len(SCRIPTS) - 1))
-    assert "| A claim | x = 0 | −0.0123 | 0.0005 | **no** |" in written
-    assert (tmp_path / "new" / "paper-root-finding.png").exists()
+    assert "| A claim | x = 0 | −0.0123 | 0.0005 | **no** |" in table([claim])
 
 
 def test_a_verdict_needs_three_standard_errors():

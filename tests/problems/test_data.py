@@ -19,6 +19,7 @@ DISK = fk.Ball([0, 0], 1)
 
 def agrees(problem, point, value, walks=2000, **options):
     estimate = fk.monte_carlo(problem, point, walks, check_bias=False, **options)
+    assert estimate.stderr < 0.2 * abs(value)
     return abs(estimate.mean - value) < 4 * estimate.stderr + 1e-3 * abs(value)
 
 

@@ -70,7 +70,7 @@ def test_the_rate_fills_a_hole_however_it_is_written_and_warns_of_an_outer_state
     walls = [{"where": "norm(X) < 1.5", "value": 0}, {"value": 1}]
     problem = fk.Problem(domain, 0, walls, conductivity=1, capacity=4, potential="dot(X, X) / 2")
     with pytest.warns(fk.AccuracyWarning, match="rate leaves out"):
-        rate = fk.solve(problem, update="energy", tol=1e-3).measure()["rate"]
+        rate = fk.solve(problem, method="galerkin", tol=1e-3).measure()["rate"]
     radius = np.linspace(1, 2, 10001)
     exact = 1 / trapezoid(np.exp(radius**2 / 2) / radius, radius) / (1 - np.exp(-2)) / 4
     assert rate.value == pytest.approx(exact, rel=1e-3)

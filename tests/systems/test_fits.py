@@ -217,7 +217,7 @@ def test_conflicting_conditions_are_doubted(name):
 @pytest.mark.parametrize(
     "k", ["5.5 + 4.5*(x - 0.4)/abs(x - 0.4)", lambda x: 1 + 9.0 * (x[:, 0] > 0.4)], ids="ab"
 )
-def test_a_jump_keeps_the_flux_however_it_is_written(k, smooth_data):
+def test_a_jump_keeps_the_flux_however_it_is_written(k):
     equations = {"u": "div(k*grad(u)) = 0", "v": "k*dx(dx(v)) = 0"}
     problem = fk.Problem(fk.Box([0], [1]), boundary="x", definitions={"k": k}, equations=equations)
     assert fk.solve(problem, tol=1e-6)([0.4])[0].tolist() == pytest.approx(
@@ -225,7 +225,7 @@ def test_a_jump_keeps_the_flux_however_it_is_written(k, smooth_data):
     )
 
 
-def test_a_callable_definition_leaves_the_others_in_a_checkpoint(smooth_data, tmp_path):
+def test_a_callable_definition_leaves_the_others_in_a_checkpoint(tmp_path):
     problem = fk.Problem(
         fk.Box([0], [1]),
         boundary="x",
@@ -236,7 +236,7 @@ def test_a_callable_definition_leaves_the_others_in_a_checkpoint(smooth_data, tm
     assert float(fk.load(tmp_path / "last.ckpt").evaluate("slope", [0.3])) == pytest.approx(1)
 
 
-def test_functions_of_a_jet_give_what_text_does(smooth_data, tmp_path):
+def test_functions_of_a_jet_give_what_text_does(tmp_path):
     def problem(equation, value):
         equations = {"u": equation, "v": "laplace(v) = -u"}
         return fk.Problem(fk.Box([0], [1]), equations=equations, boundary={"value": value})

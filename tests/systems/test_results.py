@@ -97,9 +97,16 @@ def test_errors_at_points_cover_the_truth(text):
     assert errors.mean() < 200 * misses.mean()
 
 
+@pytest.mark.filterwarnings("ignore:there is no estimated error")
 def test_a_run_starts_from_a_nearby_one():
     near = fk.solve(stated(KOVASZNAY), tol=1e-3)
-    check(fk.solve(stated(KOVASZNAY.replace("0.05", "0.04")), tol=1e-5, start=near), 3e-5)
+    problem = stated(KOVASZNAY.replace("0.05", "0.04"))
+    check(fk.solve(problem, tol=1e-5, start=near), 3e-5)
+    warm, cold = (
+        fk.solve(problem, steps=1, start=start, estimate_seconds=0).summary["error"]
+        for start in (near, None)
+    )
+    assert warm < cold / 3
 
 
 def test_reordered_equations_do_not_swap_the_unknowns(tmp_path):
@@ -126,7 +133,7 @@ def test_a_stopped_run_goes_on_to_the_same_result(text, method, tmp_path):
     fk.solve(problem, steps=4, out=tmp_path, **given)
     again = fk.solve(problem, steps=9, out=tmp_path, resume=True, **given)
     points = [[0.3, 0.01], [0.6, 0.02]]
-    torch.testing.assert_close(again(points), whole(points), atol=1e-2 if method else 1e-9, rtol=0)
+    assert torch.equal(again(points), whole(points))
 
 
 def test_walks_switch_between_coupled_diffusions():

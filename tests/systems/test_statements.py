@@ -69,7 +69,7 @@ def test_a_scalar_equation_has_the_walks_of_its_short_form():
 
 
 def test_a_scalar_equation_has_modes():
-    modes = fk.eigen(stated(LINE + "equations: {w: dx(dx(w)) = 0}\nboundary: 0"), 2, seconds=3)
+    modes = fk.eigen(stated(LINE + "equations: {w: dx(dx(w)) = 0}\nboundary: 0"), 2, steps=3)
     assert list(modes.eigenvalues) == pytest.approx([torch.pi**2, 4 * torch.pi**2], rel=1e-5)
 
 

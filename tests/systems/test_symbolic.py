@@ -122,7 +122,8 @@ def test_any_text_is_read_or_refused(seed):
             array = PLAIN.parse(text + ")" * (text.count("(") - text.count(")")))
         except fk.InputError:
             continue
-        read += Relations(array.nodes)({"X": X}).shape == (len(X), 2 * array.entries.size)
+        assert Relations(array.nodes)({"X": X}).shape == (len(X), 2 * array.entries.size), text
+        read += 1
     assert read > 50
 
 

@@ -13,7 +13,6 @@ from lightning.pytorch.accelerators import CUDAAccelerator
 from torch import Tensor
 from torch._C import _functorch
 from torch.overrides import TorchFunctionMode
-from torch.utils._pytree import tree_leaves
 
 CUDA, CPU = torch.device("cuda", 0), torch.device("cpu")
 _READS = {"item", "tolist", "__bool__", "__float__", "__int__", "__index__", "equal", "allclose"}
@@ -29,16 +28,19 @@ def _storage(tensor):
 
 
 def _tensors(values):
-    return [value for value in tree_leaves(values) if isinstance(value, Tensor)]
+    if isinstance(values, dict):
+        values = list(values.values())
+    if isinstance(values, list | tuple):
+        return [tensor for value in values for tensor in _tensors(value)]
+    return [values] if isinstance(values, Tensor) else []
 
 
 def on_gpu(tensor):
-    with torch._C.DisableTorchFunction():
-        return getattr(_storage(tensor), "on_gpu", False)
+    return getattr(_storage(tensor), "on_gpu", False)
 
 
 def _marked(result):
-    for tensor in _tensors(list(result) if isinstance(result, tuple) else result):
+    for tensor in _tensors(result):
         _storage(tensor).on_gpu = True
     return result
 
@@ -141,20 +143,11 @@ def simulated_gpu():
     """Within it, `accelerator="cuda"` and `device="cuda"` are this device."""
     with pytest.MonkeyPatch.context() as patch, SimulatedGpu() as mode:
         patch.setattr("fktorch.randomness.Stream", Generator)
-        patch.setattr("fktorch.devices.gpus", lambda: [CUDA])
+        patch.setattr(torch.cuda, "device_count", lambda: 1)
         patch.setattr(CUDAAccelerator, "is_available", staticmethod(lambda: True))
         patch.setattr(CUDAAccelerator, "parse_devices", staticmethod(lambda devices: [0]))
         patch.setattr(CUDAAccelerator, "auto_device_count", staticmethod(lambda: 1))
         for method in ("setup", "setup_device", "teardown"):
             patch.setattr(CUDAAccelerator, method, lambda *_: None)
         patch.setattr(torch.cuda, "current_device", lambda: 0)
-        patch.setattr(torch._C._nn, "_parse_to", _without_cuda_start(torch._C._nn._parse_to))
         yield mode
-
-
-def _without_cuda_start(parse):
-    def parsed(*args, **kwargs):
-        with torch._C.DisableTorchFunction():
-            return parse(*args, **kwargs)
-
-    return parsed

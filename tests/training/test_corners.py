@@ -152,7 +152,7 @@ def test_a_short_stretch_with_its_own_value_is_not_overlooked():
 def test_named_points_reveal_a_stretch_that_no_sample_meets():
     ends = [[1, 2e-5], [1, -2e-5]]
     problem = fk.Problem(fk.Ball([0, 0], 1), 0, "x > 0 and abs(y) < 2e-5", singular_points=ends)
-    solution = fk.solve(problem, steps=9, estimate_seconds=0)
+    solution = fk.solve(problem, method="polynomial", steps=9, estimate_seconds=0)
     assert float(solution([0, 0])) == pytest.approx(2e-5 / math.pi, rel=1e-2)
 
 

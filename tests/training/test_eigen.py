@@ -48,6 +48,7 @@ CASES = {
 
 def check(found, truth, tolerance):
     truth = torch.tensor(truth, dtype=torch.float64)
+    assert found.eigenvalues.shape == truth.shape
     assert ((found.eigenvalues - truth).abs() <= found.errors).all(), found
     assert found.errors.max() < tolerance * truth.abs().max(), found
 
@@ -62,7 +63,7 @@ def test_on_a_line_they_converge(name):
 @pytest.mark.parametrize("name", PLANAR)
 def test_in_the_plane_even_a_short_run_covers_the_truth(name):
     given, truth = PLANAR[name]
-    check(fk.eigen(fk.Problem(**given), len(truth), seconds=1), truth, 0.05)
+    check(fk.eigen(fk.Problem(**given), len(truth), steps=2), truth, 0.05)
 
 
 def test_many_dimensions_with_repeats_flux_walls_and_a_period(tmp_path):
@@ -82,13 +83,13 @@ def test_many_dimensions_with_repeats_flux_walls_and_a_period(tmp_path):
 @pytest.mark.filterwarnings("ignore:mode 1")
 def test_a_harmonic_well_in_five_dimensions():
     problem = fk.Problem(fk.Box(-6, 6, dim=5), 0, 0, absorption="dot(X, X) + x1*x2")
-    check(fk.eigen(problem, steps=18), [3 + 1.5**0.5 + 0.5**0.5], 0.3)
+    check(fk.eigen(problem, steps=18), [3 + 1.5**0.5 + 0.5**0.5], 1e-3)
 
 
 def test_complex_eigenvalues_are_left_out_with_a_warning():
     problem = fk.Problem(LINE, periodic="x", drift=[3], absorption=2)
     with pytest.warns(fk.AccuracyWarning, match="only 1 mode of 3.*complex"):
-        check(fk.eigen(problem, seconds=1), [2], 1e-6)
+        check(fk.eigen(problem, steps=3), [2], 1e-6)
 
 
 def test_sources_are_left_out_with_a_warning():

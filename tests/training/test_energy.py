@@ -146,9 +146,7 @@ def test_values_on_walls_that_are_flush_with_cuts():
     torch.testing.assert_close(solution(x), x[:, 0].sin() * (-x[:, 2]).exp(), rtol=0, atol=4e-3)
 
 
-def test_a_run_in_time_with_callables_is_saved_resumed_and_exported(tmp_path, monkeypatch):
-    # Walks through materials would take longer than all the rest, just for a logged curve.
-    monkeypatch.setattr("fktorch.training.validation.monte_carlo_reference", lambda *_: None)
+def test_a_run_in_time_with_callables_is_saved_resumed_and_exported(tmp_path):
     core = fk.Sdf(lambda x: (x - 0.5).abs()[:, 0] - 0.2, [0], [1])
     problem = fk.Problem(
         LINE,
@@ -170,9 +168,15 @@ def test_a_run_in_time_with_callables_is_saved_resumed_and_exported(tmp_path, mo
     torch.testing.assert_close(program(points), solution(points))
 
 
+def test_the_energy_update_is_another_name_for_it():
+    problem = fk.load_problem("disk-smooth")
+    named = fk.plan(problem, method="galerkin").methods
+    assert fk.plan(problem, update="energy").methods == named != fk.plan(problem).methods
+
+
 @pytest.mark.filterwarnings("ignore:::lightning")
 def test_a_trainer_of_ones_own_makes_the_fit():
-    plan = fk.plan(CASES["point source"](), update="energy", tol=1e-3)
+    plan = fk.plan(CASES["point source"](), method="galerkin", tol=1e-3)
     module = plan.module()
     assert not module.solution().model.coefficients.any()
     options = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False}
@@ -186,6 +190,7 @@ def test_a_trainer_of_ones_own_makes_the_fit():
         ("conductivity of u", {"model": "mlp"}, "needs the Galerkin method"),
         ("inclusion", {"stepper": fk.Cubature()}, "cannot do an equation with materials"),
         ("inclusion", {"update": "energy", "degree": 3}, "leave out degree"),
+        ("inclusion", {"method": "galerkin", "degree": 3}, "is for the polynomial method"),
         ("matrix conductivity", {"stepper": fk.Stars()}, "cannot train"),
     ],
 )
@@ -216,7 +221,7 @@ def test_a_good_conductor_loses_no_heat_to_rounding():
     ends = [{"where": "x == 0", "value": 300}, {"where": "x == 1", "value": 301}, {"flux": 0}]
     metal = {"domain": fk.Box([0.3, 0], [0.6, 1]), "conductivity": 1e6}
     problem = fk.Problem(SQUARE, boundary=ends, conductivity=1e-6, materials=[metal])
-    solution = fk.solve(problem, steps=3)
+    solution = fk.solve(problem, method="galerkin", steps=3)
     assert float(solution([0.5, 0.5])) == pytest.approx(300 + 3 / 7, abs=1e-7)
 
 

@@ -53,7 +53,7 @@ def members(tmp_path_factory):
     out = tmp_path_factory.mktemp("wall")
     with pytest.MonkeyPatch.context() as patch:
         patch.chdir(out)
-        fk.solve(WALL, tol=3e-3, seconds=AMPLE, out="run")
+        fk.solve(WALL, method="members", tol=3e-3, seconds=AMPLE, out="run")
     assert [path.name for path in out.iterdir()] == ["run"]
     return fk.load(out / "run")
 
@@ -229,6 +229,7 @@ def test_materials_are_solved_member_by_member(members):
     assert abs(values.mean - 1.7) < 4 * values.stderr
     found = fk.calibrate(members, x, (2 - 3 * x).maximum(1 - x))
     assert abs(found["k"].value - 3) < 2 * found["k"].stderr < 0.2
+    assert fk.plan(WALL).methods == fk.plan(WALL, method="members").methods
     with pytest.raises(fk.InputError, match="each member of this family"):
         fk.solve(WALL, model="mlp")
 
@@ -244,7 +245,7 @@ def test_leja_nodes_keep_interpolation_stable():
 @pytest.mark.filterwarnings("ignore:there is no estimated error.*skipped")
 def test_a_surface_of_barrier_options():
     problem = fk.load_problem(PROBLEMS / "call-family.yaml")
-    solution = fk.solve(problem, update="gauss-newton", steps=40, estimate_seconds=0)
+    solution = fk.solve(problem, method="network", steps=40, estimate_seconds=0)
     points = problem.scaled.frame.to_user(problem.scaled.support.sample(999, torch.Generator()))
     exact = down_and_out(*points.T)
     assert (solution(points) - exact).norm() < 0.01 * exact.norm()
@@ -252,13 +253,18 @@ def test_a_surface_of_barrier_options():
 
 @pytest.mark.filterwarnings("ignore::fktorch.AccuracyWarning")
 @pytest.mark.parametrize(
-    "rise", ["5 * max(a + b - 1.5, 0)", "b + exp(-((a - 0.3) / 0.03)^2)", "b + sin(2 * pi * a)"]
+    ("rise", "most"),
+    [
+        ("5 * max(a + b - 1.5, 0)", 0.1),  # Without the kink, the error would be 0.19.
+        ("b + exp(-((a - 0.3) / 0.03)^2)", 1),  # It is seen, but takes more steps to resolve.
+        ("b + sin(2 * pi * a)", 1e-9),
+    ],
 )
-def test_what_the_first_members_miss_is_found(rise):
+def test_what_the_first_members_miss_is_fitted_or_counts_as_error(rise, most):
     ranges, u = {"a": [0, 1], "b": [0, 1]}, f"1 + x * ({rise})"
     problem = fk.Problem(LINE, 0, u, parameters=ranges, exact=u)
-    summary = fk.solve(problem, update="energy", steps=30).summary
-    assert summary["error"] < summary["estimated_error_interval"][1] + 1e-9
+    summary = fk.solve(problem, method="galerkin", steps=30).summary
+    assert summary["error"] < summary["estimated_error_interval"][1] < most
 
 
 def test_a_members_derivative_in_a_parameter_knows_its_error(members):

@@ -6,6 +6,7 @@ from pathlib import Path
 import pytest
 import torch
 from lightning import Trainer
+from scipy.integrate import quad
 from torch import nn
 
 import fktorch as fk
@@ -68,9 +69,19 @@ def test_damped_steps_solve_the_normal_equations(shape):
 def test_defaults_reach_many_digits_and_stop():
     summary = fk.solve(CUBIC, seconds=AMPLE).summary
     assert summary["ended_by"] == "settled" and summary["error"] < 1e-9
+
+
+def test_a_committor_is_its_integral_to_the_estimated_error():
+    """With a drift of −V′, u′ is in proportion to exp(V)."""
+
+    def integral(end):
+        return quad(lambda x: math.exp(3 * (x * x - 1) ** 2), -1, end, epsabs=0, epsrel=1e-13)[0]
+
+    x = torch.linspace(-1, 1, 401, dtype=torch.float64)
+    exact = x.new_tensor([integral(end) for end in x.tolist()]) / integral(1)
     solution = fk.solve(fk.load_problem(PROBLEMS / "double-well.yaml"), seconds=AMPLE)
-    assert solution([-0.5, -0.25]).tolist() == pytest.approx([0.0706108, 0.2180749], abs=1e-7)
-    assert solution.summary["estimated_error"] < 1e-8
+    error, summary = float((solution(x) - exact).norm() / exact.norm()), solution.summary
+    assert error < summary["estimated_error_interval"][1] < 1e-9
 
 
 @pytest.mark.parametrize("seed", [2, 14])
@@ -80,7 +91,6 @@ def test_flux_walls_with_time_or_a_gradient_term(seed):
 
 
 @pytest.mark.parametrize(("seed", "error"), [(0, 3e-5), (4, 2e-3), (9, 5e-5)])
-@pytest.mark.usefixtures("smooth_data")
 def test_a_network_in_several_dimensions(seed, error):
     problem, _ = draw(seed)
     model = fk.MLP(problem, 8, 2, gated=True, activation="tanh")

@@ -5,12 +5,11 @@ import time
 import warnings
 
 import pytest
-import torch
+from lightning import Callback
 
 import fktorch as fk
 from fktorch.estimators.effort import Effort
 from fktorch.estimators.error import estimate_error
-from fktorch.processes import signals
 from fktorch.randomness import make_generator
 from tests.training import runs
 
@@ -76,10 +75,8 @@ def test_a_signal_ends_an_operation_that_python_cannot_interrupt(tmp_path):
         signal.signal(signal.SIGTERM, lambda *_: None)
         signal.raise_signal(signal.SIGTERM)
         time.sleep(200)
-        return torch.zeros(1)
 
     def prepare(patch):
-        patch.setattr(fk.TDModule, "training_step", deaf)
-        patch.setattr(signals, "_PATIENCE", 0.05)
+        patch.setattr(Callback, "on_train_batch_start", deaf)
 
     runs.train(tmp_path, "disk-smooth", code=143, prepare=prepare)

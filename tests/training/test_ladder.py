@@ -148,9 +148,12 @@ def test_without_the_memory_for_a_stage_the_one_before_is_the_result():
 
 
 def test_the_clock_stops_a_run_before_a_step_that_would_overrun(monkeypatch):
-    budget, clock = Budget(None, 10, None), iter([2.0, 6.0])
-    monkeypatch.setattr(Budget, "elapsed", property(lambda _: next(clock)))
+    now = 100.0
+    monkeypatch.setattr("time.perf_counter", lambda: now)
+    budget = Budget(None, 10, None)
+    now += 2
     budget.count(0, "slow", 1.0)
     assert budget.affords("slow", 2.0, 0.0)
+    now += 4
     budget.count(0, "slow", 2.0)
     assert budget.affords("slow", 2.0, 0.0) and not budget.affords("slow", 4.0, 0.0)

@@ -84,9 +84,14 @@ def test_a_network_with_ridges_starts_a_run_on_another_box(tmp_path):
     def least_time(high):
         return fk.Problem(fk.Box([0] * 4, high), "dot(grad, grad) - 1", 0, diffusion=0.03)
 
-    first = solved(least_time([1] * 4), 1, method="network")
-    second = solved(least_time([1, 1, 1, 1.1]), 1, method="network", start=first, out=tmp_path)
-    assert fk.load(tmp_path)([0.5] * 4) == second([0.5] * 4)
+    longer, middle = least_time([1, 1, 1, 1.1]), [0.5] * 4
+    first = solved(least_time([1] * 4), 12, method="network")
+    second = solved(longer, 1, method="network", start=first, out=tmp_path)
+    assert "ridges" in second.summary["choices"]["model"]
+    # By Cole and Hopf's transform each face adds exp(−depth / 0.03). With no start, it is 0.06.
+    u = 0.5 - 0.03 * math.log(7 + math.exp(-0.1 / 0.03))
+    assert second(middle).item() == pytest.approx(u, rel=0.15)
+    assert fk.load(tmp_path)(middle) == second(middle)
 
 
 def test_a_wall_far_out_in_a_modes_tail_does_not_disturb_it():

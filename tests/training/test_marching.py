@@ -49,7 +49,8 @@ def test_a_blob_goes_round_with_no_diffusion():
 def test_a_shock_moves_at_the_speed_that_conserves_u():
     walls = [{"where": "x == 0", "value": 1}, {"value": 0}]
     start = until(1, "where(x < 0.2, 1, 0)")
-    solution = fk.solve(fk.Problem(LINE, "u*grad[0]", walls, diffusion=2e-3, time=start), steps=12)
+    problem = fk.Problem(LINE, "u*grad[0]", walls, diffusion=2e-3, time=start)
+    solution = fk.solve(problem, method="galerkin", steps=12)
     assert solution.measure()["integral"].value == pytest.approx(0.7, abs=1e-3)
 
 
@@ -74,7 +75,8 @@ def test_a_narrow_latent_heat_is_taken_up_in_full():
 
 def test_a_latent_heat_in_the_middle_of_the_data_leaves_the_start_as_it_is():
     capacity, start = "1 + where(-1e-4 < u < 0, 1e4, 0)", until(1e-3, "where(x < 0.5, -1, 1)")
-    solution = fk.solve(fk.Problem(LINE, 0, SEALED, capacity=capacity, time=start), steps=3)
+    problem = fk.Problem(LINE, 0, SEALED, capacity=capacity, time=start)
+    solution = fk.solve(problem, method="galerkin", steps=3)
     assert solution([[0.1, 0], [0.9, 0]]).tolist() == pytest.approx([-1, 1], abs=1e-6)
 
 
@@ -107,9 +109,8 @@ def test_an_ignition_is_no_blow_up():
 
 
 def test_a_run_that_kept_no_step_has_no_values(tmp_path):
-    solution = fk.solve(
-        fk.Problem(LINE, 0, 5, time=until(1, "5 + sin(200*x)")), steps=1, out=tmp_path
-    )
+    problem = fk.Problem(LINE, 0, 5, time=until(1, "5 + sin(200*x)"))
+    solution = fk.solve(problem, method="galerkin", steps=1, out=tmp_path)
     assert solution([0.5, 0]).isnan().all()
     with pytest.raises(fk.InputError, match="before its first step"):
         solution.measure()
@@ -174,7 +175,7 @@ def test_a_run_that_is_cut_short_is_right_as_far_as_it_got(tmp_path):
     exact = "sin(2*pi*t)"
     problem = fk.Problem(LINE, "-2*pi*cos(2*pi*t)", exact, time=until(300, 0))
     with pytest.warns(fk.AccuracyWarning, match="got only as far as t ="):
-        fk.solve(problem, steps=1, out=tmp_path)
+        fk.solve(problem, method="galerkin", steps=1, out=tmp_path)
     solution = fk.load(tmp_path)
     assert 1 < solution.reached < 300
     with pytest.warns(fk.AccuracyWarning, match="1 later points get nan"):

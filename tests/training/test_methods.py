@@ -16,8 +16,8 @@ LINE = "domain: {box: {low: [0], high: [1]}}\n"
 OSCILLATOR = "domain: {space: {dim: 1}}\nabsorption: x^2\nregion: {box: {low: [-1], high: [1]}}"
 #: The command, its problem or the text of one, its options, and its steps.
 CASES = {
-    "poles": ("train", PROBLEMS / "l-shape-laplace.yaml", [], 6),
-    "collocation": ("train", PROBLEMS / "cubic-2d.yaml", [], 6),
+    "poles": ("train", PROBLEMS / "l-shape-laplace.yaml", ["--method", "polynomial"], 6),
+    "collocation": ("train", PROBLEMS / "cubic-2d.yaml", ["--method", "polynomial"], 6),
     "elements": ("train", PROBLEMS / "cubic-2d.yaml", ["--method", "elements"], 7),
     "continuation": (
         "train",
@@ -26,7 +26,7 @@ CASES = {
         20,
     ),
     "galerkin": ("train", PROBLEMS / "cubic-2d.yaml", ["--method", "galerkin"], 3),
-    "march": ("train", PROBLEMS / "freezing.yaml", [], 7),
+    "march": ("train", PROBLEMS / "freezing.yaml", ["--method", "galerkin"], 7),
     "slabs": (
         "train",
         LINE + "boundary: {flux: 0}\nforcing: -8*u*(1 - u)\ntime: {horizon: 1, initial: 1e-3}",
@@ -68,10 +68,6 @@ def same_result(one, other):
     return torch.equal(values, others) and stages == its_stages
 
 
-def save_at_every_step(patch):
-    patch.setattr("fktorch.training.running.checkpointing._SLOW", 0)
-
-
 @pytest.mark.parametrize("name", CASES)
 def test_a_run_that_is_killed_stopped_and_extended_gives_the_unbroken_ones_bits(name, tmp_path):
     arguments, steps = command(name, tmp_path), CASES[name][3]
@@ -79,12 +75,12 @@ def test_a_run_that_is_killed_stopped_and_extended_gives_the_unbroken_ones_bits(
     runs.Process(*arguments, "--steps", steps, "--out", whole).wait()
     steps, resumed = summary_of(whole)["steps"], [*arguments, "--resume", "--out", broken]
 
-    def killed(patch):
-        save_at_every_step(patch)
-        runs.signal_at(steps // 2 + 1, signal.SIGKILL)(patch)
-
-    runs.Process(*resumed, "--seconds", 999, prepare=killed).wait(-signal.SIGKILL)
-    runs.Process(*resumed, "--steps", steps - 1).wait()
+    # `eigen` has no such option, and so goes on from the save after its first step.
+    often = ["--save-every", 0] if arguments[0] == "train" else []
+    kill = runs.signal_at(steps // 2 + 1, signal.SIGKILL)
+    runs.Process(*resumed, *often, "--seconds", 999, prepare=kill).wait(-signal.SIGKILL)
+    said = runs.Process(*resumed, "--steps", steps - 1).wait().err
+    assert f"resuming at step {steps // 2 if often else ''}" in said
     assert f"resuming at step {steps - 1}" in runs.Process(*resumed, "--steps", steps).wait().err
     assert same_result(whole, broken)
     assert runs.logged(whole)["train/td_loss"] == list(range(1, steps + 1))

@@ -39,7 +39,7 @@ def test_polytopes_take_sources_that_jump():
     exact = "where(x < 0.25, 1.5*x^2, 0.375 - 0.5*(x - 1)^2) - 0.21875"
     forcing = "where(x < 0.25, 3, -1)"
     problem = fk.Problem(SQUARE, forcing, CLOSED, normalize={"mean": 0}, exact=exact)
-    assert fk.solve(problem, update="energy").summary["error"] < 1e-8
+    assert fk.solve(problem, method="galerkin").summary["error"] < 1e-8
 
 
 def test_a_density_on_a_line_and_on_a_circle():

@@ -20,7 +20,7 @@ X = 0.1 + 0.8 * uniform(make_generator(0), 3, 4, 2)
 
 
 @pytest.fixture(
-    scope="module", params=[{"degree": 4, "steps": 1}, {"update": "energy", "tol": 1e-5}]
+    scope="module", params=[{"degree": 4, "steps": 1}, {"method": "galerkin", "tol": 1e-5}]
 )
 def solution(request):
     return fk.solve(fk.Problem(fk.Polygon(SQUARE), "6 * x * y", CUBIC), **request.param)
@@ -102,7 +102,6 @@ def test_everything_works_with_gradients_off():
 
 @pytest.fixture
 def module(monkeypatch, tmp_path):
-    runs.lighten(monkeypatch)
     monkeypatch.chdir(tmp_path)
     return fk.TDModule(SMOOTH, fk.MLP(SMOOTH))
 

@@ -37,7 +37,7 @@ class Shape(torch.nn.Module):
 
 @pytest.fixture(scope="module")
 def string():
-    return fk.solve(STRING, update="gauss-newton", steps=80)
+    return fk.solve(STRING, method="network", steps=80)
 
 
 def test_a_string_rests_on_its_obstacle(string):
@@ -102,10 +102,10 @@ def test_an_obstacle_above_the_data_is_warned_of():
 def test_an_american_put():
     assert american(36, 40, 0.06, 0, 0.2, 1, -1, 1000) == pytest.approx(4.48668, abs=5e-4)
     problem = fk.load_problem(PROBLEMS / "american-put.yaml")
-    solution = fk.solve(problem, update="gauss-newton", steps=70, estimate_seconds=0)
+    solution = fk.solve(problem, method="network", steps=70, estimate_seconds=0)
     assert solution([[36, 1], [30, 1]]).numpy() == pytest.approx(np.array([4.48668, 10]), rel=0.01)
 
 
 def test_the_estimate_is_in_doubt_on_a_ridge():
     with pytest.warns(fk.AccuracyWarning, match="ridge of the obstacle"):
-        fk.solve(fk.Problem(LINE, 0, 0, obstacle="1 - 3 * abs(x)"), update="gauss-newton", steps=3)
+        fk.solve(fk.Problem(LINE, 0, 0, obstacle="1 - 3 * abs(x)"), method="network", steps=3)

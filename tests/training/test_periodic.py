@@ -43,6 +43,7 @@ def test_walks_cross_the_faces_and_meet_a_hole_beyond_them(stepper):
     problem = strip(fk.Difference(CELL, *HOLES))
     found = fk.monte_carlo(problem, points, 600, stepper=stepper, check_bias=False)
     exact = (math.pi * points[:, 0] + 1).sin() * (math.pi * points[:, 1]).cosh()
+    assert found.stderr.max() < 0.15
     assert ((found.mean - exact).abs() < 4 * found.stderr + 0.02).all()
 
 
@@ -73,7 +74,7 @@ def test_a_material_on_a_face_gives_what_it_gives_in_the_middle():
         walls = [{"where": "y == 0", "value": 0}, {"value": 1, "name": "hot"}]
         inclusion = {"domain": fk.Box([left, 0.3], [left + 0.8, 0.6]), "conductivity": 10}
         problem = fk.Problem(CELL, boundary=walls, periodic=["x"], materials=[inclusion])
-        return fk.solve(problem, tol=2e-3, seconds=20).measure()["flux[hot]"]
+        return fk.solve(problem, method="galerkin", tol=2e-3, steps=99).measure()["flux[hot]"]
 
     flush, middle = flow(1.0), flow(1.6)
     assert abs(flush.value - middle.value) < flush.error + middle.error < 0.05

@@ -133,12 +133,12 @@ def test_a_barrier_beyond_rounding_is_warned_of():
 
 def test_a_piecewise_model_can_be_trained_again():
     problem = PROBLEMS["layer"]()
-    again = fk.solve(problem, model=fk.solve(problem, **UNJUDGED).model, steps=1)
+    again = fk.solve(problem, model=fk.solve(problem, method="elements", **UNJUDGED).model, steps=1)
     assert again.summary["error"] < 1e-6
 
 
 def test_bratus_problem_ends_at_its_fold():
-    solution = fk.solve(fk.Problem(LINE, "-3*exp(u)", 0), **UNJUDGED)
+    solution = fk.solve(fk.Problem(LINE, "-3*exp(u)", 0), method="elements", **UNJUDGED)
     assert solution([0.5]).item() == pytest.approx(0.6401467)
     with pytest.raises(fk.TrainingError, match=r"no solution.* 87\.[78]%"):
         fk.solve(fk.Problem(LINE, "-4*exp(u)", 0), method="elements", steps=999)
@@ -170,7 +170,7 @@ def test_pieces_are_saved_resumed_and_exported(tmp_path):
 
 def test_pieces_serve_as_a_control():
     problem = PROBLEMS["pulse"]()
-    control = fk.solve(problem, **UNJUDGED)
+    control = fk.solve(problem, method="elements", **UNJUDGED)
     found = fk.monte_carlo(problem, [0.5, 6.3], 20, control=control, stepper=fk.Euler(0.05))
     assert found.mean.item() == pytest.approx(1, abs=1e-4)
 

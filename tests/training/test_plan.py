@@ -1,5 +1,6 @@
 """A plan gives a script's own Trainer all that `solve` does."""
 
+import re
 from pathlib import Path
 
 import pytest
@@ -8,13 +9,14 @@ from lightning import Trainer
 from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.loggers import TensorBoardLogger
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+from torch.overrides import TorchFunctionMode
 
 import fktorch as fk
-from fktorch.training.stage import Stage
 from tests.training import runs
 
 pytestmark = pytest.mark.filterwarnings("ignore:::lightning")
 MIXED = Path(__file__).parents[2] / "experiments" / "problems" / "mixed-rectangle.yaml"
+ONLY_MODES = ("drum", "oscillator-chain")
 DISK = fk.load_problem("disk-smooth")
 
 
@@ -64,22 +66,36 @@ def test_the_closed_form_fit_runs_in_the_module_and_shows_in_tensorboard(tmp_pat
 def test_a_plan_names_its_methods_in_their_order():
     lines = str(fk.plan(fk.load_problem("committor-10d"), steps=5)).splitlines()
     assert [line.split()[:2] for line in lines] == [
-        *(
-            ["method:", "polynomials"],
-            ["method:", "polynomials"],
-            ["method:", "a"],
-            ["limits:", "steps"],
-        )
+        ["method:", "polynomials"],
+        ["method:", "polynomials"],
+        ["method:", "a"],
+        ["limits:", "steps"],
     ]
 
 
+class Factorings(TorchFunctionMode):
+    """Notes the size of the largest matrix that is factored."""
+
+    largest = 0
+
+    def __torch_function__(self, function, types, args=(), kwargs=None):
+        if re.match("linalg_(cholesky|lstsq|lu_factor|qr|solve|svd)", function.__name__):
+            self.largest = max(self.largest, *args[0].shape[-2:])
+        return function(*args, **kwargs or {})
+
+
 @pytest.mark.parametrize(
-    "path", sorted(MIXED.parent.glob("*.yaml"))[::3], ids=lambda path: path.stem
+    "path",
+    [p for p in sorted(MIXED.parent.glob("*.yaml")) if p.stem not in ONLY_MODES][::3],
+    ids=lambda path: path.stem,
 )
-def test_a_plan_makes_no_fit(path, monkeypatch):
-    monkeypatch.setattr(Stage, "__init__", None)
-    plan = fk.plan(fk.load_problem(path) if path.stem not in ("drum", "oscillator-chain") else DISK)
-    assert "method: " in str(plan) and plan.data() and plan.module().budget.steps == 0
+def test_a_plan_makes_no_fit(path):
+    problem = fk.load_problem(path)
+    with Factorings() as seen:
+        plan = fk.plan(problem)
+        plan.data()
+        assert "method: " in str(plan) and plan.module().budget.steps == 0
+    assert seen.largest <= problem.dim  # A diffusion matrix may be factored.
 
 
 def test_its_module_and_its_data_go_together():

@@ -42,8 +42,7 @@ def test_the_command_resumes_format_1(name, tmp_path):
 
 @pytest.mark.filterwarnings("ignore::fktorch.AccuracyWarning")
 @pytest.mark.parametrize("name", LATER)
-def test_solve_resumes_format_2(name, tmp_path, monkeypatch):
-    runs.lighten(monkeypatch)
+def test_solve_resumes_format_2(name, tmp_path):
     run, saved = LATER[name], SECOND / f"{name}.ckpt"
     problem = fk.load_problem(
         SECOND / run["problem"] if ".yaml" in run["problem"] else run["problem"]
@@ -55,7 +54,9 @@ def test_solve_resumes_format_2(name, tmp_path, monkeypatch):
         assert torch.equal(fk.solve(problem, out=tmp_path, resume=True)(points), before(points))
         assert (tmp_path / "last.ckpt").read_bytes() == saved.read_bytes()
     more = {"members": 12, "network": 8}.get(name, 2)
-    after = fk.solve(problem, out=tmp_path, resume=True, steps=run["steps"] + more)
+    after = fk.solve(
+        problem, out=tmp_path, resume=True, steps=run["steps"] + more, estimate_seconds=0
+    )
     assert after.summary["steps"] > run["steps"] and type(after.model) is type(before.model)
     if name != "draft":
         assert (after(points) - before(points)).norm() < 0.1 * before(points).norm()

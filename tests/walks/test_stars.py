@@ -7,8 +7,6 @@ import pytest
 import torch
 
 import fktorch as fk
-from fktorch.cli.estimate import account
-from fktorch.cli.options import choose_stepper
 from fktorch.estimators.walking import run_walks
 from fktorch.models.value import Value
 from fktorch.randomness import make_generator
@@ -78,7 +76,6 @@ SHAPES = {
 
 
 @pytest.mark.parametrize("shape", SHAPES)
-@pytest.mark.usefixtures("smooth_data")
 def test_the_solution_has_no_mean_td_error(shape):
     domain, fixed, robin = SHAPES[shape]
     scaled, generator = manufactured(domain(), fixed, robin).scaled, make_generator(0)
@@ -106,11 +103,22 @@ def test_the_mixed_square_takes_stars_and_reports_no_bias():
     with pytest.warns(fk.AccuracyWarning, match="outside"):
         estimate = fk.monte_carlo(problem, [[0.7, 0.2], [2, 0]], 20_000)
     assert abs(estimate.mean[0] - 0.318525) < 4 * estimate.stderr[0] < 0.02
-    assert estimate.stepper == choose_stepper("stars") and estimate.stepper.dt == 0
+    assert estimate.stepper == fk.Stars() and estimate.stepper.dt == 0
     assert estimate.steps < 25 * 20_000
     for values in (estimate.bias, estimate.bias_stderr):
         assert values[0] == 0 and values[1].isnan()
-    assert account(estimate) == ["stepper: stars, which have no time step"]
+
+
+def test_the_command_names_stars_and_no_bias(fktorch, tmp_path):
+    (tmp_path / "p.yaml").write_text(
+        "domain: {box: {low: [0], high: [1]}}\nboundary: {robin: 1, flux: 1}"
+    )
+    (tmp_path / "x.csv").write_text("0.5\n")
+    done = fktorch(
+        "estimate", tmp_path / "p.yaml", tmp_path / "x.csv", "--stepper", "stars", "--walks", 400
+    )
+    assert done.err == "stepper: stars, which have no time step\n"
+    assert abs(done.table[0, 1] - 1) <= 4 * done.table[0, 2] + 1e-9 < 0.2
 
 
 def test_the_gradient():
