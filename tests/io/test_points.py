@@ -8,7 +8,6 @@ from hypothesis import given, settings, strategies as st
 
 from fktorch.errors import InputError
 from fktorch.io.inputs import read_inputs
-from fktorch.storage.points import file as module
 from fktorch.storage.points.file import write_table
 
 POINTS = [[0.5, -1.25], [1234.5, 3.0]]
@@ -113,11 +112,11 @@ def test_a_bad_row_in_a_single_column_is_not_taken_for_a_title(read, text):
         read(text, 1)
 
 
-def test_lines_and_decimal_marks_carry_across_chunks(read, monkeypatch):
-    monkeypatch.setattr(module, "_CHUNK_CELLS", 4)
-    assert read("1,234\t2\n" * 5 + "0,5\t1\n") == [[1.234, 2]] * 5 + [[0.5, 1]]
-    with pytest.raises(InputError, match="line 6: '1,234'"):
-        read("0.5\t1\n" * 5 + "1,234\t2\n")
+def test_lines_and_decimal_marks_carry_across_chunks(read):
+    rows = 200_000
+    assert read("1,234\t2\n" * rows + "0,5\t1\n") == [[1.234, 2]] * rows + [[0.5, 1]]
+    with pytest.raises(InputError, match=f"line {rows + 1}: '1,234'"):
+        read("0.5\t1\n" * rows + "1,234\t2\n")
 
 
 def test_arrays(read):
@@ -141,9 +140,10 @@ def test_standard_input_a_missing_file_and_the_size_limit(read, monkeypatch, tmp
     assert read_inputs("-", 2, False, {}, {}).tolist() == [[1, 2.5]]
     with pytest.raises(InputError, match=r"cannot read .*absent\.csv"):
         read_inputs(tmp_path / "absent.csv", 2, False, {}, {})
-    monkeypatch.setattr(module, "MAX_BYTES", 5)
+    with (tmp_path / "huge.csv").open("wb") as sparse:
+        sparse.truncate(3 * 10**9)
     with pytest.raises(InputError, match="over the limit"):
-        read("1,2\n3,4\n")
+        read_inputs(tmp_path / "huge.csv", 2, False, {}, {})
 
 
 def test_written_table():

@@ -272,3 +272,12 @@ def test_a_members_derivative_in_a_parameter_knows_its_error(members):
     with warnings.catch_warnings(action="ignore"):
         value, error = fk.derivative(members, torch.stack([0 * k + 0.5, k, 0 * k + 2], 1), "k")
     assert 0.02 < (value + 2 / (1 + k) ** 2).norm() / error.norm() < 2
+
+
+@pytest.mark.parametrize("steps", [6, 7, 9])
+@pytest.mark.filterwarnings("ignore::fktorch.AccuracyWarning")
+def test_data_that_no_member_has_seen_count_in_the_error(steps):
+    u = "1 + 5*x*max(a + b - 1.5, 0)"
+    problem = fk.Problem(fk.Box([0], [1]), 0, u, exact=u, parameters={"a": [0, 1], "b": [0, 1]})
+    summary = fk.solve(problem, method="members", steps=steps).summary
+    assert 0.01 < summary["error"] < summary["estimated_error_interval"][1]

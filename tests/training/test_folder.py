@@ -88,12 +88,11 @@ def test_two_runs_cannot_share_a_folder(tmp_path):
 
 
 @pytest.mark.parametrize("out", ["file", "file/run", "taken"])
-def test_an_unwritable_folder_is_found_before_training(out, tmp_path, monkeypatch):
+def test_an_unwritable_folder_is_found_before_training(out, tmp_path):
     (tmp_path / "file").touch()
     (tmp_path / "taken" / "summary.json").mkdir(parents=True)
-    monkeypatch.setattr("fktorch.training.plan.choose", None)
     with pytest.raises(fk.InputError, match="cannot write"):
-        fk.solve(PROBLEM, out=tmp_path / out, overwrite=True)
+        fk.solve(PROBLEM, update="soap", steps=10**9, out=tmp_path / out, overwrite=True)
 
 
 def fill_the_disk():

@@ -122,3 +122,9 @@ def test_a_decaying_plume_in_all_of_space():
         solution = fk.solve(problem, steps=80, estimate_seconds=0)
     exact = quad(lambda t: math.exp(-t / 10) * (1 + 2 * t) ** -3, 0, math.inf)[0]
     assert float(solution([0.0] * 6)) == pytest.approx(exact, rel=5e-3)
+
+
+def test_asking_for_a_network_gives_the_one_that_the_default_does():
+    trapped = fk.Problem(fk.Ball([0] * 4, 1), -1, 0, diffusion=0.05, drift="-X")
+    named, usual = (repr(fk.plan(trapped, method=name)) for name in ("network", None))
+    assert named.splitlines()[0] in usual.splitlines()

@@ -47,7 +47,7 @@ RUNS = {
     "gauss-newton": (holding_tensors, {"model": "mlp", "update": "gauss-newton", "steps": 1}),
     "galerkin": (
         lambda: fk.Problem(fk.Box([-1, -1], [1, 1]), conductivity=1, source=1, boundary=0),
-        {"update": "energy", "tol": 0.01},
+        {"method": "galerkin", "tol": 0.01},
     ),
 }
 
@@ -63,7 +63,7 @@ def test_a_gpu_gives_what_the_cpu_gives(name):
         found = fk.solve(
             problem, accelerator="cuda", out="run", estimate_seconds=hurried, **options
         )
-        assert gpu.waits or name == "galerkin"
+        assert gpu.waits
         values = found.cuda()(torch.tensor(runs.POINTS, dtype=torch.float64).cuda())
         assert on_gpu(values)
         torch.testing.assert_close(values.cpu(), expected(runs.POINTS), rtol=1e-4, atol=1e-5)

@@ -253,6 +253,12 @@ def _network(request: Request) -> list[Method]:
     return [OnWalks(problem, request.seed, stepper, model)]
 
 
+def _named_network(request: Request) -> list[Method]:
+    free = not request.chosen and request.asked["update"] is None
+    aimed = aimed_network(request.problem, request.seed) if free else None
+    return [aimed] if aimed else _network(request)
+
+
 def _elements(request: Request) -> list[Method]:
     _leave_out(request, "elements make their own choices")
     if reason := refuses_elements(request.problem.scaled):
@@ -276,7 +282,7 @@ _NAMED: dict[str, Callable[[Request], list[Method]]] = {
     "polynomial": _polynomial,
     "elements": _elements,
     "galerkin": _galerkin,
-    "network": _network,
+    "network": _named_network,
     "modes": _modes,
 }
 

@@ -19,6 +19,8 @@ Degrees = tuple[int, ...]
 #: The keys of a boundary part that multiply u.
 _FACTORS = ("robin", "convection")
 _MOST_AUDITS = 3
+#: Data that the polynomial misses by so many times its error do what no member has seen.
+UNSEEN = 100.0
 _NOTE = "from the members' own errors, and from what the others had missed of each"
 
 
@@ -72,18 +74,31 @@ class SparseGrid:
             return min(promises, key=lambda degrees: sum(degrees) + max(degrees))
         return best if best and promises[best] > floor else None
 
-    def audit(self) -> list[float] | None:
-        """A check where the polynomial follows the problem's data worst, if that is news."""
+    def audit(self, margin: float = 3.0) -> list[float] | None:
+        """A check where the polynomial misses the data most, if by `margin` times its error."""
         if len(self._checks) > _MOST_AUDITS:
             return None
-        misses, states = data_misses(self.problem.scaled, self.model, self._nodes())
-        if misses.max() < max(3 * self.estimate().high, 1e-7):
+        misses, states = self._data_misses
+        if misses.max() < max(margin * self._by_members().high, 1e-7):
             return None
         worst = zip(states[misses.argmax()], self._poles, strict=True)
         z = [float(stretched(*pair)) for pair in worst]
         return None if any(math.dist(z, other.z) < 0.02 for other in self._checks) else z
 
     def estimate(self) -> ErrorEstimate:
+        """Until a check has been made there, data that the members have not seen count in full."""
+        found, (misses, _) = self._by_members(), self._data_misses
+        if self.audit(UNSEEN) is None:
+            return found
+        error = max(found.value, rms(misses))
+        each = found.each and [error] * len(found.each)
+        return found._replace(value=error, high=float(misses.max()), each=each)
+
+    @functools.cached_property
+    def _data_misses(self) -> tuple[Tensor, Tensor]:
+        return data_misses(self.problem.scaled, self.model, self._nodes())
+
+    def _by_members(self) -> ErrorEstimate:
         """From the members' own errors, the last ones' surpluses, and the misses of the checks."""
         (own, most), count = self.own_errors(), len(self._poles)
         ends = {lower for degrees in self._open() for lower in _lower(degrees)}

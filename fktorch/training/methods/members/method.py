@@ -22,6 +22,7 @@ from fktorch.randomness import make_generator
 from fktorch.training.ladder import Ladder
 from fktorch.training.methods.assessment import qualified
 from fktorch.training.methods.members.grid import (
+    UNSEEN,
     Degrees,
     Member,
     SparseGrid,
@@ -133,6 +134,8 @@ class ByMembers(Method):
         stage.notes["next"] = None
         if len(self._runs) == 1:
             stage.notes["next"] = {"z": first_check(count), "degrees": None, "quota": quota}
+        elif (z := grid.audit(UNSEEN)) is not None:
+            stage.notes["next"] = {"z": z, "degrees": None, "quota": quota}
         elif (behind := self._behind(quota, grid)) is not None:
             stage.notes["next"] = {"member": behind, "quota": quota}
         elif (degrees := grid.next()) is not None:
