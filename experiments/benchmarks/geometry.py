@@ -2,7 +2,7 @@
 
     python -m experiments.benchmarks.geometry
 
-Times are CPU seconds over all threads: torch gets one, but fcpw starts its own.
+Times are CPU seconds over all threads: torch gets one, but libigl starts its own for large batches.
 """
 
 import argparse
@@ -22,7 +22,7 @@ import numpy as np
 import torch
 
 import fktorch as fk
-from fktorch.geometry.mesh import tree as mesh_tree
+from fktorch.geometry.mesh.tree import TriangleTree
 
 STARTS = 256
 #: A process inherits its parent's peak memory, so a small one in between does the measuring.
@@ -80,24 +80,16 @@ def timed(owner: Any, name: str) -> Iterator[list[float]]:
 
 
 def walk(make: Callable[[int], Any], size: int, starts: Any, walks: int) -> dict[str, float]:
-    """Monte Carlo for torsion on `make(size)`: its set-up time, time a step, and query shares."""
+    """Monte Carlo for torsion on `make(size)`: its set-up time, time a step, and query share."""
     started = time.process_time()
     problem = fk.Problem(make(size), forcing=-1.0, boundary=0.0)
     fk.monte_carlo(problem, starts[:1], walks=2)  # Builds whatever is built on first use.
     setup = time.process_time() - started
-    with (
-        timed(mesh_tree.TriangleTree, "_search") as search,
-        timed(mesh_tree, "_faces_of") as unpacking,
-    ):
+    with timed(TriangleTree, "nearest") as search:
         started = time.process_time()
         steps = fk.monte_carlo(problem, starts, walks=walks).steps
         total = time.process_time() - started
-    return {
-        "setup": setup,
-        "step": total / steps,
-        "search": sum(search) / total,
-        "library": (sum(search) - sum(unpacking)) / total,
-    }
+    return {"setup": setup, "step": total / steps, "search": sum(search) / total}
 
 
 def ladder(
@@ -112,7 +104,7 @@ def ladder(
             f"{result['setup']:.2f}",
             f"{1e6 * result['step']:.2f}",
             f"{result['step'] / before:.2f}" if before else "",
-            *(f"{result[key]:.0%}" if result[key] else "" for key in ("search", "library")),
+            f"{result['search']:.0%}" if result["search"] else "",
         ]
         before = result["step"]
         yield f"| {' | '.join(cells)} |"
@@ -149,8 +141,8 @@ def main(arguments: list[str] | None = None) -> None:
     rungs, walks, faces, count = (2, 4, 1000, 1000) if quick else (4, 128, 10**5, 10**6)
     in_flower = flower(100).sample(STARTS, torch.Generator().manual_seed(0)) * 0.95
 
-    print("| Shape | Set-up, s | µs a step | ÷ a tenth the size | In queries | Less unpacking |")
-    print("|---|---|---|---|---|---|")
+    print("| Shape | Set-up, s | µs a step | ÷ a tenth the size | In queries |")
+    print("|---|---|---|---|---|")
     for shape, make, smallest, starts in (
         ("Mesh, {:,} faces", bumpy_torus, 1000, in_torus(STARTS)),
         ("Polygon, {:,} edges", flower, 100, in_flower),
@@ -158,8 +150,8 @@ def main(arguments: list[str] | None = None) -> None:
         for row in ladder(shape, make, [smallest * 10**k for k in range(rungs)], starts, walks):
             print(row, flush=True)
     print(
-        f"\nTorsion, {walks} walks from each of {STARTS} points. The last two columns are the "
-        "share of the time in fcpw's closest-point queries, with and without unpacking its answers."
+        f"\nTorsion, {walks} walks from each of {STARTS} points. The last column is the "
+        "share of the time in libigl's closest-point queries."
     )
     peak = predict_memory(faces, count)
     print(

@@ -7,7 +7,7 @@ from fktorch.geometry.extra import require
 
 
 def test_a_missing_library_says_how_to_install_it(monkeypatch):
-    assert require("fcpw").__name__ == "fcpw"
-    monkeypatch.setitem(sys.modules, "fcpw", None)
-    with pytest.raises(InputError, match=r'fcpw.*pip install "\.\[geometry\]"'):
-        require("fcpw")
+    assert require("igl").__name__ == "igl"
+    monkeypatch.setitem(sys.modules, "igl", None)
+    with pytest.raises(InputError, match=r'igl.*pip install "\.\[geometry\]"'):
+        require("igl")

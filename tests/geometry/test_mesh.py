@@ -127,6 +127,20 @@ def test_slivers_beyond_float32():
     assert mesh.distance(torch.from_numpy(x)).numpy() == pytest.approx(expected, abs=1e-9)
 
 
+@pytest.mark.parametrize("away", [1e2, 1e5, 1e9, 1e20])
+def test_a_thin_plate_from_far_away(away):
+    mesh, plate = Mesh(*cube(0, [1, 1, 1e-4])), Box([0, 0, 0], [1, 1, 1e-4])
+    x = away * torch.from_numpy(np.random.default_rng(0).normal(size=(200, 3)))
+    assert torch.allclose(mesh.distance(x), plate.distance(x), rtol=1e-12)
+
+
+def test_a_crossing_is_found_among_tiny_faces():
+    tiny = cube(2, 2 + 1e-4), cube(2 + 4e-5, 2 + np.array([1.5e-4, 1.7e-4, 1.9e-4]))
+    with pytest.warns(AccuracyWarning, match="touches"):
+        mesh = Mesh(*join(cube(), *tiny))
+    assert mesh.distance(torch.full((1, 3), 2 + 5e-5, dtype=torch.float64)) < 0
+
+
 def test_cavities_islands_and_bodies_that_share_a_vertex():
     boxes = [(0, 1), (0.1, 0.9), (0.3, 0.6), (1, 1.4)]
     with pytest.warns(AccuracyWarning, match="cavities of 1 inner piece that a slicer would fill"):

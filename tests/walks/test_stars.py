@@ -51,7 +51,7 @@ def flower(sides):
 
 
 def torus(n):
-    pytest.importorskip("fcpw")
+    pytest.importorskip("igl")
     a, b = torch.cartesian_prod(torch.arange(2 * n), torch.arange(n)).T
     s, t = a.double() * math.pi / n, b.double() * math.tau / n
     ring = 0.7 + 0.3 * t.cos()

@@ -5,7 +5,7 @@ import numpy as np
 from fktorch.geometry.mesh.mending import TOLERANCE, areas, edge_uses, flat
 from fktorch.geometry.mesh.surface import Surface, chunks, dot, norm, unit
 
-# Well above float32 rounding, so that a ray clears the faces that it runs along.
+# Well above a file's rounding, so that a ray clears the faces that it runs along.
 _CLEARANCE = 2e-6
 _MAX_HITS = 8
 #: A gap narrower than this is contact, as where the coordinates of touching bodies were rounded.
@@ -17,7 +17,7 @@ def touched_faces(surface: Surface) -> np.ndarray:
     """[F] whether each face meets one that is not its neighbour, or has no area.
 
     Rays run along each edge, just inside and just outside, and a little past its ends. They only
-    propose faces: each is then checked against the edge itself, in float64.
+    propose faces: each is then checked against the edge itself.
     """
     edges = np.flatnonzero(np.arange(len(surface.twin)) < surface.twin)
     touched = flat(surface.vertices, surface.faces)

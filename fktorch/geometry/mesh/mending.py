@@ -7,7 +7,7 @@ import scipy
 
 from fktorch.geometry.mesh.surface import chunks, dot, edge_ends, edge_keys, face_vectors, norm
 
-#: Lengths below this, relative to the mesh, are rounding: most files and the tree hold float32.
+#: Lengths below this, relative to the mesh, are rounding: most files hold float32.
 TOLERANCE = 2e-7
 _MAX_SPLIT_ROUNDS = 32
 _MAX_PAIRS = 5_000_000

@@ -1,7 +1,7 @@
 """Closest points and signs on a closed triangle surface of about unit size, in NumPy.
 
-fcpw's tree names the closest face in float32. The point and its sign are then worked out in
-float64, moving on to a neighbouring face where float32 chose wrongly, as it does among slivers.
+The tree names the closest face. The sign comes from that face, or from an edge if the point lies
+beside it.
 
 Edge 3f + k runs from corner k of face f to the next corner.
 """
@@ -18,7 +18,6 @@ from fktorch.geometry.cover import Cover
 from fktorch.geometry.mesh.tree import TriangleTree
 
 _CHUNK = 2**15
-_MAX_MOVES = 256
 _NOISE = 1e-13
 # Closer than this, a point keeps its face's normal, whichever side the winding number says.
 _ON_SURFACE = 1e-9
@@ -121,11 +120,11 @@ class Surface:
         """
         distance = np.empty(len(x))
         for part in chunks(len(x)):
-            self._descend(x[part], distance[part], None if normals is None else normals[part])
+            self._measure(x[part], distance[part], None if normals is None else normals[part])
         return distance
 
     def nearest(self, x: np.ndarray) -> np.ndarray:
-        """[N] the face that is closest to each point, as far as float32 can tell."""
+        """[N] the face that is closest to each point."""
         return self._tree.nearest(x)
 
     def gap(self, x: np.ndarray, face: np.ndarray) -> np.ndarray:
@@ -159,29 +158,20 @@ class Surface:
     def _tree(self) -> TriangleTree:
         return TriangleTree(self.vertices, self.faces)
 
-    def _descend(self, x: np.ndarray, distance: np.ndarray, normals: np.ndarray | None) -> None:
+    def _measure(self, x: np.ndarray, distance: np.ndarray, normals: np.ndarray | None) -> None:
         face = self._tree.nearest(x)
-        rows, points = np.arange(len(x)), x
-        for _ in range(_MAX_MOVES):
-            heights = self._heights(points, face)
-            distance[rows] = heights[:, 3]
+        heights = self._heights(x, face)
+        distance[:] = heights[:, 3]
+        if normals is not None:
+            normals[:] = self.normal(face)
+        lowest = np.minimum(np.minimum(heights[:, 0], heights[:, 1]), heights[:, 2])
+        beside = np.flatnonzero(lowest < -_NOISE)
+        if len(beside):
+            offset, edge = self._on_rim(x.take(beside, 0), face[beside])
+            distance[beside] = np.copysign(norm(offset), dot(offset, self.edge_normal(edge)))
             if normals is not None:
-                normals[rows] = self.normal(face)
-            lowest = np.minimum(np.minimum(heights[:, 0], heights[:, 1]), heights[:, 2])
-            beside = np.flatnonzero(lowest < -_NOISE)
-            if not len(beside):
-                break
-            rows, points = rows[beside], points.take(beside, 0)
-            offset, edge, face = self._on_rim(points, face[beside])
-            size = norm(offset)
-            distance[rows] = np.copysign(size, dot(offset, self.edge_normal(edge)))
-            if normals is not None:
-                normals[rows] = offset / distance[rows, None]
-            moving = np.flatnonzero(face >= 0)
-            if not len(moving):
-                break
-            rows, points, face = rows[moving], points[moving], face[moving]
-        # From far away float32 cannot tell the near side of a thin part from the far side.
+                normals[beside] = offset / distance[beside, None]
+        # From very far away, rounding hides which side of the solid is the nearer.
         wrong = distance < -1
         if self.touches:
             rows = np.flatnonzero(np.abs(distance) > _ON_SURFACE)
@@ -201,27 +191,21 @@ class Surface:
         along = np.minimum(np.maximum(dot(offset, side) / dot(side, side), 0), 1)
         return offset - along[..., None] * side, along
 
-    def _on_rim(self, x: np.ndarray, face: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """For points beside their face: the offset from its rim, the edge that gives the sign,
-        and a closer face, or -1 if there is none nearby."""
+    def _on_rim(self, x: np.ndarray, face: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """For points beside their face: the offset from its rim, and the edge for the sign."""
         offsets, alongs = self._from_edge(x[:, None], 3 * face[:, None] + np.arange(3))
         side = dot(offsets, offsets).argmin(1)
         chosen = 3 * np.arange(len(x)) + side
         offset, along = offsets.reshape(-1, 3).take(chosen, 0), alongs.take(chosen)
         edge = 3 * face + side
-        across, across_side = np.divmod(self.twin[edge], 3)
-        closer = np.where(dot(offset, self._planes[across, across_side, :3]) > _NOISE, across, -1)
         corner = np.flatnonzero((along == 0) | (along == 1))
         if len(corner):
             vertex = self.tail[np.where(along == 0, edge, edge - side + (side + 1) % 3)[corner]]
-            edge[corner], lean = self._leaning_edge(offset[corner], vertex)
-            closer[corner] = np.where(lean > _NOISE, edge[corner] // 3, -1)
-        return offset, edge, closer
+            edge[corner] = self._leaning_edge(offset[corner], vertex)
+        return offset, edge
 
-    def _leaning_edge(
-        self, offset: np.ndarray, vertex: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The edge from each vertex that points most along `offset`, and how far.
+    def _leaning_edge(self, offset: np.ndarray, vertex: np.ndarray) -> np.ndarray:
+        """The edge from each vertex that points most along `offset`.
 
         Seen from the vertex no part of the surface is closer in angle to the point, so this edge
         gives the sign, even where two bodies share the vertex.
@@ -230,11 +214,10 @@ class Surface:
         end = degree.cumsum()
         if end[-1] > 2**20 and len(vertex) > 1:  # The tip of a cone may have any number of edges.
             halves = map(self._leaning_edge, np.array_split(offset, 2), np.array_split(vertex, 2))
-            edges, leans = zip(*halves, strict=True)
-            return np.concatenate(edges), np.concatenate(leans)
+            return np.concatenate(list(halves))
         start, slot = end - degree, np.arange(end[-1])
         edge = self._by_tail[slot + (self._first[vertex] - start).repeat(degree)]
         side = self.vertices.take(self.head[edge], 0) - self.vertices[vertex].repeat(degree, 0)
         lean = dot(side, offset.repeat(degree, 0)) / norm(side)
         most = np.maximum.reduceat(lean, start)
-        return edge[np.maximum.reduceat(slot * ~(lean < most.repeat(degree)), start)], most
+        return edge[np.maximum.reduceat(slot * ~(lean < most.repeat(degree)), start)]
