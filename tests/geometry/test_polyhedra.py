@@ -2,6 +2,7 @@
 
 import math
 
+import manifold3d
 import pytest
 import torch
 import trimesh
@@ -9,6 +10,7 @@ import trimesh
 import fktorch as fk
 from fktorch.geometry.polyhedra.shards import WALL, Shards, _cancelled
 from fktorch.geometry.polyhedra.simplices import gauss_rule
+from fktorch.geometry.polyhedra.solids import Faceter, corners_of
 from fktorch.problems.body import Body
 from fktorch.randomness import directions, make_generator
 from fktorch.samplers.dissection import Dissection
@@ -96,3 +98,15 @@ def test_a_triangles_rule_is_exact_to_its_degree(order):
             assert float(weights @ (points[:, 0] ** a * points[:, 1] ** b)) == pytest.approx(
                 mean, 1e-13
             )
+
+
+def test_what_manifold3d_rejects_gets_a_message():
+    faceter = Faceter(torch.zeros(3).double(), 1.0, fk.Box(-2, 2, dim=3))
+    with pytest.raises(fk.InputError, match=r"Not manifold.*mesh editor"):
+        faceter.solid(fk.Mesh.quietly(torch.eye(3), [[0, 1, 2], [2, 1, 0]], mended=True))
+    # These fail only when the solid is first used.
+    with pytest.raises(fk.InputError, match=r"Non-finite.*mesh editor"):
+        corners_of(manifold3d.Manifold.cube().scale([math.inf] * 3))
+    faceter = Faceter(torch.full((3,), math.inf).double(), 1.0, fk.Box(-2, 2, dim=3))
+    with pytest.raises(fk.InputError, match=r"Non-finite.*mesh editor"):
+        faceter.solid(fk.Ball(0, 1, dim=3))

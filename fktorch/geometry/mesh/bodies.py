@@ -6,9 +6,10 @@ import manifold3d
 import numpy as np
 
 from fktorch.geometry.mesh.crossings import CONTACT
+from fktorch.geometry.mesh.manifolds import explaining_refusals, indexed, polyhedron
 from fktorch.geometry.mesh.mending import compact
 from fktorch.geometry.mesh.shells import Shells
-from fktorch.geometry.mesh.surface import face_vectors, indexed, norm, polyhedron, unit
+from fktorch.geometry.mesh.surface import face_vectors, norm, unit
 
 
 class Bodies:
@@ -18,6 +19,7 @@ class Bodies:
     faces were given the other way round than the body's.
     """
 
+    @explaining_refusals()
     def __init__(self, vertices: np.ndarray, shells: Shells, touched: np.ndarray) -> None:
         order = np.argsort(shells.piece, kind="stable")
         parts = np.split(shells.faces[order], np.bincount(shells.piece).cumsum()[:-1])
@@ -46,6 +48,7 @@ class Bodies:
                         self.owner[own] = other
                     break
 
+    @explaining_refusals()
     def joined(self, margin: float) -> tuple[np.ndarray, np.ndarray]:
         """The vertices and faces of their union, after each shell has grown by `margin`."""
         solids = [polyhedron(_grown(*part, margin), part[1]) for part in self._parts]

@@ -10,11 +10,11 @@ from collections.abc import Iterator
 from functools import cached_property
 from typing import Any
 
-import manifold3d
 import numpy as np
 import torch
 
 from fktorch.geometry.cover import Cover
+from fktorch.geometry.mesh.manifolds import polyhedron
 from fktorch.geometry.mesh.tree import TriangleTree
 
 _CHUNK = 2**15
@@ -62,19 +62,6 @@ def twin_edges(faces: np.ndarray) -> np.ndarray:
 
 def chunks(count: int) -> Iterator[slice]:
     return (slice(start, start + _CHUNK) for start in range(0, count, _CHUNK))
-
-
-def polyhedron(vertices: np.ndarray, faces: np.ndarray) -> Any:
-    """A closed and oriented surface as a solid of manifold3d."""
-    arrays = np.array(vertices, np.float64, order="C"), np.array(faces, np.uint64, order="C")
-    return manifold3d.Manifold(manifold3d.Mesh64(*arrays))
-
-
-def indexed(solid: Any) -> tuple[np.ndarray, np.ndarray]:
-    """The inverse of `polyhedron`."""
-    mesh = solid.to_mesh64()
-    vertices = np.array(mesh.vert_properties, np.float64).reshape(-1, 3)
-    return vertices, np.array(mesh.tri_verts, np.int64).reshape(-1, 3)
 
 
 class Surface:

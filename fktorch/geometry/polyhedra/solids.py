@@ -18,7 +18,7 @@ from fktorch.geometry.csg.tree import Combination
 from fktorch.geometry.domain import Domain
 from fktorch.geometry.mesh.cad import CadSolid
 from fktorch.geometry.mesh.domain import Mesh
-from fktorch.geometry.mesh.surface import indexed, polyhedron
+from fktorch.geometry.mesh.manifolds import explaining_refusals, indexed, polyhedron
 from fktorch.geometry.planar.polygon import Polygon
 from fktorch.geometry.polyhedra.marching import intervals, march
 from fktorch.geometry.polyhedra.simplices import area_vectors
@@ -59,10 +59,16 @@ class Faceter:
         #: For each axis, the places of the walls so far, to which later ones are snapped.
         self._walls = [torch.zeros_like(center[:0]) for _ in center]
 
+    @explaining_refusals()
     def solid(self, domain: Domain) -> Any:
         """It has `+`, `-` and `^` for union, difference and intersection."""
+        solid = self._solid(domain)
+        solid.is_empty()  # Does the pending operations, so that none fails in the caller's hands.
+        return solid
+
+    def _solid(self, domain: Domain) -> Any:
         if isinstance(domain, Combination) and domain.outline() is None:
-            return functools.reduce(_OPERATIONS[domain.kind], map(self.solid, domain.parts))
+            return functools.reduce(_OPERATIONS[domain.kind], map(self._solid, domain.parts))
         if isinstance(domain, Box):
             return self._box(self._here(domain.low), self._here(domain.high))
         if isinstance(domain, Ball | Shell):
@@ -241,7 +247,7 @@ def _indexed(solid: Any) -> tuple[Tensor, Tensor]:
 def _polyhedron(vertices: Tensor, faces: Tensor) -> Any:
     solid = polyhedron(vertices.numpy(), faces.numpy())
     if solid.is_empty():
-        raise InputError(f"the surface bounds no solid that can be cut up ({solid.status().name})")
+        raise InputError("the shape has no volume that can be cut up; check that it is not empty")
     return solid
 
 
