@@ -61,6 +61,18 @@ def ell_ply(kind):
 MESHES = {
     "binary.STL": STL,
     "padded.stl": STL + b"\0\0",
+    "blocks.stl": STL.ljust(4096, b"\0"),
+    "blanks.stl": STL + b" " * 50,
+    "erased.stl": STL + b"\xff" * 777,
+    "ended.stl": STL + b"endsolid part\r\n",
+    "uncounted_blocks.stl": STL[:80] + bytes(4) + STL[84:] + b"\xff" * 500,
+    "ascii_blocks.stl": ASCII_STL.encode().ljust(4096, b"\0"),
+    "names.stl": ASCII_STL.replace("solid", "solid solid vertex normal").replace(
+        "endfacet", "endfacet\nend solid vertex\nsolid endloop", 1
+    ),
+    "one_line.stl": " ".join(ASCII_STL.split()),
+    "no_normals.stl": ASCII_STL.replace("normal 0.0", "normal -1.#IND00"),
+    "blocks.ply": PLY + bytes(512),
     "uncounted.stl": STL[:80] + bytes(4) + STL[84:],
     "continued.obj": CUBE.export(file_type="obj").replace("\nf 2 ", "\nusemtl C:\\\nf 2\\\n "),
     "ascii.stl": ASCII_STL,
@@ -123,6 +135,29 @@ def test_a_box_in_every_format(load, name):
     assert torch.allclose(load(name, MESHES[name]).distance(SPACE), expected)
 
 
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("name", ["blocks.stl", "blanks.stl", "erased.stl", "ended.stl"])
+def test_padding_needs_no_warning(load, name):
+    assert len(load(name, MESHES[name]).faces) == 12
+
+
+@pytest.mark.parametrize(
+    "rest",
+    [np.random.default_rng(0).bytes(5000), b"COLOR=red;" * 10, STL],
+    ids=["noise", "text", "another file"],
+)
+def test_other_data_after_the_faces_is_ignored_with_a_warning(load, rest):
+    with pytest.warns(AccuracyWarning, match=f"ignored {len(rest):,} bytes"):
+        assert len(load("a.stl", STL + rest).faces) == 12
+
+
+def test_negative_indices_count_back_from_the_latest_vertex(load):
+    faces = "".join("f {} {} {}\n".format(*face) for face in CUBE.faces - 8)
+    boxes = ("".join("v {} {} {}\n".format(*v) for v in CUBE.vertices + at) for at in (0, 5))
+    mesh = load("two.obj", faces.join(boxes) + faces)
+    assert mesh.low.tolist() == [0, 0, 0] and mesh.high.tolist() == [6, 7, 8]
+
+
 def test_faces_that_are_not_convex(load):
     obj = "".join(f"v {x} {y} {z}\n" for x, y, z in ELL)
     obj += "".join("f " + " ".join(f"{i + 1}/1" for i in face) + "\n" for face in ELL_FACES)
@@ -135,7 +170,7 @@ def test_faces_that_are_not_convex(load):
         assert torch.allclose(distance.clamp_min(0), expected.clamp_min(0))
 
 
-@pytest.mark.parametrize("axes", itertools.permutations(range(3)))
+@pytest.mark.parametrize("axes", list(itertools.permutations(range(3))))
 def test_a_face_may_run_to_its_hole_and_back(load, axes):
     rings = np.array([[0, 0], [3, 0], [3, 3], [0, 3], [1, 1], [1, 2], [2, 2], [2, 1]])
     points = np.block([[rings, np.zeros((8, 1))], [rings, np.ones((8, 1))]])
@@ -190,6 +225,46 @@ def test_features_by_name_and_index(load):
         load("a.stl", STL, 0)
 
 
+def numbered(label, numbers=(1, 2, 3)):
+    """Squares whose lower corners are at 1, 2 and 3."""
+    squares = (
+        {"type": "Polygon", "coordinates": [(k * np.array(HOLE)).tolist()]} for k in (1, 2, 3)
+    )
+    features = [
+        {"type": "Feature", "geometry": square, **label(number)}
+        for square, number in zip(squares, numbers, strict=True)
+    ]
+    return {"type": "FeatureCollection", "features": features}
+
+
+NUMBERED = {
+    "numbers.json": numbered(lambda n: {"id": n}),
+    "texts.json": numbered(lambda n: {"id": str(n)}),
+    "floats.json": numbered(lambda n: {"id": float(n)}),
+    "floors.json": numbered(lambda n: {"id": n, "properties": {"floor": str(4 - n)}}),
+    "property.json": numbered(lambda n: {"properties": {"OBJECTID": n}}),
+    "names.json": numbered(lambda n: {"properties": {"name": str(n)}}),
+    "ids.svg": svg("".join(f'<rect id="{n}" x="{n}" width="1" height="1"/>' for n in (1, 2, 3))),
+}
+
+
+@pytest.mark.parametrize("name", NUMBERED)
+def test_a_number_that_is_one_index_and_another_id_is_refused(load, name):
+    with pytest.raises(InputError, match=r'feature 1 is ambiguous.*"1" in quotes'):
+        load(name, NUMBERED[name], 1)
+    for feature, corner in [("1", 1), ("2", 2), (0, 1), (3, 3)]:
+        assert load(name, NUMBERED[name], feature).low[0] == corner
+
+
+def test_an_index_works_where_no_id_clashes(load):
+    for numbers in [(0, 1, 2), (10, 20, 30), (2, 1, 0)]:
+        data = numbered(lambda n: {"id": n, "properties": {"floor": "1"}}, numbers)
+        assert load("a.json", data, 1).low[0] == 2
+    data = numbered(lambda n: {"id": n})
+    data["features"][0]["geometry"] = data["features"][2]["geometry"] = None
+    assert load("a.json", data).low[0] == 2
+
+
 @pytest.mark.parametrize(
     ("shape", "curve"),
     [
@@ -216,7 +291,11 @@ REFUSED = {
     "stub.stl": (STL[:30], "truncated"),
     "long.stl": (STL + STL[84:], "damaged"),
     "short_ascii.stl": (ASCII_STL[:-200], "truncated"),
-    "typo.stl": (ASCII_STL.replace("vertex 0", "vertex O", 1), "line 3"),
+    "typo.stl": (ASCII_STL.replace("vertex 0", "vertex O", 1), "three numbers"),
+    "corner.stl": (ASCII_STL.replace("endloop", "vertex 0 0 0\nendloop", 3), "three vertices"),
+    "second.stl": (ASCII_STL + ASCII_STL[:-200], "truncated"),
+    "undercounted.stl": (STL[:80] + struct.pack("<I", 11) + STL[84:] + bytes(999), "damaged"),
+    "short_ascii.ply": (MESHES["ascii.ply"][:-16], "truncated"),
     "open.stl": (STL[:80] + struct.pack("<I", 11) + STL[84:-50], "3 open edges"),
     "short.ply": (PLY[:-10], "truncated"),
     "huge.ply": (PLY.replace(b"face 12", b"face 2000001"), "limit is 2,000,000"),

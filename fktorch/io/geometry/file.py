@@ -38,7 +38,7 @@ def load_geometry(
 ) -> Domain:
     """The solid in a STEP, STL, OBJ or PLY file, or the outline in a GeoJSON, SVG or OBJ file.
 
-    `feature` picks one GeoJSON feature or SVG shape, by name or by index from 0.
+    `feature` picks one GeoJSON feature or SVG shape, by name, by id or by index from 0.
     With `rule="painted"` the domain is the area that a viewer shows, and a loop inside another
     need be no hole. Coordinates are those of the file.
     """

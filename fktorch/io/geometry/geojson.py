@@ -14,6 +14,8 @@ from fktorch.storage.text import decode
 
 _AREAS, _LINES = ("polygon", "multipolygon"), ("linestring", "multilinestring")
 _WITHOUT_AREA = ("point", "multipoint")
+#: The properties in which GIS programs number features that have no `id` of their own.
+_ID_KEYS = ("id", "fid", "objectid")
 
 
 def read_geojson(data: bytes, feature: str | int | None, painted: bool) -> Reading:
@@ -29,8 +31,10 @@ def read_geojson(data: bytes, feature: str | int | None, painted: bool) -> Readi
         raise InputError("the collection has no features; export it again")
     if feature is None and len(features) > 1:  # Labels, roads and the like are no choice.
         enclosing = [n for n, item in enumerate(features) if _encloses(item)]
-        feature = enclosing[0] if len(enclosing) == 1 else None
-    chosen = features[pick_feature(feature, [_names(item) for item in features])]
+        if len(enclosing) == 1:
+            features = [features[enclosing[0]]]
+    names, ids = list(map(_names, features)), list(map(_ids, features))
+    chosen = features[pick_feature(feature, names, ids)]
     polygons, lines = _shapes(chosen)
     if not polygons and not lines:
         kinds = sorted({repr(str(item["type"])[:40]) for item in _geometries(chosen)})
@@ -107,14 +111,26 @@ def _list(item: dict[str, Any], key: str) -> list[Any]:
     return list(item[key])
 
 
+def _properties(item: Any) -> dict[str, Any]:
+    properties = item.get("properties") if isinstance(item, dict) else None
+    return properties if isinstance(properties, dict) else {}
+
+
 def _names(item: Any) -> list[str]:
     """Every text that identifies a feature, its name first."""
-    if not isinstance(item, dict):
-        return [""]
-    properties = item["properties"] if isinstance(item.get("properties"), dict) else {}
+    properties = _properties(item)
     keys = sorted(properties, key=lambda key: (key.lower() != "name", "name" not in key.lower()))
     texts = [properties[key] for key in keys if isinstance(properties[key], str)]
-    return texts + ([str(item["id"])] if "id" in item else []) or [""]
+    return texts + _ids(item) or [""]
+
+
+def _ids(item: Any) -> list[str]:
+    """A feature's id and name as texts, also where they are numbers."""
+    properties = {key.lower(): value for key, value in _properties(item).items()}
+    has_own = isinstance(item, dict) and item.get("id") is not None
+    ids = [item["id"]] if has_own else [properties.get(key) for key in _ID_KEYS]
+    values = [value for value in (properties.get("name"), *ids) if value is not None]
+    return [str(v).removesuffix(".0") if isinstance(v, float) else str(v) for v in values]
 
 
 def _polylines(coordinates: Any, depth: int) -> list[np.ndarray]:

@@ -1,4 +1,8 @@
-"""Wavefront OBJ files: faces as a solid, or flat faces or `l` segments as a 2-D outline."""
+"""Wavefront OBJ files: faces as a solid, or flat faces or `l` segments as a 2-D outline.
+
+trimesh drops `l` segments and covers the notches and holes of faces that are not convex. It also
+counts negative indices from the file's last vertex, which misplaces all objects but the last.
+"""
 
 from array import array
 

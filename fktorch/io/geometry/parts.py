@@ -35,35 +35,55 @@ def solid_of(vertices: np.ndarray, faces: np.ndarray) -> Reading:
     return Reading(mesh, [mesh.note] if mesh.note else [])
 
 
-def pick_feature(feature: str | int | None, names: list[list[str]]) -> int:
-    """The index of `feature`. `names` holds what each one may be called, its main name first."""
+def pick_feature(
+    feature: str | int | None, names: list[list[str]], ids: list[list[str]] | None = None
+) -> int:
+    """The index of `feature`. `names` holds what each one may be called, its main name first.
+
+    `ids` holds those of the names that a number could be meant as; by default, all.
+    """
+    ids, listed = ids or names, list(range(len(names)))
     if feature is None:
         if len(names) == 1:
             return 0
-        cause, listed = f"there are {len(names)} features", list(range(len(names)))
+        cause = f"there are {len(names)} features"
     elif isinstance(feature, str):
-        wanted = _plain(feature)
-        found = [i for i, known in enumerate(names) if _plain(known[0]) == wanted] or [
-            i for i, known in enumerate(names) if wanted in map(_plain, known)
-        ]
+        wanted, main = _plain(feature), [_plain(known[0]) for known in names]
+        found = _called(wanted, ids) if wanted.isdecimal() else []
+        found = found or [i for i in listed if main[i] == wanted] or _called(wanted, names)
         if len(found) == 1:
             return found[0]
         if not found and wanted.isdecimal() and len(wanted) < 10:
-            return pick_feature(int(wanted), names)
-        main = [_plain(known[0]) for known in names]
+            return pick_feature(int(wanted), names, ids)
         close = [*difflib.get_close_matches(wanted, main), *(n for n in main if wanted in n)]
-        closest_first = sorted(range(len(names)), key=lambda i: main[i] not in close)
         cause = f"{len(found)} features are" if found else "no feature is"
-        cause, listed = f"{cause} called {feature!r}", found or closest_first
+        cause = f"{cause} called {feature!r}"
+        listed = found or sorted(listed, key=lambda i: main[i] not in close)
     else:
         whole = isinstance(feature, numbers.Integral) and not isinstance(feature, bool)
+        found = _called(str(feature), ids) if whole else []
         if whole and 0 <= feature < len(names):
-            return int(feature)
+            if not found or feature in found:
+                return int(feature)
+            raise InputError(
+                f"feature {feature} is ambiguous: it is the index from 0 of "
+                f"{_label(feature, names)}, but the id of {_label(found[0], names)}; "
+                f'write "{feature}" in quotes for the id, or give the name or id of the other'
+            )
+        if len(found) == 1:
+            return found[0]
         cause = f"there is no feature {feature!r} among 0 to {len(names) - 1}"
-        listed = list(range(len(names)))
-    shown = [f"{i} {' '.join(names[i][0].split())[:40]!r}" for i in listed[:_MAX_LISTED]]
+    shown = [f"{i} {_label(i, names)}" for i in listed[:_MAX_LISTED]]
     more = f" and {len(listed) - _MAX_LISTED} more" if len(listed) > _MAX_LISTED else ""
     raise InputError(f"{cause}; set `feature` to a name or an index: {', '.join(shown)}{more}")
+
+
+def _called(wanted: str, names: list[list[str]]) -> list[int]:
+    return [i for i, known in enumerate(names) if wanted in map(_plain, known)]
+
+
+def _label(index: int, names: list[list[str]]) -> str:
+    return repr(" ".join(names[index][0].split())[:40])
 
 
 def _plain(name: str) -> str:

@@ -1,4 +1,8 @@
-"""PLY files, ASCII and binary."""
+"""PLY files, ASCII and binary.
+
+trimesh refuses a binary file whose faces differ in size, covers the notches of faces that are not
+convex, and reads a truncated ASCII file without a word.
+"""
 
 import re
 import struct
