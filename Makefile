@@ -1,22 +1,34 @@
 PYTHON ?= python3
 VENV ?= .venv
+# Options for installing torch, such as "--index-url https://download.pytorch.org/whl/cpu".
+TORCH ?=
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/pip install --quiet --constraint constraints.txt
+# The pinned torch has wheels for these versions of Python.
+SUITABLE := -c "import sys; sys.exit(not (3, 11) <= sys.version_info < (3, 15))"
 
-.PHONY: demo test lowest paper bench
+.PHONY: demo quick test lint docs lowest paper bench
 
 demo: $(VENV)/.run
-	$(BIN)/fktorch train disk-dirichlet --out runs/demo --overwrite
+	$(BIN)/fktorch train experiments/problems/plate.yaml --out runs/demo --overwrite
 
-test: $(VENV)/.dev
+quick: $(VENV)/.dev
+	$(BIN)/pytest -n 2 --dist worksteal -m quick
+
+test: lint docs
+	$(BIN)/python -m compileall -q fktorch
+	$(BIN)/pytest -n 2 --dist worksteal
+
+lint: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
-	$(BIN)/python -m compileall -q fktorch
-	$(BIN)/pytest -n 2 --dist worksteal
 
-# The tests, with every dependency at its lower bound. On Linux that torch comes with CUDA, of 5 GB.
+docs: $(VENV)/.dev
+	$(BIN)/mkdocs build --strict
+
+# The tests, with every dependency at its lower bound. On Linux that torch comes with CUDA.
 lowest:
 	$(PYTHON) -m venv --clear .venv-lowest
 	$(PYTHON) tests/lowest.py > .venv-lowest/constraints.txt
@@ -24,10 +36,17 @@ lowest:
 	.venv-lowest/bin/python -m compileall -q fktorch
 	.venv-lowest/bin/pytest -n 2 --dist worksteal
 
-# torch goes in first and alone, so that no other package picks its version.
+# An environment that an unsuitable Python left behind is made again. torch goes in first and
+# alone, so that no other package picks its version.
 $(VENV)/.run: pyproject.toml constraints.txt
-	test -x $(BIN)/pip || $(PYTHON) -m venv $(VENV)
-	$(INSTALL) torch
+	@if ! { test -x $(BIN)/pip && $(BIN)/python $(SUITABLE); } 2>/dev/null; then \
+		$(PYTHON) $(SUITABLE) || { \
+			echo "error: this needs Python 3.11 to 3.14, but $(PYTHON) is $$($(PYTHON) --version 2>&1)." \
+				"Name another, as in: make demo PYTHON=python3.12" >&2; exit 1; }; \
+		$(PYTHON) -m venv $$(test -f $(VENV)/pyvenv.cfg && echo --clear) $(VENV); \
+	fi
+	@echo "Installing torch into $(VENV). On Linux it comes with about 3 GB of CUDA, unless TORCH says otherwise."
+	$(INSTALL) $(TORCH) torch
 	$(INSTALL) --editable .
 	touch $@
 

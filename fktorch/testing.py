@@ -194,7 +194,8 @@ def check_basis(basis: Basis, problem: Problem) -> None:
     """It must fit `problem`, be what it declares, and have the gradient of its values."""
     scaled = problem.scaled
     state = scaled.probes[:100].clone()
-    _require(not (reason := basis.refusal(scaled)), str(reason))
+    reason = basis.refusal(scaled)
+    _require(not reason, str(reason))
     values = basis(state)
     _require(values.isfinite().all(), "forward must be finite in the domain")
     _require(torch.equal(state, scaled.probes[:100]), "forward must leave its states as they are")

@@ -76,7 +76,7 @@ def estimate(
             say(line)
         if result.side:
             own, other = ("a lower", "an upper")[:: -result.side]
-            dual = f", and dual {other} one" * (result.dual is not None)
+            dual = f", and dual {other} one" if result.dual is not None else ""
             say(f"walks decide as the control does, so u is {own} bound{dual}")
         elif stated.decisions and stated.scaled.dynamics.sides:
             say("walks decide as the control does, for and against u, so u is no bound")
@@ -106,7 +106,8 @@ def account(result: "Estimate") -> list[str]:
         lines.append("the equation is linearised at the control; stderr leaves out what that drops")
     if result.bias is None:
         return [*lines, "bias: not checked, and stderr leaves it out"]
-    if (bias := summarise_bias(result)) is None:
+    bias = summarise_bias(result)
+    if bias is None:
         return lines
     seen = f"{bias.mean:.1e} ± {bias.mean_stderr:.1e}"
     if bias.points > 1:

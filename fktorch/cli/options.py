@@ -125,7 +125,7 @@ def read_settings(given: list[str] | None, ranges: bool = False) -> dict[str, An
         try:
             value = [*map(_number, ends.groups())] if ends else _number(text)
         except InputError:
-            form = "NAME=NUMBER" + " or NAME=[LOW,HIGH]" * ranges
+            form = "NAME=NUMBER or NAME=[LOW,HIGH]" if ranges else "NAME=NUMBER"
             raise InputError(f"--set takes {form}, as in k=2.5, not {setting!r:.60}") from None
         if found.setdefault(name, value) is not value:
             raise InputError(f"--set gives {name} twice; keep one")

@@ -73,7 +73,8 @@ def predict(
             found = torch.view_as_real(found) if found.is_complex() else found
             suffixes = entries_of(solution.words().read("of", formula))
             # Within brackets, so that no spreadsheet takes it for its own formula.
-            label = text if (text := formula.strip()).isidentifier() else f"[{text}]"
+            text = formula.strip()
+            label = text if text.isidentifier() else f"[{text}]"
             columns = found.reshape(len(where), len(suffixes)).T
             table |= {label + suffix: own for suffix, own in zip(suffixes, columns, strict=True)}
     if gradient:
@@ -84,10 +85,12 @@ def predict(
     for orders, (value, errors) in zip(wanted, slopes_of, strict=True):
         table |= named(form := column_label(frame, orders, "{}"), value)
         for label, misses in named(form, errors).items():
-            if len(misses := misses[misses.isfinite()]):
+            misses = misses[misses.isfinite()]
+            if len(misses):
                 usual, most = f"{misses.median():.1e}", f"{misses.max():.1e}"
                 say(
-                    f"{label}: its error is about {usual}" + f", and up to {most}" * (most != usual)
+                    f"{label}: its error is about {usual}"
+                    + (f", and up to {most}" if most != usual else "")
                 )
     write_table(sys.stdout, [*frame.columns, *table], where, *table.values())
 

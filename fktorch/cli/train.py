@@ -155,15 +155,17 @@ def verdict(summary: Mapping[str, Any]) -> str:
         elif not low:
             spread = f"at the noise level of the estimate, so an upper bound: at most {high:.1e}"
         parts = [f"estimated error {estimate:.1e} (relative L2; {spread})", *filter(None, [note])]
-    if (share := summary.get("estimated_error_of_variation")) is not None:
+    share = summary.get("estimated_error_of_variation")
+    if share is not None:
         whose = "the" if "estimated_errors" in summary else "u's"
         parts.insert(1, f"{share:.1e} of {whose} variation")
-    if len(each := summary.get("estimated_errors", {})) > 1:
+    each = summary.get("estimated_errors", {})
+    if len(each) > 1:
         parts.insert(1, _by_name(each))
     if summary.get("error") is not None:
         each = summary.get("errors", {})
         parts.append(
-            f"true error {summary['error']:.1e}" + f" ({_by_name(each)})" * (len(each) > 1)
+            f"true error {summary['error']:.1e}" + (f" ({_by_name(each)})" if len(each) > 1 else "")
         )
     if "tol_met" in summary:
         parts.append(f"--tol {summary['tol']:g} was {'met' if summary['tol_met'] else 'NOT met'}")

@@ -138,7 +138,8 @@ def linearised_rate(
         in_u = (scaled.reward_rate(state, u + step, slope) - rate) / step
     if slope is None or "grad" not in reads:
         return in_u, u.new_zeros(len(u), scaled.dim)
-    axes = (step := _nudge(slope)).expand(scaled.dim).diag()
+    step = _nudge(slope)
+    axes = step.expand(scaled.dim).diag()
     changes = [scaled.reward_rate(state, u, slope + axis) - rate for axis in axes]
     return in_u, torch.stack(changes, 1) / step
 

@@ -89,15 +89,17 @@ def calibrate(
     if count < len(names) + (noise is None):
         raise InputError(
             f"{counted(count, 'value')} cannot give {counted(len(names), 'parameter')}"
-            + " and the noise; give more, or their stderr" * (count == len(names))
+            + (" and the noise; give more, or their stderr" if count == len(names) else "")
         )
     rows = torch.cat([places, frame.origin[frame.moving :].expand(count, -1)], 1)
     for name, given in known.items():
         rows[:, frame.columns.index(name)] = column = _column(name, given, count)
         for end in column.aminmax():
-            if message := out_of_range(frame.ranges, {name: float(end)}):
+            message = out_of_range(frame.ranges, {name: float(end)})
+            if message:
                 raise InputError(message)
-    if not (inside := solution.contains(rows)).all():
+    inside = solution.contains(rows)
+    if not inside.all():
         row = int(inside.int().argmin())
         raise InputError(
             f"row {row + 1}, at {format_point(places[row])}, lies outside the domain or its "
@@ -105,7 +107,8 @@ def calibrate(
         )
 
     size = solution.summary.get("size") or float(measured.square().mean().sqrt())
-    if (relative := solution.summary.get("estimated_error")) is None:
+    relative = solution.summary.get("estimated_error")
+    if relative is None:
         warn("the solution has no error estimate, so stderr leaves out the model's own error")
     error = size * max(relative or 0.0, 1e-10)
     # No value can count for more than the model's accuracy allows.
@@ -155,15 +158,18 @@ def calibrate(
 
 
 def _unknowns(solution: Solution, known: Mapping[str, Any]) -> list[str]:
-    if not (ranges := solution.frame.ranges):
+    ranges = solution.frame.ranges
+    if not ranges:
         raise InputError(
             "the solution has no parameter with a range, so there is nothing to calibrate; "
             "train it with one, as in `parameters: {k: [1, 5]}`"
         )
-    if fixed := [name for name in known if name in solution.problem["parameters"].keys() - ranges]:
+    fixed = [name for name in known if name in solution.problem["parameters"].keys() - ranges]
+    if fixed:
         raise InputError(f"{fixed[0]} had one value in training; leave it out of `known`")
     check_names(known, ranges)
-    if not (names := [name for name in ranges if name not in known]):
+    names = [name for name in ranges if name not in known]
+    if not names:
         raise InputError(
             f"{', '.join(ranges)}: all are given with the data, so there is nothing to calibrate; "
             "leave out the columns of those that are to be found"
@@ -181,7 +187,8 @@ def _column(name: str, given: Any, count: int, scalar: bool = True) -> Tensor:
     column = column.expand(count) if not column.ndim and (scalar or count == 1) else column
     if column.shape != (count,):
         raise InputError(f"{name} has the shape {list(column.shape)}, but there are {count} points")
-    if not (finite := column.isfinite()).all():
+    finite = column.isfinite()
+    if not finite.all():
         raise InputError(f"{name} must be finite, but is not in row {finite.int().argmin() + 1}")
     return column
 

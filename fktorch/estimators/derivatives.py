@@ -80,7 +80,8 @@ def derivatives(
             errors = errors + (values - other).abs()
         typical = float(_differentiated(answer, usual, columns).abs().nanquantile(0.75))
         least = max(typical / 2, 1e-2 * size / float(frame.reach[columns].prod()))
-        if count := int((~(errors <= _DOUBTFUL * values.abs().clamp_min(least))).sum()):
+        count = int((~(errors <= _DOUBTFUL * values.abs().clamp_min(least))).sum())
+        if count:
             cause = "its error there may be over a tenth of it, as happens beside a corner, a kink "
             cause += "or the edge of a contact region, or with a poor solution"
             if math.isnan(doubts.usual):
@@ -150,7 +151,8 @@ def _differentiated(value: Callable[[Tensor], Tensor], state: Tensor, columns: l
     parts = [state.new_zeros(0)]
     with torch.inference_mode(False), torch.enable_grad():
         for part in state.split(_CHUNK // 4) if len(state) else ():
-            result = value(part := part.clone().requires_grad_())
+            part = part.clone().requires_grad_()
+            result = value(part)
             for column in columns:
                 if not result.requires_grad:
                     result = torch.zeros_like(result)
@@ -225,7 +227,8 @@ class _Doubts:
             return
         # A wall's misfit leaves no residual, and fades over its distance.
         foot, outward = scaled.domain.project(x)
-        held, data, _ = scaled.walls.condition(wall := frame.moved(state, foot))
+        wall = frame.moved(state, foot)
+        held, data, _ = scaled.walls.condition(wall)
         held = held & ~scaled.is_idle(wall, outward)
         held &= (foot - x).norm(dim=1) < 0.2 * lengths.min()
         misfit, floor = held * (value(wall) - data).abs(), float(lengths.min()) / 30

@@ -272,7 +272,8 @@ def _with_landmarks(
     scaled: ScaledProblem, value: Value, walker: _Walker, whole: ErrorEstimate, aim: float
 ) -> ErrorEstimate:
     """In many dimensions, a peak or the centre can be far off at no cost in the mean square."""
-    if (marks := landmarks_of(scaled)) is None or walker.effort.spend(0):
+    marks = landmarks_of(scaled)
+    if marks is None or walker.effort.spend(0):
         return whole
     places = marks.place[: marks.peaks + 1].to(scaled.probes)
     state = scaled.frame.moved(scaled.probes[: len(places)], places)
@@ -339,7 +340,8 @@ def _in_thin_layers(scaled: ScaledProblem, value: Value) -> float:
     normal = scaled.domain.project(scaled.frame.position(state)).normal
     share = layer_thickness(scaled, state, normal) / scaled.thickness
     absorbing, data, _ = scaled.walls.condition(state)
-    if not (thin := absorbing & (share * scaled.dim < 2e-3)).any():
+    thin = absorbing & (share * scaled.dim < 2e-3)
+    if not thin.any():
         return 0.0
     squares = (value(state[thin]) - data[thin]).square() * share[thin] * scaled.dim / 2
     return float(squares.sum()) / len(state)

@@ -53,7 +53,8 @@ def record_fit(form: WeakForm, at: Iterate, rounding: float) -> None:
 @torch.no_grad()
 def first_guess(form: WeakForm) -> Tensor:
     """[P, n] the problem's, or an even u. With no wall held, it loses what it gains at that."""
-    if (guess := form.body.scaled.statement.guess) is not None:
+    guess = form.body.scaled.statement.guess
+    if guess is not None:
         return form.projected(guess(form.volume.x).view_as(form.weight))
     blank, trace, parts = form.blank(), form.volume.trace, form.body.scaled.statement.boundary.parts
     # In the plane and in space, u is infinite at a source, and no even value is near.
@@ -72,8 +73,10 @@ def first_guess(form: WeakForm) -> Tensor:
 def _steady(form: WeakForm, start: Tensor, allowed: float, fresh: bool) -> tuple[Tensor, float]:
     """The coefficients, and about how far off any fit on these polytopes would be alike."""
     blank = form.blank()
-    form.check_anchors(at := blank._replace(coefficients=start))
-    if linear := form.linear or is_affine(form):
+    at = blank._replace(coefficients=start)
+    form.check_anchors(at)
+    linear = form.linear or is_affine(form)
+    if linear:
         found = start - (factors := form.factors(at)).solve(form.residual(at))
     if linear and not form.linear:  # A source that saturates has the same slope on either side.
         after = blank._replace(coefficients=found)

@@ -43,7 +43,8 @@ def gradient_stencil(scaled: ScaledProblem, state: Tensor, walks: int) -> tuple[
             tried = state[row, None] + places[:, None] * way
             distance = scaled.domain.distance(frame.position(tried).flatten(0, 1))
             fits = (distance <= 2 * scaled.support.rounding).view(-1, 17).all(1)
-            if (faces := scaled.interfaces) is not None:  # ∇u jumps there.
+            faces = scaled.interfaces
+            if faces is not None:  # ∇u jumps there.
                 sides = faces.sides(frame.position(tried).flatten(0, 1)).unflatten(0, (-1, 17))
                 fits &= (sides == faces.sides(frame.position(state[row]))[:, None]).all(2).all(1)
             if scaled.thinnest_wall < torch.inf:
@@ -56,11 +57,13 @@ def gradient_stencil(scaled: ScaledProblem, state: Tensor, walks: int) -> tuple[
 
 def _beside_features(scaled: ScaledProblem, x: Tensor, lengths: Tensor) -> Tensor:
     """`lengths` [N, d] at positions [N, d], as a body, materials and point sources change them."""
-    if (far := scaled.far_field) is not None:
+    far = scaled.far_field
+    if far is not None:
         away = (x - far.center.to(x)).norm(dim=1) + far.radius
         depth = away.minimum(-scaled.domain.distance(x))
         lengths = (depth + far.length)[:, None].expand_as(lengths)
-    if (faces := scaled.interfaces) is not None and len(x):
+    faces = scaled.interfaces
+    if faces is not None and len(x):
         gap, shape = faces.distances(x).abs().min(1)
         point, normal = faces.project(x, shape)
         toward = normal.where(~faces.sides(x).gather(1, shape[:, None]), -normal)

@@ -38,7 +38,8 @@ def _may_grow(scaled: ScaledProblem, power: int) -> bool:
     state, rates = scaled.support.sample_reach(_WALKERS, generator), []
     for _ in range(_STEPS):
         move = stepper.step(scaled, state, generator)
-        if not (weight := move.survival**power).any():
+        weight = move.survival**power
+        if not weight.any():
             return False
         rates.append(weight.mean().log())
         state = move.next_state[choose(generator, weight, _WALKERS), 0]

@@ -14,7 +14,8 @@ from fktorch.problems.scaled import ScaledProblem
 
 def levelled(scaled: ScaledProblem, value: Value) -> Value:
     """The same model, at the level that `normalize` asks for. No TD error depends on that."""
-    if (anchor := scaled.statement.anchor) is not None:
+    anchor = scaled.statement.anchor
+    if anchor is not None:
         with torch.no_grad():
             there = float(
                 value(scaled.frame.to_state(anchor[0][None]).to(next(value.parameters()).device))
@@ -66,7 +67,8 @@ def check_sampled_balance(scaled: ScaledProblem) -> None:
     noise += 6 * float(inflows.std()) * cover.groups**0.5 + 2 * abs(lost) * volume(scaled)[1]
     noise += (6 * cover.ragged + 2e-4) * float(inflows.abs().sum())
     # A small source may hold the balance, and be missed by every sample.
-    if abs(surplus := float(inflows.sum()) - size * lost) > noise and not scaled.survey.places:
+    surplus = float(inflows.sum()) - size * lost
+    if abs(surplus) > noise and not scaled.survey.places:
         raise unbalanced(surplus / unit, size)
 
 

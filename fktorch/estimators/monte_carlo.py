@@ -209,7 +209,8 @@ def _by_members(
     valid = torch.ones_like(points[:, 0], dtype=torch.bool)
     for column, (name, ends) in enumerate(ranges.items(), width):
         valid &= (held := within(points[:, column], ends))
-        if count := int((~held).sum()):
+        count = int((~held).sum())
+        if count:
             span = f"{name}'s range, {ends[0]:g} to {ends[1]:g}"
             warn(f"{count} of {len(points)} points lie outside {span}, and get nan")
     members, group = points[valid, width:].unique(dim=0, return_inverse=True)
@@ -231,7 +232,8 @@ def _joined(parts: list[Estimate], rows: list[Tensor], count: int) -> Estimate:
     joined: dict[str, Any] = {"steps": sum(part.steps for part in parts)}
     for name in vars(lead):
         found = [(getattr(part, name), where) for part, where in zip(parts, rows, strict=True)]
-        if found := [(own, where) for own, where in found if isinstance(own, Tensor)]:
+        found = [(own, where) for own, where in found if isinstance(own, Tensor)]
+        if found:
             like, blank = found[0][0], 0 if name == "truncated" else torch.nan
             joined[name] = like.new_full((count, *like.shape[1:]), blank)
             for own, where in found:

@@ -105,7 +105,8 @@ class PointWalks:
             scaled = ErrorProblem(scaled, control, generator, dt=stepper.dt)
             stepper, control = scaled.stepper, None
         share = (walks + self.ranks - 1 - self.rank) // self.ranks
-        walk = partial(run_split_walks, aim=aim) if (aim := aim_for(scaled, stepper)) else run_walks
+        aim = aim_for(scaled, stepper)
+        walk = partial(run_split_walks, aim=aim) if aim else run_walks
         # A user's own `step` could not be pushed.
         pushes = type(stepper).step is Euler.step and not aim
         tilt = self._tilt(state[walking], walks) if pushes else None
@@ -156,7 +157,8 @@ def _takes_residuals(
     nonlinear = scaled.statement.nonlinear
     asked = given is not None and as_stepper(given).infinitesimal
     # A residual shows none of these terms, and residual walks would leave them out.
-    if unseen := [term for term in scaled.terms if term not in SMOOTH_TERMS]:
+    unseen = [term for term in scaled.terms if term not in SMOOTH_TERMS]
+    if unseen:
         if nonlinear or "nonlinear-conduction" in unseen:
             cause = f"a forcing that depends on u or grad together with {TERMS[unseen[0]]}"
             cause = TERMS["nonlinear-conduction"] if "nonlinear-conduction" in unseen else cause
@@ -196,7 +198,9 @@ def _known_values(scaled: ScaledProblem, state: Tensor) -> tuple[Tensor, Tensor]
         state[rows, :dim] = scaled.domain.project(state[rows, :dim]).point
         absorbing, data, _ = scaled.walls.condition(state[rows])
         values[rows], walking[rows] = data * absorbing, ~absorbing
-    if len(rows := (poles := infinite_values(scaled, state)).nonzero()[:, 0]):
+    poles = infinite_values(scaled, state)
+    rows = poles.nonzero()[:, 0]
+    if len(rows):
         values[rows], walking[rows] = poles[rows], False
     if scaled.timed and len(rows := (scaled.frame.time(state) <= 0).nonzero()[:, 0]):
         values[rows], walking[rows] = scaled.initial(state[rows]), False
@@ -218,7 +222,8 @@ def member_of(control: Solution, scaled: ScaledProblem) -> Solution:
     if not isinstance(control, Solution):
         raise InputError("control must be a solution, as fk.solve and fk.load return")
     own: Any = scaled.statement.parameters
-    if missing := [name for name in control.frame.ranges if name not in own]:
+    missing = [name for name in control.frame.ranges if name not in own]
+    if missing:
         raise InputError(f"the control has the parameter {missing[0]}, and the problem does not")
     # Any control leaves the mean as it is, so the nearest member will do.
     ranges = control.frame.ranges.items()

@@ -27,7 +27,8 @@ def polished(form: WeakForm, x: Tensor, factors: Cholesky, enough: float) -> tup
     for _ in range(_ROUNDS):
         step = correction(x)
         step = _combined(correction, x, step, form.linear) if form.ridge else step
-        if not (size := rms(step)) < before / 2:
+        size = rms(step)
+        if not size < before / 2:
             break
         x, before = x - step, size
         if size < enough:
@@ -46,7 +47,8 @@ def _combined(
 
     # A plain correction does for the rest, whose rounding would swamp the level of a conductor.
     slow = step - step.norm() * effect(step / step.norm())
-    if not (length := float(slow.norm())) > 1e-3 * step.norm():
+    length = float(slow.norm())
+    if not length > 1e-3 * step.norm():
         return step
     basis, table = [slow / length], step.new_zeros(_DIRECTIONS + 1, _DIRECTIONS)
     target, found = length * table.new_ones(_DIRECTIONS + 1).diag()[:, :1], step

@@ -37,7 +37,8 @@ def aim_for(scaled: ScaledProblem, stepper: Stepper) -> Callable[[Tensor], Tenso
         chances = [torch.full_like(state[:, 0], 1e-12)]
         deviation = scaled.volatility(state).deviation.amax(1)
         for spot, gap, width in scaled.survey.gaps(state, deviation):
-            if exponent := power(spot):
+            exponent = power(spot)
+            if exponent:
                 chances.append((width / (gap + width)) ** exponent)
         chances += [target.chance(scaled, state) for target in targets]
         return torch.stack(chances).amax(0).double()
@@ -54,7 +55,8 @@ def tilt_for(
         return None
     pilot, scouts = Pilot(scaled, generator), min(1024, max(32, walks // 16, 1024 // len(starts)))
     tails = find_tails(pilot, starts[:, None].expand(-1, scouts, -1))
-    if count := int((tails.missed > 0.1).sum()):
+    count = int((tails.missed > 0.1).sum())
+    if count:
         warn(
             f"at {count} of {len(starts)} points the data lie in more of the walkers' tails than "
             "walks can be sent to, so u and stderr may be far too low; compare with `fktorch train`"
@@ -68,7 +70,8 @@ def warn_of_blind_spots(scaled: ScaledProblem, stepper: Stepper) -> None:
     if stepper.exits and scaled.walls.reflects:
         outward = scaled.domain.project(scaled.frame.position(state)).normal
         idle = scaled.is_idle(state, outward) & ~scaled.walls.condition(state).absorbing
-        if (roots := scaled.roots) is not None:  # Steps know those walls' laws.
+        roots = scaled.roots
+        if roots is not None:  # Steps know those walls' laws.
             idle &= ~((state[:, None, roots.axes] - roots.faces).abs() < 1e-9).any(2).any(1)
         if idle.any():
             doubts.append(
@@ -108,7 +111,8 @@ def honest_variance(
             "a few walks carry most of the variance, so stderr may be far too low",
         ),
     ):
-        if count := int((doubtful & (variance.sqrt() > share * u.abs())).sum()):
+        count = int((doubtful & (variance.sqrt() > share * u.abs())).sum())
+        if count:
             warn(f"at {count} of {len(u)} points {cause}; take more walks, or train a solution")
     return variance
 

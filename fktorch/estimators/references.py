@@ -73,7 +73,8 @@ def monte_carlo_reference(
     """
     scaled = problem.scaled
     if problem.system is not None:
-        if (found := baseline(problem, generator)) is None:
+        found = baseline(problem, generator)
+        if found is None:
             return None
         states, mean, variance = found
         noises = (variance.sum(0) / mean.square().sum(0)).nan_to_num(0, 0)

@@ -47,7 +47,8 @@ def wall_table(
     if not scaled.walls.reflects:
         return WallTable(weight[:0], *[model.features(x[:1])[:0]] * 2)
     wall, normal = scaled.domain.project(x)
-    held, _, robin = scaled.walls.condition(wall := scaled.frame.wrapped(wall))
+    wall = scaled.frame.wrapped(wall)
+    held, _, robin = scaled.walls.condition(wall)
     depth = (-scaled.domain.distance(x)).masked_fill(held, torch.inf)
     layer = float(depth.kthvalue(max(1, min(len(x) // 4, int((~held).sum())))).values)
     x, weight, wall, normal, robin = (
@@ -137,7 +138,8 @@ def _diagonalised(table: Table, factors: Tensor) -> tuple[Tensor, Tensor]:
     mixing = torch.linalg.eigh(operator + operator.T)[1]
     for _ in range(3):
         turned = torch.linalg.solve(mixing, operator @ mixing)
-        apart = (rates := turned.diagonal()) - rates[:, None]
+        rates = turned.diagonal()
+        apart = rates - rates[:, None]
         coupling = turned - rates.diag()
         mixing = mixing + mixing @ (coupling * apart / (apart**2 + 4 * coupling**2 + noise**2))
     return rates, factors @ unit @ (mixing / mixing.norm(dim=0))

@@ -89,7 +89,8 @@ def _arnoldi(
     def weighed(vectors: Tensor) -> Tensor:
         return (mass @ vectors.view(*shape, -1)).flatten(0, 1)
 
-    basis = images = (block := block.flatten(0, 1))[:, :0]
+    block = block.flatten(0, 1)
+    basis = images = block[:, :0]
     projected = block.new_zeros(0, 0)
     for _ in range(_BLOCKS):
         for _ in range(2):
@@ -97,7 +98,8 @@ def _arnoldi(
             block = block - basis @ (basis.T @ weighed(block))
             squares, ways = torch.linalg.eigh(block.T @ weighed(block))
             kept = squares > max(1e-14 * float(squares[-1]), 1e-26)
-            if not (block := block @ (ways[:, kept] * squares[kept].rsqrt())).shape[1]:
+            block = block @ (ways[:, kept] * squares[kept].rsqrt())
+            if not block.shape[1]:
                 break
         if not block.shape[1]:
             break
@@ -114,7 +116,8 @@ def _arnoldi(
             (part * weighed(part.contiguous())).sum(0) for part in (misses.real, misses.imag)
         )
         block, norms = image, torch.as_tensor(norms).abs().sqrt()
-        if settled := bool(norms[:count].max() < tolerance):
+        settled = bool(norms[:count].max() < tolerance)
+        if settled:
             break
     real = vectors.real.where(inverses.imag >= 0, vectors.imag).contiguous()
     real /= (real * weighed(real)).sum(0).abs().sqrt()

@@ -42,7 +42,8 @@ def steady_state(
     rest = _evolved(form, start, _MOST_STEPS if fresh else _MOST_STEPS // 5)
     settled = None if rest is None else _newton(form, rest, enough)
     # With no stable state in reach, an unstable one is still a solution.
-    if (found := settled or found or _newton(form, start, enough)) is not None:
+    found = settled or found or _newton(form, start, enough)
+    if found is not None:
         return _noted(form, *found)
     if rest is None and _gain(form, start) > 0:
         raise RunawayError(
@@ -68,7 +69,8 @@ def is_affine(form: WeakForm) -> bool:
 
 def check_resonance(form: WeakForm, x: Tensor, factors: Cholesky) -> None:
     """Refuse a linear problem with the eigenvalue 0, which inverse iteration finds at once."""
-    if (gain := _gain(form, x)) <= 0 and not form.body.scaled.walls.feeds:
+    gain = _gain(form, x)
+    if gain <= 0 and not form.body.scaled.walls.feeds:
         return
     mass, mode = form.mass(), normal(make_generator(0, "resonance"), *x.shape).to(x)
     for _ in range(4):
@@ -90,7 +92,8 @@ def _evolved(form: WeakForm, x: Tensor, most: int) -> Tensor | None:
     fastest = max(rate, _gain(form, x), float(form.volume.value("absorption", blank).max()))
     size, shift, growing = abs(level) + spread, 0.0, False
     for _ in range(most):
-        factors = form.factors(at := blank._replace(coefficients=x), shift * mass)
+        at = blank._replace(coefficients=x)
+        factors = form.factors(at, shift * mass)
         if not _is_stable(form, x, factors):
             shift, growing = max(3 * shift, rate, 0.1 * _gain(form, x)), True
             continue
@@ -136,7 +139,8 @@ def _settled(form: WeakForm, start: Tensor, enough: float) -> tuple[Tensor, Chol
 def _in_contact(form: WeakForm, x: Tensor, enough: float) -> tuple[Tensor, Cholesky]:
     """Whole Newton steps, until the springs that act are those which the last step counted on."""
     for _ in range(_MOST_CONTACTS):
-        factors = form.factors(known := form.blank()._replace(coefficients=x))
+        known = form.blank()._replace(coefficients=x)
+        factors = form.factors(known)
         step = factors.solve(form.residual(known))
         at = known._replace(coefficients=(x := x - step))
         slip = sum(float(term.slip(known, at)[:, 0].sum()) for term in form.resting)

@@ -39,9 +39,11 @@ def find_targets(scaled: ScaledProblem, stepper: Stepper) -> list[Target]:
         poles = poles_of(scaled, pace_of(scaled, stepper.dt / scaled.dt_unit))
         for place, radius, height in zip(poles.place, poles.radius, poles.heights(), strict=True):
             boxes.append((place - radius, place + radius, float(height)))
-    if (faces := scaled.interfaces) is not None:
+    faces = scaled.interfaces
+    if faces is not None:
         state = scaled.support.at_any_time(faces.inside, make_generator(0, "targets"))
-        *materials, rest = (medium := scaled.statement.medium).materials
+        medium = scaled.statement.medium
+        *materials, rest = medium.materials
         which = medium.which(scaled.support.user(state)[0])
         for number, (shape, (_, fields)) in enumerate(zip(faces.shapes, materials, strict=False)):
             acts = any(fields[key] is not rest.fields[key] for key in ("source", "absorption"))

@@ -71,7 +71,8 @@ class WallData:
             at._replace(time=time),
             u=given,
         )
-        if (obstacle := self.statement.obstacle) is not None:
+        obstacle = self.statement.obstacle
+        if obstacle is not None:
             floor = self._true.fixed("floor", obstacle.reads, at, lambda x, _, t: obstacle(x, t=t))
             found[1] = found[1].maximum(floor).where(found[0], found[1])
         if u is None:

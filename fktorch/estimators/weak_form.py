@@ -64,7 +64,8 @@ class WeakForm:
         facets = facets._replace(weight=facets.weight * scale ** (dim - 1))
         #: [P, Q] the volumes that the interior states would stand for in Cartesian coordinates.
         self.plain = inside.weight
-        if metric := statement.medium.metric:
+        metric = statement.medium.metric
+        if metric:
             inside, facets = (_weighted(rule, metric, model.frame) for rule in (inside, facets))
         shared, widths = facets.sides[:, 1] >= 0, ([1], [4, 8, 12], [12, 24, 36, 48])[dim - 1]
         seams, walls = (
@@ -209,7 +210,8 @@ class WeakForm:
             None, [self.held, self._fluxes, self._inlets, self._reaction, self.sources]
         )
         holds = self._slopes(list(anchors), at, None)[0].own[:, 0, 0].abs()
-        if len(loose := (piece.bincount(holds)[piece] == 0).nonzero()):
+        loose = (piece.bincount(holds)[piece] == 0).nonzero()
+        if len(loose):
             raise loose_piece(self.volume.x.unflatten(0, (len(piece), -1))[loose[0, 0], 0])
 
     def imbalance(self, at: Iterate) -> float:

@@ -82,7 +82,8 @@ class Terms:
         return name if called(name, self.tables) else names.function_name(name, tables=self.tables)
 
     def call(self, name: str, parts: Sequence[Term]) -> Term:
-        if (found := called(name, self.tables)) is None:
+        found = called(name, self.tables)
+        if found is None:
             return names.call(name, parts, self.tolerances)
         table, taken = found
         if len(parts) == 1 and parts[0].size == len(table.low):

@@ -65,7 +65,8 @@ def is_reserved(name: str) -> bool:
 
 def lookup(name: str, dim: int, variables: Mapping[str, Any], sizes: Mapping[str, int]) -> Term:
     """The variable or constant called `name`. Those of `variables` that have a value are fixed."""
-    if (value := variables.get(name)) is not None:
+    value = variables.get(name)
+    if value is not None:
         return constant(value)
     if name == "X" or name in variables:
         return variable(name, dim if name in ("X", "grad") else sizes.get(name))
@@ -80,7 +81,8 @@ def lookup(name: str, dim: int, variables: Mapping[str, Any], sizes: Mapping[str
         raise InputError(_UNAVAILABLE[name])
     if name.lower() in _FUNCTIONS:
         raise InputError(f"{name} is a function; write {name}(...)")
-    if twin := next((other for other in variables if other.lower() == name.lower()), None):
+    twin = next((other for other in variables if other.lower() == name.lower()), None)
+    if twin:
         raise InputError(f"unknown name {name[:40]!r}; did you mean {twin}?")
     numbered = [f"x{axis + 1}" for axis in range(min(dim, 100))]
     known_names = [*"xyz"[:dim], *numbered, "pi", "e", *variables]
@@ -103,7 +105,8 @@ def function_name(
         return name.lower()
     if re.fullmatch(r"[xyzXtue]|x[0-9]+|pi|grad", name):
         raise InputError(f"{name} is not a function; to multiply, write {name}*(...)")
-    if twin := next((table for table in tables if table.lower() == name.lower()), None):
+    twin = next((table for table in tables if table.lower() == name.lower()), None)
+    if twin:
         raise InputError(f"unknown function {name[:40]!r}; did you mean the table {twin}?")
     known = [*(table for table in tables if table[0] != "_"), *functions]
     raise _unknown("function", name, known, f"the functions are {' '.join(known)}")

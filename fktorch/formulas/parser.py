@@ -104,7 +104,8 @@ class Parser(Generic[T]):
             return self.nested(_SIGN)
         term, indices = self.atom(), 0
         while self.next.text == "[":
-            if (indices := indices + 1) > 2:
+            indices = indices + 1
+            if indices > 2:
                 raise self.refuse(self.next, "the limit is 2 indices in a row")
             term = self.build(self.take(), algebra.select, term, *self.indices())
         if self.next.text == "**":

@@ -45,7 +45,7 @@ class Token(NamedTuple):
 def refusal(text: str, start: int, cause: str) -> InputError:
     """The error for a fault at index `start` of the formula `text`."""
     first, last = max(0, start - 40), start + 40
-    shown = "…" * (first > 0) + text[first:last] + "…" * (last < len(text))
+    shown = ("…" if first > 0 else "") + text[first:last] + ("…" if last < len(text) else "")
     return InputError(f"formula {shown!r}, character {start + 1}: {cause}")
 
 

@@ -102,7 +102,8 @@ class Partition(nn.Module):
         for node, pair in reversed(list(enumerate(branches))):
             if min(pair) < kept or node in pair or not all(child in found for child in pair):
                 continue
-            if (joint := growth * sum(found[child] for child in pair)) < 1:
+            joint = growth * sum(found[child] for child in pair)
+            if joint < 1:
                 one, other = (cells[child] for child in pair)
                 boxes[one, 1] = boxes[one, 1].maximum(boxes[other, 1])
                 found[node], branches[node], cells[node], gone[pair] = (

@@ -66,7 +66,8 @@ class Repeated(Domain):
         image = near = wrapped(x, middle, self._period)
         distance = self.shape.distance(near)
         for shift in self._others.to(x):
-            gap = self.shape.distance(other := near - shift.copysign(near - middle))
+            other = near - shift.copysign(near - middle)
+            gap = self.shape.distance(other)
             image, distance = other.where((gap < distance)[:, None], image), gap.minimum(distance)
         return distance, image
 
@@ -122,7 +123,8 @@ class Periodic(Domain):
 
     def project_wall(self, x: Tensor, wall: Tensor) -> Projection:
         point, normal, sides = x.clone(), torch.zeros_like(x), self._sides.to(x.device)
-        if (rows := wall < len(sides)).any():
+        rows = wall < len(sides)
+        if rows.any():
             point[rows], normal[rows] = self._open.project_wall(x[rows], sides[wall[rows]])
         if self._holes and len(rows := (~rows).nonzero()[:, 0]):
             nearest = self._gaps(x[rows]).argmin(1)

@@ -46,7 +46,8 @@ def wall_thickness(domain: Domain, point: Tensor, outward: Tensor, limit: Tensor
         inside = domain.distance(point[rows] + further[:, None] * outward[rows]) < 0
         high[rows[inside]], low[rows[~inside]] = further[inside], further[~inside]
         rows = rows[~inside & (further < limits[rows])]
-    if not len(rows := high.isfinite().nonzero()[:, 0]):
+    rows = high.isfinite().nonzero()[:, 0]
+    if not len(rows):
         return high
     point, outward, far = point[rows], outward[rows], high[rows, None]
     far = bisect(lambda s: domain.distance(point + s * outward) < 0, far, low[rows, None] - far, 10)
@@ -79,6 +80,7 @@ def first_contact(domain: Domain, start: Tensor, end: Tensor, thinnest: float) -
         met = found & (gap <= slack[rows])
         low[rows] = shares.gather(1, torch.where(found, first + met, _POINTS))
         width[rows] = torch.where(found, gap, (8 * width[rows]).minimum(1 - low[rows]))
-        if not len(rows := rows[(~met & (low[rows] < 1 - 1e-9))[:, 0]]):
+        rows = rows[(~met & (low[rows] < 1 - 1e-9))[:, 0]]
+        if not len(rows):
             break
     return torch.where(low < 1 - 1e-9, low, 1)[:, 0]

@@ -58,7 +58,8 @@ def load(
             raise InputError("its weights are not finite, so its training had diverged")
         check_witness(value, seen := entry.get("witness"))
         domain = domain or _domain(entry["problem"]["domain"], frame)
-        if message := concern(entry["summary"]):
+        message = concern(entry["summary"])
+        if message:
             warn(f"{path}: {message}")
         return solution_of(
             value, frame, domain, entry["problem"], entry["summary"], seen and seen["states"]

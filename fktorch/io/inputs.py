@@ -56,7 +56,8 @@ def _fixed(parameters: Mapping[str, Any], values: Mapping[str, float]) -> dict[s
 def _check_fixed(source: Any, offered: Mapping[str, Tensor], fixed: Mapping[str, float]) -> None:
     """A column for a parameter that has its value must not say otherwise."""
     for name in offered.keys() & fixed.keys():
-        if not (agrees := within(offered[name], (fixed[name],) * 2)).all():
+        agrees = within(offered[name], (fixed[name],) * 2)
+        if not agrees.all():
             raise InputError(
                 f"{os.fspath(source)}: the column {name} holds {offered[name][~agrees][0]:g}, but "
                 f"{name} is fixed at {fixed[name]:g}; remove the column, or let {name} have a range"

@@ -52,7 +52,8 @@ class Evaluator(NamedTuple):
             for key in wanted:
                 axes, own = (*key.axes, *[frame.dim] * key.time), values[:, key.component]
                 for order, axis in enumerate(axes):
-                    if (known := (key.component, *axes[:order])) not in gradients:
+                    known = (key.component, *axes[:order])
+                    if known not in gradients:
                         gradients[known] = _gradient(own, state)
                     own = gradients[known][:, axis] / frame.unit[axis]
                 found[key] = own.detach()

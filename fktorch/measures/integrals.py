@@ -59,7 +59,8 @@ def integrate(
         groups, on_walls = groups + cover.groups, on_walls + len(cover.walls[0].x)
         if not needs or groups > _MOST_GROUPS or on_walls > _MOST_ON_WALLS:
             return found, cover
-        if (finer := cover.finer(torch.stack(needs).nan_to_num(0).amax(0))) is None:
+        finer = cover.finer(torch.stack(needs).nan_to_num(0).amax(0))
+        if finer is None:
             return found, cover
         cover = finer
 

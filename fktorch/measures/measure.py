@@ -65,7 +65,9 @@ def measure(solution: Measured, of: Sequence[Any], time: float | None) -> dict[s
     fields: dict[str, Field] = {}
     for number, given in enumerate(of, 1):
         text = spelled(given)
-        text += f" {number}" * (text in fields and callable(given))  # All lambdas have one name.
+        text += (
+            f" {number}" if text in fields and callable(given) else ""
+        )  # All lambdas have one name.
         fields[text] = Field(f"of {text!r}", given, frame.dim, variables)
     reader = Reader(solution.value, rival, frame, time, scaled.thickness * scaled.frame.scale)
     cover = _cover(solution, present, region)
@@ -102,9 +104,11 @@ def measure(solution: Measured, of: Sequence[Any], time: float | None) -> dict[s
         found["rate"] = Measure(*reaction_rate(scaled, cover, reader, floor))
         names.append("rate")
     names += [f"integral[{text}]" for text in fields]
-    if broken := [text for text in fields if not math.isfinite(found[f"integral[{text}]"].value)]:
+    broken = [text for text in fields if not math.isfinite(found[f"integral[{text}]"].value)]
+    if broken:
         warn(f"{broken[0]} is NaN or infinite in some of the domain")
-    if missing := [name for name in names if name not in found]:
+    missing = [name for name in names if name not in found]
+    if missing:
         warn(
             f"{', '.join(missing)}: not known, since the problem had Python callables, which a "
             "checkpoint does not hold; give it again, as solution.measure(problem=...)"

@@ -90,7 +90,8 @@ class Polytopal(Cover):
         body = self._cells.body
         if on_wall:
             x, weight = body.on_walls(rule.x), weight * body.tilt(rule.x, rule.normal)
-        if metric := body.scaled.statement.medium.metric:
+        metric = body.scaled.statement.medium.metric
+        if metric:
             weight = weight * metric.volume(frame.center + frame.scale * rule.x)
         return Nodes(
             x, weight * frame.scale ** (frame.dim - on_wall), rule.normal, rule.sides[:, 0]
@@ -122,7 +123,8 @@ class Sampled(Cover):
 
     def _volumes(self, shape: Domain, count: int, generator: torch.Generator) -> Tensor:
         """[count] shares of the volume, whose sum is right on average."""
-        if (log_area := shape.log_area()) is None:
+        log_area = shape.log_area()
+        if log_area is None:
             x = shape.low + shape.size() * uniform(generator, count, shape.dim)
             found = (shape.distance(x) < 0).double().view(-1, _BATCHES).mean(0)
             return found.repeat(count // _BATCHES) * shape.size().prod() / count

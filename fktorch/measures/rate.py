@@ -55,7 +55,8 @@ def reaction_rate(
 
     def energy(state: Tensor) -> Tensor:
         # Within a state it need not be finite.
-        values = potential(x := whole.frame.to_user(state), check=False)
+        x = whole.frame.to_user(state)
+        values = potential(x, check=False)
         values = values - medium.value("capacity", x).log()
         return values.nan_to_num(1e30, 1e30, 1e30)
 
@@ -105,7 +106,8 @@ def _with_states(scaled: ScaledProblem) -> Domain:
 
     whole = filled(scaled.statement.domain)
     # A hole that meets a wall or a periodic face has a few of its points on that.
-    if (beyond := whole.distance(x) > -1e-6 * scaled.frame.scale).double().mean() > 0.01:
+    beyond = whole.distance(x) > -1e-6 * scaled.frame.scale
+    if beyond.double().mean() > 0.01:
         warn(
             f"rate leaves out the time spent beyond the wall at {format_point(x[beyond][0])}, and "
             "so may be too high; cut both states out of a larger domain, by a `difference`"

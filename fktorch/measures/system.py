@@ -114,14 +114,15 @@ def of_formulas(
     walls: Walls,
 ) -> dict[str, Measure]:
     """Over the walls that are named in `over`. Otherwise over the domain or, with `normal`, all."""
-    if stray := [name for name in over if name not in walls]:
+    stray = [name for name in over if name not in walls]
+    if stray:
         listed = (
             f"the names are {', '.join(walls)}" if walls else "give a part of the boundary a `name`"
         )
         raise InputError(f"there is no wall named {stray[0]!r:.50}; {listed}")
     found = {}
     for number, given in enumerate(of, 1):
-        text = spelled(given) + f" {number}" * (callable(given) and len(of) > 1)
+        text = spelled(given) + (f" {number}" if callable(given) and len(of) > 1 else "")
         nodes = entries_of(words.read(f"of {text!r}", given, on_wall=True))
         names = list(
             over or (walls if any(NORMAL in each.reads for each in nodes.values()) else [""])
@@ -135,7 +136,7 @@ def of_formulas(
             if not values.isfinite().all():
                 warn(f"{text} is NaN or infinite in some of the domain")
             for suffix, value, error in zip(nodes, values.tolist(), errors.tolist(), strict=True):
-                found[f"integral[{text}]{suffix}" + f"[{name}]" * bool(name)] = Measure(
+                found[f"integral[{text}]{suffix}" + (f"[{name}]" if name else "")] = Measure(
                     value, error
                 )
     return found

@@ -157,7 +157,7 @@ class ActorCritic(Model):
         return self._last_stop(state, -SAME) > (time - SAME).clamp_min(0)
 
     def label(self) -> str:
-        return "a network for u" + ", and one for the controls" * bool(self.entries)
+        return "a network for u" + (", and one for the controls" if self.entries else "")
 
     def describe(self) -> dict[str, Any]:
         own = {"kind": "actor-critic", "entries": self.entries, "ranked": self.ranked}

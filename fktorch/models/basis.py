@@ -42,7 +42,8 @@ class Basis(nn.Module):
         if not self.frame.matches(scaled.frame):
             return f"{name}, with other bounds"
         if not self.trusted:
-            values = self(state := scaled.probes[:256].clone())
+            state = scaled.probes[:256].clone()
+            values = self(state)
             if values.shape != (len(state), self.count) or values.dtype != torch.float64:
                 return f"{type(self).__name__} must give float64 values [B, {self.count}]"
             if not has_gradient(self, state):

@@ -25,7 +25,8 @@ def cell_at(partition: Partition, slabs: Tensor, slack: float, x: Tensor, solid:
     if torch.compiler.is_compiling():
         return _nearest(partition, slabs, slack, x, solid)
     cell = partition(x, solid)
-    if len(rows := (_gap(slabs[cell], x) > 1e-12).nonzero()[:, 0]):
+    rows = (_gap(slabs[cell], x) > 1e-12).nonzero()[:, 0]
+    if len(rows):
         cell[rows] = _nearest(partition, slabs, slack, x[rows], solid[rows])
     return cell
 

@@ -32,10 +32,10 @@ def _of_error(summary: Summary) -> str | None:
             lead = f"the estimated error, {error:.1e}, may be far too low"
         if doubt == UNSTABLE:
             return f"{doubt}; solve it with `time` to see where to"
-        return f"{lead}: {doubt}; {_remedy(summary)}" + _CHECK * ("eigenvalue" not in summary)
+        return f"{lead}: {doubt}; {_remedy(summary)}" + ("" if "eigenvalue" in summary else _CHECK)
     high = summary.get("estimated_error_interval", [0, 0])[1]
     if error is not None and not (error < _LARGE and high < 2 * _LARGE):
-        hint = ", unless the problem has no solution" * summary.get("may_lack_solution", False)
+        hint = ", unless the problem has no solution" if summary.get("may_lack_solution") else ""
         return f"the solution is poor: its estimated error is {error:.1e}; {_remedy(summary)}{hint}"
     varied = summary.get("estimated_error_of_variation", 0)
     if error is not None and error > _ROUNDING and varied > _LARGE:

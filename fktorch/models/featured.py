@@ -64,7 +64,7 @@ class FeaturedMLP(MLP):
 
     def label(self) -> str:
         names = [name for name in ("peaks", "ridges", "roots") if getattr(self, name)]
-        return super().label() + f", with {' and '.join(names)}" * bool(names)
+        return super().label() + (f", with {' and '.join(names)}" if names else "")
 
     def describe(self) -> dict[str, Any]:
         own = {name: getattr(self, name) for name in ("peaks", "ridges", "roots")}

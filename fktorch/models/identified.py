@@ -78,7 +78,8 @@ class Identified(SystemSolution):
         return self.solved.stated(given)
 
     def on_cpu(self) -> Solution:
-        if (twin := super().on_cpu()) is not self:
+        twin = super().on_cpu()
+        if twin is not self:
             twin.solved._stated = self.solved._stated  # type: ignore[union-attr]
         return twin
 
@@ -109,7 +110,8 @@ class Identified(SystemSolution):
             warn("the search has not ended, so these errors leave out the noise in the readings")
         if len(sought) < len(self.unknowns) or of:
             found = self._of_solved(stated, whole, of, over, time)
-        if fields := [unknown for unknown in sought if unknown.name in findings.fields]:
+        fields = [unknown for unknown in sought if unknown.name in findings.fields]
+        if fields:
             found = self._of_fields(fields, stated, time) | found
         for name in (unknown.name for unknown in sought if unknown not in fields):
             stderr = findings.found["unknowns"][name].get("stderr", math.nan)

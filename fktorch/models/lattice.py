@@ -98,8 +98,8 @@ class Lattice(Float64Model):
 
     def label(self) -> str:
         nodes = " × ".join(str(count - 2) for count in self.shape)
-        return f"a lattice of {nodes} nodes" + f", at {len(self.times)} times" * (
-            len(self.times) > 1
+        return f"a lattice of {nodes} nodes" + (
+            f", at {len(self.times)} times" if len(self.times) > 1 else ""
         )
 
     def describe(self) -> dict[str, Any]:

@@ -97,7 +97,8 @@ class Members(Float64Model):
     def coarser(self) -> "Members | None":
         """Without the last two layers of members, since one may add nothing by symmetry."""
         below = (self.table[:, None] <= self.table).all(2).sum(1) > 2
-        if not (kept := below.nonzero()[:, 0].tolist()):
+        kept = below.nonzero()[:, 0].tolist()
+        if not kept:
             return None
         lists: Any = self.values, self.frames, self.degrees
         values, frames, degrees = ([each[n] for n in kept] for each in lists)

@@ -164,9 +164,9 @@ class MLP(Model):
 
     def label(self) -> str:
         extras = (
-            ", gated" * self.gated
-            + ", tanh" * bool(self.activation)
-            + f", {self.waves} waves" * bool(self.waves)
+            (", gated" if self.gated else "")
+            + (", tanh" if self.activation else "")
+            + (f", {self.waves} waves" if self.waves else "")
         )
         return f"mlp, {self.depth} × {self.width}{extras}"
 

@@ -116,7 +116,8 @@ class Mode(Float64Model):
         # Damped steps then reach for the high degrees last, which swing where no state lies.
         rows = [row / (1 + n) ** 0.5 for n, row in enumerate(rows)]
         columns = [rows[0][:, :1], z, self._products(z), *rows[1:]]
-        if joined := list(self.frame.periodic):
+        joined = list(self.frame.periodic)
+        if joined:
             columns += [z[:, joined] * row[:, joined] for row in rows[1:]]
             columns += [self._products(y[:, joined])]
         return torch.cat(columns, 1)

@@ -125,7 +125,8 @@ def _features(descriptions: list[dict[str, Any]], frame: Frame, code: Any) -> li
         made = _BASES[kind](frame, **arguments) if kind in _BASES else description
         features += arguments["given"] if kind == "user" else [made]
     supply = [item for items in as_features(code) for item in items]
-    if (missing := sum(isinstance(item, dict) for item in features)) != len(supply):
+    missing = sum(isinstance(item, dict) for item in features)
+    if missing != len(supply):
         raise InputError(
             f"its model has {missing} features that are Python callables or bases, which a "
             "checkpoint does not hold; open it with fk.load(path, features=[those, in order]), "

@@ -132,7 +132,8 @@ class Solution(Float64):
     @property
     def answer(self) -> Value:
         """u as a function of states: `value`, kept from falling below an obstacle's formula."""
-        if (obstacle := self.formula("obstacle")) is None:
+        obstacle = self.formula("obstacle")
+        if obstacle is None:
             return self.value
         frame = self.frame
 
@@ -144,7 +145,8 @@ class Solution(Float64):
 
     def formula(self, key: str) -> Field | None:
         """The problem's `exact` or `obstacle`, unless that was a callable, which is not kept."""
-        if not isinstance(given := self.problem.get(key), str | int | float):
+        given = self.problem.get(key)
+        if not isinstance(given, str | int | float):
             return None
         return Field(key, given, self.frame.dim, self.setting.variables)
 
@@ -152,7 +154,8 @@ class Solution(Float64):
         """The solution for these values of some of its parameters, which are then no inputs."""
         parameters, frame = self.problem.get("parameters") or {}, self.frame
         values = chosen_values(parameters, values)
-        if message := out_of_range(frame.ranges, values):
+        message = out_of_range(frame.ranges, values)
+        if message:
             raise InputError(message)
         if not values:
             return self
@@ -275,7 +278,8 @@ class Solution(Float64):
         given = given.tolist() if hasattr(given, "tolist") else given
         if given is None or given == []:
             return [self.reached]
-        if (last := self.reached) is None:
+        last = self.reached
+        if last is None:
             raise InputError("the problem is steady, so there is no time to choose; leave it out")
         times = list(map(plain, given)) if isinstance(given, list | tuple | range) else [given]
         for time in times:
@@ -301,7 +305,8 @@ class Solution(Float64):
         )
         model = declared(self.model).label() or type(self.model).__name__
         name = self.columns[0] if len(self.columns) == 1 else f"({', '.join(self.columns)})"
-        warning = f"; warning: {message}" if (message := concern(self.summary)) else ""
+        message = concern(self.summary)
+        warning = f"; warning: {message}" if message else ""
         return (
             f"<Solution {name}({', '.join(columns)}) on {self.domain!r}: {model}; {known}{warning}>"
         )
@@ -334,12 +339,14 @@ class Solution(Float64):
             raise InputError("the run ended before its first step in time; go on with `resume`")
         ranges, own = self.frame.ranges, self.problem.get("parameters") or {}
         values = chosen_values(own, parameters or {})
-        if missing := [name for name in ranges if name not in values]:
+        missing = [name for name in ranges if name not in values]
+        if missing:
             raise InputError(
                 f"a family is measured one member at a time, so give {' and '.join(missing)} a "
                 f"value: --set {missing[0]}=..., or solution.at({missing[0]}=...) in Python"
             )
-        if message := out_of_range(ranges, values):
+        message = out_of_range(ranges, values)
+        if message:
             warn(f"{message}, so all results are nan")
             values = middles(ranges)
         member = self.on_cpu().at(**values)
@@ -374,7 +381,8 @@ class Solution(Float64):
             plain,
             time,
         )
-        if others := [each for each in of if each not in plain]:
+        others = [each for each in of if each not in plain]
+        if others:
             size = self.summary.get("size") or float(
                 self.value(self.frame.to_state(scaled.frame.to_user(scaled.probes)))
                 .square()
@@ -397,7 +405,8 @@ class Solution(Float64):
     def stated(self, given: Problem | None = None) -> tuple[Problem, bool]:
         """Its problem, and whether that is whole, or only a stand-in for one with callables."""
         if given is not None:
-            if changed := differences(check_is_problem(given).describe(), self.problem):
+            changed = differences(check_is_problem(given).describe(), self.problem)
+            if changed:
                 raise InputError(
                     f"this solves another problem: they differ in {', '.join(changed)}"
                 )
@@ -450,7 +459,8 @@ class Solution(Float64):
         inside = within = self._contains(points)
         if declared(self.model).reached < 1:
             inside = within & (self.frame.time(points) <= (self.reached or -1))
-            if count := int((within & ~inside).sum()):
+            count = int((within & ~inside).sum())
+            if count:
                 warn(f"the run got only to t = {self.reached:g}, so {count} later points get nan")
         with torch.set_grad_enabled(points.requires_grad and torch.is_grad_enabled()):
             if 0 < len(points) <= _CHUNK and inside.all():

@@ -77,7 +77,7 @@ class WarpedMLP(MLP):
 
     def label(self) -> str:
         inputs = ["√t"] * self.root_time + ["logarithms"] * bool(self.logs)
-        return super().label() + f", in {' and '.join(inputs)}" * bool(inputs)
+        return super().label() + (f", in {' and '.join(inputs)}" if inputs else "")
 
     def describe(self) -> dict[str, Any]:
         own = {"kind": "warped-mlp", "logs": self.logs, "root_time": self.root_time}

@@ -130,12 +130,14 @@ class Body:
             if len(self.materials) > 1:
                 found = found.where(self.solid_at(x - step) == solid, IDLE)
             # Beside an edge a step can end in the same solid, and the nearest wall must decide.
-            if (unsure := found == solid).any():
+            unsure = found == solid
+            if unsure.any():
                 near = scaled.domain.distance(x[unsure]).abs() < 2 * self.step
                 found[unsure] = torch.where(near, WALL, IDLE)
             # Of two periodic faces, the high one stands for both.
             across = scaled.frame.wrapped(x + step)
-            if (joined := self._on_joined_face(x, step)).any():
+            joined = self._on_joined_face(x, step)
+            if joined.any():
                 other = self.solid_at(across[joined])
                 found[joined] = other.where((other >= 0) & (step[joined].sum(1) > 0), IDLE)
             return found.where(step.any(1), IDLE)

@@ -142,7 +142,8 @@ class Boundary:
         self.bounds: PartBounds | None = None
         first: dict[str | None, Part] = {}
         for part in (part for part in self.parts if part.name):
-            if (other := first.setdefault(part.name, part)) is not part:
+            other = first.setdefault(part.name, part)
+            if other is not part:
                 raise InputError(
                     f"{part.label}: name {part.name!r} is already that of {other.label}; "
                     "give each part its own, or join the two with `or` in one `where`"
@@ -204,7 +205,8 @@ class Boundary:
         many = self.bounds is not None
         for number in index[index >= 0].unique().tolist() if many else range(len(self.parts)):
             part = self.parts[number]
-            if len(rows := (index == number).nonzero()[:, 0]):
+            rows = (index == number).nonzero()[:, 0]
+            if len(rows):
                 condition.absorbing[rows] = part.absorbing
                 for name, values in part.coefficients(x[rows], _take(t, rows), u[rows]).items():
                     getattr(condition, name)[rows] = values

@@ -117,7 +117,8 @@ def _check_materials(scaled: ScaledProblem) -> None:
             raise InputError(
                 f"materials[{number}] lies wholly outside the domain; check its place and units"
             )
-        if not len(x := x[problem.medium.which(x) == number][:257]):
+        x = x[problem.medium.which(x) == number][:257]
+        if not len(x):
             raise InputError(
                 f"materials[{number}] is wholly covered by earlier ones, which win; put it first"
             )
@@ -130,7 +131,8 @@ def _check_materials(scaled: ScaledProblem) -> None:
 def _check_point_sources(scaled: ScaledProblem) -> None:
     problem = scaled.statement
     for number, (at, _) in enumerate(problem.point_sources):
-        if (gap := float(problem.domain.distance(at[None]))) > -1e-6 * scaled.frame.scale:
+        gap = float(problem.domain.distance(at[None]))
+        if gap > -1e-6 * scaled.frame.scale:
             where = "outside the domain" if gap > 1e-6 * scaled.frame.scale else "on the boundary"
             raise InputError(
                 f"point_sources[{number}]: at {format_point(at)} is {where}; move it inside, or "
@@ -161,7 +163,8 @@ def _check_diffusion(scaled: ScaledProblem) -> None:
 
 def _check_potential(scaled: ScaledProblem) -> None:
     """Its gradient would miss a jump. Across a periodic face, one is a tilt, and is meant."""
-    if (potential := scaled.statement.medium.potential) is None:
+    potential = scaled.statement.medium.potential
+    if potential is None:
         return
     if any(map(scaled.survey.jumps, scaled.survey.data_of([potential]))):
         raise InputError(
@@ -185,10 +188,12 @@ def _check_obstacle(scaled: ScaledProblem) -> None:
     problem = scaled.statement
     if problem.obstacle is None:
         return
-    if rough := [term for term in scaled.rough_terms if term not in map(TERMS.get, DECISIONS)]:
+    rough = [term for term in scaled.rough_terms if term not in map(TERMS.get, DECISIONS)]
+    if rough:
         raise InputError(f"obstacle cannot go with {rough[0]}")
     pairs, size = [], float(scaled.obstacle(scaled.probes).abs().max())
-    if len(walls := scaled.walls.probes[:2048]):
+    walls = scaled.walls.probes[:2048]
+    if len(walls):
         held, data, _ = problem.boundary(*scaled.walls.user(walls), lenient=True)
         pairs.append(("boundary", walls[held], data[held]))
     if problem.initial is not None:
@@ -208,7 +213,8 @@ def _check_obstacle(scaled: ScaledProblem) -> None:
 def _check_ranges(scaled: ScaledProblem) -> None:
     fields = [*scaled.statement.fields(), *scaled.dynamics.decisions.fields()]
     read = frozenset().union(*(field.reads for field in fields))
-    if unused := [name for name in scaled.frame.ranges if name not in read]:
+    unused = [name for name in scaled.frame.ranges if name not in read]
+    if unused:
         warn(f"no formula or callable names the parameter {unused[0]}, so u does not depend on it")
 
 
@@ -233,7 +239,8 @@ def _check_boundary(scaled: ScaledProblem, variance: float, speed: float) -> boo
         at, when = scaled.walls.user(bare)
         reached = problem.diffusion(at, when).along(outward) > 1e-9 * variance
         reached |= (problem.drift(at, t=when) * outward).sum(1) > 1e-9 * speed
-        if (reached := reached & ~boundary.is_exempt(at)).any():
+        reached = reached & ~boundary.is_exempt(at)
+        if reached.any():
             raise boundary.uncovered(at[reached][0])
     condition = scaled.walls.condition(state)
     return anchored or bool(condition.absorbing.any() or condition.robin.any())
@@ -256,8 +263,8 @@ def _find_parts(scaled: ScaledProblem, state: Tensor, missing: set[int]) -> bool
             else f"at none of {tried} boundary points does its `where` hold before an earlier "
             "part's does"
         )
-        message += ", and periodic faces are no boundary" * bool(scaled.frame.periodic)
-        message += ", and the axis is no boundary" * bool(boundary.exempt)
+        message += ", and periodic faces are no boundary" if scaled.frame.periodic else ""
+        message += ", and the axis is no boundary" if boundary.exempt else ""
         if where is not None and not on_faces(where) and has_triangles(domain):
             message += "; to pick a whole face, give `near` or a `face` from `fktorch faces`"
         if domain.bounded or isinstance(domain, Box):

@@ -48,7 +48,8 @@ def _kinks(datum: Datum, axis: int) -> Tensor:
         values = values.where(
             (placed - state).abs()[:, : datum.frame.dim].amax(1) < 1e-9, torch.nan
         )
-        second = (values := values.view_as(grid)).diff(n=2).abs().nan_to_num(0)
+        values = values.view_as(grid)
+        second = values.diff(n=2).abs().nan_to_num(0)
         half = 4 * half / (grid.shape[1] - 1)
         if bends is None:
             around = torch.nn.functional.pad(second, (2, 2), value=torch.inf)

@@ -51,7 +51,8 @@ class BoundaryCurve:
 
 def find_curve(domain: Domain) -> BoundaryCurve | None:
     """The curve of a bounded 2-D domain; None if it has no outline and a grid cannot find one."""
-    if (outline := domain.outline()) is not None:
+    outline = domain.outline()
+    if outline is not None:
         return BoundaryCurve(domain, outline)
     from contourpy import contour_generator
 

@@ -13,7 +13,8 @@ _UNSUPPORTED = ("jumping-conductivity", "nonlinear-conduction", "conormal")
 
 def check_decisions(scaled: ScaledProblem) -> None:
     """It also notes the values of their callables."""
-    if not (decisions := scaled.statement.decisions):
+    decisions = scaled.statement.decisions
+    if not decisions:
         return
     if any(term in scaled.terms for term in _UNSUPPORTED):
         raise InputError(
@@ -32,7 +33,7 @@ def check_decisions(scaled: ScaledProblem) -> None:
         for jump in decisions.jumps:
             rates = jump.rate(x, check=torch.equal(choice, controls.rest), t=t, **chosen)
             if rates.min() < 0:
-                where = f" at {format_point(x[rates.argmin()])}" * ("X" in jump.rate.reads)
+                where = f" at {format_point(x[rates.argmin()])}" if "X" in jump.rate.reads else ""
                 raise InputError(f"{jump.rate.name} is negative{where}; a rate must be at least 0")
     for field in decisions.fields():
         dated = any(field in dates[1:] for dates in decisions.dates)

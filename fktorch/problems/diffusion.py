@@ -87,7 +87,8 @@ class Diffusion:
         self.correlation: Tensor | None = None
         self.varying_correlation: Field | None = None
         if correlation is not None:
-            if (field := read_correlation(correlation, dim, variables)).constant is None:
+            field = read_correlation(correlation, dim, variables)
+            if field.constant is None:
                 self.varying_correlation = field
             else:
                 self.correlation = correlation_matrix(field.constant[None], dim)[0]
@@ -111,7 +112,8 @@ class Diffusion:
         """[N, d, d] A itself, if it has a correlation."""
         own = self.field(x, check=False, t=t, **known).reshape(len(x), -1)
         deviation = own.abs().sqrt() * (own.sign() if self._signed else 1)
-        if (correlation := self.correlation) is None:
+        correlation = self.correlation
+        if correlation is None:
             assert self.varying_correlation is not None
             values = self.varying_correlation(x, check=False, t=t, **known)
             correlation = correlation_matrix(values, self.field.dim)

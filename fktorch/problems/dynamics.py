@@ -106,7 +106,8 @@ class Dynamics:
         ended, value = torch.zeros_like(x[:, 0], dtype=torch.bool), torch.zeros_like(x[:, 0])
         if not self.walls.support.has_walls:
             return Landing(x, ended, value)
-        if len(rows := (statement.domain.distance(x) >= 0).nonzero()[:, 0]):
+        rows = (statement.domain.distance(x) >= 0).nonzero()[:, 0]
+        if len(rows):
             wall, when = statement.domain.project(x[rows]).point, None if t is None else t[rows]
             which = statement.boundary.which(wall, when)
             for number, part in enumerate(statement.boundary.parts):
@@ -128,7 +129,8 @@ class Dynamics:
         # Walkers go back in time, so they meet the last entry first.
         for dates in reversed(self.decisions.dates):
             assert t is not None
-            if len(rows := dates.holds(t, self.frame.horizon or 1).nonzero()[:, 0]):
+            rows = dates.holds(t, self.frame.horizon or 1).nonzero()[:, 0]
+            if len(rows):
                 move, when = dates.move, t[rows]
                 landing = self.landed(move(x[rows], t=when), when) if move else None
                 steps.append((rows, dates, x[rows], landing))
@@ -214,7 +216,8 @@ class Dynamics:
 
     def rule(self, jump: Jump, count: int) -> tuple[dict[str, Tensor], Tensor]:
         """About so many draws and their weights, which serve every position, time and choice."""
-        if (key := (self.jumps.index(jump), count)) not in self._rules:
+        key = (self.jumps.index(jump), count)
+        if key not in self._rules:
             x, t = self.walls.support.user(self.walls.support.probes[:4])
             choices = self.controls.extremes()
             choices = torch.cat([choices[:1], choices[1:].flip(0)]).repeat(4, 1)[:4]

@@ -44,7 +44,8 @@ def check_eigenproblem(problem: Problem) -> None:
         )
     factors = [problem.diffusion.field, problem.drift, problem.absorption]
     factors += [f for part in parts for key, f in part.fields.items() if key not in WALL_DATA]
-    if moving := [f.name for f in factors + medium.fields_of("capacity") if "t" in f.reads]:
+    moving = [f.name for f in factors + medium.fields_of("capacity") if "t" in f.reads]
+    if moving:
         raise InputError(f"eigen needs terms that are constant in time, but {moving[0]} uses t")
     for field in (part.fields[key] for part in parts for key in WALL_DATA if key in part.fields):
         if not field.is_zero:
@@ -56,7 +57,8 @@ def check_eigenproblem(problem: Problem) -> None:
         "source": not all(field.is_zero for field in medium.fields_of("source")),
         "point_sources": bool(problem.point_sources),
     }
-    if names := [name for name, given in unused.items() if given]:
+    names = [name for name, given in unused.items() if given]
+    if names:
         warn(f"eigen leaves out {' and '.join(names)}, on which no mode depends")
 
 
@@ -65,7 +67,8 @@ def eigenproblem(problem: Problem, window: Box | None) -> Problem:
 
     def change(given: dict[str, Any]) -> dict[str, Any]:
         given = {key: value for key, value in given.items() if key not in _IDLE + _IDLE_IN_SDE}
-        if materials := _listed(given.get("materials")):
+        materials = _listed(given.get("materials"))
+        if materials:
             given["materials"] = [dict(material, source=None) for material in materials]
         return given if window is None else given | _cut_off(problem, given, window)
 
@@ -92,7 +95,8 @@ def _cut_off(problem: Problem, given: dict[str, Any], window: Box) -> dict[str, 
         faces += [f"x{n + 1} {sign} {float(ends[n])!r}" for n in range(len(own)) if own[n].isinf()]
     cut: Any = Box(low, high)
     if problem.periodic or isinstance(domain, Box):
-        cut = Difference(cut, *holes) if (holes := box_and_holes(domain)[1]) else cut
+        holes = box_and_holes(domain)[1]
+        cut = Difference(cut, *holes) if holes else cut
     else:
         cut = Intersection(cut, domain)
     parts = _listed(given.get("boundary"))

@@ -31,7 +31,7 @@ def as_points(given: Any, dim: int, timed: bool, parameters: Collection[str] = (
         points = points.reshape(-1, width)
     if points.ndim != 2 or points.shape[1] != width:
         others = ", ".join(["t"] * timed + list(parameters))
-        columns = f"{dim} coordinates" + f" and then {others}" * bool(others)
+        columns = f"{dim} coordinates" + (f" and then {others}" if others else "")
         raise InputError(
             f"points must have shape [N, {width}] ({columns}), not {list(points.shape)}"
         )
@@ -89,7 +89,8 @@ def contains(domain: Domain, frame: Frame, points: Tensor) -> Tensor:
 
 def warn_outside(inside: Tensor, frame: Frame) -> None:
     """One warning that counts the points that get NaN."""
-    if count := int((~inside).sum()):
+    count = int((~inside).sum())
+    if count:
         span = "" if frame.horizon is None else f" or the times 0 to {frame.horizon:g}"
         for name, (low, high) in frame.ranges.items():
             span += f" or {name}'s range, {low:g} to {high:g}"

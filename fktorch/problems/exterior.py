@@ -23,7 +23,8 @@ def read_infinity(
     """The value far away, if the problem can have one."""
     if given is None:
         return None
-    if (value := Field("infinity", given, domain.dim).constant) is None:
+    value = Field("infinity", given, domain.dim).constant
+    if value is None:
         raise InputError("infinity must be one number: the value of u far away")
     absorbs = not medium.materials[-1].fields["absorption"].is_zero
     causes = {
@@ -39,7 +40,8 @@ def read_infinity(
         ),
         "with absorption, u fades to 0 far away": absorbs and bool(value),
     }
-    if cause := next((cause for cause, holds in causes.items() if holds), None):
+    cause = next((cause for cause, holds in causes.items() if holds), None)
+    if cause:
         raise InputError(f"infinity cannot be given here: {cause}")
     return float(value)
 

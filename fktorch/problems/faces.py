@@ -65,7 +65,8 @@ def _part(label: str, part: Any, domain: Domain, variables: Variables) -> Any:
         return part
     given = {key: part[key] for key in ("where", "face", "near") if part.get(key) is not None}
     rest = {key: value for key, value in part.items() if key not in ("face", "near")}
-    if isinstance(where := given.get("where"), Mapping) and list(where) == ["faces"]:
+    where = given.get("where")
+    if isinstance(where, Mapping) and list(where) == ["faces"]:
         given["face"] = given.pop("where")["faces"]  # as a checkpoint has it
     if len(given) > 1:
         raise InputError(f"{label} has both {' and '.join(list(given)[:2])}; give one of them")
@@ -108,7 +109,8 @@ def _near(name: str, given: Any, faces: Faces, domain: Domain) -> list[int]:
     size, numbers = _size(faces), []
     for point in (as_vector(name, point, domain.dim) for point in points):
         foot = domain.project(point[None]).point[0]
-        if (gap := float((foot - point).norm())) > size:
+        gap = float((foot - point).norm())
+        if gap > size:
             warn(f"{name} {format_point(point)} is {gap:.3g} from the domain; check its units")
         # Two faces are equally near if the point lies between them, or faces their common edge.
         steps = point.new_tensor(list(itertools.product((-1, 0, 1), repeat=domain.dim)))

@@ -25,7 +25,8 @@ def far_walls(scaled: ScaledProblem, known: Tensor) -> Iterator[Tensor]:
         point, outward = domain.project(x)
         aside = 0.3 / dim**0.5 * normal(generator, *x.shape)
         x = point + 0.1 * scaled.thickness * (aside - outward)
-        if len(x := x[domain.distance(x) < 0]):
+        x = x[domain.distance(x) < 0]
+        if len(x):
             times = known[torch.arange(len(x), device=x.device) % len(known), dim:]
             yield torch.cat([domain.project(x).point, times], 1)
 

@@ -35,7 +35,8 @@ def far_wells(statement: Statement, window: Box, level: float) -> Tensor:
         step = size * 1e-4 ** uniform(generator, len(x), 1) * normal(generator, len(x), dim)
         trial = x + step * (uniform(generator, len(x), dim) < 2 / dim)
         # One that is low enough stays, or it would follow a slope without end.
-        lower = ((own := height(statement, trial)) < heights) & (heights >= level)
+        own = height(statement, trial)
+        lower = (own < heights) & (heights >= level)
         x, heights = trial.where(lower[:, None], x), own.where(lower, heights)
     return x[(heights < level) & (window.distance(x) > 0)]
 

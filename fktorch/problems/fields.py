@@ -149,7 +149,8 @@ class Field:
 
     def unpacked(self, t: Any) -> tuple[Any, dict[str, Any]]:
         """The times [N], if there are any, and each ranged parameter [N], from what holds both."""
-        if not (ranged := [each for each in self._parameters if each.value is None]):
+        ranged = [each for each in self._parameters if each.value is None]
+        if not ranged:
             return t + self._delay if self._delay and t is not None else t, {}
         return t[:, 0], {each.name: t[:, each.column] for each in ranged}
 
@@ -192,7 +193,8 @@ class Field:
             self._entries = self._read_list(given, variables)
             self.reads = frozenset().union(*(entry.reads for entry in self._entries))
         elif isinstance(given, Derived):
-            if (inner := given.args[0])._free:  # Its controls may now be at rest.
+            inner = given.args[0]
+            if inner._free:  # Its controls may now be at rest.
                 inner = Field(inner.name, inner._given, self.dim, variables, inner.shapes)
                 self._given = type(given)(given.func, inner, *given.args[1:])
             self.reads = inner.reads | {"X", *set(names) & {"t"}}

@@ -29,7 +29,8 @@ class Gradient:
         if self._traceable is None:
             self._traceable = self._agrees(x[:64], None if t is None else t[:64])
         slope = self._traced(x, t) if self._traceable else self._differenced(x, t)
-        if not (finite := slope.isfinite().all(1)).all():
+        finite = slope.isfinite().all(1)
+        if not finite.all():
             raise InputError(
                 f"{self._field.name} has no finite gradient at {format_point(x[~finite][0])}; "
                 "it must be smooth in the domain and on its walls"

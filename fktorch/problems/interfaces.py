@@ -114,7 +114,8 @@ class Interfaces:
         ways = torch.cat([toward, -toward])
         own, behind = self._ball(ways, points, low, high, walled, self.finest).chunk(2)
         room = own.minimum(behind).where(inner, own)
-        if len(rows := (2 * room < own).nonzero()[:, 0]):
+        rows = (2 * room < own).nonzero()[:, 0]
+        if len(rows):
             room[rows] = self._extent(point[rows], -toward[rows], behind[rows], own[rows])
         return room
 
@@ -150,7 +151,8 @@ class Interfaces:
                 room = self._ball(toward, point, 8 * self.offset * ones, ones, inner, 0.0)
                 # Points that were projected onto a corner have none at all.
                 rows = (room > 8 * self.offset) & self.is_inner(point + 4 * self.offset * toward)
-                if not len(room := room[rows]):
+                room = room[rows]
+                if not len(room):
                     continue
                 layer = torch.ones_like(room, dtype=torch.bool)
                 # Beside a corner, the room ends about as soon as it is deep.

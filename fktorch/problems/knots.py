@@ -68,14 +68,16 @@ def subdivided(datum: Datum, through: Tensor, knots: Tensor, generator: Generato
         miss = values - torch.lerp(values[..., :1], values[..., -1:], share)
         miss = miss.abs().nan_to_num(0).amax((0, 2))
         rows = (miss > _MISS * usual) & (miss * width > 1e-6 * usual) & (width > 8 * BRACKET)
-        found.append(middle := (low + high)[rows] / 2)
+        middle = (low + high)[rows] / 2
+        found.append(middle)
         low, high = torch.cat([low[rows], middle]), torch.cat([middle, high[rows]])
     return torch.cat(found).unique()
 
 
 def table_planes(datum: Datum) -> Iterator[tuple[int, Tensor, Tensor]]:
     """For each input of a table that is linear in one axis: that, and its `kinks` along it."""
-    if (formula := datum.field.formula) is None or datum.frame.ranges:
+    formula = datum.field.formula
+    if formula is None or datum.frame.ranges:
         return
     frame = datum.frame
     state = frame.middle + frame.reach * (2 * uniform(make_generator(0), 8, frame.moving) - 1)

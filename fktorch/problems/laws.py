@@ -139,7 +139,8 @@ def _zones(scaled: ScaledProblem) -> tuple[list[tuple[Tensor, Tensor]], Tensor]:
     zone, count = medium.which(x), len(medium.materials)
     reached = x.new_tensor([math.inf, -math.inf]).repeat(count + len(boundary.parts), 1)
     reached = widened_by(reached, zone, scaled.initial(state))
-    if len(walls := scaled.walls.probes[scaled.walls.parts >= 0][:2048]):
+    walls = scaled.walls.probes[scaled.walls.parts >= 0][:2048]
+    if len(walls):
         at, when = scaled.walls.user(walls)
         (held, data, _), parts = boundary(at, when, lenient=True), boundary.which(at, when)
         reached = widened_by(reached, medium.which(at)[held], data[held])

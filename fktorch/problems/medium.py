@@ -111,7 +111,8 @@ class Medium:
             return self._checked(key, fields[0], x, known)
         material, parts = self.which(x) if material is None else material, []
         for number, field in enumerate(fields):
-            if len(rows := (material == number).nonzero()[:, 0]):
+            rows = (material == number).nonzero()[:, 0]
+            if len(rows):
                 own = {name: None if v is None else v[rows] for name, v in known.items()}
                 parts.append((rows, self._checked(key, field, x[rows], own)))
         ndim = max((values.ndim for _, values in parts), default=1)
@@ -261,14 +262,15 @@ class Medium:
         # In time, what does not conduct or store for now may do so later, or elsewhere.
         if least.min() < 0 or (least.min() == 0 and not (self.timed and field.reads)):
             row = least.argmin()
-            where = f" at {format_point(x[row])}" * ("X" in field.reads)
+            where = f" at {format_point(x[row])}" if "X" in field.reads else ""
             where += f" where u is {known['u'][row]:.6g}" if "u" in field.reads else ""
             found = "has the eigenvalue" if few.ndim == 3 else "is"
             raise InputError(f"{field.name} must be positive, but {found} {least[row]:.6g}{where}")
         return values
 
     def _with_force(self) -> Field:
-        if (potential := self.potential) is None or "X" not in potential.reads:
+        potential = self.potential
+        if potential is None or "X" not in potential.reads:
             return self.stated_drift
         slope = Gradient(potential, _STEP * self.size)
 
@@ -318,7 +320,8 @@ def applied(k: Tensor, vectors: Tensor) -> Tensor:
 def _inward(domain: Domain, depth: float, x: Tensor) -> Tensor:
     """The positions [N, d], with those on or beyond a wall moved to this depth within it."""
     for _ in range(min(x.shape[1], 3)):  # In a corner, one wall after another.
-        if not (near := domain.distance(x.detach()) > -depth / 2).any():
+        near = domain.distance(x.detach()) > -depth / 2
+        if not near.any():
             break
         point, outward = domain.project(x.detach()[near])
         x = x.index_put((near,), point - depth * outward)
@@ -334,7 +337,8 @@ def _entries(given: Any, dim: int) -> list[Mapping[str, Any]]:
         name = f"materials[{number}]"
         if not isinstance(entry, Mapping):
             raise InputError(f"{name} must be a mapping with the keys {keys}")
-        if unknown := [key for key in entry if key not in ("domain", *PROPERTIES)]:
+        unknown = [key for key in entry if key not in ("domain", *PROPERTIES)]
+        if unknown:
             raise InputError(f"{name} has the unknown key {unknown[0]!r}; use {keys}")
         if not isinstance(entry.get("domain"), Domain) or entry["domain"].dim != dim:
             raise InputError(f"{name}: domain must be a domain in {dim} dimensions, such as fk.Box")

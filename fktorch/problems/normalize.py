@@ -95,7 +95,8 @@ def check_normalize(scaled: ScaledProblem) -> None:
 
 def check_has_solution(scaled: ScaledProblem) -> None:
     """Speak of a problem that may be stated, for `eigen`, but has no one solution other than 0."""
-    if (statement := scaled.statement).normalize or not is_homogeneous(statement):
+    statement = scaled.statement
+    if statement.normalize or not is_homogeneous(statement):
         return
     remedy = (
         "Add `normalize`, as in {integral: 1}, for a density or another u that is fixed only up "

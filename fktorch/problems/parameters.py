@@ -58,7 +58,8 @@ def read_parameters(given: Any) -> Parameters:
                 f"parameters: {name} has a range and so a column, but in some letter case it is "
                 "already the name of another column; choose another"
             )
-        if (twin := seen.setdefault(name.lower(), name)) != name:
+        twin = seen.setdefault(name.lower(), name)
+        if twin != name:
             raise InputError(
                 f"parameters: {name} and {twin} have ranges, and differ only in case; rename one"
             )

@@ -70,7 +70,8 @@ def check_faces(domain: Periodic, frame: Frame) -> None:
         return
     x = domain.cell.sample_boundary(4096, generator)
     x = torch.cat([x, domain.cell.sample_pieces(1024, generator), domain.sample(4096, generator)])
-    if len(x := x[domain.distance(x) > tolerance]):
+    x = x[domain.distance(x) > tolerance]
+    if len(x):
         where = format_point(frame.center + frame.scale * x[domain.distance(x).argmax()])
         raise InputError(
             f"periodic: a hole that leaves through one face comes back in at {where}, where the "

@@ -181,7 +181,8 @@ class Problem(Statement):
         volatility, running = map(words.rewritten, ("volatility", "running"), (volatility, running))
         pay = discount, running, payoff, horizon
         terms = sde_terms(domain.dim, volatility, correlation, *pay, variables)
-        if clash := sorted(terms.keys() & others.keys()):
+        clash = sorted(terms.keys() & others.keys())
+        if clash:
             raise InputError(f"from_sde works out {clash[0]} itself; leave it out, or use Problem")
         made = cls(domain, drift=drift, **terms, **others)
         _remember(made, cls.from_sde, given)

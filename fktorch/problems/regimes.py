@@ -53,7 +53,8 @@ def regimes_of(problem: Problem) -> Regimes:
     for component, equation in enumerate(system.stated):
         moving = combination(each for each in terms(equation) if _is_differentiated(each[1]))
         name = system.columns[component]
-        if others := {key.component for key in moving.jets} - {component}:
+        others = {key.component for key in moving.jets} - {component}
+        if others:
             other = system.columns[min(others)]
             raise _no_walks(
                 f"the equation of {name} has a derivative of {other}, or a product of it with one"

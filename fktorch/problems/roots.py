@@ -39,7 +39,8 @@ def find_roots(walls: Walls) -> Roots | None:
             state[:, axis] = bounds[side, axis]
             held = walls.condition(state).absorbing
             found[side, axis], absorbing[side, axis] = held.all() == held.any(), held.all()
-    if not len(axes := found.any(0).nonzero()[:, 0]):
+    axes = found.any(0).nonzero()[:, 0]
+    if not len(axes):
         return None
     far = bounds.new_tensor([[-torch.inf], [torch.inf]])
     return Roots(axes, bounds.where(found, far)[:, axes], absorbing[:, axes])

@@ -314,7 +314,8 @@ class ScaledProblem:
     ) -> Tensor:
         if field.constant is not None:
             return field.constant.to(state.device) * (_HALF * self._tau)
-        if (found := self._looked_up(field, state)) is not None:
+        found = self._looked_up(field, state)
+        if found is not None:
             return found * (_HALF * self._tau)
         x, t = self.support.user(state)
         return field(x, check=check, t=t, **known, **self.controls) * (_HALF * self._tau)
@@ -336,8 +337,10 @@ class ScaledProblem:
         if len(statement.medium.materials) == 1 or (faces := self.interfaces) is None:
             return tables
         for field in (statement.forcing, statement.absorption, statement.drift):
-            if (x := faces.table(field)) is not None:
+            x = faces.table(field)
+            if x is not None:
                 tables[field] = field(x)
-        if (x := faces.table(statement.diffusion.field)) is not None:
+        x = faces.table(statement.diffusion.field)
+        if x is not None:
             tables[statement.diffusion.field] = statement.diffusion(x, None)
         return tables

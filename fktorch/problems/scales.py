@@ -173,7 +173,8 @@ def value_scale(scaled: ScaledProblem) -> tuple[float, float]:
             * ~absorbing[robin * scaled.thickness <= 0.1]
         )
     known = torch.cat(values)
-    if (far := scaled.statement.infinity) is not None:  # It counts for as much as all the walls.
+    far = scaled.statement.infinity
+    if far is not None:  # It counts for as much as all the walls.
         known = torch.cat([known, known.new_full((max(1, len(known)),), far)])
     level = float(known.mean()) if len(known) else 0.0
     spread = max(spread, _rms(known - level))
@@ -233,7 +234,8 @@ def _nudged(scaled: ScaledProblem, state: Tensor) -> Tensor:
         0.02 * scaled.thickness * noise * scaled.frame.reach[: scaled.dim] / scaled.dim
     )
     inside = scaled.domain.distance(moved[:, : scaled.dim]) < 0
-    if (faces := scaled.interfaces) is not None:  # Steps stop at these, and need not resolve them.
+    faces = scaled.interfaces
+    if faces is not None:  # Steps stop at these, and need not resolve them.
         before, after = (faces.sides(scaled.frame.position(each)) for each in (state, moved))
         inside &= (before == after).all(1)
     return torch.where(inside[:, None], moved, state)

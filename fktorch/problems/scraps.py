@@ -50,12 +50,13 @@ def warn_of_scraps(scaled: ScaledProblem) -> None:
     creases = face.bincount(minlength=len(faces))
     for number in blamed[blamed < len(wheres)].unique().tolist():
         count = face[blamed == number].bincount(minlength=len(faces))
-        if ragged := ((count >= _LEAST) & (count > _SHARE * creases)).nonzero()[:, 0].tolist():
+        ragged = ((count >= _LEAST) & (count > _SHARE * creases)).nonzero()[:, 0].tolist()
+        if ragged:
             warn(_message(boundary, number, [face + 1 for face in ragged]))
 
 
 def _message(boundary: Boundary, number: int, faces: list[int]) -> str:
-    listed = ", ".join(map(str, faces[:8])) + ", ..." * (len(faces) > 8)
+    listed = ", ".join(map(str, faces[:8])) + (", ..." if len(faces) > 8 else "")
     return (
         f"{boundary.parts[number].label}: `where` catches only ragged scraps of "
         f"face{'s' * (len(faces) > 1)} {listed}, whose flat triangles lie off the curved surface. "

@@ -136,7 +136,8 @@ class Sketch:
         held = [bool(order) for order in system.time_orders]
         held += [held[a] or bool({i, j} & set(frame.periodic)) for a, _, i, j in self.turns]
         table = torch.cat([*blocks, x.new_tensor(held).diag()])
-        columns = (table := normalize(table, dim=1, eps=1e-300)).norm(dim=0)
+        table = normalize(table, dim=1, eps=1e-300)
+        columns = table.norm(dim=0)
         columns = columns.where(columns > 0, 1)
         _, values, ways = torch.linalg.svd(table / columns, full_matrices=False)
         return torch.linalg.qr((ways[values < 1e-10] / columns).T).Q

@@ -38,7 +38,8 @@ def _small_faces(walls: Walls) -> list[Spot]:
         return torch.cat([(x - frame.center) / frame.scale, rest])
 
     for number, part in enumerate(walls.boundary.parts):
-        if (picked := on_faces(part.fields.get("where"))) is None:
+        picked = on_faces(part.fields.get("where"))
+        if picked is None:
             continue
         faces, datum = picked.faces, WallDatum(part.fields["where"], walls, number, where=True)
         small = (picked.chosen & (faces.area < _SMALL * faces.area.sum())).nonzero()[:, 0]

@@ -27,7 +27,8 @@ def starts_sharp(scaled: ScaledProblem) -> bool:
         return False
     if scaled.statement.obstacle is not None:
         return True
-    if not len(state := scaled.walls.probes[:1024].clone()):
+    state = scaled.walls.probes[:1024].clone()
+    if not len(state):
         return False
     scaled.frame.time(state).zero_()
     held, data, robin = scaled.walls.condition(state)

@@ -71,7 +71,8 @@ def find_spots(datum: Datum, generator: Generator) -> list[Spot]:
         for spot in _measured(datum, axes, waiting[chosen], least):
             if not any(other.holds(spot.center[None]) for other in spots):
                 spots.append(spot)
-        if (misses := misses + (len(spots) == before)) == 2:
+        misses = misses + (len(spots) == before)
+        if misses == 2:
             break
         waiting = waiting[~chosen]
     return spots
@@ -103,7 +104,8 @@ def _hidden(
         )
         if len(low) < _BEAM / 2 and width[0] > _WIDEST:
             continue
-        if not len(rows := datum.meets(low, high).nonzero()[:, 0]):
+        rows = datum.meets(low, high).nonzero()[:, 0]
+        if not len(rows):
             break
         low, high, before = low[rows], high[rows], before[rows]
         tries = torch.lerp(low, high, uniform(generator, _TRIES, *low.shape))
@@ -156,7 +158,8 @@ def _measured(datum: Datum, axes: Tensor, center: Tensor, least: float) -> list[
             width = ((high - low) / frame.reach).where(narrow, 9).amin(1, keepdim=True)
             beside = torch.stack(swings).amax(0) * (_sizes() <= width)
             rows &= beside.amax(1) < 0.7 * contrast
-        if not len(center := center[rows]):
+        center = center[rows]
+        if not len(center):
             return []
     narrow, low, high = narrow[rows], low[rows], high[rows]
     # A spot on a wall is as thin as the wall, and one in the initial value lasts no time.

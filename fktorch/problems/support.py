@@ -87,7 +87,8 @@ class Support:
     def at_any_time(self, x: Tensor, generator: Generator) -> Tensor:
         """[N, D] states at the positions `x` [N, d], with uniform times and parameters."""
         columns = [x, uniform(generator, len(x), 1)] if self.timed else [x]
-        if count := len(self.frame.ranges):
+        count = len(self.frame.ranges)
+        if count:
             columns.append(2 * uniform(generator, len(x), count) - 1)
         return torch.cat(columns, 1) if len(columns) > 1 else x
 

@@ -152,7 +152,8 @@ class Survey:
 
     def blind_spot(self) -> str | None:
         """What size of feature could have been missed, if some of the data are callables."""
-        if not (data := [datum for datum in self.data if datum.field.formula is None]):
+        data = [datum for datum in self.data if datum.field.formula is None]
+        if not data:
             return None
         # A feature of this share escapes so many samples once in twenty times.
         share = 3 / min(map(sample_count, data))

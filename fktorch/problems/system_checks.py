@@ -56,7 +56,8 @@ def _check_values(sketch: Sketch) -> None:
 
 
 def _finite(key: str, values: Tensor, tables: Tables, remedy: str = "") -> None:
-    if len(rows := (~values.isfinite()).any(1).nonzero()[:, 0]):
+    rows = (~values.isfinite()).any(1).nonzero()[:, 0]
+    if len(rows):
         where = format_point(tables["X"][rows[0]])
         raise InputError(f"{key}: a term is NaN or infinite at {where}{remedy}")
 
@@ -136,7 +137,8 @@ def _needed(scaled: ScaledProblem, symbol: Symbol, normal: np.ndarray) -> list[i
         fastest = symbol.fastest(wave * normal, 1 / (scaled.frame.horizon or 1)) * scaled.timed
         for rate in {2 * fastest, 1e-2 * fastest}:
             rate = max(rate, 10 / (scaled.frame.horizon or math.inf))
-            if (roots := symbol.across(wave * tangent, wave * normal, rate)) is not None:
+            roots = symbol.across(wave * tangent, wave * normal, rate)
+            if roots is not None:
                 slack = _UNDECIDED * np.abs(roots)
                 found += [int((roots.real > slack).sum()), int((roots.real >= -slack).sum())]
     return found

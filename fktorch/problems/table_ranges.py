@@ -26,13 +26,15 @@ def check_table_ranges(scaled: ScaledProblem) -> None:
         u = x[:, 0] * torch.nan
         if statement.initial is not None:
             u = statement.initial(x, check=False, t=t).where(scaled.frame.time(points) == 0, u)
-        if len(rows := (statement.domain.distance(x) > -1e-9 * scaled.frame.scale).nonzero()[:, 0]):
+        rows = (statement.domain.distance(x) > -1e-9 * scaled.frame.scale).nonzero()[:, 0]
+        if len(rows):
             held, data, _ = statement.boundary(x[rows], None if t is None else t[rows], True)
             u[rows] = data.where(held, u[rows])
         return unknown(points, wanted) | {Jet(0): u}
 
     for jets in [unknown] if scaled.statement.system else [unknown, given]:
-        if message := _beyond(scaled, jets, SLACK, 0.0):
+        message = _beyond(scaled, jets, SLACK, 0.0)
+        if message:
             raise InputError(f"tables: {message}")
 
 

@@ -77,7 +77,8 @@ def _rows(given: Any) -> Tensor:
     """[N, n + 1]. A tuple, or a list of arrays, holds columns or the axes of a grid."""
     listed = isinstance(given, list) and any(hasattr(part, "shape") for part in given)
     if not (listed or isinstance(given, tuple)):
-        if (rows := as_array(given)).ndim != 2:
+        rows = as_array(given)
+        if rows.ndim != 2:
             raise InputError(_FORMS)
         return rows
     *inputs, values = [as_array(part) for part in given] or [torch.zeros((), device="cpu")]

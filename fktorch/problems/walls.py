@@ -30,7 +30,8 @@ class Walls:
         #: Boundary states [N, D], and the part [N] that applies at each, or -1.
         self.probes = self.sample(count, generator := make_generator(0, "walls"))
         # A face that was picked may be too small for samples to meet.
-        if picked := [faces.points for faces in map(on_faces, wheres) if faces]:
+        picked = [faces.points for faces in map(on_faces, wheres) if faces]
+        if picked:
             x = (torch.cat(picked) - support.frame.center) / support.frame.scale
             x = support.domain.project(x).point
             self.probes = torch.cat([self.probes, support.at_any_time(x, generator)])

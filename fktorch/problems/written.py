@@ -49,9 +49,11 @@ def lowered(
         if isinstance(level, Mapping) and list(level) == [words.unknown.name]:
             changed["normalize"] = level[words.unknown.name]
         return Lowered(rest | changed, None, words.describe())
-    if clash := [key for key in _TERMS if key in given]:
+    clash = [key for key in _TERMS if key in given]
+    if clash:
         raise InputError(f"{clash[0]} cannot go with equations; write that term in the equation")
-    if clash := [key for key in ("maximize", "minimize") if key in given]:
+    clash = [key for key in ("maximize", "minimize") if key in given]
+    if clash:
         raise InputError(
             f"{clash[0]} cannot go with equations; state the terms as diffusion, drift, absorption "
             "and forcing"

@@ -162,7 +162,8 @@ def _store(folder: str) -> dist.Store:
 
 def _check_running(others: list[subprocess.Popen]) -> None:
     for rank, process in enumerate(others, 1):
-        if (code := process.poll()) is None:
+        code = process.poll()
+        if code is None:
             continue
         for number in (signal.SIGTERM, signal.SIGINT):
             if code in (-number, 128 + number):

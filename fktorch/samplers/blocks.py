@@ -49,7 +49,8 @@ def blocks_of(cells: Dissection, degree: int) -> dict[str, Blocks]:
     }
     found = {"interior": _inside(cells, degree)}
     for kind, rows in kinds.items():
-        if (rows := rows & (rule.weight != 0)).any():
+        rows = rows & (rule.weight != 0)
+        if rows.any():
             own = Rule._make(column[rows] for column in rule)
             found[kind] = _packed(own, degree, 1 + (kind == "facets"))
     if "walls" in found and body.deviation:

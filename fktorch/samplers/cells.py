@@ -59,8 +59,10 @@ class CellSites:
         faces = self._faces(cells)
         self.walls = self._walls(cells, faces)
         step = SPACING * self._depth(faces) * faces.normal
-        faces = faces.take(rows := self._holds(faces.state - 3 * step, faces.cell))
-        beyond = self._frame.wrapped(ahead := faces.state + 3 * step[rows])
+        rows = self._holds(faces.state - 3 * step, faces.cell)
+        faces = faces.take(rows)
+        ahead = faces.state + 3 * step[rows]
+        beyond = self._frame.wrapped(ahead)
         other = (partition(beyond) != faces.cell) | (beyond != ahead).any(1)
         self.seams = faces.take(self._within(beyond) & other)
         if scaled.timed:

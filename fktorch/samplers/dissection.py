@@ -184,7 +184,8 @@ class Dissection:
         facets, tree = self.facets, self.partition
         solid = self.solid[facets.shard]
         shared = (facets.beyond <= AHEAD) | (facets.beyond > solid)
-        if (frame := self.body.scaled.frame).periodic:
+        frame = self.body.scaled.frame
+        if frame.periodic:
             # A facet on a high face is looked for on the low one, and stays there.
             ahead = facets.corners.mean(1) + 8 * self.body.tolerance * facets.normal
             shift = pad(frame.wrapped(ahead[:, : self.dim]), (0, ahead.shape[1] - self.dim)) - ahead

@@ -102,7 +102,8 @@ def potential_of(scaled: ScaledProblem) -> Energy | None:
 @functools.lru_cache(4)
 def following_potential(scaled: ScaledProblem) -> Tensor | None:
     """[M, d] positions, as many for each temperature; None if there is no potential to follow."""
-    if (energy := potential_of(scaled)) is None:
+    energy = potential_of(scaled)
+    if energy is None:
         return None
     rungs = cooled(scaled, energy, 2048, make_generator(0, "potential"))
     # The many warm rungs of a steep potential lie where no walker gets.

@@ -23,7 +23,8 @@ def around_small_shapes(cells: Dissection, most: int) -> Dissection:
         rows, planes = [], []
         for cell in held.any(1).nonzero()[:, 0].tolist():
             own = held[cell]
-            if (plane := _plane(low[cell], high[cell], first[own], last[own])) is not None:
+            plane = _plane(low[cell], high[cell], first[own], last[own])
+            if plane is not None:
                 rows.append(cell)
                 planes.append(plane)
         if not rows or len(cells) > most:

@@ -39,7 +39,8 @@ def rules_for(cells: Dissection, degree: int) -> tuple[Rule, Rule]:
 
 def facet_rule(cells: Dissection, facets: ShardFacets, degree: int) -> Rule:
     """Gauss's points on each of these facets, in the order of their two sides."""
-    if not (parts := list(_facet_points(cells, facets, degree))):
+    parts = list(_facet_points(cells, facets, degree))
+    if not parts:
         nowhere = facets.normal[:, : cells.dim]
         return Rule(nowhere, facets.area, nowhere, facets.shard[:, None].repeat(1, 2))
     x, weight = (torch.cat([part[n].flatten(0, 1) for part in parts]) for n in (1, 2))
@@ -88,7 +89,8 @@ def volume_rule(cells: Dissection, degree: int, seed: int = 0) -> Rule:
     everyone, size = torch.arange(len(cells), device="cpu"), max(1, _BLOCK // count)
     failed = torch.cat(list(threaded(lambda block: fit(block, degree), everyone.split(size))))
     for block in failed.split(size) if len(failed) else ():
-        if len(block := fit(block, degree - 2)):
+        block = fit(block, degree - 2)
+        if len(block):
             own, x[block] = x[block], _over_bounds(cells, block, count)
             nearest = torch.cdist(x[block], own).argmin(2, keepdim=True).expand_as(own)
             inward[block] = own.gather(1, nearest) - x[block]
@@ -214,7 +216,8 @@ def _nodes(cells: Dissection, count: int, generator: Generator) -> tuple[Tensor,
     # Cones may cross a hollow, and facets may lie beyond a curved wall. Data have no value there.
     doubtful = cells.gathered(cones.clamp_max(0), facets.shard) < -1e-6 * cells.volume
     doubtful[cells.surface.shard] |= cells.body.deviation > 0
-    if len(rows := doubtful.nonzero()[:, 0]):
+    rows = doubtful.nonzero()[:, 0]
+    if len(rows):
         x[rows] = _brought_in(cells, rows, x[rows], foot[rows], generator)
     return x, weights * (cells.volume / weights.sum(1))[:, None]
 

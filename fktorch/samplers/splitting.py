@@ -46,9 +46,11 @@ def first_cuts(cells: Dissection, least: int, most: int, holes: bool = False) ->
         due |= _near_sources(cells, None) | _outgrown(cells)
         due |= (cells.fill < _HOLLOW) & (widths > 1e-5) & ~_are_crumbs(cells, most)
         due |= (widths > 0.4 * widths.max()) & (len(cells) < least)
-        if not len(rows := due.nonzero()[:, 0]) or len(cells) > 2 * most:
+        rows = due.nonzero()[:, 0]
+        if not len(rows) or len(cells) > 2 * most:
             break
-        if len(made := bisected(cells, rows)) == len(cells):
+        made = bisected(cells, rows)
+        if len(made) == len(cells):
             break
         cells = made
     return cells
@@ -139,7 +141,8 @@ def bisected(cells: Dissection, rows: Tensor) -> Dissection:
 def graded(cells: Dissection) -> Dissection:
     """Ever smaller polytopes around the point sources, whose peaks two rules would both miss."""
     for _ in range(8 * cells.dim):
-        if not len(rows := _near_sources(cells, 2e-3).nonzero()[:, 0]) or len(cells) > 3000:
+        rows = _near_sources(cells, 2e-3).nonzero()[:, 0]
+        if not len(rows) or len(cells) > 3000:
             break
         cells = bisected(cells, rows)
     return cells
@@ -148,7 +151,8 @@ def graded(cells: Dissection) -> Dissection:
 def _near_sources(cells: Dissection, least: float | None) -> Tensor:
     """[P] whether each is by a point source and over `least` in size, or else over its depth."""
     scaled, size = cells.body.scaled, torch.linalg.eigvalsh(cells.spread)[:, -1].sqrt()
-    if not len(at := cells.body.scaled.pole_places) or cells.dim == 1:
+    at = cells.body.scaled.pole_places
+    if not len(at) or cells.dim == 1:
         return size < 0
     gap, source = nearest(cells.center[:, : cells.dim], at)
     return (gap < 2.5 * size) & (size > (least or -scaled.domain.distance(at)[source]))
@@ -304,7 +308,8 @@ def _at_borders(cells: Dissection, planes: Tensor, low: Tensor, high: Tensor) ->
 def _on_spots(cells: Dissection) -> Tensor:
     """[P] whether each reaches one of the survey's spots, and is larger."""
     due, dim = torch.zeros_like(cells.volume, dtype=torch.bool), cells.dim
-    if not (spots := cells.body.scaled.survey.places):
+    spots = cells.body.scaled.survey.places
+    if not spots:
         return due
     low, high = cells.bounds
     for spot in spots:

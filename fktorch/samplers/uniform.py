@@ -54,7 +54,9 @@ class Sampler:
             x.copy_(inner.where(domain.distance(inner)[:, None] < 0, x))
         if not self.near_walls:
             return state
-        if len(rows := rows_where(moved := uniform(generator, count) < self.near_walls)):
+        moved = uniform(generator, count) < self.near_walls
+        rows = rows_where(moved)
+        if len(rows):
             point, outward = domain.project(domain.sample_pieces(len(rows), generator))
             x = point - uniform(generator, len(rows), 1) * self.scaled.thickness * outward
             inside = ((domain.distance(x) < 0) & moved[rows])[:, None]

@@ -25,7 +25,8 @@ def write_checkpoint(content: dict[str, Any], path: str | os.PathLike) -> None:
     buffer = io.BytesIO()
     torch.save(content, buffer)
     buffer.seek(0)
-    if objects := torch.serialization.get_unsafe_globals_in_checkpoint(buffer):
+    objects = torch.serialization.get_unsafe_globals_in_checkpoint(buffer)
+    if objects:
         raise InputError(
             f"{path} was not written, since `load` would refuse its {min(objects)}; "
             "keep only tensors and plain Python data in a model's state and in the summary"

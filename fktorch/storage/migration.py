@@ -18,7 +18,8 @@ def migrate(content: dict[str, Any]) -> None:
     unmeasured = summary.get("estimated_error") is None and "estimate_note" not in summary
     if unmeasured and "settings" in summary:
         summary["unfinished"] = True
-    if draft := content.pop("fktorch_draft", None):
+    draft = content.pop("fktorch_draft", None)
+    if draft:
         content[TRAINING_KEY] = {"budget": _UNSPENT, "settings": draft | {"stepper": None}}
     elif training := content.get(TRAINING_KEY):
         settings = training["notes"].get("settings")

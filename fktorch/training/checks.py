@@ -31,7 +31,8 @@ def check_model(model: Any, problem: Problem, unknowns: int = 1) -> None:
         )
     if not isinstance(model, nn.Module):
         raise InputError(f"model must be an nn.Module, such as fk.MLP(problem), not {model!r:.60}")
-    if reason := declared(model).refusal(problem.scaled):
+    reason = declared(model).refusal(problem.scaled)
+    if reason:
         raise InputError(reason)
     if problem.normalize and not (declared(model).in_units or keeps_constants(problem.scaled)):
         raise InputError(

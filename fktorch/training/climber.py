@@ -48,7 +48,8 @@ class Climber:
     @property
     def rank(self) -> tuple[float, float]:
         """The least is the run's result."""
-        if (known := self.known) is None:
+        known = self.known
+        if known is None:
             return HIDDEN * self.error, self.error
         return max(self.error, _DOUBTED if known.doubt or not known.sure else 0.0), self.error
 

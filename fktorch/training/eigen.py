@@ -167,7 +167,8 @@ class _ModeModule(TDModule):
             message = (
                 "its eigenvalue may be over 5% off; go on with `resume` and a larger `seconds`"
             )
-            if message := concern(mode.summary) or message * rough:
+            message = concern(mode.summary) or message * rough
+            if message:
                 warn(f"mode {number}: {message}")
                 break
         figures = [[pair.value.real, pair.error] for pair in pairs[:real]]
@@ -179,7 +180,8 @@ class _ModeModule(TDModule):
         checkpoint[TRAINING_KEY]["problem"] = self._description
 
     def _check_resumable(self, checkpoint: dict[str, Any]) -> None:
-        if changed := differences(self._description, checkpoint[TRAINING_KEY]["problem"]):
+        changed = differences(self._description, checkpoint[TRAINING_KEY]["problem"])
+        if changed:
             raise InputError(
                 f"the problem has changed since the checkpoint (in {', '.join(changed)}), so the "
                 "run cannot be resumed; use a new folder"

@@ -116,7 +116,8 @@ class Ladder:
 
     def may_go_on(self, quota: float) -> bool:
         """For a ladder within another's stage: whether it has more to gain, within this work."""
-        if (upcoming := self.upcoming()) is None or self.settled:
+        upcoming = self.upcoming()
+        if upcoming is None or self.settled:
             return False
         return not self.has_result or self.work + upcoming[1] / 2 < quota
 
@@ -224,7 +225,8 @@ class Ladder:
         """Take a misfit to hide as much as in a like problem, if that is known beyond doubt."""
         own, its = self._best, other._best
         known = its.measured is not None and its.measured.sure and not its.measured.doubt
-        if alike := known and type(own.method) is type(its.method) and own.measured is None:
+        alike = known and type(own.method) is type(its.method) and own.measured is None
+        if alike:
             own.scale = its.scale
         return alike
 

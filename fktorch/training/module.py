@@ -140,7 +140,8 @@ class TDModule(LightningModule):
         result, problem = self.ladder.result(), self.ladder.problem
         scaled = problem.scaled
         described = self._description if problem is self.problem else problem.describe()
-        if found := self.ladder.method.findings(result):
+        found = self.ladder.method.findings(result)
+        if found:
             described = described | {"found": found | {"stated": self._description}}
         return solution_of(
             levelled(scaled, result.value.frozen()),
@@ -317,7 +318,8 @@ class TDModule(LightningModule):
             "settings": self.settings,
             "stages": list(self.ladder.log),
         }
-        if found := self.ladder.method.findings(result):
+        found = self.ladder.method.findings(result)
+        if found:
             optional |= summary_of(found, self.ladder.problem.parameters)
             optional["cautions"] = [*found.get("cautions", ()), *errors.get("cautions", ())]
         return facts | errors | {name: fact for name, fact in optional.items() if fact}

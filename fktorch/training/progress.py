@@ -52,7 +52,8 @@ class Progress(Callback):
         metrics["train/transitions"] = self._rows
         if budget.seconds > self._seconds:
             metrics["train/transitions_per_second"] = self._rows / (budget.seconds - self._seconds)
-        if rate := solver.rate() or trainer.optimizers[0].param_groups[0].get("lr"):
+        rate = solver.rate() or trainer.optimizers[0].param_groups[0].get("lr")
+        if rate:
             metrics["train/rate"] = rate
         metrics |= solver.model.metrics()
         if len(ladder.log) > self._stages:

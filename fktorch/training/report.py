@@ -26,5 +26,6 @@ class Report(Callback):
 
 
 def warn_if_poor(summary: Summary) -> None:
-    if message := final_concern(summary):
+    message = final_concern(summary)
+    if message:
         warnings.warn(message, AccuracyWarning, stacklevel=3)

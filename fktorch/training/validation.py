@@ -347,7 +347,8 @@ def _is_due(watcher: Any, trainer: Trainer) -> bool:
     """Whether a ModelCheckpoint is about to save within an epoch."""
     if not isinstance(watcher, ModelCheckpoint):
         return False
-    if (interval := watcher._train_time_interval) and watcher._last_time_checked is not None:
+    interval = watcher._train_time_interval
+    if interval and watcher._last_time_checked is not None:
         waited = monotonic() - watcher._last_time_checked
         return parallel.broadcast(waited >= interval.total_seconds())
     period = watcher._every_n_train_steps

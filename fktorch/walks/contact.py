@@ -63,7 +63,8 @@ def meet_walls(
     )
     if len(ending) == len(row):
         return absorbed, None
-    if not len(going := (~torch.isin(row, absorbed.rows)).nonzero()[:, 0]):
+    going = (~torch.isin(row, absorbed.rows)).nonzero()[:, 0]
+    if not len(going):
         return absorbed, None
     crossing = crossing.take(going)
     condition = Condition._make(v[going] for v in condition)
@@ -129,7 +130,8 @@ def _reflect(
     exponential = -torch.log1p(-uniform(generator, len(row)))
     root = ((after.abs() - before).square() + 2 * crossing.variance * exponential).sqrt()
     local = ((before + after + root) / 2).clamp_min(0)
-    if (outward := crossing.outward) is None:
+    outward = crossing.outward
+    if outward is None:
         outward = domain.project_wall(crossing.end, crossing.wall).normal
     push = local[:, None] * outward
     if scaled.statement.medium.conducts and not crossing.volatility.isotropic:

@@ -34,10 +34,12 @@ def with_escape(scaled: ScaledProblem, step: Transition, generator: Generator) -
     by the Poisson kernel of its Kelvin image in the sphere. A random chord through that image
     gives it, if each end is taken in proportion to its nearness (Malmheden's theorem).
     """
-    if (far := scaled.far_field) is None:
+    far = scaled.far_field
+    if far is None:
         return step
     z = far.whitened(step.state.double())
-    if not len(rows := (z.norm(dim=1) > far.reach).nonzero()[:, 0]):
+    rows = (z.norm(dim=1) > far.reach).nonzero()[:, 0]
+    if not len(rows):
         return step
     successors = step.weight.shape[1]
     chance = far.return_chance(step.state[rows].double()) * far.free

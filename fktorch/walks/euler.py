@@ -110,7 +110,7 @@ class Euler(Stepper):
     def label(self) -> str:
         step = "by the problem" if self.dt is None else f"{self.dt:g}"
         rules = f"euler, dt {step}, {self.exit} exit, {self.hit} hit, {self.source} source"
-        return rules + f", {self.successors} successors" * (self.successors != "single")
+        return rules + (f", {self.successors} successors" if self.successors != "single" else "")
 
     def step(self, scaled: ScaledProblem, state: Tensor, generator: Generator) -> Transition:
         noise = self._noise(len(state), scaled.dim, generator, state.dtype)
@@ -228,7 +228,8 @@ class Euler(Stepper):
             kept[absorbed.rows] *= absorbed.spared
         if scaled.timed:
             due = (scaled.frame.time(end) <= 0) & (kept > 0)
-            if len(rows := rows_where(due)):
+            rows = rows_where(due)
+            if len(rows):
                 earned = scaled.initial(end[rows]) * kept[rows]
                 reward.index_add_(0, rows, earned.where(due[rows], 0))
                 kept.masked_fill_(due, 0)
@@ -295,7 +296,8 @@ class Euler(Stepper):
             span = span.minimum((reach / deviation).square()).minimum(reach / speed)
         if scaled.timed:
             left = scaled.frame.time(state)
-            if len(events := scaled.survey.events.to(state)):
+            events = scaled.survey.events.to(state)
+            if len(events):
                 earlier = torch.searchsorted(events, left - BRACKET / 8) - 1
                 left = left - events[earlier] * (earlier >= 0)
             span = torch.where(left < 1.001 * span, left.clamp_min(0), span)

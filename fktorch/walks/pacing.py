@@ -50,7 +50,8 @@ def paced(scaled: ScaledProblem, state: Tensor, span: float) -> Tensor:
     pace, deviation = pace_of(scaled, span), scaled.volatility(state).deviation.amax(1)
     if scaled.interfaces is not None:
         stride, statement = state.new_full((1,), pace.stride), scaled.statement
-        if even := scaled.piecewise_constant:
+        even = scaled.piecewise_constant
+        if even:
             # Only walls and interfaces then give a bias, and the latter look after themselves.
             depth = -scaled.domain.distance(scaled.frame.position(state))
             stride = (depth / 4).clamp(pace.stride, 4 * pace.stride)

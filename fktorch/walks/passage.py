@@ -95,7 +95,8 @@ class InterfacePassage(Passage):
         stride = deviation * span.sqrt() + speed * span
         watched = gap < _WATCHED * stride + 3 * faces.offset
         toward, sides = torch.zeros_like(x), watched.new_zeros(len(x), len(faces.shapes))
-        if len(near := watched.nonzero()[:, 0]):
+        near = watched.nonzero()[:, 0]
+        if len(near):
             foot, outward = faces.project(x[near], shape[near])
             sides[near] = faces.sides(x[near])
             inside = sides[near].gather(1, shape[near, None])
@@ -125,7 +126,8 @@ class InterfacePassage(Passage):
     def stop(self, end: Tensor, volatility: Volatility, generator: Generator) -> Volatility:
         if len(self.launched) and end.shape[1] > 1:
             self._bend(end, volatility.take(self.launched))
-        if not len(rows := self._coming):
+        rows = self._coming
+        if not len(rows):
             return volatility
         shape, side, own = self._shape[rows], self._side[rows, None], volatility.take(rows)
         first, last = self.start[rows], end[rows]
@@ -140,7 +142,8 @@ class InterfacePassage(Passage):
             for way, n in ((first - foot, normal), (last - ahead, facing))
         )
         met = uniform(generator, len(rows)) >= stay_chance(before.abs() * after)
-        if not len(met := met.nonzero()[:, 0]):
+        met = met.nonzero()[:, 0]
+        if not len(met):
             return volatility
         own, variance = own.take(met), torch.ones_like(before[met])
         fraction = first_passage(before[met], after[met], variance, generator)
@@ -161,7 +164,8 @@ class InterfacePassage(Passage):
         return volatility._replace(deviation=deviation)
 
     def confine(self, end: Tensor) -> None:
-        if not len(rows := self.near):
+        rows = self.near
+        if not len(rows):
             return
         faces, own = self._faces, self._sides[rows]
         astray, shape = (faces.sides(end[rows]) != own).max(1)

@@ -52,7 +52,8 @@ class PathSampler(Sampler):
         """Those with time 0 stand for the initial value."""
         scaled, frame, parts = self.scaled, self.scaled.frame, []
         early = round(_INITIAL * count) if self._meets_walls else count
-        if early := early * scaled.timed:
+        early = early * scaled.timed
+        if early:
             bounded = scaled.domain.bounded
             parts.append(
                 super().starts(early, generator) if bounded else self._ends(early, generator)
@@ -71,7 +72,8 @@ class PathSampler(Sampler):
         """Near a peak, a residual acts for only the square of the length over which u changes."""
         if on_wall:
             return self._reached(state)
-        if (marks := landmarks_of(self.scaled)) is None or not marks.peaks:
+        marks = landmarks_of(self.scaled)
+        if marks is None or not marks.peaks:
             return None
         lengths = marks.lengths(self.scaled.frame.position(state))
         return (2 * lengths / self.scaled.thickness).square().clamp_max(1)
@@ -133,7 +135,8 @@ class PathSampler(Sampler):
 
     def _drawn_in(self, state: Tensor, generator: Generator) -> Tensor:
         """Move some states towards the landmarks, and more if the data peak there."""
-        if (marks := landmarks_of(self.scaled)) is None:
+        marks = landmarks_of(self.scaled)
+        if marks is None:
             return state
         x = self.scaled.frame.position(state)[:: 3 if marks.peaks else 10]
         moved = marks.around(x, generator)
@@ -146,7 +149,8 @@ class PathSampler(Sampler):
         for _ in range(self._steps):
             seen.append(state)
             move = self._stepper.step(self.scaled, state, generator)
-            if not len(state := move.next_state[uniform(generator, len(state)) < move.survival, 0]):
+            state = move.next_state[uniform(generator, len(state)) < move.survival, 0]
+            if not len(state):
                 break
         state = torch.cat(seen)
         state = state[integers(generator, len(state), count)]
@@ -210,7 +214,8 @@ def is_metastable(scaled: ScaledProblem) -> bool:
     stepper = Euler(step * scaled.dt_unit)
     for _ in range(min(most, math.ceil(20 / float(speed) / step))):
         move = stepper.step(scaled, state, generator)
-        if len(state := move.next_state[uniform(generator, len(state)) < move.survival, 0]) < 8:
+        state = move.next_state[uniform(generator, len(state)) < move.survival, 0]
+        if len(state) < 8:
             return False
     return True
 

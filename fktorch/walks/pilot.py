@@ -110,7 +110,9 @@ class Pilot:
         A few of the last are steered to where bounds on the initial value show something.
         """
         noises = [factor * self.noise(start) for factor in INFLATIONS]
-        if count := len(ends := far_data(self.scaled).to(start)[: start.shape[1] // 2]):
+        ends = far_data(self.scaled).to(start)[: start.shape[1] // 2]
+        count = len(ends)
+        if count:
             noises[-1][:, :count] = self._steered(start[:, :count], ends)
         return [self.paths(start, noise) for noise in noises]
 

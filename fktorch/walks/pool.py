@@ -115,7 +115,8 @@ class WalkerPool:
         if lifetime is not None:
             ended[clock % lifetime :: lifetime] = True
         self.state = transition.next_state[:, 0].clone()
-        if len(rows := rows_where(ended)):
+        rows = rows_where(ended)
+        if len(rows):
             fresh = self.sampler.starts(len(rows), self.generator).to(self.state)
             if self.scaled.timed and self.scaled.support.region is None and stepper.exits:
                 # Going on from the same time, and from 0 round to the horizon, keeps times uniform.

@@ -48,7 +48,8 @@ class RootPassage(Passage):
         deviation = volatility.deviation.expand_as(end).clone()
         own, axes = deviation[:, self._axes].double(), self._axes
         unit = own.square() / (4 * self._middle)
-        if not (near := self._depth < _FAR * unit).any():
+        near = self._depth < _FAR * unit
+        if not near.any():
             return volatility
         mean = end[:, axes] - self._gaussian
         depth, shift = self._depth[near], (self._inward * (mean - self._face) - self._depth)[near]
@@ -58,7 +59,8 @@ class RootPassage(Passage):
         )
         placed = self._face + self._inward * drawn.where(drawn < 0, drawn.clamp_min(_LIFT))
         placed = placed.where(near, end[:, axes])
-        if (mixing := volatility.mixing) is not None:  # The other axes share this one's noise.
+        mixing = volatility.mixing
+        if mixing is not None:  # The other axes share this one's noise.
             stopped = self._face.where(drawn < 0, placed)
             change = ((stopped - end[:, axes]) / own).where(near, 0).to(end)
             end += volatility._replace(deviation=deviation).apply(

@@ -24,7 +24,8 @@ class Sides:
         self._point, self._normal = torch.zeros_like(self._start), torch.zeros_like(self._start)
         self._near[rows], end = True, end.double()
         met, point, normal = self._contacts(rows, end[rows])
-        if len(rows := rows[met]):
+        rows = rows[met]
+        if len(rows):
             beyond = ((end[rows] - point) * normal).sum(1).to(after)
             turned = (self._domain.project(end[rows]).normal * normal).sum(1) < 0
             passed = (beyond > 0) & (turned | (after[rows].amax(1) < 0.5 * beyond))
@@ -55,7 +56,8 @@ class Sides:
         """Which chords [R] meet a wall before their end, and its points and normals [n, d]."""
         start = self._start[rows]
         share = first_contact(self._domain, start, end, self._thinnest) if len(rows) else end[:, 0]
-        if not (met := share < 1).any():
+        met = share < 1
+        if not met.any():
             return met, end[:0], end[:0]
         return met, *self._domain.project(start.lerp(end, share[:, None])[met])
 
@@ -72,6 +74,7 @@ def one_sided(
     walls, length = scaled.thin_walls, (end - start).norm(dim=1) + 3 * spread
     rows = (length + before.amax(1) > 0.3 * walls.thinnest).nonzero()[:, 0]
     gap = nearest(start[rows], walls.points.to(start))[0]
-    if not len(rows := rows[gap < length[rows] + walls.spacing]):
+    rows = rows[gap < length[rows] + walls.spacing]
+    if not len(rows):
         return None
     return Sides(scaled, start, end, rows, after)

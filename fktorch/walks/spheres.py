@@ -85,7 +85,9 @@ class Spheres(Stepper):
         depth = _depth(scaled, state)
         transition = self._jump(scaled, state, depth.clamp_min(0), generator)
         shell = self._shell(scaled, state, depth)
-        if not len(rows := rows_where(near := depth < shell)):
+        near = depth < shell
+        rows = rows_where(near)
+        if not len(rows):
             return transition
         landing = scaled.domain.project(state[rows].double()).point
         wall = wall_transition(scaled, landing, 4 * shell[rows])
@@ -162,8 +164,10 @@ class Spheres(Stepper):
 
         def ring(share: Tensor) -> Tensor:
             points = torch.addcmul(state[:, None], offset, share.sqrt().to(state).view(-1, 1, 1))
-            rate = scaled.reward_rate(points := points.flatten(0, 1))
-            if sources := small_sources(scaled):  # They are counted by themselves.
+            points = points.flatten(0, 1)
+            rate = scaled.reward_rate(points)
+            sources = small_sources(scaled)
+            if sources:  # They are counted by themselves.
                 rate = rate * ~within(sources, points)
             return rate.view(len(state), -1) @ weight.double()
 
@@ -186,6 +190,7 @@ class Spheres(Stepper):
 def _depth(scaled: ScaledProblem, state: Tensor) -> Tensor:
     """[B] the radius of the largest ball. With no wall at all, it is the way to the centre."""
     depth = -scaled.domain.distance(state)
-    if (far := scaled.far_field) is None or scaled.support.has_walls:
+    far = scaled.far_field
+    if far is None or scaled.support.has_walls:
         return depth
     return far.radius * far.whitened(state).norm(dim=1).clamp_min(1)

@@ -39,7 +39,8 @@ def wall_condition(scaled: ScaledProblem, point: Tensor) -> Condition:
         real = scaled.domain.distance(point) > -1e-7
         point = point.where(real[:, None], scaled.walls.probes[0].to(point))
     absorbing, data, robin = condition = scaled.walls.condition(point)
-    if not (stiff := robin > _STIFFEST / scaled.thickness).any():
+    stiff = robin > _STIFFEST / scaled.thickness
+    if not stiff.any():
         return condition
     return Condition(absorbing | stiff, torch.where(stiff, data / robin, data), robin * ~stiff)
 

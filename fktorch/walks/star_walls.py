@@ -48,7 +48,8 @@ class StarWalls:
         self._stiffness = (self._peak * rate).clamp_min(1e-30).where(survey.reflects, torch.inf)
         self._mixed = survey.absorbs & survey.reflects
         self._widest = float(scaled.domain.size().norm())
-        if periodic := list(scaled.frame.periodic):  # No star may reach the ends of the tiles.
+        periodic = list(scaled.frame.periodic)
+        if periodic:  # No star may reach the ends of the tiles.
             self._widest = 0.49 * float(scaled.frame.period[periodic].min())
         spots = [width for _, _, width in scaled.survey.gaps(scaled.probes[:1], survey.robin[:1])]
         smallest = min([float(facets.size.min()), *spots])
@@ -88,7 +89,8 @@ class StarWalls:
             mixed = pairs.of_facets(self._mixed.to(x.device))
             to_mixed = pairs.least(gap.where(mixed, torch.inf))
             radius = radius.minimum(self._to_junctions(x).maximum(to_mixed))
-            row, facet = pairs.where(within := mixed & (gap < pairs.of_points(radius)))
+            within = mixed & (gap < pairs.of_points(radius))
+            row, facet = pairs.where(within)
             if len(row):
                 # A walk may start above a round number, where a formula may be 0/0.
                 foot = self.facets.foot(facet, state[row] + 1e-10)
@@ -149,7 +151,8 @@ def star_walls(scaled: ScaledProblem) -> StarWalls | str:
 
 def _worked_out(scaled: ScaledProblem) -> StarWalls | str:
     facets = facets_of(scaled.statement.domain, scaled.frame.center, scaled.frame.scale)
-    if isinstance(domain := scaled.domain, Periodic) and facets is not None:
+    domain = scaled.domain
+    if isinstance(domain, Periodic) and facets is not None:
         facets = facets_of(domain.tiled(), torch.zeros_like(domain.low), 1.0)
     if facets is None:
         return (
@@ -158,7 +161,8 @@ def _worked_out(scaled: ScaledProblem) -> StarWalls | str:
         )
     if len(facets) > MOST_FACETS:
         return f"Stars can do {MOST_FACETS:,} faces or sides, and the domain has {len(facets):,}"
-    if (survey := survey_walls(scaled, facets)) is None:
+    survey = survey_walls(scaled, facets)
+    if survey is None:
         if scaled.dim > 3:
             return "above 3-D, Stars needs one kind of condition on each face, and no small patch"
         return "the border between `value` and `flux` walls is too long for Stars to trace"

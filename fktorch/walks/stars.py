@@ -52,7 +52,8 @@ class Stars(Stepper):
             raise InputError(f"epsilon must be between 1e-6 and 0.1, not {self.epsilon}")
 
     def refusal(self, scaled: ScaledProblem) -> str | None:
-        if reason := super().refusal(scaled):
+        reason = super().refusal(scaled)
+        if reason:
             return reason
         if scaled.walls.feeds:
             return "Stars cannot do a negative robin; use Euler steps"
@@ -157,7 +158,8 @@ class Stars(Stepper):
 
 
 def _walls(scaled: ScaledProblem) -> StarWalls:
-    if isinstance(walls := star_walls(scaled), str):
+    walls = star_walls(scaled)
+    if isinstance(walls, str):
         raise InputError(walls)
     return walls
 
@@ -166,7 +168,8 @@ def _on_walls(
     scaled: ScaledProblem, star: Star, state: Tensor, least: float
 ) -> tuple[Tensor, Tensor, Tensor]:
     """The rows that a wall absorbs, and their values; and the rows that lie right on a wall."""
-    rows, facet = star.pairs.where(close := star.gap < _SHELL * least)
+    close = star.gap < _SHELL * least
+    rows, facet = star.pairs.where(close)
     if not len(rows):
         return rows, state.new_zeros(0), rows
     absorbing, value, _ = wall_condition(scaled, _walls(scaled).facets.foot(facet, state[rows]))

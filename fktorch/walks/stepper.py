@@ -70,7 +70,8 @@ class Stepper(ABC):
             )
         if scaled.frame.ranges and (rough := scaled.rough_terms):
             return f"walkers cannot do ranges together with {rough[0]}; use fk.solve or fk.plan"
-        if missing := [TERMS[term] for term in scaled.terms if term not in self.terms]:
+        missing = [TERMS[term] for term in scaled.terms if term not in self.terms]
+        if missing:
             if scaled.jump_planes is None:
                 return UNEVEN_JUMPS
             if missing[-1] in ("controls", "dates") or missing[0] in ("controls", "dates"):
@@ -86,7 +87,8 @@ class Stepper(ABC):
 
         A default step is `coarser` times that of Monte Carlo.
         """
-        if reason := self.refusal(scaled):
+        reason = self.refusal(scaled)
+        if reason:
             raise InputError(reason)
         if self.dt is None and ("dt" in self._attributes() or "dt" in vars(type(self))):
             return self.changed(dt=default_dt(scaled, coarser)).resolved(scaled)
@@ -94,7 +96,8 @@ class Stepper(ABC):
         made = self.changed(**{k: v.resolved(scaled, coarser) for k, v in inner.items()})
         state = scaled.probes[:3].to(made.dtype(scaled), copy=True)
         step = made.step(scaled, state, make_generator(0))
-        if fault := fault_in(step, state, scaled.statement.nonlinear):
+        fault = fault_in(step, state, scaled.statement.nonlinear)
+        if fault:
             raise InputError(f"{type(self).__name__}: {fault}")
         return made
 

@@ -65,7 +65,8 @@ def interleave(one: Transition, other: Transition, batches: int) -> Transition:
     pair = one.widened(successors), other.widened(successors)
 
     def join(name: str, *pair: Tensor | None) -> Tensor | None:
-        if (given := next((field for field in pair if field is not None), None)) is None:
+        given = next((field for field in pair if field is not None), None)
+        if given is None:
             return None
         shapes = ((len(part.state), *given.shape[1:]) for part in (one, other))
         filled = [
@@ -84,7 +85,8 @@ def fault_in(step: Any, state: Tensor, nonlinear: bool) -> str | None:
         return "step must return an fk.Transition of tensors"
     sizes = {"B": len(state), "D": state.shape[1], "K": step.weight.numel() // len(state)}
     for name, axes in zip(step._fields, ["BD", "BKD", "BK", "B", "B", "B"], strict=False):
-        if (shape := list(getattr(step, name).shape)) != [sizes[axis] for axis in axes]:
+        shape = list(getattr(step, name).shape)
+        if shape != [sizes[axis] for axis in axes]:
             return f"{name} must have the shape [{', '.join(axes)}], not {shape}"
     if nonlinear and step.forcing_weight is None:
         return "a forcing that depends on u needs forcing_weight"

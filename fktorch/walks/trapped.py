@@ -67,7 +67,8 @@ class TrappedSampler(PathSampler):
         near = self._table.to(state)[integers(generator, len(self._table), 4 * len(state))]
         near = near[domain.distance(near).topk(len(state[::3]), sorted=False).indices]
         state[::3] = self.scaled.frame.wrapped(domain.project(near).point)
-        if len(exits := self._exits.to(state)):
+        exits = self._exits.to(state)
+        if len(exits):
             state[1::3] = exits[integers(generator, len(exits), len(state[1::3]))]
         return state[uniform(generator, len(state)).argsort()]
 
@@ -97,10 +98,12 @@ def _survivors(scaled: ScaledProblem) -> tuple[Tensor, Tensor]:
     for _ in range(_SETTLING + _KEPT):
         noise = scaled.volatility(state).apply(size * normal(generator, *state.shape))
         moved = scaled.frame.wrapped(state + span * scaled.velocity(state) + noise)
-        if len(out := (scaled.domain.distance(moved) >= 0).nonzero()[:, 0]):
+        out = (scaled.domain.distance(moved) >= 0).nonzero()[:, 0]
+        if len(out):
             place = scaled.domain.project(moved[out]).point
             exits.append(place[ends := scaled.walls.condition(place).absorbing])
             other = first[out] + integers(generator, _WALKERS, len(out))
             moved[out] = state[other.where(ends, out)]
-        kept.append(state := moved)
+        state = moved
+        kept.append(state)
     return torch.stack(kept[_SETTLING:]).unflatten(1, (len(_WARMTHS), -1)), torch.cat(exits)

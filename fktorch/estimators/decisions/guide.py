@@ -29,7 +29,8 @@ class Arrival(NamedTuple):
     def slope(self, going: Tensor) -> Tensor:
         """[N] the share of a change in going on that reaches u; 0 where a walker stops."""
         with torch.inference_mode(False), torch.enable_grad():
-            u = self.settle(going := going.clone().requires_grad_())
+            going = going.clone().requires_grad_()
+            u = self.settle(going)
             return torch.autograd.grad(u.sum(), going)[0] if u.requires_grad else 0 * u
 
 
@@ -89,7 +90,8 @@ class Guide:
             hamiltonian.residual(self.controls(step.state)) * self.scaled.duration * step.elapsed
         )
         rows, successors = (step.weight == 0).nonzero().T
-        if len(ends := step.next_state[rows, successors]):
+        ends = step.next_state[rows, successors]
+        if len(ends):
             misses = condition_at(self.scaled, ends)[1] - self.going(ends)
             found.index_add_(0, rows, misses / step.weight.shape[1])
         return found

@@ -38,7 +38,8 @@ class Hamiltonian:
         #: [N, K, d] the Hessian times each of the K directions, and those.
         self._products: tuple[Tensor, Tensor] | None = None
         with torch.inference_mode(False), torch.enable_grad():
-            u = value(state := state.clone().requires_grad_())
+            state = state.clone().requires_grad_()
+            u = value(state)
             (slope,) = torch.autograd.grad(u.sum(), state, create_graph=generator is not None)
             if generator is not None:
                 ways = torch.eye(dim).to(state).expand(len(state), -1, -1)

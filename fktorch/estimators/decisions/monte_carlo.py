@@ -52,7 +52,8 @@ def estimate_decisions(
     settings: Any = (given or Euler()).settings() | {"successors": "single"}
     exact = None if settings["dt"] else exact_step(scaled)
     stepper = Steered(**settings | {"dt": settings["dt"] or exact or default_dt(scaled)})
-    if reason := stepper.refusal(scaled):
+    reason = stepper.refusal(scaled)
+    if reason:
         raise InputError(reason)
     inside = contains(statement.domain, scaled.frame, points)
     warn_outside(inside, scaled.frame)

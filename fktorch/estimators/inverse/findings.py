@@ -133,9 +133,10 @@ def _misfits(
             t[rows, number] for t in (readings.values, residuals, readings.stderr, errors)
         )
         stated = noise if comparison.stated[number] else None
-        if how := unexplained(
+        how = unexplained(
             readings.points[rows], values, own, stated, solver, float(determined[number])
-        ):
+        )
+        if how:
             found.append(misfit_message(how, name * (len(readings.columns) > 1)))
     return found
 

@@ -131,7 +131,8 @@ def linearised(
 
 def _seen_part(comparison: Comparison, differences: Differences) -> tuple[Tensor | None, list[int]]:
     """The columns with no part in directions that they cannot see, and the numbers in those."""
-    if (columns := differences.columns) is None:
+    columns = differences.columns
+    if columns is None:
         return None, []
     weights = comparison.weights / comparison.spreads.clamp_min(1e-300)
     table = (comparison.picked(columns[: len(weights)]) * weights[..., None]).flatten(0, 1)

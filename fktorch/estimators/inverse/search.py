@@ -277,7 +277,8 @@ class Search:
         return self._parts(state.positive, state.sizes[0])
 
     def _parts(self, positive: list[bool], size: int) -> tuple[Layout, list[Block]]:
-        if (key := (*positive, size)) not in self._known:
+        key = (*positive, size)
+        if key not in self._known:
             layout, frame = Layout(self._inference, positive, size), self.problem.scaled.frame
             periods, blocks = frame.position(frame.period) * frame.scale, []
             for piece in layout.pieces:
@@ -292,7 +293,8 @@ class Search:
 def _damped(step: Tensor, covariance: Tensor, limits: Tensor) -> Tensor:
     """Levenberg and Marquardt's step [P], as long as the limits allow."""
     limits = limits.minimum(1e3 * (step.abs() + covariance.diagonal().sqrt())).clamp_min(1e-150)
-    if (own := step / limits).abs().max() <= 1:
+    own = step / limits
+    if own.abs().max() <= 1:
         return step
     sizes, ways = torch.linalg.eigh(covariance / limits / limits[:, None])
     for damping in 0.1 / sizes[-1] * 2 ** torch.arange(64).to(sizes):

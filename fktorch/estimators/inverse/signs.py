@@ -33,7 +33,8 @@ def must_be_positive(problem: Problem, sought: Sought) -> bool:
             return with_estimates(problem, usual | {sought.name: changed})
         return None
 
-    if (other := times(-1e-4)) is None:
+    other = times(-1e-4)
+    if other is None:
         return True
     opposite, larger = times(-1), times(1.01)
     if opposite and larger and _are_alike(problem, opposite) and not _are_alike(problem, larger):

@@ -112,7 +112,8 @@ class WeakTangent(Tangent):
     def _levels(self, changes: Tensor) -> Tensor:
         """[R] what each change [R, P, n] adds to the mean, or to the value, that is held."""
         form, frame = self._form, self.frame
-        if (anchor := self.scaled.statement.anchor) is not None:
+        anchor = self.scaled.statement.anchor
+        if anchor is not None:
             cell, features = self.features((anchor[0][None] - frame.center) / frame.scale)
             return changes[:, cell[0]] @ features[0]
         return (

@@ -51,7 +51,8 @@ class Axis(NamedTuple):
         wanted = ends[0].lerp(ends[1], (torch.arange(count, device="cpu").double() + 0.5) / count)
         low, high = torch.full_like(wanted, self.low), torch.full_like(wanted, self.high)
         for _ in range(60):
-            below = self._stretched(middle := (low + high) / 2) < wanted
+            middle = (low + high) / 2
+            below = self._stretched(middle) < wanted
             low, high = middle.where(below, low), high.where(below, middle)
         found = torch.cat([2 * self.low - low[:1], low, 2 * self.high - low[-1:]])
         return found.exp() if self.geometric else found
@@ -85,7 +86,8 @@ def find_axes(scaled: ScaledProblem, policy: Policy | None, widening: float) -> 
     found = []
     for axis, y in enumerate(paths.unbind(2)):
         low, high = float(domain.low[axis]), float(domain.high[axis])
-        if own := bool(geometric[axis]):
+        own = bool(geometric[axis])
+        if own:
             low, high = -math.inf, math.log(high)
         first, last = float(y[0].min()), float(y[0].max())
         edges = y.nanquantile(y.new_tensor([0.001, 0.16, 0.5, 0.84, 0.999]), dim=1).nan_to_num(
@@ -177,7 +179,8 @@ def _paths(scaled: ScaledProblem, policy: Policy | None) -> Tensor:
             times = (uniform(generator, len(x)) < chance) * chance.clamp_min(1).sqrt()
             moved = moved + leap * times[:, None]
         x = moved.clamp(domain.low, domain.high).where(moved.isfinite(), x)
-        found.append(x := x.where((x > 0) | ~geometric, found[-1]))
+        x = x.where((x > 0) | ~geometric, found[-1])
+        found.append(x)
     return torch.stack(found)
 
 

@@ -78,7 +78,8 @@ def local_scales(
     weight = form.weight.abs() / form.weight.abs().sum(1, keepdim=True)
     capacity = (weight * storage.capacity(at)).sum(1)
     gain = -(weight * (form.sources.slope(at) + absorption)).sum(1)
-    if not (growing := gain * left > 2 * capacity).any():
+    growing = gain * left > 2 * capacity
+    if not growing.any():
         return scales
     rate = form.sources.rate(at) + absorption * side.trace.of(*at[:2], False).value
     # The geometric mean, and how far below it a steep tail ends.

@@ -72,15 +72,18 @@ class Evolution:
         self, blank: Iterate, start: State, x: Tensor, norm: Callable[..., float]
     ) -> Tensor | None:
         residual = partial(self._residual, blank, start)
-        if not (errors := residual(x)).isfinite().all():
-            errors = residual(x := start.coefficients.expand_as(x))
+        errors = residual(x)
+        if not errors.isfinite().all():
+            x = start.coefficients.expand_as(x)
+            errors = residual(x)
         least, setbacks, factors = torch.inf, 0, 0
         before, past = torch.inf, list[tuple[Tensor, Tensor]]()
         for _ in range(_MOST_ITERATIONS):
             step = None if self._solver is None else self._solved(errors)
             size = torch.inf if step is None else norm(step)
             if step is None or not (self._direct or size < _SLOW[self.coupled] * before):
-                if (factors := factors + 1) > _MOST_FACTORS[self.coupled]:
+                factors = factors + 1
+                if factors > _MOST_FACTORS[self.coupled]:
                     return None
                 self._factorise(blank._replace(coefficients=x))
                 step, past = self._solved(errors), []

@@ -104,7 +104,8 @@ class Slab:
         evolution, state, time, span = self._evolution, self.state, self.time, self.span
         last, until = None, max(_BRIEF, 6 * setup)
         while time < 1 and len(self.steps) < _MOST_STEPS:
-            if (taken := self._step(state, time, span, last)) is None:
+            taken = self._step(state, time, span, last)
+            if taken is None:
                 self.stuck = not self.failed
                 return
             last, span, allowed, variation = taken

@@ -97,11 +97,13 @@ class Evolution:
         while True:
             longest = min(progress.span, self._timetable.longest(progress.time, degree))
             count = math.ceil((stop - progress.time) / longest - 1e-6)
-            if (span := (stop - progress.time) / count) < _SHORTEST:
+            span = (stop - progress.time) / count
+            if span < _SHORTEST:
                 self.stuck = True
                 return
             allowed = self._tolerance * max(1.0, _EARLY / (progress.time + span - since)) ** 0.5
-            if (solved := self._solved(span, allowed)) is None:
+            solved = self._solved(span, allowed)
+            if solved is None:
                 progress.span = progress.ceiling = span / 2.5
                 continue
             nodes = self._nodes(solved.state[0], progress.time in (since, progress.moved))
@@ -146,7 +148,8 @@ class Evolution:
         if self._stages is None or abs(self._stages.span / (span * horizon) - 1) > 1e-6:
             self._stages = Stages(space, len(change), span * horizon)
         while True:
-            if fresh := self._stages.ready is None:
+            fresh = self._stages.ready is None
+            if fresh:
                 before = space.work
                 self._stages.linearise(
                     progress.time * horizon, start, change, space.sizes(start[0])

@@ -24,7 +24,8 @@ class Levels(NamedTuple):
         system, sketch, basis = elements.system, elements.sketch, elements.basis
         stated, rows, units = sketch.levels, [], []
         for component, kind, _, at in stated:
-            rows.append(row := elements.cells.volume.new_zeros(elements.shape))
+            row = elements.cells.volume.new_zeros(elements.shape)
+            rows.append(row)
             units.append(basis.volume if kind == "integral" else 1.0)
             if at is None:
                 row[:, component] = basis.means()
@@ -35,7 +36,8 @@ class Levels(NamedTuple):
             row[cell, component] = basis.table(x[None], cell, [()]).view(1, -1)
         for number, (a, b, i, j) in enumerate(sketch.turns, len(system)):
             if sketch.is_free(number):
-                rows.append(row := elements.cells.volume.new_zeros(elements.shape))
+                row = elements.cells.volume.new_zeros(elements.shape)
+                rows.append(row)
                 row[:, a], row[:, b] = -basis.means((j,)), basis.means((i,))
         table = torch.stack(rows) if rows else elements.cells.volume.new_zeros(0, *elements.shape)
         return cls(stated, table, table.new_tensor(units))

@@ -44,12 +44,14 @@ class Stages:
         space.at(times)
         guesses, moves, sizes = list[Tensor](), list[Tensor](), list[float]()
         for iteration in range(1, _MOST + 1):
-            move = -self.ready(space.residual(state := self._state(start, change)))
+            state = self._state(start, change)
+            move = -self.ready(space.residual(state))
             move = space.levelled(state[0] + move, times) - state[0]
             if iteration == 1:  # A step from rest is measured by what it makes itself.
                 weights = weights.minimum(1 / space.sizes(change[-1] + move[-1]))
             scaled = (move * weights[:, None]).flatten()
-            sizes.append(size := float(scaled.norm()) / len(move) ** 0.5)
+            size = float(scaled.norm()) / len(move) ** 0.5
+            sizes.append(size)
             rate = size / sizes[-2] if iteration > 2 else 1.0
             stalled = iteration > 2 and size > 0.7 * min(sizes[:-2])
             if size * min(1, 3 * rate) < aim or (stalled and size < max(30 * aim, 1e-11)):

@@ -124,7 +124,8 @@ def newton_step(problem: Linearised, coefficients: Tensor, sizes: Tensor, aim: f
                 if math.isfinite(squares(lack))
                 else change * math.inf
             )
-            if not (ratio := _share(more, units) / last) < _CONTRACTION:
+            ratio = _share(more, units) / last
+            if not ratio < _CONTRACTION:
                 break
             found, last, chords = found + more, ratio * last, chords + 1
         # One correction may shrink by chance, and rounding may stop them all.

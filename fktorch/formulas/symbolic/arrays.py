@@ -88,7 +88,8 @@ def summed(numbers: Iterable[Number]) -> Number:
 def elementwise(function: Callable[..., Number], *parts: Array) -> Array:
     """A scalar goes with every entry, and so does any array of one entry."""
     large = [part for part in parts if part.entries.size > 1]
-    if other := next((part for part in large if part.shape != large[0].shape), None):
+    other = next((part for part in large if part.shape != large[0].shape), None)
+    if other:
         raise InputError(f"the shapes do not match: {large[0].kind} and {other.kind}")
     shape = large[0].shape if large else max((part.shape for part in parts), key=len)
 
@@ -154,7 +155,8 @@ def trace(a: Array) -> Array:
 
 
 def det(a: Array) -> Array:
-    if (size := _side("det", a)) > _MOST_DETERMINANT:
+    size = _side("det", a)
+    if size > _MOST_DETERMINANT:
         raise InputError(f"det takes up to {_MOST_DETERMINANT} rows")
 
     @functools.cache

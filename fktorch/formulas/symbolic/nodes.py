@@ -82,7 +82,8 @@ _KNOWN: weakref.WeakValueDictionary[Any, Node] = weakref.WeakValueDictionary()
 def node(op: str, args: Sequence[Node] = (), data: Any = None) -> Node:
     """The one node with these parts, with no simplifying."""
     key = op, tuple(args), data
-    if (found := _KNOWN.get(key)) is None:
+    found = _KNOWN.get(key)
+    if found is None:
         found = _KNOWN[key] = Node(*key)
     return found
 

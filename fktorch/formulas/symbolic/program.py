@@ -91,5 +91,6 @@ def _slopes(function: Any, table: Tensor, output: int, taken: tuple[int, ...]) -
             if not values.requires_grad:
                 return torch.zeros_like(table.detach())
             options: Any = {"create_graph": True, "materialize_grads": True}
-            values = (found := torch.autograd.grad(values.sum(), table, **options)[0])[:, argument]
+            found = torch.autograd.grad(values.sum(), table, **options)[0]
+            values = found[:, argument]
     return found.detach()

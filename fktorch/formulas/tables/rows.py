@@ -79,7 +79,8 @@ def _without_repeats(rows: Tensor, place: Tensor) -> Tensor:
     first.scatter_reduce_(0, place, torch.arange(len(rows), device="cpu"), "amin")
     kept = rows[first]
     gaps = (kept[place, -1] - rows[:, -1]).abs()
-    if len(clash := (gaps > 1e-12 * rows[:, -1].abs().max()).nonzero()):
+    clash = (gaps > 1e-12 * rows[:, -1].abs().max()).nonzero()
+    if len(clash):
         *at, value = rows[clash[0, 0]].tolist()
         raise InputError(
             f"the knot {', '.join(f'{each:g}' for each in at)} is repeated, with the values "

@@ -81,7 +81,8 @@ class Table(ABC):
         if len(named) != count:
             raise InputError(
                 f"the table {self.name} has {counted(count, 'input')} before its last column, "
-                f"but is given {len(named)}" + "; pick some by `columns`" * (count > len(named))
+                f"but is given {len(named)}"
+                + ("; pick some by `columns`" if count > len(named) else "")
             )
         if columns[-1] and columns[-1] in named and not all(columns):
             raise InputError(
@@ -112,7 +113,7 @@ class Table(ABC):
 
     def beyond(self, axis: int, value: float) -> str:
         """What to say of this value of an input."""
-        which = f" in its input {axis + 1}" * (len(self.low) > 1)
+        which = f" in its input {axis + 1}" if len(self.low) > 1 else ""
         return (
             f"the table {self.name} is asked for {value:.6g}{which}, beyond its range of "
             f"{self.low[axis]:.6g} to {self.high[axis]:.6g}; add rows that reach so far"
@@ -182,7 +183,7 @@ def beyond_range(
 
 def spelled_call(table: Table, taken: Taken) -> str:
     """Its name in a plain formula. No name of a user's begins with _."""
-    return "".join(f"_d{axis}" for axis in taken) + "_" * bool(taken) + table.name
+    return "".join(f"_d{axis}" for axis in taken) + ("_" if taken else "") + table.name
 
 
 def check_not_table(name: str, tables: Mapping[str, Table]) -> None:

@@ -94,7 +94,8 @@ def sources_of(leaves: list[Domain], frame: Box) -> list[Source]:
             sources += [_sphere(Ball(leaf.center, r), frame) for r in (leaf.outer, leaf.inner) if r]
             continue
         shape = (clipped(leaf, frame) if isinstance(leaf, Box) else None) or leaf
-        if (area := shape.log_area()) is None:
+        area = shape.log_area()
+        if area is None:
             raise InputError(f"a {type(leaf).__name__} cannot be combined without `log_area`")
         sources.append(Source(leaf, area, shape.sample_boundary, shape.sample_pieces))
     return sources

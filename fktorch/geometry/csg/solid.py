@@ -151,7 +151,8 @@ class Solid(Domain):
             values = self.distance(around.flatten(0, 1)).view(len(rows), -1)
             furthest, probe = torch.where(start[rows, None] < 0, values, -values).max(1)
             met[rows], across[rows] = furthest > 0, x[rows] + radius[rows, None] * probes[probe]
-        if not len(rows := met.nonzero()[:, 0]):
+        rows = met.nonzero()[:, 0]
+        if not len(rows):
             return best
         inside, way = start[rows] < 0, (across - x)[rows]
         point = bisect(lambda y: (self._outside.distance(y) > 0) == inside, x[rows], way, 44)

@@ -27,7 +27,8 @@ def facets_of(domain: Domain, center: Tensor, scale: float) -> Facets | None:
     if isinstance(domain, Ball | Shell) and domain.dim > 1:
         radii = center.new_tensor([domain.outer, -domain.inner][: 1 + bool(domain.inner)])
         return Rounds((domain.center - center) / scale, radii / scale)
-    if (outline := domain.outline()) is not None:
+    outline = domain.outline()
+    if outline is not None:
         return Curves(outline.rescaled(center, scale))
     corners = domain.vertices[domain.faces] if isinstance(domain, Mesh) else _of_boxes(domain)
     return None if corners is None else Triangles((corners - center) / scale)

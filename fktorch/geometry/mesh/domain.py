@@ -53,7 +53,8 @@ class Mesh(Domain):
         vertices, faces = solid.vertices, solid.surface.faces
         self.vertices, self.faces = torch.from_numpy(vertices), torch.from_numpy(faces)
         self.low, self.high = self.vertices.amin(0), self.vertices.amax(0)
-        if np.array_equal(narrow := vertices.clip(-1e38, 1e38).astype(np.float32), vertices):
+        narrow = vertices.clip(-1e38, 1e38).astype(np.float32)
+        if np.array_equal(narrow, vertices):
             self.grain = float((np.abs(as_typed(narrow) - vertices) / self.size().numpy()).max())
 
     def distance(self, x: Tensor) -> Tensor:

@@ -56,7 +56,8 @@ def mend(vertices: np.ndarray, faces: np.ndarray) -> Solid:
     mender = _Mender(vertices)
     first = best = mender.assembled(*mender.closed(vertices, faces))
     for _ in range(_ROUNDS):
-        if (better := mender.joined(best, vertices)) is None:
+        better = mender.joined(best, vertices)
+        if better is None:
             break
         best = better
     solid, _, buried = best
@@ -128,9 +129,11 @@ class _Mender:
         shells = find_shells(x, faces)
         if areas(x, shells.loose).sum() > _LOOSE * areas(x, faces).sum():
             # Among slivers, taking out the flat faces can open what was closed with them.
-            if (whole := as_given(x, given)) is not None:
+            whole = as_given(x, given)
+            if whole is not None:
                 return vertices, whole
-            if (whole := as_given(x, filled)) is None:
+            whole = as_given(x, filled)
+            if whole is None:
                 raise InputError(_why_loose(vertices, faces, shells.loose))
             shells = whole
         if dot(x[shells.faces[:, 0]], face_vectors(x, shells.faces)).sum() / 6 <= TOLERANCE**2:

@@ -32,8 +32,10 @@ def split_by_labels(
     while True:
         size, edge = longest_edges(nodes[-1])
         long = size > spacing(nodes[-1])
-        halved.append(long := long & (long.sum() < _MOST_HALVED))
-        if not len(rows := long.nonzero()[:, 0]):
+        long = long & (long.sum() < _MOST_HALVED)
+        halved.append(long)
+        rows = long.nonzero()[:, 0]
+        if not len(rows):
             break
         middle = (nodes[-1][rows, edge[rows, 0]] + nodes[-1][rows, edge[rows, 1]]) / 2
         nodes.append(split_at(nodes[-1][rows], edge[rows], middle))
@@ -82,7 +84,8 @@ def _followed(corners: Tensor, label: Label, inset: float) -> tuple[Tensor, Tens
         mixed = (labels != labels[:, -1:]).any(1) & (share < 0.03) & (len(done) < 60)
         mixed &= (most := most - int(mixed.sum())) >= 0
         done.append((corners[~mixed], source[~mixed], labels[~mixed, -1]))
-        if not len(rows := mixed.nonzero()[:, 0]):
+        rows = mixed.nonzero()[:, 0]
+        if not len(rows):
             parts, sources, labels = map(torch.cat, zip(*done, strict=True))
             return parts, sources, labels
         corners, tips, labels, source = corners[rows], tips[rows], labels[rows], source[rows]

@@ -148,7 +148,8 @@ def _behind(edges: Shards, heights: Tensor, outward: Tensor, beyond: int, faces:
     # Along its line, each face's k-th exit leads to its k-th entry.
     entries, exits = (open_ends[:, side].nonzero()[:, 0] for side in (0, 1))
     balance = [owner[found].bincount(minlength=faces + len(outward)) for found in (entries, exits)]
-    if (uneven := (balance[0] != balance[1])[owner]).any():
+    uneven = (balance[0] != balance[1])[owner]
+    if uneven.any():
         raise Grazed(kept.shard[uneven].unique())
     ordered = []
     for side, found in ((1, exits), (0, entries)):

@@ -81,7 +81,8 @@ def split_by_heights(corners: Tensor, heights: Tensor) -> tuple[Tensor, Tensor, 
         (low, first), (high, last) = table[..., -1].min(1), table[..., -1].max(1)
         crossed = (low < 0) & (high > 0)
         done.append((table[~crossed, :, :-1], source[~crossed], high[~crossed] > 0))
-        if not len(rows := crossed.nonzero()[:, 0]):
+        rows = crossed.nonzero()[:, 0]
+        if not len(rows):
             parts, sources, above = map(torch.cat, zip(*done, strict=True))
             return parts, sources, above
         edge, share = torch.stack([first, last], 1)[rows], (low / (low - high))[rows, None]
@@ -93,7 +94,8 @@ def split_by_heights(corners: Tensor, heights: Tensor) -> tuple[Tensor, Tensor, 
 def subdivided(corners: Tensor, allowed: float) -> Tensor:
     """Halve them until no edge is longer than is `allowed`."""
     size, edge = longest_edges(corners)
-    if not (long := size > allowed).any():
+    long = size > allowed
+    if not long.any():
         return corners
     middle = (corners[long, edge[long, 0]] + corners[long, edge[long, 1]]) / 2
     halves = split_at(corners[long], edge[long], middle)

@@ -136,7 +136,8 @@ class Faceter:
         return manifold3d.CrossSection([loop.numpy() for loop in loops])
 
     def _mesh(self, domain: Mesh) -> Any:
-        self._note_walls(vertices := self._here(domain.vertices))
+        vertices = self._here(domain.vertices)
+        self._note_walls(vertices)
         shape = _polyhedron(vertices, domain.faces)
         if isinstance(domain, CadSolid):
             self.coarseness = max(self.coarseness, domain.coarseness)
@@ -254,7 +255,8 @@ def _polyhedron(vertices: Tensor, faces: Tensor) -> Any:
 def _loops(segments: Tensor) -> list[list[int]]:
     following, loops = dict(segments.tolist()), []
     while following:
-        loops.append(loop := [next(iter(following))])
+        loop = [next(iter(following))]
+        loops.append(loop)
         while (vertex := following.pop(loop[-1])) != loop[0]:
             loop.append(vertex)
     return loops

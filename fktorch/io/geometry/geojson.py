@@ -69,7 +69,8 @@ def _domain(polygons: list[list[np.ndarray]], loops: list[np.ndarray], painted: 
 def _geometries(feature: Any) -> Iterator[dict[str, Any]]:
     pending = [feature]
     for item in pending:
-        if (kind := _kind(item)) == "feature":
+        kind = _kind(item)
+        if kind == "feature":
             pending += filter(None, [item.get("geometry")])
         elif kind == "geometrycollection":
             pending += _list(item, "geometries")

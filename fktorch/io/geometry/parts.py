@@ -117,7 +117,8 @@ def join_lines(lines: list[np.ndarray], tolerance: float = TOLERANCE) -> list[np
             leaving[a][index] = leaving[b][index] = None
             if len(line) == 2:
                 seen.add((min(a, b), max(a, b)))
-    if loose := [node for node, at in leaving.items() if len(at) % 2]:
+    loose = [node for node, at in leaving.items() if len(at) % 2]
+    if loose:
         raise InputError(
             f"the outline is not closed: it has {counted(len(loose), 'open end')}, one at "
             f"{format_point(ends[loose[0]])}; join them, or remove stray lines"

@@ -68,7 +68,8 @@ def _ascii(data: bytes) -> Reading:
         raise InputError("the file is truncated: it has no 'endsolid' at its end; export it again")
     # All solids as one and without their names, in which trimesh would find keywords.
     facets = re.sub(r"solid(?:(?!facet\s+normal).)*", "", text)
-    _check_count(count := facets.count("endloop"))
+    count = facets.count("endloop")
+    _check_count(count)
     facets = facets.replace("endloop", "\n")  # It reads each vertex to the end of its line.
     file = io.BytesIO(f"solid\n{facets}\nendsolid".encode())
     load = require("trimesh.exchange.stl").load_stl_ascii

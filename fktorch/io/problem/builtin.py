@@ -24,6 +24,7 @@ def suggest(name: str, files: list[str]) -> str:
     """What to try instead of `name`, among the built-in problems and these files."""
     # Compared without their folders, which would make any two neighbours look alike.
     choices = {Path(choice).stem.lower(): choice for choice in builtin_names() + files}
-    if close := difflib.get_close_matches(Path(name).stem.lower()[:100], choices, 1):
+    close = difflib.get_close_matches(Path(name).stem.lower()[:100], choices, 1)
+    if close:
         return f"did you mean {choices[close[0]]}?"
     return f"the built-in problems are {', '.join(builtin_names())}"

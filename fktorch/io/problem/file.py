@@ -84,4 +84,6 @@ def _located(error: InputError, name: str, data: Any) -> InputError:
             int(word) - bool(part) if word.isdecimal() else word.lower() for part, word in words
         ]
         line, key = line_of(data, place), ""
-    return InputError(name + f", line {line}" * bool(line) + f": {key}" * bool(key) + f": {error}")
+    return InputError(
+        name + (f", line {line}" if line else "") + (f": {key}" if key else "") + f": {error}"
+    )

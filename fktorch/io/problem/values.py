@@ -56,7 +56,8 @@ def formula(value: Any) -> float | str:
         if math.isinf(float(plain)):
             raise Fault(f"{written[:40]} is too large for a floating-point number")
         return float(plain)
-    if match := _INFINITY.fullmatch(plain):
+    match = _INFINITY.fullmatch(plain)
+    if match:
         return float(match[1] + "inf")
     for pattern, cause in _MISTAKES.items():
         if re.fullmatch(pattern, plain):

@@ -58,7 +58,8 @@ class _Cells(NamedTuple):
 
 
 def write_npz(views: list[View], path: Path, resolution: int | None) -> str:
-    grid, inside, *_ = _choose_cells(view := views[0], resolution)
+    view = views[0]
+    grid, inside, *_ = _choose_cells(view, resolution)
     if not inside.any():
         raise InputError("no point of the grid lies inside the domain; raise the resolution")
     grids = [replace(grid, base=view.at(grid.base[: view.dim], each.time)) for each in views]
@@ -184,7 +185,8 @@ def _cells(view: View, grid: Grid) -> _Cells:
 def _contents(view: View, grid: Grid, count: int, fields: str) -> str:
     text = f"{fields} at {count:,} points of a grid of "
     text += " × ".join(map(str, grid.shape))
-    if place := view.place(grid):
+    place = view.place(grid)
+    if place:
         text += f", on the slice along x1, x2, x3 with {place}"
-    text += f", with {spelled(view.values)}" * bool(view.values)
+    text += f", with {spelled(view.values)}" if view.values else ""
     return text if view.time is None else f"{text}, at t = {view.time:g}"

@@ -31,7 +31,8 @@ class _Program(nn.Module):
 
     def forward(self, points: Tensor) -> Tensor:
         state = (points - self.origin) / self.unit
-        u = self.value(state := wrapped(state, 0.0, self.period) if self.wraps else state)
+        state = wrapped(state, 0.0, self.period) if self.wraps else state
+        u = self.value(state)
         if not self.controls.each:
             return u
         chosen = self.controls.allowed(declared(self.value.model).policy(state))
@@ -67,7 +68,7 @@ def write_program(view: View, path: Path) -> str:
     path.write_bytes(buffer.getbuffer())
     columns = view.solution.columns + view.solution.controls.columns
     outputs = columns[0] if len(columns) == 1 else f"the columns {', '.join(columns)}"
-    named = f", whose last columns are {', '.join(view.values)}," * bool(view.values)
+    named = f", whose last columns are {', '.join(view.values)}," if view.values else ""
     return (
         f"a torch.export program from float64 points [N, {points.shape[1]}]{named} to {outputs}, "
         f"which needs {needs}; "

@@ -95,7 +95,8 @@ def draw(
 
     With several times, there is one curve, map or slice for each. Curves against time come last.
     """
-    if isinstance(solution := solution.on_cpu(), Identified):
+    solution = solution.on_cpu()
+    if isinstance(solution, Identified):
         solution = pictured(solution)
     views = [View(solution, each) for each in solution.checked_times(time)]
     if len(views) > _MOST_TIMES:
@@ -267,14 +268,16 @@ def _cut(view: View, grid: Grid, distance: Tensor, exact: Field | None) -> Cut:
 def _title(view: View, several: bool) -> str:
     given = str(view.solution.problem.get("name") or "Solution")
     name = "".join(letter if letter.isprintable() else " " for letter in given[:40])
-    name += "…" * (len(given) > 40)
+    name += "…" if len(given) > 40 else ""
     if view.time is not None and view.dim > 1 and not several:
         name += f" at t = {view.time:g}"
     parameters = view.solution.problem.get("parameters") or {}
-    if shown := spelled(parameters | view.values):
+    shown = spelled(parameters | view.values)
+    if shown:
         name += f" ({shown[:40]}{'…' * (len(shown) > 40)})"
     summary, facts = view.solution.summary, []
-    if (estimate := summary.get("estimated_error")) is not None:
+    estimate = summary.get("estimated_error")
+    if estimate is not None:
         low, high = summary.get("estimated_error_interval") or (estimate, estimate)
         whose = "the solver's" if view.solution.problem.get("found") else "estimated"
         facts.append(f"{whose} error {estimate:.1e}" if low else f"{whose} error ≤ {high:.1e}")

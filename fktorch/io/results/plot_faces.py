@@ -38,8 +38,9 @@ def draw_faces(faces: Faces) -> Figure:
         assert isinstance(faces, Edges)
         shown = _draw_outline(figure, faces)
     title = counted(len(faces), "face")
-    if left := sorted(set(range(len(faces))) - shown):
-        listed = ", ".join(str(face + 1) for face in left[:20]) + ", …" * (len(left) > 20)
+    left = sorted(set(range(len(faces))) - shown)
+    if left:
+        listed = ", ".join(str(face + 1) for face in left[:20]) + (", …" if len(left) > 20 else "")
         title += f"; hidden or too crowded to show: {listed}"
     figure.suptitle(title, y=0.995)
     return figure

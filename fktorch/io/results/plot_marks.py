@@ -36,10 +36,12 @@ class Surface(NamedTuple):
 def sides_of(view: View) -> dict[str, WallMesh]:
     """The walls from above and, if that hides a named part, from the side that shows the most."""
     first, *others = VIEWS
-    if (usual := walls_of(view.domain, view.region, first)) is None:
+    usual = walls_of(view.domain, view.region, first)
+    if usual is None:
         return {}
     sides = {first: usual}
-    if hidden := [x for x in _named(view).values() if usual.placed(x)[1].mean() < _IN_SIGHT]:
+    hidden = [x for x in _named(view).values() if usual.placed(x)[1].mean() < _IN_SIGHT]
+    if hidden:
         found = {name: own for name in others if (own := walls_of(view.domain, view.region, name))}
         seen = {
             name: sum(own.placed(x)[1].mean() ** 0.5 for x in hidden) for name, own in found.items()
@@ -65,9 +67,11 @@ def draw_marks(view: View, surfaces: list[Surface]) -> None:
         surfaces[side].axes.plot(*at, marker, color="white", mec=colour, markersize=11)
         labels[side].add(name if seen else f"{name} (hidden)", at, 0, colour)
 
-    if (x := _hottest(view, surfaces)) is not None:
+    x = _hottest(view, surfaces)
+    if x is not None:
         point_at(x, "max", "red", "*")
-    if not (named := _named(view)):
+    named = _named(view)
+    if not named:
         return
     parts = view.solution.stated()[0].scaled.statement.boundary.parts
     patches = [_parts_seen(view, surface.walls) for surface in surfaces]

@@ -74,7 +74,8 @@ def walls_of(domain: Domain, region: Domain | None, side: str) -> WallMesh | Non
         corners = corners[gap < 1e-6 + 2 * faceter.furthest]
     else:
         corners = corners[area_vectors(corners) @ torch.from_numpy(eye[2]) > 0]
-    if not len(corners := corners[length(area_vectors(corners)) > 0]):
+    corners = corners[length(area_vectors(corners)) > 0]
+    if not len(corners):
         return None
     return seen_by(eye, center + scale * corners, _PIXELS)
 

@@ -160,7 +160,7 @@ def _deformed(
     pad = 0.02 * np.ptp(points, axis=0).max()
     low, high = points.min(0) - pad, points.max(0) + pad
     axes.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), aspect="equal")
-    scale = "deformed" + f" {factor:g} times as much" * (factor != 1)
+    scale = "deformed" + (f" {factor:g} times as much" if factor != 1 else "")
     _finish(axes, filled, shown.label, ", ".join(filter(None, [title, scale])))
 
 

@@ -160,7 +160,8 @@ class View:
         middle = self.at(middle, self.time)
         if self.point is not None or set(axes) >= set(range(self.dim)):
             return middle
-        if (focus := declared(self.solution.model).focus()) is not None:
+        focus = declared(self.solution.model).focus()
+        if focus is not None:
             middle = self.solution.frame.to_user(focus).cpu()
         counts = [32 if len(axes) < 3 else 10] * len(axes)
 
@@ -169,7 +170,8 @@ class View:
             distance = self.grid(axes, counts, base).map(self.distance)
             return float((distance < -2 * self.margin).double().mean())
 
-        if (central := cover(middle)) > 0.4:
+        central = cover(middle)
+        if central > 0.4:
             return middle
         covers = [cover(point) for point in self._deep]
         if central > 0.4 * max(covers):

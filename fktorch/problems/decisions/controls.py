@@ -149,7 +149,8 @@ def _control(label: str, name: str, form: Any, first: int, parameters: Parameter
         if not among.isfinite().all():
             raise InputError(f"{label}: among must be finite")
         size = among.shape[1] if among.ndim == 2 else None
-        low, high = (among := among.reshape(len(among), -1)).aminmax(dim=0)
+        among = among.reshape(len(among), -1)
+        low, high = among.aminmax(dim=0)
     else:
         low, high = numbers("low", -math.inf), numbers("high", math.inf)
         size = next((len(end) for end in (low, high) if end.ndim), None)

@@ -45,7 +45,7 @@ class Decisions:
         self.terms: dict[str, Any] = {}
         excluded = _UNSUPPORTED + (_FOLDED if controls else ("capacity",) * bool(self.jumps))
         if self and (clash := [key for key in excluded if given.get(key) is not None]):
-            remedy = "; write it into diffusion, drift and forcing" * (clash[0] in _FOLDED)
+            remedy = "; write it into diffusion, drift and forcing" if clash[0] in _FOLDED else ""
             raise InputError(f"{clash[0]} cannot go with {self.named}{remedy}")
         if not controls:
             return
@@ -56,7 +56,8 @@ class Decisions:
             "forcing": Field("forcing", given.get("forcing", 0.0), dim, (*free, "u", "grad")),
         }
         read = frozenset[str]().union(*(field.reads for field in self.fields()))
-        if unused := [control.name for control in controls.each if control.name not in read]:
+        unused = [control.name for control in controls.each if control.name not in read]
+        if unused:
             raise InputError(
                 f"{controls.key}: {unused[0]} is a control that nothing uses; put it into the "
                 "diffusion, drift, absorption, forcing or jumps, or remove it"

@@ -109,7 +109,8 @@ class Jump(NamedTuple):
 def read_jumps(given: Any, dim: int, variables: Variables) -> list[Jump]:
     found, taken = [], [each if isinstance(each, str) else each.name for each in variables]
     for label, entry in entries_of("jumps", given, ("rate", "to", "draw")):
-        if missing := [key for key in ("rate", "to") if entry.get(key) is None]:
+        missing = [key for key in ("rate", "to") if entry.get(key) is None]
+        if missing:
             raise InputError(f"{label} needs `{missing[0]}`")
         laws = _laws(label, entry.get("draw") or {}, taken)
         draws = (*variables, *(Free(name, None) for name in laws))

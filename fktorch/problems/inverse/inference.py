@@ -79,7 +79,8 @@ class Inference:
         if fields:
             changed["definitions"] = {name: each.formula for name, each in fields.items()}
             changed["definitions"] |= given.get("definitions") or {}
-        if _gives_values(boundary := given.get("boundary"), fields):
+        boundary = given.get("boundary")
+        if _gives_values(boundary, fields):
             parts = (p | {"value": _without(p.get("value"), fields)} for p in _parts(boundary))
             parts = ({k: v for k, v in part.items() if v is not None} for part in parts)
             changed["boundary"] = [
@@ -115,7 +116,8 @@ def read_inference(given: Mapping[str, Any], time: Any) -> Inference | None:
     if given.get("data") is None:
         raise InputError(f"unknowns: {names[0]} is found from readings; add `data: FILE`")
     domain, parameters = given["domain"], read_parameters(given.get("parameters"))
-    if ranged := list(ranges_of(parameters)):
+    ranged = list(ranges_of(parameters))
+    if ranged:
         raise InputError(
             f"parameters: {ranged[0]} has a range, which cannot go with data; give it one value, "
             "or make it a constant under `unknowns`"
@@ -146,7 +148,8 @@ def read_inference(given: Mapping[str, Any], time: Any) -> Inference | None:
 def _sought(name: str, kind: str, given: Mapping[str, Any], variables: Variables) -> Sought:
     def entry(key: str) -> Any:
         own, label = given.get(key), f"{key}: {name}"
-        if (own := own.get(name) if isinstance(own, Mapping) else None) is None:
+        own = own.get(name) if isinstance(own, Mapping) else None
+        if own is None:
             return None
         if kind == "field" and key == "exact":  # It may use definitions, which are read later.
             return own

@@ -97,7 +97,8 @@ def _checked(
     span = "" if horizon is None else f" or the times 0 to {horizon:g}"
     faults[f"lies outside the domain{span}; correct or remove it"] = moved.isnan().any(1)
     for cause, rows in faults.items():
-        if len(rows := (rows & taken.any(1)).nonzero()[:, 0]):
+        rows = (rows & taken.any(1)).nonzero()[:, 0]
+        if len(rows):
             raise InputError(f"row {rows[0] + 1}, at {format_point(points[rows[0]])}, {cause}")
     rows = taken.any(1)
     return Readings(moved[rows], read, values[rows], stderr.where(stated, torch.nan)[rows])
@@ -109,7 +110,8 @@ def _moved_inside(points: Tensor, domain: Domain, horizon: float | None) -> Tens
     x, widths = points[:, :dim], domain.high - domain.low
     size = float(widths.where(widths.isfinite(), x.amax(0) - x.amin(0)).max())
     gaps = torch.cat([domain.distance(part) for part in x.split(2**14)])
-    if (near := (gaps > 0) & (gaps <= _ROUNDED * size)).any():
+    near = (gaps > 0) & (gaps <= _ROUNDED * size)
+    if near.any():
         x[near] = domain.project(x[near]).point
     x[gaps > _ROUNDED * size] = torch.nan
     if horizon is not None:

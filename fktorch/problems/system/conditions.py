@@ -44,7 +44,8 @@ def read_parts(given: Any, words: Vocabulary) -> list[WallPart]:
     for label, part in named if given is not None else ():
         if not isinstance(part, Mapping):
             raise InputError(f"{label} must have keys among {', '.join(_KEYS)}")
-        if stray := [key for key in part if key not in _KEYS]:
+        stray = [key for key in part if key not in _KEYS]
+        if stray:
             raise InputError(f"{label} has the unknown key {stray[0]!r}; use {', '.join(_KEYS)}")
         where, name, rows = part.get("where"), part.get("name"), _rows(label, part, words)
         if not (rows or name):
@@ -104,7 +105,8 @@ def _rows(label: str, part: Mapping[str, Any], words: Vocabulary) -> dict[Unknow
             rows += map(Node.__sub__, map(jet, unknown.components), values)
         if ("convection" in own) != ("ambient" in own):
             raise InputError(f"{label}: convection and ambient go together; give both or neither")
-        if stated := [key for key in _FLUX if key in own]:
+        stated = [key for key in _FLUX if key in own]
+        if stated:
             terms = {key: words.read(labels[key], own[key], on_wall=True) for key in stated}
             rows += _flux_rows(labels[stated[0]], terms, unknown, words)
         if "condition" in own:

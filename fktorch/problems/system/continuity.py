@@ -65,7 +65,8 @@ def _fluxes(given: Node) -> list[Node]:
     main, waiting, others = list[Node](), [(ONE, given)], list[Node]()
     while waiting:
         factor, each = waiting.pop()
-        if (flux := _flux(each)) is not None:
+        flux = _flux(each)
+        if flux is not None:
             main.append(factor * flux)
         elif each.op == "sum":
             waiting += [(factor * weight, term) for weight, term in terms(each)]

@@ -61,7 +61,8 @@ class System:
         self.orders, self.time_orders = self._orders()
         self.parts = conditions.read_parts(given["boundary"], words)
         self.walls = Relations(conditions.wall_rows(self.parts, self.unknowns))
-        self.initial = self._initial(time["initial"]) if (time := given["time"]) else {}
+        time = given["time"]
+        self.initial = self._initial(time["initial"]) if time else {}
         self.exact, self.guess = (self._each(key, given[key]) for key in ("exact", "guess"))
         self.levels = self._levels(given["normalize"])
         self._given = {key: given[key] for key in KEYS}
@@ -173,9 +174,11 @@ class System:
             given = dict.fromkeys(needed if zero else list(needed)[:1], given)
         given = {re.sub(r"\s", "", str(key)): entry for key, entry in given.items()}
         wanted = f"the equations need {counted(len(needed), 'initial value')}: {', '.join(needed)}"
-        if extra := [key for key in given if key not in needed]:
+        extra = [key for key in given if key not in needed]
+        if extra:
             raise InputError(f"time: initial: {extra[0]:.40} is one too many; {wanted}")
-        if missing := [key for key in needed if key not in given]:
+        missing = [key for key in needed if key not in given]
+        if missing:
             raise InputError(f"time: initial: {missing[0]} is missing; {wanted}")
         found: dict[tuple[int, int], Node] = {}
         for key, (unknown, order) in needed.items():

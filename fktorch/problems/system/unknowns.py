@@ -87,7 +87,8 @@ def read_unknowns(kinds: Any, names: Collection[str], dim: int) -> list[Unknown]
     if first > MAX_COMPONENTS:
         raise InputError(f"equations: {first} components are over the limit of {MAX_COMPONENTS}")
     columns = columns_of(found)
-    if twice := next((name for name in columns if columns.count(name) > 1), None):
+    twice = next((name for name in columns if columns.count(name) > 1), None)
+    if twice:
         raise InputError(f"equations: {twice} is also a component of another unknown; rename one")
     return found
 

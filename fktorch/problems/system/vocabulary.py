@@ -124,8 +124,9 @@ class Vocabulary:
 
     def datum(self, label: str, given: Any, unknown: Unknown, on_wall: bool = False) -> Any:
         """The nodes of something that is known ahead, with the shape of this unknown."""
-        if (found := self.read(label, given, on_wall)).reads_unknowns:
-            remedy = "; write it as a `condition`" * on_wall
+        found = self.read(label, given, on_wall)
+        if found.reads_unknowns:
+            remedy = "; write it as a `condition`" if on_wall else ""
             raise InputError(f"{label}: this may not use an unknown{remedy}")
         return unknown.parts(label, found)
 

@@ -65,7 +65,8 @@ def _chart(scaled: ScaledProblem) -> Chart:
     low, high = middle.clone(), middle.clone()
     if _is_plain(statement):
         for axis in range(scaled.dim):
-            if (found := _vanishing(scaled, axis)) is not None:
+            found = _vanishing(scaled, axis)
+            if found is not None:
                 low[axis], high[axis], knee[axis] = found[0], found[0], found[1]
     else:
         shapes = [domain, *(m.domain for m in statement.medium.materials if m.domain is not None)]

@@ -53,7 +53,8 @@ def _start(scaled: ScaledProblem, x: Tensor) -> tuple[Tensor, Tensor]:
     assert initial is not None
     u = initial(x, check=False)
     grad = torch.stack([initial(x + h, check=False) - u for h in steps.diag()], 1) / steps
-    if len(walls := scaled.walls.probes[:256]):
+    walls = scaled.walls.probes[:256]
+    if len(walls):
         held, data, _ = scaled.walls.condition(walls)
         u = torch.cat([data.where(held, u[: len(walls)]), u[len(walls) :]])
     return u, grad.nan_to_num(0, 0, 0)

@@ -108,7 +108,8 @@ def _carried(scaled: ScaledProblem, x: Tensor) -> tuple[Tensor, Tensor]:
         dt = (_STRIDE * size / speed.abs()).amin(1, keepdim=True).clamp_max(longest)
         kick = volatility.apply(normal(generator, *x.shape)) * _WARMED * (2 * dt).sqrt()
         x = x + kick - dt * statement.drift(x + (kick + dt * speed) / 2)
-        seen.append(x := x.clamp(statement.domain.low, statement.domain.high))
+        x = x.clamp(statement.domain.low, statement.domain.high)
+        seen.append(x)
     early, whole = (torch.cat(seen[:count]).aminmax(dim=0) for count in (_CARRIED // 3, None))
     if (whole.max - whole.min > 1.4 * (early.max - early.min)).any():
         raise InputError(_SLOW)

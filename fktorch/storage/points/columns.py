@@ -55,7 +55,8 @@ class Columns:
     def name_of(self, cell: str) -> str:
         """The column that a header cell names, in any letter case and with any unit; else ""."""
         bare = bare_name(cell)
-        if exact := self._spelled.get(_without_unit(cell)):
+        exact = self._spelled.get(_without_unit(cell))
+        if exact:
             return exact
         return parse_name(cell)[0] or self._others.get(bare) or self._others.get(_plain(bare), "")
 
@@ -80,8 +81,11 @@ class Columns:
                 raise InputError(
                     f"there is no column {shown} in {', '.join(header)[:60]!r}; "
                     f"name the columns {self}"
-                    + f", or give --set {name}=VALUE"
-                    * ("stderr" not in self.optional and axis >= self.dim + self.time)
+                    + (
+                        f", or give --set {name}=VALUE"
+                        if "stderr" not in self.optional and axis >= self.dim + self.time
+                        else ""
+                    )
                 )
             if len(found[name]) > 1:
                 both = " and ".join(repr(header[index]) for index in found[name][:2])

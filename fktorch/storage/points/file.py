@@ -109,7 +109,8 @@ def read_array(source: Path | io.BytesIO) -> np.ndarray:
 
 def _array_columns(array: np.ndarray, columns: Columns, gaps: bool) -> tuple[np.ndarray, list[str]]:
     offered = columns.offered(list(array.dtype.names or ()))
-    if fields := array.dtype.names:
+    fields = array.dtype.names
+    if fields:
         indices = [*columns.locate(list(fields)), *offered.values()]
         picked = [array[fields[index]].ravel() for index in indices]
         if any(len(column) != array.size or column.dtype.kind not in "fiu" for column in picked):

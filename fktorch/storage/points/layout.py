@@ -129,7 +129,8 @@ def _head(text: str) -> tuple[list[_Line], list[_Line]]:
         if len(line) > _MAX_LINE:
             raise InputError(f"line {number} is over {_MAX_LINE} characters; put one point a line")
         # A header may start with a column named "#".
-        if (mark := COMMENT.match(line)) and not re.match(r"#[,;]", line):
+        mark = COMMENT.match(line)
+        if mark and not re.match(r"#[,;]", line):
             comments = [*comments[-_HEAD_LINES:], (number, line[mark.end() :])]
         elif line.strip(' \t,;|"\xa0') and not is_rule(line):
             lines.append((number, line))
@@ -153,7 +154,8 @@ def _named(lines: list[_Line], delimiters: tuple[str, ...], columns: Columns) ->
     found = None
     for position, (_, line) in enumerate(lines):
         fitting = (d for d in _present(line, delimiters) if columns.named_in(_names(line, d)))
-        if delimiter := next(fitting, None):
+        delimiter = next(fitting, None)
+        if delimiter:
             # A title may mention x and y too, so a later line wins until the numbers start.
             if not found or found[1] == " " or delimiter != " ":
                 found = position, delimiter
@@ -182,9 +184,8 @@ def _named(lines: list[_Line], delimiters: tuple[str, ...], columns: Columns) ->
         if any(len(split(row, "\t")) != len(header) for row in rows):  # Lined up by eye.
             layout = _under([cell for cell in header if cell], number, " ", columns)
     for number, line in lines[position + 1 : position + 2]:
-        if units := _units(
-            split(line, layout.delimiter), layout.picked, columns.dim + columns.time
-        ):
+        units = _units(split(line, layout.delimiter), layout.picked, columns.dim + columns.time)
+        if units:
             check_units(units[: columns.dim])
             layout = layout._replace(start=number + 1)
     return layout
@@ -227,7 +228,8 @@ def _unnamed(
             _under(_names(title, delimiter), number, delimiter, columns)
         if _is_damaged_row(title, delimiter, len(cells)):
             raise _damaged(number, title)
-    if layout := _commented([c for c in comments if c[0] < start], delimiter, len(cells), columns):
+    layout = _commented([c for c in comments if c[0] < start], delimiter, len(cells), columns)
+    if layout:
         return layout._replace(start=start)
     if len(cells) != width:
         raise InputError(

@@ -51,10 +51,8 @@ def _named(layout: Layout, columns: Any) -> list[int]:
     found, header = [], [bare_name(cell) for cell in layout.header]
     for name in [columns] if isinstance(columns, str) else map(str, columns):
         exact = [n for n, cell in enumerate(layout.header) if cell.strip() == name]
-        if (
-            len(places := exact or [n for n, cell in enumerate(header) if cell == bare_name(name)])
-            != 1
-        ):
+        places = exact or [n for n, cell in enumerate(header) if cell == bare_name(name)]
+        if len(places) != 1:
             listed = (
                 f"its header has {', '.join(layout.header)[:80]}" if header else "it has no header"
             )
@@ -71,7 +69,8 @@ def _picked(
         return any(map(is_number, cells))
 
     picked = list(filter(is_numeric, range(layout.width)))
-    if header := layout.header:
+    header = layout.header
+    if header:
         picked = [n for n in picked if not _COUNTER.fullmatch(header[n].strip())]
         own = [index for index in picked if bare_name(header[index]) == name.lower()]
         if len(own) == 1 and not _coordinate(header[own[0]])[0]:

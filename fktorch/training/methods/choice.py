@@ -261,14 +261,16 @@ def _named_network(request: Request) -> list[Method]:
 
 def _elements(request: Request) -> list[Method]:
     _leave_out(request, "elements make their own choices")
-    if reason := refuses_elements(request.problem.scaled):
+    reason = refuses_elements(request.problem.scaled)
+    if reason:
         raise InputError(reason)
     return [Elements(request.problem, request.seed)]
 
 
 def _galerkin(request: Request) -> list[Method]:
     _leave_out(request, "the Galerkin method makes its own choices")
-    if reason := refuses_galerkin(request.problem.scaled):
+    reason = refuses_galerkin(request.problem.scaled)
+    if reason:
         raise InputError(reason)
     kind = GalerkinMarch if request.problem.scaled.timed else Galerkin
     return [(InChart if has_chart(request.problem) else kind)(request.problem, request.seed)]

@@ -20,7 +20,8 @@ class _Guess(nn.Module):
 
     def forward(self, state: Tensor) -> Tensor:
         scaled = self._scaled
-        if (guess := scaled.statement.guess) is None:
+        guess = scaled.statement.guess
+        if guess is None:
             return _at_rest(scaled, state)
         x, t = scaled.support.user(state)
         return guess(x, t=t)

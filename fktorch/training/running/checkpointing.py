@@ -68,7 +68,8 @@ class RunIO(CheckpointIO):
         Path(path).unlink(missing_ok=True)
 
     def _check(self) -> None:
-        if failure := self._failure or self.events.failure:
+        failure = self._failure or self.events.failure
+        if failure:
             path = self.folder.checkpoint if self._failure else self.events.path
             raise SaveError(
                 f"cannot write {path}: {failure.strerror}. Any earlier checkpoint is intact; "

@@ -65,7 +65,8 @@ class GaussNewton(Solver):
         objective.take(batch, theta, schedule.steps)
         errors = objective.errors(theta)
         self.loss = self.before = objective.loss(errors)
-        if reads := not torch.compiler.is_compiling():
+        reads = not torch.compiler.is_compiling()
+        if reads:
             self.check_loss(schedule.steps + 1)
         before = after = objective.total(errors)
         for trial in self.search.trials(objective, theta, errors, schedule):

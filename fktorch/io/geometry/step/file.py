@@ -54,7 +54,8 @@ def _without_sheets(given: Tessellation) -> tuple[Tessellation, int]:
     tail, head = edge_ends(triangles)
     rim = np.bincount(shell.repeat(3), norm(x[head] - x[tail]) * (edge_uses(triangles) == 1))
     sheet = rim > _RIM * np.sqrt(np.bincount(shell, areas(x, triangles)))
-    if not (closed := ~sheet[shell]).any():
+    closed = ~sheet[shell]
+    if not closed.any():
         raise InputError("it has only open surfaces, and no solid; export the part as a solid")
     kept = given._replace(triangles=given.triangles[closed], body=given.body[closed])
     return kept, int(sheet.sum())

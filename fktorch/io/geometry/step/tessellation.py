@@ -76,7 +76,8 @@ class Tessellation(NamedTuple):
 def tessellate(data: bytes) -> Tessellation:
     require("cascadio", "cad")
     with tempfile.TemporaryDirectory() as folder:
-        (path := Path(folder, "part.step")).write_bytes(data)
+        path = Path(folder, "part.step")
+        path.write_bytes(data)
         # The deflection is a length, so the coarsest triangles must first tell the part's size.
         outline = _converted(path, 1e12, 2 * _ANGLE).vertices
         deflection = _DEFLECTION * float(norm(np.ptp(outline, axis=0))) / MILLIMETRE
@@ -98,7 +99,8 @@ def _converted(path: Path, deflection: float, angle: float) -> Tessellation:
     order = {name: place for place, name in enumerate(scene.geometry)}
     placed = [scene.graph[node] for node in scene.graph.nodes_geometry]
     for matrix, name in sorted(placed, key=lambda each: (order[each[1]], each[0].tolist())):
-        if isinstance(mesh := scene.geometry[name], trimesh.Trimesh) and len(mesh.faces):
+        mesh = scene.geometry[name]
+        if isinstance(mesh, trimesh.Trimesh) and len(mesh.faces):
             turn, faces = matrix[:3, :3], np.asarray(mesh.faces)
             faces = faces[:, ::-1] if np.linalg.det(turn) < 0 else faces
             vertices, normals = mesh.vertices @ turn.T + matrix[:3, 3], mesh.vertex_normals @ turn.T

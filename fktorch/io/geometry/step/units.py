@@ -41,7 +41,8 @@ def _metres(number: str, entities: dict[str, str]) -> float:
     factor = 1.0
     for _ in range(_MOST_CONVERSIONS):
         body = entities.get(number, "")
-        if (si := re.search(r"SI_UNIT\(\.?(\$|\w+)\.?,\.METRE", body)) and si[1] in _PREFIXES:
+        si = re.search(r"SI_UNIT\(\.?(\$|\w+)\.?,\.METRE", body)
+        if si and si[1] in _PREFIXES:
             return float(f"{factor * _PREFIXES[si[1]]:.12g}")
         named = re.search(r"CONVERSION_BASED_UNIT\([^#]*(#\d+)", body)
         pattern = r"UNIT\((?:\w+\()?(\d+\.?\d*(?:E[-+]?\d+)?)\)?,(#\d+)"

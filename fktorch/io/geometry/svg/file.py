@@ -63,7 +63,8 @@ class _Drawing:
         if not seen and not any(item.shown for item in self._every):
             self._page = None
         self.shapes = seen or [item for item in self._every if item.shown] or self._every
-        if not (placed := _placed(self.shapes)):
+        placed = _placed(self.shapes)
+        if not placed:
             raise InputError("the shapes enclose nothing; draw a closed outline")
         self._size = extent(placed)
         if any(_is_outline(item) or not is_filled(item, white=True) for item in self.shapes):
@@ -120,7 +121,8 @@ class _Drawing:
         ]
         spanned = hull(rough_points(*placed) for placed in _placed(thin))
         if paint.area() <= spanned.area() / 10:
-            if (inside := self._inside_once_cut()) is not None:
+            inside = self._inside_once_cut()
+            if inside is not None:
                 self.notes.append(_BY_OUTLINES)
                 return self.on_page(inside)
             raise InputError(
@@ -128,7 +130,8 @@ class _Drawing:
             )
         paint = without_cracks(paint)
         note = f"it was read as a viewer paints it, since {str(fault).partition(';')[0]}"
-        if (count := len(paint.decompose())) > 1:
+        count = len(paint.decompose())
+        if count > 1:
             note += f". That gives {count} separate parts, and `feature` picks one shape or group"
         self.notes.append(note)
         return self.on_page(paint)

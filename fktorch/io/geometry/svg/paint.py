@@ -58,16 +58,19 @@ class Painter:
     def _layers(self, items: list[Item], thinnest: float) -> list[Layer]:
         layers = []
         for item in (item for item in items if item.element.tag in SHAPES):
-            if (light := lightness(item, "fill")) is not None:
+            light = lightness(item, "fill")
+            if light is not None:
                 layers.append(Layer(self._within(item, self._fill(item, "fill-rule")), light))
-            if (light := lightness(item, "stroke")) is None:
+            light = lightness(item, "stroke")
+            if light is None:
                 continue
             if not thinnest or is_bold(item, thinnest):
                 layers.append(Layer(self._within(item, self._stroke(item)), light))
         return [layer for layer in layers if not layer.area.is_empty()]
 
     def _within(self, item: Item, area: Area) -> Area:
-        return area if (window := self.window(item)) is None else area ^ window
+        window = self.window(item)
+        return area if window is None else area ^ window
 
     def _lines(self, item: Item) -> list[np.ndarray]:
         return flatten([(stroke, item.place.matrix) for stroke in item.strokes()], self._tolerance)

@@ -36,7 +36,8 @@ def quantity(text: str, whole: float | None = None, name: str = "the length") ->
 
 def length(values: dict[str, str], key: str, view: Rectangle | None, default: float = 0.0) -> float:
     """One of an element's `values` in user units, within the viewport `view`."""
-    if (text := values.get(key, "auto")) == "auto":
+    text = values.get(key, "auto")
+    if text == "auto":
         return default
     across, down = "x" in key or key == "width", "y" in key or key == "height"
     whole = view and (view[2] if across else view[3] if down else diagonal(view))

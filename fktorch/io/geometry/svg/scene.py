@@ -120,9 +120,11 @@ class Scene:
     def _cut(self, place: Place, items: list[Item], cuts: list[Cut]) -> list[Item]:
         """The `items`, with `cuts` and the clip and mask of the element at `place`."""
         for key, tag in (("clip-path", "clipPath"), ("mask", "mask")):
-            if (text := place.style.get(key, "none")) == "none":
+            text = place.style.get(key, "none")
+            if text == "none":
                 continue
-            if not (link := re.fullmatch(r"""url\(\s*["']?(#[^"')\s]*)["']?\s*\)""", text)):
+            link = re.fullmatch(r"""url\(\s*["']?(#[^"')\s]*)["']?\s*\)""", text)
+            if not link:
                 raise InputError(
                     f"{where(place.path[-1])}: its {key} is no element of this file; remove it, "
                     "or apply it to the paths in an editor"

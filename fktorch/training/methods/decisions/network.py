@@ -174,7 +174,8 @@ class OnPolicyWalks(Method):
     def _first_dt(self) -> float:
         scaled = self.problem.scaled
         whole = scaled.dt_unit * (1 if scaled.timed else lifetime(scaled) / scaled.duration)
-        if exact := exact_step(scaled):
+        exact = exact_step(scaled)
+        if exact:
             return min(exact, whole / _STEPS)
         state = scaled.probes[:256]
         gaps = scaled.frame.position(state).diff(dim=0).norm(dim=1)

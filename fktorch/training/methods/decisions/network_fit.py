@@ -156,7 +156,8 @@ class ActorCriticFit(Solver):
             with torch.enable_grad():
                 own = model.going(inputs[rows])
                 loss = ((own - values[rows]).square() / (1 + own.detach().square() / 4)).mean()
-                if len(rows := rows[known[rows].any(1)]):
+                rows = rows[known[rows].any(1)]
+                if len(rows):
                     own = model.acting(inputs[rows])
                     misses = own - own.detach().clamp(floor[rows], ceiling[rows])
                     loss = loss + (misses.square() * known[rows]).mean()

@@ -93,7 +93,8 @@ class Cutter:
         while len(cells):
             planes = torch.zeros_like(self.partition.planes[:1]).repeat(len(cells), 1)
             for rule in (self._at_breaks, self._at_thin_walls, self._by_data, self._at_layers):
-                if len(rows := (~planes.any(1)).nonzero()[:, 0]):
+                rows = (~planes.any(1)).nonzero()[:, 0]
+                if len(rows):
                     planes[rows] = rule(cells[rows])
             rows = planes.any(1).nonzero()[: max(0, self.most - len(self.partition)), 0]
             cells = self._split(cells[rows], planes[rows])
@@ -113,7 +114,8 @@ class Cutter:
         self.partition = self.partition.split(cells, planes[rows])
         self.parents = torch.cat([self.parents, self.parents[cells]])
         parts = torch.cat([cells, torch.arange(count, len(self.partition), device="cpu")])
-        old = self._known.take(changed := torch.isin(self._known.cell, cells))
+        changed = torch.isin(self._known.cell, cells)
+        old = self._known.take(changed)
         sites = joined(old._replace(cell=self.partition(old.state)), self._sites(parts))
         self._tighten(parts, sites)
         self._known = joined(self._known.take(~changed), sites)

@@ -90,7 +90,8 @@ class GalerkinFit(Solver):
 
     def solve(self, form: WeakForm) -> None:
         """Fit the form's model, which is `model` or its coarse fit."""
-        if balance := fit_at_fixed_point(form, self._fresh):
+        balance = fit_at_fixed_point(form, self._fresh)
+        if balance:
             self.notes["balances"] = [*self.notes["balances"], list(balance)]
             check_balance(form, [Balance(*each) for each in self.notes["balances"]])
 

@@ -26,7 +26,7 @@ class InChart(Method):
         return kind(cut_out(self.problem), self.seed)
 
     def label(self) -> str:
-        slabs = " in slabs of time" * self.problem.scaled.timed
+        slabs = " in slabs of time" if self.problem.scaled.timed else ""
         return f"polytopes{slabs}, by the discontinuous Galerkin method in stretched coordinates"
 
     def continues(self, model: nn.Module) -> bool:

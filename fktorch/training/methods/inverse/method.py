@@ -193,7 +193,8 @@ class Inverse(Method):
             return None, estimate
         sizes = values[-len(self._search.comparison.watched) :].square().mean(0).sqrt()
         errors = min(estimate.value, 1.0) * sizes
-        if (system := ladder.problem.system) is not None and estimate.each and estimate.sizes:
+        system = ladder.problem.system
+        if system is not None and estimate.each and estimate.sizes:
             each = zip(system.unknowns, estimate.each, estimate.sizes, strict=True)
             errors = sizes.new_tensor(
                 [min(e, 1) * size for u, e, size in each for _ in u.components]

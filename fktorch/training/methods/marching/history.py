@@ -46,7 +46,8 @@ def error_share(history: list[Notes], quicker: float = 1.0) -> float:
     A method whose terms fall exponentially gains more than it aims at, by a `quicker` power.
     """
     ratios, power, gap = list(map(_ratio, history, history[1:])), _POWER, history[-1]["gap"]
-    if (before := history[-2].get("gap")) is not None and gap > 0:
+    before = history[-2].get("gap")
+    if before is not None and gap > 0:
         power = min(1.0, math.log(max(before / gap, 1.0), ratios[-2]))
     power *= quicker
     return min(2.0, 1 / max(ratios[-1] ** power - 1, 1e-9))

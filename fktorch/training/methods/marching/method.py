@@ -111,9 +111,10 @@ class Marching(Method):
         return ErrorEstimate(error, 0.0, high, self.doubt(), note, by_fit=True)
 
     def assess(self, result: Result, effort: Effort, thorough: bool) -> ErrorEstimate:
-        if (model := declared(result.value.model)).reached < 1:
+        model = declared(result.value.model)
+        if model.reached < 1:
             when = f"t = {model.reached * (self.problem.horizon or 1):.6g}"
-            why = ", where u may blow up" * result.notes.get("soars", False)
+            why = ", where u may blow up" if result.notes.get("soars") else ""
             return ErrorEstimate.unknown(doubt=f"the march got only as far as {when}{why}")
         return super().assess(result, effort, thorough)
 

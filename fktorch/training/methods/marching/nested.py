@@ -110,7 +110,8 @@ class _SlabLadder(Solver):
     def _end(self) -> float:
         # In a longer slab, a fit could rest in an unstable state at little cost.
         span = min(self.notes["span"], _FOLDS / (growth_rate(self.scaled) or 1e-9))
-        return 1.0 if (end := self.model.reached + span) > 1 - span / 4 else end
+        end = self.model.reached + span
+        return 1.0 if end > 1 - span / 4 else end
 
     @torch.no_grad()
     def _allowed(self) -> float:

@@ -195,7 +195,8 @@ def first_check(count: int) -> list[float]:
 
 def _multiplies(problem: Problem, name: str) -> bool:
     """Whether the parameter stands in a coefficient of the equation or of a wall's condition."""
-    if system := problem.system:
+    system = problem.system
+    if system:
         slopes = (*system.inside.entries.values(), *system.walls.entries.values())
         return any(name in slope.reads for slope in slopes)
     medium, keys = problem.medium, ["conductivity", "capacity"]

@@ -30,7 +30,8 @@ class GalerkinModes(Galerkin):
     """A stage's notes hold its "modes", each of mean square 1, and its model is the first."""
 
     def __init__(self, problem: Problem, seed: int, count: int, coarse: bool) -> None:
-        if reason := refusal(problem.scaled):
+        reason = refusal(problem.scaled)
+        if reason:
             raise InputError(f"eigen uses the Galerkin method, and {reason}")
         super().__init__(problem, seed)
         self._count, self._least = count, max(2 * count, self._least)

@@ -91,7 +91,8 @@ class ModeSampler(Sampler):
                 model.logarithm(far.flatten(0, 2)).view_as(inside)
                 - model.logarithm(self.wells[:4])[:, None, None]
             )
-            if not (swollen := ((sizes > -1) & inside).any(2).any(0) & (model.stiffness > 0)).any():
+            swollen = ((sizes > -1) & inside).any(2).any(0) & (model.stiffness > 0)
+            if not swollen.any():
                 return
             model.limit[swollen] = (0.85 * model.limit).maximum(0.9 * model.extent)[swollen]
 
@@ -185,7 +186,8 @@ class ModeSampler(Sampler):
         terms, density, found = model.terms(x), self.reversal.log_density(x), []
         held = -((x - model.middle).square() @ stiffness + density) / 2
         for wanted in (held, -density, 0 * density):
-            model.coefficients.copy_(fitted := _fitted(terms, wanted - model.gaussian(x)))
+            fitted = _fitted(terms, wanted - model.gaussian(x))
+            model.coefficients.copy_(fitted)
             energies = local_energy(self.scaled, model, self.wells[:256])
             found.append((float((energies - energies.median()).abs().mean()), fitted))
         model.coefficients.copy_(min(found, key=lambda pair: pair[0])[1])

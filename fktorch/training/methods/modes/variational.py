@@ -53,7 +53,8 @@ class Variational(Method):
 
     def __init__(self, problem: Problem, seed: int, count: int = 1) -> None:
         super().__init__(problem, seed)
-        if rough := problem.scaled.rough_terms:
+        rough = problem.scaled.rough_terms
+        if rough:
             raise InputError(f"above three dimensions, modes cannot be found with {rough[0]}")
         if problem.dim > _MOST_DIMENSIONS:
             raise InputError(f"modes are found in up to {_MOST_DIMENSIONS} dimensions")

@@ -70,7 +70,8 @@ def next_window(problem: Problem, cut: Problem, last: Window, mass: Mass, count:
 
     if rims.max() > _NEARLY:
         return moved((rims > _FAINT) * (0.3 + 0.7 * (rims > 5e-3)) * width)
-    if len(wells := far_wells(problem, window, min(level, _lowest_rim(cut, window, x, sides)))):
+    wells = far_wells(problem, window, min(level, _lowest_rim(cut, window, x, sides)))
+    if len(wells):
         first, end = _span(x, weight)
         kept = torch.cat([kept, wells - (end - first), wells + (end - first)])
         return moved(sides * (-_gaps(window, kept)).relu())
@@ -144,7 +145,8 @@ def _first_bounds(problem: Problem) -> tuple[Tensor, Tensor]:
         middle = torch.zeros_like(domain.low) if region is None else region[0]
         middle = middle.clamp(domain.low, domain.high)
         low, high = middle - 3, middle + 3
-    if len(marks := _marks(problem, (low + high) / 2)):
+    marks = _marks(problem, (low + high) / 2)
+    if len(marks):
         room = (high - low) / 4
         low, high = low.minimum(marks.amin(0) - room), high.maximum(marks.amax(0) + room)
     return low.where(domain.low.isinf(), domain.low), high.where(domain.high.isinf(), domain.high)

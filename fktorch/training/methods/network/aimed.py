@@ -28,5 +28,6 @@ def aimed_network(problem: Problem, seed: int) -> AtPoints | None:
         return Escape(problem, seed)
     if traps(scaled) and (dim > _MOST_FOR_ELEMENTS or grazed_faces(scaled)):
         return Exit(problem, seed)
-    peaked = (marks := landmarks_of(scaled)) is not None and marks.peaks > 0
+    marks = landmarks_of(scaled)
+    peaked = marks is not None and marks.peaks > 0
     return AtPoints(problem, seed, Cubature()) if peaked or grazed_faces(scaled) else None

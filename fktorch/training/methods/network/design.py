@@ -54,7 +54,8 @@ def for_points(problem: Problem, seed: int) -> MLP:
         own = features(scaled)
         if gated and not few and not traps(scaled):
             size = _NARROW, 2
-        if walls := _wall_options(scaled):
+        walls = _wall_options(scaled)
+        if walls:
             return WalledMLP(problem, *size, **options, **own, **walls)
         return (
             FeaturedMLP(problem, *size, **options, **own)
@@ -78,7 +79,8 @@ def for_points(problem: Problem, seed: int) -> MLP:
 
 def for_walks(problem: Problem, stepper: Stepper, seed: int) -> MLP:
     """Waves resolve a shape's details, but only steps with little noise can train them."""
-    if walls := _wall_options(problem.scaled):
+    walls = _wall_options(problem.scaled)
+    if walls:
         return WalledMLP(problem, seed=seed, peaks=[], ridges=[], roots=[], **walls)
     intricate = not isinstance(problem.domain, Ball | Box | Shell) and problem.dim <= 3
     return MLP(problem, waves=64 if intricate and not stepper.exits else 0, seed=seed)
@@ -119,7 +121,8 @@ def _wall_options(scaled: ScaledProblem) -> Any:
 
 def _peaks(scaled: ScaledProblem) -> Tensor:
     """[F, d + 1] the place and the width of each peak of the data."""
-    if (marks := landmarks_of(scaled)) is None or scaled.frame.periodic:
+    marks = landmarks_of(scaled)
+    if marks is None or scaled.frame.periodic:
         return scaled.probes[:0]
     return torch.column_stack([marks.place, marks.width])[: marks.peaks]
 
@@ -157,7 +160,8 @@ def _logarithms(scaled: ScaledProblem) -> list[list[float]]:
     for axis in range(scaled.dim * (scaled.statement.diffusion.constant is None)):
         if domain.low[axis] < 0 or axis in frame.periodic:
             continue
-        if (power := _elasticity(scaled, axis, zeros[axis])) < 0.35:
+        power = _elasticity(scaled, axis, zeros[axis])
+        if power < 0.35:
             continue
         typical = float((scaled.probes if power < 0.75 else state)[:, axis].median()) - zeros[axis]
         # A price never gets near 0, unless u is wanted there. A variance does.

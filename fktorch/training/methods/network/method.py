@@ -177,7 +177,8 @@ class AtPoints(Network):
 
     def enough(self, stage: Stage) -> bool:
         losses, spread = stage.notes["losses"], stage.value.spread
-        if (misfit := recent_loss(stage) ** 0.5 / spread) < _ENOUGH:
+        misfit = recent_loss(stage) ** 0.5 / spread
+        if misfit < _ENOUGH:
             return True
         exact = misfit < 1e-6
         spent = len(losses) > 300 and not self._wider(stage)
@@ -250,7 +251,8 @@ class Cycle(Stage):
 
     def step(self, batch: Any, steps: int) -> None:
         solver: Any = self.solver
-        if first := self.notes.get("viscosity"):
+        first = self.notes.get("viscosity")
+        if first:
             taken = self.notes["before"] + self.taken
             solver.objective.equations["interior"].viscosity = viscosity_at(first, taken)
         super().step(batch, steps)
@@ -307,7 +309,8 @@ class OnWalks(Network):
 
     def result(self, stage: Stage, step: int, estimate: ErrorEstimate) -> Result:
         result = super().result(stage, step, estimate)
-        if short := self._short_for(result.value):
+        short = self._short_for(result.value)
+        if short:
             result.choices["stepper"] = short.label()
         return result
 

@@ -25,7 +25,8 @@ class IfExact(ByCollocation):
 
     def build(self, value: Value, notes: Notes) -> Stage:
         stage = super().build(value, notes)
-        if (tails := tail_sampler(self.problem.scaled)) and isinstance(stage.rows, Collocation):
+        tails = tail_sampler(self.problem.scaled)
+        if tails and isinstance(stage.rows, Collocation):
             stage.rows = Collocation(tails, stage.rows.batch, stage.rows.boundary, self.seed)
         return stage
 

@@ -190,7 +190,8 @@ def suits_waves(problem: Problem) -> bool:
         return False
     if math.prod(first_counts(problem)) > MOST_POINTS[problem.dim - 1] // 4:
         return False
-    start = initial_values(space := _finest(problem))[0]
+    space = _finest(problem)
+    start = initial_values(space)[0]
     return bool(space.errors(start, space.sizes(start).clamp_min(1e-300)).sum() < _SMOOTH**2)
 
 

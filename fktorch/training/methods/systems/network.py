@@ -105,11 +105,13 @@ class SystemNetwork(Method):
 
     def assess(self, result: Result, effort: Effort, thorough: bool) -> ErrorEstimate:
         """By walks that add up the residual, or else by how far the last cycles have moved it."""
-        if not (misfits := result.notes.get("misfits")):
+        misfits = result.notes.get("misfits")
+        if not misfits:
             return ErrorEstimate.unknown(doubt="the network's first cycle had not ended")
         system, (misfit, values), size = self.sketch.system, misfits[-1], _model(result.value).size
         sizes = floored(by_unknown(system, values.square().mean(0)), size, FLOOR)
-        if found := self._by_walks(result, sizes, effort, _ROUNDS if thorough else 1):
+        found = self._by_walks(result, sizes, effort, _ROUNDS if thorough else 1)
+        if found:
             return found
         earlier, errors = (
             [each for each in misfits if each[0] > 2 * misfit],
@@ -136,7 +138,8 @@ class SystemNetwork(Method):
 
         walker = Switching(problem, None, control, SystemObjective(result.value, scaled).residual)
         generator = make_generator(self.seed, "error", result.step)
-        if not (found := squared_errors(problem, walker, generator, effort, rounds)):
+        found = squared_errors(problem, walker, generator, effort, rounds)
+        if not found:
             return None
         squares, noise = (own / sizes**2 for own in found)
         errors, note = (
