@@ -44,7 +44,7 @@ def load(
             inside from outside.
     """
     mode = Path(path) / "mode-1.ckpt"
-    if mode.exists() and not mode.with_name("solution.png").exists():
+    if mode.exists() and not _holds_solution(Path(path)):
         raise InputError(f"{path} holds modes; name one of them, such as {mode}")
     entry = read_checkpoint(path)[KEY]
     try:
@@ -75,6 +75,13 @@ def load(
         LookupError,
     ) as error:
         raise InputError(f"{path} is damaged or does not fit the model: {error!r:.300}") from None
+
+
+def _holds_solution(folder: Path) -> bool:
+    """Whether `train` wrote its last checkpoint, and not `eigen`, whose settings have a count."""
+    if not (folder / "last.ckpt").exists():
+        return False
+    return "count" not in read_checkpoint(folder)[KEY].get("summary", {}).get("settings", {})
 
 
 def _domain(description: dict[str, Any], frame: Frame) -> Domain:

@@ -65,10 +65,12 @@ def measure(solution: Measured, of: Sequence[Any], time: float | None) -> dict[s
     fields: dict[str, Field] = {}
     for number, given in enumerate(of, 1):
         text = spelled(given)
-        text += (
-            f" {number}" if text in fields and callable(given) else ""
-        )  # All lambdas have one name.
+        if text in fields and callable(given):  # All lambdas have one name.
+            text += f" {number}"
         fields[text] = Field(f"of {text!r}", given, frame.dim, variables)
+        if callable(given):
+            x, t = scaled.support.user(scaled.probes[:256])
+            fields[text].check_pointwise(x, t=t)
     reader = Reader(solution.value, rival, frame, time, scaled.thickness * scaled.frame.scale)
     cover = _cover(solution, present, region)
     usual, floor = _model_errors(solution, reader, cover)

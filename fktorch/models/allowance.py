@@ -12,7 +12,7 @@ from fktorch.errors import InputError
 
 #: A model's constructor also makes tables and temporaries: this many numbers for each weight, and
 #: this many besides.
-_PER_WEIGHT, _BESIDES = 8, 2**22
+_PER_WEIGHT, _BESIDES = 8, 2**20
 _BY_SHAPE = {"empty", "zeros", "ones", "full", "rand", "randn", "arange", "eye"}
 
 

@@ -60,9 +60,9 @@ class Chebyshev(Float64Model):
                     f"degree {degree} in {width} dimensions has {count_terms(width, degree):,} "
                     f"terms, and the limit is {MAX_TERMS:,}; lower the degree or use the MLP"
                 )
-            indices = total_degree(width, degree)
-        assert indices is not None
-        self.indices = _checked(indices, width)
+        self.indices = (
+            _checked(indices or (), width) if degree is None else total_degree(width, degree)
+        )
         self.degree, self._total = max(map(sum, self.indices)), degree
         features, bases = as_features(features)
         if features:
@@ -118,6 +118,8 @@ def _checked(indices: Sequence[Sequence[int]], width: int) -> list[list[int]]:
         rows = []
     if not 1 <= len(rows) <= MAX_TERMS or any(len(row) != width for row in rows):
         raise InputError(f"indices must be 1 to {MAX_TERMS:,} lists of {width} degrees each")
+    if max(map(sum, rows)) >= MAX_TERMS:
+        raise InputError(f"a term's degree must be below {MAX_TERMS:,}")
     if len(set(map(tuple, rows))) < len(rows):
         raise InputError("indices holds the same term twice")
     return rows

@@ -17,6 +17,8 @@ from fktorch.samplers.monomials import total_degree
 
 _BLOCK = 4096  # states, so that the table of their features stays in the cache
 
+_MOST_PAIRS = 2**22
+
 
 class Multipoles(nn.Module):
     """For each of C cells with these `boxes`, the inversion in a sphere about its nearest pole."""
@@ -27,6 +29,8 @@ class Multipoles(nn.Module):
 
     def __init__(self, poles: Tensor, boxes: Tensor) -> None:
         super().__init__()
+        if poles.numel() * len(boxes) > _MOST_PAIRS:
+            raise InputError("there are too many cells and small features for multipoles")
         center, radius, ones = poles[:, :-1], poles[:, -1], torch.ones_like(boxes[0, 0])
         gaps = (boxes[:, :1] - center).maximum(center - boxes[:, 1:]).clamp_min(0).norm(dim=2)
         gap, nearest = gaps.min(1)

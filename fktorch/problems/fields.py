@@ -22,6 +22,7 @@ from fktorch.geometry.chart import Chart
 from fktorch.geometry.vectors import format_point
 from fktorch.problems.charted_formula import ChartedFormula
 from fktorch.problems.parameters import Free, Parameter, Variables
+from fktorch.problems.pointwise import check_pointwise
 from fktorch.shapes import reads_all_rows
 
 #: None stands for any length.
@@ -156,16 +157,17 @@ class Field:
 
     def remember(self, x: Tensor, **variables: Tensor | None) -> None:
         """Note a callable's values at these points, which stand for it in `describe`."""
-        # Rows that are all alike could not show a mean over them.
-        share = 1 + 0.1 * torch.linspace(0, 4, len(x), device="cpu").cos().to(x)
-        varied = variables | {"u": 0.7 * share, "grad": 0.3 * share[:, None].expand_as(x)}
-
-        def at(rows: slice) -> Tensor:
-            own = {name: v if v is None else v[rows] for name, v in varied.items()}
-            return self(x[rows], check=False, **own)
-
-        check_pointwise(self.name, at, self.dim)
+        self.check_pointwise(x, **variables)
         self._fingerprint = fingerprint(self(x, check=False, **variables))
+
+    def check_pointwise(self, x: Tensor, **variables: Tensor | None) -> None:
+        def at(rows: slice, u: Tensor) -> Tensor:
+            own = variables | {"u": u, "grad": u[:, None].expand_as(x)}
+            return self(
+                x[rows], check=False, **{k: v if v is None else v[rows] for k, v in own.items()}
+            )
+
+        check_pointwise(self.name, at, x)
 
     def describe(self) -> Any:
         """Plain data. A callable is code, so only some of its values are kept."""
@@ -231,7 +233,9 @@ class Field:
         if self._entries:
             values = [entry(x, check=False, **known) for entry in self._entries]
             if len({value.shape for value in values}) > 1:
-                raise InputError(f"{self.name} mixes numbers and rows")
+                raise InputError(
+                    f"{self.name} mixes numbers and rows, or rows of different lengths"
+                )
             return torch.stack(values, 1)
         if isinstance(self._given, Derived):
             t = known["t"] + self._delay if self._delay else known.get("t")
@@ -317,22 +321,6 @@ class Composite(Field):
         if self._held and (u := variables.get("u")) is not None:
             variables["u"] = u.clamp(*self._held)
         return super().__call__(x) if self.constant is not None else self._compute(x, **variables)
-
-
-def check_pointwise(name: str, at: Callable[[slice], Tensor], dim: int) -> None:
-    """Refuse a callable whose value at a point depends on the other points of its batch.
-
-    `at` gives its values at some rows of a fixed batch.
-    """
-    few = slice(-4 if dim == 3 else -3, None)  # Not d of them, which could pass for one vector.
-    whole, again, alone = (at(rows).detach() for rows in (slice(None), slice(None), few))
-    rounding = 1e-4 * float(whole.nan_to_num(0, 0, 0).abs().max())  # It may work in float32.
-    random = not torch.allclose(whole, again, 0, rounding, equal_nan=True)
-    if not (random or torch.allclose(whole[few], alone, 0, rounding, equal_nan=True)):
-        raise InputError(
-            f"{name} gives a point another value when the other points change, as u.mean() or "
-            "x.max() does; each row of its result may depend only on that row of its arguments"
-        )
 
 
 def stand_ins(x: Tensor) -> dict[str, Tensor]:

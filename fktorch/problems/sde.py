@@ -29,6 +29,8 @@ def sde_terms(
     diffusion = _derived(sigma, _half_square)
     # A negative volatility turns its correlations round, which its square no longer shows.
     if correlation is not None:
+        if sigma.constant is not None and sigma.constant.ndim == 2:
+            raise InputError("a volatility matrix holds its correlations; leave out `correlation`")
         constant = read_correlation(correlation, dim, variables).constant
         if sigma.constant is None or constant is None:
             diffusion = Signed(_changed, sigma, _signed_half_square)

@@ -7,15 +7,18 @@ import torch
 from torch import Tensor
 
 
+@functools.lru_cache(8)
 def total_degree(width: int, degree: int) -> list[list[int]]:
-    """The indices of every product up to this degree, lowest first."""
-    indices = []
-    for total in range(degree + 1):
-        for axes in itertools.combinations_with_replacement(range(width), total):
-            index = [0] * width
-            for axis in axes:
-                index[axis] += 1
-            indices.append(index)
+    """The indices of every product up to this degree, lowest first. Its callers share the list."""
+    indices, level = [[0] * width], [([0] * width, 0)]
+    for _ in range(degree):
+        # Each product is one of the level below, times its last coordinate or a later one.
+        level = [
+            ([*index[:axis], index[axis] + 1, *index[axis + 1 :]], axis)
+            for index, last in level
+            for axis in range(last, width)
+        ]
+        indices += [index for index, _ in level]
     return indices
 
 

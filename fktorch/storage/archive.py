@@ -12,11 +12,12 @@ import torch
 from fktorch.errors import InputError
 from fktorch.storage.files import replacing
 from fktorch.storage.migration import KEY, migrate
+from fktorch.storage.unfolding import TooLargeError, check_unfolded
 from fktorch.version import __version__
 
 FORMAT = 3
 #: Stages share their tensors, so a checkpoint unfolds to a few times its size, but not to this.
-_MOST_UNFOLDED = 32
+_MOST_UNFOLDED = 64
 
 
 def write_checkpoint(content: dict[str, Any], path: str | os.PathLike) -> None:
@@ -45,6 +46,10 @@ def read_checkpoint(path: str | os.PathLike) -> dict[str, Any]:
     with file:
         try:
             content = torch.load(_verified(file), map_location="cpu", weights_only=True)
+        except TooLargeError:
+            raise InputError(
+                f"{path} unfolds to far more data than it holds; it was refused"
+            ) from None
         except pickle.UnpicklingError:
             raise InputError(
                 f"{path} holds code or objects, not just data; it was refused, and nothing was run"
@@ -52,7 +57,6 @@ def read_checkpoint(path: str | os.PathLike) -> dict[str, Any]:
         except Exception:  # each kind of damage raises something else
             cause = "is truncated, damaged or not a checkpoint"
             raise InputError(f"{path} {cause}; copy it or train again") from None
-        _check_unfolded(content, os.fstat(file.fileno()).st_size, path)
     entry = content.get(KEY) if isinstance(content, dict) else None
     if not isinstance(entry, dict) or not isinstance(entry.get("format"), int):
         raise InputError(f"{path} is not a checkpoint of fktorch")
@@ -75,33 +79,20 @@ def migrated(content: dict[str, Any]) -> dict[str, Any]:
     return content
 
 
-def _check_unfolded(content: Any, size: int, path: Path) -> None:
-    """A pickle can name one list many times, and a tensor can repeat one number without end."""
-    left, pending = _MOST_UNFOLDED * size, [content]
-    while pending:
-        item = pending.pop()
-        if isinstance(item, torch.Tensor):
-            left -= item.numel() * item.element_size()
-        elif isinstance(item, str | bytes):
-            left -= len(item)
-        elif isinstance(item, dict | list | tuple | set):
-            left -= 8 * len(item)
-            pending += [*item, *item.values()] if isinstance(item, dict) else item
-        if left < 0:
-            raise InputError(f"{path} unfolds to far more data than it holds, so it was refused")
-
-
 def _verified(file: BinaryIO) -> io.BytesIO:
     """A new archive of the entries, each of which has passed its checksum.
 
     torch checks none, and one flipped bit in an entry's attributes makes it return stale memory.
     """
-    copy = io.BytesIO()
+    copy, size = io.BytesIO(), os.fstat(file.fileno()).st_size
     with zipfile.ZipFile(file) as archive, zipfile.ZipFile(copy, "w") as clean:
         # torch does not compress, so more than this is damage, or would flood the memory.
-        if sum(entry.file_size for entry in archive.infolist()) > os.fstat(file.fileno()).st_size:
+        if sum(entry.file_size for entry in archive.infolist()) > size:
             raise zipfile.BadZipFile
         for entry in archive.infolist():
-            clean.writestr(entry.filename, archive.read(entry))
+            data = archive.read(entry)
+            if entry.filename.lower().endswith("data.pkl"):
+                check_unfolded(data, _MOST_UNFOLDED * size)
+            clean.writestr(entry.filename, data)
     copy.seek(0)
     return copy

@@ -4,7 +4,6 @@ from typing import Any
 
 #: All that `load` needs, and what a run needs besides to go on.
 KEY, TRAINING_KEY = "fktorch", "fktorch_training"
-_UNSPENT: dict[str, Any] = {"steps": 0, "seconds": 0.0, "exits": 0, "batches": 0, "laps": {}}
 
 
 def migrate(content: dict[str, Any]) -> None:
@@ -13,6 +12,7 @@ def migrate(content: dict[str, Any]) -> None:
     Those had no ladder of stages, so their runs keep only the model, the options and the budget.
     """
     entry, summary = content[KEY], content[KEY]["summary"]
+    unspent = {"steps": 0, "seconds": 0.0, "exits": 0, "batches": 0, "laps": {}}
     _migrate_model(entry["model"])
     # The first release left out the estimate until the end, and wrote no other mark.
     unmeasured = summary.get("estimated_error") is None and "estimate_note" not in summary
@@ -20,10 +20,10 @@ def migrate(content: dict[str, Any]) -> None:
         summary["unfinished"] = True
     draft = content.pop("fktorch_draft", None)
     if draft:
-        content[TRAINING_KEY] = {"budget": _UNSPENT, "settings": draft | {"stepper": None}}
+        content[TRAINING_KEY] = {"budget": unspent, "settings": draft | {"stepper": None}}
     elif training := content.get(TRAINING_KEY):
         settings = training["notes"].get("settings")
-        content[TRAINING_KEY] = {"budget": _UNSPENT | training["budget"], "settings": settings}
+        content[TRAINING_KEY] = {"budget": unspent | training["budget"], "settings": settings}
         if settings is None:  # The parts were the user's own, and are given again.
             content[TRAINING_KEY]["ranks"] = training["equations"]
             for rows in content.get("WalkerData", {}).get("ranks", ()):

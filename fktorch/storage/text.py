@@ -14,7 +14,9 @@ def decode(data: bytes, name: str) -> str:
     It is Unicode or Windows-1252. A statistical detector such as charset-normalizer would take one
     short UTF-8 file in five for something else.
     """
-    encodings = [json.detect_encoding(data), "windows-1252"]
+    if not data.strip(b"\xef\xbb\xbf\xfe\xff"):  # The library takes no text for a failure.
+        return ""
+    encodings = [json.detect_encoding(data), "windows-1252", "latin-1"]
     text = UnicodeDammit(data, user_encodings=encodings).unicode_markup or ""
     if "\0" in text:
         raise InputError(

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from fktorch.descriptions import differences
-from fktorch.errors import InputError, check_count, counted, warn
+from fktorch.errors import InputError, check_count, counted, dispensable, warn
 from fktorch.models.concerns import concern
 from fktorch.models.solution import Solution
 from fktorch.problems.body import MOST_DIMENSIONS
@@ -21,6 +21,7 @@ from fktorch.processes.signals import Signals
 from fktorch.storage.files import replacing
 from fktorch.storage.migration import TRAINING_KEY
 from fktorch.training.data import StageData
+from fktorch.training.entries import entries
 from fktorch.training.ladder import Ladder
 from fktorch.training.methods.modes.eigenpair import Eigenpair
 from fktorch.training.methods.modes.method import Modes
@@ -29,12 +30,12 @@ from fktorch.training.report import Report
 from fktorch.training.running.display import Display
 from fktorch.training.running.folder import RunFolder
 from fktorch.training.running.run import Run
-from fktorch.training.validation import entries
 
 _SECONDS = 30.0
 _MOST_MODES = 100
 #: What each mode's summary takes from that of the run.
 _OF_THE_RUN = ("steps", "seconds", "ended_by", "choices", "settings", "stages", "notes")
+_ROUGH = "its eigenvalue may be over 5% off; go on with `resume` and a larger `seconds`"
 
 
 @dataclass(frozen=True, eq=False)
@@ -164,10 +165,7 @@ class _ModeModule(TDModule):
         modes = [self._mode(pair, number) for number, pair in enumerate(pairs[:real], 1)]
         for number, (mode, pair) in enumerate(zip(modes, pairs, strict=False), 1):
             rough = pair.error < abs(pair.value) < 20 * pair.error  # Below that, it may be 0.
-            message = (
-                "its eigenvalue may be over 5% off; go on with `resume` and a larger `seconds`"
-            )
-            message = concern(mode.summary) or message * rough
+            message = concern(mode.summary) or (_ROUGH if rough else None)
             if message:
                 warn(f"mode {number}: {message}")
                 break
@@ -211,7 +209,8 @@ def _write(folder: RunFolder, found: Spectrum) -> None:
         for mode, path in zip(found.modes, written, strict=True):
             mode.save(stack.enter_context(replacing(path)))
         stack.enter_context(replacing(table)).write_text(found.table(), encoding="utf-8")
-        save_modes(found.modes, stack.enter_context(replacing(picture)))
-    for path in set(folder.mode_files()) - {*written, table, picture}:
+    for path in set(folder.mode_files()) - {*written, table}:
         path.unlink()
+    with dispensable("the picture"), replacing(picture) as partial:
+        save_modes(found.modes, partial)
     folder.write_summary(found.modes[0].summary)

@@ -31,12 +31,31 @@ def test_repeated_numbers_and_lists_are_refused(tmp_path):
     nested = [0.0]
     for _ in range(40):
         nested = [nested, nested]
-    for claim in (torch.zeros(1).expand(10**5, 10**5), nested):
+
+    class Call:
+        def __init__(self, *call):
+            self.call = call
+
+        def __reduce__(self):
+            return self.call
+
+    sized = Call(bytearray, (10**9,)), Call(torch.DoubleTensor, (10**5, 10**4))
+    numbers = list(range(5000))
+    copies = [Call(set, (numbers,)) for _ in numbers]
+    for claim in (torch.zeros(1).expand(10**5, 10**5), nested, *sized, copies):
         content = read_checkpoint(NETWORK)
         content[KEY]["weights"]["output"] = claim
         torch.save(content, tmp_path / "a.ckpt")
         with pytest.raises(fk.InputError, match="unfolds to far more data"):
             fk.load(tmp_path / "a.ckpt")
+
+
+def test_a_polynomial_of_a_huge_degree_is_refused(tmp_path):
+    content = read_checkpoint(FROZEN / "format-1" / "singular.ckpt")
+    content[KEY]["model"] |= {"degree": None, "indices": [[10**8, 0]]}
+    torch.save(content, tmp_path / "a.ckpt")
+    with pytest.raises(fk.InputError, match="degree must be below"):
+        fk.load(tmp_path / "a.ckpt")
 
 
 def test_a_compressed_entry_is_refused(tmp_path):

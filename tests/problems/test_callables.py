@@ -2,6 +2,7 @@
 
 import pytest
 import torch
+from scipy.interpolate import interp1d
 
 import fktorch as fk
 
@@ -13,6 +14,8 @@ SQUARE = fk.Box([0, 0], [1, 1])
     [
         {"forcing": lambda x, u: u * u.mean(), "boundary": 1},
         {"forcing": lambda x, grad: grad[:, 0] / grad.norm(), "boundary": 1},
+        {"forcing": lambda x, u: -1000 + u * u.mean(), "boundary": 1},
+        {"forcing": lambda x, u: -100 + (u - 2).relu().mean() * u, "boundary": 1},
         {"drift": lambda x: x - x.mean(0), "boundary": 1},
         {"boundary": lambda x: x[:, 0].cumsum(0)},
         {"conductivity": lambda x, u: 1 + u / u.max(), "boundary": "x"},
@@ -25,11 +28,23 @@ SQUARE = fk.Box([0, 0], [1, 1])
             "boundary": 1,
         },
     ],
-    ids=["u", "grad", "drift", "wall", "conductivity", "initial", "system"],
+    ids=["u", "grad", "offset", "threshold", "drift", "wall", "conductivity", "initial", "system"],
 )
 def test_one_that_mixes_rows_is_refused(terms):
     with pytest.raises(fk.InputError, match="when the other points change"):
         fk.plan(fk.Problem(SQUARE, **terms))
+
+
+def test_an_integrand_that_mixes_rows_is_refused():
+    solution = fk.solve(fk.Problem(SQUARE, boundary="x"), degree=1)
+    with pytest.raises(fk.InputError, match="when the other points change"):
+        solution.measure(lambda x, u: (u - u.mean()) ** 2)
+
+
+def test_a_table_need_not_reach_beyond_the_solution():
+    table = interp1d([0, 1], [1, 2])
+    problem = fk.Problem(SQUARE, forcing=lambda x, u: table(u.detach()), boundary=0.5)
+    assert "forcing" in repr(problem)
 
 
 def test_a_network_in_float32_is_accepted():

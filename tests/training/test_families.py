@@ -281,3 +281,11 @@ def test_data_that_no_member_has_seen_count_in_the_error(steps):
     problem = fk.Problem(fk.Box([0], [1]), 0, u, exact=u, parameters={"a": [0, 1], "b": [0, 1]})
     summary = fk.solve(problem, method="members", steps=steps).summary
     assert 0.01 < summary["error"] < summary["estimated_error_interval"][1]
+
+
+@pytest.mark.filterwarnings("ignore::fktorch.AccuracyWarning")
+def test_a_harmless_datum_hides_no_other_from_the_checks():
+    u, faint = "1 + 5*x*exp(-((a - 0.7)/0.03)^2)", "1e-9*exp(-((a - 0.35)/0.02)^2)"
+    problem = fk.Problem(fk.Box([0], [1]), faint, u, exact=u, parameters={"a": [0, 1]})
+    summary = fk.solve(problem, method="members", steps=14).summary
+    assert 0.01 < summary["error"] < summary["estimated_error_interval"][1]

@@ -75,8 +75,7 @@ def test_divergence_brings_the_earlier_run_back(earlier, tmp_path):
     for _ in range(2):
         with pytest.raises(fk.TrainingError, match=r"diverged at step [2-9]"):
             fk.solve(PROBLEM, model=Exploding(9), steps=999, out=tmp_path, overwrite=True)
-        for name in ("last.ckpt", "summary.json", "solution.png"):
-            assert (tmp_path / name).read_bytes() == earlier[name]
+        assert runs.contents(tmp_path) == earlier
 
 
 def test_two_runs_cannot_share_a_folder(tmp_path):

@@ -13,8 +13,9 @@ from fktorch.errors import InputError, counted
 from fktorch.formulas.symbolic.calculus import along, substituted
 from fktorch.formulas.symbolic.nodes import NORMAL, ZERO, Jet, Node, constant, jet
 from fktorch.geometry.vectors import as_vector
-from fktorch.problems.fields import check_pointwise, fixed
+from fktorch.problems.fields import fixed
 from fktorch.problems.parameters import ranges_of
+from fktorch.problems.pointwise import check_pointwise
 from fktorch.problems.system import conditions
 from fktorch.problems.system.continuity import continuous, normal_derivative
 from fktorch.problems.system.relations import Relations, Tables
@@ -115,14 +116,17 @@ class System:
         x = tables["X"]
         tables = {NORMAL: torch.full_like(x, 0.6), **tables}
 
-        def at(relations: Relations, rows: slice) -> Tensor:
+        def jets(key: Jet) -> Tensor:
+            return 0.7 + 0.1 * (x[:, 0] + hash(key) % 7).cos()
+
+        def at(relations: Relations, rows: slice, u: Tensor) -> Tensor:
             own = {name: table[rows] for name, table in tables.items()}
-            return relations(own, lambda key: 0.7 + 0.1 * (x[rows, 0] + hash(key) % 7).cos())
+            return relations(own, lambda key: (u * jets(key))[rows])
 
         for function in self.words.functions:
-            values = partial(at, Relations(function.array.nodes))
-            check_pointwise(function.name, values, self.dim)
-            self._fingerprints[id(function.given)] = fingerprint(values(slice(None)))
+            relations = Relations(function.array.nodes)
+            check_pointwise(function.name, partial(at, relations), x)
+            self._fingerprints[id(function.given)] = fingerprint(relations(tables, jets))
 
     def describe(self) -> dict[str, Any]:
         """The `KEYS` and the "initial" values, in plain data."""

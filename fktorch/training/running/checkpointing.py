@@ -52,8 +52,6 @@ class RunIO(CheckpointIO):
             if self._first:
                 self.folder.make_room()
             write_checkpoint(checkpoint, path)
-            if self._first:
-                self.folder.drop_replaced_events(kept=self.events.path)
             self._first = False
         except OSError as error:
             # Raised by `save`: from here the other ranks would be left waiting.

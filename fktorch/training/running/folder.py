@@ -82,16 +82,18 @@ class RunFolder:
         for path in results:
             path.unlink()
 
-    def drop_replaced_events(self, kept: Path) -> None:
-        for path in self.path.glob(EVENT_FILES) if self._fresh else ():
-            if path != kept:
-                path.unlink()
+    def drop_replaced_events(self, own: Path) -> None:
+        """Until the new run has ended, TensorBoard only hides them."""
+        for path in set(self.path.glob(EVENT_FILES)) - {own} if self._fresh else ():
+            path.unlink()
 
-    def restore(self, refused: bool) -> None:
+    def restore(self, refused: bool, events: Path) -> None:
         """Undo `make_room`, for a run that came to nothing. A `refused` one leaves no trace."""
         if refused and self._fresh and self._results is None:
             self.checkpoint.unlink(missing_ok=True)
+            events.unlink(missing_ok=True)
         if self._results is not None:
+            events.unlink(missing_ok=True)
             self.previous.replace(self.checkpoint)
             for path, content in self._results.items():
                 with replacing(path) as partial:

@@ -96,9 +96,12 @@ class Run:
             try:
                 trainer.fit(module, datamodule=data)
             except (InputError, TrainingError) as error:
-                if self.folder and not isinstance(error, SaveError):
-                    self.folder.restore(refused=isinstance(error, InputError | NoSolutionError))
+                if store and not isinstance(error, SaveError):
+                    refused = isinstance(error, InputError | NoSolutionError)
+                    store.folder.restore(refused, store.events.path)
                 raise
+        if store:
+            store.folder.drop_replaced_events(store.events.path)
         module.budget.interrupted = bool
 
 

@@ -12,7 +12,7 @@ _TRIES, _PLACES = 512, 96
 
 
 def data_misses(scaled: ScaledProblem, model: Members, nodes: Tensor) -> tuple[Tensor, Tensor]:
-    """[K] the relative miss of each datum's own interpolant, at the parameters [K, P].
+    """[F, K] the relative miss of each datum's own interpolant, at the parameters [K, P].
 
     `nodes` [M, P] are those of the members. All are in the units of states.
     """
@@ -22,15 +22,15 @@ def data_misses(scaled: ScaledProblem, model: Members, nodes: Tensor) -> tuple[T
     tries[:64:2] = tries[:64:2].sign()  # the corners
     states = scaled.probes[:1].repeat(_TRIES, 1)
     frame.parameters(states).copy_(tries)
-    weights, misses = model.weights(states), torch.zeros_like(tries[:, 0])
+    weights, misses = model.weights(states), [torch.zeros_like(tries[:, 0])]
     on_walls = set(statement.boundary.fields())
     for field in statement.fields():
         places = (scaled.walls.probes if field in on_walls else scaled.probes)[:_PLACES]
         if field.reads & set(frame.ranges) and len(places):
             own, known = (_table(scaled, field, places, values) for values in (tries, nodes))
             size = float(own.square().mean().sqrt()) or 1.0
-            misses = misses.maximum((own - weights @ known).square().mean(1).sqrt() / size)
-    return misses, tries
+            misses.append((own - weights @ known).square().mean(1).sqrt() / size)
+    return torch.stack(misses), tries
 
 
 def _table(scaled: ScaledProblem, field: Field, places: Tensor, parameters: Tensor) -> Tensor:

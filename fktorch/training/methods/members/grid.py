@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import torch
@@ -18,7 +19,10 @@ from fktorch.training.methods.members.data import data_misses
 Degrees = tuple[int, ...]
 #: The keys of a boundary part that multiply u.
 _FACTORS = ("robin", "convection")
-_MOST_AUDITS = 3
+#: There may be so many checks, and one more for each datum.
+_AUDITS = 1
+#: No check is made for a miss below the first, or within the second of another check.
+_ROUNDING, _NEAR = 1e-7, 0.02
 #: Data that the polynomial misses by so many times its error do what no member has seen.
 UNSEEN = 100.0
 _NOTE = "from the members' own errors, and from what the others had missed of each"
@@ -75,24 +79,32 @@ class SparseGrid:
         return best if best and promises[best] > floor else None
 
     def audit(self, margin: float = 3.0) -> list[float] | None:
-        """A check where the polynomial misses the data most, if by `margin` times its error."""
-        if len(self._checks) > _MOST_AUDITS:
-            return None
-        misses, states = self._data_misses
-        if misses.max() < max(margin * self._by_members().high, 1e-7):
-            return None
-        worst = zip(states[misses.argmax()], self._poles, strict=True)
-        z = [float(stretched(*pair)) for pair in worst]
-        return None if any(math.dist(z, other.z) < 0.02 for other in self._checks) else z
+        """A check where the polynomial misses some datum most, if by `margin` times its error."""
+        return next((z for _, z in self._unchecked(margin)), None)
 
     def estimate(self) -> ErrorEstimate:
         """Until a check has been made there, data that the members have not seen count in full."""
-        found, (misses, _) = self._by_members(), self._data_misses
-        if self.audit(UNSEEN) is None:
-            return found
-        error = max(found.value, rms(misses))
-        each = found.each and [error] * len(found.each)
-        return found._replace(value=error, high=float(misses.max()), each=each)
+        found = self._by_members()
+        for misses, _ in self._unchecked(UNSEEN):
+            error, high = max(found.value, rms(misses)), max(found.high, float(misses.max()))
+            each = found.each and [error] * len(found.each)
+            found = found._replace(value=error, high=high, each=each)
+        return found
+
+    def _unchecked(self, margin: float) -> Iterator[tuple[Tensor, list[float]]]:
+        """The misses [K] of each datum whose worst place has no check, with that place.
+
+        Each is asked apart, since a datum that hardly moves u must not hide one that does.
+        """
+        table, states = self._data_misses
+        if len(self._checks) > _AUDITS + len(table):
+            return
+        floor = max(margin * self._by_members().high, _ROUNDING)
+        for misses in sorted(table, key=lambda own: -float(own.max())):
+            worst = zip(states[misses.argmax()], self._poles, strict=True)
+            z = [float(stretched(*pair)) for pair in worst]
+            if misses.max() >= floor and all(math.dist(z, o.z) >= _NEAR for o in self._checks):
+                yield misses, z
 
     @functools.cached_property
     def _data_misses(self) -> tuple[Tensor, Tensor]:
