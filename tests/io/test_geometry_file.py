@@ -225,6 +225,15 @@ def test_features_by_name_and_index(load):
         load("a.stl", STL, 0)
 
 
+@pytest.mark.parametrize(
+    "text", [ASCII_STL.replace("normal ", "normal -1.#IND00"), ASCII_STL.replace("\n", " ")]
+)
+def test_the_normals_of_an_ascii_stl_are_not_read(load, caplog, capfd, text):
+    assert load("a.stl", text).high.tolist() == [1, 2, 3]
+    assert not caplog.records
+    assert capfd.readouterr() == ("", "")
+
+
 def numbered(label, numbers=(1, 2, 3)):
     """Squares whose lower corners are at 1, 2 and 3."""
     squares = (
@@ -243,6 +252,11 @@ NUMBERED = {
     "floats.json": numbered(lambda n: {"id": float(n)}),
     "floors.json": numbered(lambda n: {"id": n, "properties": {"floor": str(4 - n)}}),
     "property.json": numbered(lambda n: {"properties": {"OBJECTID": n}}),
+    **{
+        f"{key}.json": numbered(lambda n, key=key: {"properties": {key: n, "zone_id": 1}})
+        for key in ("gid", "ogc_fid", "OBJECTID_1", "parcelId")
+    },
+    "served.json": numbered(lambda n: {"id": f"parcels.{n}", "properties": {"gid": n}}),
     "names.json": numbered(lambda n: {"properties": {"name": str(n)}}),
     "ids.svg": svg("".join(f'<rect id="{n}" x="{n}" width="1" height="1"/>' for n in (1, 2, 3))),
 }

@@ -2,6 +2,7 @@
 
 import math
 import time
+import warnings
 
 import pytest
 
@@ -111,10 +112,10 @@ DRAWINGS = {
 }
 
 
-def area(folder, body):
+def area(folder, body, **options):
     text = f'<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 100 100">{body}</svg>'
     (folder / "a.svg").write_text(text)
-    outline = fk.load_geometry(folder / "a.svg").outline()
+    outline = fk.load_geometry(folder / "a.svg", **options).outline()
     (x, y), (p, q) = outline.start.T, outline.end.T
     return float((x * q - y * p).sum() / 2)
 
@@ -123,6 +124,57 @@ def area(folder, body):
 def test_a_drawing_has_its_area(tmp_path, name):
     body, expected = DRAWINGS[name]
     assert area(tmp_path, body) == pytest.approx(expected, 1e-4)
+
+
+def styled(sheet, media=""):
+    return f'<style media="{media}">{sheet}</style>{PLATE}' + rect(60, 60, 10, 10, 'class="a"')
+
+
+BACKDROP, HIDE = rect(0, 0, "100%", "100%", 'fill="teal" id="b"'), ".a { display: none }"
+HOLE = rect(30, 30, 40, 40, 'fill="white"')
+CLIP = '<clipPath id="C">{}</clipPath><g style="clip-path: URL(#C)">{}</g>'
+
+NOTED = {
+    "a backdrop": (BACKDROP + PLATE, 800, "backdrop"),
+    "a white backdrop": (BACKDROP.replace("teal", "white") + PLATE, 800, None),
+    "a backdrop alone": (BACKDROP, 10000, None),
+    "a backdrop with a hole": (BACKDROP + HOLE, 8400, None),
+    "a masked backdrop": (
+        f'<mask id="m">{WHITE}{PLATE}</mask><g mask="url(#m)">{BACKDROP}</g>',
+        9200,
+        None,
+    ),
+    "a clipped backdrop": (CLIP.format(HOLE, BACKDROP) + rect(0, 0, 5, 5), 1625, "paints it"),
+    "a backdrop clipped to the page": (CLIP.format(WHITE, BACKDROP + PLATE), 800, "backdrop"),
+    "a sheet for print": (styled(HIDE, "Print"), 900, None),
+    "a sheet for both": (styled(HIDE, "print, only screen"), 800, None),
+    "a sheet not for print": (styled(HIDE, "not print"), 800, None),
+    "a sheet for wide screens": (styled(HIDE, "screen and (min-width: 9px)"), 900, "min-width"),
+    "a light theme": (styled(f"@media (prefers-color-scheme: Light) {{{HIDE}}}"), 800, None),
+    "a dark theme": (styled(f"@media (prefers-color-scheme: dark) {{{HIDE}}}"), 900, None),
+    "nested at-rules": (styled(f"@layer a {{ @media all {{{HIDE}}} }}"), 900, "@layer"),
+    "a harmless at-rule": (styled("@supports (a: b) { .a { cursor: help } }"), 900, None),
+    "keywords in capitals": (styled(".a { visibility: Visible; mask: NONE }"), 900, None),
+    "bad selectors": (styled("*:lang() {fill: none} :lang(a (b)) {fill: none}" + HIDE), 800, None),
+}
+
+
+@pytest.mark.parametrize("name", NOTED)
+def test_what_is_left_out_in_doubt_is_noted(tmp_path, name):
+    body, expected, note = NOTED[name]
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        assert area(tmp_path, body) == pytest.approx(expected)
+    assert [note in str(each.message) for each in caught] == ([True] if note else [])
+
+
+def test_a_backdrop_is_painted_and_takes_no_shapes_index(tmp_path):
+    assert area(tmp_path, BACKDROP + PLATE + HOLE, rule="painted") == pytest.approx(8400)
+    assert [area(tmp_path, BACKDROP + PLATE, feature=each) for each in (0, "b")] == [800, 10000]
+
+
+def test_a_stroke_too_wide_to_compute_is_refused(tmp_path):
+    with pytest.raises(fk.InputError, match="line 1, <rect>: its stroke-width is too large"):
+        area(tmp_path, rect(0, 0, 9, 9, 'stroke="red" stroke-width="1e308"'), rule="painted")
 
 
 def test_variables_that_double_each_other_are_void(tmp_path):

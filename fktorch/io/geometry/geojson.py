@@ -1,6 +1,8 @@
 """GeoJSON files. Longitude and latitude are taken as x and y."""
 
 import json
+import re
+from collections import Counter
 from collections.abc import Iterator
 from typing import Any
 
@@ -14,8 +16,8 @@ from fktorch.storage.text import decode
 
 _AREAS, _LINES = ("polygon", "multipolygon"), ("linestring", "multilinestring")
 _WITHOUT_AREA = ("point", "multipoint")
-#: The properties in which GIS programs number features that have no `id` of their own.
-_ID_KEYS = ("id", "fid", "objectid")
+#: The properties in which GIS programs number features, such as gid, ogc_fid and OBJECTID_1.
+_ID_KEY = re.compile(r"id[_\d]*$", re.IGNORECASE)
 
 
 def read_geojson(data: bytes, feature: str | int | None, painted: bool) -> Reading:
@@ -33,7 +35,10 @@ def read_geojson(data: bytes, feature: str | int | None, painted: bool) -> Readi
         enclosing = [n for n, item in enumerate(features) if _encloses(item)]
         if len(enclosing) == 1:
             features = [features[enclosing[0]]]
-    names, ids = list(map(_names, features)), list(map(_ids, features))
+    counts = Counter(pair for item in features for pair in _numbers(item))
+    repeated = {key for (key, _), count in counts.items() if count > 1}
+    ids = [_ids(item, repeated) for item in features]
+    names = list(map(_names, features, ids))
     chosen = features[pick_feature(feature, names, ids)]
     polygons, lines = _shapes(chosen)
     if not polygons and not lines:
@@ -63,7 +68,8 @@ def _domain(polygons: list[list[np.ndarray]], loops: list[np.ndarray], painted: 
         note = f"its polygons were joined and mended, since {str(fault).partition(';')[0]}"
         return Reading(as_polygon(without_cracks(shown)), [note])
     note = "a polygon inside another was read as a hole; to join them, set `rule` to painted"
-    return Reading(domain, [note] * (len(polygons) > 1 and differ(shown, filled(rings))))
+    nested = len(polygons) > 1 and differ(shown, filled(rings))
+    return Reading(domain, [note] if nested else [])
 
 
 def _geometries(feature: Any) -> Iterator[dict[str, Any]]:
@@ -117,21 +123,34 @@ def _properties(item: Any) -> dict[str, Any]:
     return properties if isinstance(properties, dict) else {}
 
 
-def _names(item: Any) -> list[str]:
+def _names(item: Any, ids: list[str]) -> list[str]:
     """Every text that identifies a feature, its name first."""
     properties = _properties(item)
     keys = sorted(properties, key=lambda key: (key.lower() != "name", "name" not in key.lower()))
     texts = [properties[key] for key in keys if isinstance(properties[key], str)]
-    return texts + _ids(item) or [""]
+    return texts + ids or [""]
 
 
-def _ids(item: Any) -> list[str]:
-    """A feature's id and name as texts, also where they are numbers."""
-    properties = {key.lower(): value for key, value in _properties(item).items()}
-    has_own = isinstance(item, dict) and item.get("id") is not None
-    ids = [item["id"]] if has_own else [properties.get(key) for key in _ID_KEYS]
-    values = [value for value in (properties.get("name"), *ids) if value is not None]
-    return [str(v).removesuffix(".0") if isinstance(v, float) else str(v) for v in values]
+def _ids(item: Any, repeated: set[str]) -> list[str]:
+    """A feature's name and ids as texts. The keys in `repeated` have a value more than once."""
+    own = _text(item.get("id")) if isinstance(item, dict) else ""
+    names = [_text(value) for key, value in _properties(item).items() if key.lower() == "name"]
+    numbers = [] if own.isdecimal() else _numbers(item)
+    # A number that features share, as of their zone, must not hide one that tells them apart.
+    telling = [pair for pair in numbers if pair[0] not in repeated] or numbers
+    return list(filter(None, [*names, own, *(text for _, text in telling)]))
+
+
+def _numbers(item: Any) -> list[tuple[str, str]]:
+    """The properties that are named as ids and are whole numbers."""
+    ids = [(key, _text(value)) for key, value in _properties(item).items() if _ID_KEY.search(key)]
+    return [(key, text) for key, text in ids if text.removeprefix("-").isdecimal()]
+
+
+def _text(value: Any) -> str:
+    if isinstance(value, float):
+        return str(value).removesuffix(".0")
+    return "" if value is None else str(value)
 
 
 def _polylines(coordinates: Any, depth: int) -> list[np.ndarray]:

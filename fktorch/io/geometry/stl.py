@@ -71,6 +71,7 @@ def _ascii(data: bytes) -> Reading:
     count = facets.count("endloop")
     _check_count(count)
     facets = facets.replace("endloop", "\n")  # It reads each vertex to the end of its line.
+    facets = facets.replace("normal", "")  # They are unused, and it logs those it cannot read.
     file = io.BytesIO(f"solid\n{facets}\nendsolid".encode())
     load = require("trimesh.exchange.stl").load_stl_ascii
     try:

@@ -32,7 +32,8 @@ def read_step(data: bytes) -> Reading:
     given = tessellate(data)
     if re.search("OPEN_SHELL|SURFACE_MODEL|BOUNDED_SURFACE_SHAPE", text):
         given, loose = _without_sheets(given)
-        notes += [f"left out {counted(loose, 'open surface')} beside the solid"] * bool(loose)
+        if loose:
+            notes.append(f"left out {counted(loose, 'open surface')} beside the solid")
     vertices = _as_typed(given.vertices / unit)
     try:
         mesh = Mesh.quietly(vertices, given.triangles)
@@ -42,7 +43,7 @@ def read_step(data: bytes) -> Reading:
     labels = whole_faces(given, mesh.surface, given.faces()[given.triangles[source, 0]])
     sag = float(np.abs(given.sagittas()).max()) / unit
     solid = CadSolid(mesh, labels, sag, max(given.volume_error(), given.area_error()))
-    return Reading(solid, notes + [mesh.note] * bool(mesh.note))
+    return Reading(solid, [*notes, mesh.note] if mesh.note else notes)
 
 
 def _without_sheets(given: Tessellation) -> tuple[Tessellation, int]:

@@ -1,6 +1,7 @@
 """Parse an SVG file, and work out which declarations of style hold for each element."""
 
 import itertools
+import re
 from collections.abc import Iterator
 from typing import Any
 from xml.etree.ElementTree import Element, TreeBuilder
@@ -12,6 +13,9 @@ from fktorch.io.geometry.svg.style import FONT_SIZES, GEOMETRY, PROPERTIES, Decl
 
 MAX_ELEMENTS, MAX_DEPTH = 100_000, 100
 _MAX_ENTITY = 1000
+#: The terms of a media query that are settled for a screen of any size, in a light theme.
+_MEDIA = dict.fromkeys(("", "all", "screen", "(prefers-color-scheme:light)"), True)
+_MEDIA |= dict.fromkeys(("print", "(prefers-color-scheme:dark)"), False)
 
 
 class Document:
@@ -19,8 +23,9 @@ class Document:
 
     Attributes:
         declared: For each element what its attributes, the style sheets and its `style` declare.
-        inline: The same without the style sheets.
+        inline: The same without the style sheets, in lower case.
         has_entities: Whether it defines any, as Illustrator's files do.
+        notes: What the user should know of styles that were skipped.
     """
 
     def __init__(self, text: str) -> None:
@@ -33,7 +38,13 @@ class Document:
         self.inline: dict[Element, Declared] = {}
         self._parents = {child: parent for parent in elements for child in parent}
         self._styles: dict[Element, Style] = {}
-        for element, rules in _matches(self.root):
+        sheets = [pair for sheet in self.root.iter("style") if sheet.text for pair in _sheet(sheet)]
+        skipped = [why for rule, why in sheets if why and _matters(rule)]
+        self.notes = [
+            f"its styles under {why[:60]!r} are skipped; to apply them, make them plain rules"
+            for why in skipped[:1]
+        ]
+        for element, rules in _matches(self.root, [rule for rule, why in sheets if not why]):
             given = {key: text.strip() for key, text in element.items() if key in PROPERTIES}
             own = _declarations(element.attrib["style"]) if "style" in element.attrib else []
             ranked = sorted([*rules, *own], key=lambda declaration: declaration[0])
@@ -43,7 +54,8 @@ class Document:
             }
             # The attribute, unlike the property, is no sign of a drawing that is placed by CSS.
             given.pop("transform", None)
-            self.inline[element] = given | {name: value for _, name, value in own}
+            given |= {name: value for _, name, value in own}
+            self.inline[element] = {name: value.lower() for name, value in given.items()}
 
     def style_around(self, element: Element) -> Style:
         """That of its parent in the file, whatever links to it."""
@@ -108,19 +120,20 @@ def _plain(tag: str) -> str:
     return tag.removeprefix("svg:").removeprefix("ns0:")
 
 
-def _matches(root: Element) -> Iterator[tuple[Element, list[tuple[bool, str, str]]]]:
+def _matches(
+    root: Element, rules: list[Any]
+) -> Iterator[tuple[Element, list[tuple[bool, str, str]]]]:
     """Each element with the style sheets' declarations for it, the weakest first."""
-    sheets = [sheet.text for sheet in root.iter("style") if sheet.text]
-    if not sheets:
+    if not rules:
         yield from ((element, []) for element in root.iter())
         return
-    css, selectors = require("tinycss2"), require("cssselect2")
+    selectors = require("cssselect2")
     matcher = selectors.Matcher()
-    for rule in (rule for sheet in sheets for rule in _rules(css.parse_stylesheet(sheet))):
+    for rule in rules:
         try:
             compiled = selectors.compile_selector_list(rule.prelude)
-        except (selectors.SelectorError, RecursionError):
-            continue  # as a viewer does
+        except Exception:  # cssselect2 fails in many ways on a bad selector, which a viewer skips.
+            continue
         for selector in compiled:
             matcher.add_selector(selector, _declarations(rule.content))
     for wrapper in selectors.ElementWrapper.from_xml_root(root).iter_subtree():
@@ -128,18 +141,40 @@ def _matches(root: Element) -> Iterator[tuple[Element, list[tuple[bool, str, str
         yield wrapper.etree_element, [declaration for each in found for declaration in each]
 
 
-def _rules(nodes: list[Any]) -> Iterator[Any]:
-    """Those that hold on any screen."""
+def _sheet(sheet: Element) -> Iterator[tuple[Any, str]]:
+    nodes = require("tinycss2").parse_stylesheet(sheet.text)
+    return _rules(nodes, f"@media {sheet.get('media', '')}", "")
+
+
+def _rules(nodes: list[Any], condition: str, why: str) -> Iterator[tuple[Any, str]]:
+    """Those that may hold under `condition`, each with any at-rule that leaves it in doubt."""
     css = require("tinycss2")
+    holds: set[bool | None] = {None}
+    if condition.startswith("@media"):
+        holds = set(map(_holds, condition.removeprefix("@media").lower().split(",")))
+    if holds == {False}:
+        return
+    why = why if True in holds else condition
     for node in nodes:
         if node.type == "qualified-rule":
-            yield node
-        elif node.type == "at-rule" and node.lower_at_keyword == "media" and node.content:
-            media = {name.strip() for name in css.serialize(node.prelude).lower().split(",")}
-            if media & {"all", "screen", "only screen"}:
-                yield from (
-                    n for n in css.parse_rule_list(node.content) if n.type == "qualified-rule"
-                )
+            yield node, why
+        elif node.type == "at-rule" and node.content:
+            inner = f"@{node.lower_at_keyword} {css.serialize(node.prelude).strip()}"
+            yield from _rules(css.parse_rule_list(node.content), inner, why)
+
+
+def _holds(query: str) -> bool | None:
+    """Whether a media query does, or None if that depends on the viewer."""
+    query = "".join(query.split()).removeprefix("only")
+    terms = {_MEDIA.get(term) for term in re.split(r"and(?=\()", query.removeprefix("not"))}
+    if None in terms and False not in terms:
+        return None
+    return all(terms) != query.startswith("not")
+
+
+def _matters(rule: Any) -> bool:
+    names = (name for _, name, _ in _declarations(rule.content))
+    return any(name in PROPERTIES or name.startswith("--") for name in names)
 
 
 def _declarations(content: Any) -> list[tuple[bool, str, str]]:

@@ -20,14 +20,18 @@ from fktorch.io.geometry.areas import (
 )
 from fktorch.io.geometry.parts import Reading, join_lines, pick_feature
 from fktorch.io.geometry.svg.document import Document
-from fktorch.io.geometry.svg.paint import Painter, is_bold, is_filled, lightness
+from fktorch.io.geometry.svg.paint import Painter, is_bold, is_filled, is_inked, lightness
 from fktorch.io.geometry.svg.placing import Rectangle
-from fktorch.io.geometry.svg.scene import PICTURES, Item, Scene
+from fktorch.io.geometry.svg.scene import PICTURES, WHOLE_PAGE, Item, Scene
 from fktorch.io.geometry.svg.shapes import SHAPES, TOLERANCE, extent, flatten, rough_points
 from fktorch.storage.text import decode
 
 #: A stroke with no fill is meant as a shape from this share of the drawing's size, else as a line.
 _BOLD = 1 / 40
+#: Rounded coordinates overshoot the page by up to this share of it, which is no cause to cut them.
+_OVERSHOOT = 2e-3
+#: Paint on up to this share of what thin lines span is their arrowheads and digits, not the shape.
+_MARKS = 0.1
 _BY_OUTLINES = (
     "it was read by its outlines, where a loop inside another is a hole, but a viewer shows "
     "another area; for that one, set `rule` to painted"
@@ -43,13 +47,34 @@ def read_svg(data: bytes, feature: str | int | None, painted: bool) -> Reading:
 
 def _read(document: Document, feature: str | int | None, painted: bool) -> Reading:
     scene = Scene(document)
-    if not any(item.element.tag in SHAPES for item in scene.items):
+    if not any(item.element.tag in SHAPES and item.has_size for item in scene.items):
         raise InputError("the drawing has no visible paths or shapes; convert its objects to paths")
     items = scene.items if feature is None else _feature(scene.items, feature)
+    items, notes = _without_backdrops(items, painted)
     drawing = _Drawing(items, scene.page if feature is None else None)
-    if painted:
-        return Reading(drawing.on_page(drawing.paint(0.0)), drawing.notes)
-    return Reading(drawing.usual(document), drawing.notes)
+    domain = drawing.on_page(drawing.paint(0.0)) if painted else drawing.usual(document)
+    return Reading(domain, [*document.notes, *notes, *drawing.notes])
+
+
+def _without_backdrops(items: list[Item], painted: bool) -> tuple[list[Item], list[str]]:
+    """A backdrop stays if it is the shape itself: cut, alone, or with only white holes in it."""
+    others = [item for item in items if item.element.tag in SHAPES and not item.is_backdrop]
+    holed = any(map(is_filled, others)) and not any(map(is_inked, others))
+    kept, notes = [], []
+    for item in items:
+        meant = not item.is_backdrop or painted or not others or (holed and is_inked(item))
+        if item.has_size and (meant or _is_cut(item)):
+            kept.append(item)
+        elif is_inked(item):
+            notes = ["its <rect> of 100% is left out as a backdrop; to keep it, size it in numbers"]
+    return kept, notes
+
+
+def _is_cut(item: Item) -> bool:
+    """Whether some of it is hidden. Editors often clip a whole drawing to its page."""
+    whole = hull(rough_points(*placed) for placed in _placed([item]))
+    window = Painter(TOLERANCE * size_of(whole), 0.0).window(item)
+    return window is not None and differ(whole ^ window, whole)
 
 
 class _Drawing:
@@ -103,8 +128,7 @@ class _Drawing:
             raise InputError("nothing in the drawing is painted; give its shapes a fill")
         if self._page is None or (left := area ^ self._page).is_empty():
             return whole or as_polygon(area)
-        # Rounded coordinates overshoot the page a little, and that is no cause to cut them.
-        if (area - self._page.offset(2e-3 * size_of(self._page))).is_empty():
+        if (area - self._page.offset(_OVERSHOOT * size_of(self._page))).is_empty():
             return whole or as_polygon(area)
         self.notes.append(
             "what lies outside its viewBox is left out, as in a viewer; enlarge the page to keep it"
@@ -120,7 +144,7 @@ class _Drawing:
             if _is_outline(item) and not is_bold(item, _BOLD * self._size)
         ]
         spanned = hull(rough_points(*placed) for placed in _placed(thin))
-        if paint.area() <= spanned.area() / 10:
+        if paint.area() <= _MARKS * spanned.area():
             inside = self._inside_once_cut()
             if inside is not None:
                 self.notes.append(_BY_OUTLINES)
@@ -169,14 +193,15 @@ class _Drawing:
         if self._page is None or not is_filled(item, white=True) or _is_outline(item):
             return False
         area = Painter(TOLERANCE * self._size, 0.0).painted([item])
-        return bool((area ^ self._page).area() > 0.99 * self._page.area())
+        return bool((area ^ self._page).area() > WHOLE_PAGE * self._page.area())
 
 
 def _feature(items: list[Item], feature: str | int) -> list[Item]:
-    # Shapes come first, so that an index counts them alone.
-    elements = dict.fromkeys(item.element for item in items if item.element.tag not in PICTURES)
+    # Shapes come first and backdrops last, so that an index counts the drawing's own shapes.
+    elements = {item.element: item for item in items if item.element.tag not in PICTURES}
     named = [element for element in elements if element.tag in SHAPES]
     named += [group for group in elements if group.tag not in SHAPES and any(_names(group))]
+    named.sort(key=lambda element: elements[element].is_backdrop)
     chosen = named[pick_feature(feature, [_names(element) for element in named])]
     return [item for item in items if chosen in item.place.path]
 

@@ -6,15 +6,21 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fktorch.errors import InputError
 from fktorch.geometry.extra import require
 from fktorch.io.geometry.areas import Area, filled, union
 from fktorch.io.geometry.svg.colour import lightness_of
+from fktorch.io.geometry.svg.document import where
 from fktorch.io.geometry.svg.placing import diagonal, quantity
 from fktorch.io.geometry.svg.scene import Cut, Item, is_zero
 from fktorch.io.geometry.svg.shapes import SHAPES, flatten
 
 #: Paint that is lighter than this is the paper's white.
 _WHITE = 0.98
+#: A mask hides what it leaves fainter than this; a mid grey or a gradient still shows.
+_FAINT = 0.25
+#: Beside a much wider stroke the page is lost in rounding, and in the end Shapely overflows.
+_MAX_WIDTH = 1e12
 _CAPS = {"round": "round", "square": "square"}
 _JOINS = {"round": "round", "bevel": "bevel"}
 
@@ -50,7 +56,7 @@ class Painter:
     def _window(self, cut: Cut) -> Area:
         if cut.kind != "clip":
             layers = self._layers(cut.items, 0.0)
-            shows = [cut.kind == "alpha" or layer.lightness > 0.25 for layer in layers]
+            shows = [cut.kind == "alpha" or layer.lightness > _FAINT for layer in layers]
             return _stacked(layers, shows)
         shapes = [item for item in cut.items if item.element.tag in SHAPES and item.shown]
         return union(self._within(item, self._fill(item, "clip-rule")) for item in shapes)
@@ -76,19 +82,22 @@ class Painter:
         return flatten([(stroke, item.place.matrix) for stroke in item.strokes()], self._tolerance)
 
     def _fill(self, item: Item, rule: str) -> Area:
-        return filled(self._lines(item), item.place.style.get(rule, "").lower() == "evenodd")
+        return filled(self._lines(item), item.place.style.get(rule, "") == "evenodd")
 
     def _stroke(self, item: Item) -> Area:
         shapely, style, (own, shift) = require("shapely"), item.place.style, _parts(item)
         if not abs(np.linalg.det(own)) > 0:
             return filled([])
+        width = _width(item)[0]
+        if abs(width) > _MAX_WIDTH:
+            raise InputError(f"{where(item.element)}: its stroke-width is too large; correct it")
         options = {
             "cap_style": _CAPS.get(style.get("stroke-linecap", ""), "flat"),
             "join_style": _JOINS.get(style.get("stroke-linejoin", ""), "mitre"),
             "mitre_limit": max(1.0, quantity(style.get("stroke-miterlimit", "4"))),
         }
         lines = (np.linalg.solve(own, (line - shift).T).T for line in self._lines(item))
-        bands = (shapely.LineString(x).buffer(_width(item)[0] / 2, 64, **options) for x in lines)
+        bands = (shapely.LineString(x).buffer(width / 2, 64, **options) for x in lines)
         rings = (shapely.get_rings(shapely.get_parts(band)) for band in bands)
         return union(filled(np.array(r.coords) @ own.T + shift for r in each) for each in rings)
 
@@ -96,13 +105,19 @@ class Painter:
 def lightness(item: Item, key: str) -> float | None:
     """That of its "fill" or "stroke", from 0 to 1, or None if a viewer shows none."""
     style = item.place.style
-    paint = style.get(key, "black" if key == "fill" else "none").lower()
-    paint = paint.replace("currentcolor", style.get("color", "black").lower())
+    paint = style.get(key, "black" if key == "fill" else "none")
+    paint = paint.replace("currentcolor", style.get("color", "black"))
     if not item.shown or paint == "none" or is_zero(style.get(f"{key}-opacity")):
         return None
     if key == "stroke" and is_zero(style.get("stroke-width")):
         return None
     return lightness_of(paint)
+
+
+def is_inked(item: Item) -> bool:
+    """Whether its fill or its stroke is darker than the paper."""
+    lights = (lightness(item, key) for key in ("fill", "stroke"))
+    return any(light is not None and light < _WHITE for light in lights)
 
 
 def is_bold(item: Item, thinnest: float) -> bool:

@@ -18,6 +18,8 @@ from fktorch.io.geometry.svg.style import Style
 PICTURES = ("text", "image")
 _DRAWN = {"svg", "g", "a", "switch", "use", *SHAPES, *PICTURES}
 _BOX = ("x", "y", "width", "height")
+#: A shape that covers this share of the page is meant to fill it; the rest is rounding.
+WHOLE_PAGE = 0.99
 _MASK_REGION = {"x": "-10%", "y": "-10%", "width": "120%", "height": "120%"}
 
 
@@ -42,10 +44,16 @@ class Item(NamedTuple):
     element: Element
     place: Place
     cuts: tuple[Cut, ...] = ()
+    is_backdrop: bool = False
 
     @property
     def shown(self) -> bool:
         return self.place.shown and self.place.style.get("visibility", "visible") == "visible"
+
+    @property
+    def has_size(self) -> bool:
+        """A backdrop has none if the file leaves the size of the page to the viewer."""
+        return not self.is_backdrop or self.place.view is not None
 
     def strokes(self) -> list[Stroke]:
         try:
@@ -70,18 +78,16 @@ class Scene:
             return []
         # Such an element has no index as a feature either. Other unseen ones keep theirs.
         inline = self._document.inline[element]
-        if own.get("display") == inline.get("display") == "none":
+        if own.get("display", "").lower() == inline.get("display") == "none":
             return []
         try:
             place = self._place(element, outer)
-            if _is_backdrop(place):
-                return []
+            items = [Item(element, place, is_backdrop=_is_backdrop(place))]
             inner, cuts = _viewport(place, outer.style)
             children = self._children(element)
         except InputError as error:
             raise InputError(f"{where(element)}: {error}") from None
         chosen = next(filter(_is_chosen, children), None) if element.tag == "switch" else None
-        items = [Item(element, place)]
         for child in children:
             passed_over = element.tag == "switch" and child is not chosen
             items += self._visit(child, inner._replace(shown=inner.shown and not passed_over))
@@ -92,7 +98,7 @@ class Scene:
 
     def _place(self, element: Element, outer: Place, transformed: bool = True) -> Place:
         style = outer.style.child(self._document.declared[element])
-        seen = style.get("display").lower() != "none" and not is_zero(style.get("opacity"))
+        seen = style.get("display") != "none" and not is_zero(style.get("opacity"))
         path = (*outer.path, element)
         place = Place(outer.matrix, outer.view, style, path, outer.shown and seen)
         text = style.get("transform")
@@ -121,9 +127,9 @@ class Scene:
         """The `items`, with `cuts` and the clip and mask of the element at `place`."""
         for key, tag in (("clip-path", "clipPath"), ("mask", "mask")):
             text = place.style.get(key, "none")
-            if text == "none":
+            if text.lower() == "none":
                 continue
-            link = re.fullmatch(r"""url\(\s*["']?(#[^"')\s]*)["']?\s*\)""", text)
+            link = re.fullmatch(r"""(?i:url)\(\s*["']?(#[^"')\s]*)["']?\s*\)""", text)
             if not link:
                 raise InputError(
                     f"{where(place.path[-1])}: its {key} is no element of this file; remove it, "
@@ -210,7 +216,7 @@ def _is_backdrop(place: Place) -> bool:
     if any(around.tag in ("clipPath", "mask") for around in place.path):
         return False
     view = place.view
-    return view is None or length(place.style.values, "height", view) > 0.99 * view[3]
+    return view is None or length(place.style.values, "height", view) > WHOLE_PAGE * view[3]
 
 
 def _is_chosen(element: Element) -> bool:
@@ -230,5 +236,5 @@ def _size(root: Style) -> Rectangle | None:
 def _bounds(items: list[Item], matrix: np.ndarray) -> Rectangle:
     """The box around the items' shapes, in the coordinates that `matrix` places."""
     back = np.linalg.pinv(matrix)
-    shapes = [item for item in items if item.element.tag in SHAPES]
+    shapes = [item for item in items if item.element.tag in SHAPES and item.has_size]
     return bounds([(each, back @ item.place.matrix) for item in shapes for each in item.strokes()])

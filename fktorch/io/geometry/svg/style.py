@@ -37,7 +37,7 @@ FONT_SIZES = {
     "smaller": f"{1 / 1.2}em",
     "larger": "1.2em",
 }
-_EMS = re.compile(rf"(?<![\d.])({NUMBER})(r?em)\b", re.IGNORECASE)
+_EMS = re.compile(rf"(?<![\d.])({NUMBER})(r?em)\b")
 
 Declared = dict[str, str]
 
@@ -72,7 +72,8 @@ class Style:
                 if key in self.values:
                     values[key] = self.values[key]
             elif word not in ("", "unset"):
-                values[key] = _without_ems(value, em, rem) if key in _LENGTHS else value
+                text = value if key in ("clip-path", "mask") else word  # Only ids have a case.
+                values[key] = _without_ems(text, em, rem) if key in _LENGTHS else text
         return Style(values, variables, em, rem)
 
     def _font_size(self, text: str) -> float:
@@ -89,4 +90,4 @@ class Style:
 
 def _without_ems(text: str, em: float, rem: float) -> str:
     sizes = {"em": em, "rem": rem}
-    return _EMS.sub(lambda match: f"{float(match[1]) * sizes[match[2].lower()]}px", text)
+    return _EMS.sub(lambda match: f"{float(match[1]) * sizes[match[2]]}px", text)
