@@ -137,14 +137,14 @@ def measure(
     values = read_settings(settings)
     tables = solution.measure(of or (), time=time or None, parameters=values, over=over or ())
     several, writer = len(times) > 1, csv.writer(sys.stdout, lineterminator="\n")
-    writer.writerow(["t"] * several + ["quantity", "value", "error"])
+    writer.writerow((["t"] if several else []) + ["quantity", "value", "error"])
     for moment, found in zip(times, tables if time else [tables], strict=True):
         for name in (name for name in found if found[name].at):
             place = ", ".join(f"{x + 0:.6g}" for x in found[name].at)
             say(f"the {name} is at ({place})" + (f" at t = {moment:g}" if several else ""))
         # Names and formulas stand within brackets, so no spreadsheet takes one for its own formula.
         writer.writerows(
-            [repr(moment)] * several + [name, repr(value), f"{error:.3g}"]
+            ([repr(moment)] if several else []) + [name, repr(value), f"{error:.3g}"]
             for name, (value, error, _) in found.items()
         )
 

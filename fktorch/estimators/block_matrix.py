@@ -34,7 +34,7 @@ class BlockMatrix(NamedTuple):
     def factors(self, places: Tensor, symmetric: bool, ridge: float = 0.0) -> Cholesky:
         """`places` [P, k] say which cells lie together. The diagonal is raised by the `ridge`."""
         blocks = self.blocks()
-        for method in [Cholesky] * symmetric + [LU]:
+        for method in ([Cholesky] if symmetric else []) + [LU]:
             try:
                 return method(blocks, places, ridge)
             except RuntimeError as error:

@@ -96,5 +96,6 @@ def contact_terms(
     for side in sides if len(seams.x) else ():
         across = side.conductivity(blank, typical=True).flatten(2).amax(2)
         term = OnRidges(seams, side, 100 * across / length / softness, blank)
-        terms += [term] * bool(term.ridges.any())
+        if term.ridges.any():
+            terms.append(term)
     return terms

@@ -134,7 +134,7 @@ def columns_of(solution: Solution, names: Sequence[str]) -> list[int]:
             check_names([name], frame.ranges)
         listed = (
             frame.columns[: min(frame.dim, 3)]
-            + ["…"] * (frame.dim > 3)
+            + (["…"] if frame.dim > 3 else [])
             + frame.columns[frame.dim :]
         )
         raise InputError(f"there is no derivative in {name!r:.50}; use {', '.join(listed)}")

@@ -326,7 +326,7 @@ def _importance(
         absorbing, data, _ = scaled.walls.condition(wall)
         with torch.no_grad():
             signs.append((absorbing * (value(wall) - data)).square())
-    signs = [sign * shares for sign in signs] + [shares.sqrt()] * bool(shares.std())
+    signs = [sign * shares for sign in signs] + ([shares.sqrt()] if shares.std() else [])
     chance = torch.stack([(sign / sign.mean()).nan_to_num(1, 1, 1) for sign in signs]).mean(0)
     return values, chance / chance.mean()
 

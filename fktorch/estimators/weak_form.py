@@ -99,10 +99,14 @@ class WeakForm:
         self._inlets = FromWalls(walls, sides[2], self.data) if carries(self.volume) else None
         holds = any(part.absorbing for part in statement.boundary.parts)
         terms: list[Term] = [Conduction(inside, self.volume), self._reaction, self.sources]
-        terms += [self.held] * bool(holds or statement.point_sources)
-        terms += [self._fluxes] * (statement.boundary.reflects or bool(self.data.far.any()))
-        terms += [self._inlets] if self._inlets and holds else []
-        terms += [self.seams] if self.seams else []
+        if holds or statement.point_sources:
+            terms.append(self.held)
+        if statement.boundary.reflects or self.data.far.any():
+            terms.append(self._fluxes)
+        if self._inlets and holds:
+            terms.append(self._inlets)
+        if self.seams:
+            terms.append(self.seams)
         terms += [AcrossSeams(seams, sides[:2], pair)] if self.seams and self._inlets else []
         self.resting: list[Resting] = []
         if statement.obstacle is not None:

@@ -63,7 +63,7 @@ class Formula:
         values = self._values(X, {"t": t, "u": u, "grad": grad, **(parameters or {})})
         term = self._term
         if not self.names:
-            return term.run(Scope(values)).repeat(X.shape[0], *[1] * bool(self.size))
+            return term.run(Scope(values)).repeat(X.shape[0], *([1] if self.size else []))
         result = term.run(Scope(values, self.tolerances))
         return result.clone() if term.view else result
 

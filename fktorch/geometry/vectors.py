@@ -117,4 +117,4 @@ def bisect(holds: Callable[[Tensor], Tensor], start: Tensor, way: Tensor, halvin
 def format_point(point: Tensor | np.ndarray) -> str:
     """A point [d] as messages show it, cut short in high dimensions."""
     shown = [f"{value + 0:.9g}" for value in point[:6].tolist()]
-    return f"({', '.join(shown + ['…'] * (len(point) > 6))})"
+    return f"({', '.join(shown + (['…'] if len(point) > 6 else []))})"

@@ -50,7 +50,10 @@ class Evaluator(NamedTuple):
             values = self.value(state).view(len(state), -1)
             gradients: dict[tuple[int, ...], Tensor] = {}
             for key in wanted:
-                axes, own = (*key.axes, *[frame.dim] * key.time), values[:, key.component]
+                axes, own = (
+                    (*key.axes, *([frame.dim] if key.time else [])),
+                    values[:, key.component],
+                )
                 for order, axis in enumerate(axes):
                     known = (key.component, *axes[:order])
                     if known not in gradients:

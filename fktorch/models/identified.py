@@ -151,7 +151,9 @@ class Identified(SystemSolution):
             for key, factor in ((f"mean[{name}]", 1), (f"integral[{name}]", volume)):
                 found[key] = self._widened(found[key], [factor * mean for mean in means])
             for key in (f"min[{name}]", f"max[{name}]"):
-                point = x.new_tensor([[*(found[key].at or ()), *[0.0] * (time is not None)]])
+                point = x.new_tensor(
+                    [[*(found[key].at or ()), *([0.0] if time is not None else [])]]
+                )
                 error = findings.uncertainty(self.frame.to_state(point))[0, component]
                 found[key] = found[key]._replace(error=float(error))
         return found

@@ -132,7 +132,7 @@ class Mode(Float64Model):
         columns = [self.terms(state), low, y, self._products(y), radius * low]
         if self.frame.periodic and self.frame.dim <= 12:
             columns.append((z[:, :, None] * y[:, None]).flatten(1))
-        return torch.cat(columns + [radius**2 * low] * (self.frame.dim <= 12), 1)
+        return torch.cat(columns + ([radius**2 * low] if self.frame.dim <= 12 else []), 1)
 
     def focus(self) -> Tensor:
         return self.middle

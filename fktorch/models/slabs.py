@@ -51,7 +51,7 @@ class Slabs(Float64Model):
         self.ends.append(end)
 
     def forward(self, state: Tensor) -> Tensor:
-        state, several = state.double(), [self.outputs] * (self.outputs > 1)
+        state, several = state.double(), [self.outputs] if self.outputs > 1 else []
         values = state.new_zeros(state.shape[0], *several)
         if not self.ends:
             return values

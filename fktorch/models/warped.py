@@ -76,7 +76,7 @@ class WarpedMLP(MLP):
         return x.T
 
     def label(self) -> str:
-        inputs = ["√t"] * self.root_time + ["logarithms"] * bool(self.logs)
+        inputs = (["√t"] if self.root_time else []) + (["logarithms"] if self.logs else [])
         return super().label() + (f", in {' and '.join(inputs)}" if inputs else "")
 
     def describe(self) -> dict[str, Any]:

@@ -29,7 +29,8 @@ def creases(scaled: ScaledProblem) -> list[Tensor]:
         chart = scaled.focus.chart
         ends = (torch.stack([chart.low, chart.high]) / chart.unit - frame.center) / frame.scale
         for parts, pair in zip(found, ends.T, strict=True):
-            parts += [pair] * bool(pair[0] < pair[1])
+            if pair[0] < pair[1]:
+                parts.append(pair)
     return [torch.cat(parts) for parts in found]
 
 

@@ -32,7 +32,7 @@ def from_description(
         walls = given.get("boundary", [])
         if "equations" in given:  # whose parts are found by their own `where`
             walls = walls if isinstance(walls, list) else [walls]
-            walls = [{"where": None}] * bool(walls)
+            walls = [{"where": None}] if walls else []
         parts = [{key: p.get(key) for key in ("where", "name")} | {"value": 0} for p in walls]
         given = {
             "boundary": 0 if holds_code(parts) else parts,

@@ -30,7 +30,7 @@ def as_points(given: Any, dim: int, timed: bool, parameters: Collection[str] = (
     if points.ndim < 2 and (width == 1 or points.numel() in (0, width)):
         points = points.reshape(-1, width)
     if points.ndim != 2 or points.shape[1] != width:
-        others = ", ".join(["t"] * timed + list(parameters))
+        others = ", ".join((["t"] if timed else []) + list(parameters))
         columns = f"{dim} coordinates" + (f" and then {others}" if others else "")
         raise InputError(
             f"points must have shape [N, {width}] ({columns}), not {list(points.shape)}"

@@ -38,7 +38,9 @@ class Frame:
         ends = low.new_tensor(list(self.ranges.values())).view(-1, 2)
 
         def joined(space: Tensor, time: float | None, parameters: Tensor) -> Tensor:
-            return torch.cat([space, space.new_tensor([time] * (horizon is not None)), parameters])
+            return torch.cat(
+                [space, space.new_tensor([time] if horizon is not None else []), parameters]
+            )
 
         self.origin = joined(self.center, 0, ends.mean(1))
         self.unit = joined(torch.full_like(half, self.scale), horizon, ends.diff()[:, 0] / 2)

@@ -24,7 +24,9 @@ def typical_value(
         x, inside = domain.sample_boundary(1024, generator), domain.sample(256, generator)
     else:
         x = inside = domain.project(normal(generator, 1024, domain.dim)).point.nan_to_num(0, 0, 0)
-    middle = x.new_tensor([0.0] * (initial is not None) + [sum(r) / 2 for r in ranges.values()])
+    middle = x.new_tensor(
+        ([0.0] if initial is not None else []) + [sum(r) / 2 for r in ranges.values()]
+    )
 
     def at(x: Tensor) -> Tensor | None:
         return middle.expand(len(x), -1) if ranges else None

@@ -182,7 +182,8 @@ class Medium:
 
             groups = [self.fields_of(i) if isinstance(i, str) else [i] for i in inputs]
             varies = name == "forcing" and any("u" in f.reads for group in groups for f in group)
-            groups += [self.fields_of("capacity")] * stores
+            if stores:
+                groups.append(self.fields_of("capacity"))
             fields = [field for group in groups for field in group]
             reads = {"X"} if any(len(group) > 1 for group in groups) else set()
             reads = reads.union(*(field.reads for field in fields))
@@ -239,7 +240,11 @@ class Medium:
         for key, value in given.items():
             shapes = [(), (dim,), (dim, dim)] if key == "conductivity" else [()]
             follows = key in ("conductivity", "source") or (key == "capacity" and self.timed)
-            names = (*variables, *["u"] * follows, *["grad"] * (key == "conductivity"))
+            names = (
+                *variables,
+                *(["u"] if follows else []),
+                *(["grad"] if key == "conductivity" else []),
+            )
             fields[key] = field = Field(prefix + key, value, dim, names, shapes)
             if field.constant is not None:
                 self._checked(key, field, field.constant.new_zeros(1, dim), {})

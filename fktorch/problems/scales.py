@@ -129,7 +129,7 @@ def _step_rates(scaled: ScaledProblem) -> tuple[float, float]:
         _rms(scaled.discount(state)) / 0.02,
     ]
     variance = _rms(scaled.volatility(state).deviation / reach) ** 2
-    for term in [scaled.discount] + [scaled.reward_rate] * (not scaled.statement.nonlinear):
+    for term in [scaled.discount] + ([] if scaled.statement.nonlinear else [scaled.reward_rate]):
         values = term(state)
         if values.ndim and values.any():
             waves = _rms(term(moved) - values) / nudge / _rms(values)

@@ -57,9 +57,10 @@ def warn_of_scraps(scaled: ScaledProblem) -> None:
 
 def _message(boundary: Boundary, number: int, faces: list[int]) -> str:
     listed = ", ".join(map(str, faces[:8])) + (", ..." if len(faces) > 8 else "")
+    noun = "faces" if len(faces) > 1 else "face"
     return (
         f"{boundary.parts[number].label}: `where` catches only ragged scraps of "
-        f"face{'s' * (len(faces) > 1)} {listed}, whose flat triangles lie off the curved surface. "
+        f"{noun} {listed}, whose flat triangles lie off the curved surface. "
         f"Pick whole faces with `face: [{listed}]` or `near`; `fktorch faces` shows their numbers"
     )
 

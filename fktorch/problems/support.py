@@ -47,7 +47,9 @@ class Support:
         if self.has_walls:
             x = x.clamp(self._stated.low.to(x), self._stated.high.to(x))
         if self.frame.ranges and t is not None:
-            ends = [(0, self.frame.horizon)] * self.timed + list(self.frame.ranges.values())
+            ends = ([(0, self.frame.horizon)] if self.timed else []) + list(
+                self.frame.ranges.values()
+            )
             t = t.clamp(*t.new_tensor(ends).T)
         return x, t
 

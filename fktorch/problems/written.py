@@ -147,6 +147,6 @@ def _tables(system: System, region: Domain | Tensor | None, horizon: float | Non
         x = system.words.points
     else:
         x = sample_region(domain if region is None else region, domain, 67, generator)
-    ends = [(0, horizon)] * bool(horizon) + list(ranges_of(system.setting.parameters).values())
+    ends = ([(0, horizon)] if horizon else []) + list(ranges_of(system.setting.parameters).values())
     low, high = x.new_tensor(ends).view(-1, 2).T
     return system.tables(x, low.lerp(high, uniform(generator, len(x), len(low))) if ends else None)

@@ -83,7 +83,7 @@ def check_same_problem(checkpoint: dict[str, Any], problem: Problem) -> None:
     changed = differences(problem.describe(), saved)
     if not changed and problem.system is not None:
         names = [unknown.name for unknown in problem.system.unknowns]
-        changed = ["the order of its equations"] * (names != list(saved["unknowns"]))
+        changed = ["the order of its equations"] if names != list(saved["unknowns"]) else []
     # The weights mean something only in the coordinates in which they were trained.
     alike = problem.inference or problem.scaled.frame.matches(Frame(**checkpoint[KEY]["frame"]))
     if not changed and not alike:

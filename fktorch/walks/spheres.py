@@ -58,7 +58,7 @@ class Spheres(Stepper):
     def terms(self) -> list[str]:  # type: ignore[override]
         """A flux wall's row needs the stencils of a noise-free fit."""
         usual = ["anisotropic-diffusion", "point-sources", "infinity"]
-        return usual + ["flux"] * (self.successors == "high-order")
+        return usual + (["flux"] if self.successors == "high-order" else [])
 
     def refusal(self, scaled: ScaledProblem) -> str | None:
         if self.successors == "high-order" and scaled.dim > 3:

@@ -86,8 +86,9 @@ def unexplained(
 
 
 def misfit_message(how: str, name: str = "") -> str:
+    which = f" of {name}" if name else ""
     return (
-        f"the equation does not explain the readings{f' of {name}' * bool(name)}: {how}. What was "
+        f"the equation does not explain the readings{which}: {how}. What was "
         "found may be wrong by more than its errors say; check the problem, the readings and any "
         "guess"
     )

@@ -57,7 +57,11 @@ class Search:
         """From these estimates, and from the guesses for any others."""
         sought, axis, blank = self._inference.sought, self.problem.dim - 1, self._inference.low[:0]
         fields = [each for each in sought if each.kind == "field"]
-        sizes = [0] * any(s.guess is None and not s.walls and s.name not in earlier for s in fields)
+        sizes = (
+            [0]
+            if any(s.guess is None and not s.walls and s.name not in earlier for s in fields)
+            else []
+        )
         if fields:
             sizes += [n // len(fields) for n in _SIZES[axis]] if self._tangent else [_FEW[axis]]
         positive = [must_be_positive(self.problem, each) for each in sought]

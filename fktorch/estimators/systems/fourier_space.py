@@ -157,7 +157,7 @@ class FourierSpace(Space):
         nodes = walk([*system.inside.rows, *system.initial.values()], lambda each: each.jets)
         data = Relations([each for each in nodes if "X" in each.reads and not each.jets])
         counts = [_FEWEST] * self.scaled.dim
-        for share in (0, 0.37, 0.81) * bool(len(data)):
+        for share in (0, 0.37, 0.81) if len(data) else ():
             time = self._x.new_full((1,), share * horizon)
             squares = self._squares(data({"X": self._x, "t": time}, axis=0))
             squares = (squares / squares.sum(1, keepdim=True)).nan_to_num(0)

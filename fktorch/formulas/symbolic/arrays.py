@@ -141,7 +141,7 @@ def axial(a: Array) -> Array:
     def entry(i: int = 2) -> Number:
         return a.entries[(i + 1) % 3, (i + 2) % 3] - a.entries[(i + 2) % 3, (i + 1) % 3]
 
-    return filled([3] * (a.shape[0] == 3), entry, a)
+    return filled([3] if a.shape[0] == 3 else [], entry, a)
 
 
 def transpose(a: Array) -> Array:

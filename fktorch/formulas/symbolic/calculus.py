@@ -91,7 +91,7 @@ def differentiated(given: Node, axis: int) -> Node:
     def leaf(each: Node) -> Node:
         if each.op == "jet":
             component, axes, time = each.data
-            return jet(component, (*axes, *[axis] * (axis != TIME)), time + (axis == TIME))
+            return jet(component, (*axes, *([axis] if axis != TIME else [])), time + (axis == TIME))
         if each.op == "variable" and each.data[0] == NORMAL and axis != TIME:
             raise InputError("normal has no derivative; write dot(grad(...), normal)")
         return ONE if each is own else ZERO

@@ -43,7 +43,7 @@ class Node:
 
     def __init__(self, op: str, args: tuple["Node", ...], data: Any) -> None:
         self.op, self.args, self.data = op, args, data
-        self.jets = frozenset([data] * (op == "jet")).union(*(arg.jets for arg in args))
+        self.jets = frozenset([data] if op == "jet" else []).union(*(arg.jets for arg in args))
         self.reads = frozenset(data[:1] if op == "variable" else ()).union(*(a.reads for a in args))
         own = op in (*COMPARISONS, "sign", "call") or (op == "/" and args[1].op == "abs")
         own |= op == "table" and data[0].jumps(data[1])
@@ -114,7 +114,7 @@ def terms(given: Node) -> list[tuple[float, Node]]:
     """It as a sum of multiples of nodes, none of which is a sum or a constant other than `ONE`."""
     if given.op == "sum":
         return list(zip(given.data, given.args, strict=True))
-    return [(1.0, given)] if given.value is None else [(given.data, ONE)] * bool(given.data)
+    return [(1.0, given)] if given.value is None else ([(given.data, ONE)] if given.data else [])
 
 
 def combination(parts: Iterable[tuple[float, Node]]) -> Node:

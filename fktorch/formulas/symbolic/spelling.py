@@ -39,8 +39,9 @@ def _text(each: Node, done: dict[Node, tuple[str, int]]) -> tuple[str, int]:
     if op == "sum":
         text = ""
         for factor, term in terms(each):
-            words = [repr(abs(factor))] * (abs(factor) != 1 or term is ONE)
-            words += [part(term, _PRODUCT)] * (term is not ONE)
+            words = [repr(abs(factor))] if abs(factor) != 1 or term is ONE else []
+            if term is not ONE:
+                words.append(part(term, _PRODUCT))
             text += (" - " if factor < 0 else " + ") + "*".join(words)
         return text[3:] if text[1] == "+" else f"-{text[3:]}", _SUM
     if op in ("*", "/"):

@@ -22,7 +22,7 @@ class Curves(Facets):
         # A piece's frame has its origin in the middle of a segment, or at the centre of an arc.
         origin = outline.point(piece, middle).where(radius[:, None] == 0, outline.center)
         rows = [*origin.T, *outline.tangent(piece, middle).T, self.size / 2]
-        self._table = torch.stack(rows + [radius, half.cos(), half.sin()] * self._curved)
+        self._table = torch.stack(rows + ([radius, half.cos(), half.sin()] if self._curved else []))
 
     def view(self, pairs: Pairs, x: Tensor) -> View:
         x0, y0, cos, sin, half, *arc = pairs.of_facets(self._table.to(x))

@@ -117,7 +117,10 @@ def draw(
         panels.append((_profiles(view, times, exact), True))
     elif view.dim == 1:
         panels.append((cuts[0], True))
-    labels = [solution.columns[0], *[f"{solution.columns[0]} − exact"] * (exact is not None)]
+    labels = [
+        solution.columns[0],
+        *([f"{solution.columns[0]} − exact"] if exact is not None else []),
+    ]
     labels += solution.controls.columns[:_MOST_CONTROLS]
     kinds = len(labels)
     shows_walls = view.dim == 3 and view.point is None and not several
@@ -274,7 +277,7 @@ def _title(view: View, several: bool) -> str:
     parameters = view.solution.problem.get("parameters") or {}
     shown = spelled(parameters | view.values)
     if shown:
-        name += f" ({shown[:40]}{'…' * (len(shown) > 40)})"
+        name += f" ({shown[:40]}{'…' if len(shown) > 40 else ''})"
     summary, facts = view.solution.summary, []
     estimate = summary.get("estimated_error")
     if estimate is not None:

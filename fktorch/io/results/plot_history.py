@@ -16,7 +16,7 @@ def draw_history(axes: Axes, view: View) -> None:
     times = torch.linspace(0, view.reached, _MOMENTS, dtype=torch.float64, device="cpu")
     for x in _places(view):
         values = Grid((view.dim,), (times,), view.at(x, 0)).map(view.value)
-        shown = ", ".join(view.rounded(x)[:3] + ["…"] * (view.dim > 3))
+        shown = ", ".join(view.rounded(x)[:3] + (["…"] if view.dim > 3 else []))
         label = f"x = {shown}" if view.dim == 1 else f"({shown})"
         axes.plot(times.numpy(), values.numpy(), linewidth=1.1, label=label)
     axes.set(xlabel="t", ylabel="u", xlim=(0, view.horizon))

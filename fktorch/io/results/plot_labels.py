@@ -38,7 +38,7 @@ class Labels:
         ways = np.c_[turns.real, turns.imag]
         around = [at + way * (half + (ring - 1) * self._height) for ring in _RINGS for way in ways]
         dot, fits = self._height / 8, room > 0.7 * half.max()
-        for place in [at] * bool(fits) + around:
+        for place in ([at] if fits else []) + around:
             box = np.stack([place - half, place + half])
             if not self._is_free(box):
                 continue

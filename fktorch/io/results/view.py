@@ -186,7 +186,7 @@ class View:
         if len(others) > 2 and len(set(shown)) == 1:
             return f"other coordinates = {shown[0]}"
         named = [f"{self.name(axis)} = {text}" for axis, text in zip(others, shown, strict=True)]
-        return ", ".join(named[:3] + ["…"] * (len(named) > 3))
+        return ", ".join(named[:3] + (["…"] if len(named) > 3 else []))
 
     def rounded(self, x: Tensor) -> list[str]:
         """A position's coordinates [d], each to about a thousandth of what is shown."""
@@ -201,7 +201,7 @@ class View:
 
     def at(self, x: Tensor, time: float | None) -> Tensor:
         """[..., D] points from positions [..., d]."""
-        others = [time] * (self.horizon is not None) + list(self.values.values())
+        others = ([time] if self.horizon is not None else []) + list(self.values.values())
         return torch.cat([x, x.new_tensor(others).expand(*x.shape[:-1], -1)], -1)
 
     def _states(self, points: Tensor) -> Tensor:

@@ -54,7 +54,7 @@ def read_dates(given: Any, dim: int, horizon: float | None, variables: Variables
 def entries_of(key: str, given: Any, keys: tuple[str, ...]) -> list[tuple[str, Mapping[str, Any]]]:
     """One mapping with these keys, or a list of them, each with its label."""
     several = isinstance(given, list | tuple)
-    entries = given if several else [given] * (given is not None)
+    entries = given if several else ([given] if given is not None else [])
     found = [(f"{key}[{n}]" if several else key, entry) for n, entry in enumerate(entries)]
     for label, entry in found:
         if not isinstance(entry, Mapping) or not set(entry) <= set(keys):

@@ -43,7 +43,7 @@ class Decisions:
         self.dates = read_dates(given.get("dates"), dim, horizon, variables)
         self.jumps = read_jumps(given.get("jumps"), dim, free)
         self.terms: dict[str, Any] = {}
-        excluded = _UNSUPPORTED + (_FOLDED if controls else ("capacity",) * bool(self.jumps))
+        excluded = _UNSUPPORTED + (_FOLDED if controls else (("capacity",) if self.jumps else ()))
         if self and (clash := [key for key in excluded if given.get(key) is not None]):
             remedy = "; write it into diffusion, drift and forcing" if clash[0] in _FOLDED else ""
             raise InputError(f"{clash[0]} cannot go with {self.named}{remedy}")

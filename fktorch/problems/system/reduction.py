@@ -96,7 +96,8 @@ class Reduction:
             if any(key.axes for key in flux.jets):
                 for axis, entry in _by_gradient(flux).items():
                     k[term.data][axis] += entry * factor
-                rest += [(-factor, self._spreading(flux))] * (term.data == 0)
+                if term.data == 0:
+                    rest.append((-factor, self._spreading(flux)))
             else:
                 _require(not (term.jumps or switches(term)) or expanded([term])[0] is term)
                 rest.append((factor, term))

@@ -228,7 +228,8 @@ def _paths(scaled: ScaledProblem, chart: Chart, heats: list[float], speeds: Tens
         noise = volatility.apply(normal(generator, len(y), dim)) / stretch * heat * (2 * dt) ** 0.5
         moved = y + (drift * dt + noise).clamp(-longest * heat, longest * heat)
         y = moved.clamp(least, most).clamp(-200 * longest, 200 * longest)
-        found += [y] * ((step + 1) % steps == 0)
+        if (step + 1) % steps == 0:
+            found.append(y)
     return torch.stack(found).view(_AGES + 1, len(heats), count, dim)
 
 

@@ -112,7 +112,7 @@ def _medium(stated: Statement, moved: Medium, chart: Chart, domain: Domain) -> M
     else:
         twin.diffusion = Diffusion(conductivity(-1), None, dim, ())
     if not (conserves and outer.drift.is_zero):
-        inputs = [moved.drift, *[moved.diffusion.field] * (not conserves)]
+        inputs = [moved.drift] if conserves else [moved.drift, moved.diffusion.field]
         twin.stated_drift = twin.drift = made("drift", drift, inputs)
     twin.size = float(domain.size().max())
     twin.tolerance *= min(1.0, twin.size / moved.size)

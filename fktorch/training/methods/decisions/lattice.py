@@ -222,7 +222,8 @@ class OnLattice(Method):
                 horizon,
             ]
         ):
-            stops += [time] * (time > stops[-1] + SAME * horizon)
+            if time > stops[-1] + SAME * horizon:
+                stops.append(time)
         # Short first steps follow a kink as it spreads, but each length of step takes new factors.
         power = 2.0 if problem.dim == 1 or problem.obstacle or self._decisions.controls else 1.0
         counts = [max(2, math.ceil(steps * ((b - a) / horizon) ** 0.5)) for a, b in pairwise(stops)]
