@@ -4,6 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from fktorch.estimators.cgls import Rows, cgls
 from fktorch.estimators.multifrontal import Blocks, Cholesky
 
 
@@ -45,8 +46,7 @@ class SparseRows:
 def solve_sparse(rows: SparseRows, right: Tensor, places: Tensor) -> Tensor:
     """The x [C, n] that minimises ‖rows·x − right‖. `places` [C, k] say which cells lie together.
 
-    Cholesky's factors of the normal equations lose half the digits. So they only precondition
-    conjugate gradients on the rows themselves (CGLS), which win those back in a few rounds.
+    It is found by `cgls`, with Cholesky's factors of the normal equations.
     """
     for ridge in (1e-13, 1e-11, 1e-8, 1e-4):
         try:
@@ -56,17 +56,14 @@ def solve_sparse(rows: SparseRows, right: Tensor, places: Tensor) -> Tensor:
             continue
     else:
         return torch.full_like(rows.transposed_times(right), torch.nan)
-    x, residual = 0 * rows.transposed_times(right), right.clone()
-    way, before = x.clone(), 1.0
-    for _ in range(12):
-        gradient = rows.transposed_times(residual)
-        guess = factors.solve(gradient)
-        gain = float((guess * gradient).sum())
-        least = (1e-5 if len(x) > 50 else 1e-12) * float(residual @ residual) if x.any() else 0
-        if not gain > least:
-            break
-        way = guess + gain / before * way
-        image, before = rows.times(way), gain
-        length = (residual @ image) / (image @ image)
-        x, residual = x + length * way, residual - length * image
-    return x
+
+    def gradients(residual: Rows) -> tuple[Tensor, Tensor]:
+        gradient = rows.transposed_times(residual[0])
+        return gradient, factors.solve(gradient)
+
+    def goes_on(turn: int, gain: float, x: Tensor, residual: Rows) -> bool:
+        share = 1e-5 if len(x) > 50 else 1e-12
+        return gain > (share * float(residual[0] @ residual[0]) if x.any() else 0)
+
+    zero = 0 * rows.transposed_times(right)
+    return cgls(lambda x: [rows.times(x)], gradients, [right], zero, 12, goes_on, line_search=True)

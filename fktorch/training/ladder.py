@@ -397,3 +397,23 @@ def _offset(problem: Problem, value: Value) -> float:
     u = value(problem.scaled.probes[:128])
     offsets = (u.square().mean(0).sqrt() / u.std(0)).nan_to_num(1)
     return float(offsets.max().clamp(1, _MOST_OFFSET))
+
+
+class LadderStage(Stage):
+    """A stage whose steps are those of a ladder of its own."""
+
+    _spent: float
+
+    def __init__(self, ladder: Ladder, notes: Notes) -> None:
+        inner, self.ladder = ladder.stage, ladder
+        super().__init__(inner.solver, inner.rows, math.inf, inner.work, notes)
+
+    def spent(self) -> float:
+        return self._spent
+
+    def to(self, device: torch.device) -> None:
+        self.ladder.device = device
+
+    def _follow(self) -> None:
+        inner = self.ladder.stage
+        self.solver, self.rows, self.work = inner.solver, inner.rows, inner.work

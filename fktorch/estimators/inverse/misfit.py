@@ -7,6 +7,7 @@ import scipy
 import torch
 from torch import Tensor
 
+from fktorch.estimators.norms import rms
 from fktorch.geometry.vectors import format_point
 from fktorch.models.estimate import Z
 from fktorch.randomness import make_generator, uniform
@@ -55,9 +56,9 @@ def unexplained(
     """
     unit = torch.ones_like(readings) if stderr is None else stderr
     scaled, spare = residuals / unit, len(readings) - fitted
-    spread = _rms((readings - readings.mean()) / unit)
-    least = max(_SOLVER * _rms(errors / unit), _SLIGHT * spread * (stderr is None))
-    if spare < 1 or (size := _rms(scaled)) <= least:
+    spread = rms((readings - readings.mean()) / unit)
+    least = max(_SOLVER * rms(errors / unit), _SLIGHT * spread * (stderr is None))
+    if spare < 1 or (size := rms(scaled)) <= least:
         return None
     worst, usual = int(scaled.abs().argmax()), float(scaled.abs().median()) / 0.6745
     pattern = _pattern(places, scaled.clamp(-4 * usual, 4 * usual))
@@ -74,12 +75,12 @@ def unexplained(
     ):
         return f"the best fit misses them by {math.sqrt(squares / spare):.2g} times their stderr"
     if pattern > least:
-        return f"the best fit misses them by {_rms(residuals):.2g}, in a pattern that is no noise"
+        return f"the best fit misses them by {rms(residuals):.2g}, in a pattern that is no noise"
     if (
         stderr is None
-        and size > _LITTLE * spread > 1e-3 * _rms(readings)
+        and size > _LITTLE * spread > 1e-3 * rms(readings)
         and spare > 3
-        and spread > 0.2 * _rms(readings)
+        and spread > 0.2 * rms(readings)
     ):
         return f"the best fit misses them by {size:.2g}, which is about as much as they vary"
     return None
@@ -122,7 +123,3 @@ def _pattern(places: Tensor, residuals: Tensor) -> float:
         own for own, size in shared if own > _PATTERN * variance * math.sqrt(2 / (count * size))
     )
     return math.sqrt(max(real, default=0.0))
-
-
-def _rms(values: Tensor) -> float:
-    return float(values.square().mean().sqrt())

@@ -10,8 +10,6 @@ from fktorch.estimators.systems.space import Solve, Space
 
 #: The most iterations of a step, and how many earlier ones Anderson's method (1965) mixes.
 _MOST, _MEMORY = 24, 5
-#: Stages are read this share of a step within it, where data may jump at its end.
-_WITHIN = 1e-9
 
 
 class Solved(NamedTuple):
@@ -25,7 +23,7 @@ class Stages:
 
     def __init__(self, space: Space, degree: int, span: float) -> None:
         self.space, self.rule, self.span = space, radau(degree), span
-        self._slopes, self._solve = self.rule.slopes / span, None
+        self._slopes = self.rule.slopes / span
         self.ready: Solve | None = None
 
     def linearise(self, time: float, start: Tensor, change: Tensor, sizes: Tensor) -> None:

@@ -1,7 +1,6 @@
 """Gauss-Newton for a steady system on polytopes."""
 
 import math
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -9,6 +8,7 @@ from torch import Tensor
 
 from fktorch.errors import TrainingError
 from fktorch.estimators.block_matrix import BlockMatrix
+from fktorch.estimators.cgls import Rows, cgls, squares
 from fktorch.estimators.systems.balance import floored
 from fktorch.estimators.systems.elements import Elements
 from fktorch.estimators.systems.levels import Levels
@@ -24,11 +24,7 @@ _SHORTEST, _ROUNDING = 1e-12, 1e-13
 
 
 class Linearised:
-    """The least-squares problem for a change in the coefficients of the first so many `terms`.
-
-    Cholesky's factors of the normal equations lose half the digits. So they only precondition
-    conjugate gradients on the rows themselves (CGLS).
-    """
+    """The least-squares problem for a change in the coefficients of the first so many `terms`."""
 
     def __init__(self, elements: Elements, levels: Levels, gram: BlockMatrix, terms: int) -> None:
         self.elements, self.levels, self._terms, (_, size, whole) = (
@@ -62,27 +58,27 @@ class Linearised:
         moved = self.levels.table.flatten(1) @ change.flatten()
         return [*self.elements.times(change[None, None]), moved * self.weights]
 
-    def solve(self, rows: Sequence[Tensor], rough: bool = False) -> Tensor:
+    def solve(self, rows: Rows, rough: bool = False) -> Tensor:
         """The change that leaves the least of these rows; if `rough`, to about three digits."""
-        rows, found = list(rows), rows[0].new_zeros(self.elements.shape)
-        way, before, first = torch.zeros_like(found), 1.0, None
-        for turn in range(self._rounds if rough else _MOST_ROUNDS):
-            gradient = self.elements.tested(rows[:-1])[0]
-            gradient = gradient + torch.tensordot(rows[-1] * self.weights, self.levels.table, 1)
-            own, guess = gradient[..., : self._terms], torch.zeros_like(found)
-            guess[..., : self._terms] = self._preconditioned(own.flatten(1)).view(own.shape)
-            gain = float((guess * gradient).sum())
+        first = 0.0
+
+        def goes_on(turn: int, gain: float, x: Tensor, left: Rows) -> bool:
+            nonlocal first
             first = first or gain
             if gain < 1e-6 * first:
                 self._rounds = min(self._rounds, turn)
-            if not gain > max(1e-22 * first, 1e-9 * min(first, squares(rows))):
-                break
-            way, before = guess + gain / before * way, gain
-            image = self.times(way)
-            length = gain / squares(image)
-            found = found - length * way
-            rows = [own - length * moved for own, moved in zip(rows, image, strict=True)]
-        return found
+            return gain > max(1e-22 * first, 1e-9 * min(first, squares(left)))
+
+        zero = rows[0].new_zeros(self.elements.shape)
+        rounds = self._rounds if rough else _MOST_ROUNDS
+        return zero - cgls(self.times, self._gradients, rows, zero, rounds, goes_on)
+
+    def _gradients(self, rows: Rows) -> tuple[Tensor, Tensor]:
+        gradient = self.elements.tested(rows[:-1])[0]
+        gradient = gradient + torch.tensordot(rows[-1] * self.weights, self.levels.table, 1)
+        own, guess = gradient[..., : self._terms], gradient.new_zeros(self.elements.shape)
+        guess[..., : self._terms] = self._preconditioned(own.flatten(1)).view(own.shape)
+        return gradient, guess
 
     def _preconditioned(self, gradient: Tensor) -> Tensor:
         correction = self._mixing @ (self._solved @ gradient.flatten()) @ self._solved
@@ -134,10 +130,6 @@ def newton_step(problem: Linearised, coefficients: Tensor, sizes: Tensor, aim: f
             return Step(found, stride, last + (1 - stride) * whole, rest)
         stride *= 0.6 if chords else min(0.6, max(0.4 / ratio, 0.1)) if ratio > 0 else 0.1
     return Step(coefficients, 0.0, whole, rest)
-
-
-def squares(rows: Sequence[Tensor]) -> float:
-    return sum(float(own.square().sum()) for own in rows)
 
 
 def _share(change: Tensor, sizes: Tensor) -> float:

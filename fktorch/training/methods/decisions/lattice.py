@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from fktorch.errors import InputError
 from fktorch.estimators.error import FADED
 from fktorch.estimators.lattice.axes import find_axes, lifetime
+from fktorch.estimators.norms import rms
 from fktorch.geometry.box import Box
 from fktorch.models.estimate import ErrorEstimate
 from fktorch.models.lattice import Lattice
@@ -80,12 +81,12 @@ class OnLattice(Method):
             notes["history"] = [{"gap": math.inf, "error": 1.0}]
             return ErrorEstimate(1.0, 0.0, 3.0, "only one lattice was finished", by_fit=True)
         values = stage.value(state)
-        gaps, size = values - stage.before(state), _rms(values[:marked])
+        gaps, size = values - stage.before(state), rms(values[:marked])
         # Around a point, a jump of u or its tails must not count for more than the point itself.
         nearby = float(gaps.abs().median()) * min(1.0, size / (float(values.abs().median()) or 1.0))
-        gap = max(_rms(gaps[:marked]), nearby) / (size or 1.0)
+        gap = max(rms(gaps[:marked]), nearby) / (size or 1.0)
         if marked < len(state) and marked > 1:
-            gap = max(gap, _rms(gaps[marked:]) / (max(_rms(values[marked:]), FADED * size) or 1.0))
+            gap = max(gap, rms(gaps[marked:]) / (max(rms(values[marked:]), FADED * size) or 1.0))
         gap = min(gap, 1.0)
         earlier, best = notes["history"][-1]["gap"], _GROWTH[self.problem.dim - 1] ** self._order
         ratio = min(max(earlier / (gap or 1e-300), best**0.25), best)
@@ -255,7 +256,3 @@ class OnLattice(Method):
             generator, 4096, frame.dim
         )
         return torch.cat([state[:1], frame.moved(state, x)[scaled.domain.distance(x) < 0]]), 1
-
-
-def _rms(values: Tensor) -> float:
-    return float(values.square().mean().sqrt())

@@ -159,7 +159,7 @@ class Inverse(Method):
             )
             if saved:
                 ladder.load_state_dict(saved)
-            return Solve.of(ladder, (*progress.aims, most), notes)
+            return Solve(ladder, (*progress.aims, most), notes)
         except (InputError, TrainingError):
             if self._best is None:
                 raise

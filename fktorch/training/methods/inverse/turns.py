@@ -1,15 +1,12 @@
 """The two kinds of stage in a search: a solve on a ladder of its own, and an update."""
 
-import math
 from typing import Any
-
-import torch
 
 from fktorch.errors import InputError, TrainingError
 from fktorch.models.model import Model
 from fktorch.models.value import Value
 from fktorch.problems.scaled import ScaledProblem
-from fktorch.training.ladder import Ladder
+from fktorch.training.ladder import Ladder, LadderStage
 from fktorch.training.rows import Batch, Fixed
 from fktorch.training.solvers.solver import Schedule, Solver
 from fktorch.training.stage import Notes, Stage
@@ -20,24 +17,18 @@ SETUP = 0.15
 _USABLE = 0.05
 
 
-class Solve(Stage):
+class Solve(LadderStage):
     """The stages of a ladder, until its error is within a tolerance or it has had its quota.
 
     Attributes:
         failure: What ended it, if the equation has no solution for these values.
     """
 
-    ladder: Ladder
-    failure: Exception | None
-    #: Those two, and the work at which it is given up.
-    _aims: tuple[float, float, float]
-
-    @classmethod
-    def of(cls, ladder: Ladder, aims: tuple[float, float, float], notes: Notes) -> "Solve":
-        inner = ladder.stage
-        made = cls(inner.solver, inner.rows, math.inf, inner.work, notes)
-        made.ladder, made._aims, made.failure = ladder, aims, None
-        return made
+    def __init__(self, ladder: Ladder, aims: tuple[float, float, float], notes: Notes) -> None:
+        super().__init__(ladder, notes)
+        #: The tolerance, the quota, and the work at which it is given up.
+        self._aims = aims
+        self.failure: Exception | None = None
 
     def step(self, batch: Batch, steps: int) -> None:
         ladder, (tolerance, quota, most) = self.ladder, self._aims
@@ -54,18 +45,8 @@ class Solve(Stage):
         except (InputError, TrainingError) as error:
             self.failure, self.over = error, True
         else:
-            self.solver, self.rows, self.work = (
-                ladder.stage.solver,
-                ladder.stage.rows,
-                ladder.stage.work,
-            )
+            self._follow()
         self._spent = max(ladder.work - before, 0.01)
-
-    def spent(self) -> float:
-        return self._spent
-
-    def to(self, device: torch.device) -> None:
-        self.ladder.device = device
 
 
 class _Curves(Model):

@@ -6,6 +6,7 @@ import torch
 from torch import Generator, Tensor, nn
 
 from fktorch.estimators.error import FADED
+from fktorch.estimators.norms import rms
 from fktorch.problems.scaled import ScaledProblem
 from fktorch.randomness import uniform
 
@@ -50,11 +51,7 @@ def readings(
 
 def compare(values: Tensor, gaps: Tensor) -> Comparison:
     counts = [len(values) * share // (_MOMENTS + _LAST) for share in (_MOMENTS, _LAST)]
-    (size, last), (gap, late) = (map(_rms, each.split(counts)) for each in (values, gaps))
+    (size, last), (gap, late) = (map(rms, each.split(counts)) for each in (values, gaps))
     size = size or 1e-100
     relative = max(gap / size, late / max(last, FADED * size))
-    return Comparison(gap, size, _rms(values - values.mean(0)), relative)
-
-
-def _rms(values: Tensor) -> float:
-    return float(values.square().mean().sqrt())
+    return Comparison(gap, size, rms(values - values.mean(0)), relative)

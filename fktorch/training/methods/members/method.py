@@ -19,7 +19,7 @@ from fktorch.problems.parameters import spelled
 from fktorch.problems.problem import Problem
 from fktorch.problems.sketch import system_of
 from fktorch.randomness import make_generator
-from fktorch.training.ladder import Ladder
+from fktorch.training.ladder import Ladder, LadderStage
 from fktorch.training.methods.assessment import qualified
 from fktorch.training.methods.members.grid import (
     UNSEEN,
@@ -55,19 +55,12 @@ class _Run:
     steps: int = 0
 
 
-class _Turn(Stage):
+class _Turn(LadderStage):
     """The stages of one member's own ladder, until it has had its quota."""
 
-    ladder: Ladder
-    place: str
-    like: Ladder | None
-
-    @classmethod
-    def of(cls, ladder: Ladder, like: Ladder | None, place: str, notes: Notes) -> "_Turn":
-        inner = ladder.stage
-        turn = cls(inner.solver, inner.rows, math.inf, inner.work, notes)
-        turn.ladder, turn.like, turn.place = ladder, like, place
-        return turn
+    def __init__(self, ladder: Ladder, like: Ladder | None, place: str, notes: Notes) -> None:
+        super().__init__(ladder, notes)
+        self.like, self.place = like, place
 
     def step(self, batch: Batch, steps: int) -> None:
         before = self.ladder.work if self.ladder.steps else -_SETUP
@@ -75,14 +68,8 @@ class _Turn(Stage):
             self.ladder.step(batch)
             self.taken += 1
             self.over = not _goes_on(self.ladder, self.like, self.notes["quota"])
-        inner, self._spent = self.ladder.stage, self.ladder.work - before
-        self.solver, self.rows, self.work = inner.solver, inner.rows, inner.work
-
-    def spent(self) -> float:
-        return self._spent
-
-    def to(self, device: torch.device) -> None:
-        self.ladder.device = device
+        self._spent = self.ladder.work - before
+        self._follow()
 
 
 class ByMembers(Method):
@@ -126,7 +113,7 @@ class ByMembers(Method):
     def _turn(self, notes: Notes) -> Stage:
         run = self._runs[notes["member"]]
         with _naming(self._place(run.z)):
-            return _Turn.of(run.ladder, self._like(notes["member"]), self._place(run.z), notes)
+            return _Turn(run.ladder, self._like(notes["member"]), self._place(run.z), notes)
 
     def estimate(self, stage: Stage) -> ErrorEstimate:
         """It also decides what comes next. What a later stage finds holds for the earlier too."""

@@ -7,10 +7,11 @@ import torch
 from torch import Tensor
 
 from fktorch.estimators.block_matrix import BlockMatrix
+from fktorch.estimators.cgls import squares
 from fktorch.estimators.systems.balance import floored
 from fktorch.estimators.systems.levels import Levels
 from fktorch.estimators.systems.refinement import signs_of
-from fktorch.estimators.systems.steady import Linearised, newton_step, squares
+from fktorch.estimators.systems.steady import Linearised, newton_step
 from fktorch.models.value import Value
 from fktorch.training.methods.systems.estimates import FLOOR
 from fktorch.training.methods.systems.rows import CellRows
