@@ -7,6 +7,8 @@ from fktorch.processes import parallel
 from fktorch.processes.threads import threaded
 from fktorch.shapes import has_fixed_shapes
 
+#: The rows of the Gram matrix in one strip. Strips skip the lower half of the product, and are the
+#: tasks that threads share.
 _STRIP = 128
 
 

@@ -23,6 +23,22 @@ _STRIDES = [2.0**-halvings for halvings in (*range(7), 8, 10, 13, 16, 20)]
 #: The most trials of a network's step, and the most corrections of each, which cost an evaluation.
 #: With fixed shapes, every step takes the second pair.
 _MOST, _FIXED = (8, 4), (1, 2)
+#: The damping grows by the first after a trial that fails, and falls by the second after a gain.
+_RAISE, _EASE = 4, 1.6
+#: The first damping, over the sum of squares. Bold first steps would lock in poor features.
+_FIRST_DAMPING = 2
+#: Its limits, over the Gram matrix's mean eigenvalue: less is rounding, and more leaves no step.
+_LEAST_DAMPING, _MOST_DAMPING = 1e-15, 1e6
+#: A wary search damps more, by the second, if fresh rows fit worse than the last by the first.
+_FAR_WORSE, _WARY_RAISE = 4, 2.5
+#: Added to the share of a step that fades, so that the last ones still move.
+_LEAST_SHARE = 0.02
+#: The share of a step over which a finite difference gives the errors' second derivative.
+_PROBE = 0.1
+#: An acceleration above so many times the step is no small correction, and is left out.
+_MOST_BEND = 1.5
+#: Chord iterations go on while each leaves less than this share of the sum of squares.
+_CHORD_GAIN = 0.9
 
 #: Weights [P], their errors [N], and the sum of those squared.
 Trial = tuple[Tensor, Tensor, Tensor]
@@ -161,22 +177,23 @@ class LevenbergMarquardt(Search):
         trials, corrections = _FIXED if fixed else _MOST
         damping, fitted = (_like(total, each) for each in (self.damping, self.fitted))
         if self.wary:
-            damping = torch.where((fitted > 0) & (4 * fitted < total), 2.5 * damping, damping)
-        # Bold first steps would lock in poor features.
-        damping = damping.where(damping > 0, 2 * total + 1e-30)
-        share = (torch.ones_like(total) * schedule.left / self.fade + 0.02).clamp_max(1)
+            worse = (fitted > 0) & (_FAR_WORSE * fitted < total)
+            damping = torch.where(worse, _WARY_RAISE * damping, damping)
+        damping = damping.where(damping > 0, _FIRST_DAMPING * total + 1e-30)
+        share = (torch.ones_like(total) * schedule.left / self.fade + _LEAST_SHARE).clamp_max(1)
         # One far row can spoil every trial, and what that adds would take dozens of steps to undo.
-        most, self.fitted = 4 * damping, fitted
+        most, self.fitted = _RAISE * damping, fitted
         for _ in range(trials):
             # That a short step gains says nothing for a bolder one.
             kept = damping.minimum(most)
-            self.eased = (kept / 1.6).maximum(1e-15 * system.scale).where(share == 1, kept)
-            self.damping = (4 * damping).minimum(1e6 * system.scale)
+            eased = (kept / _EASE).maximum(_LEAST_DAMPING * system.scale)
+            self.eased = eased.where(share == 1, kept)
+            self.damping = (_RAISE * damping).minimum(_MOST_DAMPING * system.scale)
             if system.factor(damping):
                 step = system.solve(errors)
-                slope = (objective.errors(theta + 0.1 * step) - errors) / 0.1
-                bend = system.solve(2 * (slope - jacobian @ step) / 0.1)
-                bend = bend.where(bend.norm() < 1.5 * step.norm(), 0)
+                slope = (objective.errors(theta + _PROBE * step) - errors) / _PROBE
+                bend = system.solve(2 * (slope - jacobian @ step) / _PROBE)
+                bend = bend.where(bend.norm() < _MOST_BEND * step.norm(), 0)
                 # A shorter step must keep to the same curved path, or it leaves the valley.
                 best = _tried(objective, theta + share * step + share**2 * bend / 2)
                 for _ in range(corrections * self.chords):
@@ -184,7 +201,7 @@ class LevenbergMarquardt(Search):
                     trial, found, last = best
                     rest = found - jacobian @ (trial - theta) - (1 - share) * errors
                     best = _better(best, _tried(objective, theta + system.solve(rest)))
-                    if not (fixed or best[2] < 0.9 * last):
+                    if not (fixed or best[2] < _CHORD_GAIN * last):
                         break
                 yield best
             damping = self.damping

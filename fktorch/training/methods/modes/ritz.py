@@ -19,6 +19,21 @@ from fktorch.training.methods.modes.eigenpair import Eigenpair
 from fktorch.training.methods.modes.states import ModeSampler
 
 _NOTE = "from the variance of its local energy, and the gap to the next eigenvalue"
+#: The states in a table: for one mode and for errors, for several modes, and above `_MANY_DIM`
+#: dimensions, where each costs more.
+_STATES, _STATES_FOR_SEVERAL, _FEW_STATES, _MANY_DIM = 2048, 4096, 1024, 24
+#: Ritz values lie too high, so only this share of the rise to the last one counts as a gap.
+_GAP_SHARE = 0.85
+#: Eigenvalues form a cluster within so many times their uncertainties, plus this share of that gap.
+_CLUSTER_WIDTH, _CLUSTER_FLOOR = 2, 1e-3
+#: Safety factors on the squared residual over the gap, on the standard error of the sampling, and
+#: on the residual itself, which alone is used if the operator is not symmetric.
+_GAP_SAFETY, _NOISE_SAFETY, _RESIDUAL_SAFETY = 2, 6, 3
+#: No error is reported below this share of the eigenvalue plus its gap.
+_LEAST_ERROR = 3e-8
+#: A mode that rises more than so many times its Ritz value's rise may have slid to a higher one.
+#: The excess is added to its error, with this safety factor.
+_MOST_RISE, _SLIDE_SAFETY = 1.2, 1.5
 
 
 class RitzModes:
@@ -49,11 +64,11 @@ class RitzModes:
     @torch.no_grad()
     def pairs(self, count: int) -> list[Eigenpair]:
         """Up to so many, each of any size."""
-        count, many = count if self.symmetric else 1, self.scaled.dim > 24
-        table = self._table(1024 if many else 2048 if count == 1 else 4096)
+        count, many = count if self.symmetric else 1, self.scaled.dim > _MANY_DIM
+        table = self._table(_FEW_STATES if many else _STATES if count == 1 else _STATES_FOR_SEVERAL)
         factors, rises = ritz(table, count)
-        beyond = 0.85 * float(rises[-1])
-        table = table if count == 1 else self._table(2048)  # Errors need fresh states.
+        beyond = _GAP_SHARE * float(rises[-1])
+        table = table if count == 1 else self._table(_STATES)  # Errors need fresh states.
         values, images = table.features @ factors, table.images @ factors
         norms = table.weight @ values.square()
         rates = table.weight @ (values * images) / norms
@@ -68,17 +83,19 @@ class RitzModes:
         for number in range(min(count, len(rates))):
             apart = (levels - rates[number]).abs()
             blur = misfits + doubts
-            same = apart[:-1] <= (2 * (blur + blur[number]) + 1e-3 * beyond) * bool(number)
+            width = _CLUSTER_WIDTH * (blur + blur[number]) + _CLUSTER_FLOOR * beyond
+            same = apart[:-1] <= width * bool(number)
             same[0] = not number
             gap = float(apart[torch.cat([~same, same.new_ones(1)])].min())
             misfit = float(misfits[number])
-            # The residual bounds the error, and so does its square over the gap. The factors on
-            # these and on the sampling noise are margins.
-            error = min(misfit, 2 * float(misfits[same].square().sum()) / gap)
-            error = error + 6 * float(noises[same].norm()) if self.symmetric else 3 * misfit
-            error += float(doubts[number]) + 3e-8 * (abs(float(rates[number])) + gap)
+            # The residual bounds the error, and so does its square over the gap.
+            error = min(misfit, _GAP_SAFETY * float(misfits[same].square().sum()) / gap)
+            noise = _NOISE_SAFETY * float(noises[same].norm())
+            error = error + noise if self.symmetric else _RESIDUAL_SAFETY * misfit
+            error += float(doubts[number]) + _LEAST_ERROR * (abs(float(rates[number])) + gap)
             # Least squares may have slid to a higher mode than the gradients had found.
-            error += lower + max(0.0, float(rates[number] - rates[0] - 1.2 * rises[number])) * 1.5
+            slide = max(0.0, float(rates[number] - rates[0] - _MOST_RISE * rises[number]))
+            error += lower + slide * _SLIDE_SAFETY
             model = copy.deepcopy(self.model)
             model.factor = factors[:, number] if number else factors.new_ones(1)
             off = (max(misfit, uneven) + float(doubts[number])) / gap

@@ -30,6 +30,23 @@ _SMOOTH = 1e-5
 _MANY_STEPS, _FINE = 60, 1e-4
 #: The least share of the tolerance that errors in space are held to.
 _LEAST_SHARE = 1e-3
+#: In one, two and three dimensions, the most by which a march divides the last one's tolerance.
+_STRIDES = 30.0, 10.0, 6.0
+#: The least and the most degree in time.
+_LEAST_DEGREE, _MOST_DEGREE = 4, 8
+#: In one, two and three dimensions, the tolerances below each of which that degree rises by two.
+_HIGHER_BELOW = (1e-4, 1e-7), (1e-5, 0), (1e-8, 0)
+#: As shares of the horizon, the first march's first step, and the longest first step of any.
+_FIRST_SPAN, _LONGEST_SPAN = 0.02, 0.25
+#: Errors in space are held to so many times the share of its tolerance that the last march used in
+#: time, but never to less than this, which is near rounding.
+_SPACE_OVER_TIME, _LEAST_IN_SPACE = 2.5, 1e-12
+#: Errors are compared with at least this share of each unknown's known size. It is less for a
+#: nonlinear system, since small beginnings may decide what that does later.
+_LINEAR_LEAST, _NONLINEAR_LEAST = 0.7, 0.1
+#: The share under which `floored` lets no unknown's size fall: in a linear system's first march,
+#: and otherwise.
+_FIRST_FLOOR, _LATER_FLOOR = 0.3, 1e-3
 
 
 class SystemMarch(Marching):
@@ -39,7 +56,7 @@ class SystemMarch(Marching):
 
     def __init__(self, problem: Problem, seed: int) -> None:
         super().__init__(problem, seed)
-        self.sketch, self.stride = sketch_of(problem.scaled), (30.0, 10.0, 6.0)[problem.dim - 1]
+        self.sketch, self.stride = sketch_of(problem.scaled), _STRIDES[problem.dim - 1]
 
     def opening(self, tolerance: float, last: Stage | None) -> Notes:
         given = [
@@ -48,22 +65,25 @@ class SystemMarch(Marching):
         old = last.notes if last else {}
         whole = bool(old) and old["history"][-1]["reached"] == 1
         least = old["progress"]["squares"][1].sqrt().tolist() if whole else given
-        steps = ((1e-4, 1e-7), (1e-5, 0), (1e-8, 0))[self.problem.dim - 1]
-        degree, span, share = 4 + 2 * sum(tolerance < step for step in steps), 0.02, 1.0
+        steps = _HIGHER_BELOW[self.problem.dim - 1]
+        degree = _LEAST_DEGREE + 2 * sum(tolerance < step for step in steps)
+        span, share = _FIRST_SPAN, 1.0
         if whole:
             progress, gain = old["progress"], tolerance / old["tolerance"]
             # Over many steps, as those of a wave, a higher order pays sooner.
             more = 2 * (progress["steps"] > _MANY_STEPS and self.problem.dim < 3)
-            degree, span = min(8, max(degree, old["degree"] + more)), progress["first"] * gain**0.25
+            degree = min(_MOST_DEGREE, max(degree, old["degree"] + more))
+            span = progress["first"] * gain**0.25
             # Two marches on the same space would agree on its errors, however those add up.
-            share = min(1.0, max(progress["share"] * 2.5 * old["used"][0] ** 0.5, _LEAST_SHARE))
+            share = progress["share"] * _SPACE_OVER_TIME * old["used"][0] ** 0.5
+            share = min(1.0, max(share, _LEAST_SHARE))
+        linear = self.sketch.system.linear
         return {
-            "span": min(span, 0.25),
-            "in space": max(share, 1e-12 / tolerance),
+            "span": min(span, _LONGEST_SPAN),
+            "in space": max(share, _LEAST_IN_SPACE / tolerance),
             "plan": self.first_plan(len(old.get("history", ()))),
-            # Small beginnings may decide what a nonlinear system does later.
-            "least": [(0.7 if self.sketch.system.linear else 0.1) * size for size in least],
-            "floor": 0.3 if self.sketch.system.linear and not old else 1e-3,
+            "least": [(_LINEAR_LEAST if linear else _NONLINEAR_LEAST) * size for size in least],
+            "floor": _FIRST_FLOOR if linear and not old else _LATER_FLOOR,
             "degree": degree,
             "numbers": 0,
         }
