@@ -65,7 +65,7 @@ def check_sampled_balance(scaled: ScaledProblem) -> None:
         2 * noise + 2e-4 * float((statement.forcing(inside) * density(inside)).abs().mean())
     )
     noise += 6 * float(inflows.std()) * cover.groups**0.5 + 2 * abs(lost) * volume(scaled)[1]
-    noise += (6 * cover.ragged + 2e-4) * float(inflows.abs().sum())
+    noise += (6 * cover.shared_error + 2e-4) * float(inflows.abs().sum())
     # A small source may hold the balance, and be missed by every sample.
     surplus = float(inflows.sum()) - size * lost
     if abs(surplus) > noise and not scaled.survey.places:

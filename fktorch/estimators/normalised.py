@@ -57,7 +57,7 @@ def solve_normalised(form: WeakForm) -> tuple[Tensor, float, Balance]:
 
 def is_unbalanced(form: WeakForm, balance: Balance) -> bool:
     """Whether the surplus is more than rounding and flat facets explain."""
-    return balance.share > _ROUNDED + 10 * form.body.blur + 3 * form.body.frayed
+    return balance.share > _ROUNDED + 10 * form.body.blur + 3 * form.body.area_error
 
 
 def check_balance(form: WeakForm, balances: list[Balance]) -> None:

@@ -98,7 +98,7 @@ class Integrator(NamedTuple):
                 change = self._terms(other, nodes, rules[1], wall is not None) - terms[1]
                 model += _NET * change.sum(0).abs() + _GROSS * change.abs().sum(0)
             rule = 4 * gaps.norm(dim=0) + gaps.sum(0).abs()
-            floor = (cover.ragged + cover.frayed * (wall is not None) + 1e-14) * size
+            floor = (cover.shared_error + cover.area_error * (wall is not None) + 1e-14) * size
             enough = (model / 2).maximum(floor).maximum(1e-8 * size).clamp_min(1e-300)
             if (
                 not (rule > enough).any()

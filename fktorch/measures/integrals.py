@@ -48,11 +48,16 @@ def integrate(
             earlier, worse = before.get(name, (value, math.inf))
             before[name], slow = (value, rule), rule > worse / 3
             # A mean is little moved by what moves its area.
-            ragged = cover.ragged + cover.frayed * (integral.on_walls is not None)
-            ragged *= size if integral.per is None else sums.spread(integral, value)
+            shared_error = cover.shared_error + cover.area_error * (integral.on_walls is not None)
+            shared_error *= size if integral.per is None else sums.spread(integral, value)
             # Across a jump, both rules can miss the same sliver.
-            found[name] = value, model + rule + ragged + 1e-14 * size + abs(value - earlier) * slow
-            enough = max(1e-6 * size if math.isnan(model) else model / 2, ragged, 1e-10 * size)
+            found[name] = (
+                value,
+                model + rule + shared_error + 1e-14 * size + abs(value - earlier) * slow,
+            )
+            enough = max(
+                1e-6 * size if math.isnan(model) else model / 2, shared_error, 1e-10 * size
+            )
             # At a singular point gains are slow but cheap, and along a jump they soon cost much.
             if rule > enough and not (slow and rule < 2e-4 * size and groups > _CHEAP_GROUPS):
                 needs.append(gaps.abs() / enough)

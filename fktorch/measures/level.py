@@ -26,7 +26,7 @@ class _Rules(NamedTuple):
 
     sets: list[tuple[Tensor, Tensor]]
     #: A relative error that they all share.
-    ragged: float = 1e-14
+    shared_error: float = 1e-14
     random: bool = False
 
     def estimate(self, figures: Tensor) -> tuple[float, float]:
@@ -62,7 +62,7 @@ def level_shift(scaled: ScaledProblem, value: Callable[[Tensor], Tensor]) -> tup
             mean = wanted / (weight.sum() if kind == "integral" else 1)
             shifts.append(mean - u @ weight / weight.sum())
         shift, error = rules.estimate(torch.stack(shifts))
-        found.append((shift, error + rules.ragged * float(u.std())))
+        found.append((shift, error + rules.shared_error * float(u.std())))
     return min(found, key=lambda pair: pair[1])
 
 
@@ -112,7 +112,7 @@ def _rules(scaled: ScaledProblem) -> list[_Rules]:
         return gauss + ([] if dim <= MOST_DIMENSIONS else [_quasi_random(scaled)])
     if dim <= MOST_DIMENSIONS:
         cover = Polytopal(first_cuts(Dissection.whole(body_of(scaled)), 128, 300))
-        return [_Rules([(frame.to_state(n.x), n.weight) for n in cover.inside], cover.ragged)]
+        return [_Rules([(frame.to_state(n.x), n.weight) for n in cover.inside], cover.shared_error)]
     if isinstance(domain, Ball | Shell):
         return [_quasi_random(scaled)]
     nodes = Sampled(scaled, None).inside[0]

@@ -34,14 +34,19 @@ class Cover(ABC):
 
     Attributes:
         groups: How many there are.
-        ragged: The relative error of areas and volumes that both rules share.
-        frayed: A further one, of the areas of the boundary's parts.
+        shared_error: The relative error of areas and volumes that both rules share.
+        area_error: A further one, of the areas of the boundary's parts.
     """
 
     inside: list[Nodes]
     walls: list[Nodes]
     groups: int
-    ragged, frayed = 1e-13, 0.0
+    shared_error, area_error = 1e-13, 0.0
+
+    @property
+    def ragged(self) -> float:
+        """The name by which `measure` reads `shared_error`."""
+        return self.shared_error
 
     def finer(self, errors: Tensor) -> "Cover | None":
         """One with more nodes in the groups that have these `errors`, if that is affordable."""
@@ -59,10 +64,10 @@ class Polytopal(Cover):
         self._most = most or len(cells) + _MOST[cells.dim - 1]
         self._cells, self.groups, self._frame = cells, len(cells), cells.body.scaled.frame
         degree, walls = _DEGREES[cells.dim - 1], cells.surface.take(cells.surface.beyond == WALL)
-        self.ragged += (
+        self.shared_error += (
             0.2 * cells.body.excess + 1.5 * cells.body.coarseness + 1e-3 * cells.body.tolerance
         )
-        self.frayed = cells.body.frayed
+        self.area_error = cells.body.area_error
         self.inside = [self._nodes(volume_rule(cells, degree - 2 * n, n), 0) for n in (0, 1)]
         self.walls = [self._nodes(facet_rule(cells, walls, degree - 2 * n), 1) for n in (0, 1)]
 
@@ -150,5 +155,5 @@ class Sampled(Cover):
             within = shape.distance(point) < 1e-3 * depth
             rows, point, normal = rows[within], point[within], normal[within]
         weight = float(size.prod()) / len(x) / (2 * depth)
-        self.ragged = 0.02
+        self.shared_error = 0.02
         return Nodes(point, torch.full_like(point[:, 0], weight), normal, rows % _BATCHES)

@@ -44,7 +44,7 @@ class Body:
         deviation: How far the facets lie from curved boundaries, in the root mean square.
         excess: The share by which their area exceeds the true one.
         coarseness: The share by which a CAD model's own triangles miss its volume or area.
-        frayed: About the share by which a part of the boundary may have the wrong area.
+        area_error: About the share by which a part of the boundary may have the wrong area.
         step: One that surely leads from a facet across the true boundary.
         incomplete: Whether a shape has parts so thin that they were missed.
     """
@@ -77,10 +77,15 @@ class Body:
         self.tolerance = max(1e-9, 0.4 * scaled.domain.rounding)
         self.margin = statement.medium.tolerance / frame.scale
         self.step = max(faceter.furthest, 4 * self.margin, 1e-7)
-        self.frayed = 0.0
+        self.area_error = 0.0
         self.facets = ShardFacets.joined(
             [self._labelled(n, c) for n, c in enumerate(surfaces.values())]
         )
+
+    @property
+    def frayed(self) -> float:
+        """The name by which `measure` reads `area_error`."""
+        return self.area_error
 
     @property
     def blur(self) -> float:
@@ -163,10 +168,10 @@ class Body:
             corners, source, parts = split_by_labels(walls.corners, part, self._spacing, inset)
             # A straight border needs few facets, and chords cut a curved one short.
             if len(source) > len(walls.shard) + 300:
-                self.frayed = 3e-4
+                self.area_error = 3e-4
             walls = walls.take(source)._replace(corners=corners, label=parts)
             if picked and all(picked) and alone and self.region is None:
-                self.frayed = max(self.frayed, self._off_faces(walls, wheres[0]))
+                self.area_error = max(self.area_error, self._off_faces(walls, wheres[0]))
         return ShardFacets.joined([walls, facets.take(other != WALL)])
 
     def _off_faces(self, walls: ShardFacets, where: Field) -> float:

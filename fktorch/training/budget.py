@@ -39,7 +39,7 @@ class Budget:
         #: Says whether a signal has asked the run to end.
         self.interrupted: Callable[[], bool] = bool
         #: For each method, the seconds and the counted work of its steps, the last ones most.
-        self._laps: dict[str, list[float]] = {}
+        self._timings: dict[str, list[float]] = {}
         self._origin, self._unshared = time.perf_counter(), [0.0, 0.0]
 
     @property
@@ -89,14 +89,14 @@ class Budget:
         self.shared = alone or due or not quick or bool(self.limits["exits"])
         if self.shared:
             clocks, counts = parallel.gather_numbers(self.elapsed, self._unshared[0])
-            seconds, work = (each / 2 for each in self._laps.get(method, (0.0, 0.0)))
-            self._laps[method] = [seconds + clocks[0] - self.seconds, work + self._unshared[1]]
+            seconds, work = (each / 2 for each in self._timings.get(method, (0.0, 0.0)))
+            self._timings[method] = [seconds + clocks[0] - self.seconds, work + self._unshared[1]]
             self.seconds, self.exits = clocks[0], self.exits + int(sum(counts))
             self._unshared = [0.0, 0.0]
 
     def forecast(self, method: str, work: float) -> float:
         """The seconds of this work. Until a second of it has been seen, they are mostly nominal."""
-        seconds, done = self._laps.get(method, (0.0, 0.0))
+        seconds, done = self._timings.get(method, (0.0, 0.0))
         return work * (seconds + 0.5) / (done + 0.5)
 
     def affords(self, method: str, work: float, closing: float) -> bool:
@@ -121,11 +121,11 @@ class Budget:
         return {name: getattr(self, name) for name in ("steps", "seconds", "exits", "batches")}
 
     def state_dict(self) -> dict[str, Any]:
-        return self.counts() | {"laps": self._laps}
+        return self.counts() | {"laps": self._timings}
 
     def load_state_dict(self, saved: dict[str, Any]) -> None:
         vars(self).update({name: saved[name] for name in self.counts()})
-        self._laps = dict(saved["laps"])
+        self._timings = dict(saved["laps"])
 
 
 def monotonic() -> float:

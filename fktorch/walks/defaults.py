@@ -24,8 +24,8 @@ COARSER = 4
 FINER = 4
 #: unless its walks already take more steps than this: the check would outlast the training.
 LONG_WALK = 300
-#: Beyond this dimension, or this `StarWalls.toil`, stars are no quicker than Euler steps.
-STARS_DIM, STARS_TOIL = 50, 40
+#: Beyond this dimension, or this `StarWalls.wall_cost`, stars are no quicker than Euler steps.
+STARS_DIM, STARS_WALL_COST = 50, 40
 
 
 def with_successors(stepper: Stepper, rule: str, **more: int) -> Stepper:
@@ -58,7 +58,7 @@ def _stars_pay(scaled: ScaledProblem) -> bool:
     if scaled.dim > STARS_DIM or Stars().refusal(scaled):
         return False
     walls = star_walls(scaled)
-    return not isinstance(walls, str) and walls.toil(scaled) < STARS_TOIL
+    return not isinstance(walls, str) and walls.wall_cost(scaled) < STARS_WALL_COST
 
 
 def for_training(scaled: ScaledProblem, linear: bool = False) -> Stepper:

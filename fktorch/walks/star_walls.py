@@ -115,7 +115,7 @@ class StarWalls:
         pairs = self.nearby.pairs(x)
         return (pairs.least(self.facets.cast(pairs, x, inward.T.contiguous())) / 2).clamp_max(most)
 
-    def toil(self, scaled: ScaledProblem) -> float:
+    def wall_cost(self, scaled: ScaledProblem) -> float:
         """About how many steps it takes to go a thickness along the flux walls, weighed by cost.
 
         It is large where the stars beside those walls are small, as they are among tiny facets.

@@ -24,7 +24,7 @@ _LINGERS = 0.01
 
 
 @dataclass
-class Allowance:
+class ErrorAllowance:
     """A `tolerance` times u's variation then, so that a solution which fades is followed down.
 
     Attributes:

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from fktorch.estimators.attention import Attention
-from fktorch.estimators.marching.allowance import Allowance, local_scales
+from fktorch.estimators.marching.allowance import ErrorAllowance, local_scales
 from fktorch.estimators.marching.evolution import Evolution
 from fktorch.estimators.marching.roughness import Gauge, Roughness
 from fktorch.estimators.marching.storage import State
@@ -63,7 +63,7 @@ class Slab:
         self,
         evolution: Evolution,
         timetable: Timetable,
-        allowance: Allowance,
+        allowance: ErrorAllowance,
         state: State,
         time: float,
         span: float,

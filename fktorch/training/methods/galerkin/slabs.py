@@ -7,7 +7,7 @@ from typing import Any
 import torch
 
 from fktorch.descriptions import same
-from fktorch.estimators.marching.allowance import Allowance
+from fktorch.estimators.marching.allowance import ErrorAllowance
 from fktorch.estimators.marching.evolution import Evolution
 from fktorch.estimators.marching.handover import reached_by, recorded, taken_over, totals_of
 from fktorch.estimators.marching.slab import Slab
@@ -83,7 +83,7 @@ class SlabFit(Solver):
     @torch.no_grad()
     def step(self, batch: dict[str, Rule], schedule: Schedule) -> None:
         notes, plan, cells = self.notes, self.notes["plan"], self._rows.cells
-        allowance = Allowance(**notes["allowance"] | {"tolerance": notes["tolerance"]})
+        allowance = ErrorAllowance(**notes["allowance"] | {"tolerance": notes["tolerance"]})
         (form, storage), (fixed, each) = self._forms(batch), _SETUP[cells.dim - 1]
         setup = fixed + each * form.weight.numel() + _FACET * len(batch["facets"].x)
         evolution = Evolution(form, storage, plan["degrees"][1], plan["coupled"])

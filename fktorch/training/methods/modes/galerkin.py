@@ -118,7 +118,7 @@ class _Eigenpairs(GalerkinFit):
         at = blank._replace(coefficients=own)
         steep = form.energy(at)[0]
         change = abs(value - complex(others[number]))
-        floor = (4 * form.body.blur + form.body.frayed) * (steep + abs(value))
+        floor = (4 * form.body.blur + form.body.area_error) * (steep + abs(value))
         floor += float(fine.unsettled[number]) + 1e-12 * float(fine.values.abs().max())
         # Modes whose eigenvalues cannot be told apart are mixed at random in each fit.
         same = (others - value).abs() <= 3 * change + floor + 1e-4 * steep
