@@ -8,7 +8,7 @@ import torch
 import trimesh
 
 import fktorch as fk
-from fktorch.geometry.polyhedra.shards import WALL, Shards, _cancelled
+from fktorch.geometry.polyhedra.shards import WALL, ShardFacets, Shards
 from fktorch.geometry.polyhedra.simplices import gauss_rule
 from fktorch.geometry.polyhedra.solids import Faceter, corners_of
 from fktorch.problems.body import Body
@@ -82,11 +82,16 @@ def test_a_fine_mesh_is_simplified_and_keeps_its_volume():
 
 
 def test_edges_of_two_shards_do_not_cancel_when_a_rounding_apart():
-    edge = torch.tensor([[0.87, 0, 0.5], [0.87, 0, 0.6]], dtype=torch.float64)
-    back = edge.flip(0)
-    back[:, 0] = math.nextafter(0.87, 0)
-    shard = torch.arange(2)
-    assert len(_cancelled(Shards(torch.stack([edge, back]), edge, *[shard] * 4)).ends) == 2
+    box = torch.tensor(trimesh.creation.box().triangles)
+    spans = ([0.87, -1, 0], [2, 1, 1]), ([0, -1, 0], [math.nextafter(0.87, 0), 1, 1])
+    corners = torch.cat([box.new_tensor(a).where(box < 0, box.new_tensor(b)) for a, b in spans])
+    normal = torch.tensor(trimesh.creation.box().face_normals).repeat(2, 1)
+    shard = torch.arange(2).repeat_interleave(len(box))
+    boxes = Shards.whole(ShardFacets(corners, normal, shard, torch.full_like(shard, WALL), shard))
+    halves = boxes.cut(box.new_tensor([[0, 1, 0, 0]] * 2), torch.tensor([2, 3]), 1e-9)
+    # The edges of a closed face add up to nothing.
+    edges = halves.ends[:, 1] - halves.ends[:, 0]
+    assert torch.zeros_like(edges).index_add_(0, halves.face, edges).abs().max() < 1e-12
 
 
 @pytest.mark.parametrize("order", range(1, 7))
