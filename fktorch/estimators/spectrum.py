@@ -1,7 +1,9 @@
 """The lowest eigenvalues of a `WeakForm`, by block Arnoldi on its shifted inverse.
 
 That inverse is the mean of a mode along a walk which a constant absorption ends, so its powers
-leave only what decays slowest. A block finds repeated eigenvalues too.
+leave only what decays slowest. A block finds repeated eigenvalues too. SciPy's ARPACK starts from
+one vector, and at tolerances of 1e-4 and 1e-8 it misses copies of them, even for the Laplacian on a
+square or a cube.
 """
 
 from typing import NamedTuple
