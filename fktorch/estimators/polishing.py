@@ -2,7 +2,9 @@
 
 from collections.abc import Callable
 
+import numpy as np
 import torch
+from scipy.sparse.linalg import LinearOperator, gmres
 from torch import Tensor
 
 from fktorch.estimators.fixed_point import rms
@@ -11,6 +13,8 @@ from fktorch.estimators.weak_form import WeakForm
 
 #: The most corrections, and the most directions that one of them combines.
 _ROUNDS, _DIRECTIONS = 8, 24
+#: The share of its residual at which GMRES stops.
+_TOLERANCE = 1e-10
 
 
 def polished(form: WeakForm, x: Tensor, factors: Cholesky, enough: float) -> tuple[Tensor, float]:
@@ -47,23 +51,17 @@ def _combined(
 
     # A plain correction does for the rest, whose rounding would swamp the level of a conductor.
     slow = step - step.norm() * effect(step / step.norm())
-    length = float(slow.norm())
-    if not length > 1e-3 * step.norm():
+    if not slow.norm() > 1e-3 * step.norm():
         return step
-    basis, table = [slow / length], step.new_zeros(_DIRECTIONS + 1, _DIRECTIONS)
-    target, found = length * table.new_ones(_DIRECTIONS + 1).diag()[:, :1], step
-    for count in range(1, _DIRECTIONS + 1):
-        image = effect(basis[-1])
-        for row, way in 2 * list(enumerate(basis)):
-            table[row, count - 1] += (share := (image * way).sum())
-            image = image - share * way
-        table[count, count - 1] = image.norm()
-        orthogonal, triangle = torch.linalg.qr(table[: count + 1, :count])
-        shares = torch.linalg.solve_triangular(
-            triangle, orthogonal.T @ target[: count + 1], upper=True
+
+    def times(vector: np.ndarray) -> np.ndarray:
+        # The finite difference is sized for a direction of length 1.
+        length = float(np.linalg.norm(vector)) or 1.0
+        return length * effect(x.new_tensor(vector / length).view(x.shape)).flatten().numpy(
+            force=True
         )
-        last, found = found, torch.tensordot(shares[:, 0], torch.stack(basis), 1)
-        if image.norm() < 1e-14 or (count > 2 and (found - last).norm() < 1e-4 * found.norm()):
-            break
-        basis.append(image / image.norm())
-    return step + found
+
+    right = slow.flatten().numpy(force=True)
+    operator = LinearOperator((len(right), len(right)), times, dtype=right.dtype)
+    found, _ = gmres(operator, right, rtol=_TOLERANCE, restart=_DIRECTIONS, maxiter=1)
+    return step + x.new_tensor(found).view(x.shape)
