@@ -1,6 +1,7 @@
 """What programs written against a release rely on. These may grow, but never shrink or change."""
 
 import inspect
+import re
 import shutil
 import subprocess
 import sys
@@ -16,7 +17,7 @@ import fktorch as fk
 from fktorch.cli.main import app
 
 ROOT = Path(__file__).parents[1]
-REFERENCE = (ROOT / "docs" / "api.md").read_text("utf-8")
+REFERENCE = (ROOT / "docs" / "reference" / "api.md").read_text("utf-8")
 CALLS = [
     "Ball(center, radius, *, dim=None)",
     "Basis(problem, count)",
@@ -142,7 +143,8 @@ def test_public_names_arguments_and_defaults():
     assert set(fk.__all__) == {name.partition(".")[0] for name in names + OTHER_NAMES}
     assert [spelled(fk, name) for name in names] == CALLS
     assert all(inspect.isclass(getattr(fk, name)) for name in OTHER_NAMES)
-    assert [entry for entry in CALLS + OTHER_NAMES if f"`{entry}`" not in REFERENCE] == []
+    listed = set(re.findall(r"^::: fktorch\.(\w+)", REFERENCE, re.M))
+    assert set(fk.__all__) <= listed
 
 
 @pytest.mark.filterwarnings("ignore:the solution has no error estimate")
@@ -169,7 +171,9 @@ def test_public_members():
     for kind, members in MEMBERS.items():
         for member in members.split("; "):
             assert spelled(owners[kind], member.partition("(")[0]) == member
-            assert f"`.{member}`" in REFERENCE
+            word = member.partition("(")[0].rpartition(".")[2]
+            described = " ".join(each.__doc__ or "" for each in type(owners[kind]).__mro__)
+            assert re.search(rf"\b{word}\b", REFERENCE + described), member
 
 
 def test_the_wheel_holds_the_whole_package(tmp_path):

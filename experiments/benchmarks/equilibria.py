@@ -97,7 +97,7 @@ def modes(name: str, seed: int) -> None:
 
 def muller_brown(name: str, seed: int) -> None:
     """The largest error wherever V is within 8 kT of its minimum."""
-    from experiments import guide_references as references  # It needs scikit-fem.
+    from experiments import example_references as references  # It needs scikit-fem.
 
     found, cost = solved(problem := fk.load_problem(PROBLEMS / "muller-brown.yaml"), seed)
     x = problem.domain.sample(4000, torch.Generator().manual_seed(0))

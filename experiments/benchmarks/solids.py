@@ -12,7 +12,7 @@ import numpy as np
 import torch
 
 import fktorch as fk
-from experiments.gallery import PROBLEMS
+from experiments.benchmarks.references import PROBLEMS
 from experiments.geometry.make import torus
 from fktorch.randomness import make_generator
 

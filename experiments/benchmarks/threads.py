@@ -10,7 +10,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-from experiments.gallery import PROBLEMS
+from experiments.benchmarks.references import PROBLEMS
 
 #: With the steps that each takes, if it does not settle by itself.
 CASES = {

@@ -33,6 +33,13 @@ class Domain(ABC):
 
     Queries take points [N, d] and answer in their dtype and on their device. Samples are float64,
     on the generator's device. The corners [d] are float64, on the CPU, and may be infinite.
+    A subclass writes `distance`, `project` and `sample_boundary`.
+
+    Attributes:
+        dim: d.
+        bounded: Whether both corners are finite. Samples need that.
+        exact_distance: If false, a distance may be too small in size, and the projection of a far
+            point not the closest.
     """
 
     low: Tensor

@@ -217,7 +217,7 @@ def _fitted_flows(
     # Two fits can agree by chance. But a flow that the balance fixes is the same in any fit.
     free, share = gaps > 1e-8 * size, max(lost / (whole or 1), 4 * share)
     errors = gaps.where(~free, _GAP * gaps + _ENERGY * share * float(own.abs().max()))
-    errors += (cover.ragged / 3 + body.blur + body.frayed + 1e-11) * size + 2 * imbalance
+    errors += (cover.shared_error / 3 + body.blur + body.area_error + 1e-11) * size + 2 * imbalance
     # A wall that goes on past the window takes some of what flows out there.
     walls = body.facets.take(body.facets.beyond == WALL)
     endless = (walls.corners[..., : body.scaled.dim].abs() > 0.999 * body.window.high).any(2).any(1)

@@ -43,11 +43,6 @@ class Cover(ABC):
     groups: int
     shared_error, area_error = 1e-13, 0.0
 
-    @property
-    def ragged(self) -> float:
-        """The name by which `measure` reads `shared_error`."""
-        return self.shared_error
-
     def finer(self, errors: Tensor) -> "Cover | None":
         """One with more nodes in the groups that have these `errors`, if that is affordable."""
         return None

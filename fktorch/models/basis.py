@@ -21,7 +21,13 @@ def frame_of(problem: Problem | Frame) -> Frame:
 
 
 class Basis(nn.Module):
-    """`count` functions of the state; `forward` maps float64 states [B, D] to [B, count]."""
+    """`count` functions of the state; `forward` maps float64 states [B, D] to [B, count].
+
+    A subclass writes `forward` in torch alone, and keeps its tensors in registered buffers.
+
+    Attributes:
+        harmonic: Set it if each function solves A:∇²u = 0, so that only the walls need fitting.
+    """
 
     #: Whether each solves A:∇²u = 0 in the whole domain, and so has no TD error inside it.
     harmonic = False

@@ -35,7 +35,7 @@ class ErrorEstimate(NamedTuple):
 
 
 class Summary(TypedDict, total=False):
-    """What `summary.json` holds. docs/commands.md explains each key."""
+    """What `summary.json` holds. docs/reference/commands.md explains each key."""
 
     steps: int
     seconds: float

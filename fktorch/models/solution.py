@@ -77,9 +77,11 @@ class Solution(Float64):
     Points are a list, array or tensor [..., D] (position, then any t, then the ranged parameters),
     and one point counts as [1, D]. Results are float64, also after `.float()`. A point outside the
     domain or a range gives NaN, and one warning counts them. Along a periodic axis, points wrap.
+    A system of m real components gives [..., m], and `solution["v"]` is one of its unknowns.
 
     Attributes:
         summary: What `summary.json` holds, such as `estimated_error`.
+        domain: Its domain.
         problem: The description of the problem that it solves, as plain data.
     """
 
@@ -193,7 +195,7 @@ class Solution(Float64):
         return self._map(partial(self._evaluate, slope, (dim,)), points)
 
     def policy(self, points: Any) -> Tensor:
-        """[..., m] the best controls, with a column for each of `controls.columns`."""
+        """[..., m] the best controls, in the order of `solution.controls.columns`."""
         if not self.controls:
             raise InputError("the problem has no controls, so there is no policy")
         return self._map(

@@ -83,11 +83,6 @@ class Body:
         )
 
     @property
-    def frayed(self) -> float:
-        """The name by which `measure` reads `area_error`."""
-        return self.area_error
-
-    @property
     def blur(self) -> float:
         """About what share of u's variation is lost to the flat facets and to the window."""
         # A CAD model's triangles all lie on one side of it, while other facets keep the volume.

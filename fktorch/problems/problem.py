@@ -50,7 +50,7 @@ class Problem(Statement):
 
     The arguments are the keys of a problem file. Wherever a file takes a formula, a callable of
     float64 positions [N, d] does too; it also gets `t`, `u`, `grad` or a parameter, each with a row
-    for every position, if it names them.
+    for every position, if it names them. A problem has the members `domain`, `dim` and `name`.
 
     Args:
         domain: Where the equation holds.
@@ -93,7 +93,8 @@ class Problem(Statement):
         unknowns: `{NAME: "vector" or "complex"}` for those that are no real scalars, and
             `{NAME: "constant" or "field"}` for those that are to be found from `data`.
         definitions: `{NAME: formula}`. Each may use those before it.
-        maximize, minimize: Controls, which the diffusion, drift, absorption, forcing and jumps may
+        minimize: As `maximize`.
+        maximize: Controls, which the diffusion, drift, absorption, forcing and jumps may
             use: `{NAME: [low, high]}`, `{NAME: {"size", "low", "high"}}` or `{NAME: {"among"}}`.
         dates: One or a list of `{"at" or "every", "u", "move"}`. As t passes a date, u(x) becomes u
             at the moved position, and then the formula "u" of that.

@@ -64,7 +64,18 @@ class ScaledProblem:
     """The diffusion whose Feynman-Kac formula gives u. States are [N, D]; see `Frame`.
 
     With time, the walkers' clock is the state's time, running down to 0.
-    Values of u, and so rewards, stay in the user's units and in float64.
+    Values of u, and so rewards, stay in the user's units and in float64. A stepper gets it as
+    `scaled`. Lengths are in the walkers' coordinates, and rates are per unit of their clock.
+
+    Attributes:
+        dim: The dimension.
+        domain: The domain in the walkers' coordinates.
+        dt_unit: One unit of the clock in the units of a stepper's `dt`.
+        walls: For boundary states, `walls.condition(state)` says that u = `data` where it is
+            `absorbing`, and that ∂u/∂n + `robin`·u = `data` elsewhere.
+        frame: `frame.position(state)` is [N, d], and `frame.time(state)` [N] runs from 1 down to
+            0. `frame.moved(state, x, elapsed=0.0)` gives the states at other positions, with less
+            time, and `frame.to_user(state)` gives them in the user's coordinates.
     """
 
     def __init__(
@@ -263,7 +274,7 @@ class ScaledProblem:
         return (support.sample_reach if support.at_points else support.sample)(count, generator)
 
     def volatility(self, state: Tensor) -> Volatility:
-        """The square root of a walker's covariance per unit of clock."""
+        """Its `apply(noise)` turns standard normals [N, d] into the moves of one unit of clock."""
         diffusion = self.statement.diffusion
         deviation, mixing = (
             diffusion.constant

@@ -115,6 +115,9 @@ class WalkerData(LightningDataModule):
 
     The arguments are those of `WalkerPool` and `TransitionDataset`. The stepper is by default
     spheres where the equation allows and Euler steps elsewhere, with antithetic successors.
+
+    Attributes:
+        dataset: This rank's `TransitionDataset`.
     """
 
     def __init__(

@@ -71,6 +71,7 @@ class TDModule(LightningModule):
         seed: Fixes the validation's walks.
         estimate_seconds: The most that an error estimate may take; 0 skips it.
         equations: Those that replace the problem's own, by the kind of points where they hold.
+            This argument may change in later releases.
 
     Attributes:
         settings: A plan's options and limits, as plain data.

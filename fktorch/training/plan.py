@@ -53,7 +53,7 @@ def plan(
         stepper: Any `Stepper`, such as `Euler(...)` or `Spheres(...)`.
         steps: Stop after this many steps. With `seed`, that fixes the result to the last bit.
         seconds: Train for at most this long; by default 30, or 300 with `tol`. Ranges of
-            parameters or an obstacle make it 60.
+            parameters, an obstacle, data, or decisions above one dimension make it 60.
         exits: Stop after this many walkers have exited. It implies Euler steps.
         tol: Stop once the estimated relative L2 error is below this; warn if it never is.
         seed: 0 by default; a resumed run keeps its own.
@@ -62,7 +62,8 @@ def plan(
             noise or a module of your own, Gauss-Newton is used only if you ask.
         estimate_seconds: The most that the last error estimate may take; 0 skips it. By default it
             ends within a seventh of `seconds` after them.
-        method: The only one to use: "polynomial", "elements", "galerkin", "network" or "members".
+        method: The only one to use: "polynomial", "elements", "galerkin", "lattice", "network" or
+            "members".
         start: An earlier solution or its checkpoint, of this problem or a nearby one.
     """
     options: Any = {"model": model, "degree": degree, "stepper": stepper, "update": update}

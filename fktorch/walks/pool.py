@@ -90,6 +90,7 @@ class WalkerPool:
         return {"state": self.state, "steps": self.steps, "generator": self.generator.get_state()}
 
     def load_state_dict(self, saved: dict[str, Any]) -> None:
+        """The inverse of `state_dict`."""
         if saved["state"].shape != self.state.shape:
             count = len(saved["state"])
             raise InputError(f"the saved pool has {count} walkers, not {self.walkers}")

@@ -34,7 +34,22 @@ class ControlStep(NamedTuple):
 class Stepper(ABC):
     """An immutable rule that turns states into transitions.
 
-    Its attributes that are plain data are its settings, which a checkpoint keeps.
+    Its attributes that are plain data are its settings, which a checkpoint keeps. A subclass writes
+    `step`, for float64 states, and draws only from the generator that it is given. The names
+    `resolved`, `control_step`, `exact_degree`, `dtype`, `sampler`, `settings`, `changed`,
+    `identity`, `infinitesimal`, `meets_sources` and `label` are taken.
+
+    Attributes:
+        terms: What it can do beyond a·Δu = f with Dirichlet walls: any of "time", "drift",
+            "absorption", "nonlinear", "varying-diffusion", "singular-diffusion",
+            "anisotropic-diffusion", "flux", "parameters", "obstacle", "materials",
+            "jumping-conductivity", "nonlinear-conduction", "conormal", "point-sources", "infinity"
+            and "jumps".
+        exits: If true, a training walker goes on until its `survival` is 0, which unbounded
+            domains need. Otherwise it takes one step from each fresh state, and fktorch adds rows
+            for the walls.
+        dt: Its time step, if it has one, in the units of `Euler`'s. None is filled in, and Monte
+            Carlo doubles it to measure the bias.
     """
 
     #: The `TERMS` that it can do. A problem with any other is refused.

@@ -15,21 +15,30 @@ class Transition(NamedTuple):
 
     States are in the walkers' centred, scaled coordinates (`WalkerPool.to_user` converts them).
     Rewards are float64, in the units of u.
+
+    Later releases may add fields at the end, so read them by name.
+
+    Attributes:
+        state: [B, D] the position, then any time, then any ranged parameters.
+        next_state: [B, K, D] the successors, before any respawn. A model can always take them.
+        weight: [B, K] survival times quadrature weight; 0 once absorbed.
+        reward: [B] from the forcing, the boundary value and the wall's flux.
+        survival: [B] the discount of the walker itself, which goes on from successor 0.
+        elapsed: [B] the clock time that the walker spent.
+        forcing_weight: [B, 1 + K] the weights of a nonlinear forcing, at the state and at its
+            successors.
+        importance: [B] a factor on each TD error in a fit, where states are not drawn evenly.
+        on_wall: [B] whether a row is a boundary condition, and no step of a walker.
     """
 
-    state: Tensor  # [B, D]     position, then time if there is one
-    next_state: Tensor  # [B, K, D]  before any respawn; always safe to evaluate
-    weight: Tensor  # [B, K]     survival and quadrature weight; 0 once absorbed
-    reward: Tensor  # [B]        forcing, boundary value and wall flux
-    #: [B] discount of the walker itself, which goes on from successor 0; 0 once absorbed.
+    state: Tensor
+    next_state: Tensor
+    weight: Tensor
+    reward: Tensor
     survival: Tensor
-    #: [B] clock time that the walker spent.
     elapsed: Tensor
-    #: [B, 1 + K] weights of a nonlinear forcing at the state and at its successors.
     forcing_weight: Tensor | None = None
-    #: [B] factor on each TD error in a fit, where states are not drawn evenly.
     importance: Tensor | None = None
-    #: [B] whether a row is a boundary condition, and no step of a walker.
     on_wall: Tensor | None = None
 
     @property

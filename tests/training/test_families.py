@@ -9,7 +9,7 @@ import torch
 
 import fktorch as fk
 from experiments.benchmarks.closed_forms import down_and_out
-from experiments.gallery import PROBLEMS
+from experiments.benchmarks.references import PROBLEMS
 from fktorch.models.members import Members, leja
 
 LINE, AMPLE = fk.Box([0], [1]), 600

@@ -6,7 +6,7 @@ import torch
 
 import fktorch as fk
 from experiments.benchmarks.closed_forms import american
-from experiments.gallery import PROBLEMS
+from experiments.benchmarks.references import PROBLEMS
 from fktorch.equations.conditions import equations_of
 from fktorch.estimators.contact import contact_share
 from fktorch.estimators.error import estimate_error

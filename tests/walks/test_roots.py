@@ -7,7 +7,7 @@ import torch
 
 import fktorch as fk
 from experiments.benchmarks.closed_forms import heston
-from experiments.gallery import PROBLEMS
+from experiments.benchmarks.references import PROBLEMS
 
 HALF_LINE = fk.Box([0], [math.inf])
 

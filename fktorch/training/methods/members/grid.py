@@ -8,6 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from fktorch.estimators.norms import rms
 from fktorch.models.estimate import ErrorEstimate
 from fktorch.models.members import MOST_DEGREE, Members, leja, stretched, unstretched
 from fktorch.models.value import Value
@@ -250,7 +251,3 @@ def node(degrees: Degrees) -> list[float]:
 def _lower(degrees: Degrees) -> list[Degrees]:
     """Its backward neighbours: those with one degree less along one axis."""
     return [(*degrees[:a], n - 1, *degrees[a + 1 :]) for a, n in enumerate(degrees) if n]
-
-
-def rms(values: Tensor) -> float:
-    return float(values.square().mean().sqrt())
