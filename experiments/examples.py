@@ -21,7 +21,7 @@ from experiments.benchmarks.closed_forms import down_and_out
 from experiments.pages import DOCS, blocks, run_commands
 
 FIGURES = DOCS / "figures"
-PAGES = {"plate": DOCS / "getting-started.md"}
+PAGES = {"plate": DOCS.parent / "README.md", "cooled-plate": DOCS / "getting-started.md"}
 PAGES |= {page.stem: page for page in sorted(DOCS.glob("examples/*.md")) if blocks(page, "sh")}
 
 
@@ -106,7 +106,7 @@ def remake(name: str) -> None:
     """In a folder of its own, which has the problem files where the page expects them."""
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
         shutil.copytree(Path(__file__).parent, "experiments")
-        shutil.copy("experiments/problems/plate.yaml", ".")
+        shutil.copy("experiments/problems/cooled-plate.yaml", ".")
         run_commands(
             PAGES[name],
             lambda command: ["--threads", "1"] if command in ("train", "eigen", "estimate") else [],

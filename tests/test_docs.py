@@ -31,7 +31,7 @@ def pages_with(language):
 def checkout(tmp_path, monkeypatch):
     shutil.copytree(ROOT / "experiments", tmp_path / "experiments")
     shutil.copytree(ROOT / "checkpoints", tmp_path / "checkpoints")
-    shutil.copy(PROBLEMS / "plate.yaml", tmp_path)
+    shutil.copy(PROBLEMS / "cooled-plate.yaml", tmp_path)
     monkeypatch.chdir(tmp_path)
     threads = torch.get_num_threads()
     yield
