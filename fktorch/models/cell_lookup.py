@@ -9,6 +9,9 @@ from fktorch.geometry.partition import Partition
 from fktorch.samplers.dissection import Dissection
 from fktorch.samplers.splitting import directions
 
+#: That of a mesh's walls, which is the coarsest, as a share of the window.
+_ROUNDING = 1e-6
+
 
 def slabs_of(cells: Dissection) -> tuple[Tensor, float]:
     """[P, K, d + 2] directions, each with the least and greatest height of the polytope.
@@ -46,3 +49,9 @@ def _gap(slabs: Tensor, x: Tensor) -> Tensor:
     """[N] how far each position lies outside its slabs [N, K, d + 2]."""
     heights = (slabs[..., :-2] @ x[..., None])[..., 0]
     return (slabs[..., -2] - heights).maximum(heights - slabs[..., -1]).amax(1).clamp_min(0)
+
+
+def within(x: Tensor, low: Tensor, high: Tensor) -> Tensor:
+    """Positions [N, d], kept to a window. One that rounding put past a wall keeps its gradient."""
+    rounding = _ROUNDING * (high - low)
+    return x.clamp(low - rounding, high + rounding)

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from fktorch.geometry.chart import Chart
+from fktorch.models.cell_lookup import within
 from fktorch.models.model import Float64Model, declared
 from fktorch.problems.frame import Frame
 
@@ -34,7 +35,7 @@ class Charted(Float64Model):
     def forward(self, state: Tensor) -> Tensor:
         points, dim = self.frame.to_user(state.double()), self.frame.dim
         y = self.chart.to_chart(points[:, :dim])
-        y = y.clamp(self.inner.low.to(y), self.inner.high.to(y))
+        y = within(y, self.inner.low.to(y), self.inner.high.to(y))
         return self.model(self.inner.to_state(torch.cat([y, points[:, dim:]], 1)))
 
     def second_fit(self) -> nn.Module | None:

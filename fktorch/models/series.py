@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from fktorch.errors import InputError, check_count, counted
 from fktorch.geometry.partition import Partition
-from fktorch.models.cell_lookup import cell_at
+from fktorch.models.cell_lookup import cell_at, within
 from fktorch.models.model import Float64Model
 from fktorch.problems.frame import Frame
 from fktorch.samplers import legendre
@@ -115,7 +115,7 @@ class CellSeries(Series):
         return super().describe() | own | tables
 
     def _values(self, state: Tensor) -> Tensor:
-        x = self.frame.position(state).clamp(self.window[0], self.window[1])
+        x = within(self.frame.position(state), self.window[0], self.window[1])
         roots = torch.zeros_like(x[:, 0], dtype=torch.long)
         cell = cell_at(self.partition, self.slabs, self.slack, x.detach(), roots)
         y = ((x - self.middle[cell])[:, None] @ self.axes[cell])[:, 0]

@@ -227,3 +227,11 @@ def test_a_variance_that_reaches_0_goes_to_a_network(xi, method):
         region={"point": [100, 0.04]},
     )
     assert method in str(fk.plan(problem))
+
+
+@pytest.mark.parametrize("end", [-1.1, -0.3, 0.7, 2.9])
+def test_the_gradient_on_a_wall_survives_rounding(end):
+    region = fk.Box([end - 1.3], [end])
+    problem = fk.Problem(fk.Box([-math.inf], [end]), absorption=1, boundary=1, region=region)
+    points = [[end], [math.nextafter(end, math.inf)], [end + 1e-14]]
+    assert fk.solve(problem, steps=2).gradient(points)[:, 0] == pytest.approx([1] * 3, rel=1e-3)
