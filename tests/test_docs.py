@@ -61,7 +61,11 @@ def test_problems_load_and_are_the_files_that_they_name(page, checkout):
 
 @pages_with("sh")
 def test_commands_run(page, checkout, capsys):
-    run_commands(page, lambda command: BRIEF.get(command, []))
+    # Values at later times need a whole march.
+    more = (
+        {"train": [*BRIEF["train"], "--steps", "6"]} if "--time" in page.read_text("utf-8") else {}
+    )
+    run_commands(page, lambda command: (BRIEF | more).get(command, []))
     assert "$ fktorch" in capsys.readouterr().out
 
 

@@ -51,7 +51,7 @@ class Evaluator(NamedTuple):
             gradients: dict[tuple[int, ...], Tensor] = {}
             for key in wanted:
                 axes, own = (
-                    (*key.axes, *([frame.dim] if key.time else [])),
+                    (*key.axes, *[frame.dim] * key.time),
                     values[:, key.component],
                 )
                 for order, axis in enumerate(axes):

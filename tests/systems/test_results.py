@@ -1,6 +1,7 @@
 """What a user reads from a solved system."""
 
 import json
+import math
 from itertools import permutations
 
 import numpy as np
@@ -157,3 +158,12 @@ def test_a_control_takes_the_noise_out_of_walks(fktorch, tmp_path):
 def test_other_systems_have_no_walks(text, reason):
     with pytest.raises(fk.InputError, match=f"Feynman.*{reason}"):
         fk.monte_carlo(stated(text), [[0.5, 0.5]])
+
+
+def test_a_formula_may_have_a_second_derivative_in_time():
+    time = {"horizon": 0.5, "initial": {"u": "sin(pi*x)", "dt(u)": 0}}
+    string = fk.Problem(
+        fk.Box([0], [1]), equations={"u": "dt(dt(u)) = dx(dx(u))"}, boundary=0, time=time
+    )
+    found = fk.solve(string, tol=1e-6).evaluate("dt(dt(u))", [[0.5, 0.1]])
+    assert found.item() == pytest.approx(-(math.pi**2) * math.cos(0.1 * math.pi), rel=1e-3)

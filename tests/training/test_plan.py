@@ -16,7 +16,6 @@ from tests.training import runs
 
 pytestmark = pytest.mark.filterwarnings("ignore:::lightning")
 MIXED = Path(__file__).parents[2] / "experiments" / "problems" / "mixed-rectangle.yaml"
-ONLY_MODES = ("drum", "oscillator-chain")
 DISK = fk.load_problem("disk-smooth")
 
 
@@ -85,12 +84,11 @@ class Factorings(TorchFunctionMode):
 
 
 @pytest.mark.parametrize(
-    "path",
-    [p for p in sorted(MIXED.parent.glob("*.yaml")) if p.stem not in ONLY_MODES][::3],
-    ids=lambda path: path.stem,
+    "name",
+    ["allen-cahn", "aquifer", "chip", "cylinder-flow", "fin", "max-call", "muller-brown", "torch"],
 )
-def test_a_plan_makes_no_fit(path):
-    problem = fk.load_problem(path)
+def test_a_plan_makes_no_fit(name):
+    problem = fk.load_problem(MIXED.with_name(f"{name}.yaml"))
     with Factorings() as seen:
         plan = fk.plan(problem)
         plan.data()

@@ -177,7 +177,7 @@ class SystemNetwork(Method):
 
     def _work(self, weights: int) -> float:
         jets = self.sketch.system.inside.jets
-        channels = len(closed([(*key.axes, *([-1] if key.time else [])) for key in jets]))
+        channels = len(closed([(*key.axes, *[-1] * key.time) for key in jets]))
         return 0.01 + 1e-10 * weights**3 + 3e-9 * weights**2 * channels
 
 

@@ -78,7 +78,7 @@ class Group:
         averaged: bool = False,
     ) -> None:
         self.relations, self.state, self.tables, self.averaged = relations, state, tables, averaged
-        axes = {key: (*key.axes, *([scaled.dim] if key.time else [])) for key in relations.jets}
+        axes = {key: (*key.axes, *[scaled.dim] * key.time) for key in relations.jets}
         self.channels = closed(list(axes.values()))
         numbers = {own: number for number, own in enumerate(self.channels)}
         self._places = {
