@@ -43,10 +43,7 @@ def load(
         domain: A domain of your own class, or from a callable; without it, only its bounds tell
             inside from outside.
     """
-    mode = Path(path) / "mode-1.ckpt"
-    if mode.exists() and not _holds_solution(Path(path)):
-        raise InputError(f"{path} holds modes; name one of them, such as {mode}")
-    entry = read_checkpoint(path)[KEY]
+    entry = _entry(path)
     try:
         frame = Frame(**entry["frame"])
         if domain is not None and domain.dim != frame.dim:
@@ -77,11 +74,16 @@ def load(
         raise InputError(f"{path} is damaged or does not fit the model: {error!r:.300}") from None
 
 
-def _holds_solution(folder: Path) -> bool:
-    """Whether `train` wrote its last checkpoint, and not `eigen`, whose settings have a count."""
-    if not (folder / "last.ckpt").exists():
-        return False
-    return "count" not in read_checkpoint(folder)[KEY].get("summary", {}).get("settings", {})
+def _entry(path: str | os.PathLike) -> dict[str, Any]:
+    """That of a solution, and not of a run of `eigen`, whose settings have a count."""
+    mode = Path(path) / "mode-1.ckpt"
+    if not mode.exists():
+        return read_checkpoint(path)[KEY]
+    if mode.with_name("last.ckpt").exists():
+        entry = read_checkpoint(path)[KEY]
+        if "count" not in entry.get("summary", {}).get("settings", {}):
+            return entry
+    raise InputError(f"{path} holds modes; name one of them, such as {mode}")
 
 
 def _domain(description: dict[str, Any], frame: Frame) -> Domain:

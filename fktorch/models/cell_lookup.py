@@ -5,12 +5,10 @@ import itertools
 import torch
 from torch import Tensor
 
+from fktorch.geometry.mesh.domain import Mesh
 from fktorch.geometry.partition import Partition
 from fktorch.samplers.dissection import Dissection
 from fktorch.samplers.splitting import directions
-
-#: That of a mesh's walls, which is the coarsest, as a share of the window.
-_ROUNDING = 1e-6
 
 
 def slabs_of(cells: Dissection) -> tuple[Tensor, float]:
@@ -53,5 +51,5 @@ def _gap(slabs: Tensor, x: Tensor) -> Tensor:
 
 def within(x: Tensor, low: Tensor, high: Tensor) -> Tensor:
     """Positions [N, d], kept to a window. One that rounding put past a wall keeps its gradient."""
-    rounding = _ROUNDING * (high - low)
+    rounding = Mesh.rounding * (high - low)  # A mesh's is the coarsest.
     return x.clamp(low - rounding, high + rounding)

@@ -34,8 +34,9 @@ class Signals:
         if threading.current_thread() is threading.main_thread():
             for number in (signal.SIGTERM, signal.SIGINT):
                 # A handler that was not set from Python could not be put back.
-                if signal.getsignal(number) is not None:
-                    self._usual[number] = signal.getsignal(number)
+                handler = signal.getsignal(number)
+                if handler is not None:
+                    self._usual[number] = handler
         self.listen()
         return self
 

@@ -10,6 +10,8 @@ from torch import Tensor
 @functools.lru_cache(8)
 def total_degree(width: int, degree: int) -> list[list[int]]:
     """The indices of every product up to this degree, lowest first. Its callers share the list."""
+    if degree < 0:
+        return []
     indices, level = [[0] * width], [([0] * width, 0)]
     for _ in range(degree):
         # Each product is one of the level below, times its last coordinate or a later one.

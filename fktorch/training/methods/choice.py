@@ -104,8 +104,13 @@ def choose(request: Request) -> list[Method]:
         return [_members(request) if ranged else choose_for_decisions(request)]
     methods, problem = _at_once(request), request.problem
     whole = not any(isinstance(method, Marching | Elements) for method in methods)
-    free = not request.chosen and request.asked["update"] is None
-    if whole and free and problem.scaled.timed and problem.domain.bounded and not problem.ranges:
+    if (
+        whole
+        and _is_free(request)
+        and problem.scaled.timed
+        and problem.domain.bounded
+        and not problem.ranges
+    ):
 
         def ladder_for(slab: Problem, start: Start | None) -> Ladder:
             return Ladder(_at_once(request.for_member(slab, request.method)), start)
@@ -254,8 +259,7 @@ def _network(request: Request) -> list[Method]:
 
 
 def _named_network(request: Request) -> list[Method]:
-    free = not request.chosen and request.asked["update"] is None
-    aimed = aimed_network(request.problem, request.seed) if free else None
+    aimed = aimed_network(request.problem, request.seed) if _is_free(request) else None
     return [aimed] if aimed else _network(request)
 
 
@@ -320,6 +324,11 @@ def _up_to_a_factor(request: Request) -> Method:
             "above three dimensions, a u that is fixed only up to a factor can have no sources"
         )
     return Variational(problem, request.seed)
+
+
+def _is_free(request: Request) -> bool:
+    """Whether the model, the stepper and the update are all left to us."""
+    return not request.chosen and request.asked["update"] is None
 
 
 def _leave_out(request: Request, reason: str, remedy: str = "") -> None:

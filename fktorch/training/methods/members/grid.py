@@ -85,7 +85,7 @@ class SparseGrid:
 
     def estimate(self) -> ErrorEstimate:
         """Until a check has been made there, data that the members have not seen count in full."""
-        found = self._by_members()
+        found = self._by_members
         for misses, _ in self._unchecked(UNSEEN):
             error, high = max(found.value, rms(misses)), max(found.high, float(misses.max()))
             each = found.each and [error] * len(found.each)
@@ -100,7 +100,7 @@ class SparseGrid:
         table, states = self._data_misses
         if len(self._checks) > _AUDITS + len(table):
             return
-        floor = max(margin * self._by_members().high, _ROUNDING)
+        floor = max(margin * self._by_members.high, _ROUNDING)
         for misses in sorted(table, key=lambda own: -float(own.max())):
             worst = zip(states[misses.argmax()], self._poles, strict=True)
             z = [float(stretched(*pair)) for pair in worst]
@@ -111,6 +111,7 @@ class SparseGrid:
     def _data_misses(self) -> tuple[Tensor, Tensor]:
         return data_misses(self.problem.scaled, self.model, self._nodes())
 
+    @functools.cached_property
     def _by_members(self) -> ErrorEstimate:
         """From the members' own errors, the last ones' surpluses, and the misses of the checks."""
         (own, most), count = self.own_errors(), len(self._poles)
